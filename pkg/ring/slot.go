@@ -1,0 +1,60 @@
+// Package ring maps keys to slots and slots to nodes.
+//
+// A [Space] hashes a key to its [Slot]. A [Ring] gives each slot a base node and an ordered
+// list of alternatives by weighted consistent hashing. A [Placement] is the table that says
+// where each slot is now: it starts as a ring's and changes as ranges move. All of them are
+// immutable and safe for concurrent use.
+package ring
+
+import (
+	"bytes"
+	"fmt"
+	"math/bits"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// A Slot is the unit of placement: all keys of one slot are on one node.
+type Slot uint32
+
+const (
+	// DefaultSlots is the size of the zero [Space], and the smallest there is.
+	DefaultSlots = 1 << 14
+	// MaxSlots is the size of the largest [Space].
+	MaxSlots = 1 << 18
+)
+
+// A Space divides all keys among a fixed number of slots. The zero Space has [DefaultSlots].
+type Space struct {
+	extraBits uint8
+}
+
+// NewSpace returns the space with the given number of slots,
+// a power of two from [DefaultSlots] to [MaxSlots].
+func NewSpace(slots int) (Space, error) {
+	if slots < DefaultSlots || slots > MaxSlots || slots&(slots-1) != 0 {
+		return Space{}, fmt.Errorf("%d slots: use a power of two from %d to %d", slots, DefaultSlots, MaxSlots)
+	}
+	return Space{extraBits: uint8(bits.TrailingZeros(uint(slots / DefaultSlots)))}, nil
+}
+
+// Len returns the number of slots.
+func (s Space) Len() int { return DefaultSlots << s.extraBits }
+
+// Slot returns the slot of key: the top bits of the xxhash64 of its [Tag].
+func (s Space) Slot(key []byte) Slot {
+	return Slot(xxhash.Sum64(Tag(key)) >> s.shift())
+}
+
+func (s Space) shift() uint8 { return 64 - 14 - s.extraBits }
+
+// Tag returns the part of key that decides its slot. By Redis's rule, that is the text
+// between the first "{" and the first "}" after it, or the whole key if there is no such text.
+func Tag(key []byte) []byte {
+	if open := bytes.IndexByte(key, '{'); open >= 0 {
+		if length := bytes.IndexByte(key[open+1:], '}'); length > 0 {
+			return key[open+1 : open+1+length]
+		}
+	}
+	return key
+}
