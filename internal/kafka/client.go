@@ -1,0 +1,103 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+const (
+	// MaxRecordBytes is the size of the largest record that the fleet's topics take. Kafka's usual
+	// megabyte is too small for the summary of a large slot space.
+	MaxRecordBytes = 16 << 20
+
+	// DefaultSessionTimeout is how long a group waits for a member that died without leaving.
+	DefaultSessionTimeout = 10 * time.Second
+
+	reachTimeout = 5 * time.Second
+)
+
+// Client returns a client with the tuning that every stage shares. Later options override it.
+func (c Config) Client(opts ...kgo.Opt) (*kgo.Client, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	return kgo.NewClient(c.Options(opts...)...)
+}
+
+// Options returns what Client is built from, for the constructors that take options and not a client.
+func (c Config) Options(opts ...kgo.Opt) []kgo.Opt {
+	return append([]kgo.Opt{
+		kgo.SeedBrokers(c.Brokers...),
+		kgo.ClientID("foreshard"),
+		kgo.DialTimeout(reachTimeout),
+
+		// A new topic or a restarted broker is noticed at once, and added partitions soon.
+		kgo.MetadataMinAge(250 * time.Millisecond),
+		kgo.MetadataMaxAge(30 * time.Second),
+		kgo.RetryBackoffFn(func(tries int) time.Duration { return min(time.Duration(tries)*100*time.Millisecond, time.Second) }),
+
+		// Stages batch for themselves, and a frozen slot waits on every control record.
+		kgo.ProducerLinger(0),
+		kgo.ProducerBatchMaxBytes(MaxRecordBytes),
+		kgo.MaxBufferedBytes(4 * MaxRecordBytes),
+
+		// Ingest writes in transactions, and Kafka's default would show the aborted ones.
+		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
+		// A newly assigned partition is not read until the fetch in flight returns.
+		kgo.FetchMaxWait(500 * time.Millisecond),
+		// Compressed events grow severalfold in memory.
+		kgo.FetchMaxBytes(8 << 20),
+	}, opts...)
+}
+
+// GroupOptions makes a client a member of the stage's consumer group, reading the given topic.
+// A zero sessionTimeout means DefaultSessionTimeout.
+func (c Config) GroupOptions(stage string, topic Topic, sessionTimeout time.Duration) []kgo.Opt {
+	if sessionTimeout == 0 {
+		sessionTimeout = DefaultSessionTimeout
+	}
+	return []kgo.Opt{
+		kgo.ConsumerGroup(c.Group(stage)),
+		kgo.ConsumeTopics(c.Topic(topic)),
+		kgo.SessionTimeout(sessionTimeout),
+		// Members learn of a rebalance from a heartbeat's answer.
+		kgo.HeartbeatInterval(min(sessionTimeout/4, 500*time.Millisecond)),
+		// A stage commits only what its output already covers.
+		kgo.DisableAutoCommit(),
+	}
+}
+
+// Reach returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.
+func (c Config) Reach(ctx context.Context, client *kgo.Client) error {
+	limited, cancel := context.WithTimeout(ctx, reachTimeout)
+	defer cancel()
+	// Ping does not watch its context while it waits for a silent server's first answer.
+	answer := make(chan error, 1)
+	go func() { answer <- client.Ping(limited) }()
+	var err error
+	select {
+	case err = <-answer:
+	case <-limited.Done():
+		err = limited.Err()
+	}
+
+	var failed *net.OpError
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case limited.Err() != nil:
+		err = fmt.Errorf("no answer in %s", reachTimeout)
+	case errors.As(err, &failed):
+		err = failed.Err
+	}
+	return fmt.Errorf("cannot reach Kafka at %s (%w): check --brokers and that the broker is running",
+		strings.Join(c.Brokers, ","), err)
+}

@@ -1,0 +1,81 @@
+// Package kafka connects a fleet to its Kafka cluster: where the brokers are, how clients are tuned,
+// which topics exist, and a broker to embed where there is no cluster.
+package kafka
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"regexp"
+	"strconv"
+
+	"github.com/spf13/pflag"
+)
+
+const (
+	// DefaultFleet is the fleet's name where none is given.
+	DefaultFleet = "default"
+
+	defaultPartitions = 4
+)
+
+// A dot would make the topics of two fleets look alike.
+var fleetName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,100}$`)
+
+// Config says where a fleet's topics are. Only Brokers is required.
+type Config struct {
+	Brokers []string
+	Fleet   string
+	// Partitions is the number that raw and access are created with.
+	Partitions int
+	// Replication is the factor that topics are created with. Zero means 3, or every broker if fewer.
+	Replication int
+}
+
+// Flags binds the settings to flags.
+func (c *Config) Flags(flags *pflag.FlagSet) {
+	flags.StringSliceVar(&c.Brokers, "brokers", nil, "Kafka brokers, a comma-separated `list` of HOST:PORT")
+	flags.StringVar(&c.Fleet, "fleet", DefaultFleet, "the fleet's `name`; its topics are foreshard.NAME.*")
+	flags.IntVar(&c.Partitions, "partitions", defaultPartitions,
+		"partitions that the event topics are created with: the most analyzers that can share the work")
+	flags.IntVar(&c.Replication, "replication", 0,
+		"replication factor that topics are created with (default 3, or every broker if fewer)")
+}
+
+// Validate reports the first setting that cannot work.
+func (c Config) Validate() error {
+	if len(c.Brokers) == 0 {
+		return errors.New("no Kafka brokers: give --brokers HOST:PORT")
+	}
+	for _, broker := range c.Brokers {
+		if _, port, err := net.SplitHostPort(broker); err != nil || !isPort(port) {
+			return fmt.Errorf("--brokers: %q is not HOST:PORT", broker)
+		}
+	}
+	if !fleetName.MatchString(c.fleet()) {
+		return fmt.Errorf("--fleet %q: use up to 100 letters, digits, '-' and '_'", c.Fleet)
+	}
+	if c.Partitions < 0 || c.Partitions > MaxPartitions {
+		return fmt.Errorf("--partitions %d: must be from 1 to %d", c.Partitions, MaxPartitions)
+	}
+	if c.Replication < 0 || c.Replication > 100 {
+		return fmt.Errorf("--replication %d: must be from 1 to 100", c.Replication)
+	}
+	return nil
+}
+
+// Topic returns the name that the fleet's topic has on the brokers.
+func (c Config) Topic(topic Topic) string { return c.prefix() + string(topic) }
+
+// Group returns the name of a stage's consumer group.
+func (c Config) Group(stage string) string { return c.prefix() + stage }
+
+func (c Config) prefix() string { return "foreshard." + c.fleet() + "." }
+
+func (c Config) fleet() string { return cmp.Or(c.Fleet, DefaultFleet) }
+
+func isPort(text string) bool {
+	port, err := strconv.ParseUint(text, 10, 16)
+	return err == nil && port > 0
+}

@@ -1,0 +1,151 @@
+package testenv
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/kafka"
+)
+
+// Server is a real server on a loopback port.
+type Server struct {
+	*Process
+	Addr    string
+	answers func(addr string) error
+}
+
+// Restart kills the server if it is running, starts it on the same port and directory, and waits until it answers.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Process.Restart()
+	s.await()
+}
+
+func (s *Server) await() {
+	s.t.Helper()
+	Eventually(s.t, func() error {
+		if s.Exited() {
+			s.t.Fatalf("%s ended while starting", s.command[0])
+		}
+		return s.answers(s.Addr)
+	})
+}
+
+// Redis starts a redis-server that saves nothing, unless args, such as "--appendonly", "yes", say otherwise.
+func Redis(t testing.TB, args ...string) *Server {
+	t.Helper()
+	return startNode(t, "redis", args)
+}
+
+// Valkey is Redis for valkey-server.
+func Valkey(t testing.TB, args ...string) *Server {
+	t.Helper()
+	return startNode(t, "valkey", args)
+}
+
+// Program returns the path of a program such as redis-cli or valkey-server, or skips the test without it.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	family, _, _ := strings.Cut(name, "-")
+	for _, candidate := range []string{filepath.Join(Root(), ".servers", family, "bin", name), name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	missing(t, name)
+	return ""
+}
+
+func startNode(t testing.TB, family string, args []string) *Server {
+	t.Helper()
+	program, port := Program(t, family+"-server"), FreePort(t)
+	args = append([]string{"--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--dir", t.TempDir(), "--save", ""}, args...)
+	server := &Server{Process: Start(t, program, args...), Addr: loopback(port), answers: nodeAnswers}
+	server.await()
+	return server
+}
+
+func nodeAnswers(addr string) error {
+	conn, err := net.DialTimeout("tcp", addr, time.Second)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if err := conn.SetDeadline(time.Now().Add(time.Second)); err != nil {
+		return err
+	}
+	fmt.Fprint(conn, "PING\r\n")
+	reply, err := bufio.NewReader(conn).ReadString('\n')
+	if strings.HasPrefix(reply, "-LOADING") {
+		return fmt.Errorf("%s is loading its data", addr)
+	}
+	return err
+}
+
+// Kafka starts a real Kafka broker. That takes seconds, so share one among subtests, each with its own Fleet.
+func Kafka(t testing.TB) *Server {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("real Kafka is not started with -short")
+	}
+	if _, err := exec.LookPath("java"); err != nil {
+		missing(t, "Java, which Kafka needs,")
+	}
+	if _, err := os.Stat(filepath.Join(Root(), ".servers", "kafka", "libs")); err != nil {
+		missing(t, "Kafka")
+	}
+	port := FreePort(t)
+	process := Start(t, filepath.Join(Root(), "scripts", "kafka-server"), t.TempDir(), strconv.Itoa(port), strconv.Itoa(FreePort(t)))
+	server := &Server{Process: process, Addr: loopback(port), answers: brokerAnswers}
+	server.await()
+	return server
+}
+
+func brokerAnswers(addr string) error {
+	cfg := kafka.Config{Brokers: []string{addr}}
+	client, err := cfg.Client()
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	return cfg.Reach(context.Background(), client)
+}
+
+// Embedded starts the embedded broker, in memory, and returns its address.
+func Embedded(t testing.TB) string {
+	t.Helper()
+	broker, err := kafka.Embed("")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(broker.Close)
+	return broker.Addr()
+}
+
+var fleets atomic.Int64
+
+// Fleet creates the topics of a new fleet on the broker at addr.
+func Fleet(t testing.TB, addr string) kafka.Config {
+	t.Helper()
+	cfg := kafka.Config{Brokers: []string{addr}, Fleet: fmt.Sprint("test", fleets.Add(1))}
+	if err := kafka.EnsureTopics(t.Context(), cfg); err != nil {
+		t.Fatal(err)
+	}
+	return cfg
+}
+
+// EachBroker runs test against the embedded broker and then against real Kafka, given the broker's address.
+func EachBroker(t *testing.T, test func(t *testing.T, addr string)) {
+	t.Run("embedded", func(t *testing.T) { test(t, Embedded(t)) })
+	t.Run("kafka", func(t *testing.T) { test(t, Kafka(t).Addr) })
+}
