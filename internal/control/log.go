@@ -1,0 +1,29 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// A Log is one reader's view of the control log, and its way to write to it.
+type Log interface {
+	// State returns the latest state that this reader has folded. It never goes back.
+	State() *State
+	// Sync returns a state that holds every record appended before the call.
+	Sync(ctx context.Context) (*State, error)
+	// Append writes r, reads it back and returns the state just after it. The error is a
+	// [Refusal] if the fold refused r. After any other error, r may yet be accepted.
+	Append(ctx context.Context, r Record) (*State, error)
+	// Wait returns the latest state as soon as it is later than seen, or when ctx or patience ends.
+	Wait(ctx context.Context, seen *State, patience time.Duration) *State
+}
+
+// A Refusal says why the fold ignored a record.
+type Refusal struct{ Cause error }
+
+func (r Refusal) Error() string { return r.Cause.Error() }
+func (r Refusal) Unwrap() error { return r.Cause }
+
+// Refused reports whether err is a [Refusal].
+func Refused(err error) bool { return errors.As(err, &Refusal{}) }

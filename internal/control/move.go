@@ -1,0 +1,263 @@
+package control
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// A Phase is how far a move has come.
+type Phase string
+
+// The phases of a move, in order.
+const (
+	// Planned moves have written nothing to their target.
+	Planned   Phase = "planned"
+	Copying   Phase = "copying"
+	Shadowing Phase = "shadowing"
+	// Frozen slots are served by no node: routers hold their commands.
+	Frozen Phase = "frozen"
+	// Switched is the grace period, in which the source is kept up to date for a rollback.
+	Switched Phase = "switched"
+	Cleaning Phase = "cleaning"
+	Done     Phase = "done"
+)
+
+// An Outcome is how a move ended. It is settled once the move is cleaning.
+type Outcome string
+
+// The outcomes of a move.
+const (
+	Moved      Outcome = "moved"
+	Aborted    Outcome = "aborted"
+	RolledBack Outcome = "rolled-back"
+)
+
+// A Move takes a set of slots from one node to another.
+type Move struct {
+	ID   string `json:"id"`
+	Plan string `json:"plan"`
+	Transfer
+	Phase   Phase   `json:"phase"`
+	Outcome Outcome `json:"outcome,omitempty"`
+	// Reason says why the move, or its rollback, was aborted.
+	Reason string `json:"reason,omitempty"`
+	// Trouble says what is holding the move up in this phase.
+	Trouble string `json:"trouble,omitempty"`
+	// AtTarget is whether To owns the slots.
+	AtTarget bool `json:"at_target,omitempty"`
+	// Rollback is whether the move has been turned round.
+	Rollback bool `json:"rollback,omitempty"`
+	// Forced rollbacks take the source's copy as it is, without reading the target.
+	Forced bool `json:"forced,omitempty"`
+
+	// Last is the offset of the move's latest record, which its next record must name.
+	Last int64 `json:"last"`
+	// Claim is the offset of the claim in force, or zero. It is the migrator's token on the nodes.
+	Claim    int64  `json:"claim,omitempty"`
+	Migrator string `json:"migrator,omitempty"`
+	// Attempts counts the claims under which the transfer was begun.
+	Attempts int `json:"attempts,omitempty"`
+	// Deadline is when anyone may abort a freeze.
+	Deadline time.Time `json:"deadline,omitzero"`
+	Progress Progress  `json:"progress,omitzero"`
+	// Began is when the move was planned, and Since when it entered its phase.
+	Began time.Time `json:"began"`
+	Since time.Time `json:"since"`
+}
+
+// Progress is how much a migrator has copied.
+type Progress struct {
+	Keys  int64 `json:"keys"`
+	Bytes int64 `json:"bytes"`
+	// Scanned is the part of the phase's scan that is behind it, from 0 to 1.
+	Scanned float64 `json:"scanned"`
+}
+
+// Active reports whether the move still holds its slots.
+func (m *Move) Active() bool { return m.Phase != Done }
+
+// Transferring reports whether the move is on its way to a switch.
+func (m *Move) Transferring() bool { return slices.Contains(transferring, m.Phase) }
+
+// Touches reports whether node is one of the move's two ends.
+func (m *Move) Touches(node string) bool { return m.From == node || m.To == node }
+
+// Owner returns the end of the move that owns its slots.
+func (m *Move) Owner() string {
+	if m.AtTarget {
+		return m.To
+	}
+	return m.From
+}
+
+// Copy returns the other end, the only node on which a migrator may change the slots' keys.
+func (m *Move) Copy() string {
+	if m.AtTarget {
+		return m.From
+	}
+	return m.To
+}
+
+func (m *Move) enter(phase Phase, at time.Time) {
+	m.Phase, m.Since = phase, at
+	m.Deadline, m.Progress.Scanned, m.Trouble = time.Time{}, 0, ""
+	if phase != Cleaning && phase != Done {
+		return
+	}
+	m.Claim = 0
+	switch {
+	case m.AtTarget:
+		m.Outcome = Moved
+	case m.Rollback:
+		m.Outcome = RolledBack
+	default:
+		m.Outcome = Aborted
+	}
+}
+
+// abort leaves the slots with their owner.
+func (m *Move) abort(reason string, at time.Time) {
+	m.Reason = reason
+	switch {
+	case m.Rollback:
+		// Not to cleaning: if the owner's failure is the reason, the copy is all that is left.
+		m.Reason, m.Rollback, m.Forced, m.Claim = "rollback failed: "+reason, false, false, 0
+		m.enter(Switched, at)
+	case m.Phase == Planned:
+		m.enter(Done, at) // nothing on the target is this move's to delete
+	default:
+		m.enter(Cleaning, at)
+	}
+}
+
+var transferring = []Phase{Planned, Copying, Shadowing, Frozen}
+
+// A step is one kind of record about a move: where it is legal, and where it leads.
+type step struct {
+	from []Phase
+	// to is empty where the phase stays, or depends on the move.
+	to Phase
+	// claimed steps are for the holder of the claim alone; the others are for anyone.
+	claimed bool
+}
+
+var steps = map[Kind]step{
+	KindClaim:    {from: []Phase{Planned, Copying, Shadowing, Frozen, Switched, Cleaning}},
+	KindReport:   {from: []Phase{Planned, Copying, Shadowing, Switched, Cleaning}, claimed: true},
+	KindCopy:     {from: []Phase{Planned}, to: Copying, claimed: true},
+	KindShadow:   {from: []Phase{Copying, Frozen}, to: Shadowing, claimed: true},
+	KindSplit:    {from: []Phase{Copying, Shadowing}, claimed: true},
+	KindFreeze:   {from: []Phase{Shadowing}, to: Frozen, claimed: true},
+	KindSwitch:   {from: []Phase{Frozen}, to: Switched, claimed: true},
+	KindRollback: {from: []Phase{Switched}, to: Copying},
+	KindAbort:    {from: transferring},
+	KindClean:    {from: []Phase{Switched}, to: Cleaning},
+	KindFinish:   {from: []Phase{Cleaning}, to: Done, claimed: true},
+}
+
+// ErrStale is the refusal of a record that was written without knowing of a later one.
+var ErrStale = errors.New("the move has changed since")
+
+func (s *State) advance(offset int64, r Record, step step) error {
+	before := s.Move(r.Move)
+	switch {
+	case before == nil:
+		return fmt.Errorf("there is no move %q", r.Move)
+	case r.Prev != before.Last, step.claimed && (r.Claim == 0 || r.Claim != before.Claim):
+		return fmt.Errorf("move %s: %w", before.ID, ErrStale)
+	case !slices.Contains(step.from, before.Phase):
+		return fmt.Errorf("move %s is %s, which allows no %s", before.ID, before.Phase, r.Kind)
+	}
+	m, to := s.edit(before, offset), step.to
+	switch r.Kind {
+	case KindClaim:
+		if err := s.claim(m, offset, r); err != nil {
+			return err
+		}
+	case KindReport:
+		// Reports change nothing that others decide by, so they make no record stale.
+		m.Last, m.Trouble = before.Last, r.Reason
+	case KindSplit:
+		return s.split(m, offset, r)
+	case KindFreeze:
+		if s.Paused && !m.Rollback {
+			return ErrPaused
+		}
+		s.Nodes = slices.Clone(s.Nodes)
+		s.Nodes[s.NodeIndex(m.Owner())].Fence = s.Epoch + 1
+	case KindSwitch:
+		m.AtTarget = !m.AtTarget
+		s.Placement = s.Placement.Assign(m.Slots, m.Owner())
+		if m.Rollback {
+			to = Cleaning
+		}
+	case KindRollback:
+		m.Rollback, m.Forced, m.Attempts, m.Reason = true, r.Forced, 0, ""
+	case KindAbort:
+		m.abort(r.Reason, r.Time)
+	}
+	if r.Progress != nil {
+		m.Progress = *r.Progress
+	}
+	if to != "" {
+		m.enter(to, r.Time)
+	}
+	if r.Kind == KindFreeze {
+		m.Deadline = r.Deadline
+	}
+	if (before.Phase == Frozen) != (m.Phase == Frozen) {
+		s.Epoch++
+	}
+	return nil
+}
+
+// ErrPaused is the refusal of a step that must wait until the fleet is resumed.
+var ErrPaused = errors.New("moves are paused")
+
+// claim starts a transfer over, because what the last holder had tracked is gone with it.
+func (s *State) claim(m *Move, offset int64, r Record) error {
+	if m.Phase == Planned && m.Claim == 0 {
+		if s.Paused {
+			return ErrPaused
+		}
+		if r.Limit > 0 && max(s.Transfers(m.From), s.Transfers(m.To)) >= r.Limit {
+			return fmt.Errorf("move %s must wait: a node may take part in %d moves at once", m.ID, r.Limit)
+		}
+	}
+	m.Claim, m.Migrator = offset, r.Origin
+	if m.Transferring() {
+		m.Attempts++
+		if m.Phase != Planned {
+			m.enter(Copying, r.Time)
+		}
+	}
+	return nil
+}
+
+// split makes a move of its own from some of m's slots. With a reason, that move is aborted.
+func (s *State) split(m *Move, offset int64, r Record) error {
+	rest := m.Slots.Without(r.Slots)
+	if m.Rollback || len(r.Slots) == 0 || len(rest) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
+		return fmt.Errorf("slots %s cannot be split from move %s", r.Slots, m.ID)
+	}
+	part := *m
+	part.ID = fmt.Sprintf("%s.%d", m.Plan, 1+len(s.MovesWhere(func(other *Move) bool { return other.Plan == m.Plan })))
+	part.Slots, part.Last, part.Progress = r.Slots, offset, Progress{}
+	if r.Reason != "" {
+		part.abort(r.Reason, r.Time)
+	}
+	m.Slots = rest
+	s.Moves = append(s.Moves, &part)
+	return nil
+}
+
+// edit returns a copy of m that has taken its place in s, as changed by the record at offset.
+func (s *State) edit(m *Move, offset int64) *Move {
+	changed := *m
+	changed.Last = offset
+	s.Moves = slices.Clone(s.Moves)
+	s.Moves[s.moveIndex(m.ID)] = &changed
+	return &changed
+}

@@ -1,0 +1,138 @@
+package control
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// version is that of records and snapshots. Whatever makes [Apply] judge a record differently
+// needs a new one, because all readers must agree.
+const version = 1
+
+// A Kind says what a record does.
+type Kind string
+
+// The kinds of record about the fleet.
+const (
+	KindCreate      Kind = "create"
+	KindAddNode     Kind = "add-node"
+	KindSetNode     Kind = "set-node"
+	KindReplaceNode Kind = "replace-node"
+	KindRemoveNode  Kind = "remove-node"
+	KindAdmit       Kind = "admit"
+	KindPause       Kind = "pause"
+	KindResume      Kind = "resume"
+)
+
+// The kinds of record about one move. The table of steps says where each is legal.
+const (
+	KindClaim    Kind = "claim"
+	KindReport   Kind = "report"
+	KindCopy     Kind = "copy"
+	KindShadow   Kind = "shadow"
+	KindSplit    Kind = "split"
+	KindFreeze   Kind = "freeze"
+	KindSwitch   Kind = "switch"
+	KindRollback Kind = "rollback"
+	KindAbort    Kind = "abort"
+	KindClean    Kind = "clean"
+	KindFinish   Kind = "finish"
+)
+
+// A Record is one entry of the control log.
+type Record struct {
+	Kind Kind `json:"kind"`
+	// Time is filled in by [Log.Append] if it is zero. No record is judged by it.
+	Time time.Time `json:"time,omitzero"`
+	// Origin says who wrote the record.
+	Origin string `json:"origin,omitempty"`
+	Reason string `json:"reason,omitempty"`
+
+	Fleet *Fleet `json:"fleet,omitempty"`
+	Node  *Node  `json:"node,omitempty"`
+	// Plan is admitted by an admit record, or together with a change to a node.
+	Plan *Plan `json:"plan,omitempty"`
+	// Heirs take the slots of a removed node, without their keys.
+	Heirs []Transfer `json:"heirs,omitempty"`
+
+	Move string `json:"move,omitempty"`
+	// Prev is the offset of the move's previous record, as the writer knows it.
+	Prev  int64 `json:"prev,omitempty"`
+	Claim int64 `json:"claim,omitempty"`
+	// Limit is how many moves a claim allows on one node. Zero means any number.
+	Limit    int         `json:"limit,omitempty"`
+	Slots    ring.Ranges `json:"slots,omitempty"`
+	Deadline time.Time   `json:"deadline,omitzero"`
+	Forced   bool        `json:"forced,omitempty"`
+	Progress *Progress   `json:"progress,omitempty"`
+}
+
+// A Fleet is what the first record creates.
+type Fleet struct {
+	ID    string `json:"id"`
+	Slots int    `json:"slots"`
+	Nodes []Node `json:"nodes"`
+}
+
+// Create returns the record that creates a fleet, placed by its ring.
+func Create(fleet Fleet) Record { return Record{Kind: KindCreate, Fleet: &fleet} }
+
+// Admit returns the record that turns an approved plan into moves, all of them or none.
+func Admit(plan Plan) Record { return Record{Kind: KindAdmit, Origin: plan.Origin, Plan: &plan} }
+
+// Step returns the record that takes m one step on. It is refused if m has changed by then.
+// A move that meets no trouble takes the steps claim, copy, shadow, freeze, switch, clean,
+// claim and finish.
+func (m *Move) Step(kind Kind) Record {
+	return Record{Kind: kind, Move: m.ID, Prev: m.Last, Claim: m.Claim}
+}
+
+// Abort returns the record that gives m up, for the given reason.
+func (m *Move) Abort(reason string) Record {
+	r := m.Step(KindAbort)
+	r.Reason = reason
+	return r
+}
+
+type header struct {
+	Version int `json:"v"`
+}
+
+// ErrNewer marks data from a later release. A reader must stop at it: skipping a record that
+// others apply would split the fleet.
+var ErrNewer = errors.New("written by a newer Foreshard: upgrade this one")
+
+func checkVersion(data []byte) error {
+	var h header
+	switch err := json.Unmarshal(data, &h); {
+	case err != nil:
+		return err
+	case h.Version > version:
+		return fmt.Errorf("version %d: %w", h.Version, ErrNewer)
+	case h.Version < 1:
+		return errors.New("it has no version")
+	}
+	return nil
+}
+
+// Encode returns the stored form of r.
+func (r Record) Encode() ([]byte, error) {
+	return json.Marshal(struct {
+		header
+		Record
+	}{header{version}, r})
+}
+
+// DecodeRecord reads the stored form of a record.
+func DecodeRecord(data []byte) (Record, error) {
+	var r Record
+	if err := checkVersion(data); err != nil {
+		return r, err
+	}
+	err := json.Unmarshal(data, &r)
+	return r, err
+}
