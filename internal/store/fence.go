@@ -1,0 +1,78 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// Fences keep stale migrators and routers away from a node. They work on a full node too.
+type Fences interface {
+	// Grant puts a token on the node, in place of any other of the same name.
+	Grant(ctx context.Context, token Token) error
+	// Revoke removes a token, unless another has taken its place.
+	Revoke(ctx context.Context, token Token) error
+	// Tokens returns the tokens on the node.
+	Tokens(ctx context.Context) ([]Token, error)
+
+	// Marker returns the node's marker.
+	Marker(ctx context.Context) (Marker, error)
+	// SwapMarker sets the marker's value if it is still seen, and reports whether it did.
+	SwapMarker(ctx context.Context, seen, next string) (bool, error)
+	// Clients returns the node's named connections.
+	Clients(ctx context.Context) ([]Client, error)
+	// Kill closes a connection. No command of it runs afterwards.
+	Kill(ctx context.Context, id int64) error
+}
+
+// A Token lets its holder read and write on a node for as long as the node holds it too.
+type Token struct {
+	Name, Value string
+}
+
+// A Client is a connection that a node has.
+type Client struct {
+	ID   int64
+	Name string
+}
+
+// A Marker tells a router that connects to a node which epoch it must have applied.
+type Marker struct {
+	// Value is what is stored, or empty.
+	Value string
+	// RunID is that of the node as it runs now.
+	RunID string
+}
+
+// Epoch returns the marker's epoch. It is known only if the marker was written for this fleet
+// during this run of the node: one that came back from a disk or a primary may be too low.
+func (m Marker) Epoch(fleetID string) (epoch int64, known bool) {
+	return epochAfter(m.prefix(fleetID), m.Value)
+}
+
+// At returns the value that sets the marker to epoch.
+func (m Marker) At(fleetID string, epoch int64) string {
+	return m.prefix(fleetID) + strconv.FormatInt(epoch, 10)
+}
+
+func (m Marker) prefix(fleetID string) string { return fmt.Sprintf("v1/%s/%s/", fleetID, m.RunID) }
+
+// RouterName returns the name of a connection on which every command from here on was routed
+// at epoch or later.
+func RouterName(fleetID string, epoch int64) string {
+	return routerPrefix(fleetID) + strconv.FormatInt(epoch, 10)
+}
+
+// RouterEpoch returns the epoch in the client's name, if the client is a router of the fleet.
+func (c Client) RouterEpoch(fleetID string) (epoch int64, isRouter bool) {
+	return epochAfter(routerPrefix(fleetID), c.Name)
+}
+
+func routerPrefix(fleetID string) string { return "foreshard-router/v1/" + fleetID + "/" }
+
+func epochAfter(prefix, text string) (int64, bool) {
+	digits, found := strings.CutPrefix(text, prefix)
+	epoch, err := strconv.ParseInt(digits, 10, 64)
+	return epoch, found && err == nil
+}

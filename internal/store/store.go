@@ -1,0 +1,95 @@
+// Package store says what Foreshard needs from a node. Each kind of node implements it in a
+// package of its own, and passes the contract suite in storetest.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// OwnPrefix begins the few keys that Foreshard keeps on a node for itself.
+const OwnPrefix = "__foreshard:"
+
+// IsOwn reports whether key is one of Foreshard's own.
+func IsOwn(key string) bool { return strings.HasPrefix(key, OwnPrefix) }
+
+// A Dialer connects to nodes.
+type Dialer interface {
+	// Open returns a connection for a migrator or an operator.
+	Open(ctx context.Context, addr string) (Store, error)
+	// Watch subscribes to the changes of every key for which wanted is true. It calls wanted
+	// from any goroutine.
+	Watch(ctx context.Context, addr string, wanted func(key string) bool) (Watcher, error)
+	// Pipe returns a connection for a router. The node has run the naming before it read the
+	// marker that Pipe returns.
+	Pipe(ctx context.Context, addr string, protocol Protocol, name string) (Pipe, Marker, error)
+}
+
+// A Store is one connection to one node, for one goroutine. It never reconnects and never
+// repeats a command: once the connection has failed, every call fails.
+type Store interface {
+	Fences
+	// Stats returns the node's own figures.
+	Stats(ctx context.Context) (Stats, error)
+	// Probe tries everything that a move needs, and names what the node does not allow.
+	// It returns a dump for [Store.ProbeRestore] on the other node.
+	Probe(ctx context.Context) (dump []byte, err error)
+	// ProbeRestore reports whether the node reads another node's dumps.
+	ProbeRestore(ctx context.Context, dump []byte) error
+
+	// Scan returns a page of keys, without Foreshard's own. A scan begins at cursor 0 and is
+	// over when that is returned again. It may repeat keys, and pages may be empty.
+	Scan(ctx context.Context, cursor uint64, count int) (keys []string, next uint64, err error)
+	// Read returns the state of the first keys, at least one, until budget bytes are read.
+	// A key of more than maxKey bytes comes with Oversized set and no dump.
+	Read(ctx context.Context, token Token, keys []string, budget, maxKey int) ([]Entry, error)
+	// Write gives each key the state of its entry, atomically with the check of the token.
+	Write(ctx context.Context, token Token, entries []Entry) error
+	// Checksum digests a key's content so that equal values agree, whatever their dumps.
+	Checksum(ctx context.Context, key string) (uint64, error)
+	// Signal changes a key of Foreshard's own named by id, for [Watcher.Await].
+	Signal(ctx context.Context, token Token, id string) error
+
+	// Swap gives a key the state of next if its dump is still that of seen, and reports whether
+	// it did. It is for keys that no move covers.
+	Swap(ctx context.Context, token Token, seen, next Entry) (bool, error)
+
+	Close() error
+}
+
+// An Entry is the state of one key.
+type Entry struct {
+	Key string
+	// Dump is the value in the node's own serialization, or nil if the key does not exist.
+	Dump []byte
+	// ExpiresAt is in Unix milliseconds, or zero for never.
+	ExpiresAt int64
+	// Quiet values can change without a word to watchers, as a stream's consumer groups do.
+	Quiet bool
+	// Oversized is the size of a key that was too large to read, or zero.
+	Oversized int
+}
+
+// Size returns the bytes that copying the entry takes.
+func (e Entry) Size() int { return len(e.Key) + len(e.Dump) }
+
+var (
+	// ErrRevoked is a node's refusal of a token that it does not hold.
+	ErrRevoked = errors.New("the claim's token is not on the node")
+	// ErrFull is a node's refusal of a write for lack of memory.
+	ErrFull = errors.New("out of memory")
+	// ErrUnsupported marks what no retry can mend: a command, version or setting in the way.
+	ErrUnsupported = errors.New("unsupported")
+)
+
+// Unsupported returns an error with the given text that is an [ErrUnsupported].
+func Unsupported(format string, args ...any) error {
+	return unsupportedError(fmt.Sprintf(format, args...))
+}
+
+type unsupportedError string
+
+func (e unsupportedError) Error() string      { return string(e) }
+func (unsupportedError) Is(target error) bool { return target == ErrUnsupported }
