@@ -1,0 +1,119 @@
+// Package events is how a service tells Foreshard which keys it uses.
+//
+// A [Producer] takes events without ever blocking its caller, and sends them to Kafka in batches.
+// The two forms that events travel in are here too: Arrow IPC batches ([AppendBatch], [DecodeBatch])
+// and JSON ([Event.MarshalJSON]). Values never appear in either.
+package events
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+const (
+	// MaxKeyBytes is the length of the longest key that an event can carry.
+	MaxKeyBytes = 64 << 10
+	// MaxCount is the largest count. Below it, sums of whole numbers stay exact.
+	MaxCount = 1e15
+	// ZeroCount, as an [Event]'s Count, says that the key was measured and had no accesses.
+	ZeroCount = -1
+)
+
+// The years 1 to 9999, which RFC 3339 can write.
+const minUnix, maxUnix = -62135596800, 253402300799
+
+// Event is one access to a key, or several summed. Only Time and Key are required.
+type Event struct {
+	// Time is kept to the microsecond.
+	Time time.Time
+	// Key is any bytes. The empty key is a key too, unless HasSlot is set.
+	Key []byte
+	// Count is the number of accesses that the event stands for. Zero means one: see [Event.Weight].
+	Count float64
+	// Request is shared by keys that were fetched together. Zero means none; [ID] makes one of a name.
+	Request uint64
+	// Client is shared by the events of one sequence, such as a connection's. Zero means none.
+	Client uint64
+	// Size is the number of bytes that one access read or wrote. Zero means unknown.
+	Size uint32
+	// Slot, if HasSlot is set, is used in place of the key's own: for a key that is redacted or unknown.
+	Slot    uint32
+	HasSlot bool
+	Op      Op
+}
+
+// Weight returns the number of accesses that the event stands for.
+func (e *Event) Weight() float64 {
+	switch e.Count {
+	case 0:
+		return 1
+	case ZeroCount:
+		return 0
+	}
+	return e.Count
+}
+
+// SetWeight sets Count so that Weight returns n, also when n is zero.
+func (e *Event) SetWeight(n float64) {
+	e.Count = n
+	if n == 0 {
+		e.Count = ZeroCount
+	}
+}
+
+// Validate reports why the event cannot be sent.
+func (e *Event) Validate() error {
+	switch seconds, weight := e.Time.Unix(), e.Weight(); {
+	case e.Time.IsZero():
+		return errors.New("the event has no time")
+	case seconds < minUnix || seconds > maxUnix:
+		return errors.New("the time is outside the years 1 to 9999")
+	case len(e.Key) > MaxKeyBytes:
+		return fmt.Errorf("the key has %d bytes, over the limit of %d", len(e.Key), MaxKeyBytes)
+	case !validWeight(weight):
+		return countError(weight)
+	case e.Op > Delete:
+		return fmt.Errorf("unknown op %d", e.Op)
+	}
+	return nil
+}
+
+func validWeight(n float64) bool { return n >= 0 && n <= MaxCount }
+
+func countError(n float64) error { return fmt.Errorf("count %v is not from 0 to %v", n, MaxCount) }
+
+// ID returns the number that stands for a request's or a client's name. It is never zero.
+func ID(name string) uint64 { return max(1, xxhash.Sum64String(name)) }
+
+// Op is what an access did.
+type Op uint8
+
+// The ops. Create and Delete are writes that change the number of keys.
+const (
+	Read Op = iota
+	Write
+	Create
+	Delete
+)
+
+var opNames = [...]string{"read", "write", "create", "delete"}
+
+// ParseOp returns the op with the given name, as [Op.String] writes it.
+func ParseOp(name string) (Op, error) {
+	for op, known := range opNames {
+		if name == known {
+			return Op(op), nil
+		}
+	}
+	return 0, fmt.Errorf("op %.40q is not read, write, create or delete", name)
+}
+
+func (op Op) String() string {
+	if op > Delete {
+		return fmt.Sprintf("op(%d)", uint8(op))
+	}
+	return opNames[op]
+}
