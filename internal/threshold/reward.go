@@ -1,0 +1,87 @@
+package threshold
+
+// An Outcome is how the fleet fared for a while. Each figure but Churn lies between 0 and 1.
+type Outcome struct {
+	// Served is the part of the load that fitted within the nodes' capacities.
+	Served float64 `json:"served"`
+	// Overloaded is the part of the nodes that were beyond their capacity.
+	Overloaded float64 `json:"overloaded"`
+	// Delay is the part of a request's time that an even load would have saved.
+	Delay float64 `json:"delay"`
+	// Churn is the part of the keys moved, per day.
+	Churn float64 `json:"churn"`
+}
+
+// Reward is 1 for a fleet that served everything, evenly, and moved nothing.
+func (o Outcome) Reward() float64 {
+	return o.Served - 0.25*o.Overloaded - 0.25*o.Delay - 0.25*o.Churn
+}
+
+// A Node is what one node bore in one window.
+type Node struct {
+	Load float64
+	// Share is the part of the fleet's load that the node should carry.
+	Share float64
+	// Capacity is in the unit of Load. Zero means not known.
+	Capacity float64
+}
+
+const (
+	// assumedUse is how busy a fleet of unknown capacity is taken to be when its load is even.
+	assumedUse = 0.75
+	// saturated is the use past which a queue's delay is taken to grow no further.
+	saturated = 0.95
+)
+
+// A Tally sums windows into an Outcome, each in proportion to its load. The zero Tally is empty.
+type Tally struct {
+	Windows int     `json:"windows"`
+	Days    float64 `json:"days"`
+	Load    float64 `json:"load"`
+	// Sum holds Served, Overloaded and Delay times the load, and Churn times the days.
+	Sum Outcome `json:"sum"`
+}
+
+// Add counts a window of the given length, in which the given part of the keys began to move.
+// Each node is taken to be a queue, whose delay grows as 1/(1-use).
+func (t *Tally) Add(nodes []Node, days, churn float64) {
+	t.Windows, t.Days, t.Sum.Churn = t.Windows+1, t.Days+days, t.Sum.Churn+churn
+	var total, waited, ideal float64
+	for _, n := range nodes {
+		total += n.Load
+	}
+	if total == 0 {
+		return
+	}
+	for _, n := range nodes {
+		if n.Capacity == 0 {
+			n.Capacity = n.Share * total / assumedUse
+		}
+		if n.Capacity == 0 { // a draining node, which has no share
+			t.Sum.Served += n.Load
+			continue
+		}
+		t.Sum.Served += min(n.Load, n.Capacity)
+		if n.Load > n.Capacity {
+			t.Sum.Overloaded += total / float64(len(nodes))
+		}
+		waited += n.Load / (1 - min(n.Load/n.Capacity, saturated))
+		ideal += n.Share * total / (1 - min(n.Share*total/n.Capacity, saturated))
+	}
+	t.Load += total
+	if waited > ideal {
+		t.Sum.Delay += total * (1 - ideal/waited)
+	}
+}
+
+// Outcome returns the mean over the windows counted.
+func (t *Tally) Outcome() Outcome {
+	o := Outcome{Served: 1}
+	if t.Load > 0 {
+		o = Outcome{Served: t.Sum.Served / t.Load, Overloaded: t.Sum.Overloaded / t.Load, Delay: t.Sum.Delay / t.Load}
+	}
+	if t.Days > 0 {
+		o.Churn = t.Sum.Churn / t.Days
+	}
+	return o
+}
