@@ -1,0 +1,173 @@
+package summary
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	// maxEmptyRun is the most windows in a row that are delivered empty. A longer silence, such as
+	// the one between a historical trace and today, is left as a gap.
+	maxEmptyRun = 512
+	// A partition that falls back this far behind the closed windows has a source with a wrong clock,
+	// or is being fed history. What it sends is late whether or not the others wait for it.
+	strayWindows, strayAtLeast = 16, time.Minute
+	// What waits for a silent partition is bounded, by the windows and by the slots in them.
+	maxPendingWindows, maxPendingSlots = 1 << 16, 1 << 22
+)
+
+// Assembler merges the partitions' reports into whole windows. It is a pure function of the summaries
+// topic: every reader gets the same windows.
+type Assembler struct {
+	interval     time.Duration
+	space        ring.Space
+	next         time.Time // the start of the next window to deliver; zero before the first
+	offset       int64     // after the last report
+	partitions   []progress
+	pending      []pendingWindow // oldest first
+	pendingSlots int
+	delivered    bool
+	late         float64
+}
+
+type progress struct {
+	reported          bool
+	through, furthest time.Time
+	summarized        time.Time // the end of the last window taken from the partition
+	dropped           Dropped
+}
+
+type pendingWindow struct {
+	*Window
+	offset int64 // of its first report
+}
+
+// NewAssembler returns an assembler whose first window starts at next or later. With a zero next,
+// that is the first window that has events.
+func NewAssembler(space ring.Space, interval time.Duration, next time.Time) *Assembler {
+	a := &Assembler{interval: interval, space: space}
+	if !next.IsZero() {
+		a.next = WindowStart(next.Add(interval-time.Microsecond), interval)
+	}
+	return a
+}
+
+// Add takes the report at an offset of the summaries topic, and returns the windows that it completes, in
+// order. Each window comes once, when every partition is through it; one without events comes empty.
+// A report made with other settings is an error, and changes nothing.
+func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
+	if r.Interval != a.interval {
+		return nil, fmt.Errorf("an analyzer runs with --interval %s and the planner with %s: give both the same", r.Interval, a.interval)
+	}
+	if r.Slots != a.space.Len() {
+		return nil, fmt.Errorf("a summary is of %d slots, but the fleet has %d", r.Slots, a.space.Len())
+	}
+	a.offset = offset + 1
+	for len(a.partitions) < int(r.Partitions) {
+		a.partitions = append(a.partitions, progress{})
+	}
+	p := &a.partitions[r.Partition]
+	p.reported, p.through, p.dropped = true, r.Through, r.Dropped
+	if r.Through.After(p.furthest) {
+		p.furthest = r.Through
+	}
+	if r.Window != nil && r.Window.End().After(p.summarized) {
+		p.summarized = r.Window.End()
+		a.take(offset, r.Window)
+	}
+	return a.deliver(), nil
+}
+
+func (a *Assembler) take(offset int64, w *Window) {
+	if w.Start.Before(a.next) {
+		// After a restart, windows that were delivered before it are read again. Those are not late.
+		if a.delivered {
+			a.late += w.Load()
+		}
+		return
+	}
+	at, found := slices.BinarySearchFunc(a.pending, w.Start, func(p pendingWindow, start time.Time) int { return p.Start.Compare(start) })
+	if !found {
+		a.pending = slices.Insert(a.pending, at, pendingWindow{&Window{Start: w.Start, Interval: a.interval}, offset})
+	}
+	a.pendingSlots -= len(a.pending[at].Slots)
+	a.pending[at].Merge(w)
+	a.pendingSlots += len(a.pending[at].Slots)
+}
+
+func (a *Assembler) deliver() []*Window {
+	var windows []*Window
+	through := a.Through()
+	for len(a.pending) > 0 {
+		w := a.pending[0].Window
+		if w.End().After(through) {
+			if len(a.pending) <= maxPendingWindows && a.pendingSlots <= maxPendingSlots {
+				break
+			}
+			w.Partial = true
+		} else {
+			windows = a.appendEmpty(windows, w.Start)
+		}
+		windows = append(windows, w)
+		a.pending[0] = pendingWindow{}
+		a.pending, a.pendingSlots, a.next = a.pending[1:], a.pendingSlots-len(w.Slots), w.End()
+	}
+	windows = a.appendEmpty(windows, through)
+	a.delivered = a.delivered || len(windows) > 0
+	return windows
+}
+
+// appendEmpty delivers the windows from next to until, which are known to have had no events.
+func (a *Assembler) appendEmpty(windows []*Window, until time.Time) []*Window {
+	if a.next.IsZero() || until.Sub(a.next)/a.interval > maxEmptyRun {
+		return windows
+	}
+	for ; !a.next.Add(a.interval).After(until); a.next = a.next.Add(a.interval) {
+		windows = append(windows, &Window{Start: a.next, Interval: a.interval})
+	}
+	return windows
+}
+
+// Through returns the time up to which every partition has reported, or zero while one has not been heard from.
+func (a *Assembler) Through() time.Time {
+	var through time.Time
+	found := false
+	stray := max(strayWindows*a.interval, strayAtLeast)
+	for _, p := range a.partitions {
+		if !p.reported {
+			return time.Time{}
+		}
+		if p.furthest.Sub(p.through) > stray && a.next.Sub(p.through) > stray {
+			continue
+		}
+		if !found || p.through.Before(through) {
+			through, found = p.through, true
+		}
+	}
+	return through
+}
+
+// Resume returns what to store with the windows delivered so far. A new assembler that is given next, and
+// the topic from offset on, delivers exactly the windows that follow them.
+func (a *Assembler) Resume() (offset int64, next time.Time) {
+	offset = a.offset
+	for _, p := range a.pending {
+		offset = min(offset, p.offset)
+	}
+	return offset, a.next
+}
+
+// Dropped returns the accesses that are in no window: those that the analyzers report, and those of
+// summaries that came after their window was delivered.
+func (a *Assembler) Dropped() Dropped {
+	total := Dropped{Late: a.late}
+	for _, p := range a.partitions {
+		total.Late += p.dropped.Late
+		total.Future += p.dropped.Future
+		total.BadSlot += p.dropped.BadSlot
+	}
+	return total
+}

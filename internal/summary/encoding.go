@@ -1,0 +1,117 @@
+package summary
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"math/bits"
+	"unicode/utf8"
+
+	"github.com/foreshard/foreshard/pkg/hotkey"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// maxFigure is far above any real sum, and low enough that sums of figures stay finite.
+const maxFigure = 1e100
+
+// versioned begins every stored form, each of which is a JSON object.
+type versioned struct {
+	Version int `json:"version"`
+}
+
+var current = versioned{Version: 1}
+
+func (v versioned) version() int { return v.Version }
+
+func decode(data []byte, into interface{ version() int }) error {
+	err := json.Unmarshal(data, into)
+	// Another version may well have other types, which makes the version the better error.
+	var mistyped *json.UnmarshalTypeError
+	if (err == nil || errors.As(err, &mistyped)) && into.version() != current.Version {
+		return fmt.Errorf("version %d is unknown: this release reads version %d", into.version(), current.Version)
+	}
+	return err
+}
+
+func validFigure(x float64) bool { return x >= 0 && x <= maxFigure }
+
+func (s *SlotLoad) figures() [5]*float64 {
+	return [...]*float64{&s.Load, &s.Writes, &s.Creates, &s.Deletes, &s.Bytes}
+}
+
+// packLoads writes six varints for each slot: its distance from the one before, then its figures. A figure's
+// bytes are reversed, which makes a small whole number short. As JSON a busy window is five times the size.
+func packLoads(slots []SlotLoad) []byte {
+	packed := make([]byte, 0, 12*len(slots))
+	var next ring.Slot
+	for _, slot := range slots {
+		packed = binary.AppendUvarint(packed, uint64(slot.Slot-next))
+		next = slot.Slot + 1
+		for _, figure := range slot.figures() {
+			packed = binary.AppendUvarint(packed, bits.ReverseBytes64(math.Float64bits(*figure)))
+		}
+	}
+	return packed
+}
+
+func unpackLoads(packed []byte, space int) ([]SlotLoad, error) {
+	damaged := false
+	varint := func() uint64 {
+		value, n := binary.Uvarint(packed)
+		if n <= 0 {
+			damaged, n = true, len(packed)
+		}
+		packed = packed[n:]
+		return value
+	}
+	var slots []SlotLoad
+	for next := uint64(0); len(packed) > 0 && !damaged; {
+		distance := varint()
+		damaged = damaged || distance >= uint64(space)-next
+		slot := SlotLoad{Slot: ring.Slot(next + distance)}
+		next += distance + 1
+		for _, figure := range slot.figures() {
+			*figure = math.Float64frombits(bits.ReverseBytes64(varint()))
+			damaged = damaged || !validFigure(*figure)
+		}
+		slots = append(slots, slot)
+	}
+	if damaged {
+		return nil, errors.New("the slot loads are damaged")
+	}
+	return slots, nil
+}
+
+// storedKey has the name as text where it is text, because JSON would replace the bytes that are not.
+type storedKey struct {
+	Text   string  `json:"key,omitempty"`
+	Bytes  []byte  `json:"key_base64,omitempty"`
+	Cut    bool    `json:"cut,omitempty"`
+	Slot   uint32  `json:"slot"`
+	Reads  float64 `json:"reads,omitempty"`
+	Writes float64 `json:"writes,omitempty"`
+}
+
+func storeKeys(keys []hotkey.Key) []storedKey {
+	stored := make([]storedKey, len(keys))
+	for i, key := range keys {
+		stored[i] = storedKey{Text: key.Name, Cut: key.Cut, Slot: key.Slot, Reads: key.Reads, Writes: key.Writes}
+		if !utf8.ValidString(key.Name) {
+			stored[i].Text, stored[i].Bytes = "", []byte(key.Name)
+		}
+	}
+	return stored
+}
+
+func restoreKeys(stored []storedKey, slots int) ([]hotkey.Key, error) {
+	var keys []hotkey.Key
+	for _, s := range stored[:min(len(stored), TopKeys)] {
+		if !validFigure(s.Reads) || !validFigure(s.Writes) || int64(s.Slot) >= int64(slots) {
+			return nil, errors.New("a key's slot or counts are out of range")
+		}
+		keys = append(keys, hotkey.Key{Name: s.Text + string(s.Bytes), Cut: s.Cut, Slot: s.Slot, Reads: s.Reads, Writes: s.Writes})
+	}
+	return keys, nil
+}

@@ -1,0 +1,48 @@
+package summary
+
+import (
+	"encoding/json"
+	"fmt"
+	"time"
+)
+
+// Sample is a record on the samples topic: what one node said of itself at one moment. The counters run
+// from the node's start, so a rate is the difference of two samples with one RunID. A repeat does no harm.
+type Sample struct {
+	Node  string    `json:"node"`
+	Time  time.Time `json:"time"`
+	RunID string    `json:"run_id"`
+
+	Commands    int64   `json:"commands"`
+	CPUSeconds  float64 `json:"cpu_seconds"`
+	EvictedKeys int64   `json:"evicted_keys"`
+	ExpiredKeys int64   `json:"expired_keys"`
+
+	Keys       int64 `json:"keys"`
+	Clients    int64 `json:"clients"`
+	UsedMemory int64 `json:"used_memory"`
+	// MaxMemory is zero if there is no limit.
+	MaxMemory int64 `json:"max_memory"`
+	// LatencySeconds is how long the node took to answer.
+	LatencySeconds float64 `json:"latency_seconds"`
+}
+
+type storedSample struct {
+	versioned
+	Sample
+}
+
+// Encode returns the stored form of the sample.
+func (s Sample) Encode() ([]byte, error) {
+	s.Time = s.Time.UTC()
+	return json.Marshal(storedSample{current, s})
+}
+
+// DecodeSample reads the stored form of a sample.
+func DecodeSample(data []byte) (Sample, error) {
+	var stored storedSample
+	if err := decode(data, &stored); err != nil {
+		return Sample{}, fmt.Errorf("sample: %w", err)
+	}
+	return stored.Sample, nil
+}

@@ -1,0 +1,92 @@
+// Package summary holds what the planner learns from: the analyzers' summaries of windows, their hot-key
+// ticks, and the nodes' samples. It has their stored forms, and the pure code that merges them.
+package summary
+
+import (
+	"time"
+
+	"github.com/foreshard/foreshard/pkg/affinity"
+	"github.com/foreshard/foreshard/pkg/hotkey"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// TopKeys is the most keys that a window or a tick names.
+const TopKeys = 128
+
+// Window is the summary of the events in one window: those of one partition, or of several merged.
+type Window struct {
+	Start    time.Time
+	Interval time.Duration
+	// Slots has the slots that had events, in rising order.
+	Slots []SlotLoad
+	// Keys are the most used keys, hottest first.
+	Keys []hotkey.Key
+	// Affinity has the groups of slots that were used together. It is nil if no event told of any.
+	Affinity *affinity.Graph[uint32]
+	// Partial is set by an Assembler that could wait no longer for some partition.
+	Partial bool
+}
+
+// SlotLoad is what happened in one slot. Each figure is weighted by the events' counts.
+type SlotLoad struct {
+	Slot ring.Slot
+	// Load is every access. Writes is those that are not reads, among them Creates and Deletes.
+	Load, Writes, Creates, Deletes float64
+	// Bytes is the sum of the sizes.
+	Bytes float64
+}
+
+// WindowStart returns the start of the window that holds t: a multiple of interval since 1970, in UTC.
+func WindowStart(t time.Time, interval time.Duration) time.Time {
+	at, width := t.UnixMicro(), interval.Microseconds()
+	return time.UnixMicro(at - (at%width+width)%width).UTC()
+}
+
+// End returns the first instant after the window.
+func (w *Window) End() time.Time { return w.Start.Add(w.Interval) }
+
+// Load returns the number of accesses in the window.
+func (w *Window) Load() float64 {
+	var total float64
+	for _, slot := range w.Slots {
+		total += slot.Load
+	}
+	return total
+}
+
+// Loads returns the load of every slot of the space, indexed by slot.
+func (w *Window) Loads(space ring.Space) []float64 {
+	loads := make([]float64, space.Len())
+	for _, slot := range w.Slots {
+		loads[slot.Slot] = slot.Load
+	}
+	return loads
+}
+
+// Merge adds the summary of other events of the same window. It leaves other unchanged.
+func (w *Window) Merge(other *Window) {
+	w.Slots = mergeSlots(w.Slots, other.Slots)
+	w.Keys = hotkey.Merge(TopKeys, w.Keys, other.Keys)
+	if other.Affinity != nil {
+		if w.Affinity == nil {
+			w.Affinity = affinity.New[uint32](0)
+		}
+		w.Affinity.Merge(other.Affinity)
+	}
+}
+
+func mergeSlots(a, b []SlotLoad) []SlotLoad {
+	merged := make([]SlotLoad, 0, max(len(a), len(b)))
+	for len(a) > 0 && len(b) > 0 {
+		switch x, y := a[0], b[0]; {
+		case x.Slot < y.Slot:
+			merged, a = append(merged, x), a[1:]
+		case x.Slot > y.Slot:
+			merged, b = append(merged, y), b[1:]
+		default:
+			sum := SlotLoad{x.Slot, x.Load + y.Load, x.Writes + y.Writes, x.Creates + y.Creates, x.Deletes + y.Deletes, x.Bytes + y.Bytes}
+			merged, a, b = append(merged, sum), a[1:], b[1:]
+		}
+	}
+	return append(append(merged, a...), b...)
+}
