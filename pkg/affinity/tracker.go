@@ -9,7 +9,7 @@ const (
 	// SequenceGap is the longest pause between two accesses of one client that still ties them.
 	SequenceGap = 50 * time.Millisecond
 	// SequenceWeight is what such a pair counts for beside a request, which is surer evidence.
-	SequenceWeight = 0.25
+	SequenceWeight = 1.0 / 16
 
 	openRequests = 1024
 	clientBits   = 10
