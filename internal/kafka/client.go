@@ -44,7 +44,7 @@ func (c Config) Options(opts ...kgo.Opt) []kgo.Opt {
 
 		// Stages batch for themselves, and a frozen slot waits on every control record.
 		kgo.ProducerLinger(0),
-		kgo.ProducerBatchMaxBytes(MaxRecordBytes),
+		kgo.ProducerBatchMaxBytesFn(c.batchLimit),
 		kgo.MaxBufferedBytes(4 * MaxRecordBytes),
 
 		// Ingest writes in transactions, and Kafka's default would show the aborted ones.
@@ -54,6 +54,14 @@ func (c Config) Options(opts ...kgo.Opt) []kgo.Opt {
 		// Compressed events grow severalfold in memory.
 		kgo.FetchMaxBytes(8 << 20),
 	}, opts...)
+}
+
+// batchLimit keeps events within Kafka's default limit, which a topic that the operator made may have.
+func (c Config) batchLimit(topic string) int32 {
+	if topic == c.Topic(Raw) || topic == c.Topic(Access) || topic == c.Topic(DeadLetters) {
+		return 1_000_000
+	}
+	return MaxRecordBytes
 }
 
 // GroupOptions makes a client a member of the stage's consumer group, reading the given topic.

@@ -1,0 +1,172 @@
+package events
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/foreshard/foreshard/internal/timestamp"
+)
+
+type jsonOut struct {
+	Version   int      `json:"version"`
+	Time      string   `json:"time"`
+	Key       *string  `json:"key,omitempty"`
+	KeyBase64 []byte   `json:"key_base64,omitempty"`
+	Op        string   `json:"op,omitempty"`
+	Size      uint32   `json:"size,omitempty"`
+	Count     *float64 `json:"count,omitempty"`
+	Slot      *uint32  `json:"slot,omitempty"`
+	Request   uint64   `json:"request,omitempty"`
+	Client    uint64   `json:"client,omitempty"`
+}
+
+// MarshalJSON writes the event as one object. A key that is not UTF-8 goes in "key_base64".
+func (e Event) MarshalJSON() ([]byte, error) {
+	if err := e.Validate(); err != nil {
+		return nil, err
+	}
+	out := jsonOut{
+		Version: version, Time: e.Time.UTC().Truncate(time.Microsecond).Format(time.RFC3339Nano),
+		Size: e.Size, Request: e.Request, Client: e.Client,
+	}
+	if !utf8.Valid(e.Key) {
+		out.KeyBase64 = e.Key
+	} else if len(e.Key) > 0 || !e.HasSlot {
+		out.Key = new(string(e.Key))
+	}
+	if e.Op != Read {
+		out.Op = e.Op.String()
+	}
+	if e.Weight() != 1 {
+		out.Count = new(e.Weight())
+	}
+	if e.HasSlot {
+		out.Slot = &e.Slot
+	}
+	return json.Marshal(out)
+}
+
+type jsonIn struct {
+	Version   *int     `json:"version"`
+	Time      scalar   `json:"time"`
+	Key       scalar   `json:"key"`
+	KeyBase64 []byte   `json:"key_base64"`
+	Op        string   `json:"op"`
+	Size      uint32   `json:"size"`
+	Count     *float64 `json:"count"`
+	Slot      *uint32  `json:"slot"`
+	Request   scalar   `json:"request"`
+	Client    scalar   `json:"client"`
+}
+
+// UnmarshalJSON reads one object. It ignores fields that it does not know, and without "version" assumes 1.
+func (e *Event) UnmarshalJSON(data []byte) error {
+	var in jsonIn
+	err := json.Unmarshal(data, &in)
+	if in.Version != nil && *in.Version != version {
+		return fmt.Errorf("event version %d is unknown: this release reads version %d", *in.Version, version)
+	}
+	if mistyped := (*json.UnmarshalTypeError)(nil); errors.As(err, &mistyped) {
+		if mistyped.Field == "" {
+			return fmt.Errorf("an event is a JSON object, not a JSON %s", mistyped.Value)
+		}
+		return fmt.Errorf("%q cannot be a JSON %.40s", mistyped.Field, mistyped.Value)
+	}
+	if err != nil {
+		return fmt.Errorf("bad JSON: %w", err)
+	}
+	event, err := in.event()
+	if err == nil {
+		*e = event
+	}
+	return err
+}
+
+func (in *jsonIn) event() (e Event, err error) {
+	e = Event{Key: in.KeyBase64, Size: in.Size, Request: in.Request.id(), Client: in.Client.id()}
+	switch {
+	case !in.Time.present:
+		return e, errors.New(`the event has no "time"`)
+	case in.Key.present && in.KeyBase64 != nil:
+		return e, errors.New(`the event has both "key" and "key_base64"`)
+	case !in.Key.present && in.KeyBase64 == nil && in.Slot == nil:
+		return e, errors.New(`the event has no "key"`)
+	case in.Key.altered:
+		return e, errors.New(`"key" is not UTF-8: send such a key as "key_base64"`)
+	case in.Count != nil && !validWeight(*in.Count):
+		return e, countError(*in.Count)
+	}
+	if e.Time, err = in.Time.time(); err != nil {
+		return e, err
+	}
+	if in.Op != "" {
+		if e.Op, err = ParseOp(in.Op); err != nil {
+			return e, err
+		}
+	}
+	if in.Key.text != "" {
+		e.Key = []byte(in.Key.text)
+	}
+	if in.Count != nil {
+		e.SetWeight(*in.Count)
+	}
+	if in.Slot != nil {
+		e.Slot, e.HasSlot = *in.Slot, true
+	}
+	return e, e.Validate()
+}
+
+// scalar is a JSON string, or a number with the digits that it was written with.
+type scalar struct {
+	text            string
+	present, number bool
+	// altered says that decoding put U+FFFD in place of something that is not Unicode.
+	altered bool
+}
+
+func (s *scalar) UnmarshalJSON(data []byte) error {
+	switch first := data[0]; {
+	case first == 'n':
+		*s = scalar{}
+	case first == '-' || first >= '0' && first <= '9':
+		*s = scalar{text: string(data), present: true, number: true}
+	case first == '"' && bytes.IndexByte(data, '\\') < 0:
+		*s = scalar{text: string(data[1 : len(data)-1]), present: true, altered: !utf8.Valid(data)}
+	default:
+		*s = scalar{present: true}
+		err := json.Unmarshal(data, &s.text)
+		written := bytes.Count(data, []byte("\uFFFD")) + bytes.Count(bytes.ToLower(data), []byte(`\ufffd`))
+		s.altered = strings.Count(s.text, "\uFFFD") > written
+		return err
+	}
+	return nil
+}
+
+func (s scalar) time() (time.Time, error) {
+	// Some encoders write a large float with an exponent.
+	if s.number && strings.ContainsAny(s.text, "eE") {
+		if n, err := strconv.ParseFloat(s.text, 64); err == nil {
+			return timestamp.Parse(strconv.FormatFloat(n, 'f', -1, 64))
+		}
+	}
+	return timestamp.Parse(s.text)
+}
+
+// id keeps a positive whole number as it is, and takes anything else for a name.
+func (s scalar) id() uint64 {
+	if s.text == "" {
+		return 0
+	}
+	if s.number {
+		if n, err := strconv.ParseUint(s.text, 10, 64); err == nil && n != 0 {
+			return n
+		}
+	}
+	return ID(s.text)
+}

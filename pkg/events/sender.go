@@ -1,0 +1,129 @@
+package events
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// sender is the goroutine that encodes sealed batches and hands them to the Kafka client. It alone waits
+// when the client's buffer is full.
+type sender struct {
+	client   *kgo.Client
+	lanes    *lanes
+	outcomes *outcomes
+	// shift differs between producers, so that together they use more partitions than one has lanes.
+	shift uint32
+
+	flushes chan chan struct{}
+	// unanswered counts the batches sent since the last flush, and answered closes once all before are answered.
+	unanswered *sync.WaitGroup
+	answered   chan struct{}
+
+	cancel  context.CancelFunc
+	stopped chan struct{}
+}
+
+func startSender(cfg ProducerConfig, lanes *lanes, outcomes *outcomes) (*sender, error) {
+	client, err := cfg.client()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	s := &sender{
+		client: client, lanes: lanes, outcomes: outcomes, shift: rand.Uint32N(1 << 20),
+		flushes: make(chan chan struct{}), unanswered: &sync.WaitGroup{}, answered: make(chan struct{}),
+		cancel: cancel, stopped: make(chan struct{}),
+	}
+	close(s.answered)
+	go s.run(ctx, cfg.Linger)
+	return s, nil
+}
+
+func (s *sender) run(ctx context.Context, linger time.Duration) {
+	defer close(s.stopped)
+	ticker := time.NewTicker(linger)
+	defer ticker.Stop()
+	for {
+		select {
+		case b := <-s.lanes.sealed:
+			s.send(ctx, b)
+		case <-ticker.C:
+			s.sendAll(ctx)
+		case answered := <-s.flushes:
+			s.sendAll(ctx)
+			s.closeWhenAnswered(answered)
+		case <-ctx.Done():
+			s.sendAll(ctx)
+			s.client.Close()
+			s.unanswered.Wait()
+			<-s.answered
+			return
+		}
+	}
+}
+
+func (s *sender) sendAll(ctx context.Context) {
+	s.lanes.sealAll(false)
+	for range len(s.lanes.sealed) {
+		s.send(ctx, <-s.lanes.sealed)
+	}
+}
+
+func (s *sender) send(ctx context.Context, b *batch) {
+	events, lane := b.len(), b.lane
+	value, err := b.appendTo(nil)
+	s.lanes.recycle(b)
+	if err != nil {
+		s.outcomes.drop(events, err)
+		return
+	}
+	unanswered := s.unanswered
+	unanswered.Add(1)
+	s.client.Produce(ctx, &kgo.Record{Value: value, Partition: int32(s.shift + lane)}, func(record *kgo.Record, err error) {
+		defer unanswered.Done()
+		if err != nil {
+			s.outcomes.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, err))
+			return
+		}
+		s.outcomes.sent.Add(uint64(events))
+	})
+}
+
+// closeWhenAnswered waits only for the batches sent so far. The client's own Flush waits for an empty
+// buffer, which steady traffic may never leave.
+func (s *sender) closeWhenAnswered(answered chan struct{}) {
+	unanswered, earlier := s.unanswered, s.answered
+	s.unanswered, s.answered = &sync.WaitGroup{}, answered
+	go func() {
+		unanswered.Wait()
+		<-earlier
+		close(answered)
+	}()
+}
+
+func (s *sender) flush(ctx context.Context) error {
+	answered := make(chan struct{})
+	select {
+	case s.flushes <- answered:
+	case <-s.stopped:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	select {
+	case <-answered:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *sender) stop() {
+	s.cancel()
+	<-s.stopped
+}
