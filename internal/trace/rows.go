@@ -1,0 +1,107 @@
+package trace
+
+import (
+	"bytes"
+	"errors"
+	"io"
+)
+
+// rows splits CSV into cells. encoding/csv will not do: it turns CRLF inside a quoted cell into LF, which
+// would alter a key, and it holds a whole file in memory after one stray quote.
+type rows struct {
+	lines
+	separator byte
+	first     int // the line on which the last row began
+	cells     [][]byte
+	unquoted  []byte
+	ends      []int
+}
+
+// next returns the cells of the next row that has any content. They are valid until the next call.
+func (r *rows) next() ([][]byte, error) {
+	for {
+		line, err := r.read()
+		if r.first = r.number; err != nil {
+			return nil, err
+		}
+		r.cells = r.cells[:0]
+		if bytes.IndexByte(line, '"') < 0 {
+			r.splitPlain(trimEnding(line))
+		} else if err := r.splitQuoted(line); err != nil {
+			return nil, err
+		}
+		if !blank(r.cells) {
+			return r.cells, nil
+		}
+	}
+}
+
+func (r *rows) splitPlain(line []byte) {
+	for {
+		end := bytes.IndexByte(line, r.separator)
+		if end < 0 {
+			r.cells = append(r.cells, line)
+			return
+		}
+		r.cells, line = append(r.cells, line[:end]), line[end+1:]
+	}
+}
+
+// splitQuoted takes a quote that does not begin its cell for an ordinary byte.
+func (r *rows) splitQuoted(line []byte) (err error) {
+	r.unquoted, r.ends = r.unquoted[:0], r.ends[:0]
+	for more := true; more; {
+		quoted := len(line) > 0 && line[0] == '"'
+		if quoted {
+			if line, err = r.unquote(line[1:]); err != nil {
+				return err
+			}
+		}
+		var cell []byte
+		if cell, line, more = bytes.Cut(line, []byte{r.separator}); !more {
+			cell = trimEnding(cell)
+		}
+		if !quoted {
+			r.unquoted = append(r.unquoted, cell...)
+		} else if len(bytes.TrimSpace(cell)) > 0 {
+			return errors.New(`text follows a closing quote: inside quotes, write a quote as ""`)
+		}
+		r.ends = append(r.ends, len(r.unquoted))
+	}
+	start := 0
+	for _, end := range r.ends {
+		r.cells, start = append(r.cells, r.unquoted[start:end]), end
+	}
+	return nil
+}
+
+// unquote copies a cell up to its closing quote, which may be lines further on, and returns what follows that.
+func (r *rows) unquote(line []byte) (rest []byte, err error) {
+	for {
+		content, after, found := bytes.Cut(line, []byte{'"'})
+		r.unquoted = append(r.unquoted, content...)
+		switch {
+		case found && len(after) > 0 && after[0] == '"':
+			r.unquoted, line = append(r.unquoted, '"'), after[1:]
+		case found:
+			return after, nil
+		default:
+			if line, err = r.read(); errors.Is(err, io.EOF) || len(r.unquoted)+len(r.ends) > maxRowBytes {
+				return nil, errors.New("a quote is never closed")
+			} else if err != nil {
+				return nil, err
+			}
+		}
+	}
+}
+
+func trimEnding(line []byte) []byte { return bytes.TrimRight(line, "\r\n") }
+
+func blank(cells [][]byte) bool {
+	for _, cell := range cells {
+		if len(bytes.TrimSpace(cell)) > 0 {
+			return false
+		}
+	}
+	return true
+}
