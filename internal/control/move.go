@@ -45,11 +45,11 @@ type Move struct {
 	Reason string `json:"reason,omitempty"`
 	// Trouble says what is holding the move up in this phase.
 	Trouble string `json:"trouble,omitempty"`
-	// AtTarget is whether To owns the slots.
-	AtTarget bool `json:"at_target,omitempty"`
-	// Rollback is whether the move has been turned round.
-	Rollback bool `json:"rollback,omitempty"`
-	// Forced rollbacks take the source's copy as it is, without reading the target.
+	// Switches counts the changes of owner: one for the move, and one more for a rollback.
+	Switches int `json:"switches,omitempty"`
+	// Seal is the claim under which the last switch was made.
+	Seal int64 `json:"seal,omitempty"`
+	// Forced rollbacks take the copy as it is, without reading the owner.
 	Forced bool `json:"forced,omitempty"`
 
 	// Last is the offset of the move's latest record, which its next record must name.
@@ -81,12 +81,18 @@ func (m *Move) Active() bool { return m.Phase != Done }
 // Transferring reports whether the move is on its way to a switch.
 func (m *Move) Transferring() bool { return slices.Contains(transferring, m.Phase) }
 
+// RollingBack reports whether the move is on its way to undo a switch.
+func (m *Move) RollingBack() bool { return m.Switches > 0 && m.Transferring() }
+
+// AtTarget reports whether To owns the slots.
+func (m *Move) AtTarget() bool { return m.Switches%2 == 1 }
+
 // Touches reports whether node is one of the move's two ends.
 func (m *Move) Touches(node string) bool { return m.From == node || m.To == node }
 
 // Owner returns the end of the move that owns its slots.
 func (m *Move) Owner() string {
-	if m.AtTarget {
+	if m.AtTarget() {
 		return m.To
 	}
 	return m.From
@@ -94,7 +100,7 @@ func (m *Move) Owner() string {
 
 // Copy returns the other end, the only node on which a migrator may change the slots' keys.
 func (m *Move) Copy() string {
-	if m.AtTarget {
+	if m.AtTarget() {
 		return m.From
 	}
 	return m.To
@@ -108,9 +114,9 @@ func (m *Move) enter(phase Phase, at time.Time) {
 	}
 	m.Claim = 0
 	switch {
-	case m.AtTarget:
+	case m.AtTarget():
 		m.Outcome = Moved
-	case m.Rollback:
+	case m.Switches > 0:
 		m.Outcome = RolledBack
 	default:
 		m.Outcome = Aborted
@@ -121,9 +127,9 @@ func (m *Move) enter(phase Phase, at time.Time) {
 func (m *Move) abort(reason string, at time.Time) {
 	m.Reason = reason
 	switch {
-	case m.Rollback:
+	case m.RollingBack():
 		// Not to cleaning: if the owner's failure is the reason, the copy is all that is left.
-		m.Reason, m.Rollback, m.Forced, m.Claim = "rollback failed: "+reason, false, false, 0
+		m.Reason, m.Forced, m.Claim = "rollback failed: "+reason, false, 0
 		m.enter(Switched, at)
 	case m.Phase == Planned:
 		m.enter(Done, at) // nothing on the target is this move's to delete
@@ -144,8 +150,8 @@ type step struct {
 }
 
 var steps = map[Kind]step{
-	KindClaim:    {from: []Phase{Planned, Copying, Shadowing, Frozen, Switched, Cleaning}},
-	KindReport:   {from: []Phase{Planned, Copying, Shadowing, Switched, Cleaning}, claimed: true},
+	KindClaim:    {from: []Phase{Planned, Copying, Shadowing, Frozen, Cleaning}},
+	KindReport:   {from: []Phase{Planned, Copying, Shadowing, Switched, Cleaning}},
 	KindCopy:     {from: []Phase{Planned}, to: Copying, claimed: true},
 	KindShadow:   {from: []Phase{Copying, Frozen}, to: Shadowing, claimed: true},
 	KindSplit:    {from: []Phase{Copying, Shadowing}, claimed: true},
@@ -156,6 +162,9 @@ var steps = map[Kind]step{
 	KindClean:    {from: []Phase{Switched}, to: Cleaning},
 	KindFinish:   {from: []Phase{Cleaning}, to: Done, claimed: true},
 }
+
+// OverdueFreeze is the reason for aborting a freeze that has outlived its deadline.
+const OverdueFreeze = "the freeze outlived its deadline"
 
 // ErrStale is the refusal of a record that was written without knowing of a later one.
 var ErrStale = errors.New("the move has changed since")
@@ -170,7 +179,7 @@ func (s *State) advance(offset int64, r Record, step step) error {
 	case !slices.Contains(step.from, before.Phase):
 		return fmt.Errorf("move %s is %s, which allows no %s", before.ID, before.Phase, r.Kind)
 	}
-	m, to := s.edit(before, offset), step.to
+	m := s.edit(before, offset)
 	switch r.Kind {
 	case KindClaim:
 		if err := s.claim(m, offset, r); err != nil {
@@ -182,27 +191,24 @@ func (s *State) advance(offset int64, r Record, step step) error {
 	case KindSplit:
 		return s.split(m, offset, r)
 	case KindFreeze:
-		if s.Paused && !m.Rollback {
+		if s.Paused && !m.RollingBack() {
 			return ErrPaused
 		}
 		s.Nodes = slices.Clone(s.Nodes)
 		s.Nodes[s.NodeIndex(m.Owner())].Fence = s.Epoch + 1
 	case KindSwitch:
-		m.AtTarget = !m.AtTarget
+		m.Switches, m.Seal = m.Switches+1, m.Claim
 		s.Placement = s.Placement.Assign(m.Slots, m.Owner())
-		if m.Rollback {
-			to = Cleaning
-		}
 	case KindRollback:
-		m.Rollback, m.Forced, m.Attempts, m.Reason = true, r.Forced, 0, ""
+		m.Forced, m.Attempts, m.Reason = r.Forced, 0, ""
 	case KindAbort:
 		m.abort(r.Reason, r.Time)
 	}
 	if r.Progress != nil {
 		m.Progress = *r.Progress
 	}
-	if to != "" {
-		m.enter(to, r.Time)
+	if step.to != "" {
+		m.enter(step.to, r.Time)
 	}
 	if r.Kind == KindFreeze {
 		m.Deadline = r.Deadline
@@ -239,7 +245,7 @@ func (s *State) claim(m *Move, offset int64, r Record) error {
 // split makes a move of its own from some of m's slots. With a reason, that move is aborted.
 func (s *State) split(m *Move, offset int64, r Record) error {
 	rest := m.Slots.Without(r.Slots)
-	if m.Rollback || len(r.Slots) == 0 || len(rest) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
+	if m.RollingBack() || len(r.Slots) == 0 || len(rest) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
 		return fmt.Errorf("slots %s cannot be split from move %s", r.Slots, m.ID)
 	}
 	part := *m

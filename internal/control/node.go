@@ -102,7 +102,7 @@ func (s *State) join(node Node) error {
 	if len(s.Nodes) == ring.MaxNodes {
 		return fmt.Errorf("a fleet has at most %d nodes", ring.MaxNodes)
 	}
-	node.Fence = 0
+	node.Fence = s.Epoch // the server may have been in the fleet before, and owned other slots
 	s.Nodes = append(slices.Clip(s.Nodes), node)
 	return s.setNode(len(s.Nodes)-1, node)
 }
@@ -133,8 +133,8 @@ func (s *State) changeNode(offset int64, r Record) error {
 	var err error
 	switch {
 	case r.Kind == KindAddNode:
-		err = s.join(*r.Node)
 		s.Epoch++
+		err = s.join(*r.Node)
 	case at < 0:
 		err = fmt.Errorf("there is no node named %q", r.Node.Name)
 	case r.Kind == KindSetNode:

@@ -1,6 +1,11 @@
 package store
 
-import "time"
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+)
 
 // Stats are a node's own figures, as INFO gives them. Counters run from the node's start.
 type Stats struct {
@@ -27,4 +32,17 @@ type Stats struct {
 	ExpiredKeys int64
 	// CPU is the time used, in user and system mode together.
 	CPU time.Duration
+}
+
+// Unfit says why the node cannot be in a ring-mode fleet, in words that follow its name.
+func (s Stats) Unfit() error {
+	switch {
+	case s.Cluster:
+		return errors.New("is part of a cluster, and ring mode needs standalone nodes")
+	case s.Replica:
+		return errors.New("is a replica, and takes no writes")
+	case len(s.OtherDatabases) > 0:
+		return fmt.Errorf("has keys in %s, and only database 0 is supported", strings.Join(s.OtherDatabases, ", "))
+	}
+	return nil
 }

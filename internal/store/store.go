@@ -43,7 +43,7 @@ type Store interface {
 	// over when that is returned again. It may repeat keys, and pages may be empty.
 	Scan(ctx context.Context, cursor uint64, count int) (keys []string, next uint64, err error)
 	// Read returns the state of the first keys, at least one, until budget bytes are read.
-	// A key of more than maxKey bytes comes with Oversized set and no dump.
+	// A key of more than maxKey bytes comes without its dump.
 	Read(ctx context.Context, token Token, keys []string, budget, maxKey int) ([]Entry, error)
 	// Write gives each key the state of its entry, atomically with the check of the token.
 	Write(ctx context.Context, token Token, entries []Entry) error
@@ -62,15 +62,18 @@ type Store interface {
 // An Entry is the state of one key.
 type Entry struct {
 	Key string
-	// Dump is the value in the node's own serialization, or nil if the key does not exist.
+	// Dump is the value in the node's own serialization, or nil if there is none.
 	Dump []byte
 	// ExpiresAt is in Unix milliseconds, or zero for never.
 	ExpiresAt int64
 	// Quiet values can change without a word to watchers, as a stream's consumer groups do.
 	Quiet bool
-	// Oversized is the size of a key that was too large to read, or zero.
-	Oversized int
+	// Memory is about what the key takes on its node, and zero if it does not exist.
+	Memory int
 }
+
+// Oversized reports whether the key exists, but was too large to read.
+func (e Entry) Oversized() bool { return e.Memory > 0 && e.Dump == nil }
 
 // Size returns the bytes that copying the entry takes.
 func (e Entry) Size() int { return len(e.Key) + len(e.Dump) }

@@ -48,15 +48,13 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 		return nil, err
 	}
 	fields := resp.Value(bytes.Clone(reply)).Elements()
-	entries := make([]store.Entry, len(fields)/2)
+	entries := make([]store.Entry, len(fields)/3)
 	for i := range entries {
-		entry := store.Entry{Key: keys[i], ExpiresAt: fields[2*i+1].Int()}
-		if dump := fields[2*i]; dump.Kind() == ':' {
-			entry.Oversized = int(dump.Int())
-		} else if entry.Dump = dump.Bytes(); len(entry.Dump) > 0 {
-			entry.Quiet = !announcesChanges(entry.Dump[0])
+		dump := fields[3*i].Bytes()
+		entries[i] = store.Entry{
+			Key: keys[i], Dump: dump, ExpiresAt: fields[3*i+1].Int(), Memory: int(fields[3*i+2].Int()),
+			Quiet: len(dump) > 0 && !announcesChanges(dump[0]),
 		}
-		entries[i] = entry
 	}
 	return entries, nil
 }

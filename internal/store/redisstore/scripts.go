@@ -50,15 +50,15 @@ var (
 local budget, maxKey, out, n = tonumber(ARGV[3]), tonumber(ARGV[4]), {}, 0
 for i = 2, #KEYS do
   local key, dump, expiry = KEYS[i], false, 0
-  local size = redis.call('MEMORY', 'USAGE', key)
-  if size and size > maxKey then
-    dump = size
-  elseif size then
+  local size = redis.call('MEMORY', 'USAGE', key) or 0
+  if size > 0 and size <= maxKey then
     dump, expiry = redis.call('DUMP', key), redis.call('PEXPIRETIME', key)
-    if dump and #dump > maxKey then dump = #dump end
+    if not dump then size = 0 elseif #dump > size then size = #dump end
+    if size > maxKey then dump = false end
+    if expiry < 0 then expiry = 0 elseif expiry > 2^53 then expiry = 2^53 end
     budget = budget - size
   end
-  out[n+1], out[n+2], n = dump, math.min(math.max(expiry, 0), 2^53), n + 2
+  out[n+1], out[n+2], out[n+3], n = dump, expiry, size, n + 3
   if budget <= 0 then break end
 end
 return out`)

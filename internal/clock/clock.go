@@ -1,0 +1,40 @@
+// Package clock is how the migrator and the router tell time and run tasks, so that a
+// simulation can take its place.
+package clock
+
+import (
+	"context"
+	"time"
+)
+
+// A Clock tells time and runs tasks side by side.
+type Clock interface {
+	Now() time.Time
+	// Sleep returns after d, or when ctx ends.
+	Sleep(ctx context.Context, d time.Duration)
+	// WithTimeout is [context.WithTimeout].
+	WithTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc)
+	Go(task func())
+}
+
+// Real is the machine's clock, with goroutines.
+type Real struct{}
+
+// Now implements [Clock].
+func (Real) Now() time.Time { return time.Now() }
+
+// Sleep implements [Clock].
+func (Real) Sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}
+
+// WithTimeout implements [Clock].
+func (Real) WithTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, d)
+}
+
+// Go implements [Clock].
+func (Real) Go(task func()) { go task() }

@@ -1,0 +1,142 @@
+package migrator
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/store"
+)
+
+const (
+	// keepEvery is how often markers and tokens are looked after.
+	keepEvery = 2 * time.Second
+	fencePoll = 500 * time.Microsecond
+)
+
+// fence returns once no router can reach the node with a command routed before frozen.
+// A router that connects from now on reads the marker; one that is connected shows by its
+// name that all its earlier commands have run, or is killed.
+func (m *Migrator) fence(ctx context.Context, n *node, frozen *control.State) error {
+	if err := m.raiseMarker(ctx, n, frozen); err != nil {
+		return err
+	}
+	began := m.Clock.Now()
+	for {
+		clients, err := n.Clients(ctx)
+		stragglers := slices.DeleteFunc(clients, func(c store.Client) bool {
+			epoch, isRouter := c.RouterEpoch(frozen.FleetID)
+			return !isRouter || epoch >= frozen.Epoch
+		})
+		if err != nil || len(stragglers) == 0 {
+			return err
+		}
+		waited := m.Clock.Now().Sub(began)
+		if waited < m.cfg.FenceWait {
+			m.Clock.Sleep(ctx, max(fencePoll, waited/4))
+			continue
+		}
+		for _, c := range stragglers {
+			m.Log.Warn("killing the connection of a router that has not seen the freeze", "node", n.name, "client", c.ID)
+			m.Meter.KilledRouter()
+			if err := n.Kill(ctx, c.ID); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// raiseMarker brings the node's marker up to its fence in state.
+func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.State) error {
+	for {
+		marker, err := n.Marker(ctx)
+		if err != nil {
+			return err
+		}
+		epoch, known := marker.Epoch(state.FleetID)
+		if !known {
+			// How high the lost marker stood, only a state from after this point can say. A later
+			// fence replaces the placeholder, and so makes the swap below fail.
+			placeholder := m.unique()
+			if _, err := n.SwapMarker(ctx, marker.Value, placeholder); err != nil {
+				return err
+			}
+			if state, err = m.Control.Sync(ctx); err != nil {
+				return err
+			}
+			marker.Value = placeholder
+		}
+		member, ok := state.Node(n.name)
+		if !ok {
+			return errLost
+		}
+		if known && epoch >= member.Fence {
+			return nil
+		}
+		if swapped, err := n.SwapMarker(ctx, marker.Value, marker.At(state.FleetID, member.Fence)); swapped || err != nil {
+			return err
+		}
+	}
+}
+
+// unique returns a text that no migrator has used.
+func (m *Migrator) unique() string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.serial++
+	return fmt.Sprintf("%s#%d", m.Name, m.serial)
+}
+
+// keepNodes gives new and restarted nodes their marker, without which a router needs Kafka to
+// connect, and removes the tokens that killed migrators have left.
+func (m *Migrator) keepNodes(ctx context.Context) {
+	for ctx.Err() == nil {
+		pause := lookEvery // until there is a fleet, and a part of it to serve
+		for index, member := range m.Control.State().Nodes {
+			if !m.Serves(index) {
+				continue
+			}
+			pause = keepEvery
+			if err := m.keepNode(ctx, member.Name); err != nil {
+				m.Log.Debug("cannot look after a node", "node", member.Name, "error", err)
+			}
+		}
+		m.Clock.Sleep(ctx, pause)
+	}
+}
+
+func (m *Migrator) keepNode(ctx context.Context, name string) error {
+	n, err := m.open(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
+	if err := m.raiseMarker(ctx, n, m.Control.State()); err != nil {
+		return err
+	}
+	return m.revoke(ctx, n, func(id string) bool {
+		move := m.Control.State().Move(id)
+		if move == nil {
+			// Forgotten, or newer than what has been read so far.
+			state, err := m.Control.Sync(ctx)
+			return err == nil && state.Move(id) == nil
+		}
+		return !move.Active()
+	})
+}
+
+// revoke removes from the node the tokens and seals of the moves that have ended.
+func (m *Migrator) revoke(ctx context.Context, n *node, ended func(move string) bool) error {
+	tokens, err := n.Tokens(ctx)
+	for _, token := range tokens {
+		if move, ours := moveOfToken(m.Control.State().FleetID, token); ours && ended(move) {
+			if err := n.Revoke(ctx, token); err != nil {
+				return err
+			}
+		}
+	}
+	return err
+}

@@ -1,0 +1,174 @@
+package migrator
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/store"
+)
+
+const (
+	// One read or write takes at most so many keys and about so many bytes, which bounds both
+	// the migrator's memory and the time for which a node serves nobody else.
+	batchKeys  = 512
+	batchBytes = 1 << 20
+	// keyCost is the number of bytes that take about as long to copy as one more key does.
+	keyCost = 1024
+	// maxQuietKeys bounds the one thing that a move remembers per key.
+	maxQuietKeys   = 1 << 18
+	maxPendingKeys = 1 << 21
+	mirrorEvery    = 10 * time.Millisecond
+)
+
+// A tally is what some copying came to.
+type tally struct {
+	keys, bytes int
+	largest     store.Entry
+}
+
+func (t *tally) add(entry store.Entry) {
+	t.keys++
+	t.bytes += entry.Size()
+	if entry.Size() > t.largest.Size() {
+		t.largest = entry
+	}
+}
+
+func (t tally) cost() int { return t.bytes + t.keys*keyCost }
+
+// read returns the state on the owner of the first of keys, and the keys that are still to be read.
+func (j *job) read(ctx context.Context, l *leg, keys []string) (entries []store.Entry, rest []string, err error) {
+	entries, err = j.owner.Read(ctx, l.token, keys[:min(len(keys), batchKeys)], batchBytes, j.cfg.MaxKeyBytes)
+	if err != nil {
+		return nil, nil, fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	for _, entry := range entries {
+		if entry.Oversized() {
+			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", entry.Key, entry.Memory)
+			err := j.leaveSlot(ctx, l, entry.Key, why)
+			return nil, j.keysOf(l, keys), err
+		}
+		if entry.Quiet {
+			l.quiet[entry.Key] = entry.Size() + keyCost
+		} else if len(l.quiet) > 0 {
+			delete(l.quiet, entry.Key)
+		}
+	}
+	if len(l.quiet) > maxQuietKeys {
+		return nil, nil, hopelessf("the move has more than %d streams: move fewer slots at a time", maxQuietKeys)
+	}
+	return entries, keys[len(entries):], nil
+}
+
+// sync gives keys on the copy the state that they have on the owner, which may be not to exist.
+// State, and never the command that made it, so that doing it twice does no harm.
+func (j *job) sync(ctx context.Context, l *leg, keys []string) (tally, error) {
+	var copied tally
+	for len(keys) > 0 {
+		entries, rest, err := j.read(ctx, l, keys)
+		if err != nil {
+			return copied, err
+		}
+		if keys = rest; len(entries) == 0 {
+			continue
+		}
+		memory := 0
+		for _, entry := range entries {
+			copied.add(entry)
+			memory += 2*entry.Memory + len(entry.Dump) // the node holds the batch too while it restores it
+		}
+		if err := j.checkRoom(ctx, l.copy, memory); err != nil {
+			return copied, err
+		}
+		if err := l.copy.Write(ctx, l.token, entries); err != nil {
+			return copied, fmt.Errorf("node %s: %w", l.copy.name, err)
+		}
+	}
+	j.Meter.Copied(copied.keys, copied.bytes)
+	return copied, nil
+}
+
+// collect hands the changes that have arrived to their legs.
+func (j *job) collect() error {
+	changed, err := j.watcher.Take()
+	if err != nil {
+		return fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	for _, l := range j.legs {
+		if !l.begun {
+			continue // its scan is still to come
+		}
+		if waiting := len(l.pending); waiting == 0 {
+			l.pending = j.keysOf(l, changed)
+		} else if l.pending = append(l.pending, j.keysOf(l, changed)...); len(l.pending) > waiting {
+			slices.Sort(l.pending)
+			l.pending = slices.Compact(l.pending)
+		}
+		if len(l.pending) > maxPendingKeys {
+			return fmt.Errorf("node %s: %w", j.owner.name, store.ErrBacklog)
+		}
+	}
+	return nil
+}
+
+// drain collects every change that the owner has made so far.
+func (j *job) drain(ctx context.Context, l *leg) error {
+	id := j.unique()
+	err := j.owner.Signal(ctx, l.token, id)
+	if err == nil {
+		err = j.watcher.Await(ctx, id)
+	}
+	if err != nil {
+		return fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	return j.collect()
+}
+
+// flush mirrors l's pending keys.
+func (j *job) flush(ctx context.Context, l *leg) (tally, error) {
+	keys := l.pending
+	l.pending = nil
+	return j.sync(ctx, l, keys)
+}
+
+// mirror brings every leg up to date, if it is time to. It takes at most half of the job's time,
+// so that a key that is written all the time is copied less often, and the scan still advances.
+func (j *job) mirror(ctx context.Context) error {
+	began := j.Clock.Now()
+	if began.Before(j.nextMirror) {
+		return nil
+	}
+	if err := j.collect(); err != nil {
+		return err
+	}
+	err := j.each(ctx, func(l *leg) error {
+		_, err := j.flush(ctx, l)
+		return err
+	})
+	ended := j.Clock.Now()
+	j.nextMirror = ended.Add(max(mirrorEvery, min(ended.Sub(began), time.Second)))
+	return err
+}
+
+// idle mirrors for d, and for as long after that as the fleet is paused.
+func (j *job) idle(ctx context.Context, d time.Duration) error {
+	until := j.Clock.Now().Add(d)
+	for {
+		if err := j.mirror(ctx); err != nil {
+			return err
+		}
+		left := until.Sub(j.Clock.Now())
+		if j.paused() {
+			left = mirrorEvery
+		}
+		if left <= 0 || ctx.Err() != nil {
+			return ctx.Err()
+		}
+		j.Clock.Sleep(ctx, min(left, mirrorEvery))
+	}
+}
+
+// paused reports whether the job must wait. A rollback never does: it is what an operator pauses for.
+func (j *job) paused() bool { return j.Control.State().Paused && !j.rollingBack() }

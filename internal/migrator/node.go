@@ -1,0 +1,135 @@
+package migrator
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/store"
+)
+
+const (
+	// maxClockSkew is the most by which a move may shift the moment at which a key expires.
+	maxClockSkew = time.Second
+	// usableMemory is the part of a target's maxmemory that a copy may fill.
+	usableMemory = 0.95
+	// statsLife is how long a node's figures are trusted while it has no memory limit.
+	statsLife = 100 * time.Millisecond
+)
+
+// A node is a connection to one, with what the node said of itself over it.
+type node struct {
+	store.Store
+	name, addr string
+	// first is from when the connection was opened, and latest from measured.
+	first, latest store.Stats
+	measured      time.Time
+}
+
+func (m *Migrator) open(ctx context.Context, name string) (*node, error) {
+	member, ok := m.Control.State().Node(name)
+	if !ok {
+		return nil, errLost
+	}
+	conn, err := m.Nodes.Open(ctx, member.Addr)
+	if err != nil {
+		return nil, fmt.Errorf("node %s: %w", name, err)
+	}
+	n := &node{Store: conn, name: name, addr: member.Addr}
+	if err := m.measure(ctx, n); err != nil {
+		n.Close()
+		return nil, fmt.Errorf("node %s: %w", name, err)
+	}
+	n.first = n.latest
+	return n, nil
+}
+
+func (m *Migrator) measure(ctx context.Context, n *node) error {
+	stats, err := n.Stats(ctx)
+	if err == nil {
+		n.latest, n.measured = stats, m.Clock.Now()
+	}
+	return err
+}
+
+// nowOn returns the time on the node's clock, by which its keys expire.
+func (m *Migrator) nowOn(n *node) time.Time {
+	return n.latest.Clock.Add(m.Clock.Now().Sub(n.measured))
+}
+
+// checkPair refuses two nodes between which a move would fail late or lose something.
+func (m *Migrator) checkPair(ctx context.Context, a, b *node) error {
+	if a.first.RunID == b.first.RunID {
+		return hopelessf("nodes %s and %s are the same server", a.name, b.name)
+	}
+	for _, pair := range [][2]*node{{a, b}, {b, a}} {
+		n, other := pair[0], pair[1]
+		if err := n.first.Unfit(); err != nil {
+			return hopelessf("node %s %w", n.name, err)
+		}
+		dump, err := n.Probe(ctx)
+		if err != nil {
+			return fmt.Errorf("node %s: %w", n.name, err)
+		}
+		// Both ways, because a rollback copies back.
+		if err := other.ProbeRestore(ctx, dump); err != nil {
+			return fmt.Errorf("from node %s (%s) to %s (%s): %w", n.name, n.first.Version, other.name, other.first.Version, err)
+		}
+	}
+	return m.checkClocks(ctx, a, b)
+}
+
+// checkClocks reads a's clock before and after b's, so that no delay here can pass for skew.
+func (m *Migrator) checkClocks(ctx context.Context, a, b *node) error {
+	var readings [3]time.Time
+	for i, n := range []*node{a, b, a} {
+		if err := m.measure(ctx, n); err != nil {
+			return err
+		}
+		readings[i] = n.latest.Clock
+	}
+	if skew := max(readings[0].Sub(readings[1]), readings[1].Sub(readings[2])); skew > maxClockSkew {
+		return hopelessf("the clocks of nodes %s and %s differ by %s, which would shift every expiry: synchronize them",
+			a.name, b.name, skew.Round(time.Millisecond))
+	}
+	return nil
+}
+
+// checkRoom makes sure that the node takes so many more bytes. A full node may answer OK and
+// evict, the copy's keys and its own alike.
+func (m *Migrator) checkRoom(ctx context.Context, n *node, bytes int) error {
+	if n.latest.MaxMemory > 0 || m.Clock.Now().Sub(n.measured) > statsLife {
+		if err := m.measure(ctx, n); err != nil {
+			return err
+		}
+	}
+	if limit := n.latest.MaxMemory; limit > 0 && float64(n.latest.UsedMemory+int64(bytes)) > usableMemory*float64(limit) {
+		return fmt.Errorf("node %s would run %w: it uses %d of its %d bytes", n.name, store.ErrFull, n.latest.UsedMemory, limit)
+	}
+	return n.checkEvictions()
+}
+
+func (n *node) checkEvictions() error {
+	if evicted := n.latest.EvictedKeys - n.first.EvictedKeys; evicted > 0 {
+		return fmt.Errorf("node %s ran %w and evicted %d keys, so its copy may have holes", n.name, store.ErrFull, evicted)
+	}
+	return nil
+}
+
+// checkSeal makes sure that the owner of a switched move still has what it was given.
+func (m *Migrator) checkSeal(ctx context.Context, owner *node, move *control.Move) error {
+	tokens, err := owner.Tokens(ctx)
+	if err != nil {
+		return err
+	}
+	seal := sealOf(m.Control.State().FleetID, move.ID, move.Seal)
+	for _, token := range tokens {
+		if token == seal {
+			return nil
+		}
+	}
+	return hopelessf("node %[1]s has lost data since the switch, so the copy on %[2]s is kept: "+
+		"`foreshard rollback --force %[3]s` returns to that copy, `foreshard finish %[3]s` deletes it",
+		owner.name, move.Copy(), move.ID)
+}
