@@ -1,122 +1,169 @@
-// Package forecast predicts many load series at once, window by window.
+// Package forecast predicts many load series at once, window by window, from seconds to a week
+// ahead.
+//
+// Each series is forecast by a blend of simple models: recent levels, daily and weekly profiles,
+// and a Prophet-style trend with change points. The blend follows each model's own errors, per
+// series and per range of leads, so steady load gets a seasonal forecast and bursty load gets its
+// recent level. One window is enough to start. A Model keeps four weeks of history, reads no
+// clock, and gives the same output for the same input.
 package forecast
 
 import (
-	"encoding/json"
 	"fmt"
 	"math"
 	"time"
 )
 
+const (
+	day         = 24 * time.Hour
+	minInterval = 250 * time.Millisecond
+	// maxLoad keeps the square of a load within a float32.
+	maxLoad = 1e18
+)
+
 // Config describes the series that a Model follows.
 type Config struct {
-	// Series is how many series there are, such as one per slot.
+	// Series is how many series there are, such as one per slot. Those that never have any load
+	// cost next to nothing.
 	Series int
 	// Interval is the length of a window, from 250 ms to 24 h.
 	Interval time.Duration
-	// Location is the time zone whose clock the load follows. The default is UTC.
+	// Location is the time zone whose clock the load follows. The default is UTC, with which a
+	// local peak is expected an hour off for some days after the clocks change.
 	Location *time.Location
 }
 
-// Point is the forecast load per window during the step that starts at Time.
-type Point struct {
-	Time            time.Time
-	Mean, Low, High float64
-}
-
-// Accuracy is how well recent forecasts did, up to Lead ahead.
-type Accuracy struct {
-	Lead     time.Duration
-	Windows  int
-	Error    float64
-	Coverage float64
-}
-
-// Model forecasts a fixed number of series.
+// Model forecasts a fixed number of series. It is not safe for concurrent use.
 type Model struct {
-	cfg   Config
-	state struct {
-		Next  time.Time
-		Level []float64
-		Hours map[int][]float64
-	}
+	cfg     Config
+	columns columns
+	windows int64
+	next    int64 // Unix nanoseconds, like every instant in this package.
+	// grain is the smallest load seen right after an empty window: what one event weighs.
+	grain  float64
+	recent *recent
+	season *season
+	leads  []*leadRange
 }
 
 // New returns a model with no history.
 func New(cfg Config) (*Model, error) {
-	if cfg.Series < 1 || cfg.Interval < 250*time.Millisecond || cfg.Interval > 24*time.Hour {
-		return nil, fmt.Errorf("forecast: need a series and an interval from 250ms to 24h, got %d and %s", cfg.Series, cfg.Interval)
+	if cfg.Series < 1 || cfg.Series > math.MaxInt32 {
+		return nil, fmt.Errorf("forecast: the number of series must be from 1 to %d, not %d", math.MaxInt32, cfg.Series)
 	}
-	m := &Model{cfg: cfg}
-	m.state.Hours = map[int][]float64{}
-	return m, nil
+	if cfg.Interval < minInterval || cfg.Interval > day {
+		return nil, fmt.Errorf("forecast: the interval must be from 250ms to 24h, not %s", cfg.Interval)
+	}
+	if cfg.Location == nil {
+		cfg.Location = time.UTC
+	}
+	recent := newRecent(cfg.Interval)
+	return &Model{
+		cfg:     cfg,
+		columns: newColumns(cfg.Series),
+		recent:  recent,
+		season:  newSeason(cfg),
+		leads:   newLeadRanges(cfg.Interval, recent.models()),
+	}, nil
 }
 
-// Observe adds the window that starts at start.
+// Observe adds the window that starts at start, with one load per series. Windows must come in
+// order and not overlap. One that is skipped is a gap, which teaches nothing; one without traffic
+// must be observed as zeros. After an error the model is unchanged.
 func (m *Model) Observe(start time.Time, loads []float64) error {
-	if len(loads) != m.cfg.Series || start.Before(m.state.Next) {
-		return fmt.Errorf("forecast: window %s is out of order or has %d loads, not %d", start, len(loads), m.cfg.Series)
+	if err := m.check(start, loads); err != nil {
+		return err
 	}
-	smooth := func(old []float64) []float64 {
-		if old == nil {
-			return append(old, loads...)
-		}
-		for i, y := range loads {
-			old[i] += 0.3 * (y - old[i])
-		}
-		return old
+	from := start.UnixNano()
+	to := from + int64(m.cfg.Interval)
+	skipped := int64(0)
+	if m.windows == 0 {
+		m.season.begin(from)
+	} else {
+		skipped = (from - m.next) / int64(m.cfg.Interval)
 	}
-	m.state.Level = smooth(m.state.Level)
-	m.state.Hours[start.UTC().Hour()] = smooth(m.state.Hours[start.UTC().Hour()])
-	m.state.Next = start.Add(m.cfg.Interval)
+	actual := m.columns.gather(loads)
+	m.widen(len(actual))
+	m.measureGrain(actual)
+
+	m.season.advance(from, m.grain)
+	expected := m.season.reader(m.grain).over(from, to)
+	for _, lead := range m.leads {
+		lead.score(from, actual, expected, m.grain)
+	}
+	m.recent.observe(actual, expected.now, skipped)
+	m.season.observe(from, to, actual, m.grain)
+	m.next = to
+	m.windows++
+	for i, lead := range m.leads {
+		if lead.due(to) {
+			lead.startTrial(to, m.recent.predictors(m.grain), m.standIn(i), m.grain)
+		}
+	}
 	return nil
 }
 
-// Next is the start of the first window to forecast; zero before any is observed.
-func (m *Model) Next() time.Time { return m.state.Next }
-
-// Means returns the expected load per window, by series and then by step.
-func (m *Model) Means(step time.Duration, steps int) [][]float64 {
-	means := make([][]float64, m.cfg.Series)
-	for i, level := range m.state.Level {
-		if level == 0 {
-			continue
-		}
-		means[i] = make([]float64, steps)
-		for s := range steps {
-			means[i][s] = level
-			if hour := m.state.Hours[m.state.Next.Add(time.Duration(s)*step).UTC().Hour()]; hour != nil {
-				means[i][s] = hour[i]
-			}
-		}
+// Next is the start of the first window to forecast. It is zero until a window is observed.
+func (m *Model) Next() time.Time {
+	if m.windows == 0 {
+		return time.Time{}
 	}
-	return means
+	return time.Unix(0, m.next).UTC()
 }
 
-// Sums forecasts the summed load of each group of series, with 80% intervals.
-func (m *Model) Sums(groups [][]int, step time.Duration, steps int) [][]Point {
-	means := m.Means(step, steps)
-	sums := make([][]Point, len(groups))
-	for g, group := range groups {
-		for s := range steps {
-			var sum float64
-			for _, i := range group {
-				if means[i] != nil {
-					sum += means[i][s]
-				}
-			}
-			half := 1.28 * math.Sqrt(sum)
-			sums[g] = append(sums[g], Point{m.state.Next.Add(time.Duration(s) * step), sum, max(0, sum-half), sum + half})
+func (m *Model) check(start time.Time, loads []float64) error {
+	at := start.UTC().Format(time.RFC3339Nano)
+	if year := start.UTC().Year(); year < 1970 || year > 2200 {
+		return fmt.Errorf("forecast: window %s is outside the years 1970 to 2200", at)
+	}
+	if m.windows > 0 && start.UnixNano() < m.next {
+		return fmt.Errorf("forecast: window %s starts before the last one ended, at %s", at, m.Next().Format(time.RFC3339Nano))
+	}
+	if len(loads) != m.cfg.Series {
+		return fmt.Errorf("forecast: window %s has %d loads for %d series", at, len(loads), m.cfg.Series)
+	}
+	for series, load := range loads {
+		if !(load >= 0 && load <= maxLoad) {
+			return fmt.Errorf("forecast: window %s, series %d: a load must be from 0 to %g, not %g", at, series, maxLoad, load)
 		}
 	}
-	return sums
+	return nil
 }
 
-// Accuracy reports on each range of leads that has been scored, nearest first.
-func (m *Model) Accuracy() []Accuracy { return nil }
+func (m *Model) measureGrain(actual row) {
+	if m.windows == 0 {
+		return
+	}
+	for i, last := range m.recent.lastWindow() {
+		if load := float64(actual[i]); last == 0 && load > 0 && (m.grain == 0 || load < m.grain) {
+			m.grain = load
+		}
+	}
+}
 
-// MarshalBinary encodes all that the model has learned.
-func (m *Model) MarshalBinary() ([]byte, error) { return json.Marshal(m.state) }
+// widen makes room for series that have just had their first load.
+func (m *Model) widen(width int) {
+	if width == len(m.recent.lastWindow()) {
+		return
+	}
+	for _, r := range m.rows() {
+		*r = r.widened(width)
+	}
+}
 
-// UnmarshalBinary restores a model made by New with the same Series and Interval.
-func (m *Model) UnmarshalBinary(data []byte) error { return json.Unmarshal(data, &m.state) }
+// rows lists the state that has exactly one value per column.
+func (m *Model) rows() []*row {
+	rows := append(m.recent.rows(), m.season.rows()...)
+	for _, lead := range m.leads {
+		rows = append(rows, lead.rows()...)
+	}
+	return rows
+}
+
+// standIn is the range of leads whose experience serves range i: itself once it has any.
+func (m *Model) standIn(i int) *leadRange {
+	for i > 0 && m.leads[i].record.windows == 0 {
+		i--
+	}
+	return m.leads[i]
+}

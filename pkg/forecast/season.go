@@ -1,0 +1,139 @@
+package forecast
+
+import "maps"
+
+const historyDays = 28
+
+// season keeps the history and forecasts each bucket a day ahead from the same time on earlier
+// days. A forecast is fixed once made, so scoring it later is honest and costs little.
+type season struct {
+	calendar
+	interval int64
+
+	history map[int64]row // mean load per window, by bucket; a gap has no row
+	open    int64         // the bucket being filled
+	filled  int64         // how much of its time has been observed
+	filling row
+
+	// load is each series' mean over about a week.
+	load  row
+	trend trend
+	mixer mixer
+	// candidates holds each profile's forecast until its bucket closes.
+	candidates map[int64][]row
+	// forecasts holds their blends, from a day back to a day ahead.
+	forecasts map[int64]row
+}
+
+func newSeason(cfg Config) *season {
+	c := newCalendar(cfg)
+	return &season{
+		calendar:   c,
+		interval:   int64(cfg.Interval),
+		history:    map[int64]row{},
+		candidates: map[int64][]row{},
+		forecasts:  map[int64]row{},
+		mixer: mixer{
+			losses:    make([]row, len(profiles)),
+			keep:      float32(retention(max(28, 7*float64(c.perDay())))),
+			squarings: 3,
+			pooling:   0.5,
+		},
+	}
+}
+
+func (s *season) rows() []*row {
+	return append(append(pointers(s.mixer.losses), &s.filling, &s.load), s.trend.rows()...)
+}
+
+// begin lines the buckets up with the first window.
+func (s *season) begin(from int64) {
+	if s.length == s.interval {
+		s.phase = from % s.length
+	}
+	s.open = s.bucket(from)
+}
+
+// bucketGrain is what one event adds to a bucket's mean load per window.
+func (s *season) bucketGrain(grain float64) float64 {
+	return grain * min(1, float64(s.interval)/float64(s.length))
+}
+
+// observe spreads a window over the buckets that it overlaps.
+func (s *season) observe(from, to int64, actual row, grain float64) {
+	for from < to {
+		end := min(to, s.start(s.open+1))
+		s.filled += end - from
+		s.filling.approach(actual, float64(end-from)/float64(s.filled))
+		s.advance(end, grain)
+		from = end
+	}
+}
+
+// advance closes the buckets that have ended by now.
+func (s *season) advance(now int64, grain float64) {
+	current := s.bucket(now)
+	if current == s.open {
+		return
+	}
+	grain = s.bucketGrain(grain)
+	if 2*s.filled >= s.length {
+		s.learn(grain)
+	}
+	clear(s.filling)
+	s.filled = 0
+	firstNew := max(current, s.open+s.perDay())
+	newDay := s.date(current) != s.date(s.open)
+	s.open = current
+
+	maps.DeleteFunc(s.history, func(b int64, _ row) bool { return b < current-historyDays*s.perDay() })
+	maps.DeleteFunc(s.candidates, func(b int64, _ []row) bool { return b < current })
+	maps.DeleteFunc(s.forecasts, func(b int64, _ row) bool { return b < current-s.perDay()-1 })
+	if newDay {
+		s.trend.fit(s.wholeDays(), len(s.load))
+	}
+	weights := s.mixer.weights(s.load)
+	for b := firstNew; b < current+s.perDay(); b++ {
+		if candidates := s.propose(b, grain); candidates != nil {
+			s.candidates[b], s.forecasts[b] = candidates, combine(candidates, weights)
+		}
+	}
+}
+
+// learn scores the forecasts for the open bucket and adds it to the history.
+func (s *season) learn(grain float64) {
+	for profile, forecast := range s.candidates[s.open] {
+		s.mixer.score(profile, forecast, s.filling, grain)
+	}
+	s.history[s.open] = append(row{}, s.filling...).coarsen()
+	s.load.approach(s.filling, 1/float64(min(int64(len(s.history)), 7*s.perDay())))
+}
+
+func combine(candidates, weights []row) row {
+	forecast := make(row, len(weights[0]))
+	for profile, candidate := range candidates {
+		for i, w := range weights[profile] {
+			forecast[i] += w * candidate[i]
+		}
+	}
+	return forecast
+}
+
+// wholeDays returns the mean load on each past day that has few gaps, oldest first.
+func (s *season) wholeDays() []dayMean {
+	var days []dayMean
+	var buckets []weighted
+	for b := s.open - historyDays*s.perDay(); b < s.open; b++ {
+		if loads, ok := s.history[b]; ok {
+			buckets = append(buckets, weighted{loads, 1})
+		}
+		if s.date(b+1) == s.date(b) {
+			continue
+		}
+		if 8*int64(len(buckets)) >= 7*s.perDay() {
+			days = append(days, dayMean{s.date(b), weightedMean(buckets, len(s.load))})
+		}
+		buckets = buckets[:0]
+	}
+	return days
+}
