@@ -45,7 +45,7 @@ func New(space ring.Space, interval time.Duration) (*Analyzer, error) {
 	if err := CheckInterval(interval); err != nil {
 		return nil, err
 	}
-	return &Analyzer{space: space, interval: interval, width: interval.Microseconds(), closed: math.MinInt64}, nil
+	return &Analyzer{space: space, interval: interval, width: interval.Microseconds(), closed: never}, nil
 }
 
 // SlotOf returns the slot that an event counts in. It is false if the event names one outside the space.
@@ -58,14 +58,22 @@ func SlotOf(space ring.Space, e *events.Event) (ring.Slot, bool) {
 
 // Observe adds an event to its window, and keeps no reference to it. An event that is late or has no
 // slot is counted in Dropped instead.
-func (a *Analyzer) Observe(e *events.Event) {
-	if slot, ok := SlotOf(a.space, e); !ok {
+func (a *Analyzer) Observe(e *events.Event) { a.observe(e, e.Time.UnixMicro()) }
+
+// observe returns the window that took the event, or nil.
+func (a *Analyzer) observe(e *events.Event, at int64) (*window, ring.Slot) {
+	slot, ok := SlotOf(a.space, e)
+	if !ok {
 		a.dropped.BadSlot += e.Weight()
-	} else if w := a.windowAt(e.Time.UnixMicro()); w == nil {
-		a.dropped.Late += e.Weight()
-	} else {
-		w.add(e, slot)
+		return nil, 0
 	}
+	w := a.windowAt(at)
+	if w == nil {
+		a.dropped.Late += e.Weight()
+		return nil, 0
+	}
+	w.add(e, slot)
+	return w, slot
 }
 
 // windowAt returns the window that holds a time, opening it if need be, or nil if it is closed.
@@ -86,7 +94,7 @@ func (a *Analyzer) windowAt(at int64) *window {
 			a.closeOldest()
 			i--
 		}
-		a.open = slices.Insert(a.open, i, &window{start: start, tally: a.newTally()})
+		a.open = slices.Insert(a.open, i, &window{start: start, tally: a.newTally(), offset: math.MaxInt64})
 	}
 	a.current = a.open[i]
 	return a.current
@@ -115,15 +123,24 @@ func (a *Analyzer) closeOldest() {
 
 // Close closes the windows that end by the given time, and returns those that had events, in order.
 // An event for one of these, or for an earlier window, is late from now on.
-func (a *Analyzer) Close(through time.Time) []*summary.Window { return a.close(through.UnixMicro()) }
+func (a *Analyzer) Close(through time.Time) []*summary.Window {
+	a.closeThrough(through.UnixMicro())
+	return a.takeFinished()
+}
 
 // Flush closes every window.
-func (a *Analyzer) Flush() []*summary.Window { return a.close(math.MaxInt64) }
+func (a *Analyzer) Flush() []*summary.Window {
+	a.closeThrough(math.MaxInt64)
+	return a.takeFinished()
+}
 
-func (a *Analyzer) close(through int64) []*summary.Window {
+func (a *Analyzer) closeThrough(through int64) {
 	for len(a.open) > 0 && a.open[0].start+a.width <= through {
 		a.closeOldest()
 	}
+}
+
+func (a *Analyzer) takeFinished() []*summary.Window {
 	finished := a.finished
 	a.finished = nil
 	return finished

@@ -21,8 +21,7 @@ type window struct {
 	tracker *affinity.Tracker[uint32]
 
 	// A Partition notes here the record that opened the window.
-	offset    int64
-	hasOffset bool
+	offset int64
 }
 
 // tally is the part of a window whose memory is used again.

@@ -1,0 +1,90 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/store/redisstore"
+)
+
+// stageFlags are the settings of every command that runs stages.
+type stageFlags struct {
+	kafka          kafka.Config
+	nodes          redisstore.Config
+	log            service.LogConfig
+	http           string
+	sessionTimeout time.Duration
+}
+
+// A buildFunc makes a command's stages, adds their routes to mux, and returns what has to run.
+// /health answers only once it has returned.
+type buildFunc func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error)
+
+// register adds all the flags but those for logging in to nodes. A command that reaches nodes adds f.nodes.Flags.
+func (f *stageFlags) register(flags *pflag.FlagSet, defaultHTTP string) {
+	f.kafka.Flags(flags)
+	f.log.Flags(flags)
+	flags.StringVar(&f.http, "http", defaultHTTP, "`address` to serve HTTP on; if the default is taken, a free port is used and logged")
+	flags.DurationVar(&f.sessionTimeout, "session-timeout", kafka.DefaultSessionTimeout,
+		"how long after a process dies the others take over its work; Kafka usually allows no less than 6s")
+}
+
+// run connects to the fleet, and runs what build returns until the command is stopped or a task ends.
+func (f *stageFlags) run(cmd *cobra.Command, build buildFunc) error {
+	err := f.connectAndRun(cmd, build)
+	if cmd.Context().Err() != nil && errors.Is(err, context.Canceled) {
+		return nil // stopped while starting
+	}
+	return err
+}
+
+func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
+	ctx := cmd.Context()
+	log, err := f.log.Logger(cmd.ErrOrStderr())
+	if err != nil {
+		return err
+	}
+	if f.sessionTimeout < 100*time.Millisecond {
+		return fmt.Errorf("--session-timeout %s: must be 100ms or more", f.sessionTimeout)
+	}
+	nodes, err := f.nodes.Dialer()
+	if err != nil {
+		return err
+	}
+	if err := f.kafka.Validate(); err != nil {
+		return err
+	}
+	server, err := service.Listen(f.http, !cmd.Flags().Changed("http"), log)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+
+	if err := kafka.EnsureTopics(ctx, f.kafka); err != nil {
+		return err
+	}
+	control, err := controllog.Open(ctx, f.kafka, log)
+	if err != nil {
+		return err
+	}
+	defer control.Close()
+
+	tasks, err := build(ctx, stage.Env{
+		Log: log, Metrics: server.Metrics, Readiness: server.Readiness,
+		Kafka: f.kafka, Control: control, Nodes: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
+	}, server.Mux)
+	if err != nil {
+		return err
+	}
+	return server.Run(ctx, append(tasks, control.Watch)...)
+}

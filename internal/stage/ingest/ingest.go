@@ -1,0 +1,117 @@
+// Package ingest is the stage that brings events in: JSON from the raw topic, HTTP requests and trace
+// files all become Arrow batches on the access topic. It also polls the nodes for their samples.
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/pflag"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
+
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/stage"
+)
+
+const (
+	name = "ingest"
+
+	defaultPollInterval = 5 * time.Second
+	pingEvery           = 2 * time.Second
+)
+
+// Config is ingest's settings.
+type Config struct {
+	// PollInterval is how often each node is asked for a sample, in real time. Zero means never.
+	PollInterval time.Duration
+}
+
+// Flags binds the settings to flags.
+func (c *Config) Flags(flags *pflag.FlagSet) {
+	flags.DurationVar(&c.PollInterval, "poll-interval", defaultPollInterval, "how often each node is asked for its INFO; 0 for never")
+}
+
+// Validate reports the first setting that cannot work.
+func (c Config) Validate() error {
+	if c.PollInterval != 0 && c.PollInterval < 10*time.Millisecond {
+		return fmt.Errorf("--poll-interval %s: must be 0, or 10ms or more", c.PollInterval)
+	}
+	return nil
+}
+
+// Stage is one ingest process. Several share the raw topic as a consumer group.
+type Stage struct {
+	env     stage.Env
+	cfg     Config
+	metrics metrics
+
+	// writer is the client for all but the raw topic's transactions. It is set once started is closed.
+	writer  *kgo.Client
+	started chan struct{}
+	// polling is set in the one member that has the raw topic's first partition.
+	polling atomic.Bool
+	// bodies bounds the bytes of the HTTP requests in progress.
+	bodies *semaphore.Weighted
+	// lane takes the posted events that name no client.
+	lane int32
+	// warnings keeps a stream of bad records from flooding the log.
+	warnings rate.Sometimes
+}
+
+var errJoining = errors.New("joining its consumer group")
+
+// New checks the settings and registers the stage's metrics.
+func New(env stage.Env, cfg Config) (*Stage, error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
+	}
+	env.Log = env.Log.With("stage", name)
+	env.Readiness.Set(name, errJoining)
+	return &Stage{
+		env: env, cfg: cfg, metrics: newMetrics(env.Metrics),
+		bodies: semaphore.NewWeighted(maxBodiesBytes), lane: rand.Int32N(kafka.MaxPartitions),
+		started: make(chan struct{}), warnings: rate.Sometimes{Interval: time.Minute},
+	}, nil
+}
+
+// Run works until ctx ends, and then returns nil. It waits for a broker that goes away. Call it once.
+func (s *Stage) Run(ctx context.Context) (err error) {
+	if s.writer, err = s.env.Kafka.Client(kafka.ByLane()); err != nil {
+		return err
+	}
+	defer s.writer.Close()
+	close(s.started)
+
+	var group sync.WaitGroup
+	group.Go(func() { s.convertRaw(ctx) })
+	group.Go(func() { s.watchBroker(ctx) })
+	if s.cfg.PollInterval > 0 {
+		group.Go(func() { s.pollNodes(ctx) })
+	}
+	group.Wait()
+	return nil
+}
+
+// watchBroker keeps the process from being sent requests that it could not store.
+func (s *Stage) watchBroker(ctx context.Context) {
+	for sleep(ctx, pingEvery) {
+		s.env.Readiness.Set(name+"'s broker", s.env.Kafka.Reach(ctx, s.writer))
+	}
+}
+
+// sleep returns false if ctx ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
