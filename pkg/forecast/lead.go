@@ -10,6 +10,7 @@ type leadRange struct {
 	// period is the windows from one trial to the next.
 	period int64
 
+	nearer *leadRange // nil for the first
 	mixer  mixer
 	band   band
 	record record
@@ -22,10 +23,12 @@ type leadRange struct {
 // newLeadRanges covers a day, each range reaching at most five times as far as the one before.
 func newLeadRanges(interval time.Duration, models int) []*leadRange {
 	var ranges []*leadRange
+	var nearer *leadRange
 	first := int64(1)
 	for _, end := range append([]float64{1}, geometric(1, float64(day/interval), 5)...) {
 		last := int64(end)
 		ranges = append(ranges, &leadRange{
+			nearer:   nearer,
 			first:    first,
 			last:     last,
 			interval: int64(interval),
@@ -33,7 +36,7 @@ func newLeadRanges(interval time.Duration, models int) []*leadRange {
 			period: last + last/24,
 			mixer: mixer{
 				losses:    make([]row, models),
-				keep:      float32(retention(max(96, 4*end))),
+				keep:      float32(retention(max(48, 2*end))),
 				squarings: 4,
 				pooling:   0.3,
 			},
@@ -41,7 +44,7 @@ func newLeadRanges(interval time.Duration, models int) []*leadRange {
 			record:     record{keep: retention(max(168, 7*end))},
 			predictors: make(predictors, models),
 		})
-		first = last + 1
+		first, nearer = last+1, ranges[len(ranges)-1]
 	}
 	return ranges
 }
@@ -98,7 +101,7 @@ func (l *leadRange) blend(p predictors) blend {
 	rows := newRows(4, len(p.slowest()))
 	b := blend{flat: rows[0], share: rows[1], ratio: rows[2], fallback: rows[3]}
 	copy(b.fallback, p.slowest())
-	weights := l.mixer.weights(p.slowest())
+	weights := l.weights(p.slowest())
 	for j, level := range p.levels() {
 		for i, w := range weights[j] {
 			b.flat[i] += w * level[i]
@@ -114,6 +117,20 @@ func (l *leadRange) blend(p predictors) blend {
 		b.ratio[i] /= share
 	}
 	return b
+}
+
+// weights also heeds the nearer range, which has more trials and so notices a change sooner.
+func (l *leadRange) weights(load row) []row {
+	if l.nearer == nil {
+		return l.mixer.weights(load)
+	}
+	both := l.mixer
+	both.losses = newRows(len(both.losses), len(load))
+	for j, loss := range both.losses {
+		copy(loss, l.mixer.losses[j])
+		loss.addScaled(l.nearer.mixer.losses[j], 0.5)
+	}
+	return both.weights(load)
 }
 
 func (b *blend) means(into row, season seasonal) {

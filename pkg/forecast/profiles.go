@@ -45,10 +45,34 @@ func (s *season) propose(bucket int64, grain float64) []row {
 		return nil
 	}
 	candidates := make([]row, len(profiles))
+	ceiling := p.ceiling()
 	for i, profile := range profiles {
-		candidates[i] = profile(&p).coarsen()
+		candidates[i] = profile(&p)
+		for column, limit := range ceiling {
+			candidates[i][column] = lesser(candidates[i][column], limit)
+		}
+		candidates[i].coarsen()
 	}
 	return candidates
+}
+
+// ceiling keeps a spike that was seen once from being forecast again a day or a week later. One
+// that has come twice at this time of day is believed. It is nil while there are few days.
+func (p *precedents) ceiling() row {
+	if len(p.days) < 4 {
+		return nil
+	}
+	highest, second := make(row, p.width()), make(row, p.width())
+	for _, d := range p.days {
+		for i, load := range d.loads {
+			second[i] = greater(second[i], lesser(highest[i], load))
+			highest[i] = greater(highest[i], load)
+		}
+	}
+	for i, usual := range p.season.load {
+		second[i] = 1.5*greater(second[i], usual) + float32(countingNoise*p.grain)
+	}
+	return second
 }
 
 func (p *precedents) width() int { return len(p.season.load) }

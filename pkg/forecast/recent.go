@@ -62,7 +62,7 @@ func (r *recent) observe(actual, expected row, skipped int64) {
 	}
 	r.actual.add(actual, r.scales, skipped)
 	r.expected.add(expected, r.scales, skipped)
-	share := float32(1 / (2 * r.scales[len(r.scales)-1]))
+	share := float32(1 / r.scales[len(r.scales)-1])
 	for i, y := range actual {
 		s := expected.at(i)
 		r.actual2[i] = flushed(r.actual2[i] + share*(y*y-r.actual2[i]))
@@ -86,14 +86,14 @@ func (r *recent) predictors(grain float64) predictors {
 		copy(level, r.levels.means[j])
 	}
 	limits := r.ratioLimits()
-	slowest := p.slowest()
+	slowest := len(r.scales) - 1
+	usual, usuallyExpected := r.actual.means[slowest], r.expected.means[slowest]
 	for j, scale := range r.scales {
 		// Padding both sides keeps quiet hours and stray events from giving wild ratios.
 		stray := float32(countingNoise*grain/scale) + 1e-30
 		ratio, actual, expected := p.ratios()[j], r.actual.means[j], r.expected.means[j]
 		for i := range ratio {
-			padding := 0.2*slowest[i] + stray
-			ratio[i] = lesser((actual[i]+padding)/(expected[i]+padding), limits[i])
+			ratio[i] = lesser((actual[i]+0.2*usual[i]+stray)/(expected[i]+0.2*usuallyExpected[i]+stray), limits[i])
 		}
 	}
 	for i := range width {
@@ -111,7 +111,7 @@ func (r *recent) ratioLimits() row {
 		if r.actual2[i] > 0 && r.expected2[i] > 0 {
 			match = lesser(1, (product/r.actual2[i])*(product/r.expected2[i]))
 		}
-		limits[i] = 1.5 + 10*match*match*match*match
+		limits[i] = 3 + 10*match*match*match*match
 	}
 	return limits
 }
