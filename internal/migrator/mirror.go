@@ -77,7 +77,7 @@ func (j *job) sync(ctx context.Context, l *leg, keys []string) (tally, error) {
 		memory := 0
 		for _, entry := range entries {
 			copied.add(entry)
-			memory += 2*entry.Memory + len(entry.Dump) // the node holds the batch too while it restores it
+			memory += entry.Footprint()
 		}
 		if err := j.checkRoom(ctx, l.copy, memory); err != nil {
 			return copied, err

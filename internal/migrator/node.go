@@ -12,8 +12,6 @@ import (
 const (
 	// maxClockSkew is the most by which a move may shift the moment at which a key expires.
 	maxClockSkew = time.Second
-	// usableMemory is the part of a target's maxmemory that a copy may fill.
-	usableMemory = 0.95
 	// statsLife is how long a node's figures are trusted while it has no memory limit.
 	statsLife = 100 * time.Millisecond
 )
@@ -104,8 +102,8 @@ func (m *Migrator) checkRoom(ctx context.Context, n *node, bytes int) error {
 			return err
 		}
 	}
-	if limit := n.latest.MaxMemory; limit > 0 && float64(n.latest.UsedMemory+int64(bytes)) > usableMemory*float64(limit) {
-		return fmt.Errorf("node %s would run %w: it uses %d of its %d bytes", n.name, store.ErrFull, n.latest.UsedMemory, limit)
+	if !n.latest.HasRoomFor(bytes) {
+		return fmt.Errorf("node %s would run %w: it uses %d of its %d bytes", n.name, store.ErrFull, n.latest.UsedMemory, n.latest.MaxMemory)
 	}
 	return n.checkEvictions()
 }

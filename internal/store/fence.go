@@ -51,6 +51,9 @@ func (m Marker) Epoch(fleetID string) (epoch int64, known bool) {
 	return epochAfter(m.prefix(fleetID), m.Value)
 }
 
+// From reports whether the marker was written for this fleet, in any run of any of its nodes.
+func (m Marker) From(fleetID string) bool { return strings.HasPrefix(m.Value, "v1/"+fleetID+"/") }
+
 // At returns the value that sets the marker to epoch.
 func (m Marker) At(fleetID string, epoch int64) string {
 	return m.prefix(fleetID) + strconv.FormatInt(epoch, 10)

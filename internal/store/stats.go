@@ -34,6 +34,13 @@ type Stats struct {
 	CPU time.Duration
 }
 
+// HasRoomFor reports whether the node takes so many more bytes and stays clear of its limit,
+// at which it may answer OK and evict.
+func (s Stats) HasRoomFor(bytes int) bool {
+	const usable = 0.95
+	return s.MaxMemory == 0 || float64(s.UsedMemory+int64(bytes)) <= usable*float64(s.MaxMemory)
+}
+
 // Unfit says why the node cannot be in a ring-mode fleet, in words that follow its name.
 func (s Stats) Unfit() error {
 	switch {

@@ -75,6 +75,10 @@ type Entry struct {
 // Oversized reports whether the key exists, but was too large to read.
 func (e Entry) Oversized() bool { return e.Memory > 0 && e.Dump == nil }
 
+// Footprint returns the most memory that writing the entry is likely to take on a node, which
+// holds the dump too while it restores it.
+func (e Entry) Footprint() int { return 2*e.Memory + len(e.Dump) }
+
 // Size returns the bytes that copying the entry takes.
 func (e Entry) Size() int { return len(e.Key) + len(e.Dump) }
 

@@ -1,0 +1,88 @@
+package operate
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/audit"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/store"
+)
+
+// Draft returns the record that would create a fleet of the nodes, and the state that it would
+// give, after checking that each node is fit for it.
+func Draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
+	record := control.Create(control.Fleet{ID: strings.ToLower(rand.Text()[:12]), Slots: slots, Nodes: nodes})
+	state, err := control.Apply(&control.State{}, 0, record)
+	if err != nil {
+		return record, nil, err
+	}
+	byRun := map[string]string{}
+	for _, node := range nodes {
+		stats, err := inspect(ctx, dialer, node)
+		if err != nil {
+			return record, nil, err
+		}
+		if other, taken := byRun[stats.RunID]; taken {
+			return record, nil, refusef("nodes %s and %s are the same server", other, node.Name)
+		}
+		byRun[stats.RunID] = node.Name
+	}
+	return record, state, nil
+}
+
+// Found creates the fleet, unless another process just has. It refuses nodes with keys that the
+// placement would hide.
+func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int) error {
+	record, draft, err := Draft(ctx, o.Nodes, nodes, slots)
+	if err != nil {
+		return err
+	}
+	for _, node := range nodes {
+		if err := o.checkKeys(ctx, draft, node, 0); err != nil && !o.Control.State().Created() {
+			return fmt.Errorf("%w. Stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+		}
+	}
+	if state, err := o.append(ctx, record); state == nil || !state.Created() {
+		return err
+	}
+	return nil
+}
+
+// checkKeys fails if the node has keys that state places elsewhere. A limit makes it a spot check.
+func (o Operator) checkKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
+	auditor := audit.Auditor{Nodes: o.Nodes, Limit: limit, State: func(context.Context) (*control.State, error) { return state, nil }}
+	report, err := auditor.Check(ctx, node)
+	if err != nil || report.Misplaced == 0 {
+		return err
+	}
+	return refusef("node %s has keys that belong on other nodes, and that clients would not find (%d of the %d scanned, such as %s)",
+		node.Name, report.Misplaced, report.Keys, report.Examples[0])
+}
+
+// statsOf asks a node for its figures.
+func statsOf(ctx context.Context, dialer store.Dialer, addr string) (store.Stats, error) {
+	conn, err := dialer.Open(ctx, addr)
+	if err != nil {
+		return store.Stats{}, err
+	}
+	defer conn.Close()
+	return conn.Stats(ctx)
+}
+
+// inspect refuses a node that cannot be reached, or cannot be in a fleet.
+func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store.Stats, error) {
+	if err := node.Validate(); err != nil {
+		return store.Stats{}, control.Refusal{Cause: err}
+	}
+	stats, err := statsOf(ctx, dialer, node.Addr)
+	if err != nil {
+		return stats, refusef("node %s: %w", node.Name, err)
+	}
+	if err := stats.Unfit(); err != nil {
+		return stats, refusef("node %s at %s %w", node.Name, node.Addr, err)
+	}
+	return stats, nil
+}
