@@ -88,7 +88,8 @@ func (l *leadRange) score(from int64, actual row, season seasonal, grain float64
 // A blend is a forecast for a range of leads: flat + share × the season scaled by ratio.
 type blend struct {
 	flat, share, ratio row
-	// fallback stands in where there is no seasonal forecast.
+	// fallback, the blend of the levels alone, stands in where there is no seasonal forecast. So
+	// the seasonal models start their second day level with the others.
 	fallback row
 	width    width
 }
@@ -100,11 +101,12 @@ func (b *blend) rows() []*row {
 func (l *leadRange) blend(p predictors) blend {
 	rows := newRows(4, len(p.slowest()))
 	b := blend{flat: rows[0], share: rows[1], ratio: rows[2], fallback: rows[3]}
-	copy(b.fallback, p.slowest())
+	levelShare := make(row, len(b.flat))
 	weights := l.weights(p.slowest())
 	for j, level := range p.levels() {
 		for i, w := range weights[j] {
 			b.flat[i] += w * level[i]
+			levelShare[i] += w
 		}
 	}
 	for j, ratio := range p.ratios() {
@@ -115,6 +117,7 @@ func (l *leadRange) blend(p predictors) blend {
 	}
 	for i, share := range b.share {
 		b.ratio[i] /= share
+		b.fallback[i] = b.flat[i] / levelShare[i]
 	}
 	return b
 }
