@@ -19,8 +19,10 @@ type Checkpoint struct {
 	// Seen is the offset after the last record consumed.
 	Seen int64 `json:"seen"`
 	// Closed is the time by which windows are closed.
-	Closed  time.Time       `json:"closed,omitzero"`
-	Dropped summary.Dropped `json:"dropped,omitzero"`
+	Closed time.Time `json:"closed,omitzero"`
+	// LastBatch is the oldest time in the last batch, which has a say in when the next window closes.
+	LastBatch time.Time       `json:"last_batch,omitzero"`
+	Dropped   summary.Dropped `json:"dropped,omitzero"`
 }
 
 type storedCheckpoint struct {
@@ -48,4 +50,19 @@ func ParseCheckpoint(offset int64, metadata string) (Checkpoint, error) {
 	}
 	stored.Offset = max(0, offset)
 	return stored.Checkpoint, nil
+}
+
+// fromMicros and toMicros convert between a checkpoint's times and the core's, where zero is never.
+func fromMicros(at int64) time.Time {
+	if at == never {
+		return time.Time{}
+	}
+	return time.UnixMicro(at).UTC()
+}
+
+func toMicros(t time.Time) int64 {
+	if t.IsZero() {
+		return never
+	}
+	return t.UnixMicro()
 }

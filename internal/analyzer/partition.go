@@ -71,14 +71,12 @@ func NewPartition(cfg Config, id int32, from Checkpoint, ticker *Ticker) (*Parti
 	if err != nil {
 		return nil, err
 	}
-	if a.dropped = from.Dropped; !from.Closed.IsZero() {
-		a.closed = from.Closed.UnixMicro()
-	}
+	a.closed, a.dropped = toMicros(from.Closed), from.Dropped
 	return &Partition{
 		id: id, analyzer: a, ticker: ticker,
 		lateness: cfg.Lateness.Microseconds(),
 		ahead:    max(cfg.Lateness, min(maxAhead, maxWindowsApart*cfg.Interval)).Microseconds(),
-		position: from.Offset, seen: from.Seen, through: never, reported: never, previousOldest: never,
+		position: from.Offset, seen: from.Seen, through: never, reported: never, previousOldest: toMicros(from.LastBatch),
 	}, nil
 }
 
@@ -191,10 +189,7 @@ func (p *Partition) Dropped() summary.Dropped { return p.analyzer.dropped }
 // Checkpoint returns where to go on from after a restart. Store it only once Reports are published.
 func (p *Partition) Checkpoint() Checkpoint {
 	a := p.analyzer
-	c := Checkpoint{Offset: p.position, Seen: p.seen, Dropped: a.dropped}
-	if a.closed != never {
-		c.Closed = time.UnixMicro(a.closed).UTC()
-	}
+	c := Checkpoint{Offset: p.position, Seen: p.seen, Closed: fromMicros(a.closed), LastBatch: fromMicros(p.previousOldest), Dropped: a.dropped}
 	for _, w := range a.open {
 		c.Offset = min(c.Offset, w.offset)
 	}

@@ -1,0 +1,199 @@
+package ingest
+
+import (
+	"bytes"
+	"compress/gzip"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/controltest"
+	core "github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func newFleet(t *testing.T) kafka.Config {
+	t.Parallel()
+	return testenv.Fleet(t, testenv.Embedded(t))
+}
+
+func storedKeys(t *testing.T, fleet kafka.Config) (keys []string) {
+	for e, err := range core.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		keys = append(keys, string(must(e, err).Key))
+	}
+	return keys
+}
+
+func event(n int) string { return fmt.Sprintf(`{"time":%d,"key":"%d","client":%[1]d}`, n, n) }
+
+func TestRawBecomesBatchesAndDeadLetters(t *testing.T) {
+	fleet := newFleet(t)
+	stagetest.Publish(t, fleet, kafka.Raw,
+		&kgo.Record{Partition: 1, Value: []byte(event(1))},
+		&kgo.Record{Partition: 1, Value: []byte(`{"time":2}`)},
+		&kgo.Record{Partition: 1, Value: []byte(event(3) + "\n" + event(4))},
+	)
+	env := stagetest.Env(t, fleet)
+	stop := stagetest.Run(t, must(New(env, Config{})).Run)
+	letter := stagetest.Follow(t, fleet, kafka.DeadLetters)()
+	if string(letter.Key) != fleet.Topic(kafka.Raw)+"/1/1" || !bytes.Contains(letter.Headers[0].Value, []byte(`no "key"`)) {
+		t.Errorf("the dead letter is %s: %s", letter.Key, letter.Headers)
+	}
+	testenv.Eventually(t, env.Readiness.Err)
+	stop()
+
+	stagetest.Publish(t, fleet, kafka.Raw, &kgo.Record{Partition: 1, Value: []byte(event(5))})
+	stagetest.Run(t, must(New(stagetest.Env(t, fleet), Config{})).Run)
+	testenv.Eventually(t, func() error {
+		if got := storedKeys(t, fleet); !slices.Equal(got, []string{"1", "3", "4", "5"}) {
+			return fmt.Errorf("access has the keys %v", got)
+		}
+		return nil
+	})
+}
+
+func post(s *Stage, request *http.Request) string {
+	mux, response := http.NewServeMux(), httptest.NewRecorder()
+	s.Routes(mux)
+	mux.ServeHTTP(response, request)
+	return fmt.Sprint(response.Code, " ", response.Body)
+}
+
+func request(body string, header ...string) *http.Request {
+	r := httptest.NewRequest(http.MethodPost, "/v1/events", strings.NewReader(body))
+	for pair := range slices.Chunk(header, 2) {
+		r.Header.Set(pair[0], pair[1])
+	}
+	return r
+}
+
+func zipped(text string) string {
+	var out strings.Builder
+	w := gzip.NewWriter(&out)
+	must(io.WriteString(w, text))
+	must(0, w.Close())
+	return out.String()
+}
+
+func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
+	fleet := newFleet(t)
+	s := must(New(stagetest.Env(t, fleet), Config{}))
+	stagetest.Run(t, s.Run)
+	batch := must(events.AppendBatch(nil, []events.Event{{Time: time.Unix(4, 0), Key: []byte("4")}}))
+	tooLarge := strings.Repeat(" ", maxBodyBytes+1)
+	for _, c := range []struct {
+		request *http.Request
+		want    string
+	}{
+		{request("[" + event(1) + "," + event(2) + "]"), `200 {"accepted":2}`},
+		{request(zipped(event(3)), "Content-Encoding", "gzip"), `200 {"accepted":1}`},
+		{request(string(batch)), `200 {"accepted":1}`},
+		{request(event(9) + "\n{"), `400 {"error":"event 2: bad JSON`},
+		{request(event(9), "Content-Encoding", "gzip"), "400"},
+		{request(event(9), "Content-Encoding", "br"), "415"},
+		{request(event(9), "Sec-Fetch-Site", "cross-site"), "403"},
+		{request(tooLarge), "413"},
+		{request(zipped(tooLarge), "Content-Encoding", "gzip"), "413"},
+	} {
+		if got := post(s, c.request); !strings.HasPrefix(got, c.want) {
+			t.Errorf("got %q, want %q", got, c.want)
+		}
+	}
+	if got := storedKeys(t, fleet); !slices.Equal(got, []string{"1", "2", "3", "4"}) {
+		t.Errorf("access has the keys %v", got)
+	}
+
+	must(0, s.bodies.Acquire(t.Context(), maxBodiesBytes))
+	if got := post(s, request(event(9))); !strings.HasPrefix(got, "429") {
+		t.Errorf("with no room: %q", got)
+	}
+}
+
+func TestWithoutKafkaAPostIsNotAcknowledged(t *testing.T) {
+	t.Parallel()
+	env := stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}})
+	s := must(New(env, Config{}))
+	stagetest.Run(t, s.Run)
+	impatient, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+	defer cancel()
+	if got := post(s, request(event(1)).WithContext(impatient)); !strings.HasPrefix(got, "503") || env.Readiness.Err() == nil {
+		t.Errorf("got %q, with readiness %v", got, env.Readiness.Err())
+	}
+}
+
+func TestNodesAreSampledThroughARestartAndBesideADeadOne(t *testing.T) {
+	fleet, node := newFleet(t), testenv.Redis(t)
+	env, log := stagetest.Env(t, fleet), controltest.NewLog(t)
+	env.Control, env.Nodes = log, must(redisstore.Config{}.Dialer())
+	stagetest.Run(t, must(New(env, Config{PollInterval: 20 * time.Millisecond})).Run)
+	log.Must(t, control.Create(control.Fleet{ID: "test", Slots: 16384, Nodes: []control.Node{
+		{Name: "dead", Addr: testenv.FreeAddr(t)}, {Name: "live", Addr: node.Addr},
+	}}))
+
+	records := stagetest.Follow(t, fleet, kafka.Samples)
+	next := func() summary.Sample { return must(summary.DecodeSample(records().Value)) }
+	first, second := next(), next()
+	if first.Node != "live" || first.UsedMemory == 0 || second.Commands <= first.Commands || !second.Time.After(first.Time) {
+		t.Fatalf("samples %+v and %+v", first, second)
+	}
+	node.Restart()
+	testenv.Eventually(t, func() error {
+		if sample := next(); sample.RunID == first.RunID {
+			return fmt.Errorf("still the first run: %+v", sample)
+		}
+		return nil
+	})
+}
+
+func TestALoadedTraceComesBackRowForRow(t *testing.T) {
+	fleet := newFleet(t)
+	text := []byte("time,key,count,request\n")
+	for n := range 30_000 {
+		text = fmt.Appendf(text, "%d,key%d,%d.5,%d\n", 1546300800+n/10, n%100, n%3, n/6)
+	}
+	text = append(text, "1546300800,back in time,0,\n"...)
+	var want, got []events.Event
+	for e, err := range trace.Parse("t.csv", bytes.NewReader(text)) {
+		want = append(want, *must(e, err))
+		want[len(want)-1].Key = bytes.Clone(e.Key)
+	}
+
+	began := time.Now().Truncate(time.Millisecond)
+	loaded, err := Load(t.Context(), fleet, trace.Parse("t.csv", bytes.NewReader(append(text, "bad,row,1,\n"...))), func(Loaded) {})
+	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "t.csv: line 30003") {
+		t.Errorf("loaded %+v, %v", loaded, err)
+	}
+	for e, err := range core.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		got = append(got, *must(e, err))
+	}
+	if !reflect.DeepEqual(want, got) {
+		t.Errorf("%.1000s", cmp.Diff(want, got))
+	}
+	if record := stagetest.Follow(t, fleet, kafka.Access)(); record.Timestamp.Before(began) {
+		t.Errorf("a record is stamped %v, and retention would delete it", record.Timestamp)
+	}
+}

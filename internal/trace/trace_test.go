@@ -1,0 +1,207 @@
+package trace
+
+import (
+	"bytes"
+	"compress/gzip"
+	"encoding/csv"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"golang.org/x/text/encoding/unicode"
+	"pgregory.net/rapid"
+
+	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+func collect(trace iter.Seq2[*events.Event, error]) (all []events.Event, _ error) {
+	for e, err := range trace {
+		if err != nil {
+			return all, err
+		}
+		all = append(all, *e)
+		all[len(all)-1].Key = bytes.Clone(e.Key)
+	}
+	return all, nil
+}
+
+func parseText(text string) ([]events.Event, error) {
+	return collect(Parse("t.csv", strings.NewReader(text)))
+}
+
+func zipped(text string) string {
+	var out strings.Builder
+	w := gzip.NewWriter(&out)
+	io.WriteString(w, text)
+	w.Close()
+	return out.String()
+}
+
+func utf16(order unicode.Endianness, mark unicode.BOMPolicy, text string) string {
+	encoded, _ := unicode.UTF16(order, mark).NewEncoder().String(text)
+	return encoded
+}
+
+var noon = time.Date(2024, 1, 31, 12, 0, 0, 0, time.UTC)
+
+func TestEveryWayToSaveOneTrace(t *testing.T) {
+	const head, first, last = "time,key,count\n", "2024-01-31T12:00:00Z,007,2.5\n", "2024-01-31T12:01:00Z, Café ,0\n"
+	const clean = head + first + last
+	want := []events.Event{{Time: noon, Key: []byte("007"), Count: 2.5}, {Time: noon.Add(time.Minute), Key: []byte(" Café "), Count: events.ZeroCount}}
+	for name, text := range map[string]string{
+		"clean":              clean,
+		"gzip":               zipped(clean),
+		"byte-order mark":    byteOrderMark + clean,
+		"UTF-16":             utf16(unicode.LittleEndian, unicode.UseBOM, clean),
+		"UTF-16, unmarked":   utf16(unicode.BigEndian, unicode.IgnoreBOM, clean),
+		"CRLF and Ctrl-Z":    strings.ReplaceAll(clean, "\n", "\r\n") + endOfFile,
+		"CR":                 strings.ReplaceAll(clean, "\n", "\r"),
+		"no last newline":    strings.TrimSuffix(clean, "\n"),
+		"tabs":               strings.ReplaceAll(clean, ",", "\t"),
+		"decimal commas":     "sep=;\n" + strings.NewReplacer(",", ";", ".", ",").Replace(clean),
+		"title, empty rows":  "\"Traffic\" in January,,\n\n Time , KEY ,Count\n" + first + ",,\n  \n" + last,
+		"empty last column":  strings.ReplaceAll(clean, "\n", ",\n"),
+		"two files joined":   head + first + byteOrderMark + head + last,
+		"quoted, reordered":  "note,\"count\",key,timestamp\n\"a,\"\"\nb\",2.50,\"007\",1706702400\n,0,\" Café \",\"2024-01-31 12:01\"\n",
+		"JSON Lines, zipped": zipped(`{"time":1706702400,"key":"007","count":2.5}` + "\r\n\n" + `{"time":"2024-01-31T12:01:00Z","key":" Café ","count":0}`),
+	} {
+		if got, err := parseText(text); err != nil || !cmp.Equal(want, got) {
+			t.Errorf("%s: %v\n%s", name, err, cmp.Diff(want, got))
+		}
+	}
+}
+
+func TestColumns(t *testing.T) {
+	for text, want := range map[string][]events.Event{
+		"time,key,op,size,slot,request,client,count\n1706702400,k,WRITE,12,7,0,c,\n1706702400,,,,0,,,3\n": {
+			{Time: noon, Key: []byte("k"), Op: events.Write, Size: 12, Slot: 7, HasSlot: true, Request: events.ID("0"), Client: events.ID("c")},
+			{Time: noon, Key: []byte{}, HasSlot: true, Count: 3},
+		},
+		"timestamp,value\n2024-01-31 12:00:00,6.456\n":       {{Time: noon, Key: []byte(SeriesKey), Count: 6.456}},
+		"time;value\n1706702400;6,456\n1706702400;6,5\n\n":   {{Time: noon, Key: []byte(SeriesKey), Count: 6.456}, {Time: noon, Key: []byte(SeriesKey), Count: 6.5}},
+		"time,key\n1706702400,{\"id\":1}\n1706702400,\xe9\n": {{Time: noon, Key: []byte(`{"id":1}`)}, {Time: noon, Key: []byte("\xe9")}},
+	} {
+		if got, err := parseText(text); err != nil || !cmp.Equal(want, got) {
+			t.Errorf("%q: %v\n%s", text, err, cmp.Diff(want, got))
+		}
+	}
+}
+
+func TestKeysAreNeverAltered(t *testing.T) {
+	awkward := rapid.OneOf(rapid.SampledFrom([]byte("\r\n\",; \t\x00\x1a")), rapid.Byte())
+	rapid.Check(t, func(t *rapid.T) {
+		keys := rapid.SliceOfN(rapid.SliceOfN(awkward, 1, 12), 1, 8).Draw(t, "keys")
+		var text strings.Builder
+		w := csv.NewWriter(&text)
+		w.Write([]string{"time", "key"})
+		for _, key := range keys {
+			w.Write([]string{"1", string(key)})
+		}
+		w.Flush()
+		got, err := parseText(text.String())
+		if err != nil || !slices.EqualFunc(got, keys, func(e events.Event, key []byte) bool { return bytes.Equal(e.Key, key) }) {
+			t.Fatalf("%q gave %+v, %v", text.String(), got, err)
+		}
+	})
+}
+
+func TestErrorsNameThePlace(t *testing.T) {
+	const good = "time,key,count\n1,\"a\nb\",1\n"
+	long := zipped(good + strings.Repeat("1,a,1\n", 50_000))
+	for text, want := range map[string]string{
+		"":                                     "t.csv: the trace is empty",
+		"time,key\n":                           "no events",
+		"when,what\n1,a\n":                     `columns time and key (or timestamp and value), but it begins "when,what"`,
+		`[{"time":1}]`:                         "JSON array",
+		"time,station,count\n1,a,1\n":          "line 1: there is no column named key",
+		"time,key,value\n1,a,1\n":              `line 1: the column "value" is unclear`,
+		"time,key,Key\n":                       "mean the same",
+		good + "soon,a,1\n":                    `t.csv: line 4: time "soon"`,
+		good + "01/02/2024,a,1\n":              "line 4: time \"01/02/2024\" could have the day or the month first",
+		good + "1,a\n":                         "line 4: the row has 2 cells and the header 3",
+		good + "1,a,b,1\n":                     "line 4: the row has 4 cells",
+		good + "1,,1\n":                        "line 4: the key is missing",
+		good + "1,a,-1\n":                      `line 4: count "-1"`,
+		good + "1,a,NaN\n":                     `line 4: count "NaN"`,
+		good + "1,a,1e99\n":                    "over the limit",
+		good + "1,a,\"1,234\"\n":               "could be in thousands",
+		"time;key;count\n1;a;1.234\n":          "could be in thousands",
+		good + "1,\"a,1\n1,b,1\n":              "line 4: a quote is never closed",
+		good + "1,\"a\"b,1\n":                  "line 4: text follows a closing quote",
+		"time,value\n1,\n":                     "line 2: the value is missing",
+		"time,key,size\n1,a,1.5\n":             "not a whole number",
+		good + strings.Repeat("x", 2<<20):      "line 4: the row is longer",
+		"{\"time\":1,\"key\":1}\n\n{\"time\":": "line 3: bad JSON",
+		long[:len(long)-20]:                    "cut short",
+		zipped(good)[:25]:                      "cut short",
+	} {
+		if _, err := parseText(text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.50q: got error %v, want one with %q", text, err, want)
+		}
+	}
+	for _, path := range []string{"absent.csv", t.TempDir()} {
+		if _, err := collect(Read(path, nil)); err == nil || strings.Count(err.Error(), path) != 1 {
+			t.Errorf("got error %v, want one that names %s once", err, path)
+		}
+	}
+}
+
+func TestPublicTraces(t *testing.T) {
+	for name, want := range map[string]float64{"load/hangzhou.csv.gz": 29_248_681, "load/montevideo.csv.gz": 374_595} {
+		var got float64
+		for e, err := range Read(testenv.Data(t, name), nil) {
+			if err != nil {
+				t.Fatal(err)
+			}
+			got += e.Weight()
+		}
+		if got != want {
+			t.Errorf("%s has %v events, want %v", name, got, want)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add("time;key;count\n1;\"a\"\"\";2,5\n")
+	f.Add(`{"time":1,"key":"a"}`)
+	f.Fuzz(func(t *testing.T, text string) {
+		all, _ := parseText(text)
+		for _, e := range all {
+			if err := e.Validate(); err != nil {
+				t.Fatal(err)
+			}
+		}
+	})
+}
+
+// BenchmarkRead measures a row's way to an event, beside encoding/csv merely splitting it.
+func BenchmarkRead(b *testing.B) {
+	text := []byte("time,key,count\n")
+	for i := range 200_000 {
+		text = fmt.Appendf(text, "%s,user:%d,%d\n", noon.Add(time.Duration(i/50)*time.Second).Format(time.RFC3339), i%5000, i%90)
+	}
+	b.Run("trace", func(b *testing.B) {
+		for b.Loop() {
+			for _, err := range Parse("", bytes.NewReader(text)) {
+				if err != nil {
+					b.Fatal(err)
+				}
+			}
+		}
+	})
+	b.Run("encoding-csv", func(b *testing.B) {
+		for b.Loop() {
+			r := csv.NewReader(bytes.NewReader(text))
+			r.ReuseRecord = true
+			for err := error(nil); err == nil; {
+				_, err = r.Read()
+			}
+		}
+	})
+}
