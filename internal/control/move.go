@@ -73,6 +73,8 @@ type Progress struct {
 	Bytes int64 `json:"bytes"`
 	// Scanned is the part of the phase's scan that is behind it, from 0 to 1.
 	Scanned float64 `json:"scanned"`
+	// Due is when the migrator expects to switch, or zero if it cannot tell yet.
+	Due time.Time `json:"due,omitzero"`
 }
 
 // Active reports whether the move still holds its slots.
@@ -109,6 +111,9 @@ func (m *Move) Copy() string {
 func (m *Move) enter(phase Phase, at time.Time) {
 	m.Phase, m.Since = phase, at
 	m.Deadline, m.Progress.Scanned, m.Trouble = time.Time{}, 0, ""
+	if phase != Shadowing {
+		m.Progress.Due = time.Time{}
+	}
 	if phase != Cleaning && phase != Done {
 		return
 	}
@@ -163,8 +168,12 @@ var steps = map[Kind]step{
 	KindFinish:   {from: []Phase{Cleaning}, to: Done, claimed: true},
 }
 
-// OverdueFreeze is the reason for aborting a freeze that has outlived its deadline.
-const OverdueFreeze = "the freeze outlived its deadline"
+// Reasons for an abort that more than one package gives or looks for.
+const (
+	OverdueFreeze = "the freeze outlived its deadline"
+	// CancelledBy is followed by who.
+	CancelledBy = "cancelled by "
+)
 
 // ErrStale is the refusal of a record that was written without knowing of a later one.
 var ErrStale = errors.New("the move has changed since")

@@ -22,9 +22,12 @@ type job struct {
 	legs    []*leg
 	backoff backoff
 
-	began      time.Time
-	nextMirror time.Time
-	nextReport time.Time
+	began time.Time
+	// passBegan is when the copy or the verification that is under way did.
+	passBegan   time.Time
+	shadowUntil time.Time
+	nextMirror  time.Time
+	nextReport  time.Time
 }
 
 // A leg is one move of a job.
@@ -48,7 +51,7 @@ var errNoLegs = errors.New("no moves are left")
 
 func (m *Migrator) newJob() *job {
 	now := m.Clock.Now()
-	return &job{Migrator: m, space: m.Control.State().Space(), began: now, nextReport: now.Add(reportEvery)}
+	return &job{Migrator: m, space: m.Control.State().Space(), began: now, passBegan: now, nextReport: now.Add(reportEvery)}
 }
 
 // connect returns the job's one connection to the node.

@@ -139,6 +139,23 @@ func (j *job) pace(ctx context.Context, began time.Time, work tally) error {
 
 // advance takes l a step on, and records its progress with that.
 func (j *job) advance(ctx context.Context, l *leg, kind control.Kind) error {
+	l.progress.Due = j.due(l.progress.Scanned).UTC()
 	_, err := j.step(ctx, l.claim, kind, func(r *control.Record) { r.Progress = &l.progress })
 	return err
+}
+
+// due estimates when the switch will be, from how long the scanned part of this pass has taken.
+func (j *job) due(scanned float64) time.Time {
+	if scanned == 0 {
+		return j.shadowUntil
+	}
+	pass := time.Duration(float64(j.Clock.Now().Sub(j.passBegan)) / scanned)
+	ends := j.passBegan.Add(pass)
+	if j.shadowUntil.IsZero() {
+		return ends.Add(max(pass, j.cfg.Shadow)) // verifying takes about as long as copying
+	}
+	if ends.Before(j.shadowUntil) {
+		return j.shadowUntil
+	}
+	return ends
 }

@@ -112,6 +112,7 @@ func (j *job) copy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	j.passBegan = j.Clock.Now()
 	return j.scan(ctx, j.owner, stretch{0, 1}, func(l *leg, keys []string) (tally, error) {
 		copied, err := j.sync(ctx, l, keys)
 		l.progress.Keys += int64(copied.keys)

@@ -19,11 +19,11 @@ const (
 
 // shadow mirrors and checks until a whole pass, and the reads shadowed after it, find no mismatch.
 func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
-	until := j.Clock.Now().Add(atLeast)
+	j.shadowUntil = j.Clock.Now().Add(atLeast)
 	err := j.each(ctx, func(l *leg) error { return j.advance(ctx, l, control.KindShadow) })
 	for pass := 1; err == nil; pass++ {
 		if err = j.verify(ctx); err == nil {
-			err = j.shadowReads(ctx, until)
+			err = j.shadowReads(ctx)
 		}
 		if err != nil || !slices.ContainsFunc(j.legs, func(l *leg) bool { return l.mismatch != nil }) {
 			break
@@ -43,6 +43,7 @@ func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 // copy with whether the owner has it.
 func (j *job) verify(ctx context.Context) error {
 	const ownersPart = 0.75
+	j.passBegan = j.Clock.Now()
 	err := j.scan(ctx, j.owner, stretch{0, ownersPart}, func(l *leg, keys []string) (tally, error) {
 		return j.check(ctx, l, keys)
 	})
@@ -70,8 +71,8 @@ func (j *job) verify(ctx context.Context) error {
 	return err
 }
 
-// shadowReads repeats a sample of the clients' reads on both nodes, at least once and until the given time.
-func (j *job) shadowReads(ctx context.Context, until time.Time) error {
+// shadowReads repeats a sample of the clients' reads on both nodes, at least once.
+func (j *job) shadowReads(ctx context.Context) error {
 	for {
 		reads := j.RecentReads(ctx, j.within(j.allSlots()))
 		err := j.each(ctx, func(l *leg) error {
@@ -79,7 +80,7 @@ func (j *job) shadowReads(ctx context.Context, until time.Time) error {
 			j.Meter.ShadowedReads(read.keys)
 			return err
 		})
-		left := until.Sub(j.Clock.Now())
+		left := j.shadowUntil.Sub(j.Clock.Now())
 		if err != nil || left <= 0 {
 			return err
 		}

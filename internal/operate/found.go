@@ -11,9 +11,9 @@ import (
 	"github.com/foreshard/foreshard/internal/store"
 )
 
-// Draft returns the record that would create a fleet of the nodes, and the state that it would
+// draft returns the record that would create a fleet of the nodes, and the state that it would
 // give, after checking that each node is fit for it.
-func Draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
+func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
 	record := control.Create(control.Fleet{ID: strings.ToLower(rand.Text()[:12]), Slots: slots, Nodes: nodes})
 	state, err := control.Apply(&control.State{}, 0, record)
 	if err != nil {
@@ -33,16 +33,46 @@ func Draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 	return record, state, nil
 }
 
+// DraftUnused returns the state that a new fleet of the nodes would have. It refuses nodes that
+// have been in a fleet, because that one's placement may be another.
+func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (*control.State, error) {
+	_, state, err := draft(ctx, dialer, nodes, slots)
+	for _, node := range nodes {
+		if err != nil {
+			break
+		}
+		err = checkUnused(ctx, dialer, node)
+	}
+	return state, err
+}
+
+func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) error {
+	conn, err := dialer.Open(ctx, node.Addr)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	marker, err := conn.Marker(ctx)
+	if err != nil || marker.Value == "" {
+		return err
+	}
+	return refusef("node %s belongs to a fleet: use --server in place of --node, or if that fleet is gone for good, delete the key %s on each node",
+		node.Name, store.MarkerKey)
+}
+
 // Found creates the fleet, unless another process just has. It refuses nodes with keys that the
 // placement would hide.
 func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int) error {
-	record, draft, err := Draft(ctx, o.Nodes, nodes, slots)
+	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
 	if err != nil {
 		return err
 	}
 	for _, node := range nodes {
-		if err := o.checkKeys(ctx, draft, node, 0); err != nil && !o.Control.State().Created() {
-			return fmt.Errorf("%w. Stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+		if err := o.checkKeys(ctx, drafted, node, 0); control.Refused(err) && !o.Control.State().Created() {
+			return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. "+
+				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+		} else if err != nil && !control.Refused(err) {
+			return err
 		}
 	}
 	if state, err := o.append(ctx, record); state == nil || !state.Created() {

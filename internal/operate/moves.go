@@ -50,7 +50,7 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
 		switch {
 		case m.Transferring():
-			return m.Abort("cancelled by " + o.Origin), nil
+			return m.Abort(control.CancelledBy + o.Origin), nil
 		case m.Phase == control.Switched && m.AtTarget():
 			return control.Record{}, refusef("move %[1]s has switched: `foreshard rollback %[1]s` undoes it", m.ID)
 		}

@@ -85,7 +85,7 @@ func (o Operator) appendWithPlan(ctx context.Context, record control.Record) (st
 }
 
 // SetNode changes what is known of a node, apart from its address. It moves nothing.
-func (o Operator) SetNode(ctx context.Context, name string, change func(*control.Node)) error {
+func (o Operator) SetNode(ctx context.Context, name string, attributes []string) error {
 	state, err := o.Control.Sync(ctx)
 	if err != nil {
 		return err
@@ -94,7 +94,9 @@ func (o Operator) SetNode(ctx context.Context, name string, change func(*control
 	if err != nil {
 		return err
 	}
-	change(&node)
+	if err := setAttributes(&node, attributes); err != nil {
+		return control.Refusal{Cause: err}
+	}
 	_, err = o.append(ctx, control.Record{Kind: control.KindSetNode, Node: &node})
 	return err
 }
@@ -165,4 +167,13 @@ func (o Operator) checkLineage(ctx context.Context, state *control.State, node c
 		return refusef("the server at %s has not replicated from this fleet, so %s's keys would be lost", node.Addr, node.Name)
 	}
 	return o.checkKeys(ctx, state, node, spotCheckKeys)
+}
+
+// Silent returns the nodes that do not answer.
+func (o Operator) Silent(ctx context.Context, state *control.State) []control.Node {
+	fleet := o.survey(ctx, state)
+	return slices.DeleteFunc(slices.Clone(state.Nodes), func(n control.Node) bool {
+		_, answers := fleet[n.Name]
+		return answers
+	})
 }

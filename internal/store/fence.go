@@ -37,6 +37,9 @@ type Client struct {
 	Name string
 }
 
+// MarkerKey is where a node keeps its marker.
+const MarkerKey = OwnPrefix + "marker"
+
 // A Marker tells a router that connects to a node which epoch it must have applied.
 type Marker struct {
 	// Value is what is stored, or empty.

@@ -72,3 +72,8 @@ func (c Config) Dialer() (store.Dialer, error) {
 	}
 	return d, nil
 }
+
+// NewDialer is [Config.Dialer] for a program that has its TLS settings in memory. They may be nil.
+func NewDialer(username, password string, tlsConfig *tls.Config) store.Dialer {
+	return &dialer{username: username, password: password, tls: tlsConfig, timeout: defaultTimeout}
+}

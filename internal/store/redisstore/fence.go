@@ -36,13 +36,13 @@ func (c *conn) Marker(ctx context.Context) (store.Marker, error) {
 	if marker.RunID == "" {
 		return marker, store.Unsupported("%s has no run_id in its INFO", c.addr)
 	}
-	value, err := c.do(ctx, "GET", markerKey)
+	value, err := c.do(ctx, "GET", store.MarkerKey)
 	marker.Value = value.Text()
 	return marker, err
 }
 
 func (c *conn) SwapMarker(ctx context.Context, seen, next string) (bool, error) {
-	reply, err := c.runWith(ctx, markerScript, []string{markerKey}, seen, next)
+	reply, err := c.runWith(ctx, markerScript, []string{store.MarkerKey}, seen, next)
 	return reply.Int() == 1, err
 }
 

@@ -11,9 +11,8 @@ import (
 	"github.com/foreshard/foreshard/internal/store"
 )
 
-// Foreshard's own keys. Only the marker is there when no move runs.
+// Foreshard's own keys, beside the marker. They are gone when no move runs.
 const (
-	markerKey = store.OwnPrefix + "marker"
 	tokensKey = store.OwnPrefix + "tokens"
 	probeKey  = store.OwnPrefix + "probe"
 )

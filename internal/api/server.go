@@ -1,0 +1,97 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/operate"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/stage/planner"
+)
+
+const (
+	maxBody = 4 << 20
+	// actionTimeout allows for a removal, which waits for its node's moves to be cleaned.
+	actionTimeout = 30 * time.Second
+)
+
+// A call is one request, with all that its handler may need.
+type call struct {
+	Request
+	operate.Operator
+	planner *planner.Planner
+	fleet   string
+	// id is the plan, move or node that the path names.
+	id string
+}
+
+// Routes adds the API to mux.
+func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+	// Without this, any page in an operator's browser could post to a loopback port.
+	protection := http.NewCrossOriginProtection()
+	for pattern, handle := range routes {
+		mux.Handle(pattern, protection.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
+			defer cancel()
+			c := call{
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Origin: "api@" + r.RemoteAddr},
+				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"),
+			}
+			var answer any
+			err := decode(http.MaxBytesReader(w, r.Body, maxBody), &c.Request)
+			if err == nil && !env.Control.State().Created() {
+				err = &Error{"the fleet has not been created yet: start a planner with --node", http.StatusServiceUnavailable}
+			}
+			if err == nil {
+				answer, err = handle(c, ctx)
+			}
+			respond(w, answer, err)
+		})))
+	}
+}
+
+func decode(body io.Reader, into *Request) error {
+	decoder := json.NewDecoder(body)
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(into); err != nil && !errors.Is(err, io.EOF) {
+		return badRequest(fmt.Errorf("the request's body: %w", err))
+	}
+	return nil
+}
+
+func badRequest(err error) error { return &Error{err.Error(), http.StatusBadRequest} }
+
+func respond(w http.ResponseWriter, answer any, err error) {
+	code := http.StatusOK
+	var body []byte
+	if err == nil {
+		body, err = json.Marshal(answer)
+	}
+	if err != nil {
+		code = codeOf(err)
+		body, _ = json.Marshal(Error{Message: err.Error()}) // a string always encodes
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(code)
+	_, _ = w.Write(append(body, '\n')) // the caller has gone
+}
+
+func codeOf(err error) int {
+	var stated *Error
+	switch {
+	case errors.As(err, &stated):
+		return stated.Code
+	case errors.Is(err, operate.ErrUnknown), errors.Is(err, planner.ErrNoProposal):
+		return http.StatusNotFound
+	case control.Refused(err), errors.Is(err, planner.ErrAdviseOnly):
+		return http.StatusConflict
+	}
+	return http.StatusServiceUnavailable
+}

@@ -1,0 +1,110 @@
+// Package api is the planner's HTTP API: its routes, what they carry, and a client for them.
+package api
+
+import (
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// Status is the fleet at a glance.
+type Status struct {
+	Fleet  string `json:"fleet"`
+	Epoch  int64  `json:"epoch"`
+	Slots  int    `json:"slots"`
+	Paused bool   `json:"paused"`
+	Nodes  []Node `json:"nodes"`
+	// Moves are those that are not done.
+	Moves   []Move          `json:"moves"`
+	Outlook planner.Outlook `json:"outlook"`
+}
+
+// A Node is a member of the fleet, with what it owns.
+type Node struct {
+	Name     string           `json:"name"`
+	Addr     string           `json:"addr"`
+	Weight   float64          `json:"weight"`
+	Zone     string           `json:"zone,omitempty"`
+	Rack     string           `json:"rack,omitempty"`
+	Capacity control.Capacity `json:"capacity,omitzero"`
+	Draining bool             `json:"draining"`
+	Slots    int              `json:"slots"`
+	Ranges   ring.Ranges      `json:"ranges"`
+}
+
+// A Move is what an operator needs to know of one.
+type Move struct {
+	ID string `json:"id"`
+	control.Transfer
+	// Phase is empty in a plan that has not been approved.
+	Phase       control.Phase   `json:"phase,omitempty"`
+	RollingBack bool            `json:"rolling_back,omitempty"`
+	Outcome     control.Outcome `json:"outcome,omitempty"`
+	Reason      string          `json:"reason,omitempty"`
+	Trouble     string          `json:"trouble,omitempty"`
+	Migrator    string          `json:"migrator,omitempty"`
+	Keys        int64           `json:"keys_copied"`
+	Bytes       int64           `json:"bytes_copied"`
+	// Scanned is how much of the phase's scan is done, from 0 to 1.
+	Scanned float64 `json:"scanned"`
+	// SecondsToSwitch is an estimate, and absent while there is none.
+	SecondsToSwitch *float64  `json:"seconds_to_switch,omitempty"`
+	Since           time.Time `json:"since,omitzero"`
+}
+
+// The statuses of an approved plan. One that is not has the status of its proposal.
+const (
+	Running = "running"
+	Done    = "done"
+)
+
+// A Plan is one that the planner has proposed or that someone has asked for.
+type Plan struct {
+	ID     string    `json:"id"`
+	Status string    `json:"status"`
+	Time   time.Time `json:"time"`
+	Reason string    `json:"reason"`
+	Origin string    `json:"origin,omitempty"`
+	Moves  []Move    `json:"moves"`
+	// Forecast is what the planner expects of a plan of its own.
+	Forecast *Forecast `json:"forecast,omitempty"`
+}
+
+// A Forecast is what a plan is expected to change.
+type Forecast struct {
+	Before  core.Expectation `json:"before"`
+	After   core.Expectation `json:"after"`
+	Unfixed []string         `json:"unfixed,omitempty"`
+}
+
+// A Request has the arguments of any action. Each route reads those that it documents.
+type Request struct {
+	Slots ring.Ranges `json:"slots,omitempty"`
+	To    string      `json:"to,omitempty"`
+	// Node is NAME=HOST:PORT, and may be followed by attributes as in --node.
+	Node string `json:"node,omitempty"`
+	// Attributes are NAME=VALUE.
+	Attributes []string `json:"attributes,omitempty"`
+	Addr       string   `json:"addr,omitempty"`
+	Force      bool     `json:"force,omitempty"`
+	// Lose confirms the loss of these slots with a removed node.
+	Lose ring.Ranges `json:"lose,omitempty"`
+}
+
+// A Result says what an action has set going.
+type Result struct {
+	// Plan is empty if nothing has to move.
+	Plan  string   `json:"plan,omitempty"`
+	Moves []string `json:"moves,omitempty"`
+}
+
+// An Error is the body of every answer but 200.
+type Error struct {
+	Message string `json:"error"`
+	Code    int    `json:"-"`
+}
+
+func (e *Error) Error() string { return e.Message }

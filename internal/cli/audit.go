@@ -1,0 +1,111 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/audit"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/operate"
+	"github.com/foreshard/foreshard/internal/store/redisstore"
+)
+
+const whichFleet = `
+
+With --node flags it takes the placement that a new fleet of those nodes would get. Without,
+it asks the planner at --server. Either way it connects to the nodes itself.`
+
+func auditCommand() *cobra.Command {
+	return scanCommand(&cobra.Command{
+		Use:   "audit [--node NAME=HOST:PORT ...]",
+		Short: "Report keys that are not where the placement wants them",
+		Long:  "Scans every node for keys that belong on another, and exits with 1 if there are any. It changes no key." + whichFleet,
+	}, false)
+}
+
+func adoptCommand() *cobra.Command {
+	return scanCommand(&cobra.Command{
+		Use:   "adopt [--node NAME=HOST:PORT ...]",
+		Short: "Move keys to where the placement wants them, with the old clients stopped",
+		Long: `Moves each misplaced key to its owner. It overwrites nothing: where the owner has another value,
+both are left and reported. It can be interrupted and run again.` + whichFleet,
+		Example: "  foreshard adopt --node a=10.0.0.1:6379 --node b=10.0.0.2:6379",
+	}, true)
+}
+
+func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
+	var fleet fleetFlags
+	var login redisstore.Config
+	var yes bool
+	cmd.Args = cobra.NoArgs
+	newRemote(cmd, func(r *remote, _ []string) error {
+		dialer, err := login.Dialer()
+		if err = errors.Join(err, fleet.parse()); err != nil {
+			return err
+		}
+		auditor := audit.Auditor{Nodes: dialer, State: r.controlState, Adopt: adopt}
+		// An explicit --server wins over nodes that a shared settings file lists for the planner.
+		if len(fleet.nodes) > 0 && !r.Flags().Changed("server") {
+			draft, err := operate.DraftUnused(r.Context(), dialer, fleet.nodes, fleet.slots)
+			if err != nil {
+				return err
+			}
+			auditor.State = func(context.Context) (*control.State, error) { return draft, nil }
+		}
+		state, err := auditor.State(r.Context())
+		if err != nil {
+			return err
+		}
+		if adopt && !yes && !confirmed(cmd, "Clients that use the nodes directly will not find moved keys. Type yes if they are all stopped: ", "yes") {
+			return errors.New("not confirmed, so nothing was moved; --yes confirms without asking")
+		}
+		return scanNodes(r, auditor, state.Nodes)
+	})
+	fleet.register(cmd.Flags())
+	login.Flags(cmd.Flags())
+	if adopt {
+		cmd.Flags().BoolVar(&yes, "yes", false, "do not ask whether the old clients are stopped")
+	}
+	return cmd
+}
+
+func (r *remote) controlState(ctx context.Context) (*control.State, error) {
+	var snapshot json.RawMessage
+	if err := r.Get(ctx, &snapshot, "control"); err != nil {
+		return nil, err
+	}
+	return control.Restore(snapshot)
+}
+
+func scanNodes(r *remote, auditor audit.Auditor, nodes []control.Node) error {
+	var reports []audit.Report
+	var left int64
+	for _, node := range nodes {
+		fmt.Fprintf(r.ErrOrStderr(), "scanning node %s\n", node.Name)
+		report, err := auditor.Check(r.Context(), node)
+		if err != nil {
+			return err
+		}
+		reports, left = append(reports, report), left+report.Left()
+	}
+	err := r.print(reports, func(w io.Writer) {
+		fmt.Fprintln(w, "NODE\tKEYS\tMISPLACED\tMOVED\t")
+		for _, report := range reports {
+			fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%s\n", report.Node, report.Keys, report.Misplaced, report.Moved, strings.Join(report.Examples, " "))
+		}
+	})
+	switch {
+	case err != nil || left == 0:
+		return err
+	case auditor.Adopt:
+		return fmt.Errorf("%d keys were left, because their owner has another value, their slot is moving, or they pass 256 MiB: "+
+			"delete the stale one of each pair, and run this again", left)
+	}
+	return fmt.Errorf("%d keys are misplaced, and clients do not find them: `foreshard adopt` moves them", left)
+}

@@ -1,0 +1,87 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// plain keeps text that others have written from acting on a terminal.
+func plain(text string) string {
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+func describeSlots(slots ring.Ranges) string {
+	const listed = 3
+	switch {
+	case slots.Len() == 1:
+		return "slot " + slots.String()
+	case len(slots) <= listed:
+		return "slots " + slots.String()
+	}
+	return fmt.Sprintf("%d slots in %d ranges", slots.Len(), len(slots))
+}
+
+func describePhase(move api.Move) string {
+	text := string(move.Phase)
+	switch move.Phase {
+	case control.Copying, control.Shadowing:
+		text += fmt.Sprintf(" %.0f%%, %d keys", 100*move.Scanned, move.Keys)
+		if left := move.SecondsToSwitch; left != nil {
+			text += fmt.Sprintf(", about %s to the switch", time.Duration(*left+0.99)*time.Second)
+		}
+	case control.Switched:
+		text += ", in its grace period"
+	case control.Cleaning:
+		text += ", " + string(move.Outcome)
+	case control.Done:
+		if text = string(move.Outcome); move.Outcome == control.Moved {
+			text += fmt.Sprintf(", %d keys", move.Keys)
+		}
+	}
+	if move.RollingBack {
+		text = "rolling back: " + text
+	}
+	for _, note := range []string{move.Reason, move.Trouble} {
+		if note != "" {
+			text += ": " + plain(note)
+		}
+	}
+	return text
+}
+
+func writeMoves(w io.Writer, moves []api.Move) {
+	for _, move := range moves {
+		row := fmt.Sprintf("%s → %s\t%s", move.From, move.To, describeSlots(move.Slots))
+		if move.ID != "" {
+			row = fmt.Sprintf("%s\t%s\t%s", move.ID, row, describePhase(move))
+		}
+		fmt.Fprintf(w, "  %s\n", row)
+	}
+}
+
+func writePlan(w io.Writer, plan api.Plan) {
+	fmt.Fprintf(w, "%s (%s): %s\n", plan.ID, plan.Status, plain(plan.Reason))
+	if f := plan.Forecast; f != nil {
+		fmt.Fprintf(w, "  forecast imbalance %.2f → %.2f", f.Before.Imbalance, f.After.Imbalance)
+		if f.Before.Fanout > 0 {
+			fmt.Fprintf(w, ", nodes per request %.2f → %.2f", f.Before.Fanout, f.After.Fanout)
+		}
+		fmt.Fprintln(w)
+		for _, unfixed := range f.Unfixed {
+			fmt.Fprintf(w, "  not fixed: %s\n", plain(unfixed))
+		}
+	}
+	writeMoves(w, plan.Moves)
+}

@@ -1,0 +1,81 @@
+package cli
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+func moveCommand() *cobra.Command {
+	var request api.Request
+	r := newRemote(&cobra.Command{
+		Use:     "move --slots RANGES --to NODE",
+		Short:   "Move slots to a node, from wherever they are",
+		Example: "  foreshard move --slots 0-4095 --to b --wait",
+		Args:    cobra.NoArgs,
+	}, func(r *remote, _ []string) error {
+		if len(request.Slots) == 0 || request.To == "" {
+			return errors.New("give --slots and --to, as in --slots 0-4095 --to b")
+		}
+		return r.start(request, control.Moved, "Those slots are on "+plain(request.To)+" already.", "plans")
+	}).waitable()
+	r.Flags().TextVar(&request.Slots, "slots", ring.Ranges(nil), "the slots to move, as `ranges` such as 0-4095,8192")
+	r.Flags().StringVar(&request.To, "to", "", "the `node` to move them to")
+	return r.Command
+}
+
+func cancelCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "cancel ID",
+		Short: "Stop a plan or one of its moves before the switch, or turn a proposal down",
+		Args:  cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		return r.start(api.Request{}, control.Aborted, "The proposal is dismissed.", "plans", args[0], "cancel")
+	}).waitable().Command
+}
+
+func rollbackCommand() *cobra.Command {
+	var request api.Request
+	r := newRemote(&cobra.Command{
+		Use:   "rollback ID",
+		Short: "Undo a plan or one of its moves in the grace period, keeping all writes",
+		Args:  cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		return r.start(request, control.RolledBack, "", "plans", args[0], "rollback")
+	}).waitable()
+	r.Flags().BoolVar(&request.Force, "force", false,
+		"for an owner that is dead or has lost its data: return to the copy as it is, and lose what was not mirrored to it")
+	return r.Command
+}
+
+func finishCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "finish ID",
+		Short: "End the grace period of a plan or one of its moves, and delete the old copy",
+		Args:  cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		return r.start(api.Request{}, control.Moved, "", "plans", args[0], "finish")
+	}).waitable().Command
+}
+
+func pauseCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "pause",
+		Short: "Hold all moves where they are; cancel and rollback still work",
+		Args:  cobra.NoArgs,
+	}, func(r *remote, _ []string) error {
+		return r.act(api.Request{}, "Moves are paused until `foreshard resume`.", "pause")
+	}).Command
+}
+
+func resumeCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "resume",
+		Short: "Let paused moves go on",
+		Args:  cobra.NoArgs,
+	}, func(r *remote, _ []string) error { return r.act(api.Request{}, "Moves go on.", "resume") }).Command
+}

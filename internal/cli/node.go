@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/operate"
+)
+
+func nodeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "node", Short: "Add, change, drain, replace or remove a node",
+		// Runnable, so that a misspelt subcommand is an error and not a page of help.
+		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand())
+	return cmd
+}
+
+func nodeAddCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:     "add NAME=HOST:PORT",
+		Short:   "Join an empty node, and move its share of the slots to it",
+		Example: "  foreshard node add d=10.0.0.4:6379/weight=2/zone=east --wait",
+		Args:    cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		if _, err := operate.ParseNode(args[0]); err != nil {
+			return err
+		}
+		return r.start(api.Request{Node: args[0]}, control.Moved, "The node has joined. Its slots are all in other moves, so none moves to it yet.", "nodes")
+	}).waitable().Command
+}
+
+func nodeSetCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:     "set NAME ATTRIBUTE=VALUE ...",
+		Short:   "Change a node's weight, zone, rack, requests, cpu, memory or draining",
+		Example: "  foreshard node set a requests=80000 memory=12gb",
+		Args:    cobra.MinimumNArgs(2),
+	}, func(r *remote, args []string) error {
+		return r.act(api.Request{Attributes: args[1:]}, "The node is changed.", "nodes", args[0], "set")
+	}).Command
+}
+
+func nodeDrainCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "drain NAME",
+		Short: "Move every slot off a node, and give it no more",
+		Args:  cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		return r.start(api.Request{}, control.Moved, "The node has no slots, and can be removed.", "nodes", args[0], "drain")
+	}).waitable().Command
+}
+
+func nodeReplaceCommand() *cobra.Command {
+	var request api.Request
+	r := newRemote(&cobra.Command{
+		Use:     "replace NAME=HOST:PORT",
+		Short:   "Point a node's name at a replica that has been promoted in its place",
+		Example: "  foreshard node replace b=10.0.0.12:6379",
+		Args:    cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		node, err := operate.ParseNode(args[0])
+		if err != nil {
+			return err
+		}
+		request.Addr = node.Addr
+		return r.act(request, fmt.Sprintf("Node %s is at %s.", node.Name, node.Addr), "nodes", node.Name, "replace")
+	})
+	r.Flags().BoolVar(&request.Force, "force", false, "use a server that does not show that it was the node's replica, such as an empty one")
+	return r.Command
+}
+
+func nodeRemoveCommand() *cobra.Command {
+	var yes bool
+	r := newRemote(&cobra.Command{
+		Use:   "remove NAME",
+		Short: "Take out a drained node, or a dead one together with its keys",
+		Args:  cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		var removal operate.Removal
+		if err := r.Post(r.Context(), api.Request{}, &removal, "nodes", args[0], "remove"); err != nil {
+			return err
+		}
+		if !removal.Removed {
+			writeLoss(r.ErrOrStderr(), removal)
+			if !yes && !confirmed(r.Command, "Type the node's name to lose them: ", args[0]) {
+				return errors.New("not confirmed, so nothing was removed; --yes confirms without asking")
+			}
+			if err := r.Post(r.Context(), api.Request{Lose: removal.Lost}, &removal, "nodes", args[0], "remove"); err != nil {
+				return err
+			}
+		}
+		if !removal.Removed {
+			return errors.New("the node's slots have changed meanwhile, so nothing was removed: run the command again")
+		}
+		return r.print(removal, func(w io.Writer) { fmt.Fprintf(w, "Node %s is removed.\n", removal.Node) })
+	})
+	r.Flags().BoolVar(&yes, "yes", false, "do not ask before losing a dead node's keys")
+	return r.Command
+}
+
+func writeLoss(w io.Writer, removal operate.Removal) {
+	fmt.Fprintf(w, "Node %s does not answer. Removing it loses every key in its %d slots: about %d keys, going by the other nodes.\n",
+		removal.Node, removal.Lost.Len(), removal.Keys)
+	for _, heir := range removal.Heirs {
+		fmt.Fprintf(w, "  %d slots would begin empty on %s\n", heir.Slots.Len(), heir.To)
+	}
+	for _, move := range removal.Salvageable {
+		fmt.Fprintf(w, "Move %[1]s still has a copy of some of them, which `foreshard rollback --force %[1]s` saves.\n", move)
+	}
+	fmt.Fprintln(w, "If the node has a replica, promote that and use `foreshard node replace` instead.")
+}
+
+// confirmed asks a question, and reports whether the answer is the expected one.
+func confirmed(cmd *cobra.Command, question, expected string) bool {
+	fmt.Fprint(cmd.ErrOrStderr(), question)
+	answer := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(io.LimitReader(cmd.InOrStdin(), 1024)).ReadString('\n')
+		answer <- line
+	}()
+	select {
+	case line := <-answer:
+		return strings.TrimSpace(line) == expected
+	case <-cmd.Context().Done():
+		return false
+	}
+}

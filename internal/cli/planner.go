@@ -1,0 +1,53 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/stage/planner"
+)
+
+func plannerCommand() *cobra.Command {
+	var shared stageFlags
+	var fleet fleetFlags
+	var cfg planner.Config
+	cmd := &cobra.Command{
+		Use:   "planner --brokers LIST [--node NAME=HOST:PORT ...]",
+		Short: "Run the stage that forecasts load and plans moves",
+		Long: `Forecasts each node's load from the analyzers' summaries, plans moves, and serves the API that
+the operator's commands use. The first planner creates the fleet from its --node flags.
+A second one stands by.`,
+		Example: "  planner --brokers localhost:9092 --node a=redis-a:6379 --node b=redis-b:6379",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := errors.Join(fleet.parse(), cfg.Validate()); err != nil {
+				return err
+			}
+			return shared.run(cmd, func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
+				p, err := planner.New(env, cfg)
+				if err != nil {
+					return nil, err
+				}
+				// Without nodes it waits for another planner to create the fleet.
+				if err := fleet.found(ctx, env); errors.Is(err, errNoNodes) {
+					env.Log.Warn(err.Error())
+				} else if err != nil {
+					return nil, err
+				}
+				api.Routes(mux, env, p)
+				return []service.Task{p.Run}, nil
+			})
+		},
+	}
+	shared.register(cmd.Flags(), api.DefaultAddr)
+	shared.nodes.Flags(cmd.Flags())
+	fleet.register(cmd.Flags())
+	cfg.Flags(cmd.Flags())
+	return cmd
+}

@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/stage/proxy"
+)
+
+func proxyCommand() *cobra.Command {
+	var shared stageFlags
+	var cfg proxy.Config
+	cmd := &cobra.Command{
+		Use:   "proxy --brokers LIST --listen ADDR",
+		Short: "Serve Redis clients, routing by the placement",
+		Long: `Looks like one Redis to its clients, sends each command to the node that owns its key, and
+reports the accesses as events. Run as many as you need.`,
+		Example: "  foreshard proxy --brokers localhost:9092 --listen 127.0.0.1:7379",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := cfg.Validate(); err != nil {
+				return err
+			}
+			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]service.Task, error) {
+				s, err := proxy.New(env, cfg)
+				if err != nil {
+					return nil, err
+				}
+				return []service.Task{s.Run}, nil
+			})
+		},
+	}
+	shared.register(cmd.Flags(), "127.0.0.1:7404")
+	shared.nodes.Flags(cmd.Flags())
+	cfg.Flags(cmd.Flags(), "listen")
+	return cmd
+}

@@ -1,0 +1,132 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/clock"
+	"github.com/foreshard/foreshard/internal/control"
+)
+
+const (
+	pollEvery = 100 * time.Millisecond
+	// plannerPatience is how long --wait goes on without an answer, so that it outlasts a restart.
+	plannerPatience = time.Minute
+)
+
+// A remote is a command that talks to the planner.
+type remote struct {
+	*cobra.Command
+	api.Client
+	asJSON, wait bool
+}
+
+// newRemote completes cmd with the flags of every such command, and with what it does.
+func newRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *remote {
+	r := &remote{Command: cmd}
+	cmd.RunE = func(_ *cobra.Command, args []string) error { return run(r, args) }
+	cmd.Flags().StringVar(&r.Server, "server", "http://"+api.DefaultAddr, "the planner's HTTP address, as a `URL`")
+	cmd.Flags().BoolVar(&r.asJSON, "json", false, "print the result as JSON")
+	return r
+}
+
+// waitable adds --wait.
+func (r *remote) waitable() *remote {
+	r.Flags().BoolVar(&r.wait, "wait", false, "show progress, and return when the moves are done")
+	return r
+}
+
+// print writes result as JSON, or as text does.
+func (r *remote) print(result any, text func(io.Writer)) error {
+	return printResult(r.OutOrStdout(), r.asJSON, result, text)
+}
+
+func printResult(out io.Writer, asJSON bool, result any, text func(io.Writer)) error {
+	if asJSON {
+		return json.NewEncoder(out).Encode(result)
+	}
+	aligned := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	text(aligned)
+	return aligned.Flush()
+}
+
+// act takes an action that says no more than that it is done.
+func (r *remote) act(request api.Request, done string, path ...string) error {
+	var result api.Result
+	if err := r.Post(r.Context(), request, &result, path...); err != nil {
+		return err
+	}
+	return r.print(result, func(w io.Writer) { fmt.Fprintln(w, done) })
+}
+
+// start takes an action that sets moves going, and shows them: at once, or with --wait when they
+// have ended as they should. If there are no moves, it says so in the given words.
+func (r *remote) start(request api.Request, want control.Outcome, noMoves string, path ...string) error {
+	var result api.Result
+	if err := r.Post(r.Context(), request, &result, path...); err != nil {
+		return err
+	}
+	if result.Plan == "" && len(result.Moves) == 0 {
+		return r.print(result, func(w io.Writer) { fmt.Fprintln(w, noMoves) })
+	}
+	plan, err := r.follow(r.Context(), result, want)
+	if err != nil {
+		return err
+	}
+	if err := r.print(plan, func(w io.Writer) { writePlan(w, plan) }); err != nil || !r.wait {
+		return err
+	}
+	var failures []error
+	for _, move := range plan.Moves {
+		if move.Outcome != want && want != control.Aborted {
+			failures = append(failures, fmt.Errorf("move %s: %s", move.ID, describePhase(move)))
+		}
+	}
+	return errors.Join(failures...)
+}
+
+// follow returns the plan with the moves that an action has touched.
+func (r *remote) follow(ctx context.Context, result api.Result, want control.Outcome) (plan api.Plan, err error) {
+	id := result.Plan
+	if id == "" {
+		id = result.Moves[0][:strings.LastIndex(result.Moves[0], ".")]
+	}
+	shown := map[string]string{}
+	for answered := time.Now(); ; (clock.Real{}).Sleep(ctx, pollEvery) {
+		plan = api.Plan{}
+		if err = r.Get(ctx, &plan, "plans", id); err != nil {
+			if refusal := (*api.Error)(nil); !r.wait || ctx.Err() != nil || errors.As(err, &refusal) || time.Since(answered) > plannerPatience {
+				return plan, fmt.Errorf("plan %s goes on, but cannot be followed: %w", id, err)
+			}
+			continue
+		}
+		answered = time.Now()
+		plan.Moves = slices.DeleteFunc(plan.Moves, func(m api.Move) bool { return result.Plan == "" && !slices.Contains(result.Moves, m.ID) })
+		if !r.wait || !slices.ContainsFunc(plan.Moves, func(m api.Move) bool { return !settled(m, want) }) {
+			return plan, nil
+		}
+		for _, move := range plan.Moves {
+			// The estimate alone is no news.
+			if news := fmt.Sprint(move.Phase, move.Scanned, move.Trouble); shown[move.ID] != news {
+				shown[move.ID] = news
+				fmt.Fprintf(r.ErrOrStderr(), "%s  %s → %s  %s\n", move.ID, move.From, move.To, describePhase(move))
+			}
+		}
+	}
+}
+
+// settled reports whether there is nothing more to wait for. A rollback that is aborted, by a
+// failure or on request, leaves its move in a new grace period.
+func settled(move api.Move, want control.Outcome) bool {
+	return move.Phase == control.Done || want != control.Moved && move.Phase == control.Switched && move.Reason != ""
+}

@@ -1,0 +1,46 @@
+// Package cli is the command line of all five programs: a file for each command, or for a few that belong together.
+package cli
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/settings"
+)
+
+// Main runs the foreshard program, and returns its exit status.
+func Main() int {
+	root := rootCommand()
+	settings.Install(root, root)
+	return service.Main(root)
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "foreshard",
+		Short: "Move key ranges between Redis nodes, live, before one is overloaded",
+		Long: `Foreshard watches which keys a sharded Redis or Valkey fleet is asked for, forecasts each node's
+load, and moves key ranges, live and without losing a write, before a node is overloaded.
+
+Every flag is also a FORESHARD_* variable, and a key in the YAML file named by --config.`,
+	}
+	for _, group := range []struct {
+		title    string
+		commands []*cobra.Command
+	}{
+		{"Try it:", []*cobra.Command{backtestCommand(), forecastCommand()}},
+		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
+		{"Look at a fleet:", []*cobra.Command{statusCommand(), plansCommand(), auditCommand()}},
+		{"Change a fleet:", []*cobra.Command{
+			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
+			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(),
+		}},
+	} {
+		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
+		for _, command := range group.commands {
+			command.GroupID = group.title
+			root.AddCommand(command)
+		}
+	}
+	return root
+}

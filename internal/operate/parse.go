@@ -1,0 +1,84 @@
+package operate
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/foreshard/foreshard/internal/control"
+)
+
+// ParseNode reads NAME=HOST:PORT, which may be followed by attributes, each after a slash:
+// a=10.0.0.1:6379/weight=2/zone=east.
+func ParseNode(text string) (control.Node, error) {
+	if strings.Contains(text, "@") || strings.Contains(text, "://") {
+		// It is not quoted, since it may hold a password.
+		return control.Node{}, errors.New("a node is NAME=HOST:PORT, and not a URL: the password goes in FORESHARD_REDIS_PASSWORD")
+	}
+	parts := strings.Split(text, "/")
+	name, addr, named := strings.Cut(parts[0], "=")
+	node := control.Node{Name: name, Addr: addr}
+	if !named {
+		return node, fmt.Errorf("%q is not NAME=HOST:PORT", text)
+	}
+	if err := setAttributes(&node, parts[1:]); err != nil {
+		return node, err
+	}
+	return node, node.Validate()
+}
+
+func setAttributes(node *control.Node, attributes []string) error {
+	for _, attribute := range attributes {
+		name, value, _ := strings.Cut(attribute, "=")
+		var err error
+		switch name {
+		case "weight":
+			if node.Weight, err = strconv.ParseFloat(value, 64); node.Weight == 0 {
+				err = strconv.ErrRange
+			}
+		case "zone":
+			node.Zone, err = label(value)
+		case "rack":
+			node.Rack, err = label(value)
+		case "requests":
+			node.Capacity.Requests, err = strconv.ParseFloat(value, 64)
+		case "cpu":
+			node.Capacity.CPU, err = strconv.ParseFloat(value, 64)
+		case "memory":
+			node.Capacity.Memory, err = parseBytes(value)
+		case "draining":
+			node.Draining, err = strconv.ParseBool(value)
+		default:
+			return fmt.Errorf("node %s: %q is not one of weight, zone, rack, requests, cpu, memory and draining", node.Name, name)
+		}
+		if err != nil {
+			return fmt.Errorf("node %s: %q is not a value for %s", node.Name, value, name)
+		}
+	}
+	return nil
+}
+
+func label(text string) (string, error) {
+	if len(text) > 128 || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return "", strconv.ErrSyntax
+	}
+	return text, nil
+}
+
+// parseBytes reads a size as Redis's configuration does: 512mb and 4gb count in powers of 1024.
+func parseBytes(text string) (int64, error) {
+	number, scale := strings.ToLower(text), 1.0
+	for i, unit := range []string{"kb", "mb", "gb", "tb"} {
+		if digits, found := strings.CutSuffix(number, unit); found {
+			number, scale = digits, float64(int64(1024)<<(10*i))
+			break
+		}
+	}
+	size, err := strconv.ParseFloat(number, 64)
+	if size *= scale; err != nil || !(size >= 0 && size < 1<<62) {
+		return 0, strconv.ErrSyntax
+	}
+	return int64(size), nil
+}

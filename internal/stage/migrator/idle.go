@@ -1,0 +1,59 @@
+package migrator
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+)
+
+// stuckAfter is how long every pending move may be held up, with nothing new on the log, before a job fails.
+const stuckAfter = time.Minute
+
+// awaitIdle returns when no move is pending, or none can go on. The error names those that
+// failed; one that an operator cancelled or paused has not.
+func (s *Stage) awaitIdle(ctx context.Context) error {
+	var failures []error
+	pending := map[string]bool{}
+	state, err := s.env.Control.Sync(ctx)
+	if err != nil {
+		return err
+	}
+	for changed := time.Now(); ctx.Err() == nil; {
+		for _, move := range state.Moves {
+			if pending[move.ID] && !move.Active() && move.Reason != "" && !strings.Contains(move.Reason, control.CancelledBy) {
+				failures = append(failures, fmt.Errorf("move %s failed: %s", move.ID, move.Reason))
+			}
+			if pending[move.ID] = true; !move.Active() {
+				delete(pending, move.ID)
+			}
+		}
+		workable := state.MovesWhere(func(m *control.Move) bool { return m.Active() && !heldByPause(state, m) })
+		if len(workable) == 0 {
+			s.env.Log.Info("no move is pending", "paused", len(pending))
+			return errors.Join(failures...)
+		}
+		if time.Since(changed) > stuckAfter && !slices.ContainsFunc(workable, func(m *control.Move) bool { return m.Trouble == "" }) {
+			return errors.Join(append(failures, fmt.Errorf("move %s is stuck: %s", workable[0].ID, workable[0].Trouble))...)
+		}
+		if next := s.env.Control.Wait(ctx, state, time.Second); next != state {
+			state, changed = next, time.Now()
+		}
+	}
+	// Not the context's error, which would pass for a clean stop.
+	return fmt.Errorf("stopped with %d moves pending", len(pending))
+}
+
+func heldByPause(state *control.State, m *control.Move) bool {
+	switch m.Phase {
+	case control.Frozen, control.Cleaning:
+		return false
+	case control.Switched:
+		return state.Paused && m.AtTarget()
+	}
+	return state.Paused && !m.RollingBack()
+}

@@ -1,0 +1,99 @@
+// Package router gives a Go service a go-redis client that routes by the fleet's placement,
+// stays correct while slots move, and reports the service's key accesses, all without a proxy.
+package router
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/process"
+	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// flushTimeout is how long Close waits for Kafka to take the last events.
+const flushTimeout = 3 * time.Second
+
+// Config says where the fleet is. Only Brokers is required.
+type Config struct {
+	// Brokers are Kafka's addresses, as HOST:PORT.
+	Brokers []string
+	// Fleet is the fleet's name. The default is "default".
+	Fleet string
+	// Username and Password log in to the nodes.
+	Username, Password string
+	// TLS, if set, is used to connect to the nodes.
+	TLS *tls.Config
+	// SampleEvery reports one request in so many, with its count scaled to match. The default reports all.
+	SampleEvery int
+	// Logger is told of nodes that cannot be reached. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+// A Router is a go-redis client for a whole fleet. It takes the commands that the proxy does.
+//
+// It never sends a command twice. An error that begins with TRYAGAIN means that the command did
+// not run; after any other that is not the node's own answer, it may have.
+type Router struct {
+	*redis.Client
+	proxy    *proxy.Proxy
+	control  *controllog.Log
+	producer *events.Producer
+}
+
+// Open returns a router once it knows the current placement. The fleet must exist.
+// After that, it serves every slot that is not frozen even while Kafka is down.
+func Open(ctx context.Context, cfg Config) (*Router, error) {
+	logger, topics := cmp.Or(cfg.Logger, slog.Default()), kafka.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet}
+	log, err := controllog.Open(ctx, topics, logger)
+	if err != nil {
+		return nil, err
+	}
+	if !log.State().Created() {
+		log.Close()
+		return nil, fmt.Errorf("topic %s holds no fleet yet: start a planner with --node", topics.Topic(kafka.Control))
+	}
+	producer, err := events.NewProducer(events.ProducerConfig{Brokers: cfg.Brokers, Fleet: cfg.Fleet, SampleEvery: cfg.SampleEvery})
+	if err != nil {
+		log.Close()
+		return nil, err
+	}
+	r := &Router{control: log, producer: producer, proxy: proxy.Start(proxy.World{
+		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
+		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
+	})}
+	r.Client = redis.NewClient(&redis.Options{
+		Dialer: func(context.Context, string, string) (net.Conn, error) {
+			client, server := net.Pipe()
+			r.proxy.Accept(server)
+			return client, nil
+		},
+		MaxRetries: -1,
+		// The routing core gives up first, and says whether the command may have run.
+		ReadTimeout: time.Minute, ContextTimeoutEnabled: true,
+		Protocol: 2, DisableIdentity: true,
+	})
+	return r, nil
+}
+
+// Close closes the client and sends the last events. It reports an error if any were dropped.
+func (r *Router) Close() error {
+	if err := r.Client.Close(); err != nil {
+		return err
+	}
+	r.proxy.Close()
+	r.control.Close()
+	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	defer cancel()
+	return r.producer.Close(ctx)
+}
