@@ -7,7 +7,10 @@ const (
 	tail = 0.1
 	// startReach is the 90th percentile of both normal and Laplace errors, in mean absolute errors.
 	startReach = 1.6
-	// probes is the number of fixed groups of series on which intervals for sums are calibrated.
+	// outlierErrors is the most that one error counts for, so that a spike does not widen intervals
+	// for days.
+	outlierErrors = 8
+	// probes is the number of fixed groups of series whose sums stand for the loads of nodes.
 	probes = 8
 )
 
@@ -28,7 +31,7 @@ type band struct {
 // newBand paces learning by how many windows one trial scores, as their errors are much alike.
 func newBand(windowsPerTrial int64) band {
 	n := float64(windowsPerTrial)
-	return band{keep: float32(retention(max(48, 2*n))), rate: float32(min(0.05, 0.8/n))}
+	return band{keep: float32(retention(max(24, n))), rate: float32(min(0.05, 0.8/n))}
 }
 
 func (b *band) rows() []*row { return []*row{&b.errors, &b.sizes, &b.below, &b.above} }
@@ -137,8 +140,10 @@ func (b *band) score(w *width, forecast, actual row, grain float64) outcome {
 			b.below[i] = nudged(b.below[i], exceeds(-reaches, w.below[i]), b.rate)
 			b.above[i] = nudged(b.above[i], exceeds(reaches, w.above[i]), b.rate)
 		}
-		b.errors[i] = flushed(b.keep*b.errors[i] + abs(y-mean))
-		b.sizes[i] = flushed(b.keep*b.sizes[i] + errorShape((y+mean)/2, w.level[i]))
+		size := errorShape((y+mean)/2, w.level[i])
+		outlier := outlierErrors*w.spread[i]*size + float32(countingNoise*grain) + y/100
+		b.errors[i] = flushed(b.keep*b.errors[i] + lesser(abs(y-mean), outlier))
+		b.sizes[i] = flushed(b.keep*b.sizes[i] + size)
 	}
 
 	var result outcome

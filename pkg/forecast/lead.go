@@ -33,13 +33,8 @@ func newLeadRanges(interval time.Duration, models int) []*leadRange {
 			last:     last,
 			interval: int64(interval),
 			// The pause lets trials of a day start at every time of day in turn.
-			period: last + last/24,
-			mixer: mixer{
-				losses:    make([]row, models),
-				keep:      float32(retention(max(48, 2*end))),
-				squarings: 4,
-				pooling:   0.3,
-			},
+			period:     last + last/24,
+			mixer:      newMixer(models, max(48, 2*end), 4, 0.3),
 			band:       newBand(last - first + 1),
 			record:     record{keep: retention(max(168, 7*end))},
 			predictors: make(predictors, models),
@@ -102,7 +97,7 @@ func (l *leadRange) blend(p predictors) blend {
 	rows := newRows(4, len(p.slowest()))
 	b := blend{flat: rows[0], share: rows[1], ratio: rows[2], fallback: rows[3]}
 	levelShare := make(row, len(b.flat))
-	weights := l.weights(p.slowest())
+	weights := l.weights()
 	for j, level := range p.levels() {
 		for i, w := range weights[j] {
 			b.flat[i] += w * level[i]
@@ -123,17 +118,11 @@ func (l *leadRange) blend(p predictors) blend {
 }
 
 // weights also heeds the nearer range, which has more trials and so notices a change sooner.
-func (l *leadRange) weights(load row) []row {
+func (l *leadRange) weights() []row {
 	if l.nearer == nil {
-		return l.mixer.weights(load)
+		return l.mixer.weights()
 	}
-	both := l.mixer
-	both.losses = newRows(len(both.losses), len(load))
-	for j, loss := range both.losses {
-		copy(loss, l.mixer.losses[j])
-		loss.addScaled(l.nearer.mixer.losses[j], 0.5)
-	}
-	return both.weights(load)
+	return l.mixer.heeding(&l.nearer.mixer, 0.5).weights()
 }
 
 func (b *blend) means(into row, season seasonal) {

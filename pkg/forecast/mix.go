@@ -6,64 +6,80 @@ const countingNoise = 4
 // A mixer weighs models, per column, by their running errors.
 type mixer struct {
 	losses []row // by model
-	keep   float32
+	// sumLosses are the models' losses on the probes' sums. Those show what the noise of a sparse
+	// series hides: without them, a node of many such series would be forecast too flat.
+	sumLosses []float32
+	keep      float32
 	// A weight is (best loss ÷ this loss) squared this many times.
 	squarings int
-	// pooling is how far a series goes by the other series' losses instead of its own.
+	// pooling is how far a series goes by the sums' losses instead of its own.
 	pooling float32
 }
 
-// score charges one model for one forecast. Small errors count by their square, which favours the
-// mean of a sparse series over its median of zero. Large ones count in proportion, so that one
-// spike does not decide the weights.
+func newMixer(models int, halfLife float64, squarings int, pooling float32) mixer {
+	return mixer{make([]row, models), make([]float32, models), float32(retention(halfLife)), squarings, pooling}
+}
+
+// huber counts small errors by their square, which favours the mean of a sparse series over its
+// median of zero. Large ones count in proportion, so that one spike does not decide the weights.
+func huber(e, knee float32) float32 {
+	if e = abs(e); e < knee {
+		return e * (e / (2 * knee))
+	}
+	return e - knee/2
+}
+
+// score charges one model for one forecast.
 func (m *mixer) score(model int, forecast, actual row, grain float64) {
 	knee := float32(countingNoise * grain)
 	loss := m.losses[model]
+	var sums [probes]float32
 	for i, y := range actual {
-		e := abs(forecast.at(i) - y)
-		if e < knee {
-			e *= e / (2 * knee)
-		} else {
-			e -= knee / 2
-		}
-		loss[i] = flushed(m.keep*loss[i] + e)
+		e := forecast.at(i) - y
+		sums[i%probes] += e
+		loss[i] = flushed(m.keep*loss[i] + huber(e, knee))
+	}
+	m.sumLosses[model] = flushed(m.keep * m.sumLosses[model])
+	for _, e := range sums {
+		m.sumLosses[model] += huber(e, knee)
 	}
 }
 
-// weights returns a row per model; each column sums to one. Busier columns, by load, have more
-// say in what is pooled.
-func (m *mixer) weights(load row) []row {
-	const floor = 1e-6
-	width := len(load)
+// heeding returns a mixer with a share of another's losses added.
+func (m *mixer) heeding(other *mixer, share float64) *mixer {
+	both := *m
+	both.losses, both.sumLosses = newRows(len(m.losses), len(m.losses[0])), make([]float32, len(m.losses))
+	for model, loss := range both.losses {
+		copy(loss, m.losses[model])
+		loss.addScaled(other.losses[model], share)
+		both.sumLosses[model] = m.sumLosses[model] + float32(share)*other.sumLosses[model]
+	}
+	return &both
+}
+
+// weights returns a row per model; each column sums to one.
+func (m *mixer) weights() []row {
+	width := len(m.losses[0])
 	unit, best, total := make(row, width), make(row, width), make(row, width)
 	for _, loss := range m.losses {
 		unit.addScaled(loss, 1)
 	}
-	say := make(row, width)
 	for i, sum := range unit {
-		if sum > 0 {
-			unit[i], say[i] = 1/sum, sqrt(load[i])
-		}
-		best[i] = 2
+		unit[i], best[i] = (1-m.pooling)/(sum+1e-30), 2
 	}
-	allSay := float32(say.sum()) + 1e-30
+	sumUnit := m.pooling / (float32(row(m.sumLosses).sum()) + 1e-30)
 
 	weights := newRows(len(m.losses), width)
 	for model, w := range weights {
-		var pooled float32
+		pooled := m.sumLosses[model]*sumUnit + 1e-6
 		for i, loss := range m.losses[model] {
-			w[i] = loss * unit[i]
-			pooled += say[i] * w[i]
-		}
-		pooled = m.pooling*pooled/allSay + floor
-		for i := range w {
-			w[i] = (1-m.pooling)*w[i] + pooled
+			w[i] = loss*unit[i] + pooled
 			best[i] = lesser(best[i], w[i])
 		}
 	}
 	for _, w := range weights {
 		for i := range w {
-			v := greater(best[i]/w[i], 0.02)
+			v := greater(best[i]/w[i], 0.02) // so that no weight underflows to zero
 			for range m.squarings {
 				v *= v
 			}

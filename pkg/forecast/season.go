@@ -33,12 +33,7 @@ func newSeason(cfg Config) *season {
 		history:    map[int64]row{},
 		candidates: map[int64][]row{},
 		forecasts:  map[int64]row{},
-		mixer: mixer{
-			losses:    make([]row, len(profiles)),
-			keep:      float32(retention(max(28, 7*float64(c.perDay())))),
-			squarings: 3,
-			pooling:   0.5,
-		},
+		mixer:      newMixer(len(profiles), max(28, 7*float64(c.perDay())), 3, 0.5),
 	}
 }
 
@@ -92,7 +87,7 @@ func (s *season) advance(now int64, grain float64) {
 	if newDay {
 		s.trend.fit(s.wholeDays(), len(s.load))
 	}
-	weights := s.mixer.weights(s.load)
+	weights := s.mixer.weights()
 	for b := firstNew; b < current+s.perDay(); b++ {
 		if candidates := s.propose(b, grain); candidates != nil {
 			s.candidates[b], s.forecasts[b] = candidates, combine(candidates, weights)

@@ -89,7 +89,7 @@ func (r *seasonReader) bucket(b int64) row {
 		return forecast
 	}
 	if r.far == nil {
-		r.far, r.weights = map[int64]row{}, s.mixer.weights(s.load)
+		r.far, r.weights = map[int64]row{}, s.mixer.weights()
 	}
 	delete(r.far, b-4)
 	r.far[b] = nil

@@ -73,7 +73,8 @@ func (m *Model) walk(c *codec) {
 	c.values(&m.windows, &m.next, &m.grain, m.recent.levels.weights, m.recent.actual.weights, m.recent.expected.weights)
 	for _, l := range m.leads {
 		b, w, r := &l.band, &l.trial.width, &l.record
-		c.values(&l.trialStart, &b.sumBelow, &b.sumAbove, &b.totalError, &b.apart, &b.together,
+		c.values(&l.trialStart, l.mixer.sumLosses,
+			&b.sumBelow, &b.sumAbove, &b.totalError, &b.apart, &b.together,
 			&w.sumBelow, &w.sumAbove, &w.correlation,
 			&r.windows, &r.load, &r.errors, &r.sumErrors, &r.probes, &r.covered)
 	}
@@ -106,7 +107,7 @@ func (cols *columns) walk(c *codec) {
 }
 
 func (s *season) walk(c *codec, width int) {
-	c.values(&s.phase, &s.open, &s.filled, (*int64)(&s.trend.last), &s.trend.fitted)
+	c.values(&s.phase, &s.open, &s.filled, (*int64)(&s.trend.last), &s.trend.fitted, s.mixer.sumLosses)
 	limit := (historyDays + 1) * int(s.perDay())
 	shortRow := func(r row) row {
 		c.row(&r, c.count(len(r), width))

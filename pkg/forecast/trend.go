@@ -1,6 +1,10 @@
 package forecast
 
-import "time"
+import (
+	"time"
+
+	"gonum.org/v1/gonum/floats"
+)
 
 // dayMean is a date's mean load per window.
 type dayMean struct {
@@ -81,6 +85,23 @@ func (t *trend) fit(days []dayMean, width int) {
 	}
 }
 
+// weekAround is the mean of the week centred on day n. Near either end there is no such week, so
+// it continues the line through the nearest week and the one beside that.
+func weekAround(loads []float64, n int) float64 {
+	week := min(7, len(loads))
+	mean := func(first int) float64 { return floats.Sum(loads[first:first+week]) / float64(week) }
+	nearest := min(max(0, n-3), len(loads)-week)
+	if nearest == n-3 || len(loads) < 14 {
+		return mean(nearest)
+	}
+	beside := 7
+	if nearest > 0 {
+		beside = nearest - 7
+	}
+	slope := (mean(nearest) - mean(beside)) / float64(nearest-beside)
+	return max(mean(nearest)/2, mean(nearest)+slope*float64(n-3-nearest))
+}
+
 // weekdayFactors compares each day with the week around it. Where that is noisy, a weekday leans
 // on the other working or weekend days, and those on no effect at all.
 func weekdayFactors(loads []float64, weekdays []time.Weekday) [7]float64 {
@@ -96,13 +117,8 @@ func weekdayFactors(loads []float64, weekdays []time.Weekday) [7]float64 {
 		}
 		return &byKind[0]
 	}
-	week := min(7, len(loads))
 	for n, load := range loads {
-		first := min(max(0, n-3), len(loads)-week)
-		for _, v := range loads[first : first+week] {
-			usual[n] += v
-		}
-		usual[n] /= float64(week)
+		usual[n] = weekAround(loads, n)
 		for _, r := range [...]*ratio{&byDay[weekdays[n]], kind(weekdays[n])} {
 			r.load, r.usual, r.days = r.load+load, r.usual+usual[n], r.days+1
 		}
