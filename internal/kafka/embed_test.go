@@ -69,6 +69,7 @@ func TestControlSurvivesKillsInTheMiddleOfWriting(t *testing.T) {
 			}
 		}
 		<-writing.Done()
+		stop()
 		client.Close()
 		broker.Restart()
 	}

@@ -52,7 +52,7 @@ func parseLoosely(text string) (time.Time, error) {
 		}
 	}
 	if yearLast.MatchString(text) {
-		return time.Time{}, fmt.Errorf("time %.40q could have the day or the month first: write it as 2024-01-31T18:00:00Z", text)
+		return time.Time{}, fmt.Errorf("time %.40q has the year last, so the day or the month may be first: write it as 2024-01-31T18:00:00Z", text)
 	}
 	return time.Time{}, fmt.Errorf("time %.40q is neither like 2024-01-31T18:00:00Z nor a number since 1970", text)
 }

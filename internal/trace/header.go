@@ -34,15 +34,22 @@ var columnsByName = map[string]column{
 	"request": requestColumn, "request_id": requestColumn, "client": clientColumn, "client_id": clientColumn,
 }
 
+var errNoKeys = errors.New("there is no column named key: rename the one that holds the keys, or for a single series keep only timestamp and value")
+
 // header says how a table is laid out.
 type header struct {
 	separator byte
-	line      int
-	width     int
+	// padded tables have a space after each separator, which is no part of the next cell.
+	padded bool
+	line   int
+	width  int
 	// places are the columns' places in a row, or -1.
 	places [columnCount]int
 	// series has no keys: its rows are the values of one measure.
 	series bool
+	// unread says that a series has more columns than its two.
+	unread    bool
+	countName string
 }
 
 // findHeader looks for the first row that names the columns of a trace, under any of the usual separators.
@@ -68,7 +75,7 @@ func findHeader(head []byte) (*header, error) {
 
 // readHeader returns nil if the cells are not a header.
 func readHeader(cells [][]byte) (*header, error) {
-	h := &header{}
+	h := &header{padded: allPadded(cells), countName: "count"}
 	for c := range h.places {
 		h.places[c] = -1
 	}
@@ -92,10 +99,10 @@ func readHeader(cells [][]byte) (*header, error) {
 		return nil, nil
 	case twice != nil:
 		return nil, twice
-	case h.series && named(cells) > 2:
-		return nil, errors.New("there is no column named key: rename the one that holds the keys, or for a single series keep only timestamp and value")
+	case h.series && !h.has(valueColumn) && named(cells) > 2:
+		return nil, errNoKeys
 	case h.series && h.has(valueColumn):
-		h.places[countColumn] = h.places[valueColumn]
+		h.places[countColumn], h.countName, h.unread = h.places[valueColumn], "value", named(cells) > 2
 	case h.has(valueColumn) && !h.has(countColumn):
 		return nil, errors.New(`the column "value" is unclear beside keys: name it count if it counts accesses, and anything else if not`)
 	}

@@ -55,10 +55,10 @@ func digits(text []byte) (value float64, ok bool) {
 	return value, true
 }
 
-func (n numbers) count(text []byte) (float64, error) {
-	count, err := n.parse("count", text)
+func (n numbers) count(name string, text []byte) (float64, error) {
+	count, err := n.parse(name, text)
 	if count > events.MaxCount {
-		return 0, fmt.Errorf("count %.40q is over the limit of %v", text, events.MaxCount)
+		return 0, fmt.Errorf("%s %.40q is over the limit of %v", name, text, events.MaxCount)
 	}
 	return count, err
 }

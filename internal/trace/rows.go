@@ -11,6 +11,7 @@ import (
 type rows struct {
 	lines
 	separator byte
+	padded    bool
 	first     int // the line on which the last row began
 	cells     [][]byte
 	unquoted  []byte
@@ -25,7 +26,7 @@ func (r *rows) next() ([][]byte, error) {
 			return nil, err
 		}
 		r.cells = r.cells[:0]
-		if bytes.IndexByte(line, '"') < 0 {
+		if !r.padded && bytes.IndexByte(line, '"') < 0 {
 			r.splitPlain(trimEnding(line))
 		} else if err := r.splitQuoted(line); err != nil {
 			return nil, err
@@ -60,6 +61,8 @@ func (r *rows) splitQuoted(line []byte) (err error) {
 		var cell []byte
 		if cell, line, more = bytes.Cut(line, []byte{r.separator}); !more {
 			cell = trimEnding(cell)
+		} else if r.padded {
+			line = bytes.TrimPrefix(line, []byte{' '})
 		}
 		if !quoted {
 			r.unquoted = append(r.unquoted, cell...)

@@ -30,33 +30,23 @@ func openTable(head []byte, text io.Reader) (source, error) {
 	if h == nil {
 		return nil, err
 	}
-	t := &table{header: h, numbers: h.numbers(head)}
+	t := &table{header: h}
+	if t.numbers, err = h.survey(head); err != nil {
+		return nil, err
+	}
 	t.rows, err = h.body(head, text)
 	return t, err
 }
 
 // body returns the rows below the header.
 func (h *header) body(head []byte, text io.Reader) (rows, error) {
-	r := rows{lines: newLines(head, text), separator: h.separator}
+	r := rows{lines: newLines(head, text), separator: h.separator, padded: h.padded}
 	for range h.line {
 		if _, err := r.read(); err != nil {
 			return r, err
 		}
 	}
 	return r, nil
-}
-
-// numbers learns the decimal mark from the counts in the head of the file.
-func (h *header) numbers(head []byte) numbers {
-	n := numbers{pointIsDecimal: h.separator != ';'}
-	r, err := h.body(head, bytes.NewReader(head))
-	for err == nil && h.has(countColumn) && h.separator != ',' {
-		var cells [][]byte
-		if cells, err = r.next(); len(cells) >= h.width && r.reader.Buffered() > 0 { // the last row may be cut
-			n.learn(h.trimmed(cells, countColumn))
-		}
-	}
-	return n
 }
 
 func (t *table) line() int { return t.rows.first }
@@ -68,7 +58,7 @@ func (t *table) next(e *events.Event) error {
 			return err
 		}
 		if len(cells) < t.width || !blank(cells[t.width:]) {
-			return fmt.Errorf("the row has %d cells and the header %d: a cell that holds %q needs quotes", len(cells), t.width, t.separator)
+			return fmt.Errorf("the header has %d cells and this row %d: remove it if it is no event, or quote a cell that holds %q", t.width, len(cells), t.separator)
 		}
 		if err := t.fill(e, cells); err == nil || !t.repeatsHeader(cells) {
 			return err
@@ -91,7 +81,7 @@ func (t *table) fill(e *events.Event, cells [][]byte) (err error) {
 		return err
 	}
 	if text := t.trimmed(cells, countColumn); len(text) > 0 {
-		count, err := t.numbers.count(text)
+		count, err := t.numbers.count(t.countName, text)
 		if err != nil {
 			return err
 		}

@@ -5,7 +5,6 @@ import (
 	"compress/gzip"
 	"encoding/csv"
 	"fmt"
-	"io"
 	"iter"
 	"slices"
 	"strings"
@@ -38,7 +37,7 @@ func parseText(text string) ([]events.Event, error) {
 func zipped(text string) string {
 	var out strings.Builder
 	w := gzip.NewWriter(&out)
-	io.WriteString(w, text)
+	fmt.Fprint(w, text)
 	w.Close()
 	return out.String()
 }
@@ -64,6 +63,7 @@ func TestEveryWayToSaveOneTrace(t *testing.T) {
 		"CR":                 strings.ReplaceAll(clean, "\n", "\r"),
 		"no last newline":    strings.TrimSuffix(clean, "\n"),
 		"tabs":               strings.ReplaceAll(clean, ",", "\t"),
+		"comma and space":    strings.ReplaceAll(clean, ",", ", "),
 		"decimal commas":     "sep=;\n" + strings.NewReplacer(",", ";", ".", ",").Replace(clean),
 		"title, empty rows":  "\"Traffic\" in January,,\n\n Time , KEY ,Count\n" + first + ",,\n  \n" + last,
 		"empty last column":  strings.ReplaceAll(clean, "\n", ",\n"),
@@ -84,6 +84,7 @@ func TestColumns(t *testing.T) {
 			{Time: noon, Key: []byte{}, HasSlot: true, Count: 3},
 		},
 		"timestamp,value\n2024-01-31 12:00:00,6.456\n":       {{Time: noon, Key: []byte(SeriesKey), Count: 6.456}},
+		"timestamp,value,label\n1706702400,2,odd\n":          {{Time: noon, Key: []byte(SeriesKey), Count: 2}},
 		"time;value\n1706702400;6,456\n1706702400;6,5\n\n":   {{Time: noon, Key: []byte(SeriesKey), Count: 6.456}, {Time: noon, Key: []byte(SeriesKey), Count: 6.5}},
 		"time,key\n1706702400,{\"id\":1}\n1706702400,\xe9\n": {{Time: noon, Key: []byte(`{"id":1}`)}, {Time: noon, Key: []byte("\xe9")}},
 	} {
@@ -98,12 +99,13 @@ func TestKeysAreNeverAltered(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		keys := rapid.SliceOfN(rapid.SliceOfN(awkward, 1, 12), 1, 8).Draw(t, "keys")
 		var text strings.Builder
-		w := csv.NewWriter(&text)
-		w.Write([]string{"time", "key"})
+		table := [][]string{{"time", "key"}}
 		for _, key := range keys {
-			w.Write([]string{"1", string(key)})
+			table = append(table, []string{"1", string(key)})
 		}
-		w.Flush()
+		if err := csv.NewWriter(&text).WriteAll(table); err != nil {
+			t.Fatal(err)
+		}
 		got, err := parseText(text.String())
 		if err != nil || !slices.EqualFunc(got, keys, func(e events.Event, key []byte) bool { return bytes.Equal(e.Key, key) }) {
 			t.Fatalf("%q gave %+v, %v", text.String(), got, err)
@@ -121,11 +123,13 @@ func TestErrorsNameThePlace(t *testing.T) {
 		`[{"time":1}]`:                         "JSON array",
 		"time,station,count\n1,a,1\n":          "line 1: there is no column named key",
 		"time,key,value\n1,a,1\n":              `line 1: the column "value" is unclear`,
+		"time,host,value\n1,a,1\n1,b,1\n":      "line 1: there is no column named key",
+		"time,value\n41684.604,1\n":            "line 2: time \"41684.604\" looks like a spreadsheet's",
 		"time,key,Key\n":                       "mean the same",
 		good + "soon,a,1\n":                    `t.csv: line 4: time "soon"`,
-		good + "01/02/2024,a,1\n":              "line 4: time \"01/02/2024\" could have the day or the month first",
-		good + "1,a\n":                         "line 4: the row has 2 cells and the header 3",
-		good + "1,a,b,1\n":                     "line 4: the row has 4 cells",
+		good + "01/02/2024,a,1\n":              "line 4: time \"01/02/2024\" has the year last",
+		good + "1,a\n":                         "line 4: the header has 3 cells and this row 2",
+		good + "1,a,b,1\n":                     "line 4: the header has 3 cells and this row 4",
 		good + "1,,1\n":                        "line 4: the key is missing",
 		good + "1,a,-1\n":                      `line 4: count "-1"`,
 		good + "1,a,NaN\n":                     `line 4: count "NaN"`,

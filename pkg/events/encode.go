@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// MaxBatchEvents and MaxBatchBytes are the most that a batch may hold. A Kafka record is usually
-	// limited to a megabyte; a few thousand events make a good batch.
+	// MaxBatchEvents is the most events in a batch. A few thousand make a good one.
 	MaxBatchEvents = 1 << 18
-	MaxBatchBytes  = 16 << 20
+	// MaxBatchBytes is the size of the largest batch. Kafka usually limits a record to a megabyte.
+	MaxBatchBytes = 16 << 20
 
 	versionKey = "foreshard.version"
 	version    = 1

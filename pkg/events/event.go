@@ -18,7 +18,7 @@ const (
 	MaxKeyBytes = 64 << 10
 	// MaxCount is the largest count. Below it, sums of whole numbers stay exact.
 	MaxCount = 1e15
-	// ZeroCount, as an [Event]'s Count, says that the key was measured and had no accesses.
+	// ZeroCount is the Count of an [Event] whose key was measured and had no accesses.
 	ZeroCount = -1
 )
 

@@ -94,7 +94,7 @@ func TestJSONFromOtherLanguages(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
-		`{"version":2,"time":1,"key":"a"}`:         "version 2 is unknown",
+		`{"version":2,"time":1,"key":"a"}`:         `version "2" is unknown`,
 		`{"key":"a"}`:                              `no "time"`,
 		`{"time":1}`:                               `no "key"`,
 		`{"time":"soon","key":"a"}`:                `time "soon"`,

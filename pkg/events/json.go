@@ -53,7 +53,7 @@ func (e Event) MarshalJSON() ([]byte, error) {
 }
 
 type jsonIn struct {
-	Version   *int     `json:"version"`
+	Version   scalar   `json:"version"`
 	Time      scalar   `json:"time"`
 	Key       scalar   `json:"key"`
 	KeyBase64 []byte   `json:"key_base64"`
@@ -69,8 +69,8 @@ type jsonIn struct {
 func (e *Event) UnmarshalJSON(data []byte) error {
 	var in jsonIn
 	err := json.Unmarshal(data, &in)
-	if in.Version != nil && *in.Version != version {
-		return fmt.Errorf("event version %d is unknown: this release reads version %d", *in.Version, version)
+	if in.Version.present && strings.TrimSuffix(in.Version.text, ".0") != strconv.Itoa(version) {
+		return fmt.Errorf("event version %.20q is unknown: this release reads version %d", in.Version.text, version)
 	}
 	if mistyped := (*json.UnmarshalTypeError)(nil); errors.As(err, &mistyped) {
 		if mistyped.Field == "" {
