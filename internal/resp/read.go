@@ -37,15 +37,6 @@ type Reader struct {
 // NewReader returns a reader of in.
 func NewReader(in io.Reader) *Reader { return &Reader{in: bufio.NewReaderSize(in, bufferSize)} }
 
-// Buffered reports whether there is input that can be read without waiting.
-func (r *Reader) Buffered() bool { return r.in.Buffered() > 0 }
-
-// Wait returns once there is input.
-func (r *Reader) Wait() error {
-	_, err := r.in.Peek(1)
-	return err
-}
-
 func (r *Reader) reset() {
 	if cap(r.frame) > keptBuffer {
 		r.frame, r.bounds, r.args = nil, nil, nil

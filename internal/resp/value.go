@@ -26,14 +26,6 @@ func (v Value) head() (line []byte, rest Value) {
 	return bytes.TrimSuffix(line, []byte("\r")), rest
 }
 
-// Kind returns the value's type byte.
-func (v Value) Kind() byte {
-	if len(v) == 0 {
-		return 0
-	}
-	return v[0]
-}
-
 // Null reports whether v is a null of either protocol.
 func (v Value) Null() bool {
 	line, _ := v.head()
@@ -66,7 +58,7 @@ func (v Value) Int() int64 {
 
 // Err returns the value as an [Error], or nil if it is not one.
 func (v Value) Err() error {
-	if kind := v.Kind(); kind == '-' || kind == '!' {
+	if len(v) > 0 && (v[0] == '-' || v[0] == '!') {
 		return Error(v.Bytes())
 	}
 	return nil

@@ -134,7 +134,7 @@ func (c *conn) Read(_ context.Context, token store.Token, keys []string, budget,
 				entry = store.Entry{Key: key, Memory: entry.Memory}
 			}
 			entries = append(entries, entry)
-			if budget -= len(entry.Dump); budget <= 0 {
+			if budget -= len(entry.Dump); entry.Dump != nil && budget <= 0 {
 				break
 			}
 		}

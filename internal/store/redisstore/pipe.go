@@ -47,7 +47,7 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 	}
 	p := &pipe{conn: c, wake: make(chan struct{}, 1), ended: make(chan struct{})}
 	go func() { p.fail(p.write()) }()
-	go func() { p.fail(p.watchSilence()) }()
+	go func() { p.fail(p.watchSilence(d.timeout)) }()
 	go func() {
 		p.fail(p.read())
 		p.abandon()
@@ -133,9 +133,9 @@ func (p *pipe) read() error {
 
 // watchSilence ends a pipe that has owed an answer for the whole timeout. It counts ticks and
 // not time, so that a pause of this process is not taken for the node's.
-func (p *pipe) watchSilence() error {
+func (p *pipe) watchSilence(timeout time.Duration) error {
 	const ticksPerTimeout = 5
-	ticker := time.NewTicker(max(time.Millisecond, p.conn.timeout/ticksPerTimeout))
+	ticker := time.NewTicker(max(time.Millisecond, timeout/ticksPerTimeout))
 	defer ticker.Stop()
 	var seen uint64
 	for silent := 0; silent <= ticksPerTimeout; silent++ {
@@ -150,7 +150,7 @@ func (p *pipe) watchSilence() error {
 		}
 		p.mu.Unlock()
 	}
-	return fmt.Errorf("no answer in %s", p.conn.timeout)
+	return fmt.Errorf("no answer in %s", timeout)
 }
 
 func (p *pipe) fail(cause error) {

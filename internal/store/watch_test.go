@@ -1,0 +1,32 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+)
+
+func TestChangesAreBounded(t *testing.T) {
+	changes, long := NewChanges(func(string) bool { return true }), strings.Repeat("k", 1<<20)
+	for range 2 * maxChangeBytes / len(long) {
+		changes.Add(long)
+	}
+	if keys, err := changes.Take(); len(keys) != 1 || err != nil {
+		t.Fatalf("one key that changes often takes the place of %d (%v)", len(keys), err)
+	}
+	for i := range maxChangeBytes/len(long) + 1 {
+		changes.Add(long[i:])
+	}
+	if keys, err := changes.Take(); len(keys) != 0 || !errors.Is(err, ErrBacklog) {
+		t.Errorf("a full set gives %d keys and %v", len(keys), err)
+	}
+}
+
+// Routers and migrators of different releases meet on the nodes.
+func TestNamesOnNodesAreStable(t *testing.T) {
+	got := fmt.Sprintln(MarkerKey, Marker{RunID: "run"}.At("fleet", 7), RouterName("fleet", 7), SignalPrefix)
+	if want := "__foreshard:marker v1/fleet/run/7 foreshard-router/v1/fleet/7 __foreshard:signal:\n"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
