@@ -118,7 +118,7 @@ func TestForecastOfTheBusiestKeysFromOneWindow(t *testing.T) {
 func TestForecastKeysStayText(t *testing.T) {
 	for key, want := range map[string]string{
 		"user:1": "user:1", `a,"b"`: `a,"b"`, "ключ": "ключ", `App\User`: `App\User`,
-		"=1+1": "'=1+1", " @SUM(A1)": "' @SUM(A1)", "-2+3": "'-2+3", "'=1+1": "''=1+1",
+		"=1+1": "'=1+1", "\t@SUM(A1)": `'\x09@SUM(A1)`, "-2+3": "'-2+3", "'=1+1": "''=1+1",
 		"\x1b[2J": `\x1b[2J`, "a\xffb\r\n": `a\xffb\x0d\x0a`, `\x1b[2J`: `\x5cx1b[2J`, "\u202e": `\xe2\x80\xae`,
 	} {
 		if got := keyAsCell(key); got != want {

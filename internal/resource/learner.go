@@ -33,6 +33,8 @@ type learner struct {
 
 	Waiting   []waiting `json:"waiting,omitempty"`
 	Gathering period    `json:"gathering"`
+	Held      period    `json:"held"`
+	AfterMove bool      `json:"after_move,omitempty"`
 	Periods   int       `json:"periods"`
 	// Recent is a fading sum of the latest periods.
 	Recent period `json:"recent"`

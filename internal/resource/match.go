@@ -98,13 +98,26 @@ func (l *learner) settle(interval time.Duration) {
 			continue
 		}
 		done = max(done, i+1)
-		if w.Moving || w.Seconds < 0.99*interval.Seconds() {
-			continue
-		}
-		if l.Gathering = l.Gathering.plus(w.period, 1); l.Gathering.Samples >= leastSamples {
-			l.learn(l.Gathering)
-			l.Gathering = period{}
+		if w.Moving {
+			l.Gathering, l.Held, l.AfterMove = period{}, period{}, true
+		} else if w.Seconds >= 0.99*interval.Seconds() {
+			l.gather(w.period)
 		}
 	}
 	l.Waiting = slices.Delete(l.Waiting, 0, done)
+}
+
+// gather joins windows into periods. The time between two samples can span the start or end of a
+// move, so the periods on either side of one are left out: each is held until the next is whole.
+func (l *learner) gather(window period) {
+	if l.Gathering = l.Gathering.plus(window, 1); l.Gathering.Samples < leastSamples {
+		return
+	}
+	if l.Held.Seconds > 0 {
+		l.learn(l.Held)
+	}
+	if !l.AfterMove {
+		l.Held = l.Gathering
+	}
+	l.Gathering, l.AfterMove = period{}, false
 }

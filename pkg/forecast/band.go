@@ -176,7 +176,7 @@ func exceeds(x float64, logLimit float32) bool {
 
 func nudged(reach float32, missed bool, rate float32) float32 {
 	if missed {
-		return lesser(reach+rate*(1-tail), 2)
+		return min(reach+rate*(1-tail), 2)
 	}
-	return greater(reach-rate*tail, -2)
+	return max(reach-rate*tail, -2)
 }

@@ -56,8 +56,8 @@ func (c *codec) row(r *row, width int) {
 	b := c.scratch[:4*width]
 	if !c.reading() {
 		for i, v := range *r {
-			bits := math.Float32bits(v)
-			b[i], b[width+i], b[2*width+i], b[3*width+i] = byte(bits>>24), byte(bits>>16), byte(bits>>8), byte(bits)
+			n := bits(v)
+			b[i], b[width+i], b[2*width+i], b[3*width+i] = byte(n>>24), byte(n>>16), byte(n>>8), byte(n)
 		}
 		_, c.err = c.w.Write(b)
 		return

@@ -23,10 +23,8 @@ func newMixer(models int, halfLife float64, squarings int, pooling float32) mixe
 // huber counts small errors by their square, which favours the mean of a sparse series over its
 // median of zero. Large ones count in proportion, so that one spike does not decide the weights.
 func huber(e, knee float32) float32 {
-	if e = abs(e); e < knee {
-		return e * (e / (2 * knee))
-	}
-	return e - knee/2
+	small := lesser(abs(e), knee)
+	return small*(small/(2*knee+1e-30)) + (abs(e) - small)
 }
 
 // score charges one model for one forecast.

@@ -142,28 +142,42 @@ func (p *precedents) typical() row {
 	}
 	typical := weightedMean(days, p.width())
 	sparse := float32(countingNoise * p.grain)
-	var loads, shares [similarDayCount]float32
+	var shares [similarDayCount]float32
+	for n, d := range days {
+		shares[n] = float32(d.weight / total)
+	}
 	for i, mean := range typical {
 		if mean <= sparse {
 			continue
 		}
+		// History is coarse, which leaves a load's low bits free to say which day it is from.
+		sorted := [similarDayCount]int32{0, 1, 2, 3, 4, 5, 6, 7}
 		for n, d := range days {
-			load, j := d.row.at(i), n
-			for ; j > 0 && loads[j-1] > load; j-- {
-				loads[j], shares[j] = loads[j-1], shares[j-1]
-			}
-			loads[j], shares[j] = load, float32(d.weight/total)
+			sorted[n] |= bits(d.row.at(i))
 		}
-		var middle, below float32
-		for j, share := range shares[:len(days)] {
-			middle += 3 * loads[j] * greater(0, lesser(below+share, 2.0/3)-greater(below, 1.0/3))
-			below += share
+		sortEight(&sorted)
+		var middle, below, counted float32
+		for _, tagged := range sorted {
+			below += shares[tagged&7]
+			upTo := lesser(1, greater(0, 3*below-1))
+			middle, counted = middle+(upTo-counted)*fromBits(tagged&^7), upTo
 		}
 		if middle > sparse {
 			typical[i] = middle
 		}
 	}
 	return typical
+}
+
+// sortEight is a sorting network, which has no branch to mispredict.
+func sortEight(v *[8]int32) {
+	order := func(a, b int) { v[a], v[b] = min(v[a], v[b]), max(v[a], v[b]) }
+	for _, pair := range [...][2]int{
+		{0, 2}, {1, 3}, {4, 6}, {5, 7}, {0, 4}, {1, 5}, {2, 6}, {3, 7}, {0, 1}, {2, 3},
+		{4, 5}, {6, 7}, {2, 4}, {3, 5}, {1, 4}, {3, 6}, {1, 2}, {3, 4}, {5, 6},
+	} {
+		order(pair[0], pair[1])
+	}
 }
 
 // trending is the Prophet-style model: trend × day of week × time of day.

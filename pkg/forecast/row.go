@@ -112,20 +112,15 @@ func abs(v float32) float32 { return math.Float32frombits(math.Float32bits(v) &^
 
 func sqrt(v float32) float32 { return float32(math.Sqrt(float64(v))) }
 
-// lesser and greater skip the care that min and max take over NaN and signed zeros.
-func lesser(a, b float32) float32 {
-	if a < b {
-		return a
-	}
-	return b
-}
+// lesser and greater are min and max for numbers that are not both negative. Comparing their bits
+// takes no branch, which is several times faster on noisy loads.
+func lesser(a, b float32) float32 { return fromBits(min(bits(a), bits(b))) }
 
-func greater(a, b float32) float32 {
-	if a > b {
-		return a
-	}
-	return b
-}
+func greater(a, b float32) float32 { return fromBits(max(bits(a), bits(b))) }
+
+func bits(v float32) int32 { return int32(math.Float32bits(v)) }
+
+func fromBits(b int32) float32 { return math.Float32frombits(uint32(b)) }
 
 // retention is the share of a memory that outlasts one step, for a half-life in steps.
 func retention(halfLife float64) float64 { return math.Exp2(-1 / halfLife) }
