@@ -28,7 +28,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Try it:", []*cobra.Command{backtestCommand(), forecastCommand()}},
+		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand()}},
 		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
 		{"Look at a fleet:", []*cobra.Command{statusCommand(), plansCommand(), auditCommand()}},
 		{"Change a fleet:", []*cobra.Command{

@@ -1,0 +1,8 @@
+//go:build !linux
+
+package demo
+
+import "os/exec"
+
+// tieToParent leaves the server in the demo's process group, where the terminal's signals reach it too.
+func tieToParent(*exec.Cmd) {}
