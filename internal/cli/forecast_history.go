@@ -108,11 +108,18 @@ func (h *keyHistory) isSeries() bool {
 	return ok && len(h.index) == 1
 }
 
+// recentStarts returns, in order, the windows with rows that are late enough to affect the forecast.
+func (h *keyHistory) recentStarts() []time.Time {
+	oldest := h.end().Add(-max(8*7*24*time.Hour, 366*h.interval))
+	starts := slices.SortedFunc(maps.Keys(h.windows), time.Time.Compare)
+	return slices.DeleteFunc(starts, oldest.After)
+}
+
 // replay yields each window to learn from, with a load per key that is valid until the next.
 // A window without rows had no traffic, but in a single series it is a gap.
 func (h *keyHistory) replay(keys []string) iter.Seq2[time.Time, []float64] {
 	return func(yield func(time.Time, []float64) bool) {
-		starts := slices.SortedFunc(maps.Keys(h.windows), time.Time.Compare)
+		starts := h.recentStarts()
 		usualRows := h.usualRows()
 		loads := make([]float64, len(keys))
 		place := make(map[int32]int, len(keys))
@@ -181,7 +188,9 @@ func (h *keyHistory) cutShort(starts []time.Time, n int) bool {
 
 // caveat says what about the trace makes the forecast doubtful, if anything.
 func (h *keyHistory) caveat() string {
-	switch {
+	switch recent := h.recentStarts(); {
+	case len(recent) < 3 && len(recent) < len(h.windows):
+		return fmt.Sprintf("The rows from %s on follow a long silence, and the forecast rests on them alone: check their times.", recent[0].Format(time.RFC3339))
 	case h.last.Sub(h.first)+h.tick < h.interval:
 		return fmt.Sprintf("The trace is shorter than one window of %s, so the forecast may be too low: try a shorter --interval.", h.interval)
 	case h.tick > h.interval && len(h.windows) > 2:

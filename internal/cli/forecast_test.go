@@ -115,6 +115,13 @@ func TestForecastOfTheBusiestKeysFromOneWindow(t *testing.T) {
 	}
 }
 
+func TestForecastWarnsOfAStrayTime(t *testing.T) {
+	_, stderr, err := runForecast(t, "time,key\n2026-03-02T10:00:00Z,a\n2062-03-02T11:00:00Z,a\n", "-")
+	if err != nil || !strings.Contains(stderr, "2062-03-02T11:00:00Z on follow a long silence") {
+		t.Errorf("got %q, %v", stderr, err)
+	}
+}
+
 func TestForecastKeysStayText(t *testing.T) {
 	for key, want := range map[string]string{
 		"user:1": "user:1", `a,"b"`: `a,"b"`, "ключ": "ключ", `App\User`: `App\User`,
