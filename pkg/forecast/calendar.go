@@ -36,6 +36,12 @@ func (c calendar) zoneOffset(instant int64) int64 {
 	return int64(seconds) * int64(time.Second)
 }
 
+// ofDay is a bucket's place in its local day.
+func (c calendar) ofDay(bucket int64) int64 {
+	middle := c.middle(bucket)
+	return (middle + c.zoneOffset(middle) - int64(c.date(bucket))*int64(day)) / c.length
+}
+
 // date is a bucket's local date.
 func (c calendar) date(bucket int64) date {
 	middle := c.middle(bucket)
@@ -53,8 +59,6 @@ func (c calendar) daysBefore(bucket, days int64) int64 {
 type date int64
 
 func (d date) weekday() time.Weekday { return time.Weekday((d%7 + 7 + 4) % 7) }
-
-func isWeekend(w time.Weekday) bool { return w == time.Saturday || w == time.Sunday }
 
 func floorDiv(a, b int64) int64 {
 	if a%b < 0 {

@@ -43,6 +43,13 @@ func (m *mixer) score(model int, forecast, actual row, grain float64) {
 	}
 }
 
+// discount keeps only a share of the losses so far.
+func (m *mixer) discount(share float64) {
+	for _, loss := range append([]row{m.sumLosses}, m.losses...) {
+		loss.approach(nil, 1-share)
+	}
+}
+
 // heeding returns a mixer with a share of another's losses added.
 func (m *mixer) heeding(other *mixer, share float64) *mixer {
 	both := *m

@@ -34,6 +34,19 @@ func TestDayOfWeekIsLearnedAWeekAhead(t *testing.T) {
 	}
 }
 
+func TestWeekendIsFoundOnAnyDays(t *testing.T) {
+	for first := range time.Weekday(7) {
+		w := newWorld(t, time.Hour, func(at time.Time) float64 {
+			if (at.Weekday()+7-first)%7 < 2 {
+				return 300
+			}
+			return dayAndNight(1000)(at)
+		})
+		w.run(15 * day)
+		within(t, "the miss with a weekend from "+first.String(), w.miss(7*day), 0, 0.04)
+	}
+}
+
 func TestTrendIsFollowedFromItsLastChangePoint(t *testing.T) {
 	w := newWorld(t, time.Hour, func(at time.Time) float64 {
 		days := float64(at.Sub(monday)) / float64(day)

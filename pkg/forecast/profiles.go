@@ -90,18 +90,6 @@ func (p *precedents) weigh(rule func(precedent) float64) []weighted {
 
 func fade(perDay float64, age int64) float64 { return math.Pow(perDay, float64(age)) }
 
-// likeness is how much one day of the week says about another.
-func likeness(a, b time.Weekday) float64 {
-	switch {
-	case a == b:
-		return 4
-	case isWeekend(a) == isWeekend(b):
-		return 1
-	default:
-		return 0.01
-	}
-}
-
 // latest repeats the last day.
 func (p *precedents) latest() row { return slices.Clone(p.days[0].loads).widened(p.width()) }
 
@@ -127,7 +115,9 @@ func (p *precedents) weekly() row {
 const similarDayCount = 8
 
 func (p *precedents) similarDays() []weighted {
-	days := p.weigh(func(d precedent) float64 { return fade(0.9, d.age) * likeness(d.weekday, p.date.weekday()) })
+	days := p.weigh(func(d precedent) float64 {
+		return fade(0.9, d.age) * p.season.trend.weekend.likeness(d.weekday, p.date.weekday())
+	})
 	slices.SortStableFunc(days, func(a, b weighted) int { return cmp.Compare(b.weight, a.weight) })
 	return days[:min(len(days), similarDayCount)]
 }

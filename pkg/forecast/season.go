@@ -1,6 +1,10 @@
 package forecast
 
-import "maps"
+import (
+	"maps"
+	"math"
+	"slices"
+)
 
 const historyDays = 28
 
@@ -85,7 +89,10 @@ func (s *season) advance(now int64, grain float64) {
 	maps.DeleteFunc(s.candidates, func(b int64, _ []row) bool { return b < current })
 	maps.DeleteFunc(s.forecasts, func(b int64, _ row) bool { return b < current-s.perDay()-1 })
 	if newDay {
-		s.trend.fit(s.wholeDays(), len(s.load))
+		before := s.trend.weekend
+		if s.trend.fit(s.wholeDays(), len(s.load)); s.trend.weekend != before {
+			s.mixer.discount(0.1) // errors made with the wrong weekend say little
+		}
 	}
 	weights := s.mixer.weights()
 	for b := firstNew; b < current+s.perDay(); b++ {
@@ -114,21 +121,24 @@ func combine(candidates, weights []row) row {
 	return forecast
 }
 
-// wholeDays returns the mean load on each past day that has few gaps, oldest first.
-func (s *season) wholeDays() []dayMean {
-	var days []dayMean
+// wholeDays returns the past days that have few gaps, oldest first.
+func (s *season) wholeDays() []pastDay {
+	var days []pastDay
 	var buckets []weighted
+	unknown := slices.Repeat([]float64{math.NaN()}, int(s.perDay()))
+	totals := slices.Clone(unknown)
 	for b := s.open - historyDays*s.perDay(); b < s.open; b++ {
 		if loads, ok := s.history[b]; ok {
 			buckets = append(buckets, weighted{loads, 1})
+			totals[s.ofDay(b)] = loads.sum()
 		}
 		if s.date(b+1) == s.date(b) {
 			continue
 		}
 		if 8*int64(len(buckets)) >= 7*s.perDay() {
-			days = append(days, dayMean{s.date(b), weightedMean(buckets, len(s.load))})
+			days = append(days, pastDay{s.date(b), weightedMean(buckets, len(s.load)), totals})
 		}
-		buckets = buckets[:0]
+		buckets, totals = buckets[:0], slices.Clone(unknown)
 	}
 	return days
 }

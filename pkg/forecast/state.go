@@ -107,7 +107,7 @@ func (cols *columns) walk(c *codec) {
 }
 
 func (s *season) walk(c *codec, width int) {
-	c.values(&s.phase, &s.open, &s.filled, (*int64)(&s.trend.last), &s.trend.fitted, s.mixer.sumLosses)
+	c.values(&s.phase, &s.open, &s.filled, (*int64)(&s.trend.last), (*int64)(&s.trend.weekend), &s.trend.fitted, s.mixer.sumLosses)
 	limit := (historyDays + 1) * int(s.perDay())
 	shortRow := func(r row) row {
 		c.row(&r, c.count(len(r), width))

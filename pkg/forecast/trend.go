@@ -6,16 +6,18 @@ import (
 	"gonum.org/v1/gonum/floats"
 )
 
-// dayMean is a date's mean load per window.
-type dayMean struct {
-	date  date
-	loads row
+// A pastDay is a date's mean load per window: of each series, and of their total in each bucket.
+type pastDay struct {
+	date   date
+	loads  row
+	totals []float64 // NaN in a gap
 }
 
 // trend is the part of the Prophet-style model that is fitted once a day, to daily means: a factor
 // for each day of the week, and the line that load has followed since its last change point.
 type trend struct {
-	last date // the newest day fitted
+	last    date // the newest day fitted
+	weekend weekend
 	// fitted has bit n set if the day n days before last was fitted.
 	fitted       int64
 	level, slope row // on the last day
@@ -31,7 +33,7 @@ func (t *trend) shapeWeight(d date, weekday time.Weekday) float64 {
 	if age < 0 || age > historyDays || t.fitted>>age&1 == 0 {
 		return 0
 	}
-	return fade(0.95, age) * likeness(d.weekday(), weekday)
+	return fade(0.95, age) * t.weekend.likeness(d.weekday(), weekday)
 }
 
 // project scales a profile that was weighted by shapeWeight to the trend on a date.
@@ -44,12 +46,12 @@ func (t *trend) project(profile row, d date) {
 	}
 }
 
-func (t *trend) fit(days []dayMean, width int) {
+func (t *trend) fit(days []pastDay, width int) {
 	t.fitted = 0
 	if len(days) < 2 {
 		return
 	}
-	t.last = days[len(days)-1].date
+	t.last, t.weekend = days[len(days)-1].date, findWeekend(days)
 	weekdays := make([]time.Weekday, len(days))
 	for n, d := range days {
 		t.fitted |= 1 << (t.last - d.date)
@@ -69,7 +71,7 @@ func (t *trend) fit(days []dayMean, width int) {
 		for n, d := range days {
 			loads[n] = float64(d.loads[i])
 		}
-		factors := weekdayFactors(loads, weekdays)
+		factors := weekdayFactors(loads, weekdays, t.weekend)
 		for n, d := range days {
 			factor := factors[weekdays[n]]
 			// A day that is quiet by nature says little about the trend.
@@ -104,7 +106,7 @@ func weekAround(loads []float64, n int) float64 {
 
 // weekdayFactors compares each day with the week around it. Where that is noisy, a weekday leans
 // on the other working or weekend days, and those on no effect at all.
-func weekdayFactors(loads []float64, weekdays []time.Weekday) [7]float64 {
+func weekdayFactors(loads []float64, weekdays []time.Weekday, weekend weekend) [7]float64 {
 	// How much kinds of day, and days within a kind, are taken to differ before any evidence.
 	const kindVariance, dayVariance = 0.1, 0.01
 	type ratio struct{ load, usual, days float64 }
@@ -112,7 +114,7 @@ func weekdayFactors(loads []float64, weekdays []time.Weekday) [7]float64 {
 	var byKind [2]ratio
 	var usual [historyDays + 1]float64
 	kind := func(w time.Weekday) *ratio {
-		if isWeekend(w) {
+		if weekend.has(w) {
 			return &byKind[1]
 		}
 		return &byKind[0]

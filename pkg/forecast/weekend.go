@@ -1,0 +1,56 @@
+package forecast
+
+import (
+	"math"
+	"time"
+)
+
+// A weekend is the two days in a row that differ from the rest. It counts from Saturday and Sunday.
+type weekend int64
+
+func (w weekend) has(d time.Weekday) bool { return (int64(d)+8-int64(w))%7 < 2 }
+
+// likeness is how much one day of the week says about another.
+func (w weekend) likeness(a, b time.Weekday) float64 {
+	switch {
+	case a == b:
+		return 4
+	case w.has(a) == w.has(b):
+		return 1
+	default:
+		return 0.01
+	}
+}
+
+// findWeekend picks the weekend that leaves the days of each kind most alike in their total load.
+// It takes a week of history and a clear gain to depart from Saturday and Sunday.
+func findWeekend(days []pastDay) weekend {
+	if len(days) < 7 {
+		return 0
+	}
+	best, least := weekend(0), 0.8*weekend(0).scatter(days)
+	for w := weekend(1); w < 7; w++ {
+		if scatter := w.scatter(days); scatter < least {
+			best, least = w, scatter
+		}
+	}
+	return best
+}
+
+// scatter sums each day's squared distance from the mean day of its kind. Roots of the loads keep
+// one burst from deciding.
+func (w weekend) scatter(days []pastDay) float64 {
+	var scatter float64
+	for _, onWeekend := range []bool{false, true} {
+		for bucket := range days[0].totals {
+			var count, roots, sum float64
+			for _, d := range days {
+				if total := d.totals[bucket]; w.has(d.date.weekday()) == onWeekend && !math.IsNaN(total) {
+					count, roots, sum = count+1, roots+math.Sqrt(total), sum+total
+				}
+			}
+			scatter += max(0, sum-roots*roots/max(1, count))
+		}
+	}
+	return scatter
+}
