@@ -61,17 +61,21 @@ func (m *Migrator) checkPair(ctx context.Context, a, b *node) error {
 	if a.first.RunID == b.first.RunID {
 		return hopelessf("nodes %s and %s are the same server", a.name, b.name)
 	}
-	for _, pair := range [][2]*node{{a, b}, {b, a}} {
-		n, other := pair[0], pair[1]
-		if err := n.first.Unfit(); err != nil {
+	pair := [2]*node{a, b}
+	var dumps [2][]byte
+	for i, n := range pair {
+		err := n.first.Unfit()
+		if err != nil {
 			return hopelessf("node %s %w", n.name, err)
 		}
-		dump, err := n.Probe(ctx)
-		if err != nil {
+		if dumps[i], err = n.Probe(ctx); err != nil {
 			return fmt.Errorf("node %s: %w", n.name, err)
 		}
-		// Both ways, because a rollback copies back.
-		if err := other.ProbeRestore(ctx, dump); err != nil {
+	}
+	// Both ways, because a rollback copies back.
+	for i, n := range pair {
+		other := pair[1-i]
+		if err := other.ProbeRestore(ctx, dumps[i]); err != nil {
 			return fmt.Errorf("from node %s (%s) to %s (%s): %w", n.name, n.first.Version, other.name, other.first.Version, err)
 		}
 	}

@@ -23,6 +23,13 @@ func EachServer(t *testing.T, test func(*testing.T, Starter)) {
 	t.Run("valkey", func(t *testing.T) { test(t, testenv.Valkey) })
 }
 
+// Durable starts a Redis that keeps every acknowledged write when its process is killed.
+func Durable(t testing.TB, args ...string) *testenv.Server {
+	t.Helper()
+	// It writes its log before it answers. Only a crash of the machine would need the fsync.
+	return testenv.Redis(t, append([]string{"--appendonly", "yes", "--appendfsync", "no"}, args...)...)
+}
+
 type silence struct{}
 
 func (silence) Printf(context.Context, string, ...any) {}

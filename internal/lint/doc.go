@@ -1,0 +1,2 @@
+// Package lint is a test and nothing else. It holds the direction of imports.
+package lint
