@@ -2,20 +2,26 @@ package solver
 
 import "math"
 
-// straggle softens the count of nodes that a group touches: a node that holds k of its slots
-// counts as 1 - straggle^k. The true count rewards only the last slot to leave a node, which
-// gives a search nothing to follow; this one rewards every step towards that, and holds up better
-// for requests that are like the known ones but not the same.
-var Straggle = 0.5
+const (
+	// straggle softens the count of nodes that a group touches: a node that holds k of its slots
+	// counts as 1 - straggle^k. The true count rewards only the last slot to leave a node, which
+	// gives a search nothing to follow; this one rewards every step towards that, and holds up
+	// better for requests that are like the known ones but not the same.
+	straggle = 0.5
+	// busiestDeviations is about how many standard deviations the busiest of a few nodes is above their mean.
+	busiestDeviations = 1.4
+)
 
-// fanout is the cost of the nodes, racks and zones that groups touch.
+// fanout is the cost of where groups are: the nodes, racks and zones that they touch, and the
+// imbalance that comes by chance when large requests each fall on few nodes.
 type fanout struct {
 	groups []Group
 	// The groups of slot i are members[starts[i]:starts[i+1]].
 	starts, members []int32
-	weights         []float64 // by group, scaled into the cost
 	tiers           []tier
-	marginal        []float64 // marginal[k] is what a slot adds where k others of its group are
+	// spread is, by group, the cost of a further node, and crowding that of two slots on one node.
+	spread, crowding []float64
+	marginal         []float64 // marginal[k] is how much of a place a slot adds where k others are
 }
 
 // A tier divides the nodes into places: nodes themselves, racks or zones.
@@ -35,22 +41,38 @@ func newFanout(p *Problem, placement []int) *fanout {
 	f.addTier(p.RackCost, len(p.Nodes), func(n int) any { return [2]string{p.Nodes[n].Zone, p.Nodes[n].Rack} })
 	f.addTier(p.ZoneCost, len(p.Nodes), func(n int) any { return p.Nodes[n].Zone })
 	f.index(placement)
-
-	// Costs are relative to the nodes that the groups would touch if slots lay at random.
-	nodes, atRandom := float64(len(p.Nodes)), 0.0
-	missed := []float64{1}
-	for _, group := range p.Groups {
-		for k := len(f.marginal); k <= len(group.Slots); k++ {
-			f.marginal = append(f.marginal, math.Pow(Straggle, float64(k))*(1-Straggle))
-			missed = append(missed, missed[k]*(1-1/nodes))
-		}
-		atRandom += group.Weight * nodes * (1 - missed[len(group.Slots)])
-	}
-	f.weights = make([]float64, len(p.Groups))
-	for g, group := range p.Groups {
-		f.weights[g] = group.Weight * p.FanoutWeight / atRandom
-	}
+	f.weigh(p)
 	return f
+}
+
+// weigh scales the costs by what the groups would do if slots lay at random.
+func (f *fanout) weigh(p *Problem) {
+	nodes := float64(len(p.Nodes))
+	// By a group's size: the nodes it would touch, and what turns a fall in the soft count into one in that.
+	var touched, sharpen []float64
+	var accesses, atRandom float64
+	for _, group := range p.Groups {
+		for size := len(touched); size <= len(group.Slots); size++ {
+			k := float64(size)
+			f.marginal = append(f.marginal, math.Pow(straggle, k)*(1-straggle))
+			touched = append(touched, nodes*(1-math.Pow(1-1/nodes, k)))
+			softly := nodes*(1-math.Pow(1-(1-straggle)/nodes, k)) - (1 - math.Pow(straggle, k))
+			sharpen = append(sharpen, (touched[size]-1)/max(softly, rounding))
+		}
+		accesses += group.Weight * float64(len(group.Slots))
+		atRandom += group.Weight * touched[len(group.Slots)]
+	}
+	// The variance of the nodes' loads is the sum, over requests, of the squared count on each. Its
+	// root is taken to the first order, which leaves a cost for each pair that shares a node.
+	perPair := 0.0
+	if p.Accesses > 0 {
+		perPair = busiestDeviations * math.Sqrt(nodes/p.Accesses) / accesses
+	}
+	f.spread, f.crowding = make([]float64, len(p.Groups)), make([]float64, len(p.Groups))
+	for g, group := range p.Groups {
+		f.spread[g] = group.Weight * p.FanoutWeight * sharpen[len(group.Slots)] / atRandom
+		f.crowding[g] = group.Weight * perPair
+	}
 }
 
 func (f *fanout) addTier(cost float64, nodes int, name func(node int) any) {
@@ -105,14 +127,18 @@ func (f *fanout) groupsOf(slot int) []int32 {
 func (f *fanout) pressure(slot, at, n int) (pressure float64) {
 	for i := range f.tiers {
 		t := &f.tiers[i]
-		place, itself, sum := t.placeOf[n], uint16(0), 0.0
+		place, itself, spread, crowding := t.placeOf[n], uint16(0), 0.0, 0.0
 		if place == t.placeOf[at] {
 			itself = 1
 		}
 		for _, g := range f.groupsOf(slot) {
-			sum += f.weights[g] * f.marginal[t.counts[int(g)*t.places+place]-itself]
+			others := t.counts[int(g)*t.places+place] - itself
+			spread += f.spread[g] * f.marginal[others]
+			crowding += f.crowding[g] * float64(others)
 		}
-		pressure += t.cost * sum
+		if pressure += t.cost * spread; i == 0 {
+			pressure += crowding
+		}
 	}
 	return pressure
 }
@@ -126,7 +152,7 @@ func (f *fanout) move(slot, from, to int) {
 	}
 }
 
-// measure returns the cost, which is zero when every group is on one node, and the true means.
+// measure returns the cost, and the true means of the nodes that a group touches and of its hops.
 func (f *fanout) measure() (cost, nodes, hops float64) {
 	if len(f.groups) == 0 {
 		return 0, 0, 0
@@ -139,14 +165,14 @@ func (f *fanout) measure() (cost, nodes, hops float64) {
 	for g, group := range f.groups {
 		total += group.Weight
 		for i, t := range f.tiers {
-			touched, softly := 0.0, 0.0
+			var touched, softly, pairs float64
 			for _, k := range t.counts[g*t.places:][:t.places] {
-				touched, softly = touched+float64(min(k, 1)), softly+soft[k]
+				touched, softly, pairs = touched+float64(min(k, 1)), softly+soft[k], pairs+float64(int(k)*(int(k)-1)/2)
 			}
-			cost += f.weights[g] * t.cost * (softly - soft[len(group.Slots)])
+			cost += f.spread[g] * t.cost * (softly - soft[len(group.Slots)])
 			hops += group.Weight * t.cost * (touched - 1)
 			if i == 0 {
-				nodes += group.Weight * touched
+				cost, nodes = cost+f.crowding[g]*pairs, nodes+group.Weight*touched
 			}
 		}
 	}

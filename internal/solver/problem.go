@@ -16,6 +16,9 @@ type Problem struct {
 	Sharpness int
 
 	Groups []Group
+	// Accesses is how many there are in a window. The fewer, the more imbalance comes by chance
+	// from keeping them together. Zero leaves that out.
+	Accesses float64
 	// FanoutWeight is how much imbalance is worth bearing to take all fanout away.
 	FanoutWeight float64
 	// RackCost and ZoneCost are what a request pays for each further rack and zone it touches,

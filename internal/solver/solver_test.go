@@ -17,7 +17,7 @@ func randomProblem(seed uint64, nodes, slots int) *Problem {
 	sometimes := func(x float64) float64 { return x * float64(r.IntN(2)) }
 	p := &Problem{
 		Weights: []float64{1, 0.8, 0.5}, Horizon: 2 + r.IntN(2), Sharpness: 2 + r.IntN(4), Seed: seed,
-		FanoutWeight: sometimes(1), RackCost: sometimes(0.5), ZoneCost: sometimes(2),
+		FanoutWeight: sometimes(1), Accesses: sometimes(100), RackCost: sometimes(0.5), ZoneCost: sometimes(2),
 		Budget: 0.2 + r.Float64(), Survive: []Loss{NoLoss, NoLoss, NodeLoss, ZoneLoss}[r.IntN(4)],
 	}
 	fair, limited := float64(slots)/float64(nodes), sometimes(1)

@@ -74,6 +74,15 @@ func (t *Tally) Add(nodes []Node, days, churn float64) {
 	}
 }
 
+// Merge counts the windows of another tally too.
+func (t *Tally) Merge(other Tally) {
+	t.Windows, t.Days, t.Load = t.Windows+other.Windows, t.Days+other.Days, t.Load+other.Load
+	t.Sum.Served += other.Sum.Served
+	t.Sum.Overloaded += other.Sum.Overloaded
+	t.Sum.Delay += other.Sum.Delay
+	t.Sum.Churn += other.Sum.Churn
+}
+
 // Outcome returns the mean over the windows counted.
 func (t *Tally) Outcome() Outcome {
 	o := Outcome{Served: 1}

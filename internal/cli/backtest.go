@@ -1,0 +1,189 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/foreshard/foreshard/internal/backtest"
+	"github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/threshold"
+	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/windows"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+type backtestOptions struct {
+	cfg                          backtest.Config
+	brokers                      []string
+	topic, from, to              string
+	asJSON                       bool
+	placements                   string
+	loadThreshold, saveThreshold string
+}
+
+func backtestCommand() *cobra.Command {
+	var o backtestOptions
+	cmd := &cobra.Command{
+		Use:   "backtest (TRACE | --topic TOPIC --brokers LIST)",
+		Short: "Replay recorded traffic, and compare static, reactive and predictive placement",
+		Long: `Replays a trace, or a topic of events, through the same analyzer and planner that run live, on a
+simulated fleet. It scores three policies: static leaves the hash ring as it is, reactive plans
+against recent load, and predictive plans against the forecast.
+
+Reading a topic joins no consumer group and writes nothing. A TRACE of - is standard input.`,
+		Example: `  foreshard backtest accesses.csv.gz --nodes 12
+  foreshard backtest orders.csv --interval 24h --json --placements placements.csv
+  foreshard backtest --topic foreshard.default.access --brokers kafka:9092 --from 2026-03-01`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: o.run,
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.IntVar(&o.cfg.Nodes, "nodes", 8, "how many nodes to simulate")
+	flags.DurationVar(&o.cfg.Planner.Interval, "interval", time.Hour, "the length of a window")
+	flags.Float64Var(&o.cfg.ScoreFrom, "score-from", 0.5, "the part of the windows to learn from before scoring starts")
+	flags.BoolVar(&o.asJSON, "json", false, "print the figures as JSON")
+	flags.StringVar(&o.placements, "placements", "", "write the predictive policy's placement history to this CSV `file`")
+	flags.StringVar(&o.topic, "topic", "", "read events from this Kafka topic")
+	flags.StringSliceVar(&o.brokers, "brokers", nil, "the Kafka brokers of --topic, as HOST:PORT,...")
+	flags.StringVar(&o.from, "from", "", "leave out events before this `time`: RFC 3339, or a date in UTC")
+	flags.StringVar(&o.to, "to", "", "leave out events from this `time` on")
+	flags.IntVar(&o.cfg.Slots, "slots", ring.DefaultSlots, "how many slots the fleet has")
+	flags.Float64Var(&o.cfg.Capacity, "capacity", 0, "what each node can bear, in accesses per second")
+	flags.Float64SliceVar(&o.cfg.FixedThresholds, "compare-thresholds", nil, "also score the predictive policy at each of these fixed thresholds")
+	flags.StringVar(&o.loadThreshold, "load-threshold", "", "start the predictive policy's threshold from this `file`")
+	flags.StringVar(&o.saveThreshold, "save-threshold", "", "write what the predictive policy's threshold has learned to this `file`")
+	o.cfg.Planner.Flags(flags)
+	return cmd
+}
+
+func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
+	if cmd.Flags().Changed("lead") && o.cfg.Planner.Lead == 0 {
+		o.cfg.Planner.Lead = time.Nanosecond // to the planner, zero means the default
+	}
+	if err := o.cfg.Validate(); err != nil {
+		return err
+	}
+	events, err := o.events(cmd, args)
+	if err != nil {
+		return err
+	}
+	if o.loadThreshold != "" {
+		if o.cfg.Agent, err = threshold.ReadFile(o.loadThreshold, o.cfg.Planner.Threshold); err != nil {
+			return fmt.Errorf("--load-threshold: %w", err)
+		}
+	}
+	if err := errors.Join(checkOutput("placements", o.placements, args), checkOutput("save-threshold", o.saveThreshold, args)); err != nil {
+		return err
+	}
+	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
+
+	result, err := backtest.Run(cmd.Context(), o.cfg, events)
+	if errors.Is(err, backtest.ErrNoEvents) {
+		return fmt.Errorf("%s: %w", cmp.Or(o.topic, strings.Join(args, "")), err)
+	} else if err != nil {
+		return err
+	}
+	if err := errors.Join(
+		writeOutput(o.placements, result.WritePlacements),
+		writeOutput(o.saveThreshold, func(w io.Writer) error { return json.NewEncoder(w).Encode(result.Agent) }),
+	); err != nil {
+		return err
+	}
+	if result.Windows < 4 {
+		fmt.Fprintf(cmd.ErrOrStderr(), "The trace is too short to plan anything in windows of %s: try a shorter --interval.\n", result.Interval)
+	}
+	if !o.asJSON {
+		return result.WriteTable(cmd.OutOrStdout())
+	}
+	encoder := json.NewEncoder(cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(result)
+}
+
+func (o *backtestOptions) events(cmd *cobra.Command, args []string) (windows.Events, error) {
+	from, fromErr := parseBound("from", o.from)
+	to, toErr := parseBound("to", o.to)
+	switch {
+	case fromErr != nil || toErr != nil:
+		return nil, errors.Join(fromErr, toErr)
+	case !to.IsZero() && !from.Before(to):
+		return nil, fmt.Errorf("--from %s must be before --to %s", o.from, o.to)
+	case (len(args) == 0) == (o.topic == ""):
+		return nil, errors.New("give either a trace file, or --topic and --brokers")
+	case o.topic != "" && len(o.brokers) == 0:
+		return nil, errors.New("--topic needs --brokers")
+	case o.topic != "":
+		cfg := kafka.Config{Brokers: o.brokers}
+		return windows.Between(ingest.ReadTopic(cmd.Context(), cfg, o.topic), from, to), nil
+	}
+	events := windows.Between(trace.Read(args[0], cmd.InOrStdin()), from, to)
+	if info, err := os.Stat(args[0]); args[0] == "-" || err == nil && !info.Mode().IsRegular() {
+		events = windows.Sorted(events) // a pipe cannot be read again if it turns out not to be in order
+	}
+	return events, nil
+}
+
+func parseBound(flag, text string) (time.Time, error) {
+	for _, layout := range []string{time.RFC3339, time.DateTime, time.DateOnly} {
+		if t, err := time.Parse(layout, text); err == nil || text == "" {
+			return t, nil
+		}
+	}
+	return time.Time{}, fmt.Errorf("--%s %q is not a time such as 2026-03-01 or 2026-03-01T09:00:00Z", flag, text)
+}
+
+// checkOutput finds out before a long run that its result has nowhere to go, or would replace the trace.
+func checkOutput(flag, path string, inputs []string) error {
+	if path == "" {
+		return nil
+	}
+	existing, err := os.Stat(path)
+	if err != nil {
+		file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+		if err != nil {
+			return fmt.Errorf("--%s: %w", flag, err)
+		}
+		return errors.Join(file.Close(), os.Remove(path))
+	}
+	if existing.IsDir() {
+		return fmt.Errorf("--%s %s is a directory: name a file", flag, path)
+	}
+	for _, input := range inputs {
+		if info, err := os.Stat(input); err == nil && os.SameFile(info, existing) {
+			return fmt.Errorf("--%s %s is the trace itself: name another file", flag, path)
+		}
+	}
+	return nil
+}
+
+func writeOutput(path string, write func(io.Writer) error) error {
+	if path == "" {
+		return nil
+	}
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(write(file), file.Close())
+}
+
+// replayProgress says every few seconds how far a long backtest has come.
+func replayProgress(w io.Writer) func(time.Time) {
+	last := time.Now()
+	return func(reached time.Time) {
+		if time.Since(last) >= 5*time.Second {
+			last = time.Now()
+			fmt.Fprintf(w, "replayed up to %s\n", reached.Format(time.RFC3339))
+		}
+	}
+}

@@ -1,0 +1,184 @@
+package planner
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/kafka"
+	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/windows"
+)
+
+// checkpointRate, in bytes per second, bounds what checkpoints add to the state topic.
+const checkpointRate = 32 << 10
+
+// checkpoints knows when the next one is due. Missing one loses nothing: the summaries and samples
+// since the last are read again.
+type checkpoints struct {
+	shelf
+	dirty bool
+	next  time.Time
+}
+
+func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) }
+
+// A bookmark is the stage's own part of a checkpoint: a line of JSON before the core's part.
+type bookmark struct {
+	Fleet      string     `json:"fleet"`
+	Summaries  int64      `json:"summaries"`
+	Samples    int64      `json:"samples"`
+	NextWindow time.Time  `json:"next_window,omitzero"`
+	Proposals  []Proposal `json:"proposals"`
+}
+
+func (t *term) checkpoint(ctx context.Context) {
+	size, err := t.store(ctx)
+	t.checkpoints.next = time.Now().Add(max(t.cfg.CheckpointEvery, time.Duration(size/checkpointRate)*time.Second))
+	if err != nil {
+		t.complain(fmt.Errorf("storing a checkpoint: %w", err))
+		return
+	}
+	t.checkpoints.stored()
+	t.checkpoints.dirty = false
+	t.metrics.checkpointBytes.Set(float64(size))
+	t.metrics.checkpointTime.SetToCurrentTime()
+}
+
+func (t *term) store(ctx context.Context) (size int, err error) {
+	if err := t.fence(ctx); err != nil {
+		return 0, err
+	}
+	mark := bookmark{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
+	mark.Summaries, mark.NextWindow = t.assembler.Resume()
+	line, err := json.Marshal(mark)
+	if err != nil {
+		return 0, err
+	}
+	learned, err := t.core.MarshalBinary()
+	if err != nil {
+		return 0, err
+	}
+	data := append(append(line, '\n'), learned...)
+
+	ctx, cancel := context.WithTimeout(ctx, 6*patience)
+	defer cancel()
+	// A record already sent is waited for whatever its context, which must not hold up the term.
+	result, records := make(chan error, 1), t.checkpoints.records(t.env.Kafka.Topic(kafka.State), data)
+	go func() { result <- t.client.ProduceSync(ctx, records...).FirstErr() }()
+	select {
+	case err = <-result:
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	return len(data), err
+}
+
+// fence checks that this planner is still the active one, which after a long pause it may not know.
+// It does so by committing its offset, which also shows its lag to Kafka's own tools.
+func (t *term) fence(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	request := kmsg.NewPtrOffsetCommitRequest()
+	request.Group = t.env.Kafka.Group(stageName)
+	if request.MemberID, request.Generation = t.group.GroupMetadata(); request.Generation < 0 {
+		return errors.New("this planner has lost its place in the consumer group")
+	}
+	partition := kmsg.NewOffsetCommitRequestTopicPartition()
+	partition.Offset = t.summaries
+	request.Topics = []kmsg.OffsetCommitRequestTopic{{
+		Topic: t.env.Kafka.Topic(kafka.Summaries), Partitions: []kmsg.OffsetCommitRequestTopicPartition{partition},
+	}}
+	response, err := request.RequestWith(ctx, t.group)
+	if err == nil && len(response.Topics) > 0 && len(response.Topics[0].Partitions) > 0 {
+		err = kerr.ErrorForCode(response.Topics[0].Partitions[0].ErrorCode)
+	}
+	if err != nil {
+		return fmt.Errorf("this planner cannot confirm that it is the active one: %w", err)
+	}
+	return nil
+}
+
+// restore sets up the core from the latest checkpoint, or from nothing.
+func (t *term) restore(ctx context.Context) error {
+	topic, state := t.env.Kafka.Topic(kafka.State), t.env.Control.State()
+	for record, err := range kafka.ReadToEnd(ctx, t.env.Kafka, topic) {
+		if err != nil {
+			return err
+		}
+		t.checkpoints.add(record)
+	}
+	data, err := t.checkpoints.latest()
+	line, learned, _ := bytes.Cut(data, []byte("\n"))
+	var mark bookmark
+	if err == nil && data != nil {
+		if err = json.Unmarshal(line, &mark); err == nil && mark.Fleet != state.FleetID {
+			err = fmt.Errorf("%w: for the fleet %q", core.ErrOtherSettings, mark.Fleet)
+		}
+		if err == nil {
+			t.core, err = core.Restore(t.cfg.Config, state.Space(), learned)
+		}
+	}
+	switch {
+	case errors.Is(err, core.ErrOtherSettings):
+		t.env.Log.Warn("the planner's checkpoint is of no use, so it learns afresh", "reason", err)
+		mark = bookmark{Summaries: mark.Summaries, Samples: mark.Samples}
+	case err != nil:
+		return fatal{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
+	}
+	t.summaries, t.samples, t.proposals = mark.Summaries, mark.Samples, mark.Proposals
+	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.NextWindow)
+	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)
+	if t.core != nil {
+		t.env.Log.Info("the planner goes on from its checkpoint", "last_window", t.core.End())
+		return nil
+	}
+	if err := t.prime(ctx); err != nil {
+		return fatal{err}
+	}
+	return nil
+}
+
+// prime makes a new core, and teaches it whatever history the settings name.
+func (t *term) prime(ctx context.Context) (err error) {
+	space := t.env.Control.State().Space()
+	if t.core, err = core.New(t.cfg.Config, space); err != nil {
+		return err
+	}
+	if t.agent != nil {
+		if err := t.core.Agent().UnmarshalJSON(t.agent); err != nil {
+			return err
+		}
+	}
+	var history windows.Events
+	switch {
+	case t.cfg.Prime != "":
+		history = trace.Read(t.cfg.Prime, nil)
+	case t.cfg.PrimeTopic != "":
+		history = ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic)
+	default:
+		return nil
+	}
+	// The window that is still open belongs to the analyzers.
+	history = windows.Between(history, time.Time{}, summary.WindowStart(t.env.Now(), t.cfg.Interval))
+	count := 0
+	err = windows.Cut(history, space, t.cfg.Interval, func(w *summary.Window) error {
+		count++
+		return errors.Join(ctx.Err(), t.core.Observe(w, nil))
+	})
+	if err != nil {
+		return fmt.Errorf("priming the planner: %w", err)
+	}
+	t.env.Log.Info("the planner is primed", "windows", count, "last_window", t.core.End())
+	t.checkpoints.dirty, t.checkpoints.next = true, time.Time{}
+	return nil
+}

@@ -1,0 +1,73 @@
+package planner
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	core "github.com/foreshard/foreshard/internal/planner"
+)
+
+// A Mode says what becomes of a plan.
+type Mode string
+
+// The modes of a planner.
+const (
+	// Advise only publishes plans.
+	Advise Mode = "advise"
+	// Approve holds each plan until someone approves it.
+	Approve Mode = "approve"
+	// Auto carries plans out at once.
+	Auto Mode = "auto"
+)
+
+// Config holds the stage's settings. Start from [Defaults], or from Flags.
+type Config struct {
+	core.Config
+	Mode Mode
+	// Prime and PrimeTopic name history to learn from where there is no checkpoint.
+	Prime, PrimeTopic string
+	// LoadThreshold names a file written by `foreshard backtest --save-threshold`.
+	LoadThreshold   string
+	CheckpointEvery time.Duration
+}
+
+// Defaults returns the settings of a planner that is given no flags.
+func Defaults() Config {
+	c := Config{Config: core.Defaults(), Mode: Approve, CheckpointEvery: time.Minute}
+	c.Interval = time.Minute
+	return c
+}
+
+// Flags binds the settings to flags. It leaves out --interval if another stage has added it.
+func (c *Config) Flags(flags *pflag.FlagSet) {
+	d := Defaults()
+	c.Config.Flags(flags)
+	c.Interval = d.Interval
+	if flags.Lookup("interval") == nil {
+		flags.DurationVar(&c.Interval, "interval", d.Interval, "the length of a window; analyzers and planners must agree on it")
+	}
+	flags.StringVar((*string)(&c.Mode), "mode", string(d.Mode), "what becomes of a plan: advise only publishes it, approve waits for an operator, auto carries it out")
+	flags.StringVar(&c.Prime, "prime", "", "a trace `file` to learn from, if the planner has no checkpoint")
+	flags.StringVar(&c.PrimeTopic, "prime-topic", "", "a `topic` of past events to learn from, if the planner has no checkpoint")
+	flags.StringVar(&c.LoadThreshold, "load-threshold", "", "a `file` from backtest --save-threshold to start the threshold from, if the planner has no checkpoint")
+	flags.DurationVar(&c.CheckpointEvery, "checkpoint-every", d.CheckpointEvery, "how often to store what the planner has learned; a large state is stored less often")
+}
+
+// Validate reports a setting that cannot work.
+func (c Config) Validate() error {
+	switch {
+	case !slices.Contains([]Mode{Advise, Approve, Auto}, c.Mode):
+		return fmt.Errorf("--mode %q must be advise, approve or auto", c.Mode)
+	case c.Prime != "" && c.PrimeTopic != "":
+		return errors.New("give --prime or --prime-topic, not both")
+	case c.Prime == "-":
+		return errors.New("--prime needs a file: it cannot read standard input")
+	case c.CheckpointEvery <= 0:
+		return fmt.Errorf("--checkpoint-every %s must be positive", c.CheckpointEvery)
+	}
+	return c.Config.Validate()
+}

@@ -1,0 +1,102 @@
+package planner
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+const prefix = "foreshard_planner_"
+
+type metrics struct {
+	windows, badRecords prometheus.Counter
+	decisions, plans    *prometheus.CounterVec
+	deciding            prometheus.Histogram
+	checkpointBytes     prometheus.Gauge
+	checkpointTime      prometheus.Gauge
+}
+
+func newMetrics(registry prometheus.Registerer, p *Planner) *metrics {
+	if registry != nil {
+		registry.MustRegister(outlookCollector{p})
+	}
+	with := promauto.With(registry)
+	return &metrics{
+		windows:    with.NewCounter(prometheus.CounterOpts{Name: prefix + "windows_total", Help: "Windows learned from."}),
+		badRecords: with.NewCounter(prometheus.CounterOpts{Name: prefix + "bad_records_total", Help: "Summaries, samples and ticks that could not be used."}),
+		decisions: with.NewCounterVec(prometheus.CounterOpts{
+			Name: prefix + "decisions_total", Help: "Decisions, by the cause of the plan or of there being none.",
+		}, []string{"cause"}),
+		plans: with.NewCounterVec(prometheus.CounterOpts{Name: prefix + "plans_total", Help: "Plans, by each status that they took."}, []string{"status"}),
+		deciding: with.NewHistogram(prometheus.HistogramOpts{
+			Name: prefix + "decision_seconds", Help: "Time to forecast and solve.", Buckets: prometheus.ExponentialBuckets(0.001, 4, 9),
+		}),
+		checkpointBytes: with.NewGauge(prometheus.GaugeOpts{Name: prefix + "checkpoint_bytes", Help: "Size of the last checkpoint stored."}),
+		checkpointTime:  with.NewGauge(prometheus.GaugeOpts{Name: prefix + "checkpoint_timestamp_seconds", Help: "When the last checkpoint was stored."}),
+	}
+}
+
+func describe(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc(prefix+name, help, labels, nil)
+}
+
+var (
+	activeDesc     = describe("active", "1 if this planner is the active one, 0 if it stands by.")
+	lagDesc        = describe("lag_seconds", "Time since the end of the last window.")
+	imbalanceDesc  = describe("imbalance_ratio", "The busiest node's recent load over its share.")
+	forecastDesc   = describe("forecast_imbalance_ratio", "The same over the forecast horizon.")
+	thresholdDesc  = describe("threshold_ratio", "The imbalance above which the planner acts.")
+	budgetDesc     = describe("churn_budget_ratio", "The part of all keys that plans may move now.")
+	neededDesc     = describe("nodes_needed", "Nodes that the forecast peak needs; 0 if capacities are not known.")
+	errorDesc      = describe("forecast_error_ratio", "Absolute forecast error over actual load.", "lead")
+	coverageDesc   = describe("forecast_coverage_ratio", "The part of actual loads within their 80% intervals.", "lead")
+	nodeLoadDesc   = describe("node_accesses_per_second", "A node's recent load.", "node")
+	nodePeakDesc   = describe("node_peak_accesses_per_second", "A node's forecast peak.", "node")
+	nodeFullInDesc = describe("node_time_to_capacity_seconds", "Time until a node is forecast to reach its capacity; absent if it is not.", "node")
+)
+
+// outlookCollector reads gauges off the outlook, so that a node that has left has none.
+type outlookCollector struct{ p *Planner }
+
+func (outlookCollector) Describe(descs chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{
+		activeDesc, lagDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
+		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeFullInDesc,
+	} {
+		descs <- desc
+	}
+}
+
+func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
+	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
+	}
+	s, now := c.p.showing.Load(), c.p.env.Now()
+	if !s.active {
+		gauge(activeDesc, 0)
+		return
+	}
+	gauge(activeDesc, 1)
+	o := s.outlook
+	if !o.LastWindow.IsZero() {
+		gauge(lagDesc, now.Sub(o.LastWindow).Seconds())
+	}
+	if len(o.Nodes) == 0 {
+		return
+	}
+	gauge(imbalanceDesc, o.Imbalance)
+	gauge(forecastDesc, o.ForecastImbalance)
+	gauge(thresholdDesc, o.Threshold)
+	gauge(budgetDesc, o.Budget)
+	gauge(neededDesc, float64(o.NodesNeeded))
+	for _, a := range o.Accuracy {
+		gauge(errorDesc, a.Error, a.Lead)
+		gauge(coverageDesc, a.Coverage, a.Lead)
+	}
+	for _, node := range o.Nodes {
+		gauge(nodeLoadDesc, node.Load, node.Name)
+		gauge(nodePeakDesc, node.Peak, node.Name)
+		if !node.FullAt.IsZero() {
+			gauge(nodeFullInDesc, max(node.FullAt.Sub(now).Seconds(), 0), node.Name)
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package planner
+
+import (
+	"slices"
+
+	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// The causes for having no plan that lie in the stage and not in the fleet.
+const (
+	StandingBy core.Cause = "standing-by"
+	CatchingUp core.Cause = "catching-up"
+	Stale      core.Cause = "stale"
+)
+
+// An Outlook is what the planner sees and expects.
+type Outlook struct {
+	Active bool `json:"active"`
+	Mode   Mode `json:"mode"`
+	core.Outlook
+	// Rate is all accesses per second, and HotKeys the hottest keys, as of the last second or so.
+	Rate    float64  `json:"rate"`
+	HotKeys []HotKey `json:"hot_keys"`
+	// Dropped counts the accesses that are in no window.
+	Dropped summary.Dropped `json:"dropped"`
+}
+
+// A HotKey is a key that is hot now. Its rates are per second.
+type HotKey struct {
+	// Key is the key's bytes, which need not be text or safe to print. If Cut is set, it is only the start of them.
+	Key    string    `json:"key"`
+	Cut    bool      `json:"cut,omitempty"`
+	Slot   ring.Slot `json:"slot"`
+	Node   string    `json:"node"`
+	Reads  float64   `json:"reads"`
+	Writes float64   `json:"writes"`
+}
+
+// A snapshot is what the term shows to other goroutines. It is never changed once stored.
+type snapshot struct {
+	active    bool
+	outlook   core.Outlook
+	dropped   summary.Dropped
+	proposals []Proposal
+	slotLoads []float64
+}
+
+// Outlook returns the view as of the last decision. The caller must not change its slices.
+func (p *Planner) Outlook() Outlook {
+	s, state := p.showing.Load(), p.env.Control.State()
+	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, HotKeys: []HotKey{}}
+	p.hotMutex.Lock()
+	keys, rate := p.hot.Top(p.env.Now(), summary.TopKeys)
+	p.hotMutex.Unlock()
+	o.Rate = rate
+	for _, key := range keys {
+		if slot := ring.Slot(key.Slot); state.Created() && int(slot) < state.Space().Len() {
+			o.HotKeys = append(o.HotKeys, HotKey{key.Name, key.Cut, slot, state.Placement.Owner(slot), key.Reads, key.Writes})
+		}
+	}
+	return o
+}
+
+// Proposals returns the pending plan, if there is one, and recent ones: newest first.
+// The caller must not change their plans.
+func (p *Planner) Proposals() []Proposal {
+	proposals := append([]Proposal{}, p.showing.Load().proposals...)
+	slices.Reverse(proposals)
+	return proposals
+}
+
+// SlotLoads returns each slot's recent load in accesses per second, or nil if this planner knows of none.
+func (p *Planner) SlotLoads() []float64 { return slices.Clone(p.showing.Load().slotLoads) }
+
+func (p *Planner) standBy() {
+	p.term.Store(nil)
+	p.showing.Store(&snapshot{outlook: core.Outlook{
+		Nodes: []core.NodeOutlook{}, Accuracy: []core.Accuracy{},
+		Cause: StandingBy, Reason: "this planner is standing by, or has yet to join its consumer group",
+	}})
+}
+
+func (t *term) show(outlook core.Outlook) {
+	t.showing.Store(&snapshot{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads()})
+}
+
+// showHold keeps what was last seen, and says why nothing is planned from it.
+func (t *term) showHold(cause core.Cause, reason string) {
+	s := *t.showing.Load()
+	s.active, s.outlook.Cause, s.outlook.Reason = true, cause, reason
+	if t.assembler != nil {
+		s.outlook.LastWindow, s.dropped, s.proposals = t.core.End(), t.assembler.Dropped(), slices.Clone(t.proposals)
+	}
+	t.showing.Store(&s)
+}
+
+func (t *term) showProposals() {
+	s := *t.showing.Load()
+	s.proposals = slices.Clone(t.proposals)
+	t.showing.Store(&s)
+}

@@ -1,0 +1,102 @@
+// Package windows cuts a recorded trace into the windows that the live pipeline would have made of it.
+package windows
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/analyzer"
+	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// maxSilence is how many windows without events are played as such. As in the live pipeline, the
+// rest of a longer silence is a gap.
+const maxSilence = 512
+
+// ErrOutOfOrder is the error for an event whose window has been delivered.
+var ErrOutOfOrder = errors.New("the trace is not in time order")
+
+// A Cutter cuts a trace into windows. Events may be up to a window out of order.
+type Cutter struct {
+	space    ring.Space
+	interval time.Duration
+	analyzer *analyzer.Analyzer
+	// closed is the time up to which windows have been closed, and next when to close more.
+	closed, next time.Time
+	delivered    time.Time
+	deliver      func(*summary.Window) error
+}
+
+// NewCutter returns a cutter that gives each window to deliver, in order, quiet ones too.
+func NewCutter(space ring.Space, interval time.Duration, deliver func(*summary.Window) error) (*Cutter, error) {
+	a, err := analyzer.New(space, interval)
+	return &Cutter{space: space, interval: interval, analyzer: a, deliver: deliver}, err
+}
+
+// Add returns the event's slot. It may deliver earlier windows first.
+func (c *Cutter) Add(e *events.Event) (ring.Slot, error) {
+	slot, ok := analyzer.SlotOf(c.space, e)
+	switch {
+	case !ok:
+		return 0, fmt.Errorf("an event names slot %d, and there are %d: set --slots to the fleet's number", e.Slot, c.space.Len())
+	case e.Time.Before(c.closed):
+		return 0, ErrOutOfOrder
+	case !e.Time.Before(c.next):
+		start := summary.WindowStart(e.Time, c.interval)
+		c.closed, c.next = start.Add(-c.interval), start.Add(c.interval)
+		if err := c.deliverAll(c.analyzer.Close(c.closed)); err != nil {
+			return 0, err
+		}
+	}
+	c.analyzer.Observe(e)
+	return slot, nil
+}
+
+// Flush delivers the windows that are still open.
+func (c *Cutter) Flush() error { return c.deliverAll(c.analyzer.Flush()) }
+
+func (c *Cutter) deliverAll(windows []*summary.Window) error {
+	for _, window := range windows {
+		for i := 0; i < maxSilence && !c.delivered.IsZero() && c.delivered.Before(window.Start); i++ {
+			if err := c.deliver(&summary.Window{Start: c.delivered, Interval: c.interval}); err != nil {
+				return err
+			}
+			c.delivered = c.delivered.Add(c.interval)
+		}
+		if err := c.deliver(window); err != nil {
+			return err
+		}
+		c.delivered = window.End()
+	}
+	return nil
+}
+
+// Cut gives a whole trace's windows to deliver. It reads the trace twice: first to see whether it
+// is sound, and whether it must be sorted.
+func Cut(trace Events, space ring.Space, interval time.Duration, deliver func(*summary.Window) error) error {
+	cut := func(trace Events, deliver func(*summary.Window) error) error {
+		c, err := NewCutter(space, interval, deliver)
+		if err != nil {
+			return err
+		}
+		for e, err := range trace {
+			if err == nil {
+				_, err = c.Add(e)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return c.Flush()
+	}
+	switch err := cut(trace, func(*summary.Window) error { return nil }); {
+	case errors.Is(err, ErrOutOfOrder):
+		return cut(Sorted(trace), deliver)
+	case err != nil:
+		return err
+	}
+	return cut(trace, deliver)
+}
