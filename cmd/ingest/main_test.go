@@ -61,6 +61,14 @@ func TestLoadingFiles(t *testing.T) {
 	}
 }
 
+func TestASessionTimeoutThatTheBrokerRefusesEndsTheStage(t *testing.T) {
+	t.Parallel()
+	addr := testenv.Embedded(t)
+	for _, stage := range []string{"ingest", "analyzer"} {
+		expectExit(t, 1, "refuse this --session-timeout", stage, "--brokers", addr, "--session-timeout", "24h", "--http", "127.0.0.1:0", "--log-level", "warn")
+	}
+}
+
 func TestMistakesGiveOneLine(t *testing.T) {
 	t.Parallel()
 	nobody := testenv.FreeAddr(t)

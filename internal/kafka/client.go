@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
@@ -79,6 +80,19 @@ func (c Config) GroupOptions(stage string, topic Topic, sessionTimeout time.Dura
 		// A stage commits only what its output already covers.
 		kgo.DisableAutoCommit(),
 	}
+}
+
+// Misconfigured returns an error for the operator if err is a refusal that trying again cannot mend, and otherwise nil.
+func Misconfigured(err error) error {
+	if errors.Is(err, kerr.InvalidSessionTimeout) {
+		return errors.New("the brokers refuse this --session-timeout: keep it within their group.min.session.timeout.ms, usually 6s, and group.max.session.timeout.ms")
+	}
+	for _, denied := range []error{kerr.GroupAuthorizationFailed, kerr.TopicAuthorizationFailed, kerr.TransactionalIDAuthorizationFailed} {
+		if errors.Is(err, denied) {
+			return fmt.Errorf("%w Allow the topics, groups and transactional ids that begin with \"foreshard.\"", err)
+		}
+	}
+	return nil
 }
 
 // Reach returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.

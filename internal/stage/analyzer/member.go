@@ -93,11 +93,14 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 	if m.failure != nil {
 		return m.failure
 	}
-	fetches.EachError(func(_ string, _ int32, err error) {
-		if !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled) {
-			m.warn("cannot read events", "error", err)
+	for _, failed := range fetches.Errors() {
+		if err := kafka.Misconfigured(failed.Err); err != nil {
+			return err
 		}
-	})
+		if !errors.Is(failed.Err, context.DeadlineExceeded) && !errors.Is(failed.Err, context.Canceled) {
+			m.warn("cannot read events", "error", failed.Err)
+		}
+	}
 	fetches.EachRecord(m.consume)
 	m.followClock(ctx)
 	if m.probe.partitions == 0 {

@@ -90,13 +90,14 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 	close(s.started)
 
 	var group sync.WaitGroup
-	group.Go(func() { s.convertRaw(ctx) })
+	defer group.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	group.Go(func() { s.watchBroker(ctx) })
 	if s.cfg.PollInterval > 0 {
 		group.Go(func() { s.pollNodes(ctx) })
 	}
-	group.Wait()
-	return nil
+	return s.convertRaw(ctx)
 }
 
 // watchBroker keeps the process from being sent requests that it could not store.

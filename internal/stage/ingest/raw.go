@@ -25,12 +25,12 @@ const (
 
 // convertRaw moves events from raw to access until ctx ends. The batches, the dead letters and the raw
 // offsets are committed in one transaction, so each event arrives once whatever dies.
-func (s *Stage) convertRaw(ctx context.Context) {
+func (s *Stage) convertRaw(ctx context.Context) error {
 	for {
 		err := s.convertAsMember(ctx)
 		s.polling.Store(false)
-		if ctx.Err() != nil {
-			return
+		if fatal := kafka.Misconfigured(err); fatal != nil || ctx.Err() != nil {
+			return fatal
 		}
 		// After a failed transaction only the committed offsets are certain, and a new member starts from them.
 		s.env.Log.Warn("cannot convert the raw topic: trying again", "error", err)
