@@ -31,8 +31,8 @@ func TestSpellingsOfOneTime(t *testing.T) {
 func TestNothingIsGuessed(t *testing.T) {
 	for want, spellings := range map[string][]string{
 		"day or the month may be first": {"01/02/2024 10:00", "1.2.24"},
-		"a date or a number":     {"20240131", "20240131180000"},
-		"neither":                {"", "noon", "-5", "1.5.x", "1e9", "2024-02-30", "2024-01-31 18:00:00 CST", "99999999999999999999"},
+		"a date or a number":            {"20240131", "20240131180000"},
+		"neither":                       {"", "noon", "-5", "1.5.x", "1e9", "2024-02-30", "2024-01-31 18:00:00 CST", "99999999999999999999"},
 	} {
 		for _, text := range spellings {
 			if got, err := Parse(text); err == nil || !strings.Contains(err.Error(), want) {
