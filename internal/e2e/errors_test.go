@@ -8,6 +8,14 @@ import (
 	"github.com/foreshard/foreshard/internal/testenv"
 )
 
+func TestARefusedSessionTimeoutEndsEveryStage(t *testing.T) {
+	_, nodes := startNodes(t, testenv.Redis, "a")
+	flags := " --http 127.0.0.1:0 --session-timeout 1h --brokers " + testenv.Embedded(t)
+	for _, stage := range []string{"planner" + nodes, "ingest", "analyzer", "migrator"} {
+		fails(t, stage+flags, "refuse this --session-timeout")
+	}
+}
+
 func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
 	closed, broker := testenv.FreeAddr(t), testenv.Embedded(t)
 	silent := must(net.Listen("tcp", "127.0.0.1:0"))

@@ -136,7 +136,7 @@ func TestRefusalsAreClearAndRunNothing(t *testing.T) {
 		"MSET a 1 __foreshard:marker 2":      "are Foreshard's own",
 		"CLIENT KILL TYPE normal":            "unknown command 'CLIENT KILL'",
 		"MULTI\nSET a 1\nEXEC\nPING":         "within one slot\r\n+PONG",
-		"SELECT 1\nSET a 1":                  "supports database 0 only",
+		"SELECT 1\nPING":                     "supports database 0 only\r\n+PONG",
 		"HELLO 4":                            "-NOPROTO",
 		"AUTH secret":                        "has no password",
 		"*1\r\n$x\r\nSET a 1":                "-ERR Protocol error",

@@ -107,8 +107,6 @@ func (s *session) selectDatabase(args [][]byte, _ []byte) {
 		s.answer(ok)
 		return
 	}
-	// What the client has pipelined behind this was meant for another database, and must not run.
-	s.quitting = true
 	s.refuse("ERR DB index is out of range: Foreshard supports database 0 only")
 }
 

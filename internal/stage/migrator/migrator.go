@@ -3,9 +3,9 @@
 package migrator
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -59,9 +59,11 @@ func (s *Stage) Run(ctx context.Context) error {
 		return err
 	}
 	defer group.Close()
-	var background sync.WaitGroup
-	defer background.Wait()
-	background.Go(func() { consume(ctx, group) })
+	refused := make(chan error, 1)
+	go func() {
+		defer stop()
+		refused <- consume(ctx, group)
+	}()
 
 	worker := core.New(s.cfg.Config, core.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes, Clock: clock.Real{},
@@ -82,7 +84,7 @@ func (s *Stage) Run(ctx context.Context) error {
 	case <-stopped:
 	case <-time.After(s.cfg.FreezeTimeout): // a freeze that waits for Kafka is the others' to abort
 	}
-	return err
+	return cmp.Or(<-refused, err)
 }
 
 // assigned takes the whole assignment. What a rebalance revokes is kept until then, so that a
@@ -110,10 +112,16 @@ func (s *Stage) nodesServed() (count int) {
 }
 
 // consume keeps the group's lag at zero. It acts on nothing: a plan counts once the control log has it.
-func consume(ctx context.Context, group *kgo.Client) {
+// It fails if the brokers will never let this migrator join.
+func consume(ctx context.Context, group *kgo.Client) error {
 	for ctx.Err() == nil {
-		if group.PollFetches(ctx).NumRecords() > 0 {
+		fetches := group.PollFetches(ctx)
+		if err := kafka.Misconfigured(fetches.Err()); err != nil {
+			return err
+		}
+		if fetches.NumRecords() > 0 {
 			_ = group.CommitUncommittedOffsets(ctx) // the next commit covers a failed one
 		}
 	}
+	return nil
 }

@@ -1,0 +1,40 @@
+LINT_VERSION := v2.15.0
+LINT := .servers/tools/golangci-lint
+PYTHON_TOOLS := .servers/python
+
+# GO_TEST_FLAGS=-race is what CI adds. Two packages at a time, because each starts servers of its own.
+GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
+
+.PHONY: build test servers lint soak bench-move
+
+build:
+	go build -o bin/ ./cmd/...
+
+servers:
+	scripts/fetch-servers
+
+# The simulation has one thread, so its long run gains nothing from the race detector.
+test: servers
+	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
+	$(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
+
+soak: servers
+	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
+	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 50000
+
+bench-move: servers
+	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench Move -benchtime 1x
+
+lint: $(LINT) $(PYTHON_TOOLS)
+	$(LINT) run --allow-parallel-runners ./...
+	go mod tidy -diff
+	$(PYTHON_TOOLS)/bin/ruff check --no-cache .
+	$(PYTHON_TOOLS)/bin/ruff format --no-cache --check .
+	$(PYTHON_TOOLS)/bin/mypy --cache-dir /dev/null --strict --ignore-missing-imports bench
+
+$(LINT):
+	GOBIN=$(abspath $(dir $(LINT))) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+$(PYTHON_TOOLS):
+	python3 -m venv $@
+	$@/bin/pip install --quiet ruff mypy || { rm -r $@; exit 1; }
