@@ -81,7 +81,7 @@ func oneWriterWins(t *testing.T, addr string) {
 	writers.Wait()
 	for i, l := range logs {
 		won := must(l.Sync(t.Context())).Move("p.1").Migrator == fmt.Sprint(i)
-		if err := verdicts[i]; won && err != nil || !won && !(control.Refused(err) && errors.Is(err, control.ErrStale)) {
+		if err := verdicts[i]; won != (err == nil) || won == errors.Is(err, control.ErrStale) || won == control.Refused(err) {
 			t.Errorf("writer %d (won: %v) was told %v", i, won, err)
 		}
 	}

@@ -136,7 +136,10 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 
 	request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.http+"/v1/pause", nil))
 	request.Header.Set("Sec-Fetch-Site", "cross-site")
-	response := must(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		t.Fatal(err)
+	}
 	if response.Body.Close(); response.StatusCode != http.StatusForbidden || s.status().Paused {
 		t.Errorf("a request from another web page: %s", response.Status)
 	}

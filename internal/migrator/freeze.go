@@ -62,7 +62,7 @@ func (j *job) cutOver(ctx context.Context, l *leg) error {
 		back.Close()
 		return err
 	}
-	j.start([]*control.Move{switched}, func(func()) { j.Migrator.grace(ctx, l.move, &trail{l.claim, back}) })
+	j.start([]*control.Move{switched}, func(func()) { j.grace(ctx, l.move, &trail{l.claim, back}) })
 	return nil
 }
 

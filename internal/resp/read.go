@@ -12,9 +12,9 @@ import (
 const (
 	// bufferSize is also the longest line, as in Redis.
 	bufferSize = 64 << 10
-	// MaxCommand is the most bytes in one command, and MaxArgs the most arguments.
-	MaxCommand = 512 << 20
-	MaxArgs    = 1 << 20
+	// maxCommand is the most bytes in one command, and maxArgs the most arguments.
+	maxCommand = 512 << 20
+	maxArgs    = 1 << 20
 	// maxReply is the most bytes in one reply.
 	maxReply = 1 << 30
 	// keptBuffer is the most that a reader holds on to after a large message.
@@ -129,12 +129,12 @@ func (r *Reader) Command() (args [][]byte, frame []byte, err error) {
 }
 
 func (r *Reader) arrayCommand() error {
-	count, err := r.header('*', MaxArgs)
+	count, err := r.header('*', maxArgs)
 	if err != nil {
 		return err
 	}
 	for range count {
-		size, err := r.header('$', MaxCommand-len(r.frame))
+		size, err := r.header('$', maxCommand-len(r.frame))
 		if err != nil {
 			return err
 		}

@@ -67,8 +67,8 @@ func (s *scheduler) upTo(d time.Duration) time.Duration {
 
 // stop ends every task, so that their goroutines do not pile up.
 func (s *scheduler) stop() {
-	for i := 0; i < len(s.unwind); i++ {
-		s.unwind[i]()
+	for _, unwind := range s.unwind {
+		unwind()
 	}
 }
 

@@ -60,7 +60,7 @@ func (c Client) Must(args ...any) string {
 	c.t.Helper()
 	reply, err := c.Do(context.Background(), args...).Result()
 	if err != nil && err != redis.Nil { //nolint:errorlint // go-redis returns it bare
-		c.t.Fatalf("%.80q: %v", fmt.Sprint(args), err)
+		c.t.Fatalf("%.80q: %v", args, err)
 	}
 	return fmt.Sprint(reply)
 }
