@@ -2,6 +2,7 @@ package forecast
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -37,19 +38,23 @@ func findWeekend(days []pastDay) weekend {
 	return best
 }
 
-// scatter sums each day's squared distance from the mean day of its kind. Roots of the loads keep
-// one burst from deciding.
+// scatter sums each day's distance from the median day of its kind. Medians, and roots of the
+// loads, keep one holiday or burst from deciding.
 func (w weekend) scatter(days []pastDay) float64 {
 	var scatter float64
+	var roots []float64
 	for _, onWeekend := range []bool{false, true} {
 		for bucket := range days[0].totals {
-			var count, roots, sum float64
+			roots = roots[:0]
 			for _, d := range days {
 				if total := d.totals[bucket]; w.has(d.date.weekday()) == onWeekend && !math.IsNaN(total) {
-					count, roots, sum = count+1, roots+math.Sqrt(total), sum+total
+					roots = append(roots, math.Sqrt(total))
 				}
 			}
-			scatter += max(0, sum-roots*roots/max(1, count))
+			slices.Sort(roots)
+			for _, root := range roots {
+				scatter += math.Abs(root - roots[len(roots)/2])
+			}
 		}
 	}
 	return scatter
