@@ -33,7 +33,8 @@ type Config struct {
 	// Servers are the programs to look for on PATH, best first. If none works, the nodes are in memory.
 	Servers []string
 
-	// beforeCheck lets a test at the fleet between the day and the final check.
+	// For tests: commands replaces the day's volume, and beforeCheck runs between the day and the final check.
+	commands    float64
 	beforeCheck func(*show)
 }
 
@@ -86,7 +87,7 @@ func (s *show) run(ctx context.Context) (err error) {
 	}
 	playing := time.Duration(playingShare * float64(s.cfg.Length))
 	s.page.line("Foreshard demo: a day of traffic through the real pipeline, in %s or so", seconds(playing.Round(time.Second)))
-	s.workload.scaleTo(min(max(commandsPerSecond*s.cfg.Length.Seconds(), leastCommands), mostCommands))
+	s.workload.scaleTo(cmp.Or(s.cfg.commands, min(max(commandsPerSecond*s.cfg.Length.Seconds(), leastCommands), mostCommands)))
 	s.result.Capacity = s.workload.capacity()
 
 	dir, err := os.MkdirTemp("", "foreshard-demo-")

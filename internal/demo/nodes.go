@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/store"
@@ -33,9 +34,10 @@ func startNodes(ctx context.Context, programs []string, dir string) *nodes {
 		if err != nil {
 			continue
 		}
+		program = filepath.Base(program)
 		n := &nodes{kind: program, dialer: redisstore.NewDialer("", "", nil)}
 		if err = n.startServers(ctx, path, dir); err == nil {
-			n.about = fmt.Sprintf("%d real %s processes, started for the demo. They save nothing.", len(nodeNames), program)
+			n.about = fmt.Sprintf("%d real %s processes of the demo's own, on loopback.", len(nodeNames), program)
 			return n
 		}
 		n.stop()

@@ -96,7 +96,7 @@ func seconds(d time.Duration) string { return strconv.FormatFloat(d.Seconds(), '
 
 // shortKey quotes a key, and cuts it to fit a column.
 func shortKey(key string) string {
-	const width = 32
+	const width = 31
 	quoted := []rune(strconv.Quote(key))
 	if len(quoted) > width {
 		return string(quoted[:width-1]) + "…"

@@ -38,9 +38,8 @@ func (s *show) approve(ctx context.Context, opening bool) error {
 		return nil
 	}
 	plan := proposals[0].Plan
-	worst := highest(plan.Before)
-	overload := s.forecastLoad(worst) > 1
-	if opening && (!overload || worst.Time.Sub(p.now()) > urgent) {
+	imminent := func(peak core.Peak) bool { return s.forecastLoad(peak) > 1 && peak.Time.Sub(p.now()) <= urgent }
+	if opening && !slices.ContainsFunc(plan.Before.Peaks, imminent) {
 		return nil
 	}
 	// The planner may have withdrawn the plan a moment ago. If it has another, the next hour will show it.
@@ -49,12 +48,12 @@ func (s *show) approve(ctx context.Context, opening bool) error {
 	} else if err != nil {
 		return fmt.Errorf("approving plan %s: %w", plan.ID, err)
 	}
-	if overload && s.plans.overloadForecast.IsZero() {
+	peak := s.forecastLoad(highest(plan.Before))
+	if peak > 1 && s.plans.overloadForecast.IsZero() {
 		s.plans.overloadForecast = p.now().Add(tick)
 	}
 	if s.result.Plans++; s.result.Plans == 1 {
-		s.plans.told = plan.ID
-		s.result.ForecastPeak = s.forecastLoad(worst)
+		s.plans.told, s.result.ForecastPeak = plan.ID, peak
 		s.tellFirstPlan(plan)
 	} else {
 		s.tellLaterPlan(plan)

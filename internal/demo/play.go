@@ -15,11 +15,14 @@ const (
 	openingHours = 3
 	// closingHours have no new plans, so that every move ends under traffic.
 	closingHours = 2
+	// hotKeysApart is the fewest hours between two lists of hot keys.
+	hotKeysApart = 6
 )
 
 // play sends the day's commands, paced to end at the given time.
 func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
-	hotKeysDue, busiest := false, s.workload.busiestHour()
+	// Hot keys are shown as soon as there are any after the opening, and again at the day's peak.
+	hotKeysDue, busiest := openingHours-1, s.workload.busiestHour()
 	for hour, keys := range dealt {
 		if err := s.playHour(ctx, hour, keys, end); err != nil {
 			return err
@@ -27,12 +30,15 @@ func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
 		if err := s.letStagesCatchUp(ctx, len(keys)); err != nil {
 			return err
 		}
-		s.tellLoad(s.meter.endHour())
-		if hotKeysDue = hotKeysDue || hour == openingHours-1 || hour == busiest; hotKeysDue {
-			hotKeysDue = !s.tellHotKeys()
+		load := s.meter.endHour()
+		s.tellLoad(load)
+		if hour >= hotKeysDue && s.tellHotKeys() {
+			if hotKeysDue = busiest; busiest < hour+hotKeysApart {
+				hotKeysDue = hoursPerDay
+			}
 		}
-		if hour < hoursPerDay-closingHours {
-			if err := s.approve(ctx, hour+1 < openingHours); err != nil {
+		if _, highest := s.meter.busiest(load.actual); hour < hoursPerDay-closingHours {
+			if err := s.approve(ctx, hour+1 < openingHours && highest <= 1); err != nil {
 				return err
 			}
 		}

@@ -9,6 +9,8 @@ import (
 const (
 	clockFace    = "15:04"
 	hotKeysShown = 3
+	// hotShare is the least part of the load that makes a key hot.
+	hotShare = 0.01
 )
 
 func (s *show) tellSetting(dealt [][]int) {
@@ -62,19 +64,21 @@ func (s *show) tellLoad(h hourLoad) {
 	s.page.line("%s", row)
 }
 
-// tellHotKeys returns false if the analyzer knows of none just now.
+// tellHotKeys returns false if the analyzer has no fresh count of the keys.
 func (s *show) tellHotKeys() bool {
 	outlook := s.pipeline.Planner.Outlook()
 	if len(outlook.HotKeys) == 0 {
 		return false
 	}
-	for at, key := range outlook.HotKeys[:min(len(outlook.HotKeys), hotKeysShown)] {
-		label := ""
-		if at == 0 {
-			label = "hot keys:"
+	label := "hot keys:"
+	for _, key := range outlook.HotKeys[:min(len(outlook.HotKeys), hotKeysShown)] {
+		if share := (key.Reads + key.Writes) / outlook.Rate; share >= hotShare {
+			s.page.line("%*s%-10s%-26s %4.1f%% of recent load, node %s", asideIndent, "", label, shortKey(key.Key), 100*share, key.Node)
+			label = ""
 		}
-		s.page.line("%*s%-10s%-26s %4.1f%% of commands, on node %s", asideIndent, "", label,
-			shortKey(key.Key), 100*(key.Reads+key.Writes)/outlook.Rate, key.Node)
+	}
+	if label != "" {
+		s.page.aside("%s none has even %s of recent load", label, percent(hotShare))
 	}
 	return true
 }

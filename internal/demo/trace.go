@@ -24,6 +24,7 @@ const (
 
 // A recording is a trace in memory, in time order.
 type recording struct {
+	name string
 	keys []string
 	rows []row
 	// cut is set if the trace goes on beyond the rows.
@@ -44,10 +45,7 @@ func fromTrace(ctx context.Context, path string, stdin io.Reader) (*workload, er
 		return nil, err
 	}
 	w := &workload{keys: r.keys, today: make([]hour, hoursPerDay)}
-	name := fmt.Sprintf("%q", filepath.Base(path))
-	if path == "-" {
-		name = "standard input"
-	}
+	name := filepath.Base(r.name)
 	if r.cut {
 		name = fmt.Sprintf("the first %s of %s", counted(len(r.rows), "row"), name)
 	}
@@ -57,12 +55,15 @@ func fromTrace(ctx context.Context, path string, stdin io.Reader) (*workload, er
 		r.takeDay(w)
 		w.about = fmt.Sprintf("%s (UTC) of %s, its last day with typical traffic or more.", w.start.Format(time.DateOnly), name)
 	}
-	w.about += fmt.Sprintf(" Only the times, keys and counts are the trace's; its %.6g accesses are scaled to the demo's volume.", w.total())
+	w.about += fmt.Sprintf(" Only the times, keys and counts are the trace's; its %.0f accesses are scaled to the demo's volume.", w.total())
 	return w, nil
 }
 
 func record(ctx context.Context, path string, stdin io.Reader) (*recording, error) {
-	r, places, keyBytes := &recording{}, map[string]int{}, 0
+	r, places, keyBytes := &recording{name: path}, map[string]int{}, 0
+	if path == "-" {
+		r.name = "standard input"
+	}
 	for e, err := range trace.Read(path, stdin) {
 		if err := cmp.Or(ctx.Err(), err); err != nil {
 			return nil, err
@@ -71,7 +72,7 @@ func record(ctx context.Context, path string, stdin io.Reader) (*recording, erro
 			break
 		}
 		if e.HasSlot && len(e.Key) == 0 {
-			return nil, fmt.Errorf("%s: an event has a slot and no key, and the demo needs keys to send: try `foreshard backtest`", path)
+			return nil, fmt.Errorf("%s: an event has a slot and no key, and the demo needs keys to send: try `foreshard backtest`", r.name)
 		}
 		if e.Weight() == 0 {
 			continue
@@ -80,7 +81,7 @@ func record(ctx context.Context, path string, stdin io.Reader) (*recording, erro
 		if !known {
 			key := string(e.Key)
 			if strings.HasPrefix(key, store.OwnPrefix) {
-				return nil, fmt.Errorf("%s: the key %.60q is one of Foreshard's own, which clients cannot use: take those out", path, key)
+				return nil, fmt.Errorf("%s: the key %.60q is one of Foreshard's own, which clients cannot use: take those out", r.name, key)
 			}
 			place, keyBytes = len(r.keys), keyBytes+len(key)
 			places[key], r.keys = place, append(r.keys, key)
@@ -88,7 +89,7 @@ func record(ctx context.Context, path string, stdin io.Reader) (*recording, erro
 		r.rows = append(r.rows, row{e.Time.UnixMicro(), use{place, e.Weight()}})
 	}
 	if len(r.rows) == 0 {
-		return nil, fmt.Errorf("%s: every count is zero, so there is nothing to play", path)
+		return nil, fmt.Errorf("%s: every count is zero, so there is nothing to play", r.name)
 	}
 	slices.SortStableFunc(r.rows, func(a, b row) int { return cmp.Compare(a.micros, b.micros) })
 	return r, nil
