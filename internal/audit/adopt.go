@@ -15,9 +15,13 @@ const (
 
 // adopt moves keys to their owners, and returns those that it has left.
 func (s *scan) adopt(ctx context.Context, state *control.State, node control.Node, keys []string) (left []string, err error) {
+	from, err := s.connect(ctx, node)
+	if err != nil {
+		return nil, err
+	}
 	busy := state.Busy()
 	for len(keys) > 0 {
-		entries, err := s.conns[node.Name].Read(ctx, s.token, keys, batchBytes, maxKeyBytes)
+		entries, err := from.Read(ctx, s.token, keys, batchBytes, maxKeyBytes)
 		if err != nil {
 			return nil, err
 		}
@@ -26,7 +30,7 @@ func (s *scan) adopt(ctx context.Context, state *control.State, node control.Nod
 			moved, slot := entry.Memory == 0, state.Space().Slot([]byte(entry.Key))
 			if !moved && !entry.Oversized() && !busy.Contains(slot) {
 				owner, _ := state.Node(state.Placement.Owner(slot))
-				if moved, err = s.move(ctx, entry, s.conns[node.Name], owner); err != nil {
+				if moved, err = s.move(ctx, entry, from, owner); err != nil {
 					return nil, fmt.Errorf("moving key %.200q to node %s: %w", entry.Key, owner.Name, err)
 				}
 			}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -83,7 +82,7 @@ func (s *scan) run(ctx context.Context, node control.Node) error {
 		if keys = strays(state, node.Name, keys); len(keys) == 0 {
 			continue
 		}
-		if keys, state, err = s.confirm(ctx, node, keys); err != nil {
+		if keys, state, err = s.confirm(ctx, conn, node, keys); err != nil {
 			return err
 		}
 		s.Misplaced += int64(len(keys))
@@ -105,7 +104,7 @@ func strays(state *control.State, node string, keys []string) []string {
 
 // confirm keeps the keys that exist between two looks at the fleet, neither of which allows
 // them. A move that began or ended during the scan raises no alarm.
-func (s *scan) confirm(ctx context.Context, node control.Node, keys []string) ([]string, *control.State, error) {
+func (s *scan) confirm(ctx context.Context, conn store.Store, node control.Node, keys []string) ([]string, *control.State, error) {
 	before, err := s.State(ctx)
 	if err != nil {
 		return nil, nil, err
@@ -113,11 +112,7 @@ func (s *scan) confirm(ctx context.Context, node control.Node, keys []string) ([
 	if keys = strays(before, node.Name, keys); len(keys) == 0 {
 		return nil, before, nil
 	}
-	conn, err := s.connect(ctx, node)
-	if err != nil {
-		return nil, nil, err
-	}
-	entries, err := conn.Read(ctx, s.token, keys, math.MaxInt32, 0)
+	gone, err := conn.Missing(ctx, keys)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -125,12 +120,7 @@ func (s *scan) confirm(ctx context.Context, node control.Node, keys []string) ([
 	if err != nil {
 		return nil, nil, err
 	}
-	keys = keys[:0]
-	for _, entry := range entries {
-		if entry.Memory > 0 {
-			keys = append(keys, entry.Key)
-		}
-	}
+	keys = slices.DeleteFunc(keys, func(key string) bool { return slices.Contains(gone, key) })
 	return strays(after, node.Name, keys), after, nil
 }
 

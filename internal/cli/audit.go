@@ -25,7 +25,7 @@ func auditCommand() *cobra.Command {
 	return scanCommand(&cobra.Command{
 		Use:   "audit [--node NAME=HOST:PORT ...]",
 		Short: "Report keys that are not where the placement wants them",
-		Long:  "Scans every node for keys that belong on another, and exits with 1 if there are any. It changes no key." + whichFleet,
+		Long:  "Scans every node for keys that belong on another, and exits with 1 if there are any. It writes nothing." + whichFleet,
 	}, false)
 }
 

@@ -4,6 +4,7 @@ package clock
 
 import (
 	"context"
+	"sync"
 	"time"
 )
 
@@ -15,6 +16,8 @@ type Clock interface {
 	// WithTimeout is [context.WithTimeout].
 	WithTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc)
 	Go(task func())
+	// Both runs two tasks side by side, and returns when both have.
+	Both(one, other func())
 }
 
 // Real is the machine's clock, with goroutines.
@@ -34,6 +37,14 @@ func (Real) Sleep(ctx context.Context, d time.Duration) {
 // WithTimeout implements [Clock].
 func (Real) WithTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, d)
+}
+
+// Both implements [Clock].
+func (Real) Both(one, other func()) {
+	var running sync.WaitGroup
+	running.Go(other)
+	one()
+	running.Wait()
 }
 
 // Go implements [Clock].

@@ -134,8 +134,7 @@ func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
 		}
 	}
 	slices.Sort(held)
-	b.ReportMetric(float64(len(held)), "held-writes")
-	b.ReportMetric(milliseconds(held, 0.5), "hold-p50-ms")
+	b.ReportMetric(milliseconds(held, 1), "hold-max-ms")
 	b.ReportMetric(milliseconds(held, 0.99), "hold-p99-ms")
 	if status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", migrator.Pid())); err == nil {
 		b.ReportMetric(must(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, "migrator-MiB")

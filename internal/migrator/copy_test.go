@@ -129,21 +129,21 @@ func TestStreamsAreSpreadOverFreezes(t *testing.T) {
 
 func TestWritesDuringTheScanAreNotMissed(t *testing.T) {
 	f := newFleet(t)
-	const keys = 3000
+	const keys = 6000
 	f.client.Fill("k", keys, 10)
 	var changed atomic.Bool
 	// After the first page, every key is changed or deleted, and the table shrinks under the cursor.
 	f.aroundWrites(func(_ []store.Entry, write func() error) error {
 		defer func() {
 			if changed.CompareAndSwap(false, true) {
-				f.a.Eval(t.Context(), "for i = 0, ARGV[1]-1 do if i % 500 == 0 then redis.call('SET', 'k'..i, 'new') else redis.call('DEL', 'k'..i) end end", nil, keys)
+				f.a.Eval(t.Context(), "for i = 0, ARGV[1]-1 do if i % 1000 == 0 then redis.call('SET', 'k'..i, 'new') else redis.call('DEL', 'k'..i) end end", nil, keys)
 			}
 		}()
 		return write()
 	})
 	f.ends(f.move(), control.Moved)
-	f.holds(f.b, "k0", "k500", "k1000", "k1500", "k2000", "k2500")
-	f.answers(f.client, "[new new new new new new]", "MGET", "k0", "k500", "k1000", "k1500", "k2000", "k2500")
+	f.holds(f.b, "k0", "k1000", "k2000", "k3000", "k4000", "k5000")
+	f.answers(f.client, "[new new new new new new]", "MGET", "k0", "k1000", "k2000", "k3000", "k4000", "k5000")
 	if found := f.meter.mismatches.Load(); found != 0 {
 		t.Errorf("it took %d repairs", found)
 	}

@@ -14,6 +14,8 @@ const (
 	// the migrator's memory and the time for which a node serves nobody else.
 	batchKeys  = 512
 	batchBytes = 1 << 20
+	// A page of a scan is several batches, so that one can be read while another is written.
+	maxPageKeys = 4 * batchKeys
 	// keyCost is the number of bytes that take about as long to copy as one more key does.
 	keyCost = 1024
 	// maxQuietKeys bounds the one thing that a move remembers per key.
@@ -28,21 +30,34 @@ type tally struct {
 	largest     store.Entry
 }
 
-func (t *tally) add(entry store.Entry) {
-	t.keys++
-	t.bytes += entry.Size()
-	if entry.Size() > t.largest.Size() {
-		t.largest = entry
+func (t *tally) add(entries []store.Entry) {
+	for _, entry := range entries {
+		t.keys++
+		t.bytes += entry.Size()
+		if entry.Size() > t.largest.Size() {
+			t.largest = entry
+		}
 	}
 }
 
 func (t tally) cost() int { return t.bytes + t.keys*keyCost }
 
 // read returns the state on the owner of the first of keys, and the keys that are still to be read.
-func (j *job) read(ctx context.Context, l *leg, keys []string) (entries []store.Entry, rest []string, err error) {
-	entries, err = j.owner.Read(ctx, l.token, keys[:min(len(keys), batchKeys)], batchBytes, j.cfg.MaxKeyBytes)
+// The nodes work side by side: meanwhile gets the same keys, and may use the copy's connection.
+func (j *job) read(
+	ctx context.Context, l *leg, keys []string, meanwhile func(batch []string) error,
+) (entries []store.Entry, rest []string, err error) {
+	batch := keys[:min(len(keys), batchKeys)]
+	var copyErr error
+	j.Clock.Both(
+		func() { entries, err = j.owner.Read(ctx, l.token, batch, batchBytes, j.cfg.MaxKeyBytes) },
+		func() { copyErr = meanwhile(batch) },
+	)
 	if err != nil {
 		return nil, nil, fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	if copyErr != nil {
+		return nil, nil, copyErr
 	}
 	for _, entry := range entries {
 		if entry.Oversized() {
@@ -64,30 +79,34 @@ func (j *job) read(ctx context.Context, l *leg, keys []string) (entries []store.
 
 // sync gives keys on the copy the state that they have on the owner, which may be not to exist.
 // State, and never the command that made it, so that doing it twice does no harm.
-func (j *job) sync(ctx context.Context, l *leg, keys []string) (tally, error) {
-	var copied tally
+func (j *job) sync(ctx context.Context, l *leg, keys []string) (copied tally, err error) {
+	var unwritten []store.Entry
+	write := func([]string) error { return j.write(ctx, l, unwritten) }
 	for len(keys) > 0 {
-		entries, rest, err := j.read(ctx, l, keys)
-		if err != nil {
+		if unwritten, keys, err = j.read(ctx, l, keys, write); err != nil {
 			return copied, err
 		}
-		if keys = rest; len(entries) == 0 {
-			continue
-		}
-		memory := 0
-		for _, entry := range entries {
-			copied.add(entry)
-			memory += entry.Footprint()
-		}
-		if err := j.checkRoom(ctx, l.copy, memory); err != nil {
-			return copied, err
-		}
-		if err := l.copy.Write(ctx, l.token, entries); err != nil {
-			return copied, fmt.Errorf("node %s: %w", l.copy.name, err)
-		}
+		copied.add(unwritten)
 	}
 	j.Meter.Copied(copied.keys, copied.bytes)
-	return copied, nil
+	return copied, write(nil)
+}
+
+func (j *job) write(ctx context.Context, l *leg, entries []store.Entry) error {
+	if len(entries) == 0 {
+		return nil
+	}
+	memory := 0
+	for _, entry := range entries {
+		memory += entry.Footprint()
+	}
+	if err := j.checkRoom(ctx, l.copy, memory); err != nil {
+		return err
+	}
+	if err := l.copy.Write(ctx, l.token, entries); err != nil {
+		return fmt.Errorf("node %s: %w", l.copy.name, err)
+	}
+	return nil
 }
 
 // collect hands the changes that have arrived to their legs.

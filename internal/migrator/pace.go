@@ -43,7 +43,7 @@ func (c Config) price(work tally) time.Duration {
 
 // pageKeys keeps a page to about a tenth of a second's allowance, so that a low limit is met smoothly.
 func (c Config) pageKeys() int {
-	page := batchKeys
+	page := maxPageKeys
 	if c.KeysPerSecond > 0 {
 		page = min(page, c.KeysPerSecond/10)
 	}

@@ -52,18 +52,9 @@ func (j *job) verify(ctx context.Context) error {
 			break
 		}
 		err = j.scan(ctx, target, stretch{ownersPart, 1}, func(l *leg, keys []string) (tally, error) {
-			if len(keys) == 0 {
-				return tally{}, nil
-			}
-			sizes, err := j.owner.Read(ctx, l.token, keys, batchBytes, 0)
+			extra, err := j.owner.Missing(ctx, keys)
 			if err != nil {
 				return tally{}, err
-			}
-			var extra []string
-			for _, entry := range sizes {
-				if entry.Memory == 0 {
-					extra = append(extra, entry.Key)
-				}
 			}
 			return j.check(ctx, l, extra)
 		})
@@ -111,19 +102,18 @@ func (j *job) mismatchError(l *leg, key string) error {
 // mismatches returns the keys that differ although the owner has no change of theirs to mirror.
 func (j *job) mismatches(ctx context.Context, l *leg, keys []string, quietToo bool) (wrong []string, read tally, err error) {
 	for len(keys) > 0 {
-		var originals []store.Entry
-		if originals, keys, err = j.read(ctx, l, keys); err != nil {
+		var originals, copies []store.Entry
+		originals, keys, err = j.read(ctx, l, keys, func(batch []string) (err error) {
+			copies, err = j.readCopy(ctx, l, batch)
+			return err
+		})
+		if err != nil {
 			return nil, read, err
 		}
-		for _, entry := range originals {
-			read.add(entry)
-		}
-		if !quietToo {
-			originals = slices.DeleteFunc(originals, func(e store.Entry) bool { return e.Quiet })
-		}
-		differing, err := j.differing(ctx, l, originals)
+		read.add(originals)
+		differing, err := j.differing(ctx, l, originals, copies, quietToo)
 		if err != nil {
-			return nil, read, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, l.copy.name, err)
+			return nil, read, err
 		}
 		wrong = append(wrong, differing...)
 	}
@@ -140,25 +130,36 @@ func (j *job) mismatches(ctx context.Context, l *leg, keys []string, quietToo bo
 	return slices.DeleteFunc(j.keysOf(l, wrong), func(key string) bool { return changed[key] }), read, nil
 }
 
-func (j *job) differing(ctx context.Context, l *leg, originals []store.Entry) (keys []string, err error) {
-	names := make([]string, len(originals))
-	for i, entry := range originals {
-		names[i] = entry.Key
+// readCopy allows twice the size, since the same value can take more memory on another node.
+func (j *job) readCopy(ctx context.Context, l *leg, keys []string) ([]store.Entry, error) {
+	copies, err := l.copy.Read(ctx, l.token, keys, 2*batchBytes, 2*j.cfg.MaxKeyBytes)
+	if err != nil {
+		return nil, fmt.Errorf("node %s: %w", l.copy.name, err)
 	}
-	for len(names) > 0 {
-		// Twice the limit, since the same value can take more memory on another node.
-		copies, err := l.copy.Read(ctx, l.token, names, batchBytes, 2*j.cfg.MaxKeyBytes)
-		if err != nil {
-			return nil, err
-		}
-		for i, copied := range copies {
-			if same, err := j.same(ctx, l, originals[i], copied); err != nil {
+	return copies, nil
+}
+
+// differing compares originals with copies, which are of the same keys, but may end sooner or later.
+func (j *job) differing(ctx context.Context, l *leg, originals, copies []store.Entry, quietToo bool) (keys []string, err error) {
+	for i, original := range originals {
+		if len(copies) == 0 {
+			var rest []string
+			for _, entry := range originals[i:] {
+				rest = append(rest, entry.Key)
+			}
+			if copies, err = j.readCopy(ctx, l, rest); err != nil {
 				return nil, err
-			} else if !same {
-				keys = append(keys, copied.Key)
 			}
 		}
-		names, originals = names[len(copies):], originals[len(copies):]
+		copied := copies[0]
+		if copies = copies[1:]; original.Quiet && !quietToo {
+			continue
+		}
+		if same, err := j.same(ctx, l, original, copied); err != nil {
+			return nil, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, l.copy.name, err)
+		} else if !same {
+			keys = append(keys, original.Key)
+		}
 	}
 	return keys, nil
 }

@@ -89,6 +89,10 @@ func (r remoteStore) Scan(ctx context.Context, cursor uint64, _ int) (keys []str
 	return keys, next, err
 }
 
+func (r remoteStore) Missing(ctx context.Context, keys []string) ([]string, error) {
+	return call(r.socket, func() ([]string, error) { return r.node.Missing(ctx, keys) })
+}
+
 func (r remoteStore) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
 	return call(r.socket, func() ([]store.Entry, error) { return r.node.Read(ctx, token, keys, budget, maxKey) })
 }

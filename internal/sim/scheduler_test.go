@@ -151,6 +151,20 @@ func (p *process) WithTimeout(ctx context.Context, d time.Duration) (context.Con
 	return ctx, cancel
 }
 
+func (p *process) Both(one, other func()) {
+	done := false
+	var joined func()
+	p.Go(func() {
+		if other(); joined != nil {
+			p.after(0, joined)
+		}
+		done = true
+	})
+	if one(); !done {
+		p.wait(func(alarm func()) { joined = alarm })
+	}
+}
+
 func (p *process) pause(d time.Duration) { p.pausedUntil = max(p.pausedUntil, p.elapsed+d) }
 
 func (p *process) kill() {

@@ -42,6 +42,8 @@ type Store interface {
 	// Scan returns a page of keys, without Foreshard's own. A scan begins at cursor 0 and is
 	// over when that is returned again. It may repeat keys, and pages may be empty.
 	Scan(ctx context.Context, cursor uint64, count int) (keys []string, next uint64, err error)
+	// Missing returns those of the keys that do not exist.
+	Missing(ctx context.Context, keys []string) ([]string, error)
 	// Read returns the state of the first keys, at least one, until budget bytes are read.
 	// A key of more than maxKey bytes comes without its dump.
 	Read(ctx context.Context, token Token, keys []string, budget, maxKey int) ([]Entry, error)
@@ -62,7 +64,7 @@ type Store interface {
 // An Entry is the state of one key.
 type Entry struct {
 	Key string
-	// Dump is the value in the node's own serialization, or nil if there is none.
+	// Dump is the value in a form that nodes of its kind read, or nil if there is none.
 	Dump []byte
 	// ExpiresAt is in Unix milliseconds, or zero for never.
 	ExpiresAt int64

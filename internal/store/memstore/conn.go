@@ -100,6 +100,17 @@ func (c *conn) Scan(_ context.Context, cursor uint64, count int) (keys []string,
 	return keys, next % buckets, err
 }
 
+func (c *conn) Missing(_ context.Context, keys []string) (missing []string, err error) {
+	err = c.do(func(n *Node) {
+		for _, key := range keys {
+			if _, found := n.get(key); !found {
+				missing = append(missing, key)
+			}
+		}
+	})
+	return missing, err
+}
+
 // A dump is one of these bytes, and the value's text.
 const plainDump, quietDump = 'p', 'q'
 

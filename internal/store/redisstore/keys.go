@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"bytes"
 	"context"
 	"slices"
 	"strconv"
@@ -41,20 +40,65 @@ func texts(list resp.Value) []string {
 	return out
 }
 
+// Missing asks about all the keys at once, and about halves only if some are not there.
+func (c *conn) Missing(ctx context.Context, keys []string) ([]string, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	found, err := c.do(ctx, append([]string{"EXISTS"}, keys...)...)
+	switch {
+	case err != nil || found.Int() == int64(len(keys)):
+		return nil, err
+	case found.Int() == 0:
+		return slices.Clone(keys), nil
+	}
+	left, err := c.Missing(ctx, keys[:len(keys)/2])
+	if err != nil {
+		return nil, err
+	}
+	right, err := c.Missing(ctx, keys[len(keys)/2:])
+	return append(left, right...), err
+}
+
+const (
+	// scriptKeys keeps a script within the arguments that Lua can pass to one command.
+	scriptKeys = 2048
+	// stringTag, which begins none of Redis's dumps, and its bytes are the dump of a string.
+	// DUMP and RESTORE would compress and checksum each, which doubles the cost of a move.
+	stringTag = 0xff
+)
+
+// formOf says how an entry is written, and with what.
+func formOf(entry store.Entry) (form string, payload []byte) {
+	switch {
+	case entry.Dump == nil:
+		return "gone", nil
+	case entry.Dump[0] == stringTag:
+		return "string", entry.Dump[1:]
+	}
+	return "dump", entry.Dump
+}
+
 func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
-	reply, err := c.runWith(ctx, readScript, append([]string{tokensKey}, keys...),
+	reply, err := c.runWith(ctx, readScript, append([]string{tokensKey}, keys[:min(len(keys), scriptKeys)]...),
 		token.Name, token.Value, strconv.Itoa(budget), strconv.Itoa(maxKey))
 	if err != nil {
 		return nil, err
 	}
-	fields := resp.Value(bytes.Clone(reply)).Elements()
+	fields, dumps := reply.Elements(), make([]byte, 0, len(reply))
 	entries := make([]store.Entry, len(fields)/3)
 	for i := range entries {
-		dump := fields[3*i].Bytes()
-		entries[i] = store.Entry{
-			Key: keys[i], Dump: dump, ExpiresAt: fields[3*i+1].Int(), Memory: int(fields[3*i+2].Int()),
-			Quiet: len(dump) > 0 && !announcesChanges(dump[0]),
+		entry, payload := store.Entry{Key: keys[i], ExpiresAt: fields[3*i+1].Int(), Memory: int(fields[3*i+2].Int())}, fields[3*i].Bytes()
+		if start := len(dumps); payload != nil {
+			if entry.Memory < 0 {
+				dumps, entry.Memory = append(dumps, stringTag), -entry.Memory
+			} else {
+				entry.Quiet = !announcesChanges(payload[0])
+			}
+			dumps = append(dumps, payload...)
+			entry.Dump = slices.Clip(dumps[start:])
 		}
+		entries[i] = entry
 	}
 	return entries, nil
 }
@@ -68,17 +112,40 @@ func announcesChanges(dumpType byte) bool {
 }
 
 func (c *conn) Write(ctx context.Context, token store.Token, entries []store.Entry) error {
-	script, keys := deleteScript, append(make([]string, 0, 1+len(entries)), tokensKey)
-	for _, entry := range entries {
-		if keys = append(keys, entry.Key); entry.Dump != nil {
-			script = writeScript
+	for batch := range slices.Chunk(entries, scriptKeys) {
+		if err := c.write(ctx, token, batch); err != nil {
+			return err
 		}
 	}
-	_, err := c.run(ctx, script, keys, 2+2*len(entries), func(out []byte) []byte {
-		out = appendBulks(out, token.Name, token.Value)
-		var digits [20]byte
-		for _, entry := range entries {
-			out = resp.AppendBulk(resp.AppendBulk(out, entry.Dump), strconv.AppendInt(digits[:0], entry.ExpiresAt, 10))
+	return nil
+}
+
+func (c *conn) write(ctx context.Context, token store.Token, entries []store.Entry) error {
+	keys := append(make([]string, 0, 1+len(entries)), tokensKey)
+	var lasting [][]byte
+	var others []store.Entry
+	for _, entry := range entries {
+		if form, payload := formOf(entry); form == "string" && entry.ExpiresAt == 0 {
+			keys, lasting = append(keys, entry.Key), append(lasting, payload)
+		} else {
+			others = append(others, entry)
+		}
+	}
+	for _, entry := range others {
+		keys = append(keys, entry.Key)
+	}
+	if !slices.ContainsFunc(entries, func(e store.Entry) bool { return e.Dump != nil }) {
+		_, err := c.runWith(ctx, deleteScript, keys, token.Name, token.Value)
+		return err
+	}
+	_, err := c.run(ctx, writeScript, keys, 3+len(lasting)+3*len(others), func(out []byte) []byte {
+		out = appendBulks(out, token.Name, token.Value, strconv.Itoa(len(lasting)))
+		for _, payload := range lasting {
+			out = resp.AppendBulk(out, payload)
+		}
+		for _, entry := range others {
+			form, payload := formOf(entry)
+			out = resp.AppendBulk(resp.AppendBulk(resp.AppendBulk(out, form), payload), strconv.FormatInt(entry.ExpiresAt, 10))
 		}
 		return out
 	})
@@ -86,8 +153,10 @@ func (c *conn) Write(ctx context.Context, token store.Token, entries []store.Ent
 }
 
 func (c *conn) Swap(ctx context.Context, token store.Token, seen, next store.Entry) (bool, error) {
-	reply, err := c.runWith(ctx, swapScript, []string{tokensKey, seen.Key},
-		token.Name, token.Value, string(seen.Dump), string(next.Dump), strconv.FormatInt(next.ExpiresAt, 10))
+	seenForm, seenPayload := formOf(seen)
+	nextForm, nextPayload := formOf(next)
+	reply, err := c.runWith(ctx, swapScript, []string{tokensKey, seen.Key}, token.Name, token.Value,
+		seenForm, string(seenPayload), nextForm, string(nextPayload), strconv.FormatInt(next.ExpiresAt, 10))
 	return reply.Int() == 1, err
 }
 

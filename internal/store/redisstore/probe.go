@@ -18,6 +18,7 @@ var needed = []struct{ name, args string }{
 	{"MEMORY USAGE", probeKey}, {"DUMP", probeKey}, {"PEXPIRETIME", probeKey}, {"RESTORE", probeKey + " 0 none"},
 	{"SET", probeKey + " none XX"}, {"UNLINK", probeKey}, {"GET", probeKey}, {"TYPE", probeKey},
 	{"HGET", probeKey + " none"}, {"HSET", probeKey + " odd number of"}, {"HDEL", probeKey + " none"}, {"HGETALL", probeKey},
+	{"MGET", probeKey}, {"MSET", probeKey + " odd number"}, {"EXISTS", probeKey},
 	{"LRANGE", probeKey + " 0 0"}, {"SMEMBERS", probeKey}, {"ZRANGE", probeKey + " 0 0"}, {"XINFO STREAM", probeKey},
 }
 

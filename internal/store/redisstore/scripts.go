@@ -34,40 +34,67 @@ const (
 	// guarded scripts take the tokens' key first, and a token as their first two arguments.
 	guarded = `if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return redis.error_reply('REVOKED token') end
 `
-	// put gives a key a dump and an expiry, or deletes it if the dump is empty.
-	put = `local function put(key, dump, expiry)
-  if dump == '' then redis.call('UNLINK', key) else redis.call('RESTORE', key, expiry, dump, 'REPLACE', 'ABSTTL') end
+	// put gives a key a form, a payload and an expiry. The forms are those of keys.go.
+	put = `local function put(key, form, payload, expiry)
+  if form == 'gone' then redis.call('UNLINK', key)
+  elseif form == 'dump' then redis.call('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL')
+  elseif expiry == '0' then redis.call('SET', key, payload)
+  else redis.call('SET', key, payload, 'PXAT', expiry) end
 end
 `
-	putAll = `for i = 2, #KEYS do put(KEYS[i], ARGV[2*i-1], ARGV[2*i]) end`
 )
 
 var (
+	// For each key: its payload, its expiry, and its size, which is negative for a string.
 	// The expiry is absolute, so neither the copy's delay nor a PTTL of 0 can change it.
 	// It is capped where a Lua number stops being exact, some 285,000 years from now.
 	readScript = newScript("reading keys", evenWhenFull+guarded+`
-local budget, maxKey, out, n = tonumber(ARGV[3]), tonumber(ARGV[4]), {}, 0
+local call, budget, maxKey = redis.call, tonumber(ARGV[3]), tonumber(ARGV[4])
+local sizes, fitting, n = {}, {}, 0
 for i = 2, #KEYS do
-  local key, dump, expiry = KEYS[i], false, 0
-  local size = redis.call('MEMORY', 'USAGE', key) or 0
+  local size = call('MEMORY', 'USAGE', KEYS[i]) or 0
+  sizes[i-1] = size
   if size > 0 and size <= maxKey then
-    dump, expiry = redis.call('DUMP', key), redis.call('PEXPIRETIME', key)
-    if not dump then size = 0 elseif #dump > size then size = #dump end
-    if size > maxKey then dump = false end
-    if expiry < 0 then expiry = 0 elseif expiry > 2^53 then expiry = 2^53 end
-    budget = budget - size
+    n, budget = n + 1, budget - size
+    fitting[n] = KEYS[i]
+    if budget <= 0 then break end
   end
-  out[n+1], out[n+2], out[n+3], n = dump, expiry, size, n + 3
-  if budget <= 0 then break end
+end
+local strings, out = n > 0 and call('MGET', unpack(fitting)), {}
+n = 0
+for i, size in ipairs(sizes) do
+  local payload, expiry = false, 0
+  if size > 0 and size <= maxKey then
+    n = n + 1
+    payload, expiry = strings[n], call('PEXPIRETIME', fitting[n])
+    if expiry < 0 then expiry = 0 elseif expiry > 2^53 then expiry = 2^53 end
+    if payload then size = -size else
+      payload = call('DUMP', fitting[n])
+      if not payload then size = 0 elseif #payload > size then size = #payload end
+      if size > maxKey then payload = false end
+    end
+  end
+  out[3*i-2], out[3*i-1], out[3*i] = payload, expiry, size
 end
 return out`)
 
-	writeScript  = newScript("writing keys", whenRoomy+guarded+put+putAll)
-	deleteScript = newScript("deleting keys", evenWhenFull+guarded+put+putAll)
+	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
+	writeScript = newScript("writing keys", whenRoomy+guarded+put+`
+local lasting, pairs = tonumber(ARGV[3]), {}
+for i = 1, lasting do pairs[2*i-1], pairs[2*i] = KEYS[1+i], ARGV[3+i] end
+if lasting > 0 then redis.call('MSET', unpack(pairs)) end
+for i = 1, #KEYS - 1 - lasting do
+  local at = lasting + 3*i
+  put(KEYS[1+lasting+i], ARGV[at+1], ARGV[at+2], ARGV[at+3])
+end`)
+	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`redis.call('UNLINK', unpack(KEYS, 2))`)
 
 	swapScript = newScript("swapping a key", whenRoomy+guarded+put+`
-if (redis.call('DUMP', KEYS[2]) or '') ~= ARGV[3] then return 0 end
-put(KEYS[2], ARGV[4], ARGV[5])
+local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
+if not payload then form, payload = 'dump', redis.call('DUMP', KEYS[2]) end
+if not payload then form, payload = 'gone', '' end
+if form ~= ARGV[3] or payload ~= ARGV[4] then return 0 end
+put(KEYS[2], ARGV[5], ARGV[6], ARGV[7])
 return 1`)
 
 	signalScript = newScript("signalling", evenWhenFull+guarded+`

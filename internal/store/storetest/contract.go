@@ -125,6 +125,11 @@ func stateRoundTrips(f *fixture) {
 		f.Errorf("a lasting and an absent key read as %+v", before[1:])
 	}
 
+	missing, err := f.conn.Missing(f.Context(), []string{"absent", binary, "lasting", "", "absent too"})
+	if !slices.Equal(missing, []string{"absent", "", "absent too"}) || err != nil {
+		f.Errorf("the missing keys are %q (%v)", missing, err)
+	}
+
 	f.do("DEL", binary)
 	f.do("SET", "lasting", "other", "PX", "1000000")
 	f.do("SET", "absent", "back from the dead")
