@@ -35,7 +35,7 @@ func (s *scan) adopt(ctx context.Context, state *control.State, node control.Nod
 				}
 			}
 			if moved {
-				s.Moved++
+				s.Fixed++
 			} else {
 				left = append(left, entry.Key)
 			}
@@ -47,6 +47,10 @@ func (s *scan) adopt(ctx context.Context, state *control.State, node control.Nod
 // move overwrites nothing, and deletes the original only when the owner has its equal. So it
 // can be interrupted anywhere and run again.
 func (s *scan) move(ctx context.Context, entry store.Entry, from store.Store, owner control.Node) (bool, error) {
+	absent := store.Entry{Key: entry.Key}
+	if s.Discard {
+		return from.Swap(ctx, s.token, entry, absent)
+	}
 	to, err := s.connect(ctx, owner)
 	if err != nil {
 		return false, err
@@ -54,7 +58,6 @@ func (s *scan) move(ctx context.Context, entry store.Entry, from store.Store, ow
 	if err := s.checkOwner(ctx, from, to, owner.Name, entry); err != nil {
 		return false, err
 	}
-	absent := store.Entry{Key: entry.Key}
 	created, err := to.Swap(ctx, s.token, absent, entry)
 	if err != nil {
 		return false, err

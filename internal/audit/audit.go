@@ -23,15 +23,15 @@ type Report struct {
 	Node      string `json:"node"`
 	Keys      int64  `json:"keys"`
 	Misplaced int64  `json:"misplaced"`
-	// Moved of the misplaced keys are on their owner now. The others, if any were to be moved,
+	// Fixed of the misplaced keys have been moved or discarded. The others, if that was asked for,
 	// have been left as they are, because the owner has another value or their slot is moving.
-	Moved int64 `json:"moved"`
+	Fixed int64 `json:"fixed"`
 	// Examples are some of the keys that are still misplaced, quoted.
 	Examples []string `json:"examples,omitempty"`
 }
 
 // Left returns how many keys are still misplaced.
-func (r Report) Left() int64 { return r.Misplaced - r.Moved }
+func (r Report) Left() int64 { return r.Misplaced - r.Fixed }
 
 // An Auditor looks at the nodes of one fleet.
 type Auditor struct {
@@ -40,6 +40,8 @@ type Auditor struct {
 	State func(context.Context) (*control.State, error)
 	// Adopt moves the misplaced keys. No client may be using the nodes directly meanwhile.
 	Adopt bool
+	// Discard, with Adopt, deletes them instead.
+	Discard bool
 	// Limit, if not zero, ends a node's scan at the page with which it has seen so many keys.
 	Limit int64
 }

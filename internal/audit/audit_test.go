@@ -37,12 +37,17 @@ func TestAdoptingOverwritesNothing(t *testing.T) {
 	if report, err := check(Auditor{}); report.Misplaced != 703 || len(report.Examples) != keptExamples || len(b.AllKeys()) != 703 || err != nil {
 		t.Fatalf("auditing: %+v, %v", report, err)
 	}
-	if report, err := check(Auditor{Adopt: true}); report.Moved != 702 || !slices.Equal(report.Examples, []string{`"rival"`}) || err != nil {
+	if report, err := check(Auditor{Adopt: true}); report.Fixed != 702 || !slices.Equal(report.Examples, []string{`"rival"`}) || err != nil {
 		t.Fatalf("adopting: %+v, %v", report, err)
 	}
 	got := fmt.Sprintln(len(a.AllKeys()), b.AllKeys(), a.Must("GET", "rival"), b.Must("GET", "rival"), a.Must("PEXPIRETIME", "expiring"))
 	if got != "703 [rival] a b 9999999999999\n" {
 		t.Errorf("afterwards: %s", got)
+	}
+
+	b.Must("SET", "deleted on its owner", 1)
+	if report, err := check(Auditor{Adopt: true, Discard: true}); report.Fixed != 2 || len(a.AllKeys()) != 703 || len(b.AllKeys()) != 0 || err != nil {
+		t.Errorf("discarding: %+v, %v", report, err)
 	}
 }
 

@@ -34,7 +34,10 @@ func adoptCommand() *cobra.Command {
 		Use:   "adopt [--node NAME=HOST:PORT ...]",
 		Short: "Move keys to where the placement wants them, with the old clients stopped",
 		Long: `Moves each misplaced key to its owner. It overwrites nothing: where the owner has another value,
-both are left and reported. It can be interrupted and run again.` + whichFleet,
+both are left and reported. It can be interrupted and run again.
+
+On a running fleet a misplaced key may be an old copy, as after a restart from an old snapshot.
+Moving it would bring a deleted key back: --discard deletes such keys instead.` + whichFleet,
 		Example: "  foreshard adopt --node a=10.0.0.1:6379 --node b=10.0.0.2:6379",
 	}, true)
 }
@@ -42,16 +45,21 @@ both are left and reported. It can be interrupted and run again.` + whichFleet,
 func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 	var fleet fleetFlags
 	var login redisstore.Config
-	var yes bool
+	var yes, discard bool
 	cmd.Args = cobra.NoArgs
 	newRemote(cmd, func(r *remote, _ []string) error {
 		dialer, err := login.Dialer()
 		if err = errors.Join(err, fleet.parse()); err != nil {
 			return err
 		}
-		auditor := audit.Auditor{Nodes: dialer, State: r.controlState, Adopt: adopt}
+		auditor := audit.Auditor{Nodes: dialer, State: r.controlState, Adopt: adopt, Discard: discard}
+		question := "Old copies of deleted keys would come back to life. Type yes if these keys are current, and whatever wrote them is stopped: "
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.nodes) > 0 && !r.Flags().Changed("server") {
+			if discard {
+				return errors.New("--discard is for a running fleet: give --server in place of --node")
+			}
+			question = "Clients that use the nodes directly will not find moved keys. Type yes if they are all stopped: "
 			draft, err := operate.DraftUnused(r.Context(), dialer, fleet.nodes, fleet.slots)
 			if err != nil {
 				return err
@@ -62,15 +70,19 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if adopt && !yes && !confirmed(cmd, "Clients that use the nodes directly will not find moved keys. Type yes if they are all stopped: ", "yes") {
-			return errors.New("not confirmed, so nothing was moved; --yes confirms without asking")
+		if discard {
+			question = "Type yes to delete every misplaced key: "
+		}
+		if adopt && !yes && !confirmed(cmd, question, "yes") {
+			return errors.New("not confirmed, so nothing was changed; --yes confirms without asking")
 		}
 		return scanNodes(r, auditor, state.Nodes)
 	})
 	fleet.register(cmd.Flags())
 	login.Flags(cmd.Flags())
 	if adopt {
-		cmd.Flags().BoolVar(&yes, "yes", false, "do not ask whether the old clients are stopped")
+		cmd.Flags().BoolVar(&yes, "yes", false, "do not ask for confirmation")
+		cmd.Flags().BoolVar(&discard, "discard", false, "delete the misplaced keys, because they are stale")
 	}
 	return cmd
 }
@@ -86,26 +98,25 @@ func (r *remote) controlState(ctx context.Context) (*control.State, error) {
 func scanNodes(r *remote, auditor audit.Auditor, nodes []control.Node) error {
 	var reports []audit.Report
 	var left int64
+	var failures []error
 	for _, node := range nodes {
 		fmt.Fprintf(r.ErrOrStderr(), "scanning node %s\n", node.Name)
 		report, err := auditor.Check(r.Context(), node)
-		if err != nil {
-			return err
-		}
+		failures = append(failures, err) // a dead node must not keep the others from being looked at
 		reports, left = append(reports, report), left+report.Left()
 	}
 	err := r.print(reports, func(w io.Writer) {
-		fmt.Fprintln(w, "NODE\tKEYS\tMISPLACED\tMOVED\t")
+		fmt.Fprintln(w, "NODE\tKEYS\tMISPLACED\tFIXED\t")
 		for _, report := range reports {
-			fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%s\n", report.Node, report.Keys, report.Misplaced, report.Moved, strings.Join(report.Examples, " "))
+			fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%s\n", report.Node, report.Keys, report.Misplaced, report.Fixed, strings.Join(report.Examples, " "))
 		}
 	})
-	switch {
+	switch err = errors.Join(append(failures, err)...); {
 	case err != nil || left == 0:
 		return err
 	case auditor.Adopt:
 		return fmt.Errorf("%d keys were left, because their owner has another value, their slot is moving, or they pass 256 MiB: "+
 			"delete the stale one of each pair, and run this again", left)
 	}
-	return fmt.Errorf("%d keys are misplaced, and clients do not find them: `foreshard adopt` moves them", left)
+	return fmt.Errorf("%d keys are misplaced, and clients do not find them: see `foreshard adopt --help`", left)
 }

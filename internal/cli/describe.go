@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"io"
+	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -22,6 +23,13 @@ func plain(text string) string {
 	return text
 }
 
+func describeRate(perSecond float64) string {
+	if perSecond >= 100 {
+		return fmt.Sprintf("%.0f", perSecond)
+	}
+	return strconv.FormatFloat(math.Round(perSecond*1000)/1000, 'g', 3, 64)
+}
+
 func describeSlots(slots ring.Ranges) string {
 	const listed = 3
 	switch {
@@ -37,7 +45,12 @@ func describePhase(move api.Move) string {
 	text := string(move.Phase)
 	switch move.Phase {
 	case control.Copying, control.Shadowing:
-		text += fmt.Sprintf(" %.0f%%, %d keys", 100*move.Scanned, move.Keys)
+		if move.Scanned > 0 {
+			text += fmt.Sprintf(", %.0f%% %s", 100*move.Scanned, map[control.Phase]string{control.Copying: "scanned", control.Shadowing: "verified"}[move.Phase])
+		}
+		if move.Keys > 0 {
+			text += fmt.Sprintf(", %d keys copied", move.Keys)
+		}
 		if left := move.SecondsToSwitch; left != nil {
 			text += fmt.Sprintf(", about %s to the switch", time.Duration(*left+0.99)*time.Second)
 		}

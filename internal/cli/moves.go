@@ -48,7 +48,7 @@ func rollbackCommand() *cobra.Command {
 		return r.start(request, control.RolledBack, "", "plans", args[0], "rollback")
 	}).waitable()
 	r.Flags().BoolVar(&request.Force, "force", false,
-		"for an owner that is dead or has lost its data: return to the copy as it is, and lose what was not mirrored to it")
+		"where the owner is dead or has lost its data, return to the copy as it is, and lose what was not mirrored to it")
 	return r.Command
 }
 

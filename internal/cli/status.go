@@ -41,7 +41,7 @@ func writeStatus(w io.Writer, status api.Status) {
 		load, peak, note := "-", "-", ""
 		if at := slices.IndexFunc(outlook.Nodes, func(n planner.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
 			seen := outlook.Nodes[at]
-			load, peak = fmt.Sprintf("%.0f", seen.Load), fmt.Sprintf("%.0f", seen.Peak)
+			load, peak = describeRate(seen.Load), describeRate(seen.Peak)
 			if !seen.FullAt.IsZero() {
 				note = fmt.Sprintf("out of %s at %s", seen.FullOf, seen.FullAt.Format(time.RFC3339))
 			}
@@ -55,7 +55,7 @@ func writeStatus(w io.Writer, status api.Status) {
 		fmt.Fprint(w, "\nHOT KEY\tNODE\tREADS/S\tWRITES/S\n")
 	}
 	for _, key := range outlook.HotKeys[:min(len(outlook.HotKeys), hotKeysShown)] {
-		fmt.Fprintf(w, "%s\t%s\t%.0f\t%.0f\n", plain(key.Key), key.Node, key.Reads, key.Writes)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", plain(key.Key), key.Node, describeRate(key.Reads), describeRate(key.Writes))
 	}
 	if len(status.Moves) > 0 {
 		fmt.Fprint(w, "\nMoves:\n")

@@ -41,15 +41,16 @@ type Move struct {
 	Transfer
 	Phase   Phase   `json:"phase"`
 	Outcome Outcome `json:"outcome,omitempty"`
-	// Reason says why the move, or its rollback, was aborted.
+	// Reason says why the move, or its rollback, was aborted, or why a migrator rolled it back.
 	Reason string `json:"reason,omitempty"`
 	// Trouble says what is holding the move up in this phase.
 	Trouble string `json:"trouble,omitempty"`
 	// Switches counts the changes of owner: one for the move, and one more for a rollback.
 	Switches int `json:"switches,omitempty"`
-	// Seal is the claim under which the last switch was made.
-	Seal int64 `json:"seal,omitempty"`
-	// Forced rollbacks take the copy as it is, without reading the owner.
+	// Seal is the claim under which the last switch was made, and Run the run of the node that it was made to.
+	Seal int64  `json:"seal,omitempty"`
+	Run  string `json:"run,omitempty"`
+	// Forced rollbacks take the copy as it is, if the owner is dead or has lost its data.
 	Forced bool `json:"forced,omitempty"`
 
 	// Last is the offset of the move's latest record, which its next record must name.
@@ -85,6 +86,9 @@ func (m *Move) Transferring() bool { return slices.Contains(transferring, m.Phas
 
 // RollingBack reports whether the move is on its way to undo a switch.
 func (m *Move) RollingBack() bool { return m.Switches > 0 && m.Transferring() }
+
+// KeepsCopy reports whether the move has switched, and its former owner's copy is still to be had.
+func (m *Move) KeepsCopy() bool { return m.Switches > 0 && m.Outcome == "" }
 
 // AtTarget reports whether To owns the slots.
 func (m *Move) AtTarget() bool { return m.Switches%2 == 1 }
@@ -134,7 +138,7 @@ func (m *Move) abort(reason string, at time.Time) {
 	switch {
 	case m.RollingBack():
 		// Not to cleaning: if the owner's failure is the reason, the copy is all that is left.
-		m.Reason, m.Forced, m.Claim = "rollback failed: "+reason, false, 0
+		m.Reason, m.Forced, m.Claim = RollbackFailed+reason, false, 0
 		m.enter(Switched, at)
 	case m.Phase == Planned:
 		m.enter(Done, at) // nothing on the target is this move's to delete
@@ -171,6 +175,8 @@ var steps = map[Kind]step{
 // Reasons for an abort that more than one package gives or looks for.
 const (
 	OverdueFreeze = "the freeze outlived its deadline"
+	// RollbackFailed is followed by why.
+	RollbackFailed = "rollback failed: "
 	// CancelledBy is followed by who.
 	CancelledBy = "cancelled by "
 )
@@ -206,10 +212,10 @@ func (s *State) advance(offset int64, r Record, step step) error {
 		s.Nodes = slices.Clone(s.Nodes)
 		s.Nodes[s.NodeIndex(m.Owner())].Fence = s.Epoch + 1
 	case KindSwitch:
-		m.Switches, m.Seal = m.Switches+1, m.Claim
+		m.Switches, m.Seal, m.Run = m.Switches+1, m.Claim, r.Run
 		s.Placement = s.Placement.Assign(m.Slots, m.Owner())
 	case KindRollback:
-		m.Forced, m.Attempts, m.Reason = r.Forced, 0, ""
+		m.Forced, m.Attempts, m.Reason = r.Forced, 0, r.Reason
 	case KindAbort:
 		m.abort(r.Reason, r.Time)
 	}

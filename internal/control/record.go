@@ -68,6 +68,7 @@ type Record struct {
 	Slots    ring.Ranges `json:"slots,omitempty"`
 	Deadline time.Time   `json:"deadline,omitzero"`
 	Forced   bool        `json:"forced,omitempty"`
+	Run      string      `json:"run,omitempty"`
 	Progress *Progress   `json:"progress,omitempty"`
 }
 

@@ -64,7 +64,9 @@ func (s *story) tell(line string) string {
 			r.Slots, _ = ring.ParseRanges(args[1])
 			args = args[1:]
 		}
-		r.Reason = strings.Join(args[1:], " ")
+		if r.Reason = strings.Join(args[1:], " "); r.Kind == control.KindSwitch {
+			r.Run = "run"
+		}
 	}
 	return s.apply(r)
 }

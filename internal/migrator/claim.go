@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/store"
@@ -22,23 +20,7 @@ type claim struct {
 }
 
 func claimOf(fleetID string, move *control.Move) claim {
-	token := store.Token{Name: tokenName(fleetID, move.ID), Value: strconv.FormatInt(move.Claim, 10)}
-	return claim{move: move.ID, offset: move.Claim, token: token}
-}
-
-func tokenName(fleetID, move string) string { return "v1/" + fleetID + "/" + move }
-
-// moveOfToken returns the move that one of this fleet's tokens or seals is for.
-func moveOfToken(fleetID string, token store.Token) (move string, ours bool) {
-	rest, ours := strings.CutPrefix(token.Name, tokenName(fleetID, ""))
-	move, _, _ = strings.Cut(rest, "/")
-	return move, ours
-}
-
-// sealOf returns the token that a migrator writes last before a switch. A node that has it has
-// the whole copy, even after a restart from disk or the promotion of a replica.
-func sealOf(fleetID, move string, claim int64) store.Token {
-	return store.Token{Name: fmt.Sprintf("%s/seal/%d", tokenName(fleetID, move), claim), Value: "sealed"}
+	return claim{move: move.ID, offset: move.Claim, token: store.MoveToken(fleetID, move.ID, move.Claim)}
 }
 
 func (m *Migrator) append(ctx context.Context, r control.Record) (*control.State, error) {

@@ -32,6 +32,12 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	if n.first.Replica {
 		return fmt.Errorf("node %s %w", holder, n.first.Unfit())
 	}
+	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
+	if slices.ContainsFunc(moves, func(m *control.Move) bool { return m.Forced }) {
+		if err := j.fence(ctx, n, j.Control.State()); err != nil {
+			return err
+		}
+	}
 	for _, move := range moves {
 		c, err := j.claim(ctx, move)
 		if err == nil {

@@ -10,25 +10,22 @@ import (
 	"github.com/foreshard/foreshard/internal/store"
 )
 
-const (
-	// keepEvery is how often markers and tokens are looked after.
-	keepEvery = 2 * time.Second
-	fencePoll = 500 * time.Microsecond
-)
+const fencePoll = 500 * time.Microsecond
 
-// fence returns once no router can reach the node with a command routed before frozen.
+// fence returns once no router can reach the node with a command routed before its fence in state.
 // A router that connects from now on reads the marker; one that is connected shows by its
 // name that all its earlier commands have run, or is killed.
-func (m *Migrator) fence(ctx context.Context, n *node, frozen *control.State) error {
-	if err := m.raiseMarker(ctx, n, frozen); err != nil {
+func (m *Migrator) fence(ctx context.Context, n *node, state *control.State) error {
+	if err := m.raiseMarker(ctx, n, state); err != nil {
 		return err
 	}
+	member, _ := state.Node(n.name)
 	began := m.Clock.Now()
 	for {
 		clients, err := n.Clients(ctx)
 		stragglers := slices.DeleteFunc(clients, func(c store.Client) bool {
-			epoch, isRouter := c.RouterEpoch(frozen.FleetID)
-			return !isRouter || epoch >= frozen.Epoch
+			epoch, isRouter := c.RouterEpoch(state.FleetID)
+			return !isRouter || epoch >= member.Fence
 		})
 		if err != nil || len(stragglers) == 0 {
 			return err
@@ -88,55 +85,4 @@ func (m *Migrator) unique() string {
 	defer m.mu.Unlock()
 	m.serial++
 	return fmt.Sprintf("%s#%d", m.Name, m.serial)
-}
-
-// keepNodes gives new and restarted nodes their marker, without which a router needs Kafka to
-// connect, and removes the tokens that killed migrators have left.
-func (m *Migrator) keepNodes(ctx context.Context) {
-	for ctx.Err() == nil {
-		pause := lookEvery // until there is a fleet, and a part of it to serve
-		for index, member := range m.Control.State().Nodes {
-			if !m.Serves(index) {
-				continue
-			}
-			pause = keepEvery
-			if err := m.keepNode(ctx, member.Name); err != nil {
-				m.Log.Debug("cannot look after a node", "node", member.Name, "error", err)
-			}
-		}
-		m.Clock.Sleep(ctx, pause)
-	}
-}
-
-func (m *Migrator) keepNode(ctx context.Context, name string) error {
-	n, err := m.open(ctx, name)
-	if err != nil {
-		return err
-	}
-	defer n.Close()
-	if err := m.raiseMarker(ctx, n, m.Control.State()); err != nil {
-		return err
-	}
-	return m.revoke(ctx, n, func(id string) bool {
-		move := m.Control.State().Move(id)
-		if move == nil {
-			// Forgotten, or newer than what has been read so far.
-			state, err := m.Control.Sync(ctx)
-			return err == nil && state.Move(id) == nil
-		}
-		return !move.Active()
-	})
-}
-
-// revoke removes from the node the tokens and seals of the moves that have ended.
-func (m *Migrator) revoke(ctx context.Context, n *node, ended func(move string) bool) error {
-	tokens, err := n.Tokens(ctx)
-	for _, token := range tokens {
-		if move, ours := moveOfToken(m.Control.State().FleetID, token); ours && ended(move) {
-			if err := n.Revoke(ctx, token); err != nil {
-				return err
-			}
-		}
-	}
-	return err
 }

@@ -8,8 +8,11 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/internal/testenv/redistest"
+	"github.com/foreshard/foreshard/pkg/events"
 )
 
 func TestTheDrainWaitsForALateInvalidation(t *testing.T) {
@@ -26,7 +29,8 @@ func TestAGapInTheChangesStartsTheCopyAgain(t *testing.T) {
 	// A swap says nothing to watchers. What it puts away is deleted, since a move allows one database.
 	const swap = "SWAPDB 0 1\nEVAL redis.call('SELECT',1)redis.call('DEL','old','__foreshard:tokens','__foreshard:marker') 0"
 	for name, gap := range map[string]func(*fleet){
-		"the watcher is cut":    func(f *fleet) { f.a.Script("CLIENT KILL TYPE normal") },
+		"the watcher is cut":    func(f *fleet) { f.a.Script("CLIENT KILL TYPE pubsub") },
+		"the others are cut":    func(f *fleet) { f.a.Script("CLIENT KILL TYPE normal") },
 		"the source is flushed": func(f *fleet) { f.a.Script("FLUSHALL") },
 		"the source is swapped": func(f *fleet) { f.a.Script(swap) },
 		"the target is flushed": func(f *fleet) { f.b.Script("FLUSHALL") },
@@ -67,15 +71,22 @@ func TestOnlyTheRouterThatLagsIsKilled(t *testing.T) {
 	f.ok(bystander.Ping(t.Context()).Err())
 }
 
+// An announcer says when a proxy is about to route a command.
+type announcer chan struct{}
+
+func (a announcer) Record(events.Event)          { a <- struct{}{} }
+func (a announcer) RecordRequest([]events.Event) {}
+
 func TestARouterCanStartInsideAFreeze(t *testing.T) {
 	f := newFleet(t)
 	f.client.Must("SET", "n", "1")
 	beforeSwitch, answer := f.before(control.KindSwitch), make(chan int64)
 	id := f.move()
 	beforeSwitch.meanwhile(func() {
-		newcomer := f.startProxy(f.nodes)
-		f.answers(newcomer, "PONG", "PING")
+		read := make(announcer)
+		newcomer := redistest.Connect(t, redistest.Proxy(t, proxy.World{Control: f.log, Nodes: f.nodes, Events: read}))
 		go func() { answer <- newcomer.Incr(t.Context(), "n").Val() }()
+		<-read
 	})
 	if got := <-answer; got != 2 {
 		t.Errorf("the held INCR answered %d", got)
@@ -128,6 +139,49 @@ func TestAMigratorThatWakesUpLateCanWriteNothing(t *testing.T) {
 		t.Errorf("the late write: %v", err)
 	}
 	f.answers(f.client, "new", "GET", "k")
+}
+
+func TestAWatcherThatStopsReadingIsDroppedBeforeItFillsTheNode(t *testing.T) {
+	for _, withMigrator := range []bool{false, true} {
+		f, stuck := newFleet(t), make(chan struct{})
+		watcher, err := f.nodes.Watch(t.Context(), f.servers["a"].Addr, func(string) bool { <-stuck; return true })
+		f.ok(err)
+		t.Cleanup(func() { close(stuck); watcher.Close() })
+		// The node's own limit is 32 MiB, and the sockets hold some.
+		megabytes := 60
+		if withMigrator {
+			megabytes = 25
+			f.startMigrator()
+		}
+		for range megabytes {
+			f.a.Must("INCR", strings.Repeat("k", 1<<20))
+		}
+		testenv.Eventually(t, func() error {
+			if strings.Contains(f.a.Must("CLIENT", "LIST"), store.WatcherName) {
+				return errors.New("the watcher is still there")
+			}
+			return nil
+		})
+		if withMigrator && strings.Contains(f.servers["a"].Output(), "output buffer limits") {
+			t.Error("it was left to the node")
+		}
+	}
+}
+
+func TestATargetThatDiesAtTheLastMomentGetsNoWrite(t *testing.T) {
+	f := newFleet(t)
+	f.client.Must("SET", "n", 41)
+	beforeSwitch, beforeRescue := f.before(control.KindSwitch), f.before(control.KindRollback)
+	id := f.move()
+	beforeSwitch.meanwhile(f.servers["b"].Restart)
+	beforeRescue.meanwhile(func() {
+		if err := f.client.Incr(t.Context(), "n").Err(); err == nil || !strings.HasPrefix(err.Error(), "TRYAGAIN") {
+			t.Errorf("a write to the empty owner: %v", err)
+		}
+	})
+	f.ends(id, control.RolledBack, "node b restarted without its keys")
+	f.answers(f.client, "42", "INCR", "n")
+	f.holds(f.b)
 }
 
 func TestADeadTargetAbortsTheMoveAndIsCleanedWhenItReturns(t *testing.T) {

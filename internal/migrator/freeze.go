@@ -1,6 +1,7 @@
 package migrator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +20,7 @@ const maxRounds = 10
 // time, so that each freeze is short.
 func (j *job) shadowAndSwitch(ctx context.Context) error {
 	atLeast := j.cfg.Shadow
-	if j.rollingBack() {
+	if j.back {
 		atLeast = 0
 	}
 	err := j.shadow(ctx, atLeast)
@@ -56,7 +57,10 @@ func (j *job) cutOver(ctx context.Context, l *leg) error {
 		if err := j.fence(ctx, j.owner, frozen); err != nil {
 			return fmt.Errorf("fencing node %s: %w", j.owner.name, err)
 		}
-		return j.lastCopy(ctx, l)
+		if err := j.lastCopy(ctx, l); err != nil {
+			return err
+		}
+		return j.seal(ctx, l.claim, j.owner)
 	})
 	if err != nil {
 		back.Close()
@@ -84,25 +88,32 @@ func (m *Migrator) freezeAndSwitch(
 	if err := settle(ctx, frozen); err != nil {
 		return nil, err
 	}
-	if err := m.seal(ctx, c, heir); err != nil {
+	if err := cmp.Or(m.seal(ctx, c, heir), m.checkHeir(ctx, heir)); err != nil {
 		return nil, fmt.Errorf("node %s: %w", heir.name, err)
 	}
-	switched, err := m.step(ctx, c, control.KindSwitch, nil)
+	switched, err := m.step(ctx, c, control.KindSwitch, func(r *control.Record) { r.Run = heir.first.RunID })
 	if err != nil {
 		return nil, err
 	}
 	return switched.Move(c.move), nil
 }
 
-// seal marks the copy as whole, and then makes sure that it was: a flush would have taken the
-// token, and an eviction been counted.
-func (m *Migrator) seal(ctx context.Context, c claim, heir *node) error {
-	if err := heir.Grant(ctx, sealOf(m.Control.State().FleetID, c.move, c.offset)); err != nil {
+// seal marks the node's keys as whole, and then makes sure that they were: a flush would have taken the token.
+func (m *Migrator) seal(ctx context.Context, c claim, n *node) error {
+	move, err := m.claimed(c)
+	if err != nil {
 		return err
 	}
-	if _, err := heir.Read(ctx, c.token, nil, 0, 0); err != nil {
+	seal := store.Seal(m.Control.State().FleetID, c.move, c.offset, move.Switches+1)
+	if err := n.Grant(ctx, seal); err != nil {
 		return err
 	}
+	_, err = n.Read(ctx, c.token, nil, 0, 0)
+	return err
+}
+
+// checkHeir is the last look at a node before it is handed the slots.
+func (m *Migrator) checkHeir(ctx context.Context, heir *node) error {
 	if err := m.measure(ctx, heir); err != nil {
 		return err
 	}
@@ -185,7 +196,7 @@ func (j *job) fitQuietKeys(ctx context.Context, l *leg) error {
 
 // postpone hands some of l's slots to a new leg.
 func (j *job) postpone(ctx context.Context, l *leg, slots ring.Ranges) error {
-	if j.rollingBack() {
+	if j.back {
 		return hopelessf("its streams have grown past --freeze-bytes: `foreshard move` can take the slots back in parts")
 	}
 	quiet, pending := maps.Clone(l.quiet), l.pending

@@ -22,23 +22,29 @@ type trail struct {
 
 // grace sees a switched move through to its cleaning or its rollback.
 func (m *Migrator) grace(ctx context.Context, id string, t *trail) {
+	unmirrored := errors.New("changes since the switch were not followed")
 	if t != nil {
-		if err := m.mirrorBack(ctx, t); err != nil && !errors.Is(err, errLost) {
-			m.reportTrouble(ctx, id, fmt.Errorf("the copy is no longer mirrored, so a rollback would copy again: %w", err))
+		if unmirrored = m.mirrorBack(ctx, t); errors.Is(unmirrored, errLost) {
+			return
 		}
 	}
+	var nextLook time.Time
 	for state := m.Control.State(); ctx.Err() == nil; state = m.Control.Wait(ctx, state, lookEvery) {
 		move := state.Move(id)
 		if move == nil || move.Phase != control.Switched || !m.Serves(state.NodeIndex(move.From)) {
 			return
 		}
-		if !m.graceIsOver(move) {
+		if m.Clock.Now().Before(nextLook) {
 			continue
 		}
-		if err := m.release(ctx, move); err != nil && !control.Refused(err) {
-			m.reportTrouble(ctx, id, err)
-			m.Clock.Sleep(ctx, ownerRetry)
+		err := m.lookAtOwner(ctx, move)
+		if err == nil && unmirrored != nil && !m.graceIsOver(move) {
+			err = fmt.Errorf("the copy is no longer mirrored, so a rollback would copy again: %w", unmirrored)
 		}
+		if err != nil && !control.Refused(err) {
+			m.reportTrouble(ctx, id, err)
+		}
+		nextLook = m.Clock.Now().Add(min(ownerRetry, max(m.cfg.Grace, lookEvery)))
 	}
 }
 
@@ -47,17 +53,22 @@ func (m *Migrator) graceIsOver(move *control.Move) bool {
 	return !move.AtTarget() || !m.Control.State().Paused && m.Clock.Now().Sub(move.Since) >= m.cfg.Grace
 }
 
-// release gives up the copy, but not while it may be the only one.
-func (m *Migrator) release(ctx context.Context, move *control.Move) error {
+// lookAtOwner gives up the copy when its time is over, but not while it may be the only one.
+func (m *Migrator) lookAtOwner(ctx context.Context, move *control.Move) error {
 	owner, err := m.open(ctx, move.Owner())
 	if err != nil {
 		return fmt.Errorf("the copy on %s is kept until the owner answers: %w", move.Copy(), err)
 	}
 	defer owner.Close()
 	if err := m.checkSeal(ctx, owner, move); err != nil {
+		if errors.As(err, &hopeless{}) && m.rescue(ctx, owner, move) {
+			return nil
+		}
 		return err
 	}
-	_, err = m.append(ctx, move.Step(control.KindClean))
+	if m.graceIsOver(move) {
+		_, err = m.append(ctx, move.Step(control.KindClean))
+	}
 	return err
 }
 
@@ -65,7 +76,7 @@ func (m *Migrator) release(ctx context.Context, move *control.Move) error {
 // asked for, the copy is there already, and only has to be verified.
 func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 	j := m.newJob()
-	j.watcher = t.watcher
+	j.watcher, j.back = t.watcher, true
 	defer j.close()
 	move, err := m.claimed(t.claim)
 	if err != nil || m.graceIsOver(move) {
@@ -80,13 +91,15 @@ func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 		return err
 	}
 	for move.Phase == control.Switched && !m.graceIsOver(move) {
+		began := m.Clock.Now()
 		if err := j.collect(); err != nil {
 			return err
 		}
 		if _, err := j.flush(ctx, l); err != nil {
 			return err
 		}
-		if m.Clock.Sleep(ctx, mirrorEvery); ctx.Err() != nil {
+		// A fifth of the time at most, so that a large key which keeps changing does not block both nodes.
+		if m.Clock.Sleep(ctx, min(max(mirrorEvery, 4*m.Clock.Now().Sub(began)), ownerRetry)); ctx.Err() != nil {
 			return ctx.Err()
 		}
 		if move, err = m.claimed(t.claim); err != nil {
@@ -102,37 +115,4 @@ func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 		return errLost
 	}
 	return nil
-}
-
-// forceBack returns the slots to the copy as it is, because the owner is dead or has lost its data.
-func (m *Migrator) forceBack(ctx context.Context, move *control.Move) {
-	c, ok := m.claimTransfer(ctx, move)
-	if !ok {
-		return
-	}
-	heir, err := m.open(ctx, move.Copy())
-	if err != nil {
-		m.giveUp(ctx, c, err)
-		return
-	}
-	defer heir.Close()
-	// A dead owner needs no fence: when it is back, routers find its marker void.
-	owner, ownerErr := m.open(ctx, move.Owner())
-	if ownerErr == nil {
-		defer owner.Close()
-	}
-	if err = m.arm(ctx, c, heir); err == nil {
-		_, err = m.step(ctx, c, control.KindShadow, nil)
-	}
-	if err == nil {
-		_, err = m.freezeAndSwitch(ctx, c, heir, func(ctx context.Context, frozen *control.State) error {
-			if owner == nil {
-				return nil
-			}
-			return m.fence(ctx, owner, frozen)
-		})
-	}
-	if err != nil {
-		m.giveUp(ctx, c, err)
-	}
 }

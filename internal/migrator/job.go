@@ -21,6 +21,8 @@ type job struct {
 	nodes   []*node // every connection, the owner's too
 	legs    []*leg
 	backoff backoff
+	// back is whether the job copies to a former owner. It then has one leg.
+	back bool
 
 	began time.Time
 	// passBegan is when the copy or the verification that is under way did.
@@ -135,15 +137,6 @@ func (j *job) keysOf(l *leg, keys []string) []string {
 	return own
 }
 
-// rollingBack reports whether every leg undoes a switch.
-func (j *job) rollingBack() bool {
-	state := j.Control.State()
-	return !slices.ContainsFunc(j.legs, func(l *leg) bool {
-		move := state.Move(l.move)
-		return move == nil || !move.RollingBack()
-	})
-}
-
 // allSlots returns the slots of every leg.
 func (j *job) allSlots() ring.Ranges {
 	var slots ring.Ranges
@@ -175,7 +168,7 @@ func (j *job) leaveSlot(ctx context.Context, l *leg, key string, why error) erro
 	if err != nil {
 		return err
 	}
-	if l.slots.Len() == 1 || move.Switches > 0 || move.Phase == control.Frozen {
+	if l.slots.Len() == 1 || j.back || move.Phase == control.Frozen {
 		return hopeless{why}
 	}
 	j.Log.Warn("leaving a slot where it is", "id", l.move, "slot", j.slotOf(key), "reason", why)

@@ -51,7 +51,7 @@ func TestTheDocumentedACLsAreEnough(t *testing.T) {
 
 		f.a.Must("SET", "stray", "1")
 		auditor := audit.Auditor{Nodes: f.nodes, State: f.log.Sync, Adopt: true}
-		if report, err := auditor.Check(t.Context(), f.log.State().Nodes[0]); report.Moved != 1 || err != nil {
+		if report, err := auditor.Check(t.Context(), f.log.State().Nodes[0]); report.Fixed != 1 || err != nil {
 			t.Errorf("adopting a key: %+v, %v", report, err)
 		}
 		f.answers(f.a, "[]", "ACL", "LOG")

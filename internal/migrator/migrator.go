@@ -85,7 +85,7 @@ func (m *Migrator) dispatch(ctx context.Context) {
 			m.start([]*control.Move{move}, func(func()) { m.grace(ctx, move.ID, nil) })
 			continue
 		case move.Forced && move.RollingBack():
-			m.start([]*control.Move{move}, func(func()) { m.forceBack(ctx, move) })
+			m.start([]*control.Move{move}, func(release func()) { m.forceBack(ctx, move, release) })
 			continue
 		case move.RollingBack():
 			need.rollback = move.ID

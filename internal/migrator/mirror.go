@@ -190,4 +190,4 @@ func (j *job) idle(ctx context.Context, d time.Duration) error {
 }
 
 // paused reports whether the job must wait. A rollback never does: it is what an operator pauses for.
-func (j *job) paused() bool { return j.Control.State().Paused && !j.rollingBack() }
+func (j *job) paused() bool { return j.Control.State().Paused && !j.back }

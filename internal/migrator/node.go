@@ -3,6 +3,7 @@ package migrator
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -100,11 +101,14 @@ func (m *Migrator) checkClocks(ctx context.Context, a, b *node) error {
 
 // checkRoom makes sure that the node takes so many more bytes. A full node may answer OK and
 // evict, the copy's keys and its own alike.
-func (m *Migrator) checkRoom(ctx context.Context, n *node, bytes int) error {
-	if n.latest.MaxMemory > 0 || m.Clock.Now().Sub(n.measured) > statsLife {
-		if err := m.measure(ctx, n); err != nil {
+func (j *job) checkRoom(ctx context.Context, n *node, bytes int) error {
+	if n.latest.MaxMemory > 0 || j.Clock.Now().Sub(n.measured) > statsLife {
+		if err := j.measure(ctx, n); err != nil {
 			return err
 		}
+	}
+	if j.back {
+		bytes -= int(n.latest.Reserve()) // it had these keys before, and may have given them up for lack of room
 	}
 	if !n.latest.HasRoomFor(bytes) {
 		return fmt.Errorf("node %s would run %w: it uses %d of its %d bytes", n.name, store.ErrFull, n.latest.UsedMemory, n.latest.MaxMemory)
@@ -119,17 +123,15 @@ func (n *node) checkEvictions() error {
 	return nil
 }
 
-// checkSeal makes sure that the owner of a switched move still has what it was given.
+// sealed reports whether one of a switched move's nodes still has what it had at the switch.
+func (m *Migrator) sealed(ctx context.Context, n *node, move *control.Move) (bool, error) {
+	tokens, err := n.Tokens(ctx)
+	return slices.Contains(tokens, store.Seal(m.Control.State().FleetID, move.ID, move.Seal, move.Switches)), err
+}
+
 func (m *Migrator) checkSeal(ctx context.Context, owner *node, move *control.Move) error {
-	tokens, err := owner.Tokens(ctx)
-	if err != nil {
+	if sealed, err := m.sealed(ctx, owner, move); sealed || err != nil {
 		return err
-	}
-	seal := sealOf(m.Control.State().FleetID, move.ID, move.Seal)
-	for _, token := range tokens {
-		if token == seal {
-			return nil
-		}
 	}
 	return hopelessf("node %[1]s has lost data since the switch, so the copy on %[2]s is kept: "+
 		"`foreshard rollback --force %[3]s` returns to that copy, `foreshard finish %[3]s` deletes it",

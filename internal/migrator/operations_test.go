@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/store"
 	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -56,8 +57,8 @@ func TestTheCopyOutlivesAnOwnerThatLostItsData(t *testing.T) {
 	f, id, kill := switched(t)
 	f.client.Must("INCR", "n")
 	testenv.Eventually(t, func() error { return has(f.a, "n", "2") })
-	f.servers["b"].Restart()
 	kill()
+	f.b.Must("FLUSHALL")
 	f.cfg.Grace = 0
 	f.startMigrator()
 	f.awaitTrouble(id, "node b has lost data")
@@ -73,6 +74,70 @@ func TestTheCopyOutlivesAnOwnerThatLostItsData(t *testing.T) {
 	f.ok(err)
 	f.ends(id, control.RolledBack)
 	f.answers(f.client, "[2 1]", "MGET", "n", "doomed")
+}
+
+func TestAForcedRollbackFromAnOwnerThatIsWellLosesNothing(t *testing.T) {
+	f, id, kill := switched(t)
+	kill()
+	f.client.Must("INCR", "n")
+	f.startMigrator()
+	f.awaitTrouble(id, "no longer mirrored")
+	_, err := f.operator.Rollback(t.Context(), id, true)
+	f.ok(err)
+	f.ends(id, control.RolledBack)
+	f.answers(f.client, "2", "GET", "n")
+}
+
+func TestAForcedRollbackNeedsACopy(t *testing.T) {
+	f, id, _ := switched(t)
+	f.servers["a"].Restart()
+	f.servers["b"].Kill()
+	if removal, err := f.operator.RemoveNode(t.Context(), "b", nil); err != nil || len(removal.Salvageable) != 0 {
+		t.Errorf("asking to remove the dead owner: %+v, %v", removal, err)
+	}
+	_, err := f.operator.Rollback(t.Context(), id, true)
+	f.ok(err)
+	f.await(id, func(m *control.Move) bool {
+		return m.Owner() == "b" && strings.Contains(m.Reason, "node a has lost its copy")
+	})
+}
+
+func TestAnOwnerThatOnlyHungIsFencedWhenItIsBack(t *testing.T) {
+	f, id, kill := switched(t)
+	kill()
+	state, straggler := f.log.State(), f.b.Conn()
+	f.ok(straggler.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
+	f.b.Must("CONFIG", "SET", "requirepass", "shuts out new connections only")
+	f.cfg.FenceWait = time.Millisecond
+	f.startMigrator()
+	_, err := f.operator.Rollback(t.Context(), id, true)
+	f.ok(err)
+	f.awaitPhase(id, control.Cleaning)
+
+	f.ok(straggler.ConfigSet(t.Context(), "requirepass", "").Err())
+	f.ends(id, control.RolledBack)
+	if err := straggler.Set(t.Context(), "late", "write", 0).Err(); err == nil {
+		t.Error("a router that missed the rollback can still write to the old owner")
+	}
+}
+
+func TestAMoveOffANearlyFullNodeCanBeRolledBack(t *testing.T) {
+	f := newFleet(t)
+	f.cfg.Grace = time.Hour
+	f.client.Fill("k", 300, 100000)
+	conn, err := f.nodes.Open(t.Context(), f.servers["a"].Addr)
+	f.ok(err)
+	defer conn.Close()
+	id := f.move()
+	f.awaitPhase(id, control.Switched)
+	stats, err := conn.Stats(t.Context())
+	f.ok(err)
+	f.a.Must("CONFIG", "SET", "maxmemory", stats.UsedMemory*104/100)
+	f.client.Must("SET", "k0", "short")
+	_, err = f.operator.Rollback(t.Context(), id, false)
+	f.ok(err)
+	f.ends(id, control.RolledBack)
+	f.answers(f.a, "short", "GET", "k0")
 }
 
 func TestAForcedRollbackNeedsNoOwner(t *testing.T) {
@@ -103,6 +168,15 @@ func TestRemovingADeadOwnerLeavesItsHeirNoStaleCopy(t *testing.T) {
 	f.ends(id, control.Moved)
 	f.holds(f.a)
 	f.answers(f.client, "1", "INCR", "n")
+}
+
+func TestAnHeirWithStaleKeysIsRefused(t *testing.T) {
+	f := newFleet(t)
+	f.b.Must("SET", "deleted long ago", 1)
+	f.servers["a"].Kill()
+	if _, err := f.operator.RemoveNode(t.Context(), "a", everySlot); err == nil || !strings.Contains(err.Error(), "adopt --discard") {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestAPausedMoveKeepsMirroringAndDoesNotSwitch(t *testing.T) {

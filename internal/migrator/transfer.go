@@ -12,6 +12,7 @@ import (
 func (m *Migrator) transfer(ctx context.Context, owner string, moves []*control.Move, release func()) {
 	j := m.newJob()
 	defer j.close()
+	j.back = moves[0].RollingBack()
 	for _, move := range moves {
 		if c, ok := m.claimTransfer(ctx, move); ok {
 			j.add(c, move.Slots).begun = move.Phase != control.Planned
@@ -65,7 +66,7 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 		if err := j.checkPair(ctx, j.owner, l.copy); err != nil {
 			return err
 		}
-		if move.RollingBack() {
+		if j.back {
 			if err := j.checkSeal(ctx, j.owner, move); err != nil {
 				return err
 			}

@@ -47,12 +47,7 @@ func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node,
 }
 
 func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) error {
-	conn, err := dialer.Open(ctx, node.Addr)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	marker, err := conn.Marker(ctx)
+	marker, err := markerOf(ctx, dialer, node.Addr)
 	if err != nil || marker.Value == "" {
 		return err
 	}
@@ -100,6 +95,15 @@ func statsOf(ctx context.Context, dialer store.Dialer, addr string) (store.Stats
 	}
 	defer conn.Close()
 	return conn.Stats(ctx)
+}
+
+func markerOf(ctx context.Context, dialer store.Dialer, addr string) (store.Marker, error) {
+	conn, err := dialer.Open(ctx, addr)
+	if err != nil {
+		return store.Marker{}, err
+	}
+	defer conn.Close()
+	return conn.Marker(ctx)
 }
 
 // inspect refuses a node that cannot be reached, or cannot be in a fleet.

@@ -59,13 +59,13 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 }
 
 // Rollback turns round those moves of id that are in their grace period, and returns their ids.
-// A forced one returns to the copy as it is, and loses what was not mirrored to it.
+// Where the owner is dead or has lost its data, a forced one returns to the copy as it is.
 func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]string, error) {
 	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
 		r := m.Step(control.KindRollback)
 		r.Forced = forced
 		switch {
-		case m.Phase == control.Switched && (m.AtTarget() || forced):
+		case m.Phase == control.Switched && (m.AtTarget() || forced && m.Trouble != ""):
 			return r, nil
 		case m.RollingBack() || m.Switches > 0 && !m.AtTarget():
 			return r, refusef("move %s is being rolled back, or has been", m.ID)

@@ -156,12 +156,7 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 }
 
 func (o Operator) checkLineage(ctx context.Context, state *control.State, node control.Node) error {
-	conn, err := o.Nodes.Open(ctx, node.Addr)
-	if err != nil {
-		return control.Refusal{Cause: err}
-	}
-	defer conn.Close()
-	if marker, err := conn.Marker(ctx); err != nil {
+	if marker, err := markerOf(ctx, o.Nodes, node.Addr); err != nil {
 		return control.Refusal{Cause: err}
 	} else if !marker.From(state.FleetID) {
 		return refusef("the server at %s has not replicated from this fleet, so %s's keys would be lost", node.Addr, node.Name)

@@ -2,6 +2,8 @@ package operate
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -34,22 +36,28 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 		return Removal{}, err
 	}
 	fleet := o.survey(ctx, state)
-	removal, err := o.removalOf(state, name, fleet)
+	removal, err := o.removalOf(ctx, state, name, fleet)
 	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
 	}
 	if state, err = o.endMovesFrom(ctx, state, name); err != nil {
 		return removal, err
 	}
-	if removal, err = o.removalOf(state, name, fleet); err != nil || removal.Lost.String() != confirmed.String() {
+	if removal, err = o.removalOf(ctx, state, name, fleet); err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
+	}
+	for _, heir := range removal.Heirs {
+		node, _ := state.Node(heir.To)
+		if err := o.checkKeys(ctx, state, node, spotCheckKeys); err != nil {
+			return removal, fmt.Errorf("%w. Stale ones must not come back to life: see `foreshard adopt --discard`", err)
+		}
 	}
 	_, err = o.append(ctx, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}, Heirs: removal.Heirs})
 	removal.Removed = err == nil
 	return removal, err
 }
 
-func (o Operator) removalOf(state *control.State, name string, fleet map[string]store.Stats) (Removal, error) {
+func (o Operator) removalOf(ctx context.Context, state *control.State, name string, fleet map[string]store.Stats) (Removal, error) {
 	if _, err := nodeNamed(state, name); err != nil {
 		return Removal{}, err
 	}
@@ -63,7 +71,7 @@ func (o Operator) removalOf(state *control.State, name string, fleet map[string]
 		if alive && move.Touches(name) {
 			return removal, refusef("node %s is in move %s, which is still %s: wait for it, or cancel or finish it", name, move.ID, move.Phase)
 		}
-		if move.Owner() == name && move.Phase == control.Switched {
+		if move.Owner() == name && move.Phase == control.Switched && o.copyIsSealed(ctx, state, move) {
 			removal.Salvageable = append(removal.Salvageable, move.ID)
 		}
 	}
@@ -79,6 +87,12 @@ func (o Operator) removalOf(state *control.State, name string, fleet map[string]
 		return answers
 	})
 	return removal, err
+}
+
+func (o Operator) copyIsSealed(ctx context.Context, state *control.State, move *control.Move) bool {
+	holder, _ := state.Node(move.Copy())
+	marker, _ := markerOf(ctx, o.Nodes, holder.Addr)
+	return slices.Contains(marker.Tokens, store.Seal(state.FleetID, move.ID, move.Seal, move.Switches))
 }
 
 // endMovesFrom has the copies of the node's slots deleted, so that no heir begins with stale keys.

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// bufferSize is also the longest line, as in Redis.
+	// bufferSize is also the longest line of a command, as in Redis.
 	bufferSize = 64 << 10
 	// maxCommand is the most bytes in one command, and maxArgs the most arguments.
 	maxCommand = 512 << 20
@@ -45,13 +45,14 @@ func (r *Reader) reset() {
 }
 
 // line appends a line to the frame, and returns it without its ending.
-func (r *Reader) line() ([]byte, error) {
-	line, err := r.in.ReadSlice('\n')
-	if errors.Is(err, bufio.ErrBufferFull) {
-		return nil, ProtocolError("a line is too long")
+func (r *Reader) line(limit int) ([]byte, error) {
+	for start := len(r.frame); len(r.frame)-start < limit; {
+		part, err := r.in.ReadSlice('\n')
+		if r.frame = append(r.frame, part...); !errors.Is(err, bufio.ErrBufferFull) {
+			return bytes.TrimSuffix(bytes.TrimSuffix(r.frame[start:], []byte("\n")), []byte("\r")), err
+		}
 	}
-	r.frame = append(r.frame, line...)
-	return bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r")), err
+	return nil, ProtocolError("a line is too long")
 }
 
 // body appends n bytes and their line ending. The frame grows as they arrive, not as declared.
@@ -90,7 +91,7 @@ func length(digits []byte) (n int, ok bool) {
 
 // header reads a length that follows the given type byte.
 func (r *Reader) header(kind byte, limit int) (int, error) {
-	line, err := r.line()
+	line, err := r.line(bufferSize)
 	if err != nil {
 		return 0, err
 	}
@@ -147,14 +148,14 @@ func (r *Reader) arrayCommand() error {
 }
 
 func (r *Reader) inlineCommand() error {
-	line, err := r.line()
+	line, err := r.line(bufferSize)
 	if err != nil {
 		return err
 	}
 	if bytes.ContainsAny(line, `"'`) {
 		return ProtocolError("quotes are not supported in inline commands")
 	}
-	words := bytes.FieldsFunc(line, func(c rune) bool { return c == ' ' || c == '\t' })
+	words := bytes.FieldsFunc(bytes.Clone(line), func(c rune) bool { return c == ' ' || c == '\t' })
 	r.frame = AppendArray(r.frame[:0], len(words))
 	for _, word := range words {
 		r.frame = AppendBulk(r.frame, word)
@@ -167,7 +168,7 @@ func (r *Reader) inlineCommand() error {
 func (r *Reader) Reply() ([]byte, error) {
 	r.reset()
 	for pending := 1; pending > 0; pending-- {
-		line, err := r.line()
+		line, err := r.line(maxReply)
 		if err != nil {
 			return nil, err
 		}

@@ -60,6 +60,13 @@ func TestReplies(t *testing.T) {
 	}
 }
 
+func TestAScriptsErrorCanBeLong(t *testing.T) {
+	long := AppendError(nil, strings.Repeat("e", 3*bufferSize))
+	if reply, err := NewReader(bytes.NewReader(long)).Reply(); !bytes.Equal(reply, long) || err != nil {
+		t.Errorf("got %d bytes (%v)", len(reply), err)
+	}
+}
+
 func TestAnErrorStaysOneLine(t *testing.T) {
 	if got := string(AppendError(nil, "ERR a\r\n+OK")); got != "-ERR a  +OK\r\n" {
 		t.Errorf("got %q", got)

@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -26,11 +28,17 @@ var (
 // A link is the router's one connection to a node in one protocol. Its name on the node says
 // that every later command on it was routed at that epoch or after.
 type link struct {
+	node string
+
 	// mu makes one step of the routing check, the naming and the send.
 	mu     sync.Mutex
 	pipe   store.Pipe
 	named  int64
 	closed bool
+	// greeting is what the node said of itself when the pipe was opened.
+	greeting store.Marker
+	// hollow is whether the node, as of the named epoch, may own slots whose keys it has lost.
+	hollow bool
 
 	dialing  sync.Mutex
 	failure  error
@@ -38,7 +46,7 @@ type link struct {
 }
 
 // sendOn sends a command that was routed by state, unless a later epoch has been seen since.
-func (r *Router) sendOn(l *link, state *control.State, command []byte, to store.Receiver) error {
+func (r *Router) sendOn(l *link, state *control.State, slot ring.Slot, command []byte, to store.Receiver) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
@@ -49,7 +57,13 @@ func (r *Router) sendOn(l *link, state *control.State, command []byte, to store.
 	case l.pipe == nil:
 		return errUnconnected
 	}
-	l.name(state)
+	if l.name(state); l.hollow && l.pipe.Err() == nil {
+		for _, move := range l.lostMoves(state) {
+			if move.Slots.Contains(slot) {
+				return fmt.Errorf("it has restarted without the keys of move %s, which node %s still has", move.ID, move.Copy())
+			}
+		}
+	}
 	err := l.pipe.Send(command, to)
 	if err != nil && l.pipe.Err() != nil {
 		l.pipe = nil
@@ -66,9 +80,19 @@ func (r *Router) rename(l *link) {
 
 func (l *link) name(state *control.State) {
 	if l.pipe != nil && l.named < state.Epoch {
-		l.named = state.Epoch
+		l.named, l.hollow = state.Epoch, len(l.lostMoves(state)) > 0
 		_ = l.pipe.Rename(store.RouterName(state.FleetID, state.Epoch)) // it breaks the pipe if it fails
 	}
+}
+
+// lostMoves returns the moves that switched to an earlier run of the node, whose seal it has
+// not kept. It may have died just before the switch; a write to it now would part it from the
+// copy, which has everything.
+func (l *link) lostMoves(state *control.State) []*control.Move {
+	return state.MovesWhere(func(m *control.Move) bool {
+		return m.KeepsCopy() && m.Owner() == l.node && m.Run != l.greeting.RunID &&
+			!slices.Contains(l.greeting.Tokens, store.Seal(state.FleetID, m.ID, m.Seal, m.Switches))
+	})
 }
 
 // connect gives the link a pipe, unless another caller just has.
@@ -103,7 +127,8 @@ func (r *Router) connect(ctx context.Context, l *link, addr string, protocol sto
 		pipe.Close()
 		return errClosed
 	}
-	l.pipe, l.named = pipe, state.Epoch
+	l.pipe, l.named, l.greeting = pipe, state.Epoch, marker
+	l.hollow = len(l.lostMoves(state)) > 0
 	l.name(r.Control.State())
 	return nil
 }

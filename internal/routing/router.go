@@ -89,7 +89,7 @@ func (r *Router) Send(ctx context.Context, slot ring.Slot, protocol store.Protoc
 			}
 			continue
 		}
-		if err := r.sendAt(ctx, state, state.Placement.Owner(slot), protocol, command, to); !errors.Is(err, errRouteAgain) {
+		if err := r.sendAt(ctx, state, state.Placement.Owner(slot), slot, protocol, command, to); !errors.Is(err, errRouteAgain) {
 			return err
 		}
 	}
@@ -98,7 +98,7 @@ func (r *Router) Send(ctx context.Context, slot ring.Slot, protocol store.Protoc
 // SendTo is Send for a command that names no key.
 func (r *Router) SendTo(ctx context.Context, node string, protocol store.Protocol, command []byte, to store.Receiver) error {
 	for {
-		if err := r.sendAt(ctx, r.Control.State(), node, protocol, command, to); !errors.Is(err, errRouteAgain) {
+		if err := r.sendAt(ctx, r.Control.State(), node, noSlot, protocol, command, to); !errors.Is(err, errRouteAgain) {
 			return err
 		}
 	}
@@ -107,7 +107,11 @@ func (r *Router) SendTo(ctx context.Context, node string, protocol store.Protoco
 // errRouteAgain says that the command is unsent, and that the state it was routed by is old.
 var errRouteAgain = errors.New("route again")
 
-func (r *Router) sendAt(ctx context.Context, state *control.State, node string, protocol store.Protocol, command []byte, to store.Receiver) error {
+const noSlot = ring.Slot(ring.MaxSlots)
+
+func (r *Router) sendAt(
+	ctx context.Context, state *control.State, node string, slot ring.Slot, protocol store.Protocol, command []byte, to store.Receiver,
+) error {
 	const maxConnects = 3
 	table := r.tableAt(state)
 	if table.epoch != state.Epoch {
@@ -122,7 +126,7 @@ func (r *Router) sendAt(ctx context.Context, state *control.State, node string, 
 		l = &links.resp3
 	}
 	for connects := 0; ; connects++ {
-		err := r.sendOn(l, state, command, to)
+		err := r.sendOn(l, state, slot, command, to)
 		if errors.Is(err, errUnconnected) && connects < maxConnects {
 			if err = r.connect(ctx, l, links.addr, protocol); err == nil {
 				continue
@@ -153,7 +157,7 @@ func (r *Router) tableAt(state *control.State) *table {
 	for _, node := range state.Nodes {
 		kept := old.byNode[node.Name]
 		if kept == nil || kept.addr != node.Addr {
-			kept = &links{addr: node.Addr}
+			kept = &links{addr: node.Addr, resp2: link{node: node.Name}, resp3: link{node: node.Name}}
 		}
 		if r.closed {
 			kept.close()

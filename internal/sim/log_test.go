@@ -19,11 +19,17 @@ type reader struct {
 
 // commit appends to the log, which is the world's one order of events.
 func (w *world) commit(r control.Record) (*control.State, error) {
+	if move := w.state.Move(r.Move); r.Kind == control.KindSwitch && move != nil && w.chance(20*w.faultiness) {
+		w.restart(move.Copy()) // at the worst moment, which chance alone would seldom find
+	}
 	state, err := control.Apply(w.state, w.state.Next, r)
 	w.state = state
 	w.note("%s %s by %s %s (refused: %v)", r.Kind, r.Move, r.Origin, r.Reason, err)
 	if err == nil {
 		w.seen[r.Kind]++
+		if r.Forced {
+			w.seen["rescue"]++
+		}
 	}
 	for _, a := range w.actors {
 		if l := a.log; !a.dead {

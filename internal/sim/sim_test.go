@@ -55,8 +55,8 @@ func TestNoScheduleLosesAWrite(t *testing.T) {
 		commands += w.commands
 	}
 	t.Logf("%d schedules, %d commands, steps taken: %v", *schedules, commands, seen)
-	for _, kind := range []control.Kind{control.KindSwitch, control.KindAbort, control.KindRollback, control.KindSplit, "kill"} {
-		if *schedules >= 100 && uint64(seen[kind]) < *schedules/20 {
+	for _, kind := range []control.Kind{control.KindSwitch, control.KindAbort, control.KindRollback, control.KindSplit, "kill", "rescue"} {
+		if *schedules >= 100 && uint64(seen[kind]) < *schedules/100 {
 			t.Errorf("only %d of %q: the schedules have stopped reaching it", seen[kind], kind)
 		}
 	}

@@ -29,6 +29,8 @@ func (w *world) operate() {
 	record := w.anyPlan()
 	if active := w.state.Active(); len(active) > 0 && w.chance(0.5) {
 		switch move := pick(w, active); {
+		case move.Phase == control.Switched && w.ownerIsSealed(move) && w.chance(0.2):
+			record = move.Step(control.KindClean)
 		case move.Phase == control.Switched:
 			record = move.Step(control.KindRollback)
 		case w.chance(0.15):
@@ -87,12 +89,16 @@ func (w *world) strike() {
 			marker, _ := conn.Marker(context.Background())
 			_, _ = conn.SwapMarker(context.Background(), marker.Value, "")
 		})
-	case fault == 7 && !w.owns(node):
+	case fault == 7 && !w.owns(node) && !w.inherits(node):
 		w.note("node %s is flushed", node)
 		w.nodes[addrOf(node)].Flush()
 	default:
-		keepData := w.owns(node)
-		w.note("node %s restarts (with its data: %v)", node, keepData)
-		w.nodes[addrOf(node)].Restart(keepData)
+		w.restart(node)
 	}
+}
+
+func (w *world) restart(node string) {
+	keepData := w.owns(node)
+	w.note("node %s restarts (with its data: %v)", node, keepData)
+	w.nodes[addrOf(node)].Restart(keepData)
 }

@@ -232,14 +232,20 @@ func (w *world) tokensOn(node string) (tokens []store.Token) {
 	return tokens
 }
 
-// owns reports whether the node has the only copy of anything, or is about to: the loss of that
-// is for Redis's own replication to survive.
+// owns reports whether the node has the only copy of anything: the loss of that is for Redis's
+// own replication to survive.
 func (w *world) owns(node string) bool {
-	sealed := slices.ContainsFunc(w.tokensOn(node), func(t store.Token) bool { return strings.Contains(t.Name, "/seal/") })
-	return slices.ContainsFunc(tags, func(tag string) bool {
-		frozen := w.state.Frozen(slotOf(tag))
-		return w.state.Placement.Owner(slotOf(tag)) == node || frozen != nil && frozen.Copy() == node && sealed
-	})
+	return slices.ContainsFunc(tags, func(tag string) bool { return w.state.Placement.Owner(slotOf(tag)) == node }) ||
+		slices.ContainsFunc(w.state.Moves, func(m *control.Move) bool { return m.KeepsCopy() && m.Copy() == node && !w.ownerIsSealed(m) })
+}
+
+func (w *world) ownerIsSealed(m *control.Move) bool {
+	return slices.Contains(w.tokensOn(m.Owner()), store.Seal(w.state.FleetID, m.ID, m.Seal, m.Switches))
+}
+
+// inherits reports whether slots are frozen on their way to the node.
+func (w *world) inherits(node string) bool {
+	return slices.ContainsFunc(w.state.Moves, func(m *control.Move) bool { return m.Phase == control.Frozen && m.Copy() == node })
 }
 
 // A meter counts what the control log does not show.

@@ -31,10 +31,33 @@ type Token struct {
 	Name, Value string
 }
 
+// MoveToken returns the token of a claim on a move.
+func MoveToken(fleetID, move string, claim int64) Token {
+	return Token{Name: tokenPrefix(fleetID) + move, Value: strconv.FormatInt(claim, 10)}
+}
+
+// Seal returns the token that a migrator gives both nodes of a move last thing before its nth
+// switch. A node that has it has all that came before, even after a restart from disk or the
+// promotion of a replica.
+func Seal(fleetID, move string, claim int64, n int) Token {
+	return Token{Name: fmt.Sprintf("%s%s/seal/%d/%d", tokenPrefix(fleetID), move, claim, n), Value: "sealed"}
+}
+
+// Move returns the move that one of the fleet's tokens or seals is for.
+func (t Token) Move(fleetID string) (move string, ours bool) {
+	rest, ours := strings.CutPrefix(t.Name, tokenPrefix(fleetID))
+	move, _, _ = strings.Cut(rest, "/")
+	return move, ours
+}
+
+func tokenPrefix(fleetID string) string { return "v1/" + fleetID + "/" }
+
 // A Client is a connection that a node has.
 type Client struct {
 	ID   int64
 	Name string
+	// Buffered is how many bytes the node holds because the client does not read.
+	Buffered int64
 }
 
 // MarkerKey is where a node keeps its marker.
@@ -46,6 +69,8 @@ type Marker struct {
 	Value string
 	// RunID is that of the node as it runs now.
 	RunID string
+	// Tokens are those that the node held when the marker was read.
+	Tokens []Token
 }
 
 // Epoch returns the marker's epoch. It is known only if the marker was written for this fleet

@@ -37,9 +37,11 @@ type Stats struct {
 // HasRoomFor reports whether the node takes so many more bytes and stays clear of its limit,
 // at which it may answer OK and evict.
 func (s Stats) HasRoomFor(bytes int) bool {
-	const usable = 0.95
-	return s.MaxMemory == 0 || float64(s.UsedMemory+int64(bytes)) <= usable*float64(s.MaxMemory)
+	return s.MaxMemory == 0 || s.UsedMemory+int64(bytes) <= s.MaxMemory-s.Reserve()
 }
+
+// Reserve returns the part of the node's limit that new data is to leave free.
+func (s Stats) Reserve() int64 { return s.MaxMemory / 20 }
 
 // Unfit says why the node cannot be in a ring-mode fleet, in words that follow its name.
 func (s Stats) Unfit() error {

@@ -17,6 +17,9 @@ type Watcher interface {
 	Close() error
 }
 
+// WatcherName is the name of a watcher's connection.
+const WatcherName = "foreshard-watcher"
+
 // SignalPrefix and a signal's id make the key that the signal changes.
 const SignalPrefix = OwnPrefix + "signal:"
 

@@ -25,8 +25,9 @@ func TestChangesAreBounded(t *testing.T) {
 
 // Routers and migrators of different releases meet on the nodes.
 func TestNamesOnNodesAreStable(t *testing.T) {
-	got := fmt.Sprintln(MarkerKey, Marker{RunID: "run"}.At("fleet", 7), RouterName("fleet", 7), SignalPrefix)
-	if want := "__foreshard:marker v1/fleet/run/7 foreshard-router/v1/fleet/7 __foreshard:signal:\n"; got != want {
+	got := fmt.Sprintln(MarkerKey, Marker{RunID: "run"}.At("fleet", 7), RouterName("fleet", 7), SignalPrefix, MoveToken("fleet", "p.1", 9), Seal("fleet", "p.1", 9, 1))
+	if want := "__foreshard:marker v1/fleet/run/7 foreshard-router/v1/fleet/7 __foreshard:signal: " +
+		"{v1/fleet/p.1 9} {v1/fleet/p.1/seal/9/1 sealed}\n"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }

@@ -37,7 +37,7 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 			s.env.Log.Info("no move is pending", "paused", len(pending))
 			return errors.Join(failures...)
 		}
-		if time.Since(changed) > stuckAfter && !slices.ContainsFunc(workable, func(m *control.Move) bool { return m.Trouble == "" }) {
+		if time.Since(changed) > stuckAfter && !slices.ContainsFunc(workable, s.progressing) {
 			return errors.Join(append(failures, fmt.Errorf("move %s is stuck: %s", workable[0].ID, workable[0].Trouble))...)
 		}
 		if next := s.env.Control.Wait(ctx, state, time.Second); next != state {
@@ -46,6 +46,11 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 	}
 	// Not the context's error, which would pass for a clean stop.
 	return fmt.Errorf("stopped with %d moves pending", len(pending))
+}
+
+// progressing is true throughout a grace period, which ends by itself whatever is amiss in it.
+func (s *Stage) progressing(m *control.Move) bool {
+	return m.Trouble == "" || m.Phase == control.Switched && time.Since(m.Since) < s.cfg.Grace+stuckAfter
 }
 
 func heldByPause(state *control.State, m *control.Move) bool {

@@ -192,16 +192,19 @@ func (c *conn) Revoke(_ context.Context, token store.Token) error {
 }
 
 func (c *conn) Tokens(context.Context) (tokens []store.Token, err error) {
-	err = c.do(func(n *Node) {
-		for _, name := range slices.Sorted(maps.Keys(n.tokens)) {
-			tokens = append(tokens, store.Token{Name: name, Value: n.tokens[name]})
-		}
-	})
+	err = c.do(func(n *Node) { tokens = n.allTokens() })
 	return tokens, err
 }
 
+func (n *Node) allTokens() (tokens []store.Token) {
+	for _, name := range slices.Sorted(maps.Keys(n.tokens)) {
+		tokens = append(tokens, store.Token{Name: name, Value: n.tokens[name]})
+	}
+	return tokens
+}
+
 func (c *conn) Marker(context.Context) (marker store.Marker, err error) {
-	err = c.do(func(n *Node) { marker = store.Marker{Value: n.marker, RunID: n.runID()} })
+	err = c.do(func(n *Node) { marker = store.Marker{Value: n.marker, RunID: n.runID(), Tokens: n.allTokens()} })
 	return marker, err
 }
 

@@ -138,7 +138,7 @@ func (n *Node) announce(key string) {
 // Subscribe opens a connection that calls notify with each changed key, and with an error once
 // changes are missed. It is called in the order of the changes, and must not use the node.
 func (n *Node) Subscribe(notify func(key string, err error)) (cancel func() error) {
-	c := n.connect("foreshard-watcher", notify)
+	c := n.connect(store.WatcherName, notify)
 	return c.Close
 }
 

@@ -37,7 +37,11 @@ func (c *conn) Marker(ctx context.Context) (store.Marker, error) {
 		return marker, store.Unsupported("%s has no run_id in its INFO", c.addr)
 	}
 	value, err := c.do(ctx, "GET", store.MarkerKey)
+	if err != nil {
+		return marker, err
+	}
 	marker.Value = value.Text()
+	marker.Tokens, err = c.Tokens(ctx)
 	return marker, err
 }
 
@@ -51,8 +55,9 @@ func (c *conn) Clients(ctx context.Context) ([]store.Client, error) {
 	var clients []store.Client
 	for line := range strings.Lines(reply.Text()) {
 		id, _ := strconv.ParseInt(clientField(line, "id"), 10, 64)
+		buffered, _ := strconv.ParseInt(clientField(line, "omem"), 10, 64)
 		if name := clientField(line, "name"); name != "" {
-			clients = append(clients, store.Client{ID: id, Name: name})
+			clients = append(clients, store.Client{ID: id, Name: name, Buffered: buffered})
 		}
 	}
 	return clients, err

@@ -89,7 +89,7 @@ for i = 1, #KEYS - 1 - lasting do
 end`)
 	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`redis.call('UNLINK', unpack(KEYS, 2))`)
 
-	swapScript = newScript("swapping a key", whenRoomy+guarded+put+`
+	swapScript = newScript("swapping a key", evenWhenFull+guarded+put+`
 local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
 if not payload then form, payload = 'dump', redis.call('DUMP', KEYS[2]) end
 if not payload then form, payload = 'gone', '' end

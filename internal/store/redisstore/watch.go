@@ -21,13 +21,17 @@ type watcher struct {
 
 // Watch implements [store.Dialer].
 func (d *dialer) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
-	c, err := d.connect(ctx, addr, store.RESP3, "foreshard-watcher")
+	c, err := d.connect(ctx, addr, store.RESP3, store.WatcherName)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := c.do(ctx, "CLIENT", "TRACKING", "ON", "BCAST"); err != nil {
-		c.Close()
-		return nil, err
+	// A node limits what it buffers for a subscriber, and for no other client. Without that, a
+	// migrator that is stopped would fill the node's memory until it evicts.
+	for _, command := range [][]string{{"SUBSCRIBE", store.OwnPrefix + "watcher"}, {"CLIENT", "TRACKING", "ON", "BCAST"}} {
+		if _, err := c.do(ctx, command...); err != nil {
+			c.Close()
+			return nil, err
+		}
 	}
 	w := &watcher{Changes: store.NewChanges(wanted), conn: c, done: make(chan struct{})}
 	go w.ping()

@@ -267,7 +267,7 @@ func markerKnowsItsRun(f *fixture) {
 		}
 	}
 	_, marker = f.connect("router")
-	if epoch, known := marker.Epoch("fleet"); !known || epoch != 7 {
+	if epoch, known := marker.Epoch("fleet"); !known || epoch != 7 || !slices.Equal(marker.Tokens, []store.Token{f.token}) {
 		f.Errorf("a router reads %+v", marker)
 	}
 	if _, known := marker.Epoch("flee"); known {
