@@ -37,4 +37,4 @@ $(LINT):
 
 $(PYTHON_TOOLS):
 	python3 -m venv $@
-	$@/bin/pip install --quiet ruff mypy || { rm -r $@; exit 1; }
+	$@/bin/pip install --quiet ruff==0.17.8 mypy==2.5.0 numpy==2.4.6 || { rm -r $@; exit 1; }

@@ -57,7 +57,7 @@ def sample_keys(loads: pd.DataFrame, most: int) -> pd.DataFrame:
 
 
 def repeat(hours: int, history: pd.DataFrame) -> Loads:
-    return history.to_numpy(dtype=float)[-hours:][:DAY]
+    return np.asarray(history.to_numpy(dtype=float)[-hours:][:DAY])
 
 
 def prophet(history: pd.DataFrame) -> Loads:
@@ -88,7 +88,7 @@ def foreshard(program: Path, history: pd.DataFrame) -> Loads:
         check=True,
     ).stdout
     table = pd.read_csv(io.StringIO(output)).pivot(index="time", columns="key", values="forecast")
-    return table[history.columns].to_numpy(dtype=float)
+    return np.asarray(table[history.columns].to_numpy(dtype=float))
 
 
 def score(method: Method, loads: pd.DataFrame, most_days: int) -> float:
