@@ -123,8 +123,10 @@ func (o *backtestOptions) events(cmd *cobra.Command, args []string) (windows.Eve
 	case o.topic != "" && len(o.brokers) == 0:
 		return nil, errors.New("--topic needs --brokers")
 	case o.topic != "":
-		cfg := kafka.Config{Brokers: o.brokers}
-		return windows.Between(ingest.ReadTopic(cmd.Context(), cfg, o.topic), from, to), nil
+		topic := ingest.ReadTopic(cmd.Context(), kafka.Config{Brokers: o.brokers}, o.topic)
+		return windows.Between(windows.Skipping(topic, func(count int, first *ingest.BadRecord) {
+			fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
+		}), from, to), nil
 	}
 	events := windows.Between(trace.Read(args[0], cmd.InOrStdin()), from, to)
 	if info, err := os.Stat(args[0]); args[0] == "-" || err == nil && !info.Mode().IsRegular() {

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/klauspost/compress/s2"
+	"github.com/klauspost/compress/snappy"
 
 	"github.com/foreshard/foreshard/internal/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -35,7 +35,7 @@ func (c *Core) MarshalBinary() ([]byte, error) {
 	for _, encode := range [checkpointParts]func() ([]byte, error){
 		func() ([]byte, error) {
 			plain, err := json.Marshal(storedMemory{c.cfg.Interval.String(), &c.memory})
-			return s2.EncodeBetter(nil, plain), err
+			return snappy.Encode(nil, plain), err
 		},
 		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.resources.MarshalBinary,
 	} {
@@ -78,7 +78,7 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 
 func (c *Core) restoreMemory(data []byte) error {
 	stored := storedMemory{memory: &c.memory}
-	plain, err := s2.Decode(nil, data)
+	plain, err := snappy.Decode(nil, data)
 	if err != nil || json.Unmarshal(plain, &stored) != nil {
 		return errCorrupt
 	}

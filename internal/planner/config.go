@@ -44,9 +44,9 @@ func Defaults() Config {
 	return Config{
 		TimeZone:  "UTC",
 		Threshold: threshold.Config{Start: 1.04, Min: 1.02, Max: 1.10},
-		Churn:     0.25, ChurnBurst: 0.75, MoveCost: 0.12,
+		Churn:     0.25, ChurnBurst: 0.75, MoveCost: 0.18,
 		Headroom: 0.1, Survive: solver.NoLoss,
-		FanoutWeight: 3.6, RackCost: 0.5, ZoneCost: 2,
+		FanoutWeight: 2.8, RackCost: 0.5, ZoneCost: 2,
 	}
 }
 
@@ -63,7 +63,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	flags.Float64Var(&c.Churn, "churn", d.Churn, "the part of all keys that plans may move per day")
 	flags.Float64Var(&c.ChurnBurst, "churn-burst", d.ChurnBurst, "how much unused churn is saved up, to be spent at once")
 	flags.Float64Var(&c.MoveCost, "move-cost", d.MoveCost, "the imbalance that moving all keys would have to remove; higher moves less")
-	flags.DurationVar(&c.Cooldown, "cooldown", 0, "how long a slot stays put after a move (default: 2 intervals)")
+	flags.DurationVar(&c.Cooldown, "cooldown", 0, "how long a slot stays put after a move (default: 5 intervals, or 1h if shorter)")
 	flags.DurationVar(&c.Backoff, "backoff", 0, "how long a slot is left alone after an aborted move, doubling each time (default: 10 intervals)")
 	flags.TextVar(&c.Pinned, "pin", ring.Ranges(nil), "`slots` that no plan may move, such as 0-99,512")
 	flags.BoolVar(&c.ColdestFirst, "coldest-first", false, "shed a busy node's slots strictly coldest first")
@@ -72,7 +72,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	flags.Float64Var(&c.FanoutWeight, "fanout-weight", d.FanoutWeight, "how much keeping related keys together counts beside balance; 0 ignores it")
 	flags.Float64Var(&c.RackCost, "rack-cost", d.RackCost, "what a request pays for each further rack, where a further node costs 1")
 	flags.Float64Var(&c.ZoneCost, "zone-cost", d.ZoneCost, "what a request pays for each further zone, where a further node costs 1")
-	flags.DurationVar(&c.AffinityHalfLife, "affinity-half-life", 0, "how fast it is forgotten which keys go together (default: 24h, or 30 intervals if longer)")
+	flags.DurationVar(&c.AffinityHalfLife, "affinity-half-life", 0, "how fast it is forgotten which keys go together (default: 24h, or 20 intervals if longer)")
 }
 
 const (
@@ -112,8 +112,8 @@ func (c Config) Validate() error {
 func (c Config) Resolved() Config {
 	c.Lead = cmp.Or(c.Lead, c.Interval)
 	c.Horizon = cmp.Or(c.Horizon, max(day, 7*c.Interval))
-	c.Cooldown = cmp.Or(c.Cooldown, 2*c.Interval)
+	c.Cooldown = cmp.Or(c.Cooldown, min(5*c.Interval, time.Hour))
 	c.Backoff = cmp.Or(c.Backoff, 10*c.Interval)
-	c.AffinityHalfLife = cmp.Or(c.AffinityHalfLife, max(day, 30*c.Interval))
+	c.AffinityHalfLife = cmp.Or(c.AffinityHalfLife, max(day, 20*c.Interval))
 	return c
 }

@@ -51,10 +51,10 @@ type memory struct {
 	// End is the end of the last window.
 	End time.Time `json:"end"`
 	// Live is whether that window was whole and had accesses.
-	Live   bool  `json:"live"`
+	Live bool `json:"live"`
+	// Young counts the windows that were, up to youngWindows.
+	Young  int   `json:"young"`
 	Recent level `json:"recent"`
-	// Past has the slots' loads in the last windows that had any.
-	Past [][]float32 `json:"past"`
 	// Sizes is the size of each slot's keys as events give it, or zero for a slot never used.
 	Sizes []float32 `json:"sizes"`
 	Seen  int       `json:"seen"`
@@ -113,6 +113,9 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 		}
 	}
 	m.End, m.Live = w.End(), !w.Partial && w.Load() > 0
+	if m.Live {
+		m.Young = min(m.Young+1, youngWindows)
+	}
 	c.passTime(elapsed)
 	if !w.Partial {
 		c.observeLoad(w, float64(elapsed/w.Interval))
@@ -147,8 +150,6 @@ func (c *Core) observeLoad(w *summary.Window, windows float64) {
 		for i, level := range reactiveLevels {
 			c.levels[i].add(w, c.space, windows/level.halfLife)
 		}
-	} else if w.Load() > 0 {
-		m.Past = append(m.Past[max(len(m.Past)+1-pastWindows, 0):], narrow(w.Loads(c.space)))
 	}
 }
 

@@ -14,6 +14,8 @@ const (
 	leastGain = 0.1
 	// noiseErrors is by how many standard errors an imbalance must pass the threshold.
 	noiseErrors = 2
+	// For its first youngWindows, the planner waits until it has seen youngAccesses for each slot in use.
+	youngWindows, youngAccesses = 4, 10
 	// stillGood is the part of a new plan's gain that keeps a pending one in place.
 	stillGood = 0.5
 )
@@ -101,6 +103,8 @@ func (c *Core) hold(v *view, need Decision) (Decision, bool) {
 	case !c.memory.Live && need.Cause != Draining:
 		// Silence may be a quiet fleet, or events that no longer arrive.
 		return Decision{Cause: NoLoad, Reason: "the last window had no accesses, or not all of them arrived"}, true
+	case need.pressing() && need.Cause != Draining && c.memory.Young < youngWindows && c.memory.Evidence < youngAccesses*float64(c.memory.Seen):
+		return Decision{Cause: Uncertain, Reason: need.Reason + ", but too few accesses have been seen yet to tell which slots to move"}, true
 	}
 	return Decision{}, false
 }
@@ -172,14 +176,18 @@ func (c *Core) noise(v *view) float64 {
 func (v *view) busiest() (node, point int, ratio float64) {
 	fleetPeak := slices.Max(v.total)
 	for n, share := range v.problem.Shares() {
-		if t := peakOf(v.loads[n][:len(v.times)]); share > 0 && v.loads[n][t] > ratio*share*fleetPeak {
+		if t := peakOf(v.loads[n]); share > 0 && v.loads[n][t] > ratio*share*fleetPeak {
 			node, point, ratio = n, t, v.loads[n][t]/(share*fleetPeak)
 		}
 	}
 	return node, point, ratio
 }
 
-func peakOf(loads []float64) int { return slices.Index(loads, slices.Max(loads)) }
+// peakOf returns the first point that is as good as the highest, so that a flat forecast peaks now.
+func peakOf(loads []float64) int {
+	highest := slices.Max(loads)
+	return max(slices.IndexFunc(loads, func(load float64) bool { return load >= highest*(1-1e-4) }), 0)
+}
 
 func (c *Core) plan(v *view, need Decision, placement []int, before, after solver.Score) *Plan {
 	moves := v.transfers(placement)
@@ -205,7 +213,7 @@ func (v *view) expect(loads [][]float64, score solver.Score) Expectation {
 }
 
 func (v *view) peak(n int, loads [][]float64) Peak {
-	t := peakOf(loads[n][:len(v.times)])
+	t := peakOf(loads[n])
 	if loads[n][t] == 0 {
 		return Peak{Node: v.name(n)}
 	}

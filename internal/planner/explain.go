@@ -85,7 +85,7 @@ func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []
 }
 
 func (c *Core) outOfBudget(v *view, score solver.Score) bool {
-	return v.problem.Budget-score.Churn < max(c.keyShares(v.state).used, c.cfg.ChurnBurst/100)
+	return v.problem.Budget-score.Churn <= max(min(c.keyShares(v.state).used, c.cfg.ChurnBurst/2), c.cfg.ChurnBurst/100)
 }
 
 // dominant finds a slot that is too much for any node.

@@ -5,13 +5,8 @@ import (
 	"time"
 )
 
-const (
-	// patience is the number of windows ahead at which a moment counts half as much as the first.
-	patience = 4
-	// pastWindows is how many real windows stand beside the forecast, and pastWeight their weight to its 1.
-	pastWindows = 12
-	pastWeight  = 0.25
-)
+// patience is the number of windows ahead at which a moment counts half as much as the first.
+const patience = 6
 
 // A curve is each slot's expected load at some points in time, in accesses per second.
 type curve struct {
@@ -74,7 +69,7 @@ func (c *Core) curve() curve {
 				continue
 			}
 			if cv.loads[slot] == nil {
-				cv.loads[slot] = make([]float64, len(cv.times), len(cv.times)+len(c.memory.Past))
+				cv.loads[slot] = make([]float64, len(cv.times))
 			}
 			for i, mean := range means[first:] {
 				cv.loads[slot][at+i] = mean * perSecond
@@ -82,30 +77,5 @@ func (c *Core) curve() curve {
 		}
 		at += points
 	}
-	c.addPast(&cv)
 	return cv
-}
-
-// addPast appends the last windows as points of their own. A forecast is a mean for each slot;
-// real windows also show which slots rise and fall together.
-func (c *Core) addPast(cv *curve) {
-	weight := pastWeight * sum(cv.weights) / float64(len(c.memory.Past))
-	for range c.memory.Past {
-		cv.weights = append(cv.weights, weight)
-	}
-	for slot := range cv.loads {
-		if cv.loads[slot] != nil {
-			for _, past := range c.memory.Past {
-				cv.loads[slot] = append(cv.loads[slot], float64(past[slot])/c.cfg.Interval.Seconds())
-			}
-		}
-	}
-}
-
-func narrow(loads []float64) []float32 {
-	narrowed := make([]float32, len(loads))
-	for i, load := range loads {
-		narrowed[i] = float32(min(load, math.MaxFloat32))
-	}
-	return narrowed
 }

@@ -34,7 +34,7 @@ func (c *Core) view(state *control.State) *view {
 	cv := c.curve()
 	p := &solver.Problem{
 		Nodes: solverNodes(state), Slots: make([]solver.Slot, c.space.Len()),
-		Weights: cv.weights, Horizon: len(cv.times), Sharpness: sharpness,
+		Weights: cv.weights, Sharpness: sharpness,
 		RackCost: c.cfg.RackCost, ZoneCost: c.cfg.ZoneCost,
 		Budget: c.budget(), Survive: c.cfg.Survive, Seed: uint64(c.memory.End.UnixNano()),
 	}
@@ -48,7 +48,7 @@ func (c *Core) view(state *control.State) *view {
 	c.price(p, state)
 	c.limitLoad(p, state)
 
-	v := &view{state: state, problem: p, times: cv.times, loads: p.Loads(p.Placement()), total: make([]float64, p.Horizon)}
+	v := &view{state: state, problem: p, times: cv.times, loads: p.Loads(p.Placement()), total: make([]float64, len(cv.times))}
 	for _, loads := range v.loads {
 		for t := range v.total {
 			v.total[t] += loads[t]

@@ -66,10 +66,10 @@ func (b *balance) cost() (cost float64) {
 	return cost
 }
 
-// imbalance is the figure that cost stands in for, over the first points.
-func (b *balance) imbalance(points int) float64 {
+// imbalance is the figure that cost stands in for.
+func (b *balance) imbalance() float64 {
 	var sum, weight float64
-	for t, w := range b.weights[:points] {
+	for t, w := range b.weights {
 		busiest := 0.0
 		for n := range b.use {
 			busiest = max(busiest, b.use[n][t])

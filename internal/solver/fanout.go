@@ -8,8 +8,8 @@ const (
 	// gives a search nothing to follow; this one rewards every step towards that, and holds up
 	// better for requests that are like the known ones but not the same.
 	straggle = 0.5
-	// busiestDeviations is about how many standard deviations the busiest of a few nodes is above their mean.
-	busiestDeviations = 1.4
+	// busiestDeviations is how many standard deviations of chance load count as imbalance.
+	busiestDeviations = 0.75
 )
 
 // fanout is the cost of where groups are: the nodes, racks and zones that they touch, and the

@@ -47,7 +47,7 @@ func newLimits(p *Problem) *limits {
 		}
 		rows := make([]*row, len(p.Nodes))
 		for n, node := range p.Nodes {
-			rows[n] = l.addRow(Overload{Node: n, Lost: lost}, node.MaxLoad, penalty, p.Horizon)
+			rows[n] = l.addRow(Overload{Node: n, Lost: lost}, node.MaxLoad, penalty, len(p.Weights))
 		}
 		l.loads = append(l.loads, rows)
 	}
@@ -85,7 +85,7 @@ func (l *limits) findLosses() (losses int) {
 }
 
 func (l *limits) addRow(about Overload, limit, penalty float64, points int) *row {
-	if limit <= 0 || points == 0 {
+	if limit <= 0 {
 		return nil
 	}
 	r := &row{Overload: about, limit: limit, penalty: penalty, use: make([]float64, points)}
@@ -109,7 +109,7 @@ func (l *limits) visit(slot, from, to int, f func(r *row, values []float64, sign
 	}
 	if s.Load != nil {
 		for loss, rows := range l.loads {
-			shift(rows, l.server(s, from, loss), l.server(s, to, loss), s.Load[:l.p.Horizon])
+			shift(rows, l.server(s, from, loss), l.server(s, to, loss), s.Load)
 		}
 	}
 }

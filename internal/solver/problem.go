@@ -7,10 +7,9 @@ package solver
 type Problem struct {
 	Nodes []Node
 	Slots []Slot
-	// Weights has one entry for each point at which slots state a load: how much balance matters
-	// there. Capacity must hold at the first Horizon points; the rest only inform the balance.
+	// Weights has one entry for each point in time at which slots state a load: how much balance
+	// matters there. Capacity must hold at all of them.
 	Weights []float64
-	Horizon int
 	// Sharpness k makes the balance term the 2^k-norm of the nodes' loads, from 1 to 5. A high
 	// one looks at the busiest node alone; a low one suits loads that are known only roughly.
 	Sharpness int

@@ -16,7 +16,7 @@ func randomProblem(seed uint64, nodes, slots int) *Problem {
 	r := rand.New(rand.NewPCG(seed, 1))
 	sometimes := func(x float64) float64 { return x * float64(r.IntN(2)) }
 	p := &Problem{
-		Weights: []float64{1, 0.8, 0.5}, Horizon: 2 + r.IntN(2), Sharpness: 2 + r.IntN(4), Seed: seed,
+		Weights: []float64{1, 0.8, 0.5}, Sharpness: 2 + r.IntN(4), Seed: seed,
 		FanoutWeight: sometimes(1), Accesses: sometimes(100), RackCost: sometimes(0.5), ZoneCost: sometimes(2),
 		Budget: 0.2 + r.Float64(), Survive: []Loss{NoLoss, NoLoss, NodeLoss, ZoneLoss}[r.IntN(4)],
 	}
@@ -51,11 +51,11 @@ func uses(p *Problem, placement []int) (uses []float64) {
 		gone := func(n int) bool {
 			return lost >= 0 && (n == lost || p.Survive == ZoneLoss && p.Nodes[n].Zone == p.Nodes[lost].Zone)
 		}
-		loads := matrix(len(p.Nodes), p.Horizon+1)
+		loads := matrix(len(p.Nodes), len(p.Weights)+1)
 		for i, slot := range p.Slots {
 			n := placement[i]
 			if lost < 0 && p.Nodes[n].MaxBytes > 0 {
-				loads[n][p.Horizon] += slot.Bytes / p.Nodes[n].MaxBytes
+				loads[n][len(p.Weights)] += slot.Bytes / p.Nodes[n].MaxBytes
 			}
 			if gone(n) {
 				at := slices.IndexFunc(slot.Fallbacks, func(n int) bool { return !gone(n) && !p.Nodes[n].Draining })
@@ -65,7 +65,7 @@ func uses(p *Problem, placement []int) (uses []float64) {
 				n = slot.Fallbacks[at]
 			}
 			if p.Nodes[n].MaxLoad > 0 {
-				add(loads[n], slot.Load[:p.Horizon], 1/p.Nodes[n].MaxLoad)
+				add(loads[n], slot.Load, 1/p.Nodes[n].MaxLoad)
 			}
 		}
 		uses = append(uses, slices.Concat(loads...)...)

@@ -83,7 +83,7 @@ func (s *state) move(slot, to int) {
 
 func (s *state) score() Score {
 	score := Score{
-		Imbalance: s.balance.imbalance(s.p.Horizon), Overloads: s.limits.overloads(), Churn: s.churn,
+		Imbalance: s.balance.imbalance(), Overloads: s.limits.overloads(), Churn: s.churn,
 		Balance: s.balance.cost(), Strain: s.limits.total().cost, Breach: s.breached(),
 	}
 	for slot, n := range s.placement {

@@ -2,6 +2,7 @@ package windows
 
 import (
 	"bytes"
+	"errors"
 	"iter"
 	"slices"
 	"time"
@@ -41,6 +42,26 @@ func Between(trace Events, from, to time.Time) Events {
 			if !outside && !yield(e, err) {
 				return
 			}
+		}
+	}
+}
+
+// Skipping goes on past errors of type E. If there were any, it reports them once the trace has ended.
+func Skipping[E error](trace Events, report func(count int, first E)) Events {
+	return func(yield func(*events.Event, error) bool) {
+		var first E
+		count := 0
+		for e, err := range trace {
+			if skipped, ok := errors.AsType[E](err); ok {
+				if count++; count == 1 {
+					first = skipped
+				}
+			} else if !yield(e, err) {
+				return
+			}
+		}
+		if count > 0 {
+			report(count, first)
 		}
 	}
 }

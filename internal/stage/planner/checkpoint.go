@@ -72,15 +72,7 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 
 	ctx, cancel := context.WithTimeout(ctx, 6*patience)
 	defer cancel()
-	// A record already sent is waited for whatever its context, which must not hold up the term.
-	result, records := make(chan error, 1), t.checkpoints.records(t.env.Kafka.Topic(kafka.State), data)
-	go func() { result <- t.client.ProduceSync(ctx, records...).FirstErr() }()
-	select {
-	case err = <-result:
-	case <-ctx.Done():
-		err = ctx.Err()
-	}
-	return len(data), err
+	return len(data), kafka.Publish(ctx, t.client, t.checkpoints.records(t.env.Kafka.Topic(kafka.State), data)...)
 }
 
 // fence checks that this planner is still the active one, which after a long pause it may not know.
@@ -164,7 +156,9 @@ func (t *term) prime(ctx context.Context) (err error) {
 	case t.cfg.Prime != "":
 		history = trace.Read(t.cfg.Prime, nil)
 	case t.cfg.PrimeTopic != "":
-		history = ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic)
+		history = windows.Skipping(ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *ingest.BadRecord) {
+			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)
+		})
 	default:
 		return nil
 	}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
@@ -67,116 +68,68 @@ func (p *Planner) Run(ctx context.Context) error {
 	for state := p.env.Control.State(); !state.Created(); state = p.env.Control.Wait(ctx, state, time.Minute) {
 		p.env.Readiness.Set(stageName, errors.New("the fleet has not been created yet"))
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // being stopped is no failure
+			return nil
 		}
 	}
 	p.env.Readiness.Set(stageName, nil)
 
+	graceful, cancel := kafka.WithGrace(ctx)
+	defer cancel()
 	seat := newSeat()
-	group, err := p.env.Kafka.Client(append(p.env.Kafka.GroupOptions(stageName, kafka.Summaries, p.env.SessionTimeout),
+	group, err := p.env.Kafka.Client(append(p.env.Kafka.GroupOptions(stageName, kafka.Summaries, p.env.SessionTimeout), kgo.WithContext(graceful),
 		kgo.OnPartitionsAssigned(seat.assigned), kgo.OnPartitionsRevoked(seat.revoked), kgo.OnPartitionsLost(seat.revoked))...)
 	if err != nil {
 		return err
 	}
-	defer leave(ctx, group)
+	defer group.Close()
 	// The group only chooses who is active. Where to read from is in the checkpoint.
 	group.PauseFetchTopics(p.env.Kafka.Topic(kafka.Summaries))
 
-	for {
-		held := seat.wait(ctx)
-		if held == nil {
-			return nil
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return watchGroup(ctx, group) })
+	tasks.Go(func() error { return p.takeTurns(ctx, seat, group) })
+	return tasks.Wait()
+}
+
+// watchGroup returns early only if the brokers refuse this member for good.
+func watchGroup(ctx context.Context, group *kgo.Client) error {
+	for ctx.Err() == nil {
+		for _, failed := range group.PollFetches(ctx).Errors() {
+			if err := kafka.Misconfigured(failed.Err); err != nil {
+				return err
+			}
 		}
+	}
+	return nil
+}
+
+// takeTurns serves a term whenever the seat is held.
+func (p *Planner) takeTurns(ctx context.Context, seat *seat, group *kgo.Client) error {
+	for held := seat.wait(ctx); held != nil; held = seat.wait(ctx) {
 		err := p.serve(ctx, held, group)
 		p.standBy()
 		switch {
 		case ctx.Err() != nil:
-			return nil //nolint:nilerr // being stopped is no failure
-		case errors.As(err, &fatal{}):
-			return err
 		case held.Err() != nil:
 			p.env.Log.Info("standing by: this planner is no longer the active one")
 			p.env.Readiness.Set(stageName, nil)
-			continue
-		}
-		p.env.Log.Warn("the planner starts again", "error", err)
-		p.env.Readiness.Set(stageName, err)
-		select {
-		case <-ctx.Done():
-		case <-time.After(retryAfter):
+		case errors.As(err, &fatal{}):
+			return err
+		case kafka.Misconfigured(err) != nil:
+			return kafka.Misconfigured(err)
+		default:
+			p.env.Log.Warn("the planner starts again", "error", err)
+			p.env.Readiness.Set(stageName, err)
+			select {
+			case <-ctx.Done():
+			case <-time.After(retryAfter):
+			}
 		}
 	}
+	return nil
 }
 
 // fatal marks an error that trying again cannot mend.
 type fatal struct{ error }
 
 func (f fatal) Unwrap() error { return f.error }
-
-// leave lets a planner that stands by take over at once, but does not wait long for dead brokers.
-func leave(ctx context.Context, group *kgo.Client) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
-	defer cancel()
-	if group.LeaveGroupContext(ctx) == nil {
-		group.Close()
-	} else {
-		go group.Close()
-	}
-}
-
-// A seat follows whether the consumer group has made this planner the active one.
-type seat struct {
-	mutex   sync.Mutex
-	held    context.Context // ends when the seat is lost
-	release context.CancelFunc
-	changed chan struct{}
-}
-
-func newSeat() *seat { return &seat{changed: make(chan struct{}, 1)} }
-
-func (s *seat) assigned(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	if s.held == nil && anyOf(partitions) {
-		s.held, s.release = context.WithCancel(context.Background())
-		select {
-		case s.changed <- struct{}{}:
-		default:
-		}
-	}
-}
-
-func (s *seat) revoked(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	if s.held != nil && anyOf(partitions) {
-		s.release()
-		s.held = nil
-	}
-}
-
-func anyOf(partitions map[string][]int32) bool {
-	for _, some := range partitions {
-		if len(some) > 0 {
-			return true
-		}
-	}
-	return false
-}
-
-// wait returns a context that lasts while the seat is held, or nil once ctx has ended.
-func (s *seat) wait(ctx context.Context) context.Context {
-	for ctx.Err() == nil {
-		s.mutex.Lock()
-		held := s.held
-		s.mutex.Unlock()
-		if held != nil {
-			return held
-		}
-		select {
-		case <-ctx.Done():
-		case <-s.changed:
-		}
-	}
-	return nil
-}

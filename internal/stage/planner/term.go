@@ -49,7 +49,9 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 	defer close(t.done)
 	t.showHold(CatchingUp, "the planner is loading what it has learned")
 	p.env.Readiness.Set(stageName, errors.New("catching up"))
-	if err := t.open(ctx); err != nil {
+	graceful, release := kafka.WithGrace(ctx)
+	defer release()
+	if err := t.open(ctx, graceful); err != nil {
 		return err
 	}
 	defer t.client.Close()
@@ -66,11 +68,13 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 		select {
 		case <-ctx.Done():
 			if held.Err() == nil {
-				t.finish(context.WithoutCancel(ctx))
+				t.finish(graceful)
 			}
 			return ctx.Err()
 		case fetches := <-fetched:
-			t.read(fetches)
+			if err := t.read(fetches); err != nil {
+				return err
+			}
 		case request := <-t.requests:
 			request(ctx)
 		case <-changed:
@@ -79,8 +83,8 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 	}
 }
 
-// open restores or primes the core, and starts to read where it left off.
-func (t *term) open(ctx context.Context) error {
+// open restores or primes the core, and starts to read where it left off, with a client that lasts as long as graceful.
+func (t *term) open(ctx, graceful context.Context) error {
 	if err := t.restore(ctx); err != nil {
 		return err
 	}
@@ -105,7 +109,7 @@ func (t *term) open(ctx context.Context) error {
 		return err
 	}
 	var err error
-	t.client, err = cfg.Client(kgo.ConsumePartitions(offsets), kgo.KeepControlRecords())
+	t.client, err = cfg.Client(kgo.ConsumePartitions(offsets), kgo.KeepControlRecords(), kgo.WithContext(graceful))
 	return err
 }
 
@@ -128,12 +132,15 @@ func (t *term) watch(ctx context.Context, changed chan<- struct{}) {
 	}
 }
 
-func (t *term) read(fetches kgo.Fetches) {
-	fetches.EachError(func(topic string, _ int32, err error) {
-		if !errors.Is(err, context.Canceled) {
-			t.complain(fmt.Errorf("reading %s: %w", topic, err))
+func (t *term) read(fetches kgo.Fetches) error {
+	for _, failed := range fetches.Errors() {
+		if err := kafka.Misconfigured(failed.Err); err != nil {
+			return fatal{err}
 		}
-	})
+		if !errors.Is(failed.Err, context.Canceled) {
+			t.complain(fmt.Errorf("reading %s: %w", failed.Topic, failed.Err))
+		}
+	}
 	for record := range fetches.RecordsAll() {
 		take := t.takeTick
 		switch record.Topic {
@@ -150,6 +157,7 @@ func (t *term) read(fetches kgo.Fetches) {
 			t.complain(fmt.Errorf("a record of %s is left out: %w", record.Topic, err), "offset", record.Offset)
 		}
 	}
+	return nil
 }
 
 // complain logs a fault once, however many times in a row it comes.
@@ -268,8 +276,6 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 
 // finish stores what has been learned since the last checkpoint, as the process stops.
 func (t *term) finish(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
 	if t.checkpoints.dirty {
 		t.checkpoint(ctx)
 	}

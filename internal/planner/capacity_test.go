@@ -1,0 +1,139 @@
+package planner
+
+import (
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/solver"
+	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/threshold"
+)
+
+// onCapacityAlone leaves imbalance as no reason to move.
+func onCapacityAlone(interval time.Duration) Config {
+	cfg := every(interval)
+	cfg.Threshold = threshold.Config{Start: 3, Fixed: true}
+	return cfg
+}
+
+func (w *world) capacities(requests ...float64) {
+	for n, node := range w.log.State().Nodes {
+		w.change(node.Name, func(node *control.Node) { node.Capacity.Requests = requests[n] })
+	}
+}
+
+func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
+	w := newWorld(t, onCapacityAlone(time.Hour), nodes("a", "b", "c"))
+	evening := w.load("a", 30, 100*3600)
+	w.load("b", 30, 100*3600)
+	w.load("c", 30, 100*3600)
+	w.shape = func(window *summary.Window) {
+		for i, s := range window.Slots {
+			if hour := window.Start.Hour(); hour >= 18 && hour < 21 && slices.Contains(evening, s.Slot) {
+				window.Slots[i].Load *= 4
+			}
+		}
+	}
+	for range 4*24 + 9 {
+		w.window()
+	}
+	w.capacities(300, 300, 300)
+
+	d := w.decision()
+	a := w.Outlook(d).Nodes[0]
+	if math.Abs(a.Load-100) > 20 || a.Peak < 300 || a.FullOf != "requests" || a.FullAt != w.now.Add(9*time.Hour) {
+		t.Errorf("at 09:00 the outlook for node a is %+v", a)
+	}
+	w.admit(w.expect(Capacity, "node a is forecast to be overloaded from 2026-03-06 18:00:00 UTC"))
+	w.land()
+	for _, slot := range evening {
+		w.rates[slot] *= 4
+	}
+	if peak := slices.Max(w.loads()) / 3600; peak > 300 || len(d.Plan.Unfixed) > 0 {
+		t.Errorf("the evening takes a node to %.0f; unfixed: %q", peak, d.Plan.Unfixed)
+	}
+}
+
+func TestNodesThatDifferAreEachKeptWithinTheirOwnCapacity(t *testing.T) {
+	w := skewed(t, every(time.Second))
+	w.capacities(2000, 6000, 6000)
+	w.run(10)
+	if loads := w.loads(); loads[0] > 2000 || loads[1] > 6000 || loads[2] > 6000 {
+		t.Errorf("the loads are %.0f", loads)
+	}
+}
+
+func TestSaysHowManyNodesAPeakNeedsThatFitsNowhere(t *testing.T) {
+	w := skewed(t, every(time.Second))
+	w.capacities(3000, 3000, 3000)
+	plan := w.window().expect(Capacity, "it needs 5 nodes like these, and 3 are serving", "% of its capacity")
+	for n, after := range plan.After.Peaks {
+		if after.Load > max(2700, plan.Before.Peaks[n].Load) {
+			t.Errorf("node %s goes from %.0f to %.0f", after.Node, plan.Before.Peaks[n].Load, after.Load)
+		}
+	}
+}
+
+func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
+	for loss, words := range map[solver.Loss]string{solver.NodeLoss: "if node c were lost", solver.ZoneLoss: `if zone "west" were lost`} {
+		cfg, fleet := onCapacityAlone(time.Second), nodes("a", "b", "c", "d")
+		fleet[0].Zone, fleet[1].Zone, fleet[2].Zone, fleet[3].Zone = "east", "east", "west", "west"
+		w := newWorld(t, cfg, fleet)
+		w.load("a", 60, 60_000)
+		w.load("c", 60, 55_000)
+		w.capacities(70_000, 70_000, 70_000, 70_000)
+		w.window().expect(Balanced)
+
+		w.cfg.Survive = loss
+		plan := w.expect(Capacity, words, "node a would peak")
+		w.admit(plan)
+		if w.expect(Balanced); len(plan.Unfixed) > 0 {
+			t.Errorf("%s: unfixed: %q", loss, plan.Unfixed)
+		}
+	}
+}
+
+func TestCPUIsLearnedFromSamples(t *testing.T) {
+	w := skewed(t, onCapacityAlone(time.Minute))
+	w.change("a", func(n *control.Node) { n.Capacity.CPU = 0.5 })
+	const secondsPerAccess = 0.005 // so 100 accesses a second reach the capacity, and node a has 133
+	seconds := 0.0
+	for range 30 {
+		w.Sample(summary.Sample{Node: "a", RunID: "1", Time: w.now, CPUSeconds: seconds})
+		seconds += w.loads()[0] * secondsPerAccess
+		w.window()
+	}
+	d := w.decision()
+	if a := w.Outlook(d).Nodes[0]; math.Abs(a.Capacity-100) > 15 || a.FullOf != "cpu" || math.Abs(a.Usage.CPU-0.667) > 0.05 {
+		t.Errorf("the outlook for node a is %+v with %+v", a, a.Usage)
+	}
+	w.admit(w.expect(Capacity, "node a"))
+	if w.land(); w.loads()[0]/60 > 100 {
+		t.Errorf("node a is left with %.0f accesses a second", w.loads()[0]/60)
+	}
+}
+
+func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
+	for evicted, cause := range []Cause{Capacity, Balanced} {
+		w := skewed(t, onCapacityAlone(time.Minute))
+		w.Sample(summary.Sample{Node: "a", Time: w.now, Keys: 1e6, UsedMemory: 990e6, MaxMemory: 1e9, EvictedKeys: int64(evicted)})
+		w.Sample(summary.Sample{Node: "b", Time: w.now, Keys: 1e6, UsedMemory: 890e6, MaxMemory: 1e9})
+		w.Sample(summary.Sample{Node: "c", Time: w.now, Keys: 1e6, UsedMemory: 100e6, MaxMemory: 1e9})
+		plan := w.window().expect(cause)
+		if plan == nil {
+			continue
+		}
+		held, to := float64(w.log.State().Placement.ByNode()["a"].Len()), map[string]float64{}
+		for _, m := range plan.Moves {
+			if m.From == "a" {
+				to[m.To] += 990e6 * float64(m.Slots.Len()) / held
+			}
+		}
+		if shed := to["b"] + to["c"]; shed < 90e6 || shed > 100e6 || to["b"] > 15e6 || len(plan.Unfixed) > 0 {
+			t.Errorf("node a sheds %v bytes; unfixed: %q", to, plan.Unfixed)
+		}
+	}
+}
