@@ -78,6 +78,25 @@ func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
 	}
 }
 
+// limitMargin is how far under a limit a plan aims, so that noise does not take the node straight back over.
+const limitMargin = 0.04
+
+// solveWithMargin gives the margin up if the load does not fit with it.
+func solveWithMargin(p *solver.Problem) []int {
+	tight := *p
+	tight.Nodes = slices.Clone(p.Nodes)
+	for n := range tight.Nodes {
+		tight.Nodes[n].MaxLoad *= 1 - limitMargin
+		tight.Nodes[n].MaxBytes *= 1 - limitMargin
+	}
+	if !slices.Equal(tight.Nodes, p.Nodes) {
+		if placement := solver.Solve(&tight); solver.Evaluate(p, placement).Strain == 0 {
+			return placement
+		}
+	}
+	return solver.Solve(p)
+}
+
 func (v *view) curveOf(n int) []resource.Load {
 	curve := make([]resource.Load, len(v.times))
 	for t, at := range v.times {

@@ -132,8 +132,22 @@ func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
 				to[m.To] += 990e6 * float64(m.Slots.Len()) / held
 			}
 		}
-		if shed := to["b"] + to["c"]; shed < 90e6 || shed > 100e6 || to["b"] > 15e6 || len(plan.Unfixed) > 0 {
+		if shed := to["b"] + to["c"]; shed < 90e6 || shed > 140e6 || to["b"] > 15e6 || len(plan.Unfixed) > 0 {
 			t.Errorf("node a sheds %v bytes; unfixed: %q", to, plan.Unfixed)
+		}
+	}
+}
+
+func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
+	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {
+		w := newWorld(t, every(time.Second), nodes("a", "b", "c"))
+		w.load("a", 200, 8000)
+		w.load("b", 200, 2000)
+		w.load("c", 200, 2000)
+		w.capacities(capacities...)
+		w.run(10)
+		if plans := w.run(40); len(plans) > 1 {
+			t.Errorf("%s: %d more plans, the last because %s", name, len(plans), plans[len(plans)-1].Reason)
 		}
 	}
 }

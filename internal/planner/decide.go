@@ -16,6 +16,8 @@ const (
 	noiseErrors = 2
 	// For its first youngWindows, the planner waits until it has seen youngAccesses for each slot in use.
 	youngWindows, youngAccesses = 4, 10
+	// leastRelief is the part of the overload that a plan must remove to be made for that alone.
+	leastRelief = 0.05
 	// stillGood is the part of a new plan's gain that keeps a pending one in place.
 	stillGood = 0.5
 )
@@ -112,10 +114,10 @@ func (c *Core) hold(v *view, need Decision) (Decision, bool) {
 // solve brings in affinity if it is trusted, and returns the best placement and the present one's score.
 func (c *Core) solve(p *solver.Problem, now solver.Score) ([]int, solver.Score) {
 	if !c.memory.Trust.Trusted || c.groups.Len() == 0 {
-		return solver.Solve(p), now
+		return solveWithMargin(p), now
 	}
 	c.addGroups(p)
-	placement := solver.Solve(p)
+	placement := solveWithMargin(p)
 	c.memory.Trust.try(placement, len(p.Nodes))
 	return placement, solver.Evaluate(p, p.Placement())
 }
@@ -125,10 +127,15 @@ func (d Decision) pressing() bool {
 }
 
 func (c *Core) gain(before, after solver.Score) float64 {
+	gain := before.Cost - after.Cost
 	if c.cfg.ColdestFirst { // whoever asks for that has chosen many moves over a few hot ones
-		return before.Cost - after.Cost + after.Disruption
+		gain += after.Disruption
 	}
-	return before.Cost - after.Cost
+	// In a fleet that cannot fit, noise always opens a sliver of room somewhere.
+	if relief := before.Strain - after.Strain; relief < leastRelief*before.Strain && after.Stranded == before.Stranded {
+		gain -= relief
+	}
+	return gain
 }
 
 func (c *Core) worthwhile() float64 { return max(leastGain*(c.agent.Threshold()-1), 1e-6) }
