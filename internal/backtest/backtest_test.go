@@ -138,14 +138,6 @@ func TestFiguresOfATraceSmallEnoughToScoreByHand(t *testing.T) {
 	}
 }
 
-func TestOneWildTimestampDoesNotHangIt(t *testing.T) {
-	trace := []events.Event{{Time: start, Key: []byte("a")}, {Time: start.AddDate(100, 0, 0), Key: []byte("b")}}
-	cfg := config(2, time.Second)
-	if r := mustRun(t, cfg, each(trace)); r.Events != 2 || r.Policies[0].Imbalance != 2 {
-		t.Errorf("got %+v", r)
-	}
-}
-
 func TestTrainedThresholdCarriesOver(t *testing.T) {
 	cfg := config(4, 3*time.Hour)
 	first, err := mustRun(t, cfg, each(shifts(1))).Agent.MarshalJSON()

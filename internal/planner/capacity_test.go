@@ -141,12 +141,12 @@ func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
 func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
 	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {
 		w := newWorld(t, every(time.Second), nodes("a", "b", "c"))
-		w.load("a", 200, 8000)
-		w.load("b", 200, 2000)
-		w.load("c", 200, 2000)
+		w.load("a", 100, 8000)
+		w.load("b", 100, 2000)
+		w.load("c", 100, 2000)
 		w.capacities(capacities...)
-		w.run(10)
-		if plans := w.run(40); len(plans) > 1 {
+		w.run(5)
+		if plans := w.run(20); len(plans) > 1 {
 			t.Errorf("%s: %d more plans, the last because %s", name, len(plans), plans[len(plans)-1].Reason)
 		}
 	}

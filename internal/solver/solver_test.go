@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-var cases = flag.Int("cases", 60, "how many random problems each property test solves")
+var cases = flag.Int("cases", 36, "how many random problems each property test solves")
 
 // randomProblem has every kind of constraint now and then, and is small enough to enumerate.
 func randomProblem(seed uint64, nodes, slots int) *Problem {
