@@ -26,6 +26,7 @@ func (w *world) capacities(requests ...float64) {
 }
 
 func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, onCapacityAlone(time.Hour), nodes("a", "b", "c"))
 	evening := w.load("a", 30, 100*3600)
 	w.load("b", 30, 100*3600)
@@ -58,6 +59,7 @@ func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
 }
 
 func TestNodesThatDifferAreEachKeptWithinTheirOwnCapacity(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(time.Second))
 	w.capacities(2000, 6000, 6000)
 	w.run(10)
@@ -67,6 +69,7 @@ func TestNodesThatDifferAreEachKeptWithinTheirOwnCapacity(t *testing.T) {
 }
 
 func TestSaysHowManyNodesAPeakNeedsThatFitsNowhere(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(time.Second))
 	w.capacities(3000, 3000, 3000)
 	plan := w.window().expect(Capacity, "it needs 5 nodes like these, and 3 are serving", "% of its capacity")
@@ -78,6 +81,7 @@ func TestSaysHowManyNodesAPeakNeedsThatFitsNowhere(t *testing.T) {
 }
 
 func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
+	t.Parallel()
 	for loss, words := range map[solver.Loss]string{solver.NodeLoss: "if node c were lost", solver.ZoneLoss: `if zone "west" were lost`} {
 		cfg, fleet := onCapacityAlone(time.Second), nodes("a", "b", "c", "d")
 		fleet[0].Zone, fleet[1].Zone, fleet[2].Zone, fleet[3].Zone = "east", "east", "west", "west"
@@ -97,6 +101,7 @@ func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
 }
 
 func TestCPUIsLearnedFromSamples(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, onCapacityAlone(time.Minute))
 	w.change("a", func(n *control.Node) { n.Capacity.CPU = 0.5 })
 	const secondsPerAccess = 0.005 // so 100 accesses a second reach the capacity, and node a has 133
@@ -117,6 +122,7 @@ func TestCPUIsLearnedFromSamples(t *testing.T) {
 }
 
 func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
+	t.Parallel()
 	for evicted, cause := range []Cause{Capacity, Balanced} {
 		w := skewed(t, onCapacityAlone(time.Minute))
 		w.Sample(summary.Sample{Node: "a", Time: w.now, Keys: 1e6, UsedMemory: 990e6, MaxMemory: 1e9, EvictedKeys: int64(evicted)})
@@ -139,6 +145,7 @@ func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
 }
 
 func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
+	t.Parallel()
 	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {
 		w := newWorld(t, every(time.Second), nodes("a", "b", "c"))
 		w.load("a", 100, 8000)

@@ -15,6 +15,7 @@ import (
 )
 
 func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
+	t.Parallel()
 	for name, load := range map[string]func(w *world){
 		"all on one node":  func(w *world) { w.load("a", 300, 20_000) },
 		"a few hot slots":  func(w *world) { w.load("a", 12, 7000); w.load("b", 300, 1500); w.load("c", 300, 1500) },
@@ -38,6 +39,7 @@ func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 }
 
 func TestChanceAloneMovesNothing(t *testing.T) {
+	t.Parallel()
 	for _, rate := range []float64{10, 300, 30_000} {
 		t.Run(fmt.Sprint(rate), func(t *testing.T) {
 			w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
@@ -58,6 +60,7 @@ func TestChanceAloneMovesNothing(t *testing.T) {
 }
 
 func TestFollowsAShiftInTheSkew(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	w.run(60)
 	w.load("c", 30, 9000)
@@ -67,6 +70,7 @@ func TestFollowsAShiftInTheSkew(t *testing.T) {
 }
 
 func TestKeysUsedTogetherEndUpTogether(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, every(time.Minute), nodes("a", "b"))
 	left, right := w.load("a", 20, 4000), w.load("b", 20, 4000)
 	w.shape = func(window *summary.Window) {
@@ -82,6 +86,7 @@ func TestKeysUsedTogetherEndUpTogether(t *testing.T) {
 }
 
 func TestDominantSlotIsReportedAndNeverPassedAround(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	hot := w.load("a", 1, 30_000)[0]
 	if plans := w.run(40); len(plans) == 0 || len(plans) > 2 || moved(plans...).Contains(hot) && len(plans) > 1 {
@@ -94,6 +99,7 @@ func TestDominantSlotIsReportedAndNeverPassedAround(t *testing.T) {
 }
 
 func TestPlanSaysWhyAndWhatItExpects(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(time.Second))
 	plan := w.window().expect(Imbalance, "node a is forecast to peak at", "threshold of 1.04")
 	w.admit(plan)
@@ -106,6 +112,7 @@ func TestPlanSaysWhyAndWhatItExpects(t *testing.T) {
 }
 
 func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
 	w.load("a", 60, 600_000)
 	w.admit(w.window().expect(Imbalance))
@@ -120,6 +127,7 @@ func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
 }
 
 func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
+	t.Parallel()
 	w := newWorld(t, every(time.Minute), nodes("a", "b"))
 	w.load("a", 2, 10_000)
 	w.cfg.Pinned = ring.RangesOf(slices.Sorted(maps.Keys(w.rates))[:1])
@@ -136,6 +144,7 @@ func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
 }
 
 func TestCooldownAndPinsKeepSlotsInPlace(t *testing.T) {
+	t.Parallel()
 	cfg := every(2 * time.Second)
 	cfg.Cooldown, cfg.Pinned = time.Hour, ring.Ranges{{First: 0, Last: 60}}
 	w := skewed(t, cfg)
@@ -150,6 +159,7 @@ func TestCooldownAndPinsKeepSlotsInPlace(t *testing.T) {
 }
 
 func TestChurnBudgetBoundsWhatMovesAndComesBack(t *testing.T) {
+	t.Parallel()
 	cfg := every(time.Hour)
 	cfg.Churn, cfg.ChurnBurst = 0.1, 0.05
 	w := skewed(t, cfg)
@@ -165,6 +175,7 @@ func TestChurnBudgetBoundsWhatMovesAndComesBack(t *testing.T) {
 }
 
 func TestPendingPlanKeepsItsIDWhileItIsGood(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	pending := w.window().expect(Imbalance)
 	for range 20 {
@@ -185,6 +196,7 @@ func TestPendingPlanKeepsItsIDWhileItIsGood(t *testing.T) {
 }
 
 func TestNothingIsPlannedWhilePausedDismissedOrBlind(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	w.expect(NoLoad)
 	w.log.Must(t, control.Record{Kind: control.KindPause})
@@ -205,6 +217,7 @@ func TestNothingIsPlannedWhilePausedDismissedOrBlind(t *testing.T) {
 }
 
 func TestDrainingNodeIsEmptiedButForPinnedSlots(t *testing.T) {
+	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	w.cfg.ChurnBurst, w.cfg.Pinned = 0, ring.RangesOf(w.load("a", 3, 1))
 	w.change("a", func(n *control.Node) { n.Draining = true })
