@@ -128,13 +128,7 @@ func (j *job) within(slots ring.Ranges) func(string) bool {
 
 // keysOf returns those of keys that are l's.
 func (j *job) keysOf(l *leg, keys []string) []string {
-	var own []string
-	for _, key := range keys {
-		if l.slots.Contains(j.slotOf(key)) {
-			own = append(own, key)
-		}
-	}
-	return own
+	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !l.slots.Contains(j.slotOf(key)) })
 }
 
 // allSlots returns the slots of every leg.

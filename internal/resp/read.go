@@ -194,16 +194,20 @@ func shape(line []byte) (body, children int, err error) {
 		return 0, 0, ProtocolError("an empty line")
 	}
 	n, isLength := length(line[1:])
-	switch kind := line[0]; {
-	case bytes.IndexByte([]byte("+-:_#,("), kind) >= 0:
+	switch line[0] {
+	case '+', '-', ':', '_', '#', ',', '(':
 		return -1, 0, nil
-	case !isLength:
-	case kind == '$' || kind == '=' || kind == '!':
-		return n, 0, nil
-	case kind == '*' || kind == '~' || kind == '>':
-		return -1, max(n, 0), nil
-	case kind == '%':
-		return -1, 2 * max(n, 0), nil
+	case '$', '=', '!':
+		body = n
+	case '*', '~', '>':
+		body, children = -1, max(n, 0)
+	case '%':
+		body, children = -1, 2*max(n, 0)
+	default:
+		isLength = false
 	}
-	return 0, 0, ProtocolError(fmt.Sprintf("unexpected %.20q", line))
+	if !isLength {
+		return 0, 0, ProtocolError(fmt.Sprintf("unexpected %.20q", line))
+	}
+	return body, children, nil
 }

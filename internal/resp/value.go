@@ -22,8 +22,12 @@ func (e Error) Code() string {
 
 // head splits v after its first line, which it returns without its ending.
 func (v Value) head() (line []byte, rest Value) {
-	line, rest, _ = bytes.Cut(v, []byte("\n"))
-	return bytes.TrimSuffix(line, []byte("\r")), rest
+	for end, c := range v { // lines are too short for anything cleverer to pay
+		if c == '\n' {
+			return bytes.TrimSuffix(v[:end], []byte("\r")), v[end+1:]
+		}
+	}
+	return v, nil
 }
 
 // Null reports whether v is a null of either protocol.
@@ -37,7 +41,7 @@ func (v Value) Bytes() []byte {
 	line, rest := v.head()
 	body, _, err := shape(line)
 	switch {
-	case err != nil || v.Null():
+	case err != nil || body < 0 && v.Null():
 		return nil
 	case body < 0:
 		return line[1:]

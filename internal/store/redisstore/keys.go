@@ -66,6 +66,8 @@ const (
 	// stringTag, which begins none of Redis's dumps, and its bytes are the dump of a string.
 	// DUMP and RESTORE would compress and checksum each, which doubles the cost of a move.
 	stringTag = 0xff
+	// stringOverhead is about what a node spends on a string beside its key and its bytes.
+	stringOverhead = 64
 )
 
 // formOf says how an entry is written, and with what.
@@ -85,13 +87,17 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 	if err != nil {
 		return nil, err
 	}
-	fields, dumps := reply.Elements(), make([]byte, 0, len(reply))
-	entries := make([]store.Entry, len(fields)/3)
+	parts := reply.Elements()
+	payloads, notes := parts[0].Elements(), parts[1].Elements()
+	entries, dumps := make([]store.Entry, len(payloads)), make([]byte, 0, len(reply))
 	for i := range entries {
-		entry, payload := store.Entry{Key: keys[i], ExpiresAt: fields[3*i+1].Int(), Memory: int(fields[3*i+2].Int())}, fields[3*i].Bytes()
-		if start := len(dumps); payload != nil {
-			if entry.Memory < 0 {
-				dumps, entry.Memory = append(dumps, stringTag), -entry.Memory
+		entry, payload, start := store.Entry{Key: keys[i]}, payloads[i].Bytes(), len(dumps)
+		if len(notes) > 0 && notes[0].Int() == int64(i+1) {
+			entry.ExpiresAt, entry.Memory, notes = notes[1].Int(), int(notes[2].Int()), notes[3:]
+		}
+		if payload != nil {
+			if entry.Memory == 0 {
+				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
 			} else {
 				entry.Quiet = !announcesChanges(payload[0])
 			}

@@ -45,38 +45,38 @@ end
 )
 
 var (
-	// For each key: its payload, its expiry, and its size, which is negative for a string.
+	// It returns the keys' payloads, and a note for each key that is not simply a string without
+	// an expiry: its place, its expiry, and its size, which is zero for a string.
 	// The expiry is absolute, so neither the copy's delay nor a PTTL of 0 can change it.
 	// It is capped where a Lua number stops being exact, some 285,000 years from now.
 	readScript = newScript("reading keys", evenWhenFull+guarded+`
-local call, budget, maxKey = redis.call, tonumber(ARGV[3]), tonumber(ARGV[4])
-local sizes, fitting, n = {}, {}, 0
-for i = 2, #KEYS do
-  local size = call('MEMORY', 'USAGE', KEYS[i]) or 0
-  sizes[i-1] = size
-  if size > 0 and size <= maxKey then
-    n, budget = n + 1, budget - size
-    fitting[n] = KEYS[i]
-    if budget <= 0 then break end
+local call, keys, budget, maxKey = redis.call, KEYS, tonumber(ARGV[3]), tonumber(ARGV[4])
+local sizes, count = {}, 0
+while count + 1 < #keys and budget > 0 do
+  local size = call('MEMORY', 'USAGE', keys[count+2]) or 0
+  if size > maxKey then
+    if count == 0 then return {{false}, {1, 0, size}} end
+    break
+  end
+  count, budget = count + 1, budget - size
+  sizes[count] = size
+end
+if count == 0 then return {{}, {}} end
+local payloads, notes = call('MGET', unpack(keys, 2, count + 1)), {}
+for i = 1, count do
+  local key, size = keys[i+1], 0
+  if not payloads[i] and sizes[i] > 0 then
+    local dump = call('DUMP', key)
+    if dump then size = math.max(sizes[i], #dump) end
+    payloads[i] = size <= maxKey and dump
+  end
+  local expiry = call('PEXPIRETIME', key)
+  if size > 0 or expiry > 0 then
+    local n = #notes
+    notes[n+1], notes[n+2], notes[n+3] = i, math.min(math.max(expiry, 0), 2^53), size
   end
 end
-local strings, out = n > 0 and call('MGET', unpack(fitting)), {}
-n = 0
-for i, size in ipairs(sizes) do
-  local payload, expiry = false, 0
-  if size > 0 and size <= maxKey then
-    n = n + 1
-    payload, expiry = strings[n], call('PEXPIRETIME', fitting[n])
-    if expiry < 0 then expiry = 0 elseif expiry > 2^53 then expiry = 2^53 end
-    if payload then size = -size else
-      payload = call('DUMP', fitting[n])
-      if not payload then size = 0 elseif #payload > size then size = #payload end
-      if size > maxKey then payload = false end
-    end
-  end
-  out[3*i-2], out[3*i-1], out[3*i] = payload, expiry, size
-end
-return out`)
+return {payloads, notes}`)
 
 	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
 	writeScript = newScript("writing keys", whenRoomy+guarded+put+`
