@@ -13,10 +13,12 @@ build:
 servers:
 	scripts/fetch-servers
 
-# The simulation has one thread, so its long run gains nothing from the race detector.
+# The simulation's long run and the backtests of the public traces are deterministic, so they
+# go without the race detector.
 test: servers
 	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
 	$(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
+	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(GO_TEST) ./internal/backtest -run Targets)
 
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
