@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -80,6 +81,34 @@ func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
 
 // limitMargin is how far under a limit a plan aims, so that noise does not take the node straight back over.
 const limitMargin = 0.04
+
+// fitShares lowers the weight of each node that could not bear its share of the fleet's peak, so
+// that the others' shares grow. Held to shares that cannot be reached, a fleet would never count as
+// balanced. If the peak fits nowhere, the weights come out in proportion to the limits.
+func fitShares(nodes []solver.Node, peak float64) {
+	var open []*solver.Node
+	for n := range nodes {
+		if !nodes[n].Draining {
+			open = append(open, &nodes[n])
+		}
+	}
+	room := func(n *solver.Node) float64 { return cmp.Or(n.MaxLoad*(1-limitMargin), math.Inf(1)) }
+	slices.SortStableFunc(open, func(a, b *solver.Node) int { return cmp.Compare(room(a)/a.Weight, room(b)/b.Weight) })
+	weights := 0.0
+	for _, n := range open {
+		weights += n.Weight
+	}
+	// From the first node that is cut on, weights are loads at the peak.
+	for i, n := range open {
+		share := peak * n.Weight / weights
+		if i == 0 && share <= room(n) {
+			return
+		}
+		weights -= n.Weight
+		n.Weight = min(share, room(n))
+		peak -= n.Weight
+	}
+}
 
 // solveWithMargin gives the margin up if the load does not fit with it.
 func solveWithMargin(p *solver.Problem) []int {

@@ -144,6 +144,44 @@ func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
 	}
 }
 
+func TestSharesGiveWayToLimits(t *testing.T) {
+	t.Parallel()
+	const limit = 100 / (1 - limitMargin)
+	for _, c := range []struct {
+		limits, want []float64
+	}{
+		{[]float64{0, 9 * limit, 9 * limit}, []float64{300, 300, 600}},
+		{[]float64{0, limit, 0}, []float64{1100.0 / 3, 100, 2200.0 / 3}},
+		{[]float64{0, limit, 7 * limit}, []float64{400, 100, 700}},
+		{[]float64{limit, 2 * limit, 3 * limit}, []float64{200, 400, 600}},
+	} {
+		p := solver.Problem{Nodes: []solver.Node{
+			{Weight: 1, MaxLoad: c.limits[0]}, {Weight: 1, MaxLoad: c.limits[1]}, {Weight: 2, MaxLoad: c.limits[2]}, {Weight: 1, Draining: true},
+		}}
+		fitShares(p.Nodes, 1200)
+		for n, want := range append(c.want, 0) {
+			if got := 1200 * p.Shares()[n]; !(math.Abs(got-want) < 1e-6) {
+				t.Errorf("with the limits %.0f, node %d is to carry %.1f, want %.1f", c.limits, n, got, want)
+			}
+		}
+	}
+}
+
+func TestAFleetWithOneSmallNodeComesToRest(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
+	w.load("a", 36, 2400)
+	for _, node := range []string{"a", "b", "c"} {
+		w.load(node, 300, 200)
+	}
+	w.capacities(400, 0, 0)
+	w.run(15)
+	plans := w.run(25)
+	if d := w.decision(); len(plans) > 1 || w.loads()[0]/2 > 400 || d.Cause != Balanced && d.Cause != Uncertain {
+		t.Errorf("%d more plans, the loads are %.0f, and the planner says: %s", len(plans), w.loads(), d.Reason)
+	}
+}
+
 func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
 	t.Parallel()
 	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {

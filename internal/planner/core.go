@@ -77,6 +77,9 @@ func New(cfg Config, space ring.Space) (*Core, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
+	if last := len(cfg.Pinned) - 1; last >= 0 && int(cfg.Pinned[last].Last) >= space.Len() {
+		return nil, fmt.Errorf("--pin %s: the fleet's slots are 0-%d", cfg.Pinned[last], space.Len()-1)
+	}
 	location, _ := time.LoadLocation(cfg.TimeZone) // Validate has loaded it
 	model, err := forecast.New(forecast.Config{Series: space.Len(), Interval: cfg.Interval, Location: location})
 	if err != nil {

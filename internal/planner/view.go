@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -55,6 +56,7 @@ func (c *Core) view(state *control.State) *view {
 		}
 	}
 	c.limitMemory(v)
+	fitShares(p.Nodes, slices.Max(v.total))
 	v.now = solver.Evaluate(p, p.Placement())
 	return v
 }
