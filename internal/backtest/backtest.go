@@ -12,6 +12,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/solver"
 	"github.com/foreshard/foreshard/internal/windows"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -41,11 +42,13 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--score-from %v must be at least 0 and below 1: 0.5 scores the second half", c.ScoreFrom)
 	case !(c.Capacity >= 0 && c.Capacity < 1e18):
 		return fmt.Errorf("--capacity %v must be a positive number of accesses per second", c.Capacity)
+	case (c.Planner.Survive == solver.NodeLoss || c.Planner.Survive == solver.ZoneLoss) && c.Capacity == 0:
+		return fmt.Errorf("--survive %s needs --capacity", c.Planner.Survive)
 	case slices.ContainsFunc(c.FixedThresholds, func(t float64) bool { return !(t >= 1 && t < 1e18) }):
 		return fmt.Errorf("--compare-thresholds %v must each be 1 or more", c.FixedThresholds)
 	}
 	if _, err := ring.NewSpace(c.Slots); err != nil {
-		return fmt.Errorf("--slots: %w", err)
+		return fmt.Errorf("--slot-count: %w", err)
 	}
 	return c.Planner.Validate()
 }

@@ -57,7 +57,7 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.StringSliceVar(&o.brokers, "brokers", nil, "the Kafka brokers of --topic, as HOST:PORT,...")
 	flags.StringVar(&o.from, "from", "", "leave out events before this `time`: RFC 3339, or a date in UTC")
 	flags.StringVar(&o.to, "to", "", "leave out events from this `time` on")
-	flags.IntVar(&o.cfg.Slots, "slots", ring.DefaultSlots, "how many slots the fleet has")
+	flags.IntVar(&o.cfg.Slots, "slot-count", ring.DefaultSlots, "how many slots the fleet has")
 	flags.Float64Var(&o.cfg.Capacity, "capacity", 0, "what each node can bear, in accesses per second")
 	flags.Float64SliceVar(&o.cfg.FixedThresholds, "compare-thresholds", nil, "also score the predictive policy at each of these fixed thresholds")
 	flags.StringVar(&o.loadThreshold, "load-threshold", "", "start the predictive policy's threshold from this `file`")

@@ -76,7 +76,7 @@ func TestBacktestAgreesWithTheIndependentScorer(t *testing.T) {
 	awkward, _ := awkwardTrace(t)
 	for _, c := range []struct{ trace, flags, scorerFlags string }{
 		{awkward, "--nodes 5 --score-from 0.3", "--score-from 0.3"},
-		{awkward, "--nodes 3 --interval 70m --lead 0 --score-from 0 --slots 32768", "--interval 4200 --score-from 0"},
+		{awkward, "--nodes 3 --interval 70m --lead 0 --score-from 0 --slot-count 32768", "--interval 4200 --score-from 0"},
 		{hangzhou, "--interval 6h", "--interval 21600"},
 	} {
 		placements := filepath.Join(t.TempDir(), "placements.csv")
@@ -165,7 +165,7 @@ func TestBacktestRefusesBadInput(t *testing.T) {
 		"TRACE --interval 0s":                     "--interval 0s",
 		"TRACE --lead -1h":                        "--lead -1h",
 		"TRACE --score-from 1":                    "--score-from 1",
-		"TRACE --slots 100":                       "--slots",
+		"TRACE --slot-count 100":                  "--slot-count",
 		"TRACE --churn NaN":                       "--churn",
 		"TRACE --threshold 2":                     "--threshold-max",
 		"TRACE --survive rack":                    "none, node or zone",

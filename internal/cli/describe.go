@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -84,6 +86,23 @@ func writeMoves(w io.Writer, moves []api.Move) {
 	}
 }
 
+// writePeaks shows the nodes that a plan relieves most.
+func writePeaks(w io.Writer, f *api.Forecast) {
+	const shown = 3
+	before, after := f.Before.Peaks, f.After.Peaks
+	relief := func(n int) float64 { return before[n].Load - after[n].Load }
+	var relieved []int
+	for n := range min(len(before), len(after)) {
+		if relief(n) > 0 {
+			relieved = append(relieved, n)
+		}
+	}
+	slices.SortStableFunc(relieved, func(a, b int) int { return cmp.Compare(relief(b), relief(a)) })
+	for _, n := range relieved[:min(len(relieved), shown)] {
+		fmt.Fprintf(w, "  peak of node %s %s → %s accesses/s\n", before[n].Node, describeRate(before[n].Load), describeRate(after[n].Load))
+	}
+}
+
 func writePlan(w io.Writer, plan api.Plan) {
 	fmt.Fprintf(w, "%s (%s): %s\n", plan.ID, plan.Status, plain(plan.Reason))
 	if f := plan.Forecast; f != nil {
@@ -92,6 +111,7 @@ func writePlan(w io.Writer, plan api.Plan) {
 			fmt.Fprintf(w, ", nodes per request %.2f → %.2f", f.Before.Fanout, f.After.Fanout)
 		}
 		fmt.Fprintln(w)
+		writePeaks(w, f)
 		for _, unfixed := range f.Unfixed {
 			fmt.Fprintf(w, "  not fixed: %s\n", plain(unfixed))
 		}

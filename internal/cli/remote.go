@@ -105,7 +105,10 @@ func (r *remote) follow(ctx context.Context, result api.Result, want control.Out
 	for answered := time.Now(); ; (clock.Real{}).Sleep(ctx, pollEvery) {
 		plan = api.Plan{}
 		if err = r.Get(ctx, &plan, "plans", id); err != nil {
-			if refusal := (*api.Error)(nil); !r.wait || ctx.Err() != nil || errors.As(err, &refusal) || time.Since(answered) > plannerPatience {
+			if ctx.Err() != nil {
+				return plan, fmt.Errorf("stopped waiting, but plan %[1]s goes on: `foreshard cancel %[1]s` stops it", id)
+			}
+			if refusal := (*api.Error)(nil); !r.wait || errors.As(err, &refusal) || time.Since(answered) > plannerPatience {
 				return plan, fmt.Errorf("plan %s goes on, but cannot be followed: %w", id, err)
 			}
 			continue

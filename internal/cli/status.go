@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -36,7 +37,7 @@ func writeStatus(w io.Writer, status api.Status) {
 	if outlook.Imbalance > 0 {
 		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
 	}
-	fmt.Fprintf(w, "\nPlanner: %s\n\nNODE\tADDRESS\tSLOTS\tLOAD/S\tPEAK/S\t\n", plain(outlook.Reason))
+	fmt.Fprintf(w, "\nPlanner: %s\n\nNODE\tADDRESS\tSLOTS\tLOAD/S\tPEAK/S\t\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
 	for _, node := range status.Nodes {
 		load, peak, note := "-", "-", ""
 		if at := slices.IndexFunc(outlook.Nodes, func(n planner.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {

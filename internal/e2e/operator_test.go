@@ -88,7 +88,7 @@ func TestNothingMovesUntilItIsApproved(t *testing.T) {
 		var plans []api.Plan
 		must(0, json.Unmarshal([]byte(s.says("plans --json")), &plans))
 		stdout, stderr, code := run(t, "", "foreshard approve --wait --server "+s.http+" "+plans[0].ID)
-		if code != 0 || !containsAll(stdout, []string{"(done)", "forecast imbalance", "moved"}) {
+		if code != 0 || !containsAll(stdout, []string{"(done)", "forecast imbalance", "peak of node a", "moved"}) {
 			return errors.New(stdout + stderr)
 		}
 		return nil

@@ -51,7 +51,7 @@ func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) er
 	if err != nil || marker.Value == "" {
 		return err
 	}
-	return refusef("node %s belongs to a fleet: use --server in place of --node, or if that fleet is gone for good, delete the key %s on each node",
+	return refusef("node %s belongs to a fleet, so give its planner's address with --server. Only if that fleet is gone for good, delete the key %s on each node",
 		node.Name, store.MarkerKey)
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
+	"golang.org/x/time/rate"
 
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -164,9 +165,10 @@ func (t *term) prime(ctx context.Context) (err error) {
 	}
 	// The window that is still open belongs to the analyzers.
 	history = windows.Between(history, time.Time{}, summary.WindowStart(t.env.Now(), t.cfg.Interval))
-	count := 0
+	count, progress := 0, rate.Sometimes{Interval: 5 * time.Second}
 	err = windows.Cut(history, space, t.cfg.Interval, func(w *summary.Window) error {
 		count++
+		progress.Do(func() { t.env.Log.Info("priming the planner", "at", w.Start) })
 		return errors.Join(ctx.Err(), t.core.Observe(w, nil))
 	})
 	if err != nil {

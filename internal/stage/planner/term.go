@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/solver"
 	"github.com/foreshard/foreshard/internal/summary"
 )
 
@@ -57,6 +58,11 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 	defer t.client.Close()
 	p.term.Store(t)
 	p.env.Log.Info("this planner is the active one", "mode", p.cfg.Mode)
+	for _, node := range p.env.Control.State().Nodes {
+		if p.cfg.Survive != solver.NoLoss && node.Capacity.Requests+node.Capacity.CPU == 0 {
+			p.env.Log.Warn("--survive does not protect a node with no stated capacity: see `foreshard node set`", "node", node.Name)
+		}
+	}
 
 	fetched, changed := make(chan kgo.Fetches), make(chan struct{}, 1)
 	workers.Go(func() { t.poll(ctx, fetched) })
@@ -226,7 +232,7 @@ func (t *term) step(ctx context.Context) {
 		t.showHold(CatchingUp, "the planner is catching up with the summaries")
 		return
 	case t.stale():
-		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: check that the analyzers are running and keeping up",
+		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers are running and keeping up",
 			t.core.End().UTC().Format(time.RFC3339))
 		t.showHold(Stale, reason)
 	case t.undecided || t.decided == nil || matters(t.decided, state):
