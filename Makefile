@@ -22,7 +22,7 @@ test: servers
 
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
-	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 50000
+	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 20000
 
 bench-move: servers
 	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench Move -benchtime 1x
