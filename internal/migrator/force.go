@@ -2,6 +2,7 @@ package migrator
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -42,7 +43,14 @@ func (m *Migrator) forceBack(ctx context.Context, move *control.Move, release fu
 	owner, err := m.open(ctx, move.Owner())
 	if err == nil {
 		defer owner.Close()
-		if sealed, _ := m.sealed(ctx, owner, move); sealed {
+		sealed, err := m.sealed(ctx, owner, move)
+		if err != nil {
+			// It answers, so it may well have everything.
+			m.reportTrouble(ctx, move.ID, fmt.Errorf("node %s: %w", owner.name, err))
+			m.rest(move.ID, ownerRetry)
+			return
+		}
+		if sealed {
 			m.transfer(ctx, move.Owner(), []*control.Move{move}, release)
 			return
 		}

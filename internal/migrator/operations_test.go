@@ -1,9 +1,11 @@
 package migrator_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -84,6 +86,40 @@ func TestAForcedRollbackFromAnOwnerThatIsWellLosesNothing(t *testing.T) {
 	f.awaitTrouble(id, "no longer mirrored")
 	_, err := f.operator.Rollback(t.Context(), id, true)
 	f.ok(err)
+	f.ends(id, control.RolledBack)
+	f.answers(f.client, "2", "GET", "n")
+}
+
+// busyAboutTokens fails to list a node's tokens for as long as its flag is set.
+type busyAboutTokens struct {
+	store.Store
+	busy *atomic.Bool
+}
+
+func (s busyAboutTokens) Tokens(ctx context.Context) ([]store.Token, error) {
+	if s.busy.Load() {
+		return nil, errors.New("BUSY running a script")
+	}
+	return s.Store.Tokens(ctx)
+}
+
+func TestAForcedRollbackDoesNotTakeABusyOwnerForAnEmptyOne(t *testing.T) {
+	f, id, kill := switched(t)
+	kill()
+	f.client.Must("INCR", "n")
+	var busy atomic.Bool
+	busy.Store(true)
+	f.nodes = tap{f.nodes, func(addr string, conn store.Store) store.Store {
+		if addr == f.servers["b"].Addr {
+			return busyAboutTokens{conn, &busy}
+		}
+		return conn
+	}}
+	_, err := f.operator.Rollback(t.Context(), id, true)
+	f.ok(err)
+	f.startMigrator()
+	f.await(id, func(m *control.Move) bool { return strings.Contains(m.Trouble, "BUSY") || !m.AtTarget() })
+	busy.Store(false)
 	f.ends(id, control.RolledBack)
 	f.answers(f.client, "2", "GET", "n")
 }
