@@ -48,11 +48,8 @@ func (r *remote) waitable() *remote {
 
 // print writes result as JSON, or as text does.
 func (r *remote) print(result any, text func(io.Writer)) error {
-	return printResult(r.OutOrStdout(), r.asJSON, result, text)
-}
-
-func printResult(out io.Writer, asJSON bool, result any, text func(io.Writer)) error {
-	if asJSON {
+	out := r.OutOrStdout()
+	if r.asJSON {
 		return json.NewEncoder(out).Encode(result)
 	}
 	aligned := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
