@@ -57,6 +57,10 @@ func (s *State) Space() ring.Space {
 	return s.Placement.Space()
 }
 
+// Cluster reports whether the fleet is a Redis Cluster. Its placement is then a record of the
+// cluster's own, and no router follows it.
+func (s *State) Cluster() bool { return s.Space() == ring.ClusterSpace() }
+
 // Node returns the node with the given name.
 func (s *State) Node(name string) (Node, bool) {
 	if at := s.NodeIndex(name); at >= 0 {

@@ -47,6 +47,14 @@ func TestTagFollowsRedis(t *testing.T) {
 	}
 }
 
+func TestClusterSlotsAreThoseOfRedis(t *testing.T) {
+	for key, want := range map[string]Slot{"123456789": 0x31c3, "hello": 866, "{hello}:cart": 866, "foo": 12182, "": 0} {
+		if got := ClusterSpace().Slot([]byte(key)); got != want {
+			t.Errorf("the slot of %q is %d, want %d", key, got, want)
+		}
+	}
+}
+
 func TestLargerSpaceSplitsSlots(t *testing.T) {
 	large, err := NewSpace(MaxSlots)
 	if err != nil {

@@ -27,6 +27,7 @@ const (
 // A Space divides all keys among a fixed number of slots. The zero Space has [DefaultSlots].
 type Space struct {
 	extraBits uint8
+	cluster   bool
 }
 
 // NewSpace returns the space with the given number of slots,
@@ -41,8 +42,11 @@ func NewSpace(slots int) (Space, error) {
 // Len returns the number of slots.
 func (s Space) Len() int { return DefaultSlots << s.extraBits }
 
-// Slot returns the slot of key: the top bits of the xxhash64 of its [Tag].
+// Slot returns the slot of key: but in a [ClusterSpace], the top bits of the xxhash64 of its [Tag].
 func (s Space) Slot(key []byte) Slot {
+	if s.cluster {
+		return Slot(crc16(Tag(key)) % DefaultSlots)
+	}
 	return Slot(xxhash.Sum64(Tag(key)) >> s.shift())
 }
 
