@@ -35,6 +35,13 @@ type format func(head []byte, text io.Reader) (source, error)
 // formats are tried in order.
 var formats = []format{openJSONLines, openTable}
 
+const autoFormat = "auto"
+
+func formatNames() []string { return []string{autoFormat, "keys"} }
+
+// Events is a trace. Each event is valid until the next is asked for.
+type Events = iter.Seq2[*events.Event, error]
+
 // Read yields the events of the file at path, or of stdin if path is "-". An event is valid until the next
 // is asked for. An error, which names the file and the line, is the last thing yielded.
 func Read(path string, stdin io.Reader) iter.Seq2[*events.Event, error] {
@@ -53,9 +60,12 @@ func Read(path string, stdin io.Reader) iter.Seq2[*events.Event, error] {
 }
 
 // Parse is Read for any reader. name stands for it in errors.
-func Parse(name string, r io.Reader) iter.Seq2[*events.Event, error] {
+func Parse(name string, r io.Reader) Events { return Options{}.Parse(name, r) }
+
+// Parse is the function Parse with options.
+func (o Options) Parse(name string, r io.Reader) Events {
 	return func(yield func(*events.Event, error) bool) {
-		if err := parse(r, yield); err != nil {
+		if err := o.parse(r, yield); err != nil {
 			if ofFile := (*os.PathError)(nil); errors.As(err, &ofFile) {
 				err = ofFile.Err // its message would name the file again
 			}
@@ -64,8 +74,8 @@ func Parse(name string, r io.Reader) iter.Seq2[*events.Event, error] {
 	}
 }
 
-func parse(r io.Reader, yield func(*events.Event, error) bool) error {
-	src, err := open(r)
+func (o Options) parse(r io.Reader, yield func(*events.Event, error) bool) error {
+	src, err := o.open(r)
 	if err != nil {
 		return err
 	}
@@ -86,7 +96,7 @@ func parse(r io.Reader, yield func(*events.Event, error) bool) error {
 	}
 }
 
-func open(r io.Reader) (source, error) {
+func (o Options) open(r io.Reader) (source, error) {
 	plain, err := decompress(r)
 	if err != nil {
 		return nil, err
@@ -96,10 +106,17 @@ func open(r io.Reader) (source, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
+	keys := &keyList{lines: newLines(head, text), pace: pace{perSecond: o.RowsPerSecond}}
+	if o.Format == "keys" {
+		return keys, nil
+	}
 	for _, format := range formats {
 		if src, err := format(head, text); src != nil || err != nil {
 			return src, err
 		}
+	}
+	if isKeyList(head) && head[0] != '[' {
+		return keys, nil
 	}
 	return nil, unrecognized(head)
 }
