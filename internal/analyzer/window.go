@@ -36,6 +36,9 @@ func newTally(space ring.Space) *tally {
 }
 
 func (w *window) add(e *events.Event, slot ring.Slot) {
+	if e.Op == events.Cached {
+		return
+	}
 	weight := e.Weight()
 	if w.places[slot] == 0 {
 		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
@@ -69,7 +72,7 @@ func (w *window) add(e *events.Event, slot ring.Slot) {
 // observeKey counts the event's key, unless the event has a slot in place of one.
 func observeKey(keys *hotkey.Detector, e *events.Event, slot ring.Slot) {
 	if !e.HasSlot || len(e.Key) > 0 {
-		keys.Observe(hotkey.Access{Key: e.Key, Slot: uint32(slot), Count: e.Weight(), Write: e.Op != events.Read})
+		keys.Observe(hotkey.Access{Key: e.Key, Slot: uint32(slot), Count: e.Weight(), Write: e.Op != events.Read && e.Op != events.Cached})
 	}
 }
 

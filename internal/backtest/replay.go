@@ -11,6 +11,7 @@ import (
 	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/internal/threshold"
 	"github.com/foreshard/foreshard/internal/windows"
+	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -47,6 +48,9 @@ func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, err
 	for e, err := range trace {
 		if err != nil {
 			return nil, err
+		}
+		if e.Op == events.Cached {
+			continue
 		}
 		slot, err := cutter.Add(e)
 		if err != nil {

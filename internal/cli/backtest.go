@@ -23,7 +23,7 @@ import (
 
 type backtestOptions struct {
 	cfg                          backtest.Config
-	brokers                      []string
+	kafka                        kafka.Config
 	topic, from, to              string
 	asJSON                       bool
 	placements                   string
@@ -54,7 +54,8 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.BoolVar(&o.asJSON, "json", false, "print the figures as JSON")
 	flags.StringVar(&o.placements, "placements", "", "write the predictive policy's placement history to this CSV `file`")
 	flags.StringVar(&o.topic, "topic", "", "read events from this Kafka topic")
-	flags.StringSliceVar(&o.brokers, "brokers", nil, "the Kafka brokers of --topic, as HOST:PORT,...")
+	flags.StringSliceVar(&o.kafka.Brokers, "brokers", nil, "the Kafka brokers of --topic, as HOST:PORT,...")
+	o.kafka.Security.Flags(flags)
 	flags.StringVar(&o.from, "from", "", "leave out events before this `time`: RFC 3339, or a date in UTC")
 	flags.StringVar(&o.to, "to", "", "leave out events from this `time` on")
 	flags.IntVar(&o.cfg.Slots, "slot-count", ring.DefaultSlots, "how many slots the fleet has")
@@ -120,10 +121,10 @@ func (o *backtestOptions) events(cmd *cobra.Command, args []string) (windows.Eve
 		return nil, fmt.Errorf("--from %s must be before --to %s", o.from, o.to)
 	case (len(args) == 0) == (o.topic == ""):
 		return nil, errors.New("give either a trace file, or --topic and --brokers")
-	case o.topic != "" && len(o.brokers) == 0:
+	case o.topic != "" && len(o.kafka.Brokers) == 0:
 		return nil, errors.New("--topic needs --brokers")
 	case o.topic != "":
-		topic := ingest.ReadTopic(cmd.Context(), kafka.Config{Brokers: o.brokers}, o.topic)
+		topic := ingest.ReadTopic(cmd.Context(), o.kafka, o.topic)
 		return windows.Between(windows.Skipping(topic, func(count int, first *ingest.BadRecord) {
 			fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
 		}), from, to), nil

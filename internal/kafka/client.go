@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"time"
 
@@ -25,15 +26,20 @@ const (
 
 // Client returns a client with the tuning that every stage shares. Later options override it.
 func (c Config) Client(opts ...kgo.Opt) (*kgo.Client, error) {
-	if err := c.Validate(); err != nil {
+	all, err := c.Options(opts...)
+	if err != nil {
 		return nil, err
 	}
-	return kgo.NewClient(c.Options(opts...)...)
+	return kgo.NewClient(all...)
 }
 
 // Options returns what Client is built from, for the constructors that take options and not a client.
-func (c Config) Options(opts ...kgo.Opt) []kgo.Opt {
-	return append([]kgo.Opt{
+func (c Config) Options(opts ...kgo.Opt) ([]kgo.Opt, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	secure, err := c.Security.options()
+	return slices.Concat([]kgo.Opt{
 		kgo.SeedBrokers(c.Brokers...),
 		kgo.ClientID("foreshard"),
 		kgo.DialTimeout(reachTimeout),
@@ -54,7 +60,7 @@ func (c Config) Options(opts ...kgo.Opt) []kgo.Opt {
 		kgo.FetchMaxWait(500 * time.Millisecond),
 		// Compressed events grow severalfold in memory.
 		kgo.FetchMaxBytes(8 << 20),
-	}, opts...)
+	}, secure, c.Extra, opts), err
 }
 
 // batchLimit keeps events within Kafka's default limit, which a topic that the operator made may have.
@@ -117,6 +123,8 @@ func (c Config) Reach(ctx context.Context, client *kgo.Client) error {
 		return ctx.Err()
 	case limited.Err() != nil:
 		err = fmt.Errorf("no answer in %s", reachTimeout)
+	case securityAdvice(err) != "":
+		return fmt.Errorf("cannot connect to Kafka at %s (%w): %s", strings.Join(c.Brokers, ","), err, securityAdvice(err))
 	case errors.As(err, &failed):
 		err = failed.Err
 	}

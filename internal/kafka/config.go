@@ -11,6 +11,7 @@ import (
 	"strconv"
 
 	"github.com/spf13/pflag"
+	"github.com/twmb/franz-go/pkg/kgo"
 )
 
 const (
@@ -31,6 +32,9 @@ type Config struct {
 	Partitions int
 	// Replication is the factor that topics are created with. Zero means 3, or every broker if fewer.
 	Replication int
+	Security    Security
+	// Extra options are given to every client. They are how a library's user sets TLS and SASL.
+	Extra []kgo.Opt
 }
 
 // Flags binds the settings to flags.
@@ -41,6 +45,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 		"partitions that the event topics are created with: the most analyzers that can share the work")
 	flags.IntVar(&c.Replication, "replication", 0,
 		"replication factor that topics are created with (default 3, or every broker if fewer)")
+	c.Security.Flags(flags)
 }
 
 // Validate reports the first setting that cannot work.
@@ -62,7 +67,8 @@ func (c Config) Validate() error {
 	if c.Replication < 0 || c.Replication > 100 {
 		return fmt.Errorf("--replication %d: must be from 1 to 100", c.Replication)
 	}
-	return nil
+	_, err := c.Security.mechanism()
+	return err
 }
 
 // Topic returns the name that the fleet's topic has on the brokers.

@@ -85,7 +85,7 @@ func decodeColumn(events []Event, name string, column arrow.Array) error {
 	case "count":
 		return decodeCounts(events, column)
 	case "op":
-		return decodeIntegers(events, column, uint64(Delete), func(e *Event, n uint64) { e.Op = Op(n) })
+		return decodeIntegers(events, column, uint64(Cached), func(e *Event, n uint64) { e.Op = Op(n) })
 	case "size":
 		return decodeIntegers(events, column, math.MaxUint32, func(e *Event, n uint64) { e.Size = uint32(n) })
 	case "slot":

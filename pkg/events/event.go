@@ -75,7 +75,7 @@ func (e *Event) Validate() error {
 		return fmt.Errorf("the key has %d bytes, over the limit of %d", len(e.Key), MaxKeyBytes)
 	case !validWeight(weight):
 		return countError(weight)
-	case e.Op > Delete:
+	case e.Op > Cached:
 		return fmt.Errorf("unknown op %d", e.Op)
 	}
 	return nil
@@ -91,15 +91,17 @@ func ID(name string) uint64 { return max(1, xxhash.Sum64String(name)) }
 // Op is what an access did.
 type Op uint8
 
-// The ops. Create and Delete are writes that change the number of keys.
+// The ops. Create and Delete are writes that change the number of keys. Cached is a read that a near
+// cache answered: it shows among the hot keys, and is no load on any node.
 const (
 	Read Op = iota
 	Write
 	Create
 	Delete
+	Cached
 )
 
-var opNames = [...]string{"read", "write", "create", "delete"}
+var opNames = [...]string{"read", "write", "create", "delete", "cached"}
 
 // ParseOp returns the op with the given name, as [Op.String] writes it.
 func ParseOp(name string) (Op, error) {
@@ -108,11 +110,11 @@ func ParseOp(name string) (Op, error) {
 			return Op(op), nil
 		}
 	}
-	return 0, fmt.Errorf("op %.40q is not read, write, create or delete", name)
+	return 0, fmt.Errorf("op %.40q is not read, write, create, delete or cached", name)
 }
 
 func (op Op) String() string {
-	if op > Delete {
+	if op > Cached {
 		return fmt.Sprintf("op(%d)", uint8(op))
 	}
 	return opNames[op]

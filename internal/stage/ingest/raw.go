@@ -53,14 +53,18 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 			}
 		}
 	}
-	session, err := kgo.NewGroupTransactSession(cfg.Options(append(cfg.GroupOptions(name, kafka.Raw, s.env.SessionTimeout),
+	options, err := cfg.Options(append(cfg.GroupOptions(name, kafka.Raw, s.env.SessionTimeout),
 		kgo.WithContext(graceful),
 		kgo.TransactionalID(cfg.Group(name)+"."+rand.Text()),
 		kgo.TransactionTimeout(transactionTimeout),
 		kafka.ByLane(),
 		kgo.OnPartitionsAssigned(pollIfFirst(true)),
 		kgo.OnPartitionsRevoked(pollIfFirst(false)), kgo.OnPartitionsLost(pollIfFirst(false)),
-	)...)...)
+	)...)
+	if err != nil {
+		return err
+	}
+	session, err := kgo.NewGroupTransactSession(options...)
 	if err != nil {
 		return err
 	}

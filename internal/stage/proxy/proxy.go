@@ -82,9 +82,7 @@ func (s *Stage) Run(ctx context.Context) error {
 		}
 		s.env.Log.Info("waiting for a planner to create the fleet", "fleet", s.env.Kafka.Fleet)
 	}
-	producer, err := events.NewProducer(events.ProducerConfig{
-		Brokers: s.env.Kafka.Brokers, Fleet: s.env.Kafka.Fleet, SampleEvery: s.cfg.SampleEvery, Linger: s.cfg.Linger,
-	})
+	producer, err := s.env.Kafka.Producer(events.ProducerConfig{SampleEvery: s.cfg.SampleEvery, Linger: s.cfg.Linger})
 	if err != nil {
 		return err
 	}
