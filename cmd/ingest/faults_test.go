@@ -77,7 +77,7 @@ func TestEachEventCountsOnceThoughProcessesAreKilled(t *testing.T) {
 	stop := traffic(t, fleet)
 	survivors := []*testenv.Process{startStage(t, fleet, "ingest"), startStage(t, fleet, analyzer...)}
 
-	assembler, summaries := summary.NewAssembler(ring.Space{}, time.Second, time.Time{}), stagetest.Follow(t, fleet, kafka.Summaries)
+	assembler, summaries := summary.NewAssembler(ring.Space{}, time.Second, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries)
 	var counted float64
 	readUntil := func(done func() bool) {
 		for deadline := time.Now().Add(testenv.Patience); !done(); {

@@ -17,6 +17,9 @@ const (
 	maxAhead = time.Minute
 	// maxPatience is the longest pause in a stream that is behind the clock, such as a trace being loaded.
 	maxPatience = 5 * time.Second
+	// maxHold is how far the events' time may run past what is confirmed before windows close all the same.
+	// It outlasts the takeover of a dead ingest process, and with maxHeldWindows it fits within maxOpen.
+	maxHold, maxHeldWindows = 2 * time.Minute, 30
 
 	never = math.MinInt64
 )
@@ -43,7 +46,8 @@ func (c Config) Validate() error {
 // Partition summarizes one partition of the access topic. A window closes once its end and the lateness
 // have passed, in either of two ways:
 //
-//   - By the events' own time. That serves a backlog or a historical trace.
+//   - By the events' own time. That serves a backlog or a historical trace. A live stream also waits for
+//     [Partition.Confirm], because one source can be held up while another goes on.
 //   - By the clock, when the caller has shown that nothing is left to read. So an idle partition holds
 //     nothing up, and a slow reader drops nothing.
 type Partition struct {
@@ -51,7 +55,7 @@ type Partition struct {
 	analyzer *Analyzer
 	ticker   *Ticker
 	// Times and durations are in microseconds.
-	lateness, ahead int64
+	lateness, ahead, hold int64
 
 	position int64 // the offset of the next record
 	seen     int64 // records before this offset were read once already, before a restart
@@ -59,6 +63,11 @@ type Partition struct {
 	through, reported int64
 	previousOldest    int64 // the oldest time in the last batch
 	lag               int64 // how far the last batch was behind the clock
+	confirmed         int64 // the boundary before which no event is still on its way
+
+	// Windows that start before missing lack events: since a source is stalled, or records were lost unread.
+	missing       int64
+	stalled, lost bool
 }
 
 // NewPartition returns a partition that goes on from a checkpoint, which may be zero. Its keys are also
@@ -76,6 +85,7 @@ func NewPartition(cfg Config, id int32, from Checkpoint, ticker *Ticker) (*Parti
 		id: id, analyzer: a, ticker: ticker,
 		lateness: cfg.Lateness.Microseconds(),
 		ahead:    max(cfg.Lateness, min(maxAhead, maxWindowsApart*cfg.Interval)).Microseconds(),
+		hold:     min(maxHold, maxHeldWindows*cfg.Interval).Microseconds(), confirmed: never, missing: never,
 		position: from.Offset, seen: from.Seen, through: never, reported: never, previousOldest: toMicros(from.LastBatch),
 	}, nil
 }
@@ -119,6 +129,9 @@ func (p *Partition) Consume(offset int64, batch []events.Event, now time.Time) (
 	if newest != never {
 		p.lag = clock - newest
 		p.through = min(p.through, a.floor(oldest))
+		if p.lost {
+			p.missing, p.lost = max(p.missing, a.floor(oldest)+a.width), false
+		}
 		// These windows were open at the checkpoint. Closing one on the way there would lose its later events.
 		if !replaying {
 			p.followEvents(min(oldest, clock))
@@ -132,19 +145,44 @@ func (p *Partition) Consume(offset int64, batch []events.Event, now time.Time) (
 func (p *Partition) followEvents(oldest int64) {
 	streamTime := min(oldest, p.previousOldest)
 	if p.previousOldest = oldest; streamTime != never {
-		boundary := p.analyzer.floor(streamTime - p.lateness)
-		p.closeThrough(boundary)
-		p.analyzer.closed = max(p.analyzer.closed, boundary)
+		a := p.analyzer
+		boundary := min(a.floor(streamTime-p.lateness), max(p.confirmed, a.floor(streamTime-p.lateness-p.hold)))
+		if p.stalled && boundary > p.confirmed {
+			p.missing = max(p.missing, boundary)
+		}
+		a.closeThrough(boundary)
+		a.closed = max(a.closed, boundary)
+		// After a restart the last batch may be from long ago, and readers would take a partition that
+		// fell back so far for a stray one.
+		if p.through != never {
+			p.through = max(p.through, boundary)
+		}
 	}
 }
 
-func (p *Partition) closeThrough(boundary int64) {
-	p.analyzer.closeThrough(boundary)
-	p.through = max(p.through, boundary)
+// Confirm says that every event that was sent before the given time has been consumed.
+func (p *Partition) Confirm(at time.Time) { p.confirmed = max(p.confirmed, p.boundary(at)) }
+
+// SetStalled says whether events are known to be stuck on their way here.
+func (p *Partition) SetStalled(stalled bool) { p.stalled = stalled }
+
+// Trimmed says that the topic has no records before offset. It returns how many of those were never consumed.
+func (p *Partition) Trimmed(offset int64) (unread int64) {
+	if offset <= p.position {
+		return 0
+	}
+	if p.seen > 0 { // otherwise the stream simply starts there
+		p.lost, unread = true, offset-p.position
+	}
+	p.position = offset
+	return unread
 }
 
-// Due reports whether CaughtUp at this time would take the partition through another window.
-func (p *Partition) Due(now time.Time) bool { return p.boundary(now) > p.through }
+// Due reports whether Confirm at this time would reach past another window.
+func (p *Partition) Due(now time.Time) bool { return p.boundary(now) > p.confirmed }
+
+// Behind reports whether CaughtUp at this time would take the partition through another window.
+func (p *Partition) Behind(now time.Time) bool { return p.boundary(now) > p.through }
 
 // Patience returns how long, in real time, the partition must have had no events before CaughtUp may be
 // called. A stream that is behind the clock has its latest window open rightly, and may only have paused.
@@ -155,9 +193,16 @@ func (p *Partition) Patience() time.Duration {
 	return time.Duration(min(p.lag, maxPatience.Microseconds())) * time.Microsecond
 }
 
-// CaughtUp says that every record that was written before the given time has been consumed. It closes
-// only windows that had events, so history can still be loaded into a partition that has been idle.
-func (p *Partition) CaughtUp(at time.Time) { p.closeThrough(p.boundary(at)) }
+// CaughtUp is Confirm for a stream that has not merely paused. It closes only windows that had events,
+// so history can still be loaded into a partition that has been idle.
+func (p *Partition) CaughtUp(at time.Time) {
+	p.Confirm(at)
+	boundary := p.boundary(at)
+	p.analyzer.closeThrough(boundary)
+	if p.through = max(p.through, boundary); p.lost {
+		p.missing, p.lost = max(p.missing, boundary), false
+	}
+}
 
 func (p *Partition) boundary(now time.Time) int64 {
 	return p.analyzer.floor(now.UnixMicro() - p.lateness)
@@ -167,6 +212,7 @@ func (p *Partition) boundary(now time.Time) int64 {
 func (p *Partition) Reports(partitions int32) []summary.Report {
 	a := p.analyzer
 	report := summary.Report{Partition: p.id, Partitions: partitions, Interval: a.interval, Slots: a.space.Len(), Dropped: a.dropped}
+	report.Missing = fromMicros(p.missing)
 	var reports []summary.Report
 	for _, w := range a.takeFinished() {
 		report.Window, report.Through = w, w.End()

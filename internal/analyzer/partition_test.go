@@ -133,6 +133,104 @@ func TestAStrayTimeMakesNothingLate(t *testing.T) {
 	})
 }
 
+func TestASourceThatIsHeldUpDoesNotComeLate(t *testing.T) {
+	s := newStream(t)
+	s.CaughtUp(second(3))
+	for n := 1; n < 60; n++ {
+		s.read(second(n), n)
+	}
+	s.expect("")
+	s.read(second(60), 5, 15)
+	s.Confirm(second(30))
+	s.read(second(61), 61)
+	s.read(second(62), 62)
+	s.expect("0:10 10:11")
+	s.expectDropped(summary.Dropped{})
+}
+
+func (s stream) expectMissing(want time.Time) {
+	s.t.Helper()
+	if reports := s.Reports(1); len(reports) == 0 || !reports[len(reports)-1].Missing.Equal(want) {
+		s.t.Errorf("reported %+v, want events to be missing before %v", reports, want)
+	}
+}
+
+func TestWindowsCloseWithoutAStalledSourceAndSaySo(t *testing.T) {
+	for stalled, want := range map[bool]time.Time{false: {}, true: second(70)} {
+		s := newStream(t)
+		s.CaughtUp(second(3))
+		s.SetStalled(stalled)
+		for n := 1; n < 200; n++ {
+			s.read(second(n), n)
+		}
+		s.expectMissing(want)
+	}
+}
+
+func TestRecordsDeletedUnreadAreReportedAsMissing(t *testing.T) {
+	s := newStream(t)
+	if unread := s.Trimmed(100); unread != 0 || s.Position() != 100 {
+		t.Errorf("a fresh start lost %d records, and is at %d", unread, s.Position())
+	}
+	s.read(second(1), 1)
+	if unread := s.Trimmed(150) + s.Trimmed(150); unread != 49 {
+		t.Errorf("%d records are lost, want 49", unread)
+	}
+	s.read(second(35), 35)
+	s.CaughtUp(second(60))
+	s.expectMissing(second(40))
+}
+
+func TestAPartitionThatWasIdleDoesNotFallBackAfterARestart(t *testing.T) {
+	s := newStream(t)
+	s.read(second(1), 1)
+	s.CaughtUp(second(3000))
+	s.expect("0:1")
+	s.Partition = must(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
+	s.read(second(3100), 3050)
+	if reports := s.Reports(1); len(reports) > 0 {
+		t.Errorf("reported %+v, and readers would wait for it no longer", reports)
+	}
+}
+
+func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
+	request := func(at int, id uint64) []events.Event {
+		return []events.Event{{Time: second(at), Key: []byte("user"), Request: id}, {Time: second(at), Key: []byte("cart"), Request: id, Count: 2}}
+	}
+	log := [][]events.Event{request(1, 1), request(11, 2), request(14, 3), request(15, 4)}
+	run := func(restart bool) (offset int64, report []byte) {
+		s := newStream(t)
+		for n, batch := range log[:3] {
+			s.Consume(int64(n), batch, second(14))
+		}
+		s.CaughtUp(second(14))
+		s.expect("0:3")
+		if restart {
+			s.Partition = must(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
+		}
+		for offset = s.Position(); s.Position() < int64(len(log)); {
+			s.Consume(s.Position(), log[s.Position()], second(15))
+		}
+		s.CaughtUp(second(23))
+		last := s.Reports(1)[0]
+		if len(last.Window.Keys) != 2 || last.Window.Affinity == nil {
+			t.Fatalf("the window is %+v", last.Window)
+		}
+		return offset, must(last.Encode())
+	}
+	_, want := run(false)
+	if offset, got := run(true); offset != 1 || string(got) != string(want) {
+		t.Errorf("from offset %d the report is %s, want from 1 %s", offset, got, want)
+	}
+}
+
+func TestACachedReadIsNoLoad(t *testing.T) {
+	s := newStream(t)
+	s.Consume(0, append(batchAt(1), events.Event{Time: second(2), Key: []byte("k"), Op: events.Cached}), second(2))
+	s.CaughtUp(second(13))
+	s.expect("0:1")
+}
+
 // TestRestartsChangeNothing crashes before a publication, or between it and its commit, at random.
 func TestRestartsChangeNothing(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
@@ -143,7 +241,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 		}
 		run := func(crashes int) (loads map[int64]float64, dropped summary.Dropped) {
 			loads = map[int64]float64{}
-			assembler := summary.NewAssembler(ring.Space{}, tenSeconds.Interval, time.Time{})
+			assembler := summary.NewAssembler(ring.Space{}, tenSeconds.Interval, summary.Bookmark{})
 			publish := func(p *Partition) {
 				for _, r := range p.Reports(1) {
 					for _, w := range must(assembler.Add(0, r)) {
@@ -156,6 +254,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 			var committed Checkpoint
 			p := must(NewPartition(tenSeconds, 0, committed, NewTicker("", noon)))
 			for p.Position() < int64(len(log)) {
+				p.Confirm(nextYear)
 				p.Consume(p.Position(), log[p.Position()], nextYear)
 				fate := 0
 				if crashes > 0 {
@@ -193,6 +292,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 
 func TestCheckpointsStoredForm(t *testing.T) {
 	s := newStream(t)
+	s.Confirm(nextYear)
 	for _, at := range []int{1, 14, 15, 2} {
 		s.read(nextYear, at)
 	}

@@ -21,6 +21,11 @@ const (
 	// DefaultSessionTimeout is how long a group waits for a member that died without leaving.
 	DefaultSessionTimeout = 10 * time.Second
 
+	// eventBatchBytes is Kafka's default limit, which a topic that the operator made may have.
+	eventBatchBytes = 1_000_000
+	// maxUnpackedBytes is the most that one of Kafka's own batches may decompress to.
+	maxUnpackedBytes = 4 * MaxRecordBytes
+
 	reachTimeout = 5 * time.Second
 )
 
@@ -60,13 +65,13 @@ func (c Config) Options(opts ...kgo.Opt) ([]kgo.Opt, error) {
 		kgo.FetchMaxWait(500 * time.Millisecond),
 		// Compressed events grow severalfold in memory.
 		kgo.FetchMaxBytes(8 << 20),
+		kgo.MaxDecompressBatchBytes(maxUnpackedBytes),
 	}, secure, c.Extra, opts), err
 }
 
-// batchLimit keeps events within Kafka's default limit, which a topic that the operator made may have.
 func (c Config) batchLimit(topic string) int32 {
 	if topic == c.Topic(Raw) || topic == c.Topic(Access) || topic == c.Topic(DeadLetters) {
-		return 1_000_000
+		return eventBatchBytes
 	}
 	return MaxRecordBytes
 }
@@ -92,6 +97,9 @@ func (c Config) GroupOptions(stage string, topic Topic, sessionTimeout time.Dura
 func Misconfigured(err error) error {
 	if errors.Is(err, kerr.InvalidSessionTimeout) {
 		return errors.New("the brokers refuse this --session-timeout: keep it within their group.min.session.timeout.ms, usually 6s, and group.max.session.timeout.ms")
+	}
+	if errors.Is(err, kerr.MessageTooLarge) {
+		return fmt.Errorf("%w Set the topic's max.message.bytes to %d", err, MaxRecordBytes)
 	}
 	for _, denied := range []error{kerr.GroupAuthorizationFailed, kerr.TopicAuthorizationFailed, kerr.TransactionalIDAuthorizationFailed} {
 		if errors.Is(err, denied) {

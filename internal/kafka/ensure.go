@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -120,6 +121,10 @@ func (s spec) checkSettings(topic *kadm.ResourceConfig) error {
 		if want, ok := required[setting.Key]; ok && setting.MaybeValue() != want {
 			return fmt.Errorf("it has %s=%s, which can lose records: run kafka-configs.sh --alter --topic %s --add-config %s=%s",
 				setting.Key, setting.MaybeValue(), topic.Name, setting.Key, want)
+		}
+		if limit, err := strconv.Atoi(setting.MaybeValue()); setting.Key == "max.message.bytes" && err == nil && limit < eventBatchBytes {
+			return fmt.Errorf("it has max.message.bytes=%d, too little for a batch: run kafka-configs.sh --alter --topic %s --add-config max.message.bytes=%d",
+				limit, topic.Name, MaxRecordBytes)
 		}
 	}
 	return nil

@@ -29,14 +29,27 @@ type Assembler struct {
 	partitions   []progress
 	pending      []pendingWindow // oldest first
 	pendingSlots int
-	delivered    bool
+	missing      time.Time
 	late         float64
+}
+
+// A Bookmark is an assembler's state. The windows that are not whole yet are read again from the topic.
+type Bookmark struct {
+	// Offset is where to read from.
+	Offset int64 `json:"offset"`
+	// Next is the earliest start of the next window. If it is zero, that is the first window with events.
+	Next    time.Time `json:"next,omitzero"`
+	Missing time.Time `json:"missing,omitzero"`
+	Late    float64   `json:"late,omitempty"`
+	// Summarized has, for each partition, the end of the last window taken from it.
+	Summarized []time.Time `json:"summarized,omitempty"`
 }
 
 type progress struct {
 	reported          bool
 	through, furthest time.Time
 	summarized        time.Time // the end of the last window taken from the partition
+	before            time.Time // the same, as of the bookmark
 	dropped           Dropped
 }
 
@@ -45,12 +58,14 @@ type pendingWindow struct {
 	offset int64 // of its first report
 }
 
-// NewAssembler returns an assembler whose first window starts at next or later. With a zero next,
-// that is the first window that has events.
-func NewAssembler(space ring.Space, interval time.Duration, next time.Time) *Assembler {
-	a := &Assembler{interval: interval, space: space}
-	if !next.IsZero() {
-		a.next = WindowStart(next.Add(interval-time.Microsecond), interval)
+// NewAssembler returns an assembler that goes on from a bookmark, which may be zero.
+func NewAssembler(space ring.Space, interval time.Duration, from Bookmark) *Assembler {
+	a := &Assembler{interval: interval, space: space, offset: from.Offset, missing: from.Missing, late: from.Late}
+	if !from.Next.IsZero() {
+		a.next = WindowStart(from.Next.Add(interval-time.Microsecond), interval)
+	}
+	for _, summarized := range from.Summarized {
+		a.partitions = append(a.partitions, progress{before: summarized})
 	}
 	return a
 }
@@ -71,24 +86,30 @@ func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 	}
 	p := &a.partitions[r.Partition]
 	p.reported, p.through, p.dropped = true, r.Through, r.Dropped
-	if r.Through.After(p.furthest) {
-		p.furthest = r.Through
+	p.furthest, a.missing = later(p.furthest, r.Through), later(a.missing, r.Missing)
+	if w := r.Window; w != nil && w.End().After(p.summarized) {
+		switch p.summarized = w.End(); {
+		case !w.Start.Before(a.next):
+			a.take(offset, w)
+		case w.End().After(p.before): // otherwise it was delivered, or counted, before a restart
+			a.late += w.Load()
+		}
 	}
-	if r.Window != nil && r.Window.End().After(p.summarized) {
-		p.summarized = r.Window.End()
-		a.take(offset, r.Window)
+	windows := a.deliver()
+	for _, w := range windows {
+		w.Partial = w.Partial || w.Start.Before(a.missing)
 	}
-	return a.deliver(), nil
+	return windows, nil
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }
 
 func (a *Assembler) take(offset int64, w *Window) {
-	if w.Start.Before(a.next) {
-		// After a restart, windows that were delivered before it are read again. Those are not late.
-		if a.delivered {
-			a.late += w.Load()
-		}
-		return
-	}
 	at, found := slices.BinarySearchFunc(a.pending, w.Start, func(p pendingWindow, start time.Time) int { return p.Start.Compare(start) })
 	if !found {
 		a.pending = slices.Insert(a.pending, at, pendingWindow{&Window{Start: w.Start, Interval: a.interval}, offset})
@@ -115,9 +136,7 @@ func (a *Assembler) deliver() []*Window {
 		a.pending[0] = pendingWindow{}
 		a.pending, a.pendingSlots, a.next = a.pending[1:], a.pendingSlots-len(w.Slots), w.End()
 	}
-	windows = a.appendEmpty(windows, through)
-	a.delivered = a.delivered || len(windows) > 0
-	return windows
+	return a.appendEmpty(windows, through)
 }
 
 // appendEmpty delivers the windows from next to until, which are known to have had no events.
@@ -150,14 +169,17 @@ func (a *Assembler) Through() time.Time {
 	return through
 }
 
-// Resume returns what to store with the windows delivered so far. A new assembler that is given next, and
-// the topic from offset on, delivers exactly the windows that follow them.
-func (a *Assembler) Resume() (offset int64, next time.Time) {
-	offset = a.offset
+// Bookmark returns what to store with the windows delivered so far. A new assembler that is given it, and
+// the topic from its Offset on, delivers exactly the windows that follow them.
+func (a *Assembler) Bookmark() Bookmark {
+	b := Bookmark{Offset: a.offset, Next: a.next, Missing: a.missing, Late: a.late}
 	for _, p := range a.pending {
-		offset = min(offset, p.offset)
+		b.Offset = min(b.Offset, p.offset)
 	}
-	return offset, a.next
+	for _, p := range a.partitions {
+		b.Summarized = append(b.Summarized, later(p.summarized, p.before))
+	}
+	return b
 }
 
 // Dropped returns the accesses that are in no window: those that the analyzers report, and those of

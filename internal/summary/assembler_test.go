@@ -56,6 +56,9 @@ var stories = map[string]struct {
 	"quiet windows come empty, from the first event on": {steps: []step{
 		{0, 1, 5, 0, ""}, {0, 1, 7, 1, "6:1"}, {0, 1, 9, 0, "7:0 8:0"}, {0, 1, 11, 2, "9:0 10:2"},
 	}},
+	"a repeat of a delivered window is not late": {steps: []step{
+		{0, 2, 1, 5, ""}, {1, 2, 1, 2, "0:7"}, {0, 2, 2, 1, ""}, {1, 2, 2, 0, "1:1"}, {1, 2, 1, 2, ""},
+	}},
 	"a new partition is waited for": {steps: []step{
 		{0, 1, 1, 5, "0:5"}, {0, 2, 2, 6, ""}, {1, 2, 2, 1, "1:7"},
 	}},
@@ -75,7 +78,7 @@ var stories = map[string]struct {
 func TestAssembler(t *testing.T) {
 	for name, story := range stories {
 		t.Run(name, func(t *testing.T) {
-			a := NewAssembler(ring.Space{}, time.Minute, time.Time{})
+			a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
 			for i, s := range story.steps {
 				if got := strings.Join(add(t, a, i, s), " "); got != s.want {
 					t.Fatalf("step %d completed %q, want %q", i, got, s.want)
@@ -97,15 +100,16 @@ func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
 			steps = append(steps, step{partition: partition, of: last.of, through: 2 * years})
 		}
 		run := func(restartAt int) (got []string) {
-			a := NewAssembler(ring.Space{}, time.Minute, time.Time{})
+			a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
 			for i := range restartAt {
 				got = append(got, add(t, a, i, steps[i])...)
 			}
-			offset, next := a.Resume()
-			a = NewAssembler(ring.Space{}, time.Minute, next)
-			for i := int(offset); i < len(steps); i++ {
+			mark := a.Bookmark()
+			a = NewAssembler(ring.Space{}, time.Minute, mark)
+			for i := int(mark.Offset); i < len(steps); i++ {
 				got = append(got, add(t, a, i, steps[i])...)
 			}
+			got = append(got, fmt.Sprint(a.Dropped().Late, " late"))
 			return slices.DeleteFunc(got, func(window string) bool { return strings.HasSuffix(window, ":0") })
 		}
 		for restartAt := range story.steps {
@@ -116,8 +120,22 @@ func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
 	}
 }
 
+func TestWindowsThatLackEventsComeAsPartial(t *testing.T) {
+	a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
+	add(t, a, 0, step{partition: 0, of: 2, through: 1, load: 1})
+	r := step{partition: 0, of: 2, through: 3, load: 1}.report()
+	r.Missing = minute(2)
+	if _, err := a.Add(1, r); err != nil {
+		t.Fatal(err)
+	}
+	windows, err := a.Add(2, step{partition: 1, of: 2, through: 3}.report())
+	if err != nil || len(windows) != 3 || !windows[0].Partial || !windows[1].Partial || windows[2].Partial {
+		t.Errorf("got %+v, %v; want three windows, the first two partial", windows, err)
+	}
+}
+
 func TestWaitingIsBounded(t *testing.T) {
-	a := NewAssembler(ring.Space{}, time.Minute, time.Time{})
+	a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
 	for i := range maxPendingWindows + 1 {
 		windows, err := a.Add(int64(i), step{partition: 0, of: 2, through: i + 1, load: 1}.report())
 		if full := i == maxPendingWindows; err != nil || (len(windows) == 1) != full || full && !windows[0].Partial {
@@ -127,12 +145,12 @@ func TestWaitingIsBounded(t *testing.T) {
 }
 
 func TestOtherSettingsAreAnError(t *testing.T) {
-	if _, err := NewAssembler(ring.Space{}, time.Hour, time.Time{}).Add(0, sampleReport()); err == nil || !strings.Contains(err.Error(), "--interval 1m0s") {
+	if _, err := NewAssembler(ring.Space{}, time.Hour, Bookmark{}).Add(0, sampleReport()); err == nil || !strings.Contains(err.Error(), "--interval 1m0s") {
 		t.Errorf("another interval: %v", err)
 	}
 	larger := sampleReport()
 	larger.Slots *= 2
-	if _, err := NewAssembler(ring.Space{}, time.Minute, time.Time{}).Add(0, larger); err == nil || !strings.Contains(err.Error(), "32768 slots") {
+	if _, err := NewAssembler(ring.Space{}, time.Minute, Bookmark{}).Add(0, larger); err == nil || !strings.Contains(err.Error(), "32768 slots") {
 		t.Errorf("another space: %v", err)
 	}
 }

@@ -29,6 +29,8 @@ type Report struct {
 	Through time.Time
 	// Dropped is the partition's running total.
 	Dropped Dropped
+	// Missing says that the partition's windows which start before then may lack events.
+	Missing time.Time
 	Window  *Window
 }
 
@@ -50,6 +52,7 @@ type storedReport struct {
 	Slots      int           `json:"slots"`
 	Through    time.Time     `json:"through"`
 	Dropped    Dropped       `json:"dropped,omitzero"`
+	Missing    time.Time     `json:"missing,omitzero"`
 	Window     *storedWindow `json:"window,omitempty"`
 }
 
@@ -66,7 +69,7 @@ type storedWindow struct {
 func (r Report) Encode() (_ []byte, err error) {
 	stored := storedReport{
 		versioned: current, Partition: r.Partition, Partitions: r.Partitions,
-		IntervalMS: r.Interval.Milliseconds(), Slots: r.Slots, Through: r.Through.UTC(), Dropped: r.Dropped,
+		IntervalMS: r.Interval.Milliseconds(), Slots: r.Slots, Through: r.Through.UTC(), Dropped: r.Dropped, Missing: r.Missing.UTC(),
 	}
 	if w := r.Window; w != nil {
 		stored.Window = &storedWindow{Start: w.Start.UTC(), Events: w.Load(), Loads: packLoads(w.Slots), Keys: storeKeys(w.Keys)}
@@ -87,7 +90,7 @@ func DecodeReport(data []byte) (Report, error) {
 	}
 	r := Report{
 		Partition: stored.Partition, Partitions: stored.Partitions, Interval: time.Duration(stored.IntervalMS) * time.Millisecond,
-		Slots: stored.Slots, Through: stored.Through, Dropped: stored.Dropped,
+		Slots: stored.Slots, Through: stored.Through, Dropped: stored.Dropped, Missing: stored.Missing,
 	}
 	var err error
 	switch {

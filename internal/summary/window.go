@@ -23,7 +23,7 @@ type Window struct {
 	Keys []hotkey.Key
 	// Affinity has the groups of slots that were used together. It is nil if no event told of any.
 	Affinity *affinity.Graph[uint32]
-	// Partial is set by an Assembler that could wait no longer for some partition.
+	// Partial is set by an Assembler that could wait no longer for some partition, or was told of missing events.
 	Partial bool
 }
 

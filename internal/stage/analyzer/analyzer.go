@@ -7,9 +7,11 @@
 package analyzer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
+	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
@@ -46,7 +48,7 @@ func (s *Stage) Run(ctx context.Context) error {
 			return nil //nolint:nilerr // stopping may cut a step short, and the next run repeats that step
 		}
 		if !errors.Is(err, errNewSpace) {
-			return err
+			return cmp.Or(kafka.Misconfigured(err), err)
 		}
 	}
 }

@@ -54,7 +54,7 @@ func newWorld(t *testing.T, addr string) *world {
 	fleet := testenv.Fleet(t, addr)
 	w := &world{
 		t: t, fleet: fleet, control: controltest.NewLog(t), summaries: stagetest.Follow(t, fleet, kafka.Summaries),
-		assembler: summary.NewAssembler(ring.Space{}, time.Minute, time.Time{}),
+		assembler: summary.NewAssembler(ring.Space{}, time.Minute, summary.Bookmark{}),
 		want:      map[time.Time]map[ring.Slot]float64{}, got: map[time.Time]map[ring.Slot]float64{},
 	}
 	w.newProducer()
@@ -103,7 +103,7 @@ func (w *world) send(at time.Time, clients int) {
 // expectThrough reads summaries until the windows before end are delivered, and holds them to what was sent.
 func (w *world) expectThrough(end time.Time) {
 	w.t.Helper()
-	for _, next := w.assembler.Resume(); next.Before(end); _, next = w.assembler.Resume() {
+	for w.assembler.Bookmark().Next.Before(end) {
 		record := w.summaries()
 		for _, window := range must(w.assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))) {
 			for _, slot := range window.Slots {
@@ -143,6 +143,9 @@ func TestOnBrokers(t *testing.T) {
 			"an open transaction holds its window open":                   testOpenTransaction,
 			"a historical trace is windowed":                              testHistory,
 			"what is in no window is accounted for":                       testBadInput,
+			"windows wait for events that are still on raw":               testRawBacklog,
+			"records that retention took leave partial windows":           testRetention,
+			"records too large to unpack are set aside":                   testTooLargeToUnpack,
 			"summaries follow the fleet's slots":                          testLargerSpace,
 		} {
 			tests.Go(func() { t.Run(name, func(t *testing.T) { test(newWorld(t, addr)) }) })
@@ -223,6 +226,79 @@ func testOpenTransaction(w *world) {
 	w.summaries = stagetest.Follow(w.t, w.fleet, kafka.Summaries)
 	must(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
 	w.expectThrough(minute(1))
+}
+
+func (w *world) startIngest() {
+	stagetest.Run(w.t, must(ingest.New(stagetest.Env(w.t, w.fleet), ingest.Config{})).Run)
+}
+
+// testRawBacklog writes in a transaction, so that raw ends in a marker.
+func testRawBacklog(w *world) {
+	client := must(w.fleet.Client(kgo.TransactionalID(w.fleet.Fleet), kgo.DefaultProduceTopic(w.fleet.Topic(kafka.Raw))))
+	defer client.Close()
+	e := events.Event{Time: minute(0.2), Key: []byte("slow")}
+	must(0, client.BeginTransaction())
+	must(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Value: must(e.MarshalJSON())}))
+	w.expectEvent(e)
+
+	s, _ := w.startAnalyzer()
+	for _, at := range []float64{0.5, 1.5, 1.6, 1.7} { // another source goes on
+		w.send(minute(at), 64)
+	}
+	w.setClock(minute(2.25))
+	w.await("records on raw", 1, func() float64 { return min(1, testutil.ToFloat64(s.metrics.rawWaiting)) })
+	w.startIngest()
+	must(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
+	w.expectThrough(minute(2))
+}
+
+func testRetention(w *world) {
+	s, stop := w.startAnalyzer()
+	w.send(minute(0.5), 1)
+	w.setClock(minute(1.25))
+	w.expectThrough(minute(1))
+	stop()
+
+	w.send(minute(1.5), 1)
+	client := must(w.fleet.Client())
+	defer client.Close()
+	admin := kadm.NewClient(client)
+	must(0, must(admin.DeleteRecords(w.t.Context(), must(admin.ListEndOffsets(w.t.Context(), s.env.Kafka.Topic(kafka.Access))).Offsets())).Error())
+	w.setClock(minute(2.25))
+	w.startAnalyzer()
+	for {
+		record := w.summaries()
+		if windows := must(w.assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))); len(windows) > 0 {
+			if !windows[0].Partial || !windows[0].Start.Equal(minute(1)) {
+				w.t.Errorf("the window whose events were deleted is %+v", windows[0])
+			}
+			return
+		}
+	}
+}
+
+func testTooLargeToUnpack(w *world) {
+	client := must(w.fleet.Client(kafka.ByLane(), kgo.ProducerBatchCompression(kgo.ZstdCompression()), kgo.MaxBufferedBytes(0),
+		kgo.ProducerBatchMaxBytesFn(func(string) int32 { return 80 << 20 })))
+	defer client.Close()
+	zeros := make([]byte, 65<<20)
+	for _, topic := range []kafka.Topic{kafka.Raw, kafka.Access} {
+		e := events.Event{Time: minute(0.5), Key: []byte(topic)}
+		for _, value := range [][]byte{must(events.AppendBatch(nil, []events.Event{e})), zeros} {
+			must(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Topic: w.fleet.Topic(topic), Value: value}))
+		}
+		w.expectEvent(e)
+	}
+	w.setClock(minute(1.25))
+	w.startIngest()
+	w.startAnalyzer()
+	w.expectThrough(minute(1))
+	letters := stagetest.Follow(w.t, w.fleet, kafka.DeadLetters)
+	for range 2 {
+		if letter := letters(); !strings.Contains(string(letter.Headers[0].Value), "decompress to over") {
+			w.t.Errorf("the dead letter is %s: %s", letter.Key, letter.Headers)
+		}
+	}
 }
 
 func testHistory(w *world) {

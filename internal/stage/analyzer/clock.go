@@ -2,7 +2,12 @@ package analyzer
 
 import (
 	"context"
+	"errors"
+	"net"
+	"sync/atomic"
 	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
 )
@@ -10,7 +15,10 @@ import (
 const (
 	// probeEvery keeps the lag and the readiness fresh between the ends of windows.
 	probeEvery = 2 * time.Second
-	probeRetry = 250 * time.Millisecond
+	probeRetry = 100 * time.Millisecond
+	// settleAfterOutage lets producers find the brokers again, and send what they have kept.
+	settleAfterOutage = 5 * time.Second
+	slowProbe         = time.Second
 )
 
 // probe is the last look at where the partitions end.
@@ -18,26 +26,46 @@ type probe struct {
 	at         time.Time // on the wall clock
 	err        error
 	partitions int32
+	// settled is when the end of a topic says again that nothing is on its way.
+	settled time.Time
+	// waiting is set if the look gave no goals.
+	waiting bool
+	dials   failedDials
 }
 
-// goal says that a partition read up to end has had all that was written before at. Only on that evidence
-// does the clock close a window: silence may as well be a backlog, a lost broker or a paused process.
+// failedDials shows an outage that the client rode out within one request.
+type failedDials struct{ atomic.Bool }
+
+func (f *failedDials) OnBrokerConnect(_ kgo.BrokerMetadata, _ time.Duration, _ net.Conn, err error) {
+	if err != nil {
+		f.Store(true)
+	}
+}
+
+// A moment is one instant on two clocks: the events', and the wall's.
+type moment struct{ at, wall time.Time }
+
+// goal says that a partition read up to end has had all that was sent before the moment. Only on that
+// evidence does the clock close a window: silence may as well be a backlog, a lost broker or a paused process.
 type goal struct {
-	at  time.Time
+	moment
 	end int64
 }
 
 // followClock closes the windows whose time is up, in the partitions that have nothing left to read.
 func (m *member) followClock(ctx context.Context) {
-	now := m.env.Now()
-	if since := time.Since(m.probe.at); since >= probeEvery || m.needsGoal(now) && (m.probe.err == nil || since >= probeRetry) {
-		m.setGoals(ctx, now)
+	now := moment{m.env.Now(), time.Now()}
+	if since := now.wall.Sub(m.probe.at); since >= probeEvery || m.needsGoal(now) && (!m.probe.waiting || since >= probeRetry) {
+		m.look(ctx, now)
 	}
 	for _, p := range m.partitions {
-		if p.goal != nil && p.Position() >= p.goal.end && time.Since(p.lastEvents) >= p.Patience() {
-			p.CaughtUp(p.goal.at)
-			p.goal = nil
+		if p.goal == nil || p.Position() < p.goal.end {
+			continue
 		}
+		if p.Confirm(p.goal.at); p.quietAt(p.goal.wall) {
+			p.CaughtUp(p.goal.at)
+		}
+		p.goal = nil
 	}
 
 	notReady := m.probe.err
@@ -47,21 +75,34 @@ func (m *member) followClock(ctx context.Context) {
 	m.env.Readiness.Set(name, notReady)
 }
 
-func (m *member) needsGoal(now time.Time) bool {
+func (p *partition) quietAt(wall time.Time) bool {
+	return p.Patience() == 0 || wall.Sub(p.lastEvents) >= p.Patience()
+}
+
+func (m *member) needsGoal(now moment) bool {
 	for _, p := range m.partitions {
-		if p.goal == nil && p.Due(now) {
+		if p.goal == nil && (p.Due(now.at) || p.Behind(now.at) && p.quietAt(now.wall)) {
 			return true
 		}
 	}
 	return false
 }
 
-// setGoals must be given a time that was read before the call.
-func (m *member) setGoals(ctx context.Context, now time.Time) {
+// look must be given a moment that was read before the call. It asks about raw first, so that what ingest
+// has converted by then lies before the ends of access.
+func (m *member) look(ctx context.Context, now moment) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
+	m.probe.dials.Store(false)
+	sent, converted, rawErr := m.rawConverted(ctx, now)
 	spans, err := kafka.Spans(ctx, m.client, m.topic)
-	if m.probe.at, m.probe.err = time.Now(), err; err != nil {
+	err = errors.Join(rawErr, err)
+
+	m.probe.at, m.probe.err = time.Now(), err
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) || m.probe.dials.Load() && (err != nil || time.Since(now.wall) > slowProbe) {
+		m.probe.settled = time.Now().Add(settleAfterOutage)
+	}
+	if m.probe.waiting = err != nil || !converted || sent.wall.Before(m.probe.settled); err != nil {
 		m.warn("cannot reach Kafka: windows stay open until it is back", "error", err)
 		return
 	}
@@ -76,12 +117,22 @@ func (m *member) setGoals(ctx context.Context, now time.Time) {
 		if !listed {
 			continue
 		}
-		lag += max(0, span.End-max(span.Start, p.Position()))
-		if span.Start == span.End { // empty, perhaps by retention: no record will bring the position this far
-			p.goal = &goal{at: now}
-		} else if p.goal == nil {
-			p.goal = &goal{at: now, end: span.End}
+		m.trimmed(id, span.Start)
+		lag += max(0, span.End-p.Position())
+		if p.SetStalled(m.raw.stalled()); p.goal == nil && !m.probe.waiting {
+			p.goal = &goal{sent, span.End}
 		}
 	}
 	m.metrics.lag.Set(float64(lag))
+}
+
+// trimmed takes note of where a partition starts now.
+func (m *member) trimmed(id int32, start int64) {
+	if p := m.partitions[id]; p != nil {
+		if unread := p.Trimmed(start); unread > 0 {
+			m.metrics.lostRecords.Add(float64(unread))
+			m.warn("Kafka's retention deleted events before their windows closed: nothing is planned from those windows",
+				"partition", id, "records", unread)
+		}
+	}
 }

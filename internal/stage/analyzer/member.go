@@ -39,6 +39,7 @@ type member struct {
 	batch  []events.Event
 	outbox []*kgo.Record
 	probe  probe
+	raw    rawMark
 
 	ticked, committed time.Time
 	warned            map[string]time.Time
@@ -60,7 +61,7 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 	graceful, cancel := kafka.WithGrace(ctx)
 	defer cancel()
 	m.client, err = s.env.Kafka.Client(append(s.env.Kafka.GroupOptions(name, kafka.Access, s.env.SessionTimeout),
-		kgo.WithContext(graceful),
+		kgo.WithContext(graceful), kgo.WithHooks(&m.probe.dials),
 		kgo.BlockRebalanceOnPoll(),
 		// Transactions' markers take offsets too, and a partition is not read to its end without them.
 		kgo.KeepControlRecords(),
@@ -93,15 +94,22 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 	if m.failure != nil {
 		return m.failure
 	}
-	for _, failed := range fetches.Errors() {
-		if err := kafka.Misconfigured(failed.Err); err != nil {
-			return err
+	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
+		if len(fetched.Records) > 0 {
+			m.trimmed(fetched.Partition, min(fetched.LogStartOffset, fetched.Records[0].Offset))
 		}
-		if !errors.Is(failed.Err, context.DeadlineExceeded) && !errors.Is(failed.Err, context.Canceled) {
+		fetched.EachRecord(m.consume)
+	})
+	for _, failed := range fetches.Errors() {
+		if kafka.Misconfigured(failed.Err) != nil {
+			return failed.Err
+		}
+		if huge, ok := errors.AsType[*kgo.ErrDecompressTooLarge](failed.Err); ok {
+			m.skip(huge)
+		} else if !errors.Is(failed.Err, context.DeadlineExceeded) && !errors.Is(failed.Err, context.Canceled) {
 			m.warn("cannot read events", "error", failed.Err)
 		}
 	}
-	fetches.EachRecord(m.consume)
 	m.followClock(ctx)
 	if m.probe.partitions == 0 {
 		return nil // no report can be made yet, and so no checkpoint
@@ -125,10 +133,7 @@ func (m *member) consume(record *kgo.Record) {
 	if !record.Attrs.IsControl() {
 		var err error
 		if m.batch, err = events.DecodeBatch(m.batch, record.Value); err != nil && !p.Replaying(record.Offset) {
-			m.outbox = append(m.outbox, m.env.Kafka.DeadLetter(record, err))
-			m.metrics.deadLetters.Inc()
-			m.warn("a record cannot be read, and goes to "+m.env.Kafka.Topic(kafka.DeadLetters),
-				"partition", record.Partition, "offset", record.Offset, "error", err)
+			m.setAside(record, err)
 		}
 	}
 
@@ -142,6 +147,26 @@ func (m *member) consume(record *kgo.Record) {
 		m.warn("events are in no window: check the producers' clocks and --lateness", "partition", record.Partition,
 			"late", after.Late, "future", after.Future, "bad_slot", after.BadSlot)
 	}
+}
+
+func (m *member) setAside(record *kgo.Record, reason error) {
+	m.outbox = append(m.outbox, m.env.Kafka.DeadLetter(record, reason))
+	m.metrics.deadLetters.Inc()
+	m.warn("a record cannot be read, and goes to "+m.env.Kafka.Topic(kafka.DeadLetters),
+		"partition", record.Partition, "offset", record.Offset, "error", reason)
+}
+
+// skip goes past records that the client will not unpack, and would wait at for good.
+func (m *member) skip(huge *kgo.ErrDecompressTooLarge) {
+	p := m.partitions[huge.Partition]
+	if p == nil {
+		return
+	}
+	if !p.Replaying(huge.Offset) {
+		m.setAside(kafka.Unread(huge))
+	}
+	p.Consume(huge.NextOffset-1, nil, m.env.Now())
+	m.client.SetOffsets(kafka.Past(huge))
 }
 
 // publish writes the dead letters, the reports and the tick that are due, and returns the number of summaries.

@@ -10,7 +10,8 @@ import (
 type metrics struct {
 	events, summaries, deadLetters prometheus.Counter
 	late, future, badSlot          prometheus.Counter
-	partitions, lag                prometheus.Gauge
+	lostRecords                    prometheus.Counter
+	partitions, lag, rawWaiting    prometheus.Gauge
 }
 
 func newMetrics(registerer prometheus.Registerer) metrics {
@@ -33,6 +34,8 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		late:        dropped.WithLabelValues("late"),
 		future:      dropped.WithLabelValues("future"),
 		badSlot:     dropped.WithLabelValues("bad_slot"),
+		lostRecords: counter("lost_records_total", "Records of the access topic that retention deleted before their windows closed."),
+		rawWaiting:  gauge("raw_waiting_records", "Records of the raw topic that windows are waiting for."),
 		partitions:  gauge("partitions", "Partitions of the access topic that this analyzer reads."),
 		lag:         gauge("lag_records", "Records that this analyzer has yet to read."),
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"slices"
 	"time"
 
@@ -58,6 +59,8 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 		kgo.TransactionalID(cfg.Group(name)+"."+rand.Text()),
 		kgo.TransactionTimeout(transactionTimeout),
 		kafka.ByLane(),
+		// Analyzers wait for the committed offsets to reach the end of raw, which may be a transaction's marker.
+		kgo.KeepControlRecords(),
 		kgo.OnPartitionsAssigned(pollIfFirst(true)),
 		kgo.OnPartitionsRevoked(pollIfFirst(false)), kgo.OnPartitionsLost(pollIfFirst(false)),
 	)...)
@@ -70,14 +73,22 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 	}
 	defer session.Close()
 
-	for {
+	for committed := true; ; {
 		fetches := session.PollRecords(ctx, maxPollRecords)
-		if err := cmp.Or(ctx.Err(), fetches.Err()); err != nil {
+		huge, tooLarge := errors.AsType[*kgo.ErrDecompressTooLarge](fetches.Err())
+		if err := cmp.Or(ctx.Err(), fetches.Err()); err != nil && (!tooLarge || !committed) {
 			return err
 		}
 		began := time.Now()
-		if err := s.transact(graceful, session, fetches); err != nil {
-			return err
+		if fetches.NumRecords() > 0 {
+			if committed, err = s.transact(graceful, session, fetches); err != nil {
+				return err
+			}
+		}
+		if tooLarge && committed {
+			return cmp.Or[error](s.skip(graceful, session.Client(), huge), huge)
+		} else if tooLarge {
+			return huge
 		}
 		if fetches.NumRecords() < maxPollRecords {
 			sleep(ctx, transactionEvery-time.Since(began))
@@ -85,21 +96,32 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 	}
 }
 
-func (s *Stage) transact(ctx context.Context, session *kgo.GroupTransactSession, fetches kgo.Fetches) error {
+// skip commits past records that the client will not unpack. All before them must be committed, and the
+// member must join again to go on from there.
+func (s *Stage) skip(ctx context.Context, member *kgo.Client, huge *kgo.ErrDecompressTooLarge) error {
+	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.Unread(huge))); err != nil {
+		return err
+	}
+	s.metrics.deadLetters.Inc()
+	member.CommitOffsetsSync(ctx, kafka.Past(huge), nil) // if it fails, the next member meets the same records
+	return nil
+}
+
+func (s *Stage) transact(ctx context.Context, session *kgo.GroupTransactSession, fetches kgo.Fetches) (committed bool, err error) {
 	var out conversion
 	for _, partition := range partitionsOf(fetches) {
 		if err := out.add(s.env.Kafka, partition); err != nil {
-			return err
+			return false, err
 		}
 	}
 	if err := session.Begin(); err != nil {
-		return err
+		return false, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, transactionTimeout)
 	defer cancel()
 	written := kafka.Publish(ctx, session.Client(), slices.Concat(out.batches, out.deadLetters)...)
 	// A rebalance makes End abort without an error. The offsets rewind then, and nothing here outlives them.
-	committed, err := session.End(ctx, kgo.TransactionEndTry(written == nil))
+	committed, err = session.End(ctx, kgo.TransactionEndTry(written == nil))
 	if committed {
 		s.metrics.fromRaw.Add(float64(out.events))
 		s.metrics.deadLetters.Add(float64(len(out.deadLetters)))
@@ -109,7 +131,7 @@ func (s *Stage) transact(ctx context.Context, session *kgo.GroupTransactSession,
 			})
 		}
 	}
-	return cmp.Or(written, err)
+	return committed, cmp.Or(written, err)
 }
 
 func partitionsOf(fetches kgo.Fetches) (partitions []kgo.FetchPartition) {
@@ -133,6 +155,9 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 	}}
 	var decoded []events.Event
 	for _, record := range partition.Records {
+		if record.Attrs.IsControl() {
+			continue
+		}
 		var err error
 		if decoded, err = core.Decode(decoded[:0], record.Value); err != nil {
 			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))

@@ -35,11 +35,10 @@ func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) 
 
 // A bookmark is the stage's own part of a checkpoint: a line of JSON before the core's part.
 type bookmark struct {
-	Fleet      string     `json:"fleet"`
-	Summaries  int64      `json:"summaries"`
-	Samples    int64      `json:"samples"`
-	NextWindow time.Time  `json:"next_window,omitzero"`
-	Proposals  []Proposal `json:"proposals"`
+	Fleet     string           `json:"fleet"`
+	Summaries summary.Bookmark `json:"summaries"`
+	Samples   int64            `json:"samples"`
+	Proposals []Proposal       `json:"proposals"`
 }
 
 func (t *term) checkpoint(ctx context.Context) {
@@ -60,7 +59,7 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 		return 0, err
 	}
 	mark := bookmark{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
-	mark.Summaries, mark.NextWindow = t.assembler.Resume()
+	mark.Summaries = t.assembler.Bookmark()
 	line, err := json.Marshal(mark)
 	if err != nil {
 		return 0, err
@@ -124,12 +123,12 @@ func (t *term) restore(ctx context.Context) error {
 	switch {
 	case errors.Is(err, core.ErrOtherSettings):
 		t.env.Log.Warn("the planner's checkpoint is of no use, so it learns afresh", "reason", err)
-		mark = bookmark{Summaries: mark.Summaries, Samples: mark.Samples}
+		mark = bookmark{Summaries: summary.Bookmark{Offset: mark.Summaries.Offset}, Samples: mark.Samples}
 	case err != nil:
 		return fatal{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
 	}
-	t.summaries, t.samples, t.proposals = mark.Summaries, mark.Samples, mark.Proposals
-	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.NextWindow)
+	t.summaries, t.samples, t.proposals = mark.Summaries.Offset, mark.Samples, mark.Proposals
+	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.Summaries)
 	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)
 	if t.core != nil {
 		t.env.Log.Info("the planner goes on from its checkpoint", "last_window", t.core.End())
