@@ -10,51 +10,79 @@ import (
 
 	"github.com/gofrs/flock"
 	"github.com/twmb/franz-go/pkg/kfake"
-)
-
-const (
-	cleanEvery = 5 * time.Minute
-	// Topics that must keep everything override this limit.
-	embeddedPartitionBytes = 1 << 30
+	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // Embedded is a broker inside this process, listening on loopback.
 type Embedded struct {
 	cluster *kfake.Cluster
-	lock    *flock.Flock // nil without a directory
-	stop    chan struct{}
-	cleaner sync.WaitGroup
-	closing sync.Once
+	limits  embeddedLimits
+	// These are nil without a directory.
+	lock    *flock.Flock
+	journal *journal
+
+	mu        sync.Mutex
+	closed    bool
+	written   int // bytes since retention was last applied
+	compacted time.Time
 }
+
+type embeddedLimits struct {
+	// partitionBytes is what a partition keeps, unless its topic must keep everything.
+	partitionBytes int
+	compactEvery   time.Duration
+}
+
+// After a crash kfake reads all its topics into memory at once, which is what keeps this limit low.
+var defaultLimits = embeddedLimits{partitionBytes: 128 << 20, compactEvery: 5 * time.Minute}
+
+func (l embeddedLimits) segmentBytes() int { return l.partitionBytes / 16 }
 
 // Embed starts a broker that keeps its topics under dir, and syncs each write before it acknowledges it.
 // One process at a time can use a directory. With an empty dir the topics live in memory.
-func Embed(dir string) (*Embedded, error) { return EmbedOn(dir, 0) }
+func Embed(dir string) (*Embedded, error) { return embed(dir, 0, defaultLimits) }
 
-// EmbedOn is Embed on a given port. Port 0 picks a free one.
-func EmbedOn(dir string, port int) (*Embedded, error) {
+func embed(dir string, port int, limits embeddedLimits) (*Embedded, error) {
+	e := &Embedded{limits: limits}
+	if dir != "" {
+		var err error
+		if e.lock, err = lockDir(dir); err != nil {
+			return nil, err
+		}
+	}
+	if err := e.start(dir, port); err != nil {
+		e.stop(false)
+		return nil, fmt.Errorf("starting the embedded broker in %q: %w", dir, err)
+	}
+	return e, nil
+}
+
+func (e *Embedded) start(dir string, port int) (err error) {
 	opts := []kfake.Opt{
 		kfake.Ports(port),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
 		kfake.BrokerConfigs(map[string]string{
-			"log.retention.bytes": strconv.Itoa(embeddedPartitionBytes),
-			"log.segment.bytes":   strconv.Itoa(embeddedPartitionBytes / 16),
+			"log.retention.bytes": strconv.Itoa(e.limits.partitionBytes),
+			"log.segment.bytes":   strconv.Itoa(e.limits.segmentBytes()),
+			// kfake must never clean by itself, outside the journal.
+			"log.cleaner.backoff.ms": milliseconds(100 * 52 * week),
 		}),
 	}
-	broker := &Embedded{stop: make(chan struct{})}
-	var err error
+	crashed := false
 	if dir != "" {
-		if broker.lock, err = lockDir(dir); err != nil {
-			return nil, err
+		if e.journal, crashed, err = openJournal(dir); err != nil {
+			return err
 		}
-		opts = append(opts, kfake.DataDir(filepath.Join(dir, "kafka")), kfake.SyncWrites())
+		opts = append(opts, kfake.DataDir(e.journal.data), kfake.SyncWrites())
 	}
-	if broker.cluster, err = kfake.NewCluster(opts...); err != nil {
-		broker.unlock()
-		return nil, fmt.Errorf("starting the embedded broker in %q: %w", dir, err)
+	if e.cluster, err = kfake.NewCluster(opts...); err != nil {
+		return err
 	}
-	broker.cleaner.Go(broker.clean)
-	return broker, nil
+	e.cluster.Control(e.beforeRequest)
+	if crashed {
+		return endAbandonedTransactions(e.Addr(), e.journal.partitions(inTransactions))
+	}
+	return nil
 }
 
 // lockDir takes a lock that the kernel releases when the process dies, however it dies.
@@ -73,35 +101,81 @@ func lockDir(dir string) (*flock.Flock, error) {
 	return lock, nil
 }
 
-// clean applies retention and compaction. kfake's own timer runs hourly, and only in the process
-// that created a topic.
-func (e *Embedded) clean() {
-	ticker := time.NewTicker(cleanEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-			e.cluster.Compact()
-		case <-e.stop:
-			return
+// beforeRequest runs while the broker handles nothing else, so no write falls between a step and its journal.
+// If the journal cannot be written, the client loses its connection and tries again.
+func (e *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive,staticcheck // kfake's signature
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.closed {
+		return nil, nil, false
+	}
+	err := e.journal.endCommit()
+	if err == nil {
+		err = e.clean()
+	}
+	switch request := request.(type) {
+	case *kmsg.ProduceRequest:
+		for _, topic := range request.Topics {
+			for _, partition := range topic.Partitions {
+				e.written += len(partition.Records)
+			}
+		}
+	case *kmsg.EndTxnRequest:
+		if err == nil && request.Commit {
+			err = e.journal.beginCommit()
 		}
 	}
+	if err != nil {
+		e.cluster.KeepControl()
+	}
+	return nil, err, err != nil
+}
+
+func (e *Embedded) clean() error {
+	if e.written >= e.limits.segmentBytes() {
+		e.written = 0
+		e.cluster.ApplyRetention()
+	}
+	if time.Since(e.compacted) < e.limits.compactEvery {
+		return nil
+	}
+	// kfake keeps each connection's last request for as long as one control function stays.
+	e.cluster.DropControl()
+	e.cluster.Control(e.beforeRequest)
+
+	e.compacted = time.Now()
+	if e.journal.beginCompaction() == nil {
+		e.cluster.Compact()
+	} else {
+		e.cluster.ApplyRetention() // which may free a full disk, for the next time
+	}
+	err := e.journal.endCompaction()
+	if err != nil {
+		e.compacted = time.Time{} // no write is taken while a restart would undo it
+	}
+	return err
 }
 
 // Addr returns the broker's HOST:PORT.
 func (e *Embedded) Addr() string { return e.cluster.ListenAddrs()[0] }
 
 // Close stops the broker and frees its directory. Close its clients first.
-func (e *Embedded) Close() {
-	e.closing.Do(func() {
-		close(e.stop)
-		e.cleaner.Wait()
-		e.cluster.Close()
-		e.unlock()
-	})
-}
+func (e *Embedded) Close() { e.stop(true) }
 
-func (e *Embedded) unlock() {
+func (e *Embedded) stop(recovered bool) {
+	e.mu.Lock()
+	closed := e.closed
+	e.closed = true
+	e.mu.Unlock()
+	if closed {
+		return
+	}
+	// Whatever fails here makes the next start take this stop for a crash, which it can recover from.
+	err := e.journal.endCommit()
+	if e.cluster != nil {
+		e.cluster.Close()
+	}
+	e.journal.close(recovered && err == nil)
 	if e.lock != nil {
 		_ = e.lock.Close() // at worst the lock lasts until the process ends
 	}

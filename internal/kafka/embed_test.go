@@ -3,116 +3,201 @@ package kafka_test
 import (
 	"context"
 	"fmt"
+	"io/fs"
+	"math/rand/v2"
 	"os"
+	"path/filepath"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/testenv"
 )
 
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
 // TestMain lets a test run this binary as a broker of its own, which it can then kill.
 func TestMain(m *testing.M) {
-	if len(os.Args) != 4 || os.Args[1] != "broker" {
+	if len(os.Args) != 5 || os.Args[1] != "broker" {
 		os.Exit(m.Run())
 	}
-	port, err := strconv.Atoi(os.Args[3])
-	if err == nil {
-		_, err = kafka.EmbedOn(os.Args[2], port)
-	}
-	if err != nil {
-		fmt.Println(err)
-		os.Exit(1)
-	}
+	must(kafka.EmbedWith(os.Args[2], must(strconv.Atoi(os.Args[3])), 64<<20, must(time.ParseDuration(os.Args[4]))))
 	time.Sleep(time.Hour)
+}
+
+// killRepeatedly runs work until the broker is killed under it, a seeded time after work has called started.
+// It calls check after each restart.
+func killRepeatedly(t *testing.T, compactEvery string, work func(ctx context.Context, cfg kafka.Config, started func()), check func(kafka.Config)) {
+	t.Parallel()
+	dir, port := t.TempDir(), strconv.Itoa(testenv.FreePort(t))
+	cfg := kafka.Config{Brokers: []string{"127.0.0.1:" + port}}
+	broker, random := testenv.Start(t, os.Args[0], "broker", dir, port, compactEvery), rand.New(rand.NewPCG(1, 2))
+	for round := 0; ; round++ {
+		testenv.Eventually(t, func() error { return kafka.EnsureTopics(t.Context(), cfg) })
+		if check(cfg); round == 12 {
+			break
+		}
+		ctx, stop := context.WithCancel(t.Context())
+		work(ctx, cfg, func() {
+			time.AfterFunc(time.Duration(random.IntN(20_000))*time.Microsecond, func() {
+				broker.Kill()
+				stop()
+			})
+		})
+		<-ctx.Done()
+		broker.Restart()
+	}
+	_, err := kafka.Embed(dir)
+	wantError(t, err, dir, "in use by another process")
+}
+
+// The broker compacts before every request, so most kills fall inside a compaction.
+func TestControlAndStateSurviveKills(t *testing.T) {
+	acknowledged := 0
+	killRepeatedly(t, "0s", func(ctx context.Context, cfg kafka.Config, started func()) {
+		client := must(cfg.Client(kgo.WithContext(ctx)))
+		defer client.Close()
+		for first := acknowledged; ; acknowledged++ {
+			if acknowledged == first+3 {
+				started()
+			}
+			value := fmt.Append(nil, acknowledged)
+			if kafka.Publish(ctx, client, &kgo.Record{Topic: cfg.Topic(kafka.State), Key: fmt.Append(nil, acknowledged%3), Value: value}) != nil ||
+				kafka.Publish(ctx, client, &kgo.Record{Topic: cfg.Topic(kafka.Control), Value: value}) != nil {
+				return
+			}
+		}
+	}, func(cfg kafka.Config) {
+		control, state := readAll(t, cfg, kafka.Control), readAll(t, cfg, kafka.State)
+		wantSequence(t, control, acknowledged)
+		for n := max(0, acknowledged-2); n < acknowledged; n++ {
+			if !slices.Contains(state, strconv.Itoa(n)) || len(state) > 4 {
+				t.Fatalf("state has %q, and %d records were acknowledged", state, acknowledged)
+			}
+		}
+		acknowledged = len(control)
+	})
 }
 
 func wantSequence(t *testing.T, got []string, atLeast int) {
 	t.Helper()
 	if len(got) < atLeast {
-		t.Fatalf("control has %d records, but %d were acknowledged", len(got), atLeast)
+		t.Fatalf("there are %d records, but %d were acknowledged", len(got), atLeast)
 	}
 	for i, value := range got {
 		if value != strconv.Itoa(i) {
-			t.Fatalf("record %d of control is %q", i, value)
+			t.Fatalf("record %d is %q", i, value)
 		}
 	}
 }
 
-func TestControlSurvivesKillsInTheMiddleOfWriting(t *testing.T) {
-	t.Parallel()
-	dir, port := t.TempDir(), strconv.Itoa(testenv.FreePort(t))
-	cfg := kafka.Config{Brokers: []string{"127.0.0.1:" + port}}
-	broker := testenv.Start(t, os.Args[0], "broker", dir, port)
-	acknowledged := 0
-	for range 4 {
-		testenv.Eventually(t, func() error { return kafka.EnsureTopics(t.Context(), cfg) })
-		stored := readAll(t, cfg, kafka.Control)
-		wantSequence(t, stored, acknowledged)
-		_, err := kafka.Embed(dir)
-		wantError(t, err, dir, "in use by another process")
-
-		client := newClient(t, cfg)
-		writing, stop := context.WithCancel(t.Context())
-		for acknowledged = len(stored); ; acknowledged++ {
-			if acknowledged == len(stored)+50 {
-				go func() {
-					broker.Kill()
-					stop()
-				}()
+// Each transaction copies one record of raw to four partitions of access, and commits its offset.
+func TestTransactionsAreWholeAfterKills(t *testing.T) {
+	const lanes = 4
+	killRepeatedly(t, "1h", func(ctx context.Context, cfg kafka.Config, started func()) {
+		session := must(kgo.NewGroupTransactSession(must(cfg.Options(append(cfg.GroupOptions("copy", kafka.Raw, 0),
+			kgo.WithContext(ctx), kgo.TransactionalID(fmt.Sprint(time.Now().UnixNano())), kafka.ByLane())...))...))
+		defer session.Close()
+		for n := 0; ; n++ {
+			if n == 2 {
+				started()
 			}
-			if kafka.Publish(writing, client, &kgo.Record{Topic: cfg.Topic(kafka.Control), Value: fmt.Append(nil, acknowledged)}) != nil {
-				break
+			fetches := session.PollRecords(ctx, 1)
+			if fetches.Err() != nil || session.Begin() != nil {
+				return
+			}
+			for lane := range int32(lanes) {
+				session.Produce(ctx, &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: lane, Value: fmt.Append(nil, fetches.Records()[0].Offset)}, nil)
+			}
+			if _, err := session.End(ctx, kgo.TryCommit); err != nil {
+				return
 			}
 		}
-		<-writing.Done()
-		stop()
-		client.Close()
-		broker.Restart()
-	}
-	testenv.Eventually(t, func() error { return kafka.EnsureTopics(t.Context(), cfg) })
-	wantSequence(t, readAll(t, cfg, kafka.Control), max(acknowledged, 200))
+	}, func(cfg kafka.Config) {
+		client := newClient(t, cfg, kafka.ByLane())
+		defer client.Close()
+		offsets, _ := kadm.NewClient(client).FetchOffsets(t.Context(), cfg.Group("copy")) // at first there is no group
+		committed, _ := offsets.Lookup(cfg.Topic(kafka.Raw), 0)
+		var copies [lanes][]string
+		for record, err := range kafka.ReadToEnd(t.Context(), cfg, cfg.Topic(kafka.Access)) {
+			copies[must(record, err).Partition] = append(copies[record.Partition], string(record.Value))
+		}
+		for lane, copied := range copies {
+			if wantSequence(t, copied, 0); len(copied) != int(committed.At) {
+				t.Fatalf("partition %d has %d records, and the group's offset is %d", lane, len(copied), committed.At)
+			}
+		}
+		var more []*kgo.Record
+		for range 200 {
+			more = append(more, &kgo.Record{Topic: cfg.Topic(kafka.Raw)})
+		}
+		must(0, kafka.Publish(t.Context(), client, more...))
+	})
+}
+
+func embedded(t *testing.T, dir string, partitionBytes int) (*kafka.Embedded, kafka.Config) {
+	broker := must(kafka.EmbedWith(dir, 0, partitionBytes, time.Hour))
+	t.Cleanup(broker.Close)
+	cfg := kafka.Config{Brokers: []string{broker.Addr()}}
+	must(0, kafka.EnsureTopics(t.Context(), cfg))
+	return broker, cfg
 }
 
 func TestCleaningKeepsWhatMustStay(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	start := func() (*kafka.Embedded, kafka.Config) {
-		broker, err := kafka.Embed(dir)
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(broker.Close)
-		cfg := kafka.Config{Brokers: []string{broker.Addr()}}
-		if err := kafka.EnsureTopics(t.Context(), cfg); err != nil {
-			t.Fatal(err)
-		}
-		return broker, cfg
-	}
-
-	broker, cfg := start()
+	broker, cfg := embedded(t, dir, 1<<20)
 	client, lastYear := newClient(t, cfg), time.Now().AddDate(-1, 0, 0)
 	for i := range 3 {
 		for _, topic := range []kafka.Topic{kafka.Control, kafka.State, kafka.Hot} {
-			record := &kgo.Record{Topic: cfg.Topic(topic), Key: []byte("same"), Value: fmt.Append(nil, i), Timestamp: lastYear}
-			if err := kafka.Publish(t.Context(), client, record); err != nil {
-				t.Fatal(err)
-			}
+			must(0, kafka.Publish(t.Context(), client, &kgo.Record{Topic: cfg.Topic(topic), Key: []byte("same"), Value: fmt.Append(nil, i), Timestamp: lastYear}))
 		}
 	}
 	client.Close()
 	broker.Close()
 
-	broker, cfg = start()
-	broker.CleanNow()
+	_, cfg = embedded(t, dir, 1<<20) // which cleans as it starts
 	wantSequence(t, readAll(t, cfg, kafka.Control), 3)
 	if state := readAll(t, cfg, kafka.State); len(state) == 0 || len(state) == 3 || state[len(state)-1] != "2" {
 		t.Errorf("state has %q, want it compacted to its latest records", state)
 	}
 	if hot := readAll(t, cfg, kafka.Hot); hot != nil {
 		t.Errorf("hot still has %q after a year", hot)
+	}
+}
+
+// kfake's memory is an index entry for each batch that it keeps, so the records kept stand for it.
+func TestSteadyTrafficTakesBoundedRoom(t *testing.T) {
+	t.Parallel()
+	const limit, recordBytes = 256 << 10, 8 << 10
+	dir := t.TempDir()
+	_, cfg := embedded(t, dir, limit)
+	client := newClient(t, cfg, kafka.ByLane(), kgo.ProducerBatchCompression(kgo.NoCompression()))
+	for n := range 10 * limit / recordBytes {
+		must(0, kafka.Publish(t.Context(), client, &kgo.Record{Topic: cfg.Topic(kafka.Access), Value: make([]byte, recordBytes)}))
+		if n%32 != 31 {
+			continue
+		}
+		var disk int64
+		must(0, filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+			if err == nil && !entry.IsDir() {
+				disk += must(entry.Info()).Size()
+			}
+			return err
+		}))
+		span := must(kafka.Spans(t.Context(), client, cfg.Topic(kafka.Access)))[0]
+		if kept := (span.End - span.Start) * recordBytes; disk > limit*5/4 || kept > limit*5/4 || kept < limit/2 {
+			t.Fatalf("after %d records, %d bytes of them are kept, in %d on disk", n+1, kept, disk)
+		}
 	}
 }

@@ -1,4 +1,8 @@
 package kafka
 
-// CleanNow does what the cleaner does on its timer.
-func (e *Embedded) CleanNow() { e.cluster.Compact() }
+import "time"
+
+// EmbedWith is Embed on a given port, and with other limits.
+func EmbedWith(dir string, port, partitionBytes int, compactEvery time.Duration) (*Embedded, error) {
+	return embed(dir, port, embeddedLimits{partitionBytes, compactEvery})
+}
