@@ -1,0 +1,147 @@
+package monitor
+
+import (
+	"bytes"
+	"fmt"
+	"strconv"
+)
+
+// A place is where in a line of quoted arguments the next byte falls.
+type place uint8
+
+const (
+	between place = iota
+	inside
+	escaped
+	highDigit
+	lowDigit
+)
+
+// arguments unquotes a line's arguments, which may come in pieces that end anywhere.
+type arguments struct {
+	begun bool
+	place place
+	// digit is the first half of a \x escape.
+	digit byte
+	fault Malformed
+
+	kept []byte
+	// start is where the present argument begins in kept, and length how long it really is.
+	start, length int
+	ends          []int
+	// cut says of each argument whether it was too long to keep.
+	cut  []bool
+	args [][]byte
+	size int
+}
+
+func (a *arguments) reset() {
+	if cap(a.kept) > 1<<20 {
+		*a = arguments{}
+	}
+	*a = arguments{kept: a.kept[:0], ends: a.ends[:0], cut: a.cut[:0], args: a.args[:0]}
+}
+
+var escapes = [256]byte{'"': '"', '\\': '\\', 'n': '\n', 'r': '\r', 't': '\t', 'a': '\a', 'b': '\b'}
+
+func (a *arguments) write(text []byte) {
+	for ; len(text) > 0 && a.fault == ""; text = text[1:] {
+		if a.place == inside {
+			plain := bytes.IndexAny(text, `"\`)
+			if plain < 0 {
+				a.keep(text...)
+				return
+			}
+			a.keep(text[:plain]...)
+			text = text[plain:]
+		}
+		a.take(text[0])
+	}
+}
+
+// take handles any byte but a plain one inside quotes.
+func (a *arguments) take(c byte) {
+	switch a.place {
+	case between:
+		if c == '"' {
+			a.place, a.start, a.length = inside, len(a.kept), 0
+		} else if c != ' ' && c != '\r' && c != '\n' {
+			a.fail("stands outside quotes")
+		}
+	case inside:
+		if a.place = escaped; c == '"' {
+			a.end()
+		}
+	case escaped:
+		if a.place = highDigit; c == 'x' {
+			return
+		}
+		if a.place = inside; escapes[c] == 0 {
+			a.fail("has an unknown escape")
+		}
+		a.keep(escapes[c])
+	case highDigit:
+		a.place, a.digit = lowDigit, a.hex(c)
+	case lowDigit:
+		a.place = inside
+		a.keep(a.digit<<4 | a.hex(c))
+	}
+}
+
+func (a *arguments) hex(c byte) byte {
+	switch lower := c | 0x20; {
+	case '0' <= c && c <= '9':
+		return c - '0'
+	case 'a' <= lower && lower <= 'f':
+		return lower - 'a' + 10
+	}
+	a.fail(`has \x without two hex digits`)
+	return 0
+}
+
+func (a *arguments) keep(text ...byte) {
+	if a.length += len(text); a.length <= MaxKeyBytes && len(a.kept)+len(text) <= maxKept {
+		a.kept = append(a.kept, text...)
+	}
+}
+
+func (a *arguments) end() {
+	if len(a.ends) == maxArgs {
+		a.fail("is more than a command can have")
+	}
+	cut := len(a.kept)-a.start < a.length
+	if cut {
+		a.kept = a.kept[:a.start]
+	}
+	a.place, a.ends, a.cut = between, append(a.ends, len(a.kept)), append(a.cut, cut)
+	a.size += headerSize(a.length) + a.length + len("\r\n")
+}
+
+// headerSize is the length of a RESP header such as "$12\r\n".
+func headerSize(n int) int {
+	var digits [20]byte
+	return len(strconv.AppendInt(digits[:0], int64(n), 10)) + len("$\r\n")
+}
+
+func (a *arguments) fail(what string) {
+	a.fault = Malformed(fmt.Sprintf("argument %d %s", len(a.ends)+1, what))
+}
+
+func (a *arguments) finish() ([][]byte, error) {
+	switch {
+	case a.fault != "":
+	case a.place != between:
+		a.fail("has no closing quote")
+	case len(a.ends) == 0:
+		a.fault = "it has no command"
+	}
+	if a.fault != "" {
+		return nil, a.fault
+	}
+	start := 0
+	for _, end := range a.ends {
+		a.args, start = append(a.args, a.kept[start:end:end]), end
+	}
+	a.size += headerSize(len(a.args))
+	return a.args, nil
+}
