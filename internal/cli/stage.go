@@ -81,7 +81,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 
 	tasks, err := build(ctx, stage.Env{
 		Log: log, Metrics: server.Metrics, Readiness: server.Readiness,
-		Kafka: f.kafka, Control: control, Nodes: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
+		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
 	}, server.Mux)
 	if err != nil {
 		return err

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -39,7 +41,13 @@ func (s *State) apply(offset int64, r Record) error {
 	if !s.Created() {
 		return errors.New("the fleet does not exist yet")
 	}
-	if step, ok := steps[r.Kind]; ok {
+	legal := steps
+	if s.Cluster() {
+		if legal = clusterSteps; r.Kind == KindObserve {
+			return s.observe(offset, r)
+		}
+	}
+	if step, ok := legal[r.Kind]; ok {
 		return s.advance(offset, r, step)
 	}
 	switch r.Kind {
@@ -51,7 +59,7 @@ func (s *State) apply(offset int64, r Record) error {
 		s.Paused = r.Kind == KindPause
 		return nil
 	}
-	return fmt.Errorf("%q is not a kind of record", r.Kind)
+	return fmt.Errorf("%q is not a kind of record for this fleet", r.Kind)
 }
 
 func (s *State) admit(offset int64, r Record) error {
@@ -60,6 +68,8 @@ func (s *State) admit(offset int64, r Record) error {
 	}
 	plan := *r.Plan
 	switch {
+	case s.Watched:
+		return errWatched
 	case !plainName.MatchString(plan.ID):
 		return fmt.Errorf("%q is not a plan id: %s", plan.ID, plainNameRule)
 	case slices.ContainsFunc(s.Plans, func(p Plan) bool { return p.ID == plan.ID }):
@@ -73,10 +83,8 @@ func (s *State) admit(offset int64, r Record) error {
 		if err := s.checkTransfer(transfer); err != nil {
 			return err
 		}
-		if taken := transfer.Slots.Without(transfer.Slots.Without(busy)); len(taken) > 0 {
-			slot := taken[0].First
-			other := s.MovesWhere(func(m *Move) bool { return m.Active() && m.Slots.Contains(slot) })[0]
-			return fmt.Errorf("slot %d is in move %s, which is still %s", slot, other.ID, other.Phase)
+		if err := s.checkFree(transfer.Slots, busy); err != nil {
+			return err
 		}
 		busy = busy.Union(transfer.Slots)
 		s.Moves = append(s.Moves, &Move{
@@ -87,6 +95,16 @@ func (s *State) admit(offset int64, r Record) error {
 	plan.Moves, plan.Time = nil, r.Time
 	s.Plans = append(slices.Clip(s.Plans), plan)
 	return nil
+}
+
+func (s *State) checkFree(slots, busy ring.Ranges) error {
+	taken := slots.Without(slots.Without(busy))
+	if len(taken) == 0 {
+		return nil
+	}
+	slot := taken[0].First
+	other := s.MovesWhere(func(m *Move) bool { return m.Active() && m.Slots.Contains(slot) })[0]
+	return fmt.Errorf("slot %d is in move %s, which is still %s", slot, other.ID, other.Phase)
 }
 
 func (s *State) checkTransfer(t Transfer) error {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // A Phase is how far a move has come.
@@ -194,12 +196,33 @@ func (s *State) advance(offset int64, r Record, step step) error {
 	case !slices.Contains(step.from, before.Phase):
 		return fmt.Errorf("move %s is %s, which allows no %s", before.ID, before.Phase, r.Kind)
 	}
-	m := s.edit(before, offset)
+	m, advance := s.edit(before, offset), s.advanceInRing
+	if s.Cluster() {
+		advance = s.advanceInCluster
+	}
+	if err := advance(before, m, offset, r); err != nil {
+		return err
+	}
+	if r.Progress != nil {
+		m.Progress = *r.Progress
+	}
+	if step.to != "" {
+		m.enter(step.to, r.Time)
+	}
+	if r.Kind == KindFreeze {
+		m.Deadline = r.Deadline
+	}
+	if (before.Phase == Frozen) != (m.Phase == Frozen) {
+		s.Epoch++
+	}
+	return nil
+}
+
+// advanceInRing does to m, which is a copy of before, what only a ring's steps do.
+func (s *State) advanceInRing(before, m *Move, offset int64, r Record) error {
 	switch r.Kind {
 	case KindClaim:
-		if err := s.claim(m, offset, r); err != nil {
-			return err
-		}
+		return s.claim(m, offset, r)
 	case KindReport:
 		// Reports change nothing that others decide by, so they make no record stale.
 		m.Last, m.Trouble = before.Last, r.Reason
@@ -218,18 +241,6 @@ func (s *State) advance(offset int64, r Record, step step) error {
 		m.Forced, m.Attempts, m.Reason = r.Forced, 0, r.Reason
 	case KindAbort:
 		m.abort(r.Reason, r.Time)
-	}
-	if r.Progress != nil {
-		m.Progress = *r.Progress
-	}
-	if step.to != "" {
-		m.enter(step.to, r.Time)
-	}
-	if r.Kind == KindFreeze {
-		m.Deadline = r.Deadline
-	}
-	if (before.Phase == Frozen) != (m.Phase == Frozen) {
-		s.Epoch++
 	}
 	return nil
 }
@@ -259,19 +270,23 @@ func (s *State) claim(m *Move, offset int64, r Record) error {
 
 // split makes a move of its own from some of m's slots. With a reason, that move is aborted.
 func (s *State) split(m *Move, offset int64, r Record) error {
-	rest := m.Slots.Without(r.Slots)
-	if m.RollingBack() || len(r.Slots) == 0 || len(rest) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
+	if m.RollingBack() || len(r.Slots) == 0 || len(m.Slots.Without(r.Slots)) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
 		return fmt.Errorf("slots %s cannot be split from move %s", r.Slots, m.ID)
 	}
-	part := *m
-	part.ID = fmt.Sprintf("%s.%d", m.Plan, 1+len(s.MovesWhere(func(other *Move) bool { return other.Plan == m.Plan })))
-	part.Slots, part.Last, part.Progress = r.Slots, offset, Progress{}
-	if r.Reason != "" {
+	if part := s.spinOff(m, r.Slots, offset); r.Reason != "" {
 		part.abort(r.Reason, r.Time)
 	}
-	m.Slots = rest
-	s.Moves = append(s.Moves, &part)
 	return nil
+}
+
+// spinOff takes some slots from m, and returns the new move that has them.
+func (s *State) spinOff(m *Move, slots ring.Ranges, offset int64) *Move {
+	part := *m
+	part.ID = fmt.Sprintf("%s.%d", m.Plan, 1+len(s.MovesWhere(func(other *Move) bool { return other.Plan == m.Plan })))
+	part.Slots, part.Last, part.Progress = slots, offset, Progress{}
+	m.Slots = m.Slots.Without(slots)
+	s.Moves = append(s.Moves, &part)
+	return &part
 }
 
 // edit returns a copy of m that has taken its place in s, as changed by the record at offset.

@@ -12,10 +12,14 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A Node is one store of the fleet.
+// A Node is one store of the fleet. In a cluster it is a primary, and is named by its address.
 type Node struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
+	// ID is a cluster's own for the primary.
+	ID string `json:"id,omitempty"`
+	// Gone nodes have left their cluster, and are kept while a move or a slot still names them.
+	Gone bool `json:"gone,omitempty"`
 	// Weight is the node's share relative to the others. In a State it is never zero.
 	Weight   float64  `json:"weight,omitempty"`
 	Zone     string   `json:"zone,omitempty"`
@@ -50,6 +54,10 @@ func (n Node) Validate() error {
 	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || host == "" {
 		return fmt.Errorf("node %s: address %q is not HOST:PORT", n.Name, n.Addr)
 	}
+	return n.validateAttributes()
+}
+
+func (n Node) validateAttributes() error {
 	if !(n.Weight >= 0 && n.Weight <= ring.MaxWeight) {
 		return fmt.Errorf("node %s: weight %v is not a positive number up to %d", n.Name, n.Weight, ring.MaxWeight)
 	}
@@ -77,6 +85,11 @@ func (s *State) create(r Record) error {
 	if r.Fleet == nil || !plainName.MatchString(r.Fleet.ID) {
 		return errors.New("the fleet has no id")
 	}
+	s.FleetID, s.Watched = r.Fleet.ID, r.Fleet.Watched
+	if r.Topology != nil {
+		s.Epoch++
+		return s.adopt(r.Topology)
+	}
 	space, err := ring.NewSpace(r.Fleet.Slots)
 	if err != nil {
 		return err
@@ -90,7 +103,7 @@ func (s *State) create(r Record) error {
 	if err != nil {
 		return err
 	}
-	s.FleetID, s.Placement = r.Fleet.ID, base.Placement()
+	s.Placement = base.Placement()
 	s.Epoch++
 	return nil
 }
@@ -108,11 +121,15 @@ func (s *State) join(node Node) error {
 }
 
 func (s *State) setNode(at int, node Node) error {
-	if err := node.Validate(); err != nil {
+	validate := node.Validate
+	if s.Cluster() {
+		validate = node.validateAttributes // its name and address are the cluster's to give
+	}
+	if err := validate(); err != nil {
 		return err
 	}
 	for i, other := range s.Nodes {
-		if i != at && other.Addr == node.Addr {
+		if i != at && !s.Cluster() && other.Addr == node.Addr {
 			return fmt.Errorf("nodes %s and %s have the same address, %s", other.Name, node.Name, node.Addr)
 		}
 	}
@@ -124,6 +141,9 @@ func (s *State) setNode(at int, node Node) error {
 	return nil
 }
 
+// ErrClusterNodes refuses to add, replace or remove a node of a cluster.
+var ErrClusterNodes = errors.New("a cluster's nodes are the cluster's to change: use `redis-cli --cluster`, and Foreshard follows")
+
 // changeNode applies the records that name a node, and then the plan that comes with one.
 func (s *State) changeNode(offset int64, r Record) error {
 	if r.Node == nil {
@@ -132,14 +152,17 @@ func (s *State) changeNode(offset int64, r Record) error {
 	at := s.NodeIndex(r.Node.Name)
 	var err error
 	switch {
+	case s.Cluster() && r.Kind != KindSetNode:
+		err = ErrClusterNodes
 	case r.Kind == KindAddNode:
 		s.Epoch++
 		err = s.join(*r.Node)
 	case at < 0:
 		err = fmt.Errorf("there is no node named %q", r.Node.Name)
 	case r.Kind == KindSetNode:
-		node := *r.Node
-		node.Addr, node.Fence = s.Nodes[at].Addr, s.Nodes[at].Fence
+		node, was := *r.Node, s.Nodes[at]
+		node.Addr, node.Fence, node.ID, node.Gone = was.Addr, was.Fence, was.ID, was.Gone
+		node.Draining = node.Draining || was.Gone
 		err = s.setNode(at, node)
 	case r.Kind == KindReplaceNode:
 		err = s.replaceNode(offset, r, at)

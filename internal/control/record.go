@@ -23,6 +23,7 @@ const (
 	KindSetNode     Kind = "set-node"
 	KindReplaceNode Kind = "replace-node"
 	KindRemoveNode  Kind = "remove-node"
+	KindObserve     Kind = "observe"
 	KindAdmit       Kind = "admit"
 	KindPause       Kind = "pause"
 	KindResume      Kind = "resume"
@@ -54,13 +55,16 @@ type Record struct {
 
 	Fleet *Fleet `json:"fleet,omitempty"`
 	Node  *Node  `json:"node,omitempty"`
+	// Topology is a cluster's, as it was found or observed.
+	Topology *Topology `json:"topology,omitempty"`
 	// Plan is admitted by an admit record, or together with a change to a node.
 	Plan *Plan `json:"plan,omitempty"`
 	// Heirs take the slots of a removed node, without their keys.
 	Heirs []Transfer `json:"heirs,omitempty"`
 
 	Move string `json:"move,omitempty"`
-	// Prev is the offset of the move's previous record, as the writer knows it.
+	// Prev is the offset of the move's previous record, as the writer knows it. In an
+	// observation it is [State.Placed].
 	Prev  int64 `json:"prev,omitempty"`
 	Claim int64 `json:"claim,omitempty"`
 	// Limit is how many moves a claim allows on one node. Zero means any number.
@@ -76,7 +80,9 @@ type Record struct {
 type Fleet struct {
 	ID    string `json:"id"`
 	Slots int    `json:"slots"`
-	Nodes []Node `json:"nodes"`
+	Nodes []Node `json:"nodes,omitempty"`
+	// Watched is [State.Watched].
+	Watched bool `json:"watched,omitempty"`
 }
 
 // Create returns the record that creates a fleet, placed by its ring.

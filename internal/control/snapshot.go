@@ -9,14 +9,15 @@ import (
 type snapshot struct {
 	header
 	State
-	Slots int                    `json:"slots"`
-	Owned map[string]ring.Ranges `json:"placement"`
+	Slots     int                    `json:"slots"`
+	Owned     map[string]ring.Ranges `json:"placement"`
+	InCluster bool                   `json:"cluster,omitempty"`
 }
 
 // Snapshot returns the stored form of a created fleet's state, from which a reader can go on
 // folding at Next.
 func (s *State) Snapshot() ([]byte, error) {
-	return json.Marshal(snapshot{header{version}, *s, s.Space().Len(), s.Placement.ByNode()})
+	return json.Marshal(snapshot{header{version}, *s, s.Space().Len(), s.Placement.ByNode(), s.Cluster()})
 }
 
 // Restore reads what [State.Snapshot] wrote.
@@ -31,6 +32,9 @@ func Restore(data []byte) (*State, error) {
 	space, err := ring.NewSpace(stored.Slots)
 	if err != nil {
 		return nil, err
+	}
+	if stored.InCluster {
+		space = ring.ClusterSpace()
 	}
 	if stored.Placement, err = ring.NewPlacement(space, stored.Owned); err != nil {
 		return nil, err

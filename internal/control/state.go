@@ -3,6 +3,7 @@
 package control
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -25,6 +26,11 @@ type State struct {
 	Plans  []Plan  `json:"plans"`
 	Moves  []*Move `json:"moves"`
 	Paused bool    `json:"paused"`
+	// Watched nodes are sharded by something else. Foreshard reports on them, and neither routes nor moves.
+	Watched bool `json:"watched,omitempty"`
+	// Replicas are a cluster's, and Placed is the offset of the last record that changed its nodes or slots.
+	Replicas []Member `json:"replicas,omitempty"`
+	Placed   int64    `json:"placed,omitempty"`
 
 	frozen []*Move // of Moves, so that routing looks at next to nothing
 }
@@ -60,6 +66,20 @@ func (s *State) Space() ring.Space {
 // Cluster reports whether the fleet is a Redis Cluster. Its placement is then a record of the
 // cluster's own, and no router follows it.
 func (s *State) Cluster() bool { return s.Space() == ring.ClusterSpace() }
+
+// Unroutable says why no router may serve the fleet, or is nil.
+func (s *State) Unroutable() error {
+	switch {
+	case s.Cluster():
+		return errors.New("the fleet is a cluster, which routes its own clients: connect them to it directly")
+	case s.Watched:
+		return errWatched
+	}
+	return nil
+}
+
+var errWatched = errors.New("the fleet's keys are sharded by something else, so Foreshard only watches it: " +
+	"to let it route and move them, run `foreshard adopt`, and start a new fleet")
 
 // Node returns the node with the given name.
 func (s *State) Node(name string) (Node, bool) {

@@ -32,6 +32,11 @@ type Config struct {
 	BytesPerSecond int
 	// LatencyRise is by how much a source may answer slower than at its best before the copy backs off.
 	LatencyRise time.Duration
+
+	// MigrateTimeout is how long a cluster's source may block on a silent target.
+	MigrateTimeout time.Duration
+	// ClusterPatience is how long a move waits for a cluster to be healthy, before it is aborted.
+	ClusterPatience time.Duration
 }
 
 // Defaults returns the settings that an operator gets without asking.
@@ -41,6 +46,7 @@ func Defaults() Config {
 		FreezeTimeout: 2 * time.Second, FenceWait: 500 * time.Millisecond,
 		FreezeBytes: 4 << 20, MaxKeyBytes: 64 << 20,
 		MovesPerNode: 4, LatencyRise: 5 * time.Millisecond,
+		MigrateTimeout: 3 * time.Second, ClusterPatience: time.Minute,
 	}
 }
 
@@ -50,6 +56,8 @@ type World struct {
 	Name    string
 	Control control.Log
 	Nodes   store.Dialer
+	// Servers is for a cluster, in place of Nodes.
+	Servers store.ServerDialer
 	Clock   clock.Clock
 	Log     *slog.Logger
 	Meter   Meter

@@ -18,7 +18,11 @@ const (
 func (m *Migrator) keepNodes(ctx context.Context) {
 	for ctx.Err() == nil {
 		pause := lookEvery // until there is a fleet, and a part of it to serve
-		for index, member := range m.Control.State().Nodes {
+		state := m.Control.State()
+		if state.Unroutable() != nil {
+			return
+		}
+		for index, member := range state.Nodes {
 			if !m.Serves(index) {
 				continue
 			}

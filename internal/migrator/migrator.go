@@ -1,5 +1,6 @@
 // Package migrator carries out the moves on the control log: it copies, mirrors, verifies,
-// freezes, switches and cleans, as docs/migration.md describes.
+// freezes, switches and cleans, as docs/migration.md describes. In a cluster it has package
+// reshard move the slots.
 //
 // It may be killed or paused between any two lines. What makes that safe is never a clock: a
 // record counts only if the log accepts it, and a write only if the node holds its token.
@@ -55,6 +56,10 @@ func New(cfg Config, world World) *Migrator {
 func (m *Migrator) Run(ctx context.Context) {
 	m.start(nil, func(func()) { m.keepNodes(ctx) })
 	for state := m.Control.State(); ctx.Err() == nil; state = m.Control.Wait(ctx, state, lookEvery) {
+		if state.Cluster() {
+			m.dispatchCluster(ctx)
+			continue
+		}
 		m.abortOverdue(ctx, state)
 		m.dispatch(ctx)
 	}

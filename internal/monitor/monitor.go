@@ -65,6 +65,8 @@ type Reader struct {
 	in *bufio.Reader
 	// Lines counts the lines read, empty ones too.
 	Lines int
+	// Unknown, if it is set, is asked for the commands that [command.Lookup] does not know.
+	Unknown func(args [][]byte) *command.Spec
 
 	line   Line
 	head   []byte
@@ -126,6 +128,9 @@ func (r *Reader) parse(head []byte) (*Line, error) {
 	}
 	l := &r.line
 	l.Spec, l.Keys, l.Unread, l.Size = command.Lookup(args), l.Keys[:0], 0, r.text.size
+	if l.Spec == nil && r.Unknown != nil {
+		l.Spec = r.Unknown(args)
+	}
 	if l.Spec == nil {
 		return l, nil
 	}

@@ -22,6 +22,8 @@ type Env struct {
 	Kafka   kafka.Config
 	Control control.Log
 	Nodes   store.Dialer
+	// Servers reaches the same nodes, for a cluster and for the tap. It is nil if they are not real.
+	Servers store.ServerDialer
 	// Now is the clock that events are timed by. The demo runs it far faster than the wall clock.
 	Now func() time.Time
 	// SessionTimeout is how long a consumer group waits for a silent member. Zero means the default.

@@ -3,6 +3,7 @@ package migrator
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -28,10 +29,12 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	flags.DurationVar(&c.FenceWait, "fence-wait", d.FenceWait, "how long a router has to notice a freeze before its connection is killed")
 	flags.IntVar(&c.FreezeBytes, "freeze-bytes", d.FreezeBytes, "the most `bytes` to copy during one freeze; each key counts 1024 more")
 	flags.IntVar(&c.MaxKeyBytes, "max-key-bytes", d.MaxKeyBytes, "the largest key to move, in `bytes`; the slot of a larger one stays")
-	flags.IntVar(&c.MovesPerNode, "moves-per-node", d.MovesPerNode, "how many moves may send data to or from one node at once")
+	flags.IntVar(&c.MovesPerNode, "moves-per-node", d.MovesPerNode, "how many moves may send data to or from one node at once; in a cluster it is one")
 	flags.IntVar(&c.KeysPerSecond, "keys-per-second", 0, "the most keys that this migrator copies or verifies in a second (default no limit)")
 	flags.IntVar(&c.BytesPerSecond, "bytes-per-second", 0, "the most bytes that this migrator copies or verifies in a second (default no limit)")
 	flags.DurationVar(&c.LatencyRise, "latency-rise", d.LatencyRise, "how much slower than at its best a source may answer before the copy backs off")
+	flags.DurationVar(&c.MigrateTimeout, "migrate-timeout", d.MigrateTimeout, "how long a cluster's source may block on a silent target; keep it well below cluster-node-timeout")
+	flags.DurationVar(&c.ClusterPatience, "cluster-patience", d.ClusterPatience, "how long a move waits for a cluster to be healthy, before it is aborted")
 }
 
 // Validate reports every setting that cannot work.
@@ -52,5 +55,7 @@ func (c Config) Validate() error {
 	check(c.KeysPerSecond >= 0, "--keys-per-second %d must not be negative", c.KeysPerSecond)
 	check(c.BytesPerSecond >= 0, "--bytes-per-second %d must not be negative", c.BytesPerSecond)
 	check(c.LatencyRise > 0, "--latency-rise %s must be positive", c.LatencyRise)
+	check(c.MigrateTimeout >= time.Millisecond, "--migrate-timeout %s must be 1ms or more", c.MigrateTimeout)
+	check(c.ClusterPatience >= 0, "--cluster-patience %s must not be negative", c.ClusterPatience)
 	return errors.Join(problems...)
 }

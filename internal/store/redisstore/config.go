@@ -1,4 +1,4 @@
-// Package redisstore reaches standalone Redis 7 and Valkey nodes.
+// Package redisstore reaches Redis 7 and Valkey nodes.
 package redisstore
 
 import (
@@ -14,6 +14,12 @@ import (
 )
 
 const defaultTimeout = 5 * time.Second
+
+// A Dialer reaches nodes as stores, or as servers.
+type Dialer interface {
+	store.Dialer
+	store.ServerDialer
+}
 
 // Config says how to log in to the fleet's nodes. The zero Config uses no password and no TLS.
 type Config struct {
@@ -33,7 +39,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 }
 
 // Dialer checks the settings and returns a dialer that uses them.
-func (c Config) Dialer() (store.Dialer, error) {
+func (c Config) Dialer() (Dialer, error) {
 	if c.Timeout < 0 {
 		return nil, fmt.Errorf("--redis-timeout %s: must be positive", c.Timeout)
 	}
@@ -45,6 +51,6 @@ func (c Config) Dialer() (store.Dialer, error) {
 }
 
 // NewDialer is [Config.Dialer] for a program that has its TLS settings in memory. They may be nil.
-func NewDialer(username, password string, tlsConfig *tls.Config) store.Dialer {
+func NewDialer(username, password string, tlsConfig *tls.Config) Dialer {
 	return &dialer{username: username, password: password, tls: tlsConfig, timeout: defaultTimeout}
 }

@@ -107,6 +107,11 @@ func (c *conn) send(ctx context.Context, name string) (resp.Value, error) {
 	if cap(c.out) > keptBuffer {
 		c.out = nil
 	}
+	return c.judge(ctx, name, reply, err)
+}
+
+// judge turns a failure to read a reply into the end of the connection, and a refusal into an error.
+func (c *conn) judge(ctx context.Context, name string, reply resp.Value, err error) (resp.Value, error) {
 	if err != nil {
 		c.Close()
 		c.err = fmt.Errorf("%s on %s: %w", name, c.addr, cmp.Or(context.Cause(ctx), plainly(err)))

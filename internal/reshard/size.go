@@ -1,0 +1,132 @@
+package reshard
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/cluster"
+	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	// listedKeys is the most keys that are asked for at once. A fuller slot is sized by a scan.
+	listedKeys = 20000
+	// heavyBytes is the size from which a key is remembered, to be sent with few others.
+	heavyBytes = 32 << 10
+)
+
+// The contents of a slot on the source.
+type contents struct {
+	slot
+	// keys are all of them, or none if they are too many to list.
+	keys  []string
+	bytes int
+	heavy map[string]int
+	// largest is the size of largestKey.
+	largest    int
+	largestKey string
+}
+
+// inspect sizes every key of a slot, because both ends block while one is sent.
+func (s *Session) inspect(ctx context.Context, id ring.Slot) (contents, error) {
+	c := contents{slot: slot{id: id}}
+	lists, err := cluster.ListKeys(ctx, s.source.Server, []ring.Slot{id}, listedKeys)
+	if err != nil {
+		return c, err
+	}
+	if len(lists[0]) < listedKeys {
+		c.keys = lists[0]
+		return c, s.weigh(ctx, &c, c.keys)
+	}
+	for cursor := "0"; ; {
+		reply, err := s.source.Server.Do(ctx, "SCAN", cursor, "COUNT", "1000")
+		if err != nil {
+			return c, err
+		}
+		var keys []string
+		cursor, keys = scanned(reply, id)
+		if err := s.weigh(ctx, &c, keys); err != nil || cursor == "0" {
+			return c, err
+		}
+	}
+}
+
+// scanned returns the cursor in a reply to SCAN, and the keys of one slot.
+func scanned(reply resp.Value, id ring.Slot) (cursor string, keys []string) {
+	parts := reply.Elements()
+	if len(parts) != 2 {
+		return "0", nil
+	}
+	for _, key := range parts[1].Elements() {
+		if ring.ClusterSpace().Slot(key.Bytes()) == id {
+			keys = append(keys, key.Text())
+		}
+	}
+	return parts[0].Text(), keys
+}
+
+func (s *Session) weigh(ctx context.Context, c *contents, keys []string) error {
+	sizes, err := cluster.SizeKeys(ctx, s.source.Server, keys)
+	for i, size := range sizes {
+		c.count, c.bytes = c.count+1, c.bytes+size
+		if size > c.largest {
+			c.largest, c.largestKey = size, keys[i]
+		}
+		if size >= heavyBytes {
+			if c.heavy == nil {
+				c.heavy = map[string]int{}
+			}
+			c.heavy[keys[i]] = size
+		}
+	}
+	return err
+}
+
+// A measure is the most that one batch should have. It has one slot in any case.
+type measure struct{ slots, keys, bytes int }
+
+// within lowers the measure to what the limits allow in so many seconds.
+func (m measure) within(cfg Config, seconds float64) measure {
+	if cfg.KeysPerSecond > 0 {
+		m.keys = min(m.keys, int(float64(cfg.KeysPerSecond)*seconds))
+	}
+	if cfg.BytesPerSecond > 0 {
+		m.bytes = min(m.bytes, int(float64(cfg.BytesPerSecond)*seconds))
+	}
+	return m
+}
+
+// gather takes the next slots off those that are left, and refuses the ones with an oversized key.
+// Without keepKeys it forgets their names. It fails if the target has no room for them.
+func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batch []contents, err error) {
+	keys, bytes, largest := 0, 0, 0
+	for len(s.left) > 0 && (len(batch) == 0 || len(batch) < most.slots && keys+s.left[0].count <= most.keys && bytes < most.bytes) {
+		c, err := s.inspect(ctx, s.left[0].id)
+		if err != nil {
+			return nil, err
+		}
+		if s.left = s.left[1:]; c.largest > s.MaxKeyBytes {
+			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", c.largestKey, c.id, c.largest))
+			continue
+		}
+		if !keepKeys {
+			c.keys, c.heavy = nil, nil
+		}
+		batch, keys, bytes, largest = append(batch, c), keys+c.count, bytes+c.bytes, max(largest, c.largest)
+	}
+	return batch, s.checkRoom(ctx, bytes+largest) // the target holds a dump too while it restores it
+}
+
+func idsOf(batch []contents) []ring.Slot {
+	ids := make([]ring.Slot, len(batch))
+	for i, c := range batch {
+		ids[i] = c.id
+	}
+	return ids
+}
+
+func having(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
+	return slices.DeleteFunc(slices.Clone(ids), func(id ring.Slot) bool { return !match(id) })
+}

@@ -1,0 +1,145 @@
+package tap
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/command"
+	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// counters are a node's running totals, or their change over a time.
+type counters struct {
+	at      time.Time
+	elapsed time.Duration
+	// commands counts those that are load, and writes those of them that may change data.
+	commands, writes float64
+	// syncs counts the messages of atomic migrations.
+	syncs float64
+	// slots is nil if the node keeps no statistics of them.
+	slots map[ring.Slot]work
+}
+
+// work is what a slot's commands have cost.
+type work struct{ bytesIn, microseconds float64 }
+
+// since returns the change from earlier totals. It is false if there are none to compare with.
+func (c *counters) since(last *counters) (change counters, ok bool) {
+	if last == nil || c.commands < last.commands || c.at.Sub(last.at) > longestTick {
+		return change, false
+	}
+	change = counters{elapsed: c.at.Sub(last.at), commands: c.commands - last.commands, writes: c.writes - last.writes, syncs: c.syncs - last.syncs}
+	for slot, now := range c.slots {
+		// A slot's statistics begin at zero when a node gains it.
+		if before := last.slots[slot]; last.slots != nil && now.bytesIn > before.bytesIn {
+			if change.slots == nil {
+				change.slots = map[ring.Slot]work{}
+			}
+			change.slots[slot] = work{now.bytesIn - before.bytesIn, max(now.microseconds-before.microseconds, 0)}
+		}
+	}
+	return change, true
+}
+
+func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
+	reply, err := t.server.Do(ctx, "INFO", "commandstats")
+	if err != nil {
+		return nil, err
+	}
+	c := &counters{at: time.Now()}
+	for line := range strings.Lines(reply.Text()) {
+		name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls=")
+		if !isCounter {
+			continue
+		}
+		number, _, _ := strings.Cut(rest, ",")
+		calls, _ := strconv.ParseFloat(number, 64)
+		spec, err := t.specOf(ctx, name)
+		switch {
+		case err != nil:
+			return nil, err
+		case name == "cluster|syncslots":
+			c.syncs = calls
+		case isLoad(spec):
+			if c.commands += calls; spec.Flags&command.Writes != 0 {
+				c.writes += calls
+			}
+		}
+	}
+	if inCluster {
+		c.slots, err = t.slotStats(ctx)
+	}
+	return c, err
+}
+
+// isLoad leaves out the keyed commands with which slots are sized and moved.
+func isLoad(spec *command.Spec) bool {
+	return spec != nil && spec.Keyed() && spec.Name != "memory|usage" && spec.Name != "migrate" && spec.Name != "restore-asking"
+}
+
+// slotStats returns nil if the node has none but the key counts, or does not give them.
+func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
+	if t.last != nil && t.last.slots == nil && time.Since(t.statsAsked) < statsWait {
+		return nil, nil
+	}
+	t.statsAsked = time.Now()
+	reply, err := t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "ORDERBY", "network-bytes-in", "LIMIT", "1")
+	if err == nil {
+		reply, err = t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383")
+	}
+	if errors.As(err, new(resp.Error)) {
+		return nil, nil
+	}
+	slots := map[ring.Slot]work{}
+	for _, entry := range reply.Elements() {
+		parts := entry.Elements()
+		if len(parts) != 2 {
+			continue
+		}
+		var w work
+		for fields := parts[1].Elements(); len(fields) >= 2; fields = fields[2:] {
+			switch string(fields[0].Bytes()) {
+			case "network-bytes-in":
+				w.bytesIn = float64(fields[1].Int())
+			case "cpu-usec":
+				w.microseconds = float64(fields[1].Int())
+			}
+		}
+		slots[ring.Slot(parts[0].Int())] = w
+	}
+	return slots, err
+}
+
+// A vocabulary has the commands that a node has and the table lacks, such as its modules'.
+type vocabulary map[string]*command.Spec
+
+func (v vocabulary) lookup(args [][]byte) *command.Spec {
+	if spec := v[strings.ToLower(string(args[0]))]; spec != nil {
+		return spec.Narrow(args)
+	}
+	return nil
+}
+
+// specOf takes a name such as "object|encoding", and asks the node about one that is new.
+func (t *Tap) specOf(ctx context.Context, name string) (*command.Spec, error) {
+	parent, sub, _ := strings.Cut(strings.ToLower(name), "|")
+	args := [][]byte{[]byte(parent), []byte(sub)}
+	if spec := command.Lookup(args); spec != nil {
+		return spec, nil
+	}
+	if _, asked := t.commands[parent]; !asked {
+		reply, err := t.server.Do(ctx, "COMMAND", "INFO", parent)
+		if err != nil && !errors.As(err, new(resp.Error)) {
+			return nil, err
+		}
+		t.commands[parent] = nil
+		for _, info := range reply.Elements() {
+			t.commands[parent] = command.Parse(info)
+		}
+	}
+	return t.commands.lookup(args), nil
+}
