@@ -9,16 +9,14 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/foreshard/foreshard/internal/arrowguard"
 	"github.com/foreshard/foreshard/pkg/events"
 )
-
-// arrowMagic begins every Arrow IPC stream, and no JSON.
-var arrowMagic = []byte("\xff\xff\xff\xff")
 
 // Decode appends to dst the events in a record or a request's body: all of them, or with an error none.
 // That is an Arrow batch, or JSON: one event, several in a row, or an array of them.
 func Decode(dst []events.Event, data []byte) ([]events.Event, error) {
-	if bytes.HasPrefix(data, arrowMagic) {
+	if bytes.HasPrefix(data, []byte(arrowguard.StreamMagic)) || bytes.HasPrefix(data, []byte(arrowguard.FileMagic)) {
 		return events.DecodeBatch(dst, data)
 	}
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"slices"
 	"time"
@@ -11,7 +12,33 @@ import (
 	"github.com/apache/arrow/go/v15/arrow"
 	"github.com/apache/arrow/go/v15/arrow/array"
 	"github.com/apache/arrow/go/v15/arrow/ipc"
+
+	"github.com/foreshard/foreshard/internal/arrowguard"
 )
+
+var errDamaged = arrowguard.ErrDamaged
+
+var batchLimits = arrowguard.Limits{Columns: 64, HeaderBytes: 32 << 10, Messages: 1024, BatchBytes: MaxBatchBytes, Plain: true}
+
+// guard returns the number of events in a batch that is safe to give to Arrow's reader.
+func guard(data []byte) (int, error) {
+	switch {
+	case len(data) > MaxBatchBytes:
+		return 0, fmt.Errorf("the batch has %d bytes, over the limit of %d", len(data), MaxBatchBytes)
+	case bytes.HasPrefix(data, []byte(arrowguard.FileMagic)):
+		return 0, errors.New("this is Arrow's file form: write its stream form")
+	case !bytes.HasPrefix(data, []byte(arrowguard.StreamMagic)):
+		return 0, errors.New("not an Arrow IPC stream")
+	}
+	rows, err := batchLimits.Stream(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
+	switch {
+	case rows > MaxBatchEvents:
+		return 0, fmt.Errorf("the batch has more than %d events", MaxBatchEvents)
+	case rows > int64(len(data)/8): // each has a time of 8 bytes
+		return 0, errDamaged
+	}
+	return int(rows), err
+}
 
 // DecodeBatch appends the events of an Arrow IPC stream to dst: all of them, or with an error none.
 // The events do not refer to data. It is safe on input from anywhere, and takes memory in proportion to
@@ -26,9 +53,6 @@ func DecodeBatch(dst []Event, data []byte) (events []Event, err error) {
 	rows, err := guard(data)
 	if err != nil {
 		return dst, err
-	}
-	if rows > len(data)/8 { // each has a time of 8 bytes
-		return dst, errDamaged
 	}
 	reader, err := ipc.NewReader(bytes.NewReader(data))
 	if err != nil {
@@ -62,12 +86,15 @@ func DecodeBatch(dst []Event, data []byte) (events []Event, err error) {
 
 func checkSchema(schema *arrow.Schema) error {
 	switch stated, ok := schema.Metadata().GetValue(versionKey); {
-	case !ok:
-		return fmt.Errorf("the schema's metadata lacks %s=%d", versionKey, version)
-	case stated != fmt.Sprint(version):
+	case ok && stated != fmt.Sprint(version):
 		return fmt.Errorf("batch version %.20q is unknown: this release reads version %d", stated, version)
 	case !schema.HasField("time") || !schema.HasField("key") && !schema.HasField("slot"):
 		return errors.New("a batch needs the columns time and key")
+	}
+	for _, field := range schema.Fields() {
+		if len(schema.FieldIndices(field.Name)) > 1 {
+			return fmt.Errorf("the batch has two columns named %.40q", field.Name)
+		}
 	}
 	return nil
 }

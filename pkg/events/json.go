@@ -102,7 +102,7 @@ func (in *jsonIn) event() (e Event, err error) {
 	case in.Count != nil && !validWeight(*in.Count):
 		return e, countError(*in.Count)
 	}
-	if e.Time, err = in.Time.time(); err != nil {
+	if e.Time, err = timestamp.Parse(in.Time.text); err != nil {
 		return e, err
 	}
 	if in.Op != "" {
@@ -146,16 +146,6 @@ func (s *scalar) UnmarshalJSON(data []byte) error {
 		return err
 	}
 	return nil
-}
-
-func (s scalar) time() (time.Time, error) {
-	// Some encoders write a large float with an exponent.
-	if s.number && strings.ContainsAny(s.text, "eE") {
-		if n, err := strconv.ParseFloat(s.text, 64); err == nil {
-			return timestamp.Parse(strconv.FormatFloat(n, 'f', -1, 64))
-		}
-	}
-	return timestamp.Parse(s.text)
 }
 
 // id keeps a positive whole number as it is, and takes anything else for a name.
