@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/operate"
+	"github.com/foreshard/foreshard/internal/stage/planner"
 )
 
 var routes = map[string]func(call, context.Context) (any, error){
@@ -16,19 +17,29 @@ var routes = map[string]func(call, context.Context) (any, error){
 	"GET /v1/plans":      call.plans,
 	"GET /v1/plans/{id}": call.plan,
 
-	"POST /v1/plans":               call.move,
+	"POST /v1/plans":               moving(call.move),
 	"POST /v1/plans/{id}/approve":  call.approve,
 	"POST /v1/plans/{id}/cancel":   call.cancel,
-	"POST /v1/plans/{id}/rollback": call.rollback,
-	"POST /v1/plans/{id}/finish":   call.finish,
+	"POST /v1/plans/{id}/rollback": moving(call.rollback),
+	"POST /v1/plans/{id}/finish":   moving(call.finish),
 	"POST /v1/pause":               call.pause,
 	"POST /v1/resume":              call.resume,
 
-	"POST /v1/nodes":              call.addNode,
+	"POST /v1/nodes":              moving(call.addNode),
 	"POST /v1/nodes/{id}/set":     call.setNode,
-	"POST /v1/nodes/{id}/drain":   call.drainNode,
+	"POST /v1/nodes/{id}/drain":   moving(call.drainNode),
 	"POST /v1/nodes/{id}/replace": call.replaceNode,
 	"POST /v1/nodes/{id}/remove":  call.removeNode,
+}
+
+// moving marks an action that would have keys moved or deleted, which advise mode promises not to.
+func moving(action func(call, context.Context) (any, error)) func(call, context.Context) (any, error) {
+	return func(c call, ctx context.Context) (any, error) {
+		if c.planner.Mode() == planner.Advise {
+			return nil, planner.ErrAdviseOnly
+		}
+		return action(c, ctx)
+	}
 }
 
 func (c call) status(context.Context) (any, error) {
@@ -54,7 +65,7 @@ func (c call) plan(context.Context) (any, error) {
 	move := state.Move(c.id)
 	for _, plan := range plansOf(state, c.planner.Proposals()) {
 		if move != nil && plan.ID == move.Plan {
-			plan.Moves = movesOf([]*control.Move{move})
+			plan.Moves = movesOf(state, []*control.Move{move})
 			return plan, nil
 		}
 		if plan.ID == c.id {

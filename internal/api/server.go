@@ -40,13 +40,13 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := call{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Origin: "api@" + r.RemoteAddr},
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: "api@" + r.RemoteAddr},
 				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"),
 			}
 			var answer any
 			err := decode(http.MaxBytesReader(w, r.Body, maxBody), &c.Request)
 			if err == nil && !env.Control.State().Created() {
-				err = &Error{"the fleet has not been created yet: start a planner with --node", http.StatusServiceUnavailable}
+				err = &Error{"the fleet has not been created yet: start a planner with --node or --cluster", http.StatusServiceUnavailable}
 			}
 			if err == nil {
 				answer, err = handle(c, ctx)

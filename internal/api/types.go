@@ -16,7 +16,9 @@ type Status struct {
 	Epoch  int64  `json:"epoch"`
 	Slots  int    `json:"slots"`
 	Paused bool   `json:"paused"`
-	Nodes  []Node `json:"nodes"`
+	// Kind is ring, cluster, or watched for standalone nodes that something else shards.
+	Kind  string `json:"kind"`
+	Nodes []Node `json:"nodes"`
 	// Moves are those that are not done.
 	Moves   []Move          `json:"moves"`
 	Outlook planner.Outlook `json:"outlook"`
@@ -24,8 +26,11 @@ type Status struct {
 
 // A Node is a member of the fleet, with what it owns.
 type Node struct {
-	Name     string           `json:"name"`
-	Addr     string           `json:"addr"`
+	Name string `json:"name"`
+	Addr string `json:"addr"`
+	// ID and Replicas are a cluster's.
+	ID       string           `json:"id,omitempty"`
+	Replicas []string         `json:"replicas,omitempty"`
 	Weight   float64          `json:"weight"`
 	Zone     string           `json:"zone,omitempty"`
 	Rack     string           `json:"rack,omitempty"`
@@ -39,6 +44,9 @@ type Node struct {
 type Move struct {
 	ID string `json:"id"`
 	control.Transfer
+	// FromID and ToID are the ids of a cluster's primaries.
+	FromID string `json:"from_id,omitempty"`
+	ToID   string `json:"to_id,omitempty"`
 	// Phase is empty in a plan that has not been approved.
 	Phase       control.Phase   `json:"phase,omitempty"`
 	RollingBack bool            `json:"rolling_back,omitempty"`
@@ -48,7 +56,7 @@ type Move struct {
 	Migrator    string          `json:"migrator,omitempty"`
 	Keys        int64           `json:"keys_copied"`
 	Bytes       int64           `json:"bytes_copied"`
-	// Scanned is how much of the phase's scan is done, from 0 to 1.
+	// Scanned is how much of the phase's scan, or of a cluster's move, is done, from 0 to 1.
 	Scanned float64 `json:"scanned"`
 	// SecondsToSwitch is an estimate, and absent while there is none.
 	SecondsToSwitch *float64  `json:"seconds_to_switch,omitempty"`

@@ -10,25 +10,49 @@ import (
 
 func statusOf(fleet string, state *control.State, outlook planner.Outlook) Status {
 	status := Status{
-		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused,
-		Moves: movesOf(state.Active()), Outlook: outlook,
+		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Kind: kindOf(state),
+		Moves: movesOf(state, state.Active()), Outlook: outlook,
 	}
 	owned := state.Placement.ByNode()
 	for _, n := range state.Nodes {
 		status.Nodes = append(status.Nodes, Node{
-			Name: n.Name, Addr: n.Addr, Weight: n.Weight, Zone: n.Zone, Rack: n.Rack, Capacity: n.Capacity,
+			Name: n.Name, Addr: n.Addr, ID: n.ID, Replicas: replicasOf(state, n), Weight: n.Weight, Zone: n.Zone, Rack: n.Rack, Capacity: n.Capacity,
 			Draining: n.Draining, Slots: owned[n.Name].Len(), Ranges: owned[n.Name],
 		})
 	}
 	return status
 }
 
-func movesOf(moves []*control.Move) []Move {
+func kindOf(state *control.State) string {
+	switch {
+	case state.Cluster():
+		return "cluster"
+	case state.Watched:
+		return "watched"
+	}
+	return "ring"
+}
+
+func replicasOf(state *control.State, n control.Node) (addrs []string) {
+	for _, replica := range state.Replicas {
+		if replica.Of == n.ID {
+			addrs = append(addrs, replica.Addr)
+		}
+	}
+	return addrs
+}
+
+func idOf(state *control.State, name string) string {
+	node, _ := state.Node(name)
+	return node.ID
+}
+
+func movesOf(state *control.State, moves []*control.Move) []Move {
 	views := make([]Move, len(moves))
 	for i, m := range moves {
 		views[i] = Move{
 			ID: m.ID, Transfer: m.Transfer, Phase: m.Phase, RollingBack: m.RollingBack(), Outcome: m.Outcome,
-			Reason: m.Reason, Trouble: m.Trouble, Migrator: m.Migrator,
+			FromID: idOf(state, m.From), ToID: idOf(state, m.To), Reason: m.Reason, Trouble: m.Trouble, Migrator: m.Migrator,
 			Keys: m.Progress.Keys, Bytes: m.Progress.Bytes, Scanned: m.Progress.Scanned, Since: m.Since,
 		}
 		if left := time.Until(m.Progress.Due); !m.Progress.Due.IsZero() && left > -time.Minute {
@@ -44,7 +68,7 @@ func plansOf(state *control.State, proposals []planner.Proposal) []Plan {
 	var waiting, approved, dropped []Plan
 	for _, p := range slices.Backward(state.Plans) {
 		moves := state.MovesWhere(func(m *control.Move) bool { return m.Plan == p.ID })
-		plan := Plan{ID: p.ID, Status: Done, Time: p.Time, Reason: p.Reason, Origin: p.Origin, Moves: movesOf(moves)}
+		plan := Plan{ID: p.ID, Status: Done, Time: p.Time, Reason: p.Reason, Origin: p.Origin, Moves: movesOf(state, moves)}
 		if slices.ContainsFunc(moves, (*control.Move).Active) {
 			plan.Status = Running
 		}
@@ -54,7 +78,7 @@ func plansOf(state *control.State, proposals []planner.Proposal) []Plan {
 		plan := Plan{ID: p.ID, Status: string(p.Status), Time: p.Since, Reason: p.Reason, Origin: p.Origin}
 		plan.Forecast = &Forecast{Before: p.Before, After: p.After, Unfixed: p.Unfixed}
 		for _, transfer := range p.Moves {
-			plan.Moves = append(plan.Moves, Move{Transfer: transfer})
+			plan.Moves = append(plan.Moves, Move{Transfer: transfer, FromID: idOf(state, transfer.From), ToID: idOf(state, transfer.To)})
 		}
 		switch at := slices.IndexFunc(approved, func(a Plan) bool { return a.ID == p.ID }); {
 		case at >= 0:

@@ -70,6 +70,9 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if state.Cluster() {
+			return errors.New("a cluster keeps its keys in place by itself: `redis-cli --cluster check` audits it")
+		}
 		if discard {
 			question = "Type yes to delete every misplaced key: "
 		}

@@ -48,7 +48,7 @@ func describePhase(move api.Move) string {
 	switch move.Phase {
 	case control.Copying, control.Shadowing:
 		if move.Scanned > 0 {
-			text += fmt.Sprintf(", %.0f%% %s", 100*move.Scanned, map[control.Phase]string{control.Copying: "scanned", control.Shadowing: "verified"}[move.Phase])
+			text += fmt.Sprintf(", %.0f%% %s", 100*move.Scanned, map[control.Phase]string{control.Copying: "done", control.Shadowing: "verified"}[move.Phase])
 		}
 		if move.Keys > 0 {
 			text += fmt.Sprintf(", %d keys copied", move.Keys)

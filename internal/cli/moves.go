@@ -24,7 +24,7 @@ func moveCommand() *cobra.Command {
 		return r.start(request, control.Moved, "Those slots are on "+plain(request.To)+" already.", "plans")
 	}).waitable()
 	r.Flags().TextVar(&request.Slots, "slots", ring.Ranges(nil), "the slots to move, as `ranges` such as 0-4095,8192")
-	r.Flags().StringVar(&request.To, "to", "", "the `node` to move them to")
+	r.Flags().StringVar(&request.To, "to", "", "the `node` to move them to; in a cluster, its HOST:PORT or id")
 	return r.Command
 }
 
@@ -32,6 +32,8 @@ func cancelCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
 		Use:   "cancel ID",
 		Short: "Stop a plan or one of its moves before the switch, or turn a proposal down",
+		Long: `Stops a plan or one of its moves before the switch, or turns a proposal down.
+In a cluster the slots that have arrived stay on the target, until a rollback.`,
 		Args:  cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(api.Request{}, control.Aborted, "The proposal is dismissed.", "plans", args[0], "cancel")
@@ -42,7 +44,9 @@ func rollbackCommand() *cobra.Command {
 	var request api.Request
 	r := newRemote(&cobra.Command{
 		Use:   "rollback ID",
-		Short: "Undo a plan or one of its moves in the grace period, keeping all writes",
+		Short: "Undo a plan or one of its moves, keeping all writes",
+		Long: `Undoes a plan or one of its moves in the grace period, keeping all writes.
+In a cluster there is no grace period: it moves the slots back, at any time after the move.`,
 		Args:  cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(request, control.RolledBack, "", "plans", args[0], "rollback")

@@ -18,11 +18,11 @@ func plannerCommand() *cobra.Command {
 	var fleet fleetFlags
 	var cfg planner.Config
 	cmd := &cobra.Command{
-		Use:   "planner --brokers LIST [--node NAME=HOST:PORT ...]",
+		Use:   "planner --brokers LIST [--node NAME=HOST:PORT ... | --cluster HOST:PORT]",
 		Short: "Run the stage that forecasts load and plans moves",
 		Long: `Forecasts each node's load from the analyzers' summaries, plans moves, and serves the API that
-the operator's commands use. The first planner creates the fleet from its --node flags.
-A second one stands by.`,
+the operator's commands use. The first planner creates the fleet from its --node flags, or
+from the cluster that --cluster names, which it then follows. A second one stands by.`,
 		Example: "  planner --brokers localhost:9092 --node a=redis-a:6379 --node b=redis-b:6379",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -35,19 +35,20 @@ A second one stands by.`,
 					return nil, err
 				}
 				// Without nodes it waits for another planner to create the fleet.
-				if err := fleet.found(ctx, env); errors.Is(err, errNoNodes) {
+				if err := fleet.found(ctx, env, cfg.Mode); errors.Is(err, errNoNodes) {
 					env.Log.Warn(err.Error())
 				} else if err != nil {
 					return nil, err
 				}
 				api.Routes(mux, env, p)
-				return []service.Task{p.Run}, nil
+				return []service.Task{p.Run, fleet.follow(env)}, nil
 			})
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
+	fleet.registerCluster(cmd.Flags())
 	cfg.Flags(cmd.Flags())
 	return cmd
 }

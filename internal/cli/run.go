@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -15,19 +16,27 @@ import (
 	"github.com/foreshard/foreshard/internal/stage/all"
 )
 
+// tappedInterval has a first plan ready within a minute.
+const tappedInterval = 15 * time.Second
+
 func runCommand() *cobra.Command {
 	var shared stageFlags
 	var fleet fleetFlags
 	var cfg all.Config
 	var dataDir string
 	cmd := &cobra.Command{
-		Use:   "run --node NAME=HOST:PORT ...",
-		Short: "Run every stage and a proxy in one process",
-		Long: `Runs ingest, an analyzer, a planner, a migrator and a proxy. Point Redis clients at the proxy.
+		Use:   "run (--node NAME=HOST:PORT ... | --cluster HOST:PORT)",
+		Short: "Run every stage in one process",
+		Long: `Runs ingest, an analyzer, a planner and a migrator.
+
+With --cluster it measures the load of a Redis Cluster or Valkey Cluster, in windows of 15s, and
+moves its slots. Clients stay as they are. With --node it runs a proxy too: point clients at that.
 
 Without --brokers it embeds a broker, which keeps the placement in --data-dir. Once slots have
-moved, that directory is the only record of where the keys are: keep it as you keep the data.`,
-		Example: `  foreshard run --node a=127.0.0.1:6380 --node b=127.0.0.1:6381
+moved between standalone nodes, that directory is the only record of where the keys are: keep it
+as you keep the data.`,
+		Example: `  foreshard run --cluster 127.0.0.1:7000
+  foreshard run --node a=127.0.0.1:6380 --node b=127.0.0.1:6381
   foreshard run --brokers kafka:9092 --node a=redis-a:6379 --node b=redis-b:6379/weight=2 --mode auto`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -42,7 +51,7 @@ moved, that directory is the only record of where the keys are: keep it as you k
 				if dataDir == "" {
 					return errors.New("--data-dir is empty: the placement must outlive the process")
 				}
-				if _, err := os.Stat(dataDir); err != nil && len(fleet.nodes) == 0 {
+				if _, err := os.Stat(dataDir); err != nil && !fleet.named() {
 					return errNoNodes
 				}
 				broker, err := kafka.Embed(dataDir)
@@ -53,23 +62,27 @@ moved, that directory is the only record of where the keys are: keep it as you k
 				shared.kafka.Brokers = []string{broker.Addr()}
 			}
 			return shared.run(cmd, func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
-				stages, err := all.New(env, cfg, mux)
-				if err != nil {
+				if err := fleet.found(ctx, env, cfg.Planner.Mode); err != nil {
 					return nil, err
 				}
-				if err := fleet.found(ctx, env); err != nil {
+				if env.Control.State().Unroutable() != nil && !cmd.Flags().Changed("interval") {
+					cfg.Planner.Interval = tappedInterval
+				}
+				stages, err := all.New(env, cfg, mux)
+				if err != nil {
 					return nil, err
 				}
 				if embedded {
 					env.Log.Info("running an embedded broker", "brokers", env.Kafka.Brokers[0], "data-dir", dataDir)
 				}
-				return stages.Tasks, nil
+				return append(stages.Tasks, fleet.follow(env)), nil
 			})
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
+	fleet.registerCluster(cmd.Flags())
 	cfg.Flags(cmd.Flags())
 	cmd.Flags().StringVar(&dataDir, "data-dir", "foreshard-data", "`directory` of the embedded broker, used without --brokers")
 	return cmd

@@ -11,6 +11,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/planner"
+	stage "github.com/foreshard/foreshard/internal/stage/planner"
 )
 
 func statusCommand() *cobra.Command {
@@ -28,7 +29,6 @@ func statusCommand() *cobra.Command {
 }
 
 func writeStatus(w io.Writer, status api.Status) {
-	const hotKeysShown = 5
 	outlook := status.Outlook
 	fmt.Fprintf(w, "Fleet %s: %d nodes, epoch %d, mode %s", status.Fleet, len(status.Nodes), status.Epoch, outlook.Mode)
 	if status.Paused {
@@ -37,7 +37,25 @@ func writeStatus(w io.Writer, status api.Status) {
 	if outlook.Imbalance > 0 {
 		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
 	}
-	fmt.Fprintf(w, "\nPlanner: %s\n\nNODE\tADDRESS\tSLOTS\tLOAD/S\tPEAK/S\t\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
+	fmt.Fprintf(w, "\nPlanner: %s\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
+	if status.Kind == "watched" {
+		fmt.Fprintln(w, "These nodes are sharded by something else, so a slot only stands for a group of one node's keys.")
+	}
+	writeNodes(w, status)
+	writeHotSlots(w, status)
+	writeHotKeyLines(w, outlook.HotKeys)
+	if len(status.Moves) > 0 {
+		fmt.Fprint(w, "\nMoves:\n")
+		writeMoves(w, status.Moves)
+	}
+}
+
+func writeNodes(w io.Writer, status api.Status) {
+	outlook, known := status.Outlook, "ADDRESS"
+	if status.Kind == "cluster" {
+		known = "ID\tREPLICAS"
+	}
+	fmt.Fprintf(w, "\nNODE\t%s\tSLOTS\tLOAD/S\tPEAK/S\t\n", known)
 	for _, node := range status.Nodes {
 		load, peak, note := "-", "-", ""
 		if at := slices.IndexFunc(outlook.Nodes, func(n planner.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
@@ -50,16 +68,32 @@ func writeStatus(w io.Writer, status api.Status) {
 		if node.Draining {
 			note = "draining"
 		}
-		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, plain(node.Addr), node.Slots, load, peak, note)
+		if known = plain(node.Addr); status.Kind == "cluster" {
+			known = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
+		}
+		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, known, node.Slots, load, peak, note)
 	}
-	if len(outlook.HotKeys) > 0 {
+}
+
+// hottestShown is how many slots and keys a status lists.
+const hottestShown = 5
+
+func writeHotSlots(w io.Writer, status api.Status) {
+	slots := status.Outlook.HotSlots
+	if len(slots) == 0 || status.Kind != "cluster" {
+		return
+	}
+	fmt.Fprint(w, "\nHOT SLOT\tNODE\tLOAD/S\tKEYS\tBYTES\n")
+	for _, slot := range slots[:min(len(slots), hottestShown)] {
+		fmt.Fprintf(w, "%d\t%s\t%s\t%d\t%d\n", slot.Slot, slot.Node, describeRate(slot.Load), slot.Keys, slot.Bytes)
+	}
+}
+
+func writeHotKeyLines(w io.Writer, keys []stage.HotKey) {
+	if len(keys) > 0 {
 		fmt.Fprint(w, "\nHOT KEY\tNODE\tREADS/S\tWRITES/S\n")
 	}
-	for _, key := range outlook.HotKeys[:min(len(outlook.HotKeys), hotKeysShown)] {
+	for _, key := range keys[:min(len(keys), hottestShown)] {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", plain(key.Key), key.Node, describeRate(key.Reads), describeRate(key.Writes))
-	}
-	if len(status.Moves) > 0 {
-		fmt.Fprint(w, "\nMoves:\n")
-		writeMoves(w, status.Moves)
 	}
 }

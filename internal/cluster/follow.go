@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -55,6 +56,18 @@ func (f *Follower) Found(ctx context.Context) error {
 	r.Origin = f.origin
 	if state, err := f.control.Append(ctx, r); state == nil || !state.Created() {
 		return err
+	}
+	return nil
+}
+
+// CheckSeeds fails if a seed answers, and is not in the fleet's cluster.
+func (f *Follower) CheckSeeds(ctx context.Context) error {
+	r := f.surveyor.newRound(f.control.State())
+	r.ask(ctx, f.surveyor.Seeds)
+	for _, err := range r.failures {
+		if errors.Is(err, errOtherCluster) {
+			return err
+		}
 	}
 	return nil
 }

@@ -32,19 +32,15 @@ type Surveyor struct {
 	failing map[string]bool
 }
 
-// ErrOtherCluster is the failure to find any of the fleet's servers in a cluster that did answer.
-var ErrOtherCluster = errors.New("it has none of this fleet's servers: for another cluster, use another --data-dir or --fleet")
+// errOtherCluster is the failure to find any of the fleet's servers in a cluster that did answer.
+var errOtherCluster = errors.New("it has none of this fleet's servers: for another cluster, use another --data-dir or --fleet")
 
 // Survey asks every server of the fleet's cluster for its view. Before the fleet is created,
 // that is the cluster of the seeds.
 func (s *Surveyor) Survey(ctx context.Context, state *control.State) (*Survey, error) {
-	known := slices.Clone(state.Replicas)
-	for _, node := range state.Nodes {
-		known = append(known, control.Member{ID: node.ID, Addr: node.Addr})
-	}
-	r := round{Surveyor: s, known: known, failures: map[string]error{}}
+	r := s.newRound(state)
 	var addrs []string
-	for _, member := range known {
+	for _, member := range r.known {
 		addrs = append(addrs, member.Addr)
 	}
 	if r.ask(ctx, addrs); len(r.answers) == 0 {
@@ -73,6 +69,14 @@ type round struct {
 	answers  []answer
 	asked    []string
 	failures map[string]error
+}
+
+func (s *Surveyor) newRound(state *control.State) *round {
+	known := slices.Clone(state.Replicas)
+	for _, node := range state.Nodes {
+		known = append(known, control.Member{ID: node.ID, Addr: node.Addr})
+	}
+	return &round{Surveyor: s, known: known, failures: map[string]error{}}
 }
 
 // ask asks, side by side, those of the addresses that have not been.
@@ -113,19 +117,16 @@ func (r *round) askOne(ctx context.Context, a *answer) {
 		a.err = fmt.Errorf("%s is not part of a cluster: name standalone nodes with --node", a.addr)
 	case err != nil:
 		a.err = err
-	case len(r.known) > 0 && !r.belongs(view):
-		a.err = fmt.Errorf("the cluster at %s: %w", a.addr, ErrOtherCluster)
+	case !slices.ContainsFunc(view.Members, func(m *Member) bool { return len(m.Slots) > 0 }):
+		// So says a server that was taken out of the cluster and reset, too, which keeps its id.
+		a.err = fmt.Errorf("%s knows of no primary with slots: it has left its cluster, or that has yet to be created", a.addr)
+	case len(r.known) > 0 && !slices.ContainsFunc(r.known, func(m control.Member) bool { return view.Member(m.ID) != nil }):
+		a.err = fmt.Errorf("the cluster at %s: %w", a.addr, errOtherCluster)
 	default:
 		a.view = view
 		return
 	}
 	a.server.Close()
-}
-
-// belongs is false too for a server that was taken out of the cluster and reset, which keeps its id.
-func (r *round) belongs(view *View) bool {
-	return slices.ContainsFunc(view.Members, func(m *Member) bool { return len(m.Slots) > 0 }) &&
-		slices.ContainsFunc(r.known, func(m control.Member) bool { return view.Member(m.ID) != nil })
 }
 
 func (r *round) failure(addrs []string) error {

@@ -56,22 +56,40 @@ func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) er
 }
 
 // Found creates the fleet, unless another process just has. It refuses nodes with keys that the
-// placement would hide.
-func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int) error {
+// placement would hide, or if mayWatch creates a fleet that is only watched.
+func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
 	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
 	if err != nil {
 		return err
 	}
-	for _, node := range nodes {
-		if err := o.checkKeys(ctx, drafted, node, 0); control.Refused(err) && !o.Control.State().Created() {
-			return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. "+
-				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
-		} else if err != nil && !control.Refused(err) {
-			return err
-		}
+	switch err := o.checkAllKeys(ctx, drafted, mayWatch); {
+	case err == nil:
+	case !control.Refused(err):
+		return err
+	case mayWatch:
+		record.Fleet.Watched = true
+	case !o.Control.State().Created():
+		return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
+			"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
 	}
 	if state, err := o.append(ctx, record); state == nil || !state.Created() {
 		return err
+	}
+	return nil
+}
+
+// checkAllKeys scans every node. If a misplaced key is likely, a spot check goes first.
+func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely bool) error {
+	limits := []int64{0}
+	if likely {
+		limits = []int64{spotCheckKeys, 0}
+	}
+	for _, limit := range limits {
+		for _, node := range state.Nodes {
+			if err := o.checkKeys(ctx, state, node, limit); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }

@@ -12,13 +12,15 @@ import (
 // Move plans the moves that bring slots to a node. It returns the plan's id, which is empty if
 // they are there already.
 func (o Operator) Move(ctx context.Context, slots ring.Ranges, to string) (string, error) {
-	state, err := o.Control.Sync(ctx)
+	state, err := o.latest(ctx)
 	if err != nil {
 		return "", err
 	}
-	if _, err := nodeNamed(state, to); err != nil {
+	target, err := nodeNamed(state, to)
+	if err != nil {
 		return "", err
 	}
+	to = target.Name
 	if last := state.Space().Len() - 1; len(slots) == 0 || int(slots[len(slots)-1].Last) > last {
 		return "", refusef("slots %q: the fleet's are 0-%d", slots, last)
 	}
@@ -60,7 +62,14 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 
 // Rollback turns round those moves of id that are in their grace period, and returns their ids.
 // Where the owner is dead or has lost its data, a forced one returns to the copy as it is.
+// In a cluster a rollback is a move back, of any move that has ended.
 func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]string, error) {
+	if o.Control.State().Cluster() {
+		if _, err := o.latest(ctx); err != nil {
+			return nil, err
+		}
+		return o.each(ctx, id, moveBack)
+	}
 	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
 		r := m.Step(control.KindRollback)
 		r.Forced = forced

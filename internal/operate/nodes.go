@@ -52,7 +52,7 @@ func (o Operator) inspectNewcomer(ctx context.Context, node control.Node, fleet 
 // AddNode joins an empty node to the fleet, and plans the moves of the slots that the ring gives
 // it. It returns the plan's id, which is empty if all of them are in other moves.
 func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error) {
-	state, err := o.Control.Sync(ctx)
+	state, err := o.ringState(ctx)
 	if err != nil {
 		return "", err
 	}
@@ -104,7 +104,7 @@ func (o Operator) SetNode(ctx context.Context, name string, attributes []string)
 // DrainNode marks a node to take no more slots, and plans the moves of all that it has.
 // It returns the plan's id, which is empty if it has none.
 func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
-	state, err := o.Control.Sync(ctx)
+	state, err := o.latest(ctx)
 	if err != nil {
 		return "", err
 	}
@@ -112,6 +112,7 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	name = node.Name
 	for _, move := range state.Active() {
 		if move.Owner() == name || move.Transferring() && move.Touches(name) {
 			return "", refusef("node %s is in move %s, which is still %s: wait for it, or cancel or finish it", name, move.ID, move.Phase)
@@ -128,7 +129,7 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 // ReplaceNode points a node's name at a replica that has been promoted in its place.
 // Unless forced, the server must show that it has replicated from this fleet.
 func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced bool) error {
-	state, err := o.Control.Sync(ctx)
+	state, err := o.ringState(ctx)
 	if err != nil {
 		return err
 	}

@@ -20,6 +20,7 @@ import (
 type Operator struct {
 	Control control.Log
 	Nodes   store.Dialer
+	Servers store.ServerDialer
 	// Origin goes on record with everything that the operator does.
 	Origin string
 	// Loads has the recent load of each slot, or is nil if that is not known.
@@ -63,7 +64,7 @@ func transfersOf(state *control.State, slots ring.Ranges, target func(ring.Slot)
 }
 
 func nodeNamed(state *control.State, name string) (control.Node, error) {
-	node, ok := state.Node(name)
+	node, ok := state.Node(state.Resolve(name))
 	if !ok {
 		names := make([]string, len(state.Nodes))
 		for i, node := range state.Nodes {

@@ -31,7 +31,7 @@ type Removal struct {
 // RemoveNode takes a node out of the fleet. If it owns slots, it must be dead, and confirmed
 // must be exactly those slots; otherwise nothing is done but to say what would be lost.
 func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ranges) (Removal, error) {
-	state, err := o.Control.Sync(ctx)
+	state, err := o.ringState(ctx)
 	if err != nil {
 		return Removal{}, err
 	}

@@ -15,6 +15,14 @@ import (
 
 // Sample learns from what a node has said of itself.
 func (c *Core) Sample(s summary.Sample) {
+	if s.Blind != "" {
+		c.memory.noteBlind(s)
+		return
+	}
+	if s.Census != nil {
+		c.memory.Census.add(c.space, s.Census)
+		s.Census = nil
+	}
 	c.resources.Sample(s)
 	if s.EvictedKeys > 0 {
 		c.memory.Caches[s.Node] = true

@@ -56,8 +56,10 @@ type memory struct {
 	Young  int   `json:"young"`
 	Recent level `json:"recent"`
 	// Sizes is the size of each slot's keys as events give it, or zero for a slot never used.
-	Sizes []float32 `json:"sizes"`
-	Seen  int       `json:"seen"`
+	Sizes  []float32 `json:"sizes"`
+	Seen   int       `json:"seen"`
+	Census census    `json:"census,omitzero"`
+	Blinds []blind   `json:"blinds,omitempty"`
 	// Evidence counts recent accesses.
 	Evidence float64 `json:"evidence"`
 	// Accesses and Grouped count all accesses and those in groups, forgetting as affinity does.
@@ -105,6 +107,10 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 	if w.Interval != c.cfg.Interval || w.Start.Before(m.End) {
 		return fmt.Errorf("the %s window at %s does not follow the %s windows up to %s",
 			w.Interval, w.Start.Format(time.RFC3339), c.cfg.Interval, m.End.Format(time.RFC3339))
+	}
+	if m.blindIn(w.Start, w.End()) != "" {
+		gap := *w
+		gap.Partial, w = true, &gap
 	}
 	elapsed := w.Interval
 	if !m.End.IsZero() {

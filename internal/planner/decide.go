@@ -97,11 +97,14 @@ func (c *Core) decide(v *view, pending *Plan) Decision {
 
 // hold returns a reason to make no new plan, whatever the need.
 func (c *Core) hold(v *view, need Decision) (Decision, bool) {
+	blind := c.memory.blindIn(c.memory.End.Add(-c.cfg.Interval), c.memory.End.Add(c.cfg.Interval))
 	switch {
 	case v.state.Paused:
 		return Decision{Cause: Paused, Reason: "moves are paused; `foreshard resume` lets them go on"}, true
 	case c.memory.QuietUntil.After(c.memory.End):
 		return Decision{Cause: Dismissed, Reason: "a plan was dismissed, so there is no other until " + stamp(c.memory.QuietUntil)}, true
+	case blind != "" && need.Cause != Draining:
+		return Decision{Cause: NoLoad, Reason: blind}, true
 	case !c.memory.Live && need.Cause != Draining:
 		// Silence may be a quiet fleet, or events that no longer arrive.
 		return Decision{Cause: NoLoad, Reason: "the last window had no accesses, or not all of them arrived"}, true

@@ -85,7 +85,8 @@ func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []
 }
 
 func (c *Core) outOfBudget(v *view, score solver.Score) bool {
-	return v.problem.Budget-score.Churn <= max(min(c.keyShares(v.state).used, c.cfg.ChurnBurst/2), c.cfg.ChurnBurst/100)
+	oneSlot, _ := c.guessedShares(v.state)
+	return v.problem.Budget-score.Churn <= max(min(oneSlot, c.cfg.ChurnBurst/2), c.cfg.ChurnBurst/100)
 }
 
 // dominant finds a slot that is too much for any node.

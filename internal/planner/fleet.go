@@ -59,24 +59,6 @@ func imbalanceOf(loads, shares []float64) float64 {
 	return imbalance
 }
 
-// keyShares is the part of all keys that a slot is thought to hold, by whether it has been used.
-// Hashing spreads keys evenly, so a used slot has one key more than the others.
-type keyShares struct{ used, unused float64 }
-
-func (c *Core) keyShares(state *control.State) keyShares {
-	seen := float64(c.memory.Seen)
-	keys := max(c.storedKeys(state), seen, 1)
-	unseen := (keys - seen) / float64(c.space.Len())
-	return keyShares{used: (1 + unseen) / keys, unused: unseen / keys}
-}
-
-func (k keyShares) of(size float32) float64 {
-	if size > 0 {
-		return k.used
-	}
-	return k.unused
-}
-
 // fallbacks caches, by slot, the nodes that would serve it if its own were lost. They are the
 // ring's choices in order, as far as the first that no single loss can take with the others.
 type fallbacks struct {

@@ -62,7 +62,7 @@ func (c *Core) pay(state *control.State, m *control.Move, sign float64) {
 	}
 	l, keys := &c.memory.Ledger, c.keyShares(state)
 	for slot := range m.Slots.All() {
-		churn := sign * keys.of(c.memory.Sizes[slot])
+		churn := sign * keys(int(slot))
 		l.Spent, l.Moved = max(l.Spent+churn, 0), max(l.Moved+churn, 0)
 	}
 }

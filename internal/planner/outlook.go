@@ -23,6 +23,7 @@ type Outlook struct {
 	NodesNeeded int           `json:"nodes_needed,omitempty"`
 	Nodes       []NodeOutlook `json:"nodes"`
 	Accuracy    []Accuracy    `json:"accuracy"`
+	HotSlots    []HotSlot     `json:"hot_slots,omitempty"`
 	// Cause and Reason say why there is a plan, or why nothing moves.
 	Cause  Cause  `json:"cause"`
 	Reason string `json:"reason"`
@@ -87,6 +88,7 @@ func (c *Core) Outlook(d Decision) Outlook {
 	o := Outlook{
 		LastWindow: c.memory.End, Imbalance: imbalanceOf(recent, shares), ForecastImbalance: v.now.Imbalance,
 		Threshold: c.agent.Threshold(), Budget: c.budget(), Cause: d.Cause, Reason: d.Reason, Accuracy: []Accuracy{},
+		HotSlots: c.hotSlots(v.state),
 	}
 	o.NodesNeeded, _ = c.nodesNeeded(v)
 	forecasts := c.nodeForecasts(v)

@@ -88,7 +88,8 @@ func (c *Core) fix(p *solver.Problem, state *control.State) {
 // price says what moving each slot takes: keys from the budget, and bytes to copy and accesses to
 // disturb while it moves. So a small slot that is quiet now and busy later is the best to shed.
 func (c *Core) price(p *solver.Problem, state *control.State) {
-	keys, sizes := c.keyShares(state), c.relativeSizes()
+	keys := c.keyShares(state)
+	bytes := c.byteShares(keys)
 	accesses := 0.0
 	for i := range p.Slots {
 		if load := p.Slots[i].Load; load != nil {
@@ -97,8 +98,8 @@ func (c *Core) price(p *solver.Problem, state *control.State) {
 	}
 	for i := range p.Slots {
 		s := &p.Slots[i]
-		s.Churn = keys.of(c.memory.Sizes[i])
-		s.Bytes = s.Churn * sizes(i) // limitMemory turns this part of all bytes into bytes
+		s.Churn = keys(i)
+		s.Bytes = bytes(i) // limitMemory turns this part of all bytes into bytes
 		s.Disruption = c.cfg.MoveCost * s.Bytes
 		if s.Load != nil && accesses > 0 {
 			s.Disruption += c.cfg.MoveCost * accessDisruption * s.Load[0] / accesses

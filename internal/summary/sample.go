@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"time"
+
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // Sample is a record on the samples topic: what one node said of itself at one moment. The counters run
@@ -25,6 +27,18 @@ type Sample struct {
 	MaxMemory int64 `json:"max_memory"`
 	// LatencySeconds is how long the node took to answer.
 	LatencySeconds float64 `json:"latency_seconds"`
+	// Census comes now and then from a cluster's node.
+	Census *Census `json:"census,omitempty"`
+
+	// Blind says why the node's load could not be measured just now. Such a sample has no figures.
+	Blind string `json:"blind,omitempty"`
+}
+
+// A Census has the number of keys in each of some slots, in their order, and an estimate of their bytes.
+type Census struct {
+	Slots ring.Ranges `json:"slots"`
+	Keys  []int64     `json:"keys"`
+	Bytes []int64     `json:"bytes"`
 }
 
 type storedSample struct {

@@ -17,6 +17,9 @@ const (
 	overreach = 4
 	// keptPerTick is how the memory of earlier bursts fades.
 	keptPerTick = 0.95
+	// A key is named once it has been sampled so often, in this burst or lately. One sighting, scaled
+	// up, would make any key look hot. keptOfKeys is how those sightings fade.
+	namedFrom, keptOfKeys = 3, 0.8
 	// priorAccesses is how many of a slot's own accesses it takes to outweigh the node's mean size.
 	priorAccesses = 2
 	// scatterSlots is over how many slots the load is spread that no burst has explained.
@@ -52,6 +55,7 @@ type estimator struct {
 	seen         map[ring.Slot]sighting
 	seenAll      sighting
 	seenCommands float64
+	seenKeys     map[string]float64
 	importing    bool
 	// usualCommands is the count of the last tick without an import.
 	usualCommands float64
@@ -70,13 +74,14 @@ type keyOp struct {
 func (e *estimator) estimate(p place, change counters, b *burst, at time.Time) []events.Event {
 	byTime := change.elapsed.Seconds() / max(b.lasted.Seconds(), 1e-6)
 	e.setImportsAside(p, &change, b, byTime)
-	keys, sampled := map[keyOp]float64{}, map[ring.Slot]float64{}
+	keys, sampled, times := map[keyOp]float64{}, map[ring.Slot]float64{}, map[string]float64{}
 	e.fade()
 	e.seenCommands += float64(b.commands)
 	for _, a := range b.accesses {
 		slot := p.slotOf(a.key)
 		keys[keyOp{slot, a.key, a.op}]++
 		sampled[slot]++
+		times[a.key]++
 		e.note(slot, a.bytesIn)
 	}
 
@@ -96,14 +101,24 @@ func (e *estimator) estimate(p place, change counters, b *burst, at time.Time) [
 			all = append(all, events.Event{Time: at, Key: []byte(k.key), Slot: uint32(k.slot), HasSlot: true, Op: k.op, Count: count})
 		}
 	}
+	// What is not put down to a key is its slot's, with the op that was sampled if one was.
+	unnamed := map[keyOp]float64{}
 	for k, count := range keys {
-		add(k, count*min(scale, loads[k.slot]/sampled[k.slot]))
+		if count *= min(scale, loads[k.slot]/sampled[k.slot]); times[k.key] > namedFrom || e.seenKeys[k.key] >= namedFrom-1 {
+			add(k, count)
+		} else {
+			unnamed[keyOp{slot: k.slot, op: k.op}] += count
+		}
 	}
+	e.noteKeys(times)
 	written := min(change.writes/max(change.commands, 1), 1)
 	for slot, load := range loads {
-		rest := load - scale*sampled[slot]
-		add(keyOp{slot: slot, op: events.Write}, rest*written)
-		add(keyOp{slot: slot, op: events.Read}, rest*(1-written))
+		rest := max(load-scale*sampled[slot], 0)
+		unnamed[keyOp{slot: slot, op: events.Write}] += rest * written
+		unnamed[keyOp{slot: slot, op: events.Read}] += rest * (1 - written)
+	}
+	for k, count := range unnamed {
+		add(k, count)
 	}
 	return all
 }
@@ -143,6 +158,16 @@ func (e *estimator) note(slot ring.Slot, bytesIn float64) {
 	}
 	e.seen[slot] = sighting{e.seen[slot].accesses + 1, e.seen[slot].bytesIn + bytesIn}
 	e.seenAll = sighting{e.seenAll.accesses + 1, e.seenAll.bytesIn + bytesIn}
+}
+
+// noteKeys takes how often each key was in a burst, and forgets those that have not been for some ticks.
+func (e *estimator) noteKeys(times map[string]float64) {
+	for key, earlier := range e.seenKeys {
+		if earlier > 0.4 {
+			times[key] += earlier * keptOfKeys
+		}
+	}
+	e.seenKeys = times
 }
 
 func (e *estimator) accessesPerCommand() float64 {

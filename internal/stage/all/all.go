@@ -51,28 +51,43 @@ func (c Config) analyzer() analyzer.Config {
 // Stages are ready to run.
 type Stages struct {
 	Planner *planner.Planner
+	// Proxy is nil for a fleet that none can serve.
 	Proxy   *proxy.Stage
 	// Tasks run them all.
 	Tasks []service.Task
 }
 
-// New makes the stages, and adds their routes to mux.
+// New makes the stages, and adds their routes to mux. In advise mode there is no migrator, and
+// the nodes are tapped.
 func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
+	state, advising := env.Control.State(), cfg.Planner.Mode == planner.Advise
+	if advising && cfg.Ingest.Tap.Mode == ingest.TapAuto {
+		cfg.Ingest.Tap.Mode = ingest.TapOn
+	}
 	ingestStage, ingestErr := ingest.New(env, cfg.Ingest)
 	analyzerStage, analyzerErr := analyzer.New(env, cfg.analyzer())
 	plannerStage, plannerErr := planner.New(env, cfg.Planner)
-	migratorStage, migratorErr := migrator.New(env, cfg.Migrator)
-	if err := errors.Join(ingestErr, analyzerErr, plannerErr, migratorErr); err != nil {
+	if err := errors.Join(ingestErr, analyzerErr, plannerErr); err != nil {
 		return nil, err
 	}
-	proxyStage, err := proxy.New(env, cfg.Proxy)
-	if err != nil {
-		return nil, err
+	s := &Stages{Planner: plannerStage, Tasks: []service.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run}}
+	if !advising {
+		migratorStage, err := migrator.New(env, cfg.Migrator)
+		if err != nil {
+			return nil, err
+		}
+		s.Tasks = append(s.Tasks, migratorStage.Run)
+	} else if unfinished := len(state.Active()); unfinished > 0 {
+		env.Log.Warn("moves are unfinished, and advise mode leaves them so: run with --mode approve until they are done", "moves", unfinished)
+	}
+	if state.Unroutable() == nil {
+		var err error
+		if s.Proxy, err = proxy.New(env, cfg.Proxy); err != nil {
+			return nil, err
+		}
+		s.Tasks = append(s.Tasks, s.Proxy.Run)
 	}
 	ingestStage.Routes(mux)
 	api.Routes(mux, env, plannerStage)
-	return &Stages{
-		Planner: plannerStage, Proxy: proxyStage,
-		Tasks: []service.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run, migratorStage.Run, proxyStage.Run},
-	}, nil
+	return s, nil
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/pkg/events"
 )
 
 const (
@@ -31,11 +32,13 @@ const (
 type Config struct {
 	// PollInterval is how often each node is asked for a sample, in real time. Zero means never.
 	PollInterval time.Duration
+	Tap          TapConfig
 }
 
 // Flags binds the settings to flags.
 func (c *Config) Flags(flags *pflag.FlagSet) {
 	flags.DurationVar(&c.PollInterval, "poll-interval", defaultPollInterval, "how often each node is asked for its INFO; 0 for never")
+	c.Tap.Flags(flags)
 }
 
 // Validate reports the first setting that cannot work.
@@ -43,7 +46,7 @@ func (c Config) Validate() error {
 	if c.PollInterval != 0 && c.PollInterval < 10*time.Millisecond {
 		return fmt.Errorf("--poll-interval %s: must be 0, or 10ms or more", c.PollInterval)
 	}
-	return nil
+	return c.Tap.Validate()
 }
 
 // Stage is one ingest process. Several share the raw topic as a consumer group.
@@ -57,6 +60,10 @@ type Stage struct {
 	started chan struct{}
 	// polling is set in the one member that has the raw topic's first partition.
 	polling atomic.Bool
+	// tapped takes the events of the nodes' taps, once there is one.
+	tapped     *events.Producer
+	tapDropped atomic.Uint64
+	tapMetrics tapMetrics
 	// bodies bounds the bytes of the HTTP requests in progress.
 	bodies *semaphore.Weighted
 	// lane takes the posted events that name no client.
@@ -75,7 +82,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	env.Log = env.Log.With("stage", name)
 	env.Readiness.Set(name, errJoining)
 	return &Stage{
-		env: env, cfg: cfg, metrics: newMetrics(env.Metrics),
+		env: env, cfg: cfg, metrics: newMetrics(env.Metrics), tapMetrics: newTapMetrics(env.Metrics),
 		bodies: semaphore.NewWeighted(maxBodiesBytes), lane: rand.Int32N(kafka.MaxPartitions),
 		started: make(chan struct{}), warnings: rate.Sometimes{Interval: time.Minute},
 	}, nil
@@ -94,9 +101,7 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	group.Go(func() { s.watchBroker(ctx) })
-	if s.cfg.PollInterval > 0 {
-		group.Go(func() { s.pollNodes(ctx) })
-	}
+	group.Go(func() { s.pollNodes(ctx) })
 	return s.convertRaw(ctx)
 }
 

@@ -24,6 +24,9 @@ const (
 	Auto Mode = "auto"
 )
 
+// Mode returns what becomes of this planner's plans.
+func (p *Planner) Mode() Mode { return p.cfg.Mode }
+
 // Config holds the stage's settings. Start from [Defaults], or from Flags.
 type Config struct {
 	core.Config
