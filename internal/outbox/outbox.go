@@ -1,0 +1,115 @@
+// Package outbox writes to a connection without ever making its caller wait for the peer.
+package outbox
+
+import (
+	"io"
+	"runtime"
+	"sync"
+)
+
+// keptBuffer is the most that an outbox holds on to after a large write.
+const keptBuffer = 128 << 10
+
+// An Offerer is a writer that can also take just as many bytes as it has room for, at once.
+type Offerer interface {
+	Offer(data []byte) (taken int)
+}
+
+// An Outbox collects bytes and writes them in order. Its owner's lock must be held for every method.
+type Outbox struct {
+	lock    sync.Locker
+	to      io.Writer
+	offerer Offerer // may be nil
+	idle    func(error)
+
+	unsent, spare []byte
+	// writing is set while somebody has undertaken to write until nothing is unsent.
+	writing  bool
+	underWay int
+	err      error
+}
+
+// New returns an outbox for a connection. It calls idle, under the lock, whenever a write has
+// left it empty or has failed.
+func New(to io.Writer, lock sync.Locker, idle func(error)) *Outbox {
+	o := &Outbox{lock: lock, to: to, idle: idle}
+	if o.offerer, _ = to.(Offerer); o.offerer == nil {
+		o.offerer = socketOf(to)
+	}
+	return o
+}
+
+// Add appends a copy of data. It may wait there until the next flush.
+func (o *Outbox) Add(data []byte) {
+	if o.err == nil {
+		o.unsent = append(o.unsent, data...)
+	}
+}
+
+// Len returns how many bytes the connection has yet to take.
+func (o *Outbox) Len() int { return len(o.unsent) + o.underWay }
+
+// Flush writes what the connection takes at once, and the rest in the background.
+// It lets go of the lock meanwhile.
+func (o *Outbox) Flush() {
+	if o.offerer == nil || o.writing || len(o.unsent) == 0 {
+		o.FlushSoon()
+		return
+	}
+	o.writing = true
+	batch := o.take()
+	o.lock.Unlock()
+	taken := o.offerer.Offer(batch)
+	o.lock.Lock()
+	if taken < len(batch) || len(o.unsent) > 0 {
+		go o.drain(batch, taken)
+		return
+	}
+	o.recycle(batch)
+	o.writing = false
+	o.idle(nil)
+}
+
+// FlushSoon writes in the background, after goroutines that are ready to run have added their part.
+func (o *Outbox) FlushSoon() {
+	if !o.writing && len(o.unsent) > 0 {
+		o.writing = true
+		go o.drain(nil, 0)
+	}
+}
+
+func (o *Outbox) take() (batch []byte) {
+	batch, o.unsent, o.spare = o.unsent, o.spare, nil
+	o.underWay = len(batch)
+	return batch
+}
+
+func (o *Outbox) recycle(batch []byte) {
+	if o.underWay = 0; batch != nil && cap(batch) <= keptBuffer {
+		o.spare = batch[:0]
+	}
+}
+
+func (o *Outbox) drain(batch []byte, written int) {
+	if batch == nil {
+		runtime.Gosched()
+	}
+	for {
+		var err error
+		if written < len(batch) {
+			_, err = o.to.Write(batch[written:])
+		}
+		o.lock.Lock()
+		if o.recycle(batch); err != nil {
+			o.err, o.unsent = err, nil
+		}
+		if len(o.unsent) == 0 {
+			o.writing = false
+			o.idle(err)
+			o.lock.Unlock()
+			return
+		}
+		batch, written = o.take(), 0
+		o.lock.Unlock()
+	}
+}
