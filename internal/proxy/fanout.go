@@ -2,100 +2,115 @@ package proxy
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
-	"sync"
+	"slices"
+	"sync/atomic"
 
+	"github.com/foreshard/foreshard/internal/command"
 	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/internal/routing"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // A joiner makes one reply of the parts' replies, none of which is an error.
 type joiner func(parts []*part) []byte
 
-// A fan is a command that was sent in parts. It is not atomic: its reply is the first part's
-// error if there is any, and the other parts may have run.
+// A fan is a command that was sent in parts. It is not atomic: if a part fails, the others may have run.
 type fan struct {
-	turn
-	metrics *metrics
+	turn    *turn
 	join    joiner
 	parts   []*part
-
-	mu      sync.Mutex
-	waiting int
+	waiting atomic.Int32 // parts, and one more while they are being sent
 }
 
 type part struct {
-	fan  *fan
-	slot ring.Slot
-	args [][]byte
+	fan *fan
 	// places are those of the part's keys among the command's.
 	places []int
 	reply  resp.Value
+	err    error
 }
 
-// fanOut sends each slot's keys as a command of their own, since each slot can freeze or move alone.
-func (s *session) fanOut(c command, args [][]byte) {
-	f := &fan{metrics: &s.metrics, join: c.join}
-	bySlot := make(map[ring.Slot]*part, len(s.keys))
-	width := (len(args) - 1) / len(s.keys)
-	for place, key := range s.keys {
-		slot := s.space.Slot(key)
-		p := bySlot[slot]
-		if p == nil {
-			p = &part{fan: f, slot: slot, args: [][]byte{args[0]}}
-			bySlot[slot], f.parts = p, append(f.parts, p)
+// fanOut sends each node its keys as one command.
+func (s *session) fanOut() {
+	s.record(s.appendAccesses(s.accesses[:0]))
+	f := &fan{turn: s.takeTurn(), join: s.handler.join}
+	f.waiting.Store(1)
+	defer f.partEnded()
+
+	every := make([]int, len(s.keys))
+	for place := range every {
+		every[place] = place
+	}
+	placement := s.Control.State().Placement
+	for pending := groupBy(every, func(place int) string { return placement.Owner(s.slots[place]) }); len(pending) > 0; {
+		p := &part{fan: f, places: pending[0]}
+		pending = pending[1:]
+		f.waiting.Add(1)
+		err := s.sendPart(p)
+		if err != nil {
+			f.waiting.Add(-1)
 		}
-		p.args, p.places = append(p.args, args[1+place*width:][:width]...), append(p.places, place)
-	}
-	var frame []byte
-	s.send(f, func(p *part) error {
-		frame = resp.AppendCommand(frame[:0], p.args...)
-		return s.router.Send(s.routing, p.slot, s.protocol, frame, p)
-	})
-}
-
-// broadcast sends a command to every node.
-func (s *session) broadcast(frame []byte, join joiner) {
-	f := &fan{metrics: &s.metrics, join: join}
-	nodes := map[*part]string{}
-	for _, node := range s.Control.State().Nodes {
-		p := &part{fan: f}
-		nodes[p], f.parts = node.Name, append(f.parts, p)
-	}
-	s.send(f, func(p *part) error { return s.router.SendTo(s.routing, nodes[p], s.protocol, frame, p) })
-}
-
-func (s *session) send(f *fan, sendPart func(*part) error) {
-	f.waiting = len(f.parts)
-	s.replies.take(&f.turn)
-	for i, p := range f.parts {
-		if err := sendPart(p); err != nil && i == 0 {
-			f.give(s.metrics.notSent(err))
+		if errors.Is(err, routing.ErrApart) {
+			// Some of its slots are frozen or have moved, and each can do that alone.
+			pending = append(pending, groupBy(p.places, func(place int) ring.Slot { return s.slots[place] })...)
+			continue
+		}
+		if f.parts = append(f.parts, p); err != nil {
+			if p.err = err; len(f.parts) > 1 && s.spec.Flags&command.Writes != 0 {
+				p.err = unanswered{fmt.Errorf("a part of it was not sent: %w", err)}
+			}
 			return
-		} else if err != nil {
-			p.Receive(nil, fmt.Errorf("a part of it was not sent: %w", err))
 		}
 	}
+}
+
+// groupBy keeps the order within each group, since the last value of a key is the one that counts.
+func groupBy[K comparable](places []int, key func(place int) K) (groups [][]int) {
+	index := map[K]int{}
+	for _, place := range places {
+		k := key(place)
+		at, seen := index[k]
+		if !seen {
+			at, index[k], groups = len(groups), len(groups), append(groups, make([]int, 0, min(len(places), 8)))
+		}
+		groups[at] = append(groups[at], place)
+	}
+	return groups
+}
+
+func (s *session) sendPart(p *part) error {
+	width := (len(s.Args) - 1) / len(s.keys)
+	request := routing.Request{Slot: s.slots[p.places[0]], To: p, Commands: make([]byte, 0, 256)}
+	request.Commands = resp.AppendBulk(resp.AppendArray(request.Commands, 1+width*len(p.places)), s.Args[0])
+	for _, place := range p.places {
+		for _, arg := range s.Args[s.keys[place].At:][:width] {
+			request.Commands = resp.AppendBulk(request.Commands, arg)
+		}
+		if s.slots[place] != request.Slot {
+			request.Others = append(request.Others, s.slots[place])
+		}
+	}
+	return s.sender.Send(s.routing, &request)
 }
 
 func (p *part) Receive(reply []byte, err error) {
-	f := p.fan
-	if err != nil {
-		reply = f.metrics.notAnswered(err)
+	if p.reply, p.err = bytes.Clone(reply), resp.Value(reply).Err(); err != nil {
+		p.err = unanswered{err}
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	p.reply = bytes.Clone(reply)
-	if f.waiting--; f.waiting > 0 {
+	p.fan.partEnded()
+}
+
+func (f *fan) partEnded() {
+	if f.waiting.Add(-1) > 0 {
 		return
 	}
-	for _, p := range f.parts {
-		if p.reply.Err() != nil {
-			f.give(p.reply)
-			return
-		}
+	if at := slices.IndexFunc(f.parts, func(p *part) bool { return p.err != nil }); at >= 0 {
+		f.turn.give(f.turn.replies.metrics.failure(f.parts[at].err))
+		return
 	}
-	f.give(f.join(f.parts))
+	f.turn.give(f.join(f.parts))
 }
 
 func joinAlike(parts []*part) []byte { return parts[0].reply }
@@ -109,9 +124,9 @@ func joinCounts(parts []*part) []byte {
 }
 
 func joinValues(parts []*part) []byte {
-	count := 0
+	count, size := 0, 0
 	for _, p := range parts {
-		count += len(p.places)
+		count, size = count+len(p.places), size+len(p.reply)
 	}
 	values := make([]resp.Value, count)
 	for _, p := range parts {
@@ -119,26 +134,5 @@ func joinValues(parts []*part) []byte {
 			values[p.places[i]] = value
 		}
 	}
-	return array(values)
-}
-
-// joinAll answers SCRIPT EXISTS: a script exists if every node has it.
-func joinAll(parts []*part) []byte {
-	exists := parts[0].reply.Elements()
-	for _, p := range parts[1:] {
-		for i, value := range p.reply.Elements() {
-			if value.Int() == 0 {
-				exists[i] = value
-			}
-		}
-	}
-	return array(exists)
-}
-
-func array(values []resp.Value) []byte {
-	reply := resp.AppendArray(nil, len(values))
-	for _, value := range values {
-		reply = append(reply, value...)
-	}
-	return reply
+	return resp.AppendValues(make([]byte, 0, size), values...)
 }

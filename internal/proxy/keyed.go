@@ -2,130 +2,156 @@ package proxy
 
 import (
 	"bytes"
-	"strconv"
-	"strings"
+	"fmt"
 
+	"github.com/foreshard/foreshard/internal/command"
+	"github.com/foreshard/foreshard/internal/routing"
+	"github.com/foreshard/foreshard/internal/store"
 	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A command is one that is routed by its keys.
-type command struct {
-	op   events.Op
-	keys keyFinder
-	// join is set if the keys may be in different slots. It makes one reply of the slots' replies.
-	join joiner
-}
+const (
+	crossSlot    = "CROSSSLOT Keys in request don't hash to the same slot"
+	ownNames     = "ERR names that begin with " + store.OwnPrefix + " are Foreshard's own"
+	onlyDatabase = "ERR DB index is out of range: Foreshard supports database 0 only"
+)
 
-// A keyFinder appends a command's keys. It finds none if there are too few arguments, and may
-// give a reason why the command is refused.
-type keyFinder func(keys, args [][]byte) (found [][]byte, refusal string)
+func isOwn(name []byte) bool { return bytes.HasPrefix(name, []byte(store.OwnPrefix)) }
 
-var keyed = index(map[string]command{
-	`BITCOUNT BITFIELD_RO BITPOS DUMP EXPIRETIME GEODIST GEOHASH GEOPOS GEORADIUS_RO GEORADIUSBYMEMBER_RO
-	GEOSEARCH GET GETBIT GETRANGE HEXISTS HGET HGETALL HKEYS HLEN HMGET HRANDFIELD HSCAN HSTRLEN HVALS LINDEX
-	LLEN LPOS LRANGE PEXPIRETIME PTTL SCARD SISMEMBER SMEMBERS SMISMEMBER SRANDMEMBER SSCAN STRLEN SUBSTR TTL
-	TYPE XLEN XPENDING XRANGE XREVRANGE ZCARD ZCOUNT ZLEXCOUNT ZMSCORE ZRANDMEMBER ZRANGE ZRANGEBYLEX
-	ZRANGEBYSCORE ZRANK ZREVRANGE ZREVRANGEBYLEX ZREVRANGEBYSCORE ZREVRANK ZSCAN ZSCORE`: {op: events.Read, keys: at(1, 1)},
-
-	`APPEND BITFIELD DECR DECRBY EXPIRE EXPIREAT GEOADD GETEX GETSET HDEL HINCRBY HINCRBYFLOAT HMSET HSET
-	HSETNX INCR INCRBY INCRBYFLOAT LINSERT LPOP LPUSH LPUSHX LREM LSET LTRIM PERSIST PEXPIRE PEXPIREAT PFADD
-	PSETEX RESTORE RPOP RPUSH RPUSHX SADD SET SETBIT SETEX SETNX SETRANGE SPOP SREM XACK XADD XAUTOCLAIM
-	XCLAIM XDEL XSETID XTRIM ZADD ZINCRBY ZPOPMAX ZPOPMIN ZREM ZREMRANGEBYLEX ZREMRANGEBYRANK
-	ZREMRANGEBYSCORE`: {op: events.Write, keys: at(1, 1)},
-
-	"GETDEL":       {op: events.Delete, keys: at(1, 1)},
-	"OBJECT XINFO": {op: events.Read, keys: at(2, 2)},
-	"XGROUP":       {op: events.Write, keys: at(2, 2)},
-	"LCS":          {op: events.Read, keys: at(1, 2)},
-
-	"GEOSEARCHSTORE LMOVE RENAME RENAMENX RPOPLPUSH SMOVE ZRANGESTORE": {op: events.Write, keys: at(1, 2)},
-
-	"PFCOUNT SDIFF SINTER SUNION":                {op: events.Read, keys: every(1, 1)},
-	"PFMERGE SDIFFSTORE SINTERSTORE SUNIONSTORE": {op: events.Write, keys: every(1, 1)},
-	"BITOP":  {op: events.Write, keys: every(2, 1)},
-	"MSETNX": {op: events.Write, keys: every(1, 2)},
-
-	"SINTERCARD ZDIFF ZINTER ZINTERCARD ZUNION": {op: events.Read, keys: counted(1)},
-	"LMPOP ZMPOP":                        {op: events.Write, keys: counted(1)},
-	"EVAL_RO EVALSHA_RO FCALL_RO":        {op: events.Read, keys: counted(2)},
-	"EVAL EVALSHA FCALL":                 {op: events.Write, keys: counted(2)},
-	"ZDIFFSTORE ZINTERSTORE ZUNIONSTORE": {op: events.Write, keys: destinationAndCounted},
-	"XREAD":                              {op: events.Read, keys: streams},
-	"XREADGROUP":                         {op: events.Write, keys: streams},
-
-	"MGET":         {op: events.Read, keys: every(1, 1), join: joinValues},
-	"MSET":         {op: events.Write, keys: every(1, 2), join: joinAlike},
-	"DEL UNLINK":   {op: events.Delete, keys: every(1, 1), join: joinCounts},
-	"EXISTS TOUCH": {op: events.Read, keys: every(1, 1), join: joinCounts},
-})
-
-// index gives each of the space-separated names an entry of its own.
-func index[T any](groups map[string]T) map[string]T {
-	byName := map[string]T{}
-	for names, value := range groups {
-		for name := range strings.FieldsSeq(names) {
-			byName[name] = value
+// locate finds the command's keys and their slots, or refuses it and reports false.
+func (s *session) locate() bool {
+	s.keys, s.slots, s.apart = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
+	s.request.Needs, s.observer = nil, nil
+	refusal := ""
+	for _, key := range s.keys {
+		if isOwn(s.Args[key.At]) {
+			refusal = ownNames
 		}
+		slot := s.space.Slot(s.Args[key.At])
+		s.slots = append(s.slots, slot)
+		s.apart = s.apart || slot != s.slots[0]
 	}
-	return byName
+	if refusal == "" && s.handler.prepare != nil {
+		refusal = s.handler.prepare(s)
+	}
+	switch {
+	case refusal != "":
+	case len(s.keys) == 0 && s.handler.traits&anywhere == 0:
+		refusal = s.noKeys()
+	case s.apart && (s.handler.join == nil || s.multi != nil):
+		refusal = crossSlot
+	default:
+		return true
+	}
+	s.refuse(refusal)
+	return false
 }
 
-func at(first, last int) keyFinder {
-	return func(keys, args [][]byte) ([][]byte, string) {
-		if len(args) <= last {
-			return nil, ""
-		}
-		return append(keys, args[first:last+1]...), ""
+func (s *session) noKeys() string {
+	return fmt.Sprintf("ERR syntax error: '%s' must name a key, and as many keys as it says", s.spec.Name)
+}
+
+// route sends the command at hand to the owner of its keys.
+func (s *session) route() {
+	switch {
+	case !s.locate():
+	case len(s.keys) == 0:
+		s.patiently((*session).sendAnywhere)
+	case s.apart:
+		s.patiently((*session).fanOut)
+	case s.cache == nil || !s.answerFromCache():
+		s.record(s.appendAccesses(s.accesses[:0]))
+		s.sendTo(s.slots[0], (*session).sendToOwner)
 	}
 }
 
-func every(first, step int) keyFinder {
-	return func(keys, args [][]byte) ([][]byte, string) {
-		if (len(args)-first)%step != 0 {
-			return nil, ""
-		}
-		for i := first; i < len(args); i += step {
-			keys = append(keys, args[i])
-		}
-		return keys, ""
+// sendTo takes the command's turn and sends it, by the given means if it cannot go at once.
+func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
+	t := s.takeTurn()
+	s.request.Slot, s.request.Commands, s.request.To = slot, s.Frame, t
+	if !s.sender.Try(&s.request) {
+		s.patiently(otherwise)
 	}
 }
 
-// counted finds the keys that follow their number.
-func counted(countAt int) keyFinder {
-	return func(keys, args [][]byte) ([][]byte, string) {
-		if len(args) <= countAt {
-			return nil, ""
-		}
-		count, err := strconv.Atoi(string(args[countAt]))
-		if err != nil || count < 1 || count >= len(args)-countAt {
-			return nil, "the command must name at least one key, and as many as it says: keys decide which node runs it"
-		}
-		return append(keys, args[countAt+1:countAt+1+count]...), ""
+func (s *session) takeTurn() *turn {
+	t := s.replies.take(len(s.Frame))
+	if t.observer = s.observer; s.cache != nil {
+		t.done = s.announceWrites()
+	}
+	return t
+}
+
+func (s *session) sendToOwner() {
+	s.request.Commands = s.Frame
+	if err := s.sender.Send(s.routing, &s.request); err != nil {
+		s.request.To.(*turn).give(s.metrics.failure(err))
 	}
 }
 
-func destinationAndCounted(keys, args [][]byte) ([][]byte, string) {
-	if len(args) < 2 {
-		return nil, ""
+func (s *session) sendAnywhere() {
+	t := s.takeTurn()
+	if err := s.sendToAny(routing.Request{Commands: s.Frame, Needs: s.request.Needs, To: t}); err != nil {
+		t.give(s.metrics.failure(err))
 	}
-	return counted(2)(append(keys, args[1]), args)
 }
 
-func streams(keys, args [][]byte) ([][]byte, string) {
-	for i := 1; i < len(args); i++ {
-		switch rest := args[i+1:]; {
-		case is(args[i], "GROUP"):
-			i += 2
-		case is(args[i], "BLOCK"):
-			return nil, "BLOCK is not supported by the Foreshard proxy"
-		case is(args[i], "STREAMS") && len(rest)%2 == 0:
-			return append(keys, rest[:len(rest)/2]...), ""
+var eventOps = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
+
+// appendAccesses appends an event for each key. They share memory with the command.
+func (s *session) appendAccesses(accesses []events.Event) []events.Event {
+	for i, key := range s.keys {
+		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: eventOps[key.Op], Key: s.Args[key.At]})
+		access := &accesses[len(accesses)-1]
+		if key.Op == command.Write {
+			access.Size = uint32(len(s.Frame) / len(s.keys))
+		}
+		// A key too long for an event still counts toward its slot.
+		if len(access.Key) > events.MaxKeyBytes {
+			access.Key, access.Slot, access.HasSlot = nil, uint32(s.slots[i]), true
 		}
 	}
-	return nil, ""
+	return accesses
 }
 
-func is(arg []byte, word string) bool {
-	return len(arg) == len(word) && bytes.EqualFold(arg, []byte(word))
+func (s *session) record(accesses []events.Event) {
+	if len(accesses) == 1 {
+		s.Events.Record(accesses[0])
+	} else if len(accesses) > 1 {
+		s.Events.RecordRequest(accesses)
+	}
+	s.accesses = accesses
+}
+
+func (s *session) checkPairs() (refusal string) {
+	if len(s.Args)%2 == 0 {
+		return s.wrongArity()
+	}
+	return ""
+}
+
+// checkPatterns lets a SORT read further keys only if a hash tag keeps them in its slot.
+func (s *session) checkPatterns() (refusal string) {
+	for _, at := range command.AppendSortPatterns(nil, s.Args) {
+		fixed, _, varies := bytes.Cut(s.Args[at], []byte("*"))
+		if varies && (len(ring.Tag(fixed)) == len(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
+			return crossSlot + ": a pattern after BY or GET needs the key's {hash tag} before its *"
+		}
+	}
+	return ""
+}
+
+// checkDatabase looks at the database that a SELECT, MOVE or COPY names.
+func (s *session) checkDatabase() (refusal string) {
+	for at := 1; at < len(s.Args); at++ {
+		names := at == len(s.Args)-1
+		if s.spec.Name == "copy" {
+			names = at > 3 && command.IsOption(s.Args[at-1], "db")
+		}
+		if names && string(s.Args[at]) != "0" {
+			return onlyDatabase
+		}
+	}
+	return ""
 }

@@ -10,82 +10,34 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
-	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/command"
 	"github.com/foreshard/foreshard/internal/proxy"
-	"github.com/foreshard/foreshard/internal/resp"
-	"github.com/foreshard/foreshard/internal/store/redisstore"
 	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/internal/testenv/redistest"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-type fleet struct {
-	*testing.T
-	log     *controltest.Log
-	servers map[string]*testenv.Server
-	addr    string
-	client  redistest.Client
-
-	mu       sync.Mutex
-	requests []string
-}
-
-func newFleet(t *testing.T) *fleet {
-	f := &fleet{T: t, servers: map[string]*testenv.Server{"a": testenv.Redis(t), "b": testenv.Redis(t)}}
-	f.log = controltest.NewLog(t, control.Node{Name: "a", Addr: f.servers["a"].Addr}, control.Node{Name: "b", Addr: f.servers["b"].Addr})
-	nodes, _ := redisstore.Config{Timeout: testenv.Patience}.Dialer()
-	f.addr = redistest.Proxy(t, proxy.World{Control: f.log, Nodes: nodes, Events: f})
-	f.client = redistest.Connect(t, f.addr)
-	return f
-}
-
-func (f *fleet) Record(e events.Event) { f.RecordRequest([]events.Event{e}) }
-
-func (f *fleet) RecordRequest(request []events.Event) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	text := request[0].Op.String()
-	for _, e := range request {
-		if text += " " + string(e.Key); e.HasSlot {
-			text += fmt.Sprint("slot ", e.Slot)
-		}
-	}
-	f.requests = append(f.requests, text)
-}
-
-// keyOn returns a key that the node owns.
-func (f *fleet) keyOn(node string) string {
-	for i := 0; ; i++ {
-		if key := fmt.Sprint("k", i); f.log.State().Placement.Lookup([]byte(key)) == node {
-			return key
-		}
-	}
-}
-
-// converse sends inline commands in one write, and returns all that comes back before the connection closes.
+// converse sends commands and a QUIT in one write, and returns all that comes back.
 func converse(t *testing.T, addr, commands string) string {
-	conn, err := net.Dial("tcp", addr)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer conn.Close()
-	go fmt.Fprint(conn, commands+"\nQUIT\n")
-	_ = conn.SetDeadline(time.Now().Add(testenv.Patience))
-	replies, _ := io.ReadAll(conn) // a close with input unread may come as a reset
+	c := dial(t, addr)
+	go func() { _, _ = io.WriteString(c, commands+"\nQUIT\n") }() // a proxy that hangs up shows in the replies
+	_ = c.SetDeadline(time.Now().Add(testenv.Patience))
+	replies, _ := io.ReadAll(c) // a close with input unread may come as a reset
 	return string(replies)
 }
 
-func TestAPipelineIsAnsweredAsOneRedisWould(t *testing.T) {
+func TestALongPipelineIsAnsweredAsOneRedisWould(t *testing.T) {
 	f, plain := newFleet(t), testenv.Redis(t)
 	var commands strings.Builder
 	for i := range 3000 {
 		fmt.Fprintf(&commands, "INCR n%d\nMSET a%[2]d 1 b%[2]d 2 {a%[2]d}c 3 a%[2]d 4\nRPUSH list%[2]d x\n", i%7, i%50)
 		fmt.Fprintf(&commands, "MGET a%[1]d none list%[1]d b%[1]d {a%[1]d}c a%[1]d\nEXISTS a%[1]d b%[1]d a%[1]d\nDEL a%d b%[2]d list%[2]d\n", i%50, i%13)
 		if i%1000 == 500 {
-			commands.WriteString("GET list1\nMSET a 1 b\nMGET\nGET\nPING\nPING hello\nECHO x\nSELECT 0\nRENAME {t}a {t}b\nEVAL return(1) 1 k\n")
+			commands.WriteString(`GET list1
+				MSET a 1 b
+				MGET
+				PING
+				PING "a\tb\x00" ` + "\nECHO 'it\\'s'\nSELECT 0\nEXEC\nDISCARD\nCLIENT GETNAME\nUNSUBSCRIBE\nRESET\nROLE\nBLPOP k x\nBLPOP k -1\n")
 		}
 	}
 	if got, want := converse(t, f.addr, commands.String()), converse(t, plain.Addr, commands.String()); got != want || len(want) < 100000 {
@@ -103,110 +55,146 @@ func TestAPipelineIsAnsweredAsOneRedisWould(t *testing.T) {
 	}
 }
 
-func TestGoRedisWorksInItsDefaultSettings(t *testing.T) {
-	f := newFleet(t)
-	client := redis.NewClient(&redis.Options{Addr: f.addr, ClientName: "app"})
-	defer client.Close()
-	client.HSet(t.Context(), "h", "f", "v")
-	hash, _ := client.Do(t.Context(), "HGETALL", "h").Result()
-	values := client.MGet(t.Context(), f.keyOn("a"), f.keyOn("b")).Val()
-	if got := fmt.Sprint(hash, values, client.ClientGetName(t.Context()).Val()); got != "map[f:v] [<nil> <nil>]app" {
-		t.Errorf("over RESP3: %s", got)
-	}
+func TestAClientThatClosesItsHalfIsStillAnswered(t *testing.T) {
+	c := newFleet(t).dial().send("SET a 1\nMGET a b")
+	must(0, c.Conn.(*net.TCPConn).CloseWrite())
+	c.gets("OK", "[1 nil]").isClosed()
+}
 
-	script := redis.NewScript("return KEYS[1]")
-	if err := script.EvalSha(t.Context(), client, []string{"k"}).Err(); !redis.HasErrorPrefix(err, "NOSCRIPT") {
-		t.Errorf("an unknown script: %v", err)
-	}
-	script.Eval(t.Context(), client, []string{f.keyOn("a")})
-	onOne := script.Exists(t.Context(), client).Val()
-	script.Load(t.Context(), client)
-	if onAll := script.Exists(t.Context(), client).Val(); onOne[0] || !onAll[0] || len(client.Command(t.Context()).Val()) == 0 {
-		t.Errorf("the script exists on one node: %v, and on all: %v", onOne, onAll)
-	}
+func TestHandshakesNeedNoNode(t *testing.T) {
+	f := newFleet(t)
+	f.dial().send("COMMAND COUNT\nCOMMAND INFO get\nCOMMAND DOCS get").gets("2…", "[[get 2 …", "[get [summary …")
+	f.servers["a"].Kill()
+	f.dial().await("[[get 2 ", "COMMAND INFO get")
+	f.servers["b"].Kill()
+	f.dial().send("HELLO 3 SETNAME app\nCLIENT SETINFO lib-name x\nSELECT 0\nCLIENT GETNAME\nINFO\nINFO persistence\nHELLO 4\nPING").
+		gets("[server redis version 7.0.0 proto 3 id …", "OK", "OK", "app", "# Server\r\nredis_version:7.0.0…", "# Persistence\r\nloading:0\r\n", "NOPROTO …", "PONG")
 }
 
 func TestRefusalsAreClearAndRunNothing(t *testing.T) {
 	f := newFleet(t)
-	for commands, want := range map[string]string{
-		"RENAME a b\nPING":                   "-CROSSSLOT Keys in request don't hash to the same slot\r\n+PONG",
-		"BLPOP a 0\nPING":                    "-ERR unknown command 'BLPOP': the Foreshard proxy does not support it\r\n+PONG",
-		"XREAD BLOCK 0 STREAMS a $":          "BLOCK is not supported",
-		"EVAL return(1) 0":                   "must name at least one key",
-		"MSET a 1 __foreshard:marker 2":      "are Foreshard's own",
-		"CLIENT KILL TYPE normal":            "unknown command 'CLIENT KILL'",
-		"MULTI\nSET a 1\nEXEC\nPING":         "within one slot\r\n+PONG",
-		"SELECT 1\nPING":                     "supports database 0 only\r\n+PONG",
-		"HELLO 4":                            "-NOPROTO",
-		"AUTH secret":                        "has no password",
-		"*1\r\n$x\r\nSET a 1":                "-ERR Protocol error",
-		strings.Repeat("X", 40) + " a\nPING": "does not support it\r\n+PONG",
+	c := dial(t, f.proxy(proxy.World{}))
+	c.send("RPUSH {a}l 1").gets("1")
+	for command, want := range map[string]string{
+		"RENAME {a}l b":                      "CROSSSLOT Keys in request don't hash to the same slot",
+		"MSETNX a 1 b 2":                     "CROSSSLOT …",
+		"BLPOP a b 0":                        "CROSSSLOT …",
+		"SORT {a}l STORE b":                  "CROSSSLOT …",
+		"SORT {a}l BY w_* STORE a":           "CROSSSLOT …",
+		"SORT {a}l GET {b}* STORE a":         "CROSSSLOT …",
+		"SORT {a}l GET *{a} STORE a":         "CROSSSLOT …",
+		"EVAL return(1) 2 a":                 "ERR syntax error: 'eval' must name a key…",
+		"MSET a 1 __foreshard:marker 2":      "ERR names that begin with __foreshard: are Foreshard's own",
+		"PUBLISH __foreshard:watcher x":      "ERR names that begin…",
+		"CLIENT KILL TYPE normal":            "ERR unknown subcommand 'KILL' of CLIENT: the Foreshard proxy does not support it",
+		"CLIENT REPLY OFF":                   "ERR unknown subcommand…",
+		"CLIENT NONSENSE":                    "ERR unknown subcommand…",
+		"MONITOR":                            "ERR unknown command 'MONITOR': the Foreshard proxy does not support it",
+		"WAIT 1 0":                           "ERR unknown command…",
+		"SWAPDB 0 1":                         "ERR unknown command…",
+		"NONSENSE a":                         "ERR unknown command 'NONSENSE'",
+		"object|encoding x a":                "ERR unknown command…",
+		"SELECT 1":                           "ERR DB index is out of range: Foreshard supports database 0 only",
+		"MOVE {a}l 1":                        "ERR DB index…",
+		"COPY {a}l a DB 1":                   "ERR DB index…",
+		"FLUSHALL":                           "NOPERM 'flushall' is for operators: the Foreshard proxy runs it only with --proxy-admin",
+		"CONFIG SET maxmemory 1":             "NOPERM …",
+		"MIGRATE 127.0.0.1 1 {a}l 0 1":       "NOPERM …",
+		"CONFIG GET requirepass":             "[]",
+		"AUTH secret":                        "ERR AUTH <password> called without any password…",
+		`EVAL "redis.call('SET', 'a', 1)" 0`: "ERR a script that calls commands must name at least one key…",
 	} {
-		if got := converse(t, f.addr, commands); !strings.Contains(got, want) {
-			t.Errorf("%q is answered %q, want %q", commands, got, want)
+		c.send("%s", command).gets(want)
+	}
+	c.send("KEYS *\nCONFIG GET maxmemory").gets("[{a}l]", "[maxmemory 0]")
+
+	f.dial().send("*1\r\n$x\r\nSET a 1").gets("ERR Protocol error…").isClosed()
+	f.dial().send("POST / HTTP/1.1\r\nHost: localhost\r\n\r\nSET a 1").isClosed()
+	c.send("EXISTS a").gets("0")
+}
+
+// The commands without keys that twemproxy 0.5, Codis 3 or Envoy passes on or answers.
+const keylessOfPeers = `PING|QUIT|AUTH default x|SELECT 0|COMMAND|LOLWUT|ECHO x|INFO|ROLE|TIME|HELLO|PFSELFTEST|PUBSUB CHANNELS|PUBLISH c x|
+	SUBSCRIBE c|UNSUBSCRIBE|SCRIPT EXISTS x|SCRIPT FLUSH|FLUSHALL|FLUSHDB|SLOWLOG GET|SLOWLOG LEN|SLOWLOG RESET|CONFIG GET port|CONFIG SET timeout 0|
+	KEYS *|SCAN 0|RANDOMKEY|MULTI|UNWATCH`
+
+func TestNoCommandOfTheServersOrOfOtherProxiesIsMissing(t *testing.T) {
+	f := fleetOf(t, testenv.Valkey, "a", "b")
+	for command := range strings.SplitSeq(keylessOfPeers, "|") {
+		if err := f.dial().send("%s", strings.TrimSpace(command)).reply().Err(); err != nil {
+			t.Errorf("%s: %v", command, err)
 		}
 	}
-	if got := f.client.Must("EXISTS", "a"); got != "0" {
-		t.Error("a refused command has run")
+	c := f.dial()
+	for spec := range command.All() {
+		if words := strings.Split(spec.Name, "|"); spec.Keyed() {
+			line := strings.Join(words, " ") + strings.Repeat(" x", max(spec.Arity, -spec.Arity)-len(words))
+			if got := c.do("%s", line); strings.Contains(got, "does not support") || strings.Contains(got, "unknown command") {
+				t.Errorf("%s: %s", line, got)
+			}
+		}
+	}
+}
+
+func TestCommandsOfModulesAreLearnedFromTheNodes(t *testing.T) {
+	// To the proxy, a command under another name is as new as a module's.
+	f := fleetOf(t, func(t testing.TB, _ ...string) *testenv.Server {
+		return testenv.Redis(t, "--rename-command", "SUNIONSTORE", "MY.UNION", "--rename-command", "BLPOP", "MY.WAIT", "--rename-command", "SWAPDB", "MY.SWAP")
+	}, "a", "b")
+	a, b := f.keyOn("a"), f.keyOn("b")
+	f.dial().send("SADD %[1]s x\nSADD %[2]s y\nmy.union %[1]s2 %[1]s\nMY.UNION %[2]s2 %[2]s\nMY.UNION %[1]s %[2]s\nSMEMBERS %[2]s2\nMY.WAIT k 0\nMY.SWAP 0 1", a, b).
+		gets("1", "1", "1", "1", "CROSSSLOT …", "[y]", "ERR unknown command 'MY.WAIT': the Foreshard…", "ERR unknown command 'MY.SWAP': the Foreshard…")
+}
+
+func TestLoggingIn(t *testing.T) {
+	f := newFleet(t)
+	addr := f.proxy(proxy.World{Rules: proxy.Rules{Password: "secret"}})
+	dial(t, addr).send("SET a 1\nPING\nNONSENSE\nMULTI\nHELLO 3\nAUTH wrong\nAUTH other secret\nHELLO 3 AUTH default wrong\nAUTH secret\nGET a\nRESET\nGET a").
+		gets("NOAUTH …", "NOAUTH …", "NOAUTH …", "NOAUTH …", "NOAUTH …", "WRONGPASS …", "WRONGPASS …", "WRONGPASS …", "OK", "nil", "RESET", "NOAUTH …")
+	dial(t, addr).send("HELLO 3 AUTH default secret\nSET a %s", strings.Repeat("x", 20000)).gets("[server …", "OK")
+	dial(t, addr).send("*2\r\n$4\r\nAUTH\r\n$20000").gets("ERR Protocol error: a command may have 16384 bytes at most").isClosed()
+
+	named := f.proxy(proxy.World{Rules: proxy.Rules{Username: "app", Password: "secret"}})
+	dial(t, named).send("AUTH secret\nAUTH app secret\nPING").gets("WRONGPASS …", "OK", "PONG")
+}
+
+// A journal has the events of each request as text.
+type journal struct {
+	mu       sync.Mutex
+	requests []string
+}
+
+func (j *journal) Record(e events.Event) { j.RecordRequest([]events.Event{e}) }
+
+func (j *journal) RecordRequest(request []events.Event) {
+	var words []string
+	for _, e := range request {
+		if words = append(words, e.Op.String(), string(e.Key)); e.HasSlot {
+			words[len(words)-1] = fmt.Sprint("slot ", e.Slot)
+		}
+	}
+	j.note(strings.Join(words, " "))
+}
+
+func (j *journal) note(text string) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.requests = append(j.requests, text)
+}
+
+func (j *journal) holds(t *testing.T, want ...string) {
+	t.Helper()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !slices.Equal(j.requests, want) {
+		t.Errorf("got %q, want %q", j.requests, want)
 	}
 }
 
 func TestAccessesBecomeEvents(t *testing.T) {
-	f := newFleet(t)
-	f.client.Script("PING\nSET a 1\nMGET a b\nDEL a\nGET {user:1}" + strings.Repeat("x", events.MaxKeyBytes))
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if want := []string{"write a", "read a b", "delete a", "read slot 13937"}; !slices.Equal(f.requests, want) {
-		t.Errorf("got %q, want %q", f.requests, want)
-	}
-}
-
-func TestAWriteWhoseAnswerIsLostIsNotSentAgain(t *testing.T) {
-	f := newFleet(t)
-	key, node := f.keyOn("a"), redistest.Connect(t, f.servers["a"].Addr)
-	// The script writes, and then never ends, so that its answer cannot come.
-	node.Must("CONFIG", "SET", "busy-reply-threshold", 1)
-	failed := make(chan error)
-	go func() {
-		failed <- f.client.Eval(t.Context(), "redis.call('INCR', KEYS[1]) while true do end", []string{key}).Err()
-	}()
-	testenv.Eventually(t, func() error {
-		if err := node.Ping(t.Context()).Err(); !redis.HasErrorPrefix(err, "BUSY") {
-			return fmt.Errorf("the script is not running: %w", err)
-		}
-		return nil
-	})
-	f.servers["a"].Restart()
-	if err := <-failed; !redis.HasErrorPrefix(err, "the command may or may not have run") {
-		t.Errorf("the client is told %v", err)
-	}
-	if got := f.client.Must("INCR", key); got != "1" {
-		t.Errorf("on the new connection the counter is %s", got)
-	}
-}
-
-func TestADeadNodeFailsOnlyItsOwnKeys(t *testing.T) {
-	f := newFleet(t)
-	f.servers["a"].Kill()
-	dead, alive := f.keyOn("a"), f.keyOn("b")
-	got := converse(t, f.addr, fmt.Sprintf("INCR %[1]s\nINCR %[2]s\nMSET %[1]s 1 %[2]s 5\nMSET %[2]s 7 %[1]s 1\nGET %[2]s", dead, alive))
-	replies := strings.Split(got, "\r\n")
-	for i, want := range []string{"-TRYAGAIN the command did not run: node a", ":1", "-TRYAGAIN", "-ERR the command may or may not have run", "$1", "7"} {
-		if !strings.HasPrefix(replies[i], want) {
-			t.Errorf("reply %d is %q, want %q", i, replies[i], want)
-		}
-	}
-}
-
-func TestAClientThatDoesNotReadHoldsUpNoOther(t *testing.T) {
-	f := newFleet(t)
-	f.client.Must("SET", "big", redistest.Value(0, 100000))
-	deaf, err := net.Dial("tcp", f.addr)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer deaf.Close()
-	// Far more than the sockets hold, and then a write that shows how far the proxy has come.
-	fmt.Fprint(deaf, strings.Repeat("GET big\n", 300), string(resp.AppendCommand(nil, "SET", "{big}done", "1")))
-	testenv.Eventually(t, func() error { return f.client.Get(t.Context(), "{big}done").Err() })
+	var j journal
+	addr := newFleet(t).proxy(proxy.World{Events: &j})
+	converse(t, addr, "PING\nSET a 1\nMGET a b\nCOPY a {a}2\nDEL a\nMULTI\nINCR a\nGET {a}2\nEXEC\nMULTI\nINCR b\nDISCARD\nBLPOP q 0.01\nRENAME a b")
+	redistest.Connect(t, addr).Must("GET", "{user:1}"+strings.Repeat("x", events.MaxKeyBytes))
+	j.holds(t, "write a", "read a read b", "read a write {a}2", "delete a", "write a read {a}2", "write q", "read slot 13937")
 }

@@ -1,196 +1,237 @@
 package proxy
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"math"
+	"io"
 	"math/rand/v2"
-	"net"
+	"sync"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/command"
 	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/internal/routing"
 	"github.com/foreshard/foreshard/internal/store"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A session is one client's connection.
+// maxInbox is how far a socket is read ahead of a command that waits.
+const maxInbox = 1 << 20
+
+// A session is one client's connection. It has no goroutine of its own: whoever feeds it runs
+// its commands, until one has to wait. A goroutine then takes over until the input is used up.
 type session struct {
 	*Proxy
-	conn     net.Conn
-	replies  *replies
-	id       uint64
-	space    ring.Space
-	protocol store.Protocol
-	name     string
-	// inMulti is set from a refused MULTI to its EXEC, so that none of the transaction runs.
-	inMulti  bool
-	quitting bool
+	id      uint64
+	replies *replies
+	// live ends when no more commands will come.
+	live    context.Context
+	stop    context.CancelFunc
+	unwatch []func() bool
 
-	keys     [][]byte
+	mu       sync.Mutex
+	appetite sync.Cond
+	inbox    []byte
+	// busy is set while somebody runs commands. All below is theirs alone.
+	busy, ended bool
+
+	parser resp.Parser
+	// hurried is set while the feeder runs the commands, and stalled is what it has left undone.
+	hurried  bool
+	stalled  func(*session)
+	quitting bool
+	handled  int
+	now      time.Time
+
+	caller
+	protocol store.Protocol
+	loggedIn bool
+	name     string
+	multi    *transaction
+	watch    watch
+	topics   subscriptions
+
+	// These are of the command at hand.
+	resp.Command
+	spec     *command.Spec
+	handler  *handler
+	keys     []command.Key
+	slots    []ring.Slot // by key
+	apart    bool
+	request  routing.Request
+	observer store.Receiver
 	accesses []events.Event
 }
 
-func newSession(p *Proxy, conn net.Conn) *session {
-	return &session{
-		Proxy: p, conn: conn, replies: newReplies(conn), id: 1 + rand.Uint64N(math.MaxInt64),
-		space: p.Control.State().Space(), protocol: store.RESP2,
+// admit returns the session of a new client.
+func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
+	p.door.Lock()
+	defer p.door.Unlock()
+	if p.open.Err() != nil {
+		return nil, errors.New("the proxy is stopping")
+	}
+	if p.clients.Load() >= int64(p.MaxClients) {
+		return nil, errors.New("max number of clients reached")
+	}
+	p.clients.Add(1)
+	p.sessions.Add(1)
+	const exactInJavaScript = 1 << 53
+	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
+	s.caller = caller{proxy: p, beforeWaiting: s.flush}
+	s.appetite.L = &s.mu
+	s.live, s.stop = context.WithCancel(context.Background())
+	s.speak(store.RESP2)
+	s.setLoggedIn(p.Password == "")
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unwatch = []func() bool{context.AfterFunc(p.open, s.hangUp), context.AfterFunc(p.routing, s.replies.drop)}
+	return s, nil
+}
+
+// feed takes input without waiting, and keeps no reference to it. It reports false if the session has ended.
+func (s *session) feed(input []byte) bool {
+	s.mu.Lock()
+	if ended := s.ended; ended || s.busy {
+		if !ended {
+			s.inbox = append(s.inbox, input...)
+		}
+		s.mu.Unlock()
+		return !ended
+	}
+	s.busy = true
+	s.mu.Unlock()
+
+	s.hurried = true
+	s.parser.Feed(input)
+	s.runCommands()
+	s.hurried = false
+	if s.stalled != nil || s.quitting || !s.rest() {
+		go s.work()
+	}
+	return true
+}
+
+// awaitAppetite returns when the session can take more input.
+func (s *session) awaitAppetite() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for len(s.inbox) > maxInbox {
+		s.appetite.Wait()
 	}
 }
 
-func (s *session) serve() {
-	defer context.AfterFunc(s.open, func() { _ = s.conn.SetReadDeadline(time.Now()) })()
-	defer context.AfterFunc(s.routing, func() { s.conn.Close() })()
-	go func() {
-		defer s.replies.end()
-		s.read()
-	}()
-	s.replies.write()
+// hangUp says that no more input will come. What has come is still run and answered.
+func (s *session) hangUp() {
+	s.stop()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ended = true; !s.busy {
+		s.busy = true
+		go s.work()
+	}
 }
 
-func (s *session) read() {
-	in := resp.NewReader(s.conn)
-	for !s.quitting {
-		args, frame, err := in.Command()
-		if err != nil {
-			if errors.As(err, new(resp.ProtocolError)) {
-				s.refuse("ERR %v", err)
-			}
+// rest gives the session up, unless there is more to do.
+func (s *session) rest() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.busy = s.ended || len(s.inbox) > 0
+	return !s.busy
+}
+
+func (s *session) work() {
+	for {
+		if resume := s.stalled; resume != nil {
+			s.stalled = nil
+			resume(s)
+		}
+		s.mu.Lock()
+		input, ended := s.inbox, s.ended
+		s.inbox = nil
+		s.appetite.Signal()
+		s.mu.Unlock()
+
+		s.parser.Feed(input)
+		if s.runCommands(); ended || s.quitting {
+			s.finish()
 			return
 		}
-		s.metrics.commands.Inc()
-		s.handle(args, frame)
-	}
-}
-
-func (s *session) handle(args [][]byte, frame []byte) {
-	var buffer [32]byte
-	name := upper(buffer[:0], args[0])
-	if s.inMulti {
-		s.inMulti = string(name) != "EXEC" && string(name) != "DISCARD"
-		s.refuse("EXECABORT Transaction discarded: %s", noTransactions)
-		return
-	}
-	if c, ok := keyed[string(name)]; ok {
-		s.route(c, args, frame)
-	} else if answer, ok := unkeyed[string(name)]; ok {
-		answer(s, args, frame)
-	} else {
-		s.unsupported(args[0])
-	}
-}
-
-// upper appends word in upper case, or nothing if it is too long to be a command's name.
-func upper(dst, word []byte) []byte {
-	if len(word) > cap(dst) {
-		return dst
-	}
-	for _, c := range word {
-		if 'a' <= c && c <= 'z' {
-			c -= 'a' - 'A'
-		}
-		dst = append(dst, c)
-	}
-	return dst
-}
-
-func (s *session) route(c command, args [][]byte, frame []byte) {
-	var refusal string
-	if s.keys, refusal = c.keys(s.keys[:0], args); refusal != "" || len(s.keys) == 0 {
-		s.refuseKeys(args[0], refusal)
-		return
-	}
-	slot, scattered := s.space.Slot(s.keys[0]), false
-	for i, key := range s.keys {
-		if bytes.HasPrefix(key, []byte(store.OwnPrefix)) {
-			s.refuse("ERR keys that begin with %s are Foreshard's own", store.OwnPrefix)
+		if s.rest() {
 			return
 		}
-		scattered = scattered || i > 0 && s.space.Slot(key) != slot
-	}
-	if scattered && c.join == nil {
-		s.refuse("CROSSSLOT Keys in request don't hash to the same slot")
-		return
-	}
-	s.record(c.op, len(frame))
-	if scattered {
-		s.fanOut(c, args)
-		return
-	}
-	to := &call{metrics: &s.metrics}
-	s.replies.take(&to.turn)
-	if err := s.router.Send(s.routing, slot, s.protocol, frame, to); err != nil {
-		to.give(s.metrics.notSent(err))
 	}
 }
 
-func (s *session) record(op events.Op, commandBytes int) {
-	access := events.Event{Time: s.Now(), Client: s.id, Op: op}
-	if op == events.Write {
-		access.Size = uint32(commandBytes / len(s.keys))
-	}
-	s.accesses = s.accesses[:0]
-	for _, key := range s.keys {
-		// A key too long for an event still counts toward its slot.
-		if access.Key, access.HasSlot = key, len(key) > events.MaxKeyBytes; access.HasSlot {
-			access.Key, access.Slot = nil, uint32(s.space.Slot(key))
+func (s *session) runCommands() {
+	s.now = s.Now()
+	for s.stalled == nil && !s.quitting {
+		if s.replies.crowded.Load() {
+			s.Command = resp.Command{}
+			s.patiently((*session).awaitRoom)
+			continue
 		}
-		s.accesses = append(s.accesses, access)
+		var err error
+		if s.Command, err = s.parser.Next(); err != nil {
+			s.refuse("ERR " + err.Error())
+			s.quitting = true
+		}
+		if s.Args == nil {
+			break
+		}
+		s.handled++
+		s.handle()
 	}
-	if len(s.accesses) == 1 {
-		s.Events.Record(s.accesses[0])
-	} else {
-		s.Events.RecordRequest(s.accesses)
+	s.parser.Keep()
+	if s.stalled == nil {
+		s.Command, s.request = resp.Command{}, routing.Request{}
+		clear(s.accesses)
+		s.flush()
 	}
+	s.metrics.commands.Add(float64(s.handled))
+	s.handled = 0
 }
 
-// A call is a command that one node answers.
-type call struct {
-	turn
-	metrics *metrics
-}
-
-func (c *call) Receive(reply []byte, err error) {
-	if err != nil {
-		reply = c.metrics.notAnswered(err)
+// patiently goes on with the command at hand in a way that may wait. It must be a handler's last act.
+func (s *session) patiently(resume func(*session)) {
+	if !s.hurried {
+		resume(s)
+		return
 	}
-	c.give(reply)
+	s.Command, s.stalled = resp.NewCommand(s.Args...), resume
 }
 
-// notSent returns the error for a command that did not run. Clients may retry a TRYAGAIN by themselves.
-func (m *metrics) notSent(cause error) []byte {
-	m.unsent.Inc()
-	return resp.AppendError(nil, "TRYAGAIN the command did not run: "+cause.Error())
+func (s *session) awaitRoom() {
+	s.flush()
+	s.quitting = !s.replies.awaitRoom()
+	s.now = s.Now()
 }
 
-// notAnswered returns the error for a command that must not be retried blindly.
-func (m *metrics) notAnswered(cause error) []byte {
-	m.unknown.Inc()
-	return resp.AppendError(nil, "ERR the command may or may not have run: "+cause.Error())
+func (s *session) flush() {
+	s.replies.endBatch()
+	s.sender.Flush()
 }
 
-// answer replies to a command that goes to no node.
-func (s *session) answer(reply []byte) {
-	t := &turn{}
-	s.replies.take(t)
-	t.give(reply)
+// settle returns when every earlier command has been answered.
+func (s *session) settle() {
+	s.flush()
+	s.replies.settle()
 }
 
-func (s *session) refuse(format string, args ...any) {
-	s.answer(resp.AppendError(nil, fmt.Sprintf(format, args...)))
-}
+func (s *session) finish() {
+	s.mu.Lock()
+	s.ended, s.inbox = true, nil
+	s.appetite.Signal()
+	s.mu.Unlock()
 
-func (s *session) refuseKeys(name []byte, refusal string) {
-	if refusal == "" {
-		s.refuse("ERR wrong number of arguments for '%s' command", bytes.ToLower(name))
-	} else {
-		s.refuse("ERR %s", refusal)
+	s.stop()
+	s.endWatch()
+	s.hub.leave(s, s.topics.all())
+	s.replies.close()
+	for _, stop := range s.unwatch {
+		stop()
 	}
-}
-
-// unsupported words its error as Redis does an unknown command's, which clients know to get by without.
-func (s *session) unsupported(words ...[]byte) {
-	s.refuse("ERR unknown command '%.128s': the Foreshard proxy does not support it", bytes.Join(words, []byte(" ")))
+	s.clients.Add(-1)
+	s.sessions.Done()
 }

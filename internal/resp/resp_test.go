@@ -12,25 +12,46 @@ import (
 	"testing/iotest"
 )
 
-func TestCommands(t *testing.T) {
-	in := NewReader(iotest.OneByteReader(strings.NewReader("*2\r\n$3\r\nGET\r\n$4\r\n\r\n\x00\xff\r\n\r\n*0\r\n set  a\tb\n")))
-	for _, want := range [][]string{{"GET", "\r\n\x00\xff"}, {"set", "a", "b"}} {
-		args, frame, err := in.Command()
-		if fmt.Sprintf("%q", args) != fmt.Sprintf("%q", want) || !bytes.Equal(frame, AppendCommand(nil, want...)) || err != nil {
-			t.Errorf("got %q in %q (%v), want %q", args, frame, err, want)
+// parse feeds input in pieces of the given size, and overwrites each once it has been kept.
+func parse(input string, piece int) (commands []string, err error) {
+	p := Parser{MaxBytes: 1 << 20}
+	for part := range slices.Chunk([]byte(input), piece) {
+		for p.Feed(part); ; {
+			c, err := p.Next()
+			if err != nil {
+				return commands, err
+			}
+			if c.Args == nil {
+				break
+			}
+			if !bytes.Equal(c.Frame, AppendCommand(nil, c.Args...)) {
+				return nil, fmt.Errorf("the frame %q is not that of %q", c.Frame, c.Args)
+			}
+			commands = append(commands, fmt.Sprintf("%q", c.Args))
 		}
+		p.Keep()
+		clear(part)
 	}
-	if _, _, err := in.Command(); !errors.Is(err, io.EOF) {
-		t.Errorf("at the end: %v", err)
+	return commands, nil
+}
+
+const someCommands = "*2\r\n$3\r\nGET\r\n$4\r\n\r\n\x00\xff\r\n\r\n*0\r\n*-1\r\n set  a\tb\n" + `SET "a b\x41\n\"" 'it\'s\n' "" x"y z"` + "\r\n"
+
+func TestCommandsAreFoundHoweverTheyAreCutUp(t *testing.T) {
+	want := []string{`["GET" "\r\n\x00\xff"]`, `["set" "a" "b"]`, `["SET" "a bA\n\"" "it's\\n" "" "xy z"]`}
+	for piece := 1; piece <= len(someCommands); piece++ {
+		if got, err := parse(someCommands, piece); !slices.Equal(got, want) || err != nil {
+			t.Errorf("in pieces of %d: %s (%v)", piece, got, err)
+		}
 	}
 }
 
 func TestBadCommandsAreRefused(t *testing.T) {
 	for _, input := range []string{
 		"*1\r\n:1\r\n", "*-2\r\n", "*1\r\n$-1\r\n", "*01\r\n", "*1\n$1\r\na\r\n", "*1\r\n$1\r\nab\r\n", "*9999999\r\n",
-		"*1\r\n$9999999999\r\n", "SET a \"b c\"\r\n", strings.Repeat("a", bufferSize+1),
+		"*1\r\n$9999999999\r\n", "*1\r\n$1048576\r\n", "*11111111111", "SET a \"b\r\n", "SET 'a'b\n", strings.Repeat("a", MaxInline),
 	} {
-		if _, _, err := NewReader(strings.NewReader(input)).Command(); !errors.As(err, new(ProtocolError)) {
+		if _, err := parse(input, 1000); !errors.As(err, new(ProtocolError)) {
 			t.Errorf("%.30q: %v", input, err)
 		}
 	}
@@ -39,10 +60,14 @@ func TestBadCommandsAreRefused(t *testing.T) {
 func TestADeclaredLengthTakesNoMemory(t *testing.T) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	_, _, err := NewReader(strings.NewReader("*1\r\n$500000000\r\nshort")).Command()
+	p := Parser{MaxBytes: 512 << 20}
+	p.Feed([]byte("*1000000\r\n$500000000\r\nshort"))
+	c, err := p.Next()
+	p.Keep()
+	_, replyErr := NewReader(strings.NewReader("$500000000\r\nshort")).Reply()
 	runtime.ReadMemStats(&after)
-	if taken := after.TotalAlloc - before.TotalAlloc; err == nil || taken > 1<<20 {
-		t.Errorf("%d bytes allocated (%v)", taken, err)
+	if taken := after.TotalAlloc - before.TotalAlloc; c.Args != nil || err != nil || !errors.Is(replyErr, io.EOF) || taken > 1<<20 {
+		t.Errorf("%d bytes allocated (%v, %v)", taken, err, replyErr)
 	}
 }
 
@@ -61,7 +86,7 @@ func TestReplies(t *testing.T) {
 }
 
 func TestAScriptsErrorCanBeLong(t *testing.T) {
-	long := AppendError(nil, strings.Repeat("e", 3*bufferSize))
+	long := AppendError(nil, strings.Repeat("e", 3*keptBuffer))
 	if reply, err := NewReader(bytes.NewReader(long)).Reply(); !bytes.Equal(reply, long) || err != nil {
 		t.Errorf("got %d bytes (%v)", len(reply), err)
 	}
@@ -73,22 +98,33 @@ func TestAnErrorStaysOneLine(t *testing.T) {
 	}
 }
 
+func FuzzParser(f *testing.F) {
+	f.Add(someCommands, uint8(3))
+	f.Fuzz(func(t *testing.T, input string, piece uint8) {
+		whole, wholeErr := parse(input, len(input)+1)
+		cut, cutErr := parse(input, int(piece)+1)
+		if !slices.Equal(whole, cut) || !errors.Is(cutErr, wholeErr) || wholeErr != nil && !errors.As(wholeErr, new(ProtocolError)) {
+			t.Errorf("at once: %s (%v); in pieces: %s (%v)", whole, wholeErr, cut, cutErr)
+		}
+	})
+}
+
 func FuzzReader(f *testing.F) {
-	f.Add([]byte(everyType))
-	f.Add([]byte("*2\r\n$3\r\nGET\r\n$1\r\na\r\nPING\r\n"))
+	f.Add([]byte(everyType + "|1\r\n+a\r\n+b\r\n:1\r\n"))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		if args, frame, err := NewReader(bytes.NewReader(input)).Command(); err == nil && !bytes.Equal(frame, AppendCommand(nil, args...)) {
-			t.Errorf("the frame %q is not that of %q", frame, args)
-		}
-		reply, err := NewReader(bytes.NewReader(input)).Reply()
-		if err != nil {
-			return
-		}
-		if size := Value(reply).size(); size != len(reply) || !bytes.HasPrefix(input, reply) {
-			t.Errorf("the reply %q has size %d", reply, size)
-		}
-		for _, element := range Value(reply).Elements() {
-			element.Bytes()
+		in := NewReader(iotest.OneByteReader(bytes.NewReader(input)))
+		for rest := input; ; {
+			reply, err := in.Reply()
+			if err != nil {
+				return
+			}
+			if size := Value(reply).size(); size != len(reply) || !bytes.HasPrefix(rest, reply) {
+				t.Fatalf("the reply %q has size %d", reply, size)
+			}
+			for _, element := range Value(reply).Elements() {
+				element.Bytes()
+			}
+			rest = rest[len(reply):]
 		}
 	})
 }

@@ -1,7 +1,6 @@
 package resp
 
 import (
-	"bytes"
 	"strconv"
 	"strings"
 )
@@ -24,7 +23,7 @@ func (e Error) Code() string {
 func (v Value) head() (line []byte, rest Value) {
 	for end, c := range v { // lines are too short for anything cleverer to pay
 		if c == '\n' {
-			return bytes.TrimSuffix(v[:end], []byte("\r")), v[end+1:]
+			return withoutEnding(v[:end+1]), v[end+1:]
 		}
 	}
 	return v, nil

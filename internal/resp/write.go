@@ -16,6 +16,9 @@ func AppendArray(dst []byte, n int) []byte { return appendHeader(dst, '*', int64
 // AppendMap appends the header of a RESP3 map of n pairs.
 func AppendMap(dst []byte, n int) []byte { return appendHeader(dst, '%', int64(n)) }
 
+// AppendPush appends the header of a RESP3 push of n elements.
+func AppendPush(dst []byte, n int) []byte { return appendHeader(dst, '>', int64(n)) }
+
 // AppendInt appends an integer.
 func AppendInt(dst []byte, n int64) []byte { return appendHeader(dst, ':', n) }
 
@@ -29,6 +32,15 @@ func AppendCommand[T string | []byte](dst []byte, args ...T) []byte {
 	dst = AppendArray(dst, len(args))
 	for _, arg := range args {
 		dst = AppendBulk(dst, arg)
+	}
+	return dst
+}
+
+// AppendValues appends an array of values that are in RESP already.
+func AppendValues(dst []byte, values ...Value) []byte {
+	dst = AppendArray(dst, len(values))
+	for _, value := range values {
+		dst = append(dst, value...)
 	}
 	return dst
 }

@@ -4,9 +4,8 @@ package routing
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,7 +13,6 @@ import (
 	"github.com/foreshard/foreshard/internal/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/store"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // World is everything outside a router.
@@ -42,14 +40,20 @@ type Router struct {
 // A table has the links to the nodes of one epoch.
 type table struct {
 	epoch  int64
-	byNode map[string]*links
-	all    []*links
+	byName map[string]*node
+	all    []*node
 }
 
-// links are a node's, one for each protocol.
-type links struct {
-	addr         string
+// A node is the router's links to one server.
+type node struct {
+	name, addr string
+	// All clients share these, one for each protocol.
 	resp2, resp3 link
+
+	mu sync.Mutex
+	// lent links belong to a [Pin] each, and spare ones wait for the next.
+	lent, spare []*link
+	closed      bool
 }
 
 // New returns a router for a fleet that has been created. [Router.Run] must run beside its use.
@@ -63,82 +67,23 @@ func New(world World) *Router {
 // overdue freezes. When ctx ends it closes the connections.
 func (r *Router) Run(ctx context.Context) {
 	const lookEvery = 100 * time.Millisecond
+	named := int64(-1)
 	for state := r.Control.State(); ctx.Err() == nil; state = r.Control.Wait(ctx, state, lookEvery) {
-		for _, node := range r.tableAt(state).all {
-			r.rename(&node.resp2)
-			r.rename(&node.resp3)
+		if state.Epoch > named {
+			named = state.Epoch
+			for _, n := range r.tableAt(state).all {
+				for _, l := range n.links() {
+					r.rename(l)
+				}
+			}
 		}
 		r.abortOverdue(ctx, state)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.closed = true
-	for _, node := range r.table.Load().all {
-		node.close()
-	}
-}
-
-// Send queues a command for the owner of slot, after waiting out a freeze. If it returns an
-// error the command was not sent, and the receiver will not be called.
-func (r *Router) Send(ctx context.Context, slot ring.Slot, protocol store.Protocol, command []byte, to store.Receiver) error {
-	for {
-		state := r.Control.State()
-		if state.Frozen(slot) != nil {
-			if err := r.hold(ctx, slot); err != nil {
-				return err
-			}
-			continue
-		}
-		if err := r.sendAt(ctx, state, state.Placement.Owner(slot), slot, protocol, command, to); !errors.Is(err, errRouteAgain) {
-			return err
-		}
-	}
-}
-
-// SendTo is Send for a command that names no key.
-func (r *Router) SendTo(ctx context.Context, node string, protocol store.Protocol, command []byte, to store.Receiver) error {
-	for {
-		if err := r.sendAt(ctx, r.Control.State(), node, noSlot, protocol, command, to); !errors.Is(err, errRouteAgain) {
-			return err
-		}
-	}
-}
-
-// errRouteAgain says that the command is unsent, and that the state it was routed by is old.
-var errRouteAgain = errors.New("route again")
-
-const noSlot = ring.Slot(ring.MaxSlots)
-
-func (r *Router) sendAt(
-	ctx context.Context, state *control.State, node string, slot ring.Slot, protocol store.Protocol, command []byte, to store.Receiver,
-) error {
-	const maxConnects = 3
-	table := r.tableAt(state)
-	if table.epoch != state.Epoch {
-		return errRouteAgain
-	}
-	links := table.byNode[node]
-	if links == nil {
-		return fmt.Errorf("there is no node named %s", node)
-	}
-	l := &links.resp2
-	if protocol == store.RESP3 {
-		l = &links.resp3
-	}
-	for connects := 0; ; connects++ {
-		err := r.sendOn(l, state, slot, command, to)
-		if errors.Is(err, errUnconnected) && connects < maxConnects {
-			if err = r.connect(ctx, l, links.addr, protocol); err == nil {
-				continue
-			}
-		}
-		if err == nil || errors.Is(err, errRouteAgain) {
-			return err
-		}
-		if r.Control.State().Epoch != state.Epoch {
-			return errRouteAgain // the slot may have left the node that failed
-		}
-		return fmt.Errorf("node %s: %w", node, err)
+	for _, n := range r.table.Load().all {
+		n.close()
 	}
 }
 
@@ -153,27 +98,46 @@ func (r *Router) tableAt(state *control.State) *table {
 	if old.epoch >= state.Epoch {
 		return old
 	}
-	next := &table{epoch: state.Epoch, byNode: make(map[string]*links, len(state.Nodes))}
-	for _, node := range state.Nodes {
-		kept := old.byNode[node.Name]
-		if kept == nil || kept.addr != node.Addr {
-			kept = &links{addr: node.Addr, resp2: link{node: node.Name}, resp3: link{node: node.Name}}
+	next := &table{epoch: state.Epoch, byName: make(map[string]*node, len(state.Nodes))}
+	for _, member := range state.Nodes {
+		n := old.byName[member.Name]
+		if n == nil || n.addr != member.Addr {
+			n = &node{name: member.Name, addr: member.Addr}
+			n.resp2.node, n.resp2.protocol = n, store.RESP2
+			n.resp3.node, n.resp3.protocol = n, store.RESP3
 		}
 		if r.closed {
-			kept.close()
+			n.close()
 		}
-		next.byNode[node.Name], next.all = kept, append(next.all, kept)
+		next.byName[member.Name], next.all = n, append(next.all, n)
 	}
 	r.table.Store(next)
-	for name, gone := range old.byNode {
-		if next.byNode[name] != gone {
+	for _, gone := range old.all {
+		if next.byName[gone.name] != gone {
 			gone.close()
 		}
 	}
 	return next
 }
 
-func (ls *links) close() {
-	ls.resp2.close()
-	ls.resp3.close()
+func (n *node) shared(protocol store.Protocol) *link {
+	if protocol == store.RESP3 {
+		return &n.resp3
+	}
+	return &n.resp2
+}
+
+func (n *node) links() []*link {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return slices.Concat([]*link{&n.resp2, &n.resp3}, n.lent, n.spare)
+}
+
+func (n *node) close() {
+	n.mu.Lock()
+	n.closed = true
+	n.mu.Unlock()
+	for _, l := range n.links() {
+		l.close()
+	}
 }

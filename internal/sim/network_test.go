@@ -248,6 +248,12 @@ func (p remotePipe) Send(command []byte, _ store.Receiver) error {
 	})
 }
 
+// Queue takes one command, which is all that the simulation's clients send at a time.
+func (p remotePipe) Queue(command []byte, _ int, to store.Receiver) error { return p.Send(command, to) }
+
+func (remotePipe) Flush()              {}
+func (remotePipe) Listen(func([]byte)) {}
+
 type receiver func(reply []byte)
 
 func (r receiver) Receive(reply []byte, _ error) { r(reply) }

@@ -170,11 +170,14 @@ func (w *world) startRouter() {
 	ctx := context.Background()
 	a.Go(func() { router.Run(ctx) })
 	a.Go(func() {
+		sender := router.Sender(store.RESP2)
 		for w.elapsed < stormLength {
 			a.Sleep(ctx, w.upTo(10*time.Millisecond))
 			args := w.anyCommand()
-			// An error means that the command was not sent, which leaves nothing to judge.
-			_ = router.Send(ctx, slotOf(args[1]), store.RESP2, resp.AppendCommand(nil, args...), nil)
+			if request := (&routing.Request{Slot: slotOf(args[1]), Commands: resp.AppendCommand(nil, args...)}); !sender.Try(request) {
+				_ = sender.Send(ctx, request) // an error means that it was not sent, which leaves nothing to judge
+			}
+			sender.Flush()
 		}
 	})
 }

@@ -60,8 +60,11 @@ type Client struct {
 	Buffered int64
 }
 
-// MarkerKey is where a node keeps its marker.
-const MarkerKey = OwnPrefix + "marker"
+// The keys in which a node keeps its marker, and the hash of its tokens.
+const (
+	MarkerKey = OwnPrefix + "marker"
+	TokensKey = OwnPrefix + "tokens"
+)
 
 // A Marker tells a router that connects to a node which epoch it must have applied.
 type Marker struct {

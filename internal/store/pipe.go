@@ -15,6 +15,13 @@ type Pipe interface {
 	// Send queues a command in RESP, and keeps no reference to it. If it returns an error,
 	// the command was not sent. Otherwise the receiver is called exactly once.
 	Send(command []byte, to Receiver) error
+	// Queue is Send for a number of commands that nothing may come between. The receiver is
+	// called once for each. They may wait in the pipe until the next Flush.
+	Queue(commands []byte, count int, to Receiver) error
+	Flush()
+	// Listen has what a node sends unasked in RESP3, published messages and invalidations,
+	// passed to hear, and nil when the pipe breaks. It must not block, or keep a reference.
+	Listen(hear func(push []byte))
 	// Rename queues a change of the connection's name.
 	Rename(name string) error
 	// Err returns why the pipe is broken, or nil.
@@ -28,3 +35,12 @@ type Receiver interface {
 	// or an error after which nobody knows whether the command ran.
 	Receive(reply []byte, err error)
 }
+
+// ReceiverFunc makes a [Receiver] of a function.
+type ReceiverFunc func(reply []byte, err error)
+
+// Receive implements [Receiver].
+func (f ReceiverFunc) Receive(reply []byte, err error) { f(reply, err) }
+
+// Discard is the receiver for an answer that nobody needs.
+var Discard Receiver = ReceiverFunc(func([]byte, error) {})

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/controllog"
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -21,8 +23,12 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// flushTimeout is how long Close waits for Kafka to take the last events.
-const flushTimeout = 3 * time.Second
+const (
+	// flushTimeout is how long Close waits for Kafka to take the last events.
+	flushTimeout = 3 * time.Second
+	// maxCalls may be under way at once. Each takes two buffers, and no connection to a node.
+	maxCalls, callBuffer = 4096, 8 << 10
+)
 
 // Config says where the fleet is. Only Brokers is required.
 type Config struct {
@@ -30,6 +36,8 @@ type Config struct {
 	Brokers []string
 	// Fleet is the fleet's name. The default is "default".
 	Fleet string
+	// KafkaOptions are for TLS and SASL, as in [events.ProducerConfig].
+	KafkaOptions []kgo.Opt
 	// Username and Password log in to the nodes.
 	Username, Password string
 	// TLS, if set, is used to connect to the nodes.
@@ -40,7 +48,8 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// A Router is a go-redis client for a whole fleet. It takes the commands that the proxy does.
+// A Router is a go-redis client for a whole fleet. It takes the commands that the proxy does:
+// transactions, scripts and commands with several keys work within one slot.
 //
 // It never sends a command twice. An error that begins with TRYAGAIN means that the command did
 // not run; after any other that is not the node's own answer, it may have.
@@ -54,7 +63,7 @@ type Router struct {
 // Open returns a router once it knows the current placement. The fleet must exist.
 // After that, it serves every slot that is not frozen even while Kafka is down.
 func Open(ctx context.Context, cfg Config) (*Router, error) {
-	logger, topics := cmp.Or(cfg.Logger, slog.Default()), kafka.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet}
+	logger, topics := cmp.Or(cfg.Logger, slog.Default()), kafka.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, Extra: cfg.KafkaOptions}
 	log, err := controllog.Open(ctx, topics, logger)
 	if err != nil {
 		return nil, err
@@ -63,7 +72,11 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, fmt.Errorf("topic %s holds no fleet yet: start a planner with --node", topics.Topic(kafka.Control))
 	}
-	producer, err := events.NewProducer(events.ProducerConfig{Brokers: cfg.Brokers, Fleet: cfg.Fleet, SampleEvery: cfg.SampleEvery})
+	if err := log.State().Unroutable(); err != nil {
+		log.Close()
+		return nil, err
+	}
+	producer, err := topics.Producer(events.ProducerConfig{SampleEvery: cfg.SampleEvery})
 	if err != nil {
 		log.Close()
 		return nil, err
@@ -71,17 +84,15 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	r := &Router{control: log, producer: producer, proxy: proxy.Start(proxy.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
 		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
+		Rules: proxy.Rules{AllowAdmin: true}, // the nodes' ACL decides, since the service has their password
 	})}
 	r.Client = redis.NewClient(&redis.Options{
-		Dialer: func(context.Context, string, string) (net.Conn, error) {
-			client, server := net.Pipe()
-			r.proxy.Accept(server)
-			return client, nil
-		},
+		Dialer:     func(context.Context, string, string) (net.Conn, error) { return r.proxy.Dial() },
 		MaxRetries: -1,
 		// The routing core gives up first, and says whether the command may have run.
 		ReadTimeout: time.Minute, ContextTimeoutEnabled: true,
-		Protocol: 2, DisableIdentity: true,
+		PoolSize: maxCalls, ReadBufferSize: callBuffer, WriteBufferSize: callBuffer,
+		DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	})
 	return r, nil
 }

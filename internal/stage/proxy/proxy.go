@@ -3,6 +3,7 @@ package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -10,7 +11,6 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"github.com/spf13/pflag"
 
 	"github.com/foreshard/foreshard/internal/process"
 	core "github.com/foreshard/foreshard/internal/proxy"
@@ -19,36 +19,9 @@ import (
 )
 
 const (
-	name = "proxy"
-	// DefaultAddr is where clients find a proxy that is told no other address.
-	DefaultAddr  = "127.0.0.1:7379"
+	name         = "proxy"
 	flushTimeout = 3 * time.Second
 )
-
-// Config holds the stage's settings.
-type Config struct {
-	Addr        string
-	SampleEvery int
-	// Linger is how long an event may wait for its batch. Zero means the producer's default.
-	Linger time.Duration
-}
-
-// Flags binds the settings to flags, the address under the given name.
-func (c *Config) Flags(flags *pflag.FlagSet, addrFlag string) {
-	flags.StringVar(&c.Addr, addrFlag, DefaultAddr, "`address` on which the proxy serves Redis clients")
-	flags.IntVar(&c.SampleEvery, "sample-every", 1, "report one request in so many as events, with its count scaled to match")
-}
-
-// Validate reports the first setting that cannot work.
-func (c Config) Validate() error {
-	if _, _, err := net.SplitHostPort(c.Addr); err != nil {
-		return fmt.Errorf("the proxy's address %q is not HOST:PORT", c.Addr)
-	}
-	if c.SampleEvery < 0 {
-		return fmt.Errorf("--sample-every %d must be at least 1", c.SampleEvery)
-	}
-	return nil
-}
 
 // A Stage is one proxy. It holds its port until it has been run.
 type Stage struct {
@@ -62,9 +35,19 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
+	secure, err := cfg.TLS.Load(name)
+	if err != nil {
+		return nil, err
+	}
 	listener, err := net.Listen("tcp", cfg.Addr)
 	if err != nil {
 		return nil, fmt.Errorf("the proxy cannot %w", err)
+	}
+	if open := cfg.Password == "" && cfg.TLS.CA == ""; open && !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		env.Log.Warn("whoever reaches the proxy can read and write every key: set FORESHARD_PROXY_PASSWORD", "addr", cfg.Addr)
+	}
+	if secure != nil {
+		listener = tls.NewListener(listener, secure)
 	}
 	env.Readiness.Set(name, errors.New("the fleet has not been created yet: start a planner with --node"))
 	return &Stage{env: env, cfg: cfg, listener: listener}, nil
@@ -82,6 +65,9 @@ func (s *Stage) Run(ctx context.Context) error {
 		}
 		s.env.Log.Info("waiting for a planner to create the fleet", "fleet", s.env.Kafka.Fleet)
 	}
+	if err := s.env.Control.State().Unroutable(); err != nil {
+		return err
+	}
 	producer, err := s.env.Kafka.Producer(events.ProducerConfig{SampleEvery: s.cfg.SampleEvery, Linger: s.cfg.Linger})
 	if err != nil {
 		return err
@@ -98,7 +84,7 @@ func (s *Stage) Run(ctx context.Context) error {
 
 	proxy := core.Start(core.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes,
-		Events: producer, Now: s.env.Now, Log: s.env.Log, Metrics: s.env.Metrics,
+		Events: producer, Now: s.env.Now, Log: s.env.Log, Metrics: s.env.Metrics, Rules: s.cfg.Rules,
 	})
 	s.env.Readiness.Set(name, nil)
 	s.env.Log.Info("serving Redis clients", "addr", s.Addr())

@@ -27,6 +27,18 @@ func (p pipe) Send(command []byte, to store.Receiver) error {
 	return nil
 }
 
+func (p pipe) Queue(commands []byte, count int, to store.Receiver) error {
+	for _, command := range resp.Value(append(resp.AppendArray(nil, count), commands...)).Elements() {
+		if err := p.Send(command, to); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (pipe) Flush()              {}
+func (pipe) Listen(func([]byte)) {}
+
 func (p pipe) Rename(name string) error { return p.do(func(*Node) { p.name = name }) }
 
 // run knows GET, SET with or without PX, DEL, INCR, and XACK, which stands for all of a stream's

@@ -1,37 +1,42 @@
 package redisstore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net"
-	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/outbox"
 	"github.com/foreshard/foreshard/internal/resp"
 	"github.com/foreshard/foreshard/internal/store"
 )
 
 // A pipe refuses commands while this much waits for the node.
 const (
-	maxUnsentBytes = 256 << 20
+	maxUnsentBytes = 1 << 30
 	maxUnanswered  = 1 << 20
 )
 
-// A pipe is one connection that all of a router's clients share. What they send while a write
-// is under way goes out together in the next.
+// A pipe is one connection that all of a router's clients share. What they send while the node
+// is at work goes out together.
 type pipe struct {
-	conn  *conn
-	wake  chan struct{}
-	ended chan struct{}
+	conn *conn
+	hear atomic.Pointer[func([]byte)]
+	// answered counts replies, and received the reads that brought parts of them, so that
+	// silence can be told from slowness.
+	answered, received atomic.Uint64
 
 	mu      sync.Mutex
-	unsent  []byte
+	out     *outbox.Outbox
 	waiting []store.Receiver // in the order of their commands
-	// answers counts replies, so that silence can be told from slowness.
-	answers uint64
-	err     error
+	// queued counts commands, and flushed is what it was at the last flush.
+	queued, flushed uint64
+	ended           chan struct{}
+	err             error
 }
 
 // Pipe implements [store.Dialer].
@@ -45,90 +50,115 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 		c.Close()
 		return nil, marker, err
 	}
-	p := &pipe{conn: c, wake: make(chan struct{}, 1), ended: make(chan struct{})}
-	go func() { p.fail(p.write()) }()
+	p := &pipe{conn: c, ended: make(chan struct{})}
+	p.out, c.in = outbox.New(c.socket, &p.mu, p.failLocked), resp.NewReader(p)
 	go func() { p.fail(p.watchSilence(d.timeout)) }()
-	go func() {
-		p.fail(p.read())
-		p.abandon()
-	}()
+	go p.read()
 	return p, marker, nil
 }
 
 func (p *pipe) Send(command []byte, to store.Receiver) error {
+	defer p.Flush()
+	return p.Queue(command, 1, to)
+}
+
+func (p *pipe) Queue(commands []byte, count int, to store.Receiver) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.err != nil {
 		return p.err
 	}
-	if len(p.unsent) > maxUnsentBytes || len(p.waiting) >= maxUnanswered {
+	if p.out.Len() > maxUnsentBytes || p.queued-p.answered.Load() >= maxUnanswered {
 		return fmt.Errorf("%s is too far behind", p.conn.addr)
 	}
-	if len(p.unsent) == 0 {
-		select {
-		case p.wake <- struct{}{}:
-		default:
-		}
+	p.out.Add(commands)
+	for range count {
+		p.waiting = append(p.waiting, to)
 	}
-	p.unsent, p.waiting = append(p.unsent, command...), append(p.waiting, to)
+	p.queued += uint64(count)
 	return nil
 }
 
+// Flush writes to an idle node at once. A busy one loses nothing by waiting for a larger batch.
+func (p *pipe) Flush() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	idle := p.answered.Load() >= p.flushed
+	if p.flushed = p.queued; idle {
+		p.out.Flush()
+	} else {
+		p.out.FlushSoon()
+	}
+}
+
+func (p *pipe) Listen(hear func([]byte)) { p.hear.Store(&hear) }
+
 // Rename breaks the pipe if it fails, for a name that lags would hold up every later freeze.
 func (p *pipe) Rename(name string) error {
-	err := p.Send(resp.AppendCommand(nil, "CLIENT", "SETNAME", name), renaming{p})
-	if err != nil {
-		p.fail(err)
-	}
+	err := p.Send(resp.AppendCommand(nil, "CLIENT", "SETNAME", name), store.ReceiverFunc(func(reply []byte, _ error) {
+		p.fail(resp.Value(reply).Err())
+	}))
+	p.fail(err)
 	return err
 }
 
-type renaming struct{ pipe *pipe }
-
-func (r renaming) Receive(reply []byte, _ error) {
-	if err := resp.Value(reply).Err(); err != nil {
-		r.pipe.fail(err)
-	}
+// Read is the socket's, for the reader of replies.
+func (p *pipe) Read(buffer []byte) (int, error) {
+	defer p.received.Add(1)
+	return p.conn.socket.Read(buffer)
 }
 
-func (p *pipe) write() error {
-	var batch []byte
-	for {
-		select {
-		case <-p.wake:
-		case <-p.ended:
-			return nil
-		}
-		runtime.Gosched() // lets the sessions that are ready to run add to this batch
-		p.mu.Lock()
-		batch, p.unsent = p.unsent, batch[:0]
-		p.mu.Unlock()
-		if _, err := p.conn.socket.Write(batch); err != nil {
-			return err
-		}
-		if cap(batch) > keptBuffer {
-			batch = nil
-		}
-	}
-}
-
-func (p *pipe) read() error {
+// read passes on replies until the pipe breaks, and then tells those who wait that none will come.
+func (p *pipe) read() {
+	var batch []store.Receiver
+	next := 0
 	for {
 		reply, err := p.conn.in.Reply()
 		if err != nil {
-			return err
+			p.fail(err)
+			break
 		}
-		p.mu.Lock()
-		if len(p.waiting) == 0 {
+		if unasked(reply) {
+			p.tell(reply)
+			continue
+		}
+		if next == len(batch) {
+			clear(batch)
+			p.mu.Lock()
+			batch, p.waiting, next = p.waiting, batch[:0], 0
 			p.mu.Unlock()
-			return resp.ProtocolError("a reply to no command")
 		}
-		to := p.waiting[0]
-		p.waiting[0], p.waiting = nil, p.waiting[1:]
-		p.answers++
-		p.mu.Unlock()
-		to.Receive(reply, nil)
+		if len(batch) == 0 {
+			p.fail(resp.ProtocolError("a reply to no command"))
+			break
+		}
+		p.answered.Add(1)
+		batch[next].Receive(reply, nil)
+		next++
 	}
+	p.mu.Lock()
+	batch, p.waiting = append(batch[next:], p.waiting...), nil
+	err := p.err
+	p.mu.Unlock()
+	for _, to := range batch {
+		to.Receive(nil, err)
+	}
+	p.tell(nil)
+}
+
+func (p *pipe) tell(push []byte) {
+	if hear := p.hear.Load(); hear != nil {
+		(*hear)(push)
+	}
+}
+
+// unasked tells a push from the answer to a change of subscription, which has the form of one.
+func unasked(reply []byte) bool {
+	if reply[0] != '>' {
+		return false
+	}
+	push := resp.Value(reply).Elements()
+	return len(push) == 0 || !bytes.HasSuffix(push[0].Bytes(), []byte("subscribe"))
 }
 
 // watchSilence ends a pipe that has owed an answer for the whole timeout. It counts ticks and
@@ -145,32 +175,26 @@ func (p *pipe) watchSilence(timeout time.Duration) error {
 			return nil
 		}
 		p.mu.Lock()
-		if len(p.waiting) == 0 || p.answers != seen {
-			silent, seen = -1, p.answers
+		if received := p.received.Load(); p.answered.Load() == p.queued || received != seen {
+			silent, seen = -1, received
 		}
 		p.mu.Unlock()
 	}
 	return fmt.Errorf("no answer in %s", timeout)
 }
 
+// fail breaks the pipe, unless cause is nil.
 func (p *pipe) fail(cause error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.err == nil {
+	p.failLocked(cause)
+}
+
+func (p *pipe) failLocked(cause error) {
+	if p.err == nil && cause != nil {
 		p.err = fmt.Errorf("the connection to %s is lost: %w", p.conn.addr, plainly(cause))
 		close(p.ended)
 		go p.conn.Close() // closing TLS writes, and so can wait
-	}
-}
-
-// abandon tells those who wait that no answer will come.
-func (p *pipe) abandon() {
-	p.mu.Lock()
-	waiting, err := p.waiting, p.err
-	p.waiting, p.unsent = nil, nil
-	p.mu.Unlock()
-	for _, to := range waiting {
-		to.Receive(nil, err)
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 
 // Foreshard's own keys, beside the marker. They are gone when no move runs.
 const (
-	tokensKey = store.OwnPrefix + "tokens"
+	tokensKey = store.TokensKey
 	probeKey  = store.OwnPrefix + "probe"
 )
 
