@@ -309,18 +309,3 @@ func TestCheckpointsStoredForm(t *testing.T) {
 		t.Errorf("version 2: %v", err)
 	}
 }
-
-func TestTicksAreRates(t *testing.T) {
-	s := newStream(t)
-	s.read(second(2), 0, 1, 1, 2)
-	if tick, ok := s.ticker.Tick(second(2)); !ok || tick.Rate != 2 || tick.Keys[0].Reads != 2 || !tick.Expires.Equal(second(8)) {
-		t.Errorf("4 events in 2 seconds: %+v", tick)
-	}
-	if tick, ok := s.ticker.Tick(second(99)); ok {
-		t.Errorf("no events: %+v", tick)
-	}
-	s.read(second(100), 20, 40, 50, 60)
-	if tick, _ := s.ticker.Tick(second(100)); tick.Rate != 0.1 {
-		t.Errorf("a backlog of 4 events in 40 seconds: %+v", tick)
-	}
-}

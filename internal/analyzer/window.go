@@ -32,7 +32,7 @@ type tally struct {
 }
 
 func newTally(space ring.Space) *tally {
-	return &tally{places: make([]int32, space.Len()), keys: hotkey.New(0)}
+	return &tally{places: make([]int32, space.Len()), keys: newDetector(144 << 10)}
 }
 
 func (w *window) add(e *events.Event, slot ring.Slot) {
@@ -72,13 +72,20 @@ func (w *window) add(e *events.Event, slot ring.Slot) {
 // observeKey counts the event's key, unless the event has a slot in place of one.
 func observeKey(keys *hotkey.Detector, e *events.Event, slot ring.Slot) {
 	if !e.HasSlot || len(e.Key) > 0 {
-		keys.Observe(hotkey.Access{Key: e.Key, Slot: uint32(slot), Count: e.Weight(), Write: e.Op != events.Read && e.Op != events.Cached})
+		kind := hotkey.Write
+		switch e.Op {
+		case events.Read:
+			kind = hotkey.Read
+		case events.Cached:
+			kind = hotkey.Cached
+		}
+		keys.Observe(hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kind})
 	}
 }
 
 // summarize returns the window's summary, and leaves its tally empty.
 func (w *window) summarize(start time.Time, interval time.Duration) *summary.Window {
-	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Top(summary.TopKeys)}
+	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })
 	if w.tracker != nil {
 		if w.tracker.Flush(); w.graph.Len() > 0 {

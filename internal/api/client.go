@@ -24,6 +24,7 @@ const (
 // A Client calls the API of the planner at Server, which is a URL or HOST:PORT.
 type Client struct {
 	Server string
+	query  url.Values
 }
 
 // Get reads the route whose path has the given parts.
@@ -52,6 +53,9 @@ func (c Client) call(ctx context.Context, timeout time.Duration, method string, 
 	target := strings.TrimSuffix(base.String(), "/") + "/v1"
 	for _, part := range path {
 		target += "/" + url.PathEscape(part)
+	}
+	if len(c.query) > 0 {
+		target += "?" + c.query.Encode()
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no answer in %s", timeout))
 	defer cancel()

@@ -33,6 +33,7 @@ type call struct {
 
 // Routes adds the API to mux.
 func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+	keyRoutes(mux, env, p)
 	// Without this, any page in an operator's browser could post to a loopback port.
 	protection := http.NewCrossOriginProtection()
 	for pattern, handle := range routes {

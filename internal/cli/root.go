@@ -28,9 +28,9 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand()}},
+		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand(), cachesimCommand()}},
 		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
-		{"Look at a fleet:", []*cobra.Command{statusCommand(), plansCommand(), auditCommand()}},
+		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), plansCommand(), auditCommand()}},
 		{"Change a fleet:", []*cobra.Command{
 			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
 			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(),

@@ -91,9 +91,7 @@ func writeHotSlots(w io.Writer, status api.Status) {
 
 func writeHotKeyLines(w io.Writer, keys []stage.HotKey) {
 	if len(keys) > 0 {
-		fmt.Fprint(w, "\nHOT KEY\tNODE\tREADS/S\tWRITES/S\n")
-	}
-	for _, key := range keys[:min(len(keys), hottestShown)] {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", plain(key.Key), key.Node, describeRate(key.Reads), describeRate(key.Writes))
+		fmt.Fprintln(w)
+		writeHotKeys(w, keys[:min(len(keys), hottestShown)])
 	}
 }

@@ -16,6 +16,7 @@ const (
 	Access      Topic = "access"       // events in Arrow batches
 	Summaries   Topic = "summaries"    // the analyzers' reports, in one order for every reader
 	Hot         Topic = "hot"          // the analyzers' hot-key ticks
+	Keys        Topic = "keys"         // the analyzers' key statistics and models
 	Samples     Topic = "samples"      // what nodes say of themselves
 	Plans       Topic = "plans"        // every plan; migrators divide their work by its partitions
 	Control     Topic = "control"      // the log that the placement is folded from
@@ -48,6 +49,7 @@ var specs = []spec{
 	{topic: Access, retention: week},
 	{topic: Summaries, partitions: 1, retention: week},
 	{topic: Hot, partitions: 1, retention: time.Hour},
+	{topic: Keys, partitions: 1, compacted: true},
 	{topic: Samples, partitions: 1, retention: week},
 	{topic: Plans, partitions: PlanPartitions, retention: 4 * week},
 	{topic: Control, partitions: 1},

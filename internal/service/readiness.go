@@ -13,6 +13,7 @@ import (
 type Readiness struct {
 	mu      sync.Mutex
 	reasons map[string]error
+	notes   map[string]string
 }
 
 // Set records why a part is not ready, or with a nil reason that it is.

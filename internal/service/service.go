@@ -56,7 +56,7 @@ func Listen(addr string, orAnyPort bool, log *slog.Logger) (*Service, error) {
 	s := &Service{Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), Readiness: &Readiness{}, log: log, listener: listener}
 	s.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.Mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{}))
-	s.Mux.HandleFunc("GET /health", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	s.Mux.HandleFunc("GET /health", s.Readiness.serveHealth)
 	s.Mux.HandleFunc("GET /ready", s.serveReady)
 	return s, nil
 }

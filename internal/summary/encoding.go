@@ -92,12 +92,14 @@ type storedKey struct {
 	Slot   uint32  `json:"slot"`
 	Reads  float64 `json:"reads,omitempty"`
 	Writes float64 `json:"writes,omitempty"`
+	Cached float64 `json:"cached,omitempty"`
+	Index  uint8   `json:"index,omitempty"`
 }
 
 func storeKeys(keys []hotkey.Key) []storedKey {
 	stored := make([]storedKey, len(keys))
 	for i, key := range keys {
-		stored[i] = storedKey{Text: key.Name, Cut: key.Cut, Slot: key.Slot, Reads: key.Reads, Writes: key.Writes}
+		stored[i] = storedKey{Text: key.Name, Cut: key.Cut, Slot: key.Slot, Reads: key.Reads, Writes: key.Writes, Cached: key.Cached, Index: key.Index}
 		if !utf8.ValidString(key.Name) {
 			stored[i].Text, stored[i].Bytes = "", []byte(key.Name)
 		}
@@ -108,10 +110,12 @@ func storeKeys(keys []hotkey.Key) []storedKey {
 func restoreKeys(stored []storedKey, slots int) ([]hotkey.Key, error) {
 	var keys []hotkey.Key
 	for _, s := range stored[:min(len(stored), TopKeys)] {
-		if !validFigure(s.Reads) || !validFigure(s.Writes) || int64(s.Slot) >= int64(slots) {
+		if !validFigure(s.Reads) || !validFigure(s.Writes) || !validFigure(s.Cached) || int64(s.Slot) >= int64(slots) {
 			return nil, errors.New("a key's slot or counts are out of range")
 		}
-		keys = append(keys, hotkey.Key{Name: s.Text + string(s.Bytes), Cut: s.Cut, Slot: s.Slot, Reads: s.Reads, Writes: s.Writes})
+		keys = append(keys, hotkey.Key{
+			Name: s.Text + string(s.Bytes), Cut: s.Cut, Slot: s.Slot, Index: s.Index, Reads: s.Reads, Writes: s.Writes, Cached: s.Cached,
+		})
 	}
 	return keys, nil
 }

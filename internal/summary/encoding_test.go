@@ -61,7 +61,7 @@ func testStoredForm[T interface{ Encode() ([]byte, error) }](t *testing.T, file 
 
 func TestStoredForms(t *testing.T) {
 	testStoredForm(t, "report.v1.json", sampleReport(), DecodeReport)
-	testStoredForm(t, "tick.v1.json", Tick{Analyzer: "a", Time: noon, Expires: noon.Add(3 * time.Second), Rate: 40, Keys: someKeys}, DecodeTick)
+	testStoredForm(t, "tick.v1.json", Tick{Analyzer: "a", Partitions: []int32{0, 2}, Time: noon, Expires: noon.Add(3 * time.Second), Rate: 40, Keys: append(someKeys[:2:2], hotkey.Key{Name: "hot", Index: 17, Cached: 30})}, DecodeTick)
 	testStoredForm(t, "sample.v1.json", Sample{
 		Node: "a", Time: noon, RunID: "r", Commands: 1, CPUSeconds: 2.5, EvictedKeys: 3, ExpiredKeys: 4,
 		Keys: 5, Clients: 6, UsedMemory: 7, MaxMemory: 8, LatencySeconds: 0.001,
@@ -110,19 +110,5 @@ func TestWindowsCountFrom1970(t *testing.T) {
 	}
 	if got := WindowStart(time.Unix(-1, 0), time.Minute); got.Unix() != -60 {
 		t.Errorf("the last minute of 1969 starts at %v", got)
-	}
-}
-
-func TestHotKeysSumTheCurrentTickOfEachAnalyzer(t *testing.T) {
-	var hot HotKeys
-	for i, analyzer := range []string{"a", "a", "b"} {
-		at := noon.Add(time.Duration(i) * time.Second)
-		hot.Add(Tick{Analyzer: analyzer, Time: at, Expires: at.Add(3 * time.Second), Rate: 100, Keys: []hotkey.Key{{Name: "k", Reads: float64(i + 1)}}})
-	}
-	for seconds, want := range map[time.Duration][2]float64{2: {5, 200}, 4: {3, 100}, 5: {0, 0}} {
-		keys, rate := hot.Top(noon.Add(seconds*time.Second), 1)
-		if reads := append(keys, hotkey.Key{})[0].Reads; reads != want[0] || rate != want[1] {
-			t.Errorf("after %d seconds: %v of %v, want %v", seconds, keys, rate, want)
-		}
 	}
 }

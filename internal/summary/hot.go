@@ -2,6 +2,7 @@ package summary
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -11,30 +12,36 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Tick is a record on the hot topic: the hottest keys that one analyzer has seen since its last tick.
+// minHotShare keeps a key that is hot only among one analyzer's few accesses from being called hot in the fleet.
+const minHotShare = 1e-4
+
+// Tick is a record on the hot topic: the keys that one analyzer sees most of now.
 type Tick struct {
 	// Analyzer tells the analyzer's ticks from the others'.
 	Analyzer string
-	Time     time.Time
+	// Partitions are those of the access topic that the tick is of.
+	Partitions []int32
+	Time       time.Time
 	// Expires is when the tick no longer says anything of the present.
 	Expires time.Time
-	// Rate is all accesses per second. The Reads and Writes of Keys are per second too.
+	// Rate is the accesses per second that reach the nodes. The counts of Keys are per second too.
 	Rate float64
 	Keys []hotkey.Key
 }
 
 type storedTick struct {
 	versioned
-	Analyzer string      `json:"analyzer"`
-	Time     time.Time   `json:"time"`
-	Expires  time.Time   `json:"expires"`
-	Rate     float64     `json:"rate"`
-	Keys     []storedKey `json:"keys"`
+	Analyzer   string      `json:"analyzer"`
+	Partitions []int32     `json:"partitions"`
+	Time       time.Time   `json:"time"`
+	Expires    time.Time   `json:"expires"`
+	Rate       float64     `json:"rate"`
+	Keys       []storedKey `json:"keys"`
 }
 
 // Encode returns the stored form of the tick.
 func (t Tick) Encode() ([]byte, error) {
-	return json.Marshal(storedTick{current, t.Analyzer, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys)})
+	return json.Marshal(storedTick{current, t.Analyzer, t.Partitions, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys)})
 }
 
 // DecodeTick reads the stored form of a tick.
@@ -44,10 +51,13 @@ func DecodeTick(data []byte) (Tick, error) {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
 	keys, err := restoreKeys(stored.Keys, ring.MaxSlots)
+	if err == nil && (!validFigure(stored.Rate) || len(stored.Partitions) > maxPartitions) {
+		err = errors.New("the rate or the partitions are out of range")
+	}
 	if err != nil {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
-	return Tick{stored.Analyzer, stored.Time, stored.Expires, stored.Rate, keys}, nil
+	return Tick{stored.Analyzer, stored.Partitions, stored.Time, stored.Expires, stored.Rate, keys}, nil
 }
 
 // HotKeys merges the latest tick of each analyzer. The zero value is ready to use.
@@ -55,17 +65,21 @@ type HotKeys struct {
 	latest map[string]Tick
 }
 
-// Add takes the next tick of the topic.
-func (h *HotKeys) Add(tick Tick) {
+// Add takes the next tick of the topic, which has come at now. The analyzer's own clock may differ from that.
+func (h *HotKeys) Add(tick Tick, now time.Time) {
 	if h.latest == nil {
 		h.latest = map[string]Tick{}
 	}
-	maps.DeleteFunc(h.latest, func(_ string, old Tick) bool { return old.Expires.Before(tick.Time) })
+	// The last tick of a partition's former owner would count its accesses a second time.
+	maps.DeleteFunc(h.latest, func(_ string, old Tick) bool {
+		return old.Expires.Before(now) || slices.ContainsFunc(old.Partitions, func(p int32) bool { return slices.Contains(tick.Partitions, p) })
+	})
+	tick.Time, tick.Expires = now, now.Add(tick.Expires.Sub(tick.Time))
 	h.latest[tick.Analyzer] = tick
 }
 
-// Top returns up to n keys that are hot at now, hottest first, and the rate of all accesses.
-// Every figure is per second.
+// Top returns up to n of the most used keys at now, and the rate of all accesses that reach the nodes.
+// Every figure is per second. A key that is not hot has the index 0.
 func (h *HotKeys) Top(now time.Time, n int) (keys []hotkey.Key, rate float64) {
 	var lists [][]hotkey.Key
 	for _, analyzer := range slices.Sorted(maps.Keys(h.latest)) {
@@ -74,5 +88,11 @@ func (h *HotKeys) Top(now time.Time, n int) (keys []hotkey.Key, rate float64) {
 			rate += tick.Rate
 		}
 	}
-	return hotkey.Merge(n, lists...), rate
+	keys = hotkey.Merge(n, lists...)
+	for i := range keys {
+		if keys[i].Total() < minHotShare*rate {
+			keys[i].Index = 0
+		}
+	}
+	return keys, rate
 }

@@ -10,8 +10,12 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// TopKeys is the most keys that a window or a tick names.
-const TopKeys = 128
+const (
+	// TopKeys is the most keys that a window or a tick names.
+	TopKeys = 128
+	// MaxName is the number of bytes that they keep of a key's name.
+	MaxName = 192
+)
 
 // Window is the summary of the events in one window: those of one partition, or of several merged.
 type Window struct {

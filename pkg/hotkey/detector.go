@@ -1,154 +1,196 @@
-// Package hotkey finds the most used keys of a stream, by name and in fixed memory.
+// Package hotkey finds the hot keys of a stream, by name, in fixed memory and with no goroutine.
 //
-// A [Detector] has two levels. An array of counters, each shared by many keys, keeps cold keys out of
-// a small table in which the others are counted one by one. [Merge] joins the results of several
-// detectors that each saw a part of the stream.
+// A [Detector] is a filter of two levels. The first is an array of counters, each shared by many keys, at which
+// a cold key is turned away. The second is a small table in which candidates are counted one by one.
+// [Merge] joins the results of several detectors that each saw a part of the stream.
 //
-// Nothing here reads a clock or depends on a random seed: the same input gives the same result.
+// A key is hot if its recent use is well above that of the average key, by more than chance explains, or if
+// it is a fifth of all use. So uniform traffic has no hot keys.
+//
+// Nothing here reads a clock or is random: the same input gives the same result.
 package hotkey
 
 import (
+	"cmp"
+	"math"
 	"math/bits"
+	"time"
+	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
 )
 
 const (
-	// DefaultKeys is the number of keys that a detector follows by default.
-	DefaultKeys = 512
-	// MaxName is the number of bytes kept of a key's name. Longer keys are still counted apart.
-	MaxName = 192
+	countersPerPlace     = 8
+	minPlaces, maxPlaces = 64, 1 << 20
+	maxCount             = 1e18
 
-	maxKeys        = 1 << 20
-	ways           = 8
-	countersPerKey = 8
+	// occupied is a counter's sign bit. It says that a candidate hashes to the counter.
+	occupied = 1 << 31
+)
+
+// Config sizes a detector. The zero Config is enough for the top 100 keys of a million.
+type Config struct {
+	// Memory is the most bytes that the detector takes, down to what 64 candidates need. The default is 64 KiB.
+	Memory int
+	// NameBytes is how much of a key's name is kept, up to 65,534. Longer keys are still counted apart. The default is 48.
+	NameBytes int
+}
+
+// A Kind is what an access did.
+type Kind uint8
+
+// The kinds.
+const (
+	Read Kind = iota
+	Write
+	// Cached is a read that a cache in front of the store answered.
+	Cached
 )
 
 // Access is one use of a key, or several.
 type Access struct {
 	Key []byte
-	// Slot is any number to report with the key, such as where it is stored.
-	Slot uint32
 	// Count is the number of uses. An access whose count is not positive is ignored.
 	Count float64
-	Write bool
+	// Slot is any number to report with the key, such as where it is stored.
+	Slot uint32
+	Kind Kind
 }
 
-// Detector counts the uses of the hottest keys. It is not safe for concurrent use.
+// Detector finds hot keys. It is not safe for concurrent use.
 type Detector struct {
-	// counters[i] is at least the use of any key that hashes to i and is not in the table.
-	counters []float64
-	buckets  []bucket
-	entries  []entry // ways for each bucket
+	// counters hold, as float32 bits, the recent use of keys that are not candidates. A hash's low bits pick
+	// its counter and its high bits its place, so keys that share one rarely share the other.
+	counters []uint32
+	places   []candidate
+	// A counter lets a key through at gate. A candidate is hot from hotShare of total.
+	gate, hotShare float32
+	// total is the recent use of all keys, and cold that of the ones that the counters took.
+	total, cold float64
+	countdown   int
+
+	names     []byte
+	lengths   []uint16
+	nameBytes int
+	held      int
+
+	upkeep
 }
 
-// bucket holds what every access reads, apart from the names, which few do.
-type bucket struct {
-	hashes [ways]uint64 // zero where empty
-	// ranks are upper bounds: the counted uses, plus what the key's counter held when it came in.
-	ranks [ways]float64
-	// floor is at most the lowest rank.
-	floor float64
+type candidate struct {
+	hash uint64 // zero where empty
+	// heat is the recent use since the key came in. counts do not fade.
+	heat   float32
+	slot   uint32
+	counts [Cached + 1]float64
 }
 
-type entry struct {
-	reads, writes float64
-	slot          uint32
-	length        uint32
-	name          [MaxName]byte
-}
-
-// New returns a detector that follows at least the given number of keys, in 300 bytes each. Zero means
-// DefaultKeys. Follow about five times as many keys as you will ask [Detector.Top] for.
-func New(keys int) *Detector {
-	if keys <= 0 {
-		keys = DefaultKeys
+// New returns a detector. It does not allocate again, except for the results of [Detector.Top] and [Detector.Candidates].
+func New(cfg Config) *Detector {
+	nameBytes := min(cmp.Or(max(0, cfg.NameBytes), 48), math.MaxUint16-1)
+	perPlace := int(unsafe.Sizeof(candidate{})) + nameBytes + 2 + 4*countersPerPlace
+	fit := (cmp.Or(cfg.Memory, 64<<10) - int(unsafe.Sizeof(Detector{}))) / perPlace
+	places := 1 << (bits.Len(uint(min(max(fit, minPlaces), maxPlaces))) - 1)
+	d := &Detector{
+		counters: make([]uint32, places*countersPerPlace), places: make([]candidate, places),
+		names: make([]byte, places*nameBytes), lengths: make([]uint16, places), nameBytes: nameBytes,
 	}
-	size := 1 << bits.Len(uint(min(max(keys, ways), maxKeys)-1))
-	return &Detector{
-		counters: make([]float64, size*countersPerKey),
-		buckets:  make([]bucket, size/ways),
-		entries:  make([]entry, size),
-	}
+	d.Reset()
+	return d
 }
 
-// Observe counts an access. It does not allocate, and keeps no reference to the key.
-func (d *Detector) Observe(a Access) {
-	if !(a.Count > 0) {
-		return
-	}
-	hash := max(1, xxhash.Sum64(a.Key))
-	index := int(hash>>32) & (len(d.buckets) - 1)
-	b := &d.buckets[index]
-	for way := range b.hashes {
-		if b.hashes[way] == hash {
-			b.ranks[way] += a.Count
-			d.entries[index*ways+way].add(a)
-			return
-		}
-	}
-
-	counter := d.counter(hash)
-	rank := *counter + a.Count
-	if rank > b.floor {
-		way := b.coldest()
-		if b.floor = b.ranks[way]; rank > b.floor {
-			evicted := d.counter(b.hashes[way])
-			*evicted = max(*evicted, b.ranks[way])
-			b.hashes[way], b.ranks[way] = hash, rank
-			d.entries[index*ways+way].start(a)
-			return
-		}
-	}
-	*counter = rank
-}
-
-// counter uses the hash's low bits, and buckets its high ones, so that keys which share one rarely share the other.
-func (d *Detector) counter(hash uint64) *float64 {
-	return &d.counters[hash&uint64(len(d.counters)-1)]
-}
-
-func (b *bucket) coldest() int {
-	coldest := 0
-	for way := range b.ranks {
-		if b.ranks[way] < b.ranks[coldest] {
-			coldest = way
-		}
-	}
-	return coldest
-}
-
-func (e *entry) start(a Access) {
-	e.reads, e.writes, e.slot, e.length = 0, 0, a.Slot, uint32(len(a.Key))
-	copy(e.name[:], a.Key)
-	e.add(a)
-}
-
-func (e *entry) add(a Access) {
-	if a.Write {
-		e.writes += a.Count
-	} else {
-		e.reads += a.Count
-	}
-}
-
-// Top returns up to n keys, the most used first. Counts are never too high: they miss only the uses
-// that a key had while it was too cold to be followed.
-func (d *Detector) Top(n int) []Key {
-	var keys []Key
-	for i := range d.entries {
-		if e := &d.entries[i]; d.buckets[i/ways].hashes[i%ways] != 0 {
-			keys = append(keys, Key{
-				Name: string(e.name[:min(e.length, MaxName)]), Cut: e.length > MaxName,
-				Slot: e.slot, Reads: e.reads, Writes: e.writes,
-			})
-		}
-	}
-	return hottest(keys, n)
-}
-
-// Reset forgets every key.
+// Reset forgets everything.
 func (d *Detector) Reset() {
 	clear(d.counters)
-	clear(d.buckets)
+	clear(d.places)
+	d.gate, d.hotShare, d.total, d.cold, d.countdown, d.held = 0, math.MaxFloat32, 0, 0, 1, 0
+	d.upkeep = upkeep{period: minPeriod * len(d.counters), stride: 1}
+}
+
+// Observe counts an access, and returns the key's hot index: 0 if it is cold, and otherwise from 1 to 255,
+// rising by 16 with each doubling of its use. It keeps no reference to the key.
+func (d *Detector) Observe(a Access) uint8 {
+	if !(a.Count > 0 && a.Count <= maxCount) {
+		return 0
+	}
+	hash := hashOf(a.Key)
+	d.total += a.Count
+	if d.countdown--; d.countdown == 0 {
+		d.maintain()
+	}
+	counter := &d.counters[hash&uint64(len(d.counters)-1)]
+	if *counter&occupied != 0 {
+		if c := &d.places[d.probe(hash)]; c.hash != 0 {
+			c.heat += float32(a.Count)
+			c.counts[min(a.Kind, Cached)] += a.Count
+			return index(c.heat, d.hotShare*float32(d.total))
+		}
+	}
+	d.cold += a.Count
+	use := math.Float32frombits(*counter&^occupied) + float32(a.Count)
+	if *counter = *counter&occupied | math.Float32bits(use); use >= d.gate {
+		d.admit(hash, &a)
+	}
+	return 0
+}
+
+func hashOf(key []byte) uint64 { return max(1, xxhash.Sum64(key)) }
+
+func (d *Detector) home(hash uint64) int { return int(hash>>32) & (len(d.places) - 1) }
+
+// probe returns the place that has the hash, or else the empty one where it would go.
+func (d *Detector) probe(hash uint64) int {
+	place := d.home(hash)
+	for d.places[place].hash != hash && d.places[place].hash != 0 {
+		place = (place + 1) & (len(d.places) - 1)
+	}
+	return place
+}
+
+// index takes its logarithm from the floats' bits, where sixteen steps make a doubling.
+func index(heat, line float32) uint8 {
+	steps := (int32(math.Float32bits(heat)) - int32(math.Float32bits(line))) >> 19
+	return uint8(min(max(steps+1, 0), math.MaxUint8))
+}
+
+func (d *Detector) admit(hash uint64, a *Access) {
+	if 4*d.held >= 3*len(d.places) {
+		d.makeRoom()
+	}
+	place := d.probe(hash)
+	d.places[place] = candidate{hash: hash, heat: float32(a.Count), slot: a.Slot}
+	d.places[place].counts[min(a.Kind, Cached)] = a.Count
+	d.lengths[place] = uint16(min(len(a.Key), d.nameBytes+1))
+	copy(d.name(place), a.Key)
+	d.held++
+	d.admitted++
+
+	// What the counter holds above the others was most likely this key's.
+	counter := &d.counters[hash&uint64(len(d.counters)-1)]
+	use := math.Float32frombits(*counter &^ occupied)
+	d.cold = max(0, d.cold-a.Count)
+	*counter = occupied | math.Float32bits(min(max(0, use-float32(a.Count)), float32(d.meanCounter())))
+}
+
+func (d *Detector) name(place int) []byte { return d.names[place*d.nameBytes:][:d.nameBytes] }
+
+// Index returns a key's hot index, as [Detector.Observe] does, without counting an access.
+func (d *Detector) Index(key []byte) uint8 {
+	return index(d.places[d.probe(hashOf(key))].heat, d.hotLine())
+}
+
+// Advance tells the detector the time. Keys cool by it as well as by the accesses of others, so that
+// none stays hot for 30 seconds after its traffic has stopped. Call it about once a second, and before asking
+// for results after a pause.
+func (d *Detector) Advance(now time.Time) {
+	const halfLife, often = 1250 * time.Millisecond, 100 * time.Millisecond
+	elapsed := now.Sub(d.advanced)
+	switch {
+	case d.advanced.IsZero() || elapsed < 0:
+		d.advanced = now
+	case elapsed >= often:
+		d.advanced = now
+		d.decay(math.Exp2(-float64(elapsed) / float64(halfLife)))
+	}
 }

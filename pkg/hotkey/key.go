@@ -5,21 +5,56 @@ import (
 	"slices"
 )
 
-// Key is a hot key and its use.
+// Key is a key and its use.
 type Key struct {
-	// Name is the key's bytes, which need not be text. If Cut is set it is only the first MaxName of them.
+	// Name is the key's bytes, which need not be text. If Cut is set it is only the start of them.
 	Name string
 	Cut  bool
 	// Slot is the one that was given with the key's accesses.
-	Slot          uint32
-	Reads, Writes float64
+	Slot uint32
+	// Index is the hot index: 0 if the key is cold now.
+	Index uint8
+	// The counts are since they were last cleared. They are never too high: they miss only the uses that
+	// the key had while it was too cold to be a candidate.
+	Reads, Writes, Cached float64
 }
 
-// Total returns the reads and writes together.
-func (k Key) Total() float64 { return k.Reads + k.Writes }
+// Total returns the uses of all kinds.
+func (k Key) Total() float64 { return k.Reads + k.Writes + k.Cached }
 
-// Merge sums the uses of each key over the lists, and returns up to n keys, the most used first. A key
-// gets nothing from a list that it is not on, so merge lists that are longer than the one you want.
+// Top returns up to n keys that are hot now, the most used first.
+func (d *Detector) Top(n int) []Key {
+	return hottest(slices.DeleteFunc(d.keys(), func(k Key) bool { return k.Index == 0 }), n)
+}
+
+// Candidates returns up to n keys, hot or not, the most used first. These are the lists to [Merge]:
+// a key that is hot in one part of a stream has uses in the others too.
+func (d *Detector) Candidates(n int) []Key { return hottest(d.keys(), n) }
+
+func (d *Detector) keys() []Key {
+	d.survey()
+	keys, line := make([]Key, 0, d.held), d.hotLine()
+	for place, c := range d.places {
+		if length := int(d.lengths[place]); c.hash != 0 && (c.count() > 0 || c.heat >= line) {
+			keys = append(keys, Key{
+				Name: string(d.name(place)[:min(length, d.nameBytes)]), Cut: length > d.nameBytes, Slot: c.slot,
+				Index: index(c.heat, line), Reads: c.counts[Read], Writes: c.counts[Write], Cached: c.counts[Cached],
+			})
+		}
+	}
+	return keys
+}
+
+// ClearCounts starts the counts anew, so that they become those of a period. Keys stay as hot as they are.
+func (d *Detector) ClearCounts() {
+	for i := range d.places {
+		clear(d.places[i].counts[:])
+	}
+	d.counted = -d.total
+}
+
+// Merge sums the uses of each key over the lists, and returns up to n keys, the most used first, each with its
+// highest index. A key gets nothing from a list that it is not on, so merge lists that are longer than the one you want.
 func Merge(n int, lists ...[]Key) []Key {
 	var merged []Key
 	places := map[Key]int{}
@@ -31,8 +66,11 @@ func Merge(n int, lists ...[]Key) []Key {
 				place, places[identity] = len(merged), len(merged)
 				merged = append(merged, identity)
 			}
-			merged[place].Reads += key.Reads
-			merged[place].Writes += key.Writes
+			sum := &merged[place]
+			sum.Index = max(sum.Index, key.Index)
+			sum.Reads += key.Reads
+			sum.Writes += key.Writes
+			sum.Cached += key.Cached
 		}
 	}
 	return hottest(merged, n)

@@ -130,6 +130,7 @@ func (m *member) look(ctx context.Context, now moment) {
 func (m *member) trimmed(id int32, start int64) {
 	if p := m.partitions[id]; p != nil {
 		if unread := p.Trimmed(start); unread > 0 {
+			p.keys.Missed()
 			m.metrics.lostRecords.Add(float64(unread))
 			m.warn("Kafka's retention deleted events before their windows closed: nothing is planned from those windows",
 				"partition", id, "records", unread)

@@ -90,7 +90,7 @@ func (m *member) commit(ctx context.Context) (err error) {
 	m.committed = time.Now()
 	offsets, checkpoints, metadata := map[int32]kgo.EpochOffset{}, map[int32]core.Checkpoint{}, map[int32]string{}
 	for id, p := range m.partitions {
-		if checkpoint := p.Checkpoint(); checkpoint != p.committed {
+		if checkpoint := p.keys.Hold(p.Checkpoint()); checkpoint != p.committed {
 			offsets[id], checkpoints[id] = kgo.EpochOffset{Epoch: -1, Offset: checkpoint.Offset}, checkpoint
 			if metadata[id], err = checkpoint.Metadata(); err != nil {
 				return err

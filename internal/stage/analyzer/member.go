@@ -4,6 +4,8 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -48,6 +50,7 @@ type member struct {
 // partition is the core's partition, with what the shell knows of it.
 type partition struct {
 	*core.Partition
+	keys       *core.Keys // nil until restored
 	committed  core.Checkpoint
 	lastEvents time.Time // on the wall clock
 	goal       *goal
@@ -94,6 +97,9 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 	if m.failure != nil {
 		return m.failure
 	}
+	if err := m.restoreKeys(ctx); err != nil {
+		return err
+	}
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
 		if len(fetched.Records) > 0 {
 			m.trimmed(fetched.Partition, min(fetched.LogStartOffset, fetched.Records[0].Offset))
@@ -114,7 +120,7 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 	if m.probe.partitions == 0 {
 		return nil // no report can be made yet, and so no checkpoint
 	}
-	summaries, err := m.publish(ctx)
+	summaries, err := m.publish(ctx, last)
 	if err != nil {
 		return err
 	}
@@ -137,6 +143,7 @@ func (m *member) consume(record *kgo.Record) {
 		}
 	}
 
+	p.keys.Consume(record.Offset, m.batch, m.env.Now())
 	before := p.Dropped()
 	if counted := p.Consume(record.Offset, m.batch, m.env.Now()); counted > 0 {
 		m.metrics.events.Add(counted)
@@ -165,12 +172,13 @@ func (m *member) skip(huge *kgo.ErrDecompressTooLarge) {
 	if !p.Replaying(huge.Offset) {
 		m.setAside(kafka.Unread(huge))
 	}
+	p.keys.Consume(huge.NextOffset-1, nil, m.env.Now())
 	p.Consume(huge.NextOffset-1, nil, m.env.Now())
 	m.client.SetOffsets(kafka.Past(huge))
 }
 
-// publish writes the dead letters, the reports and the tick that are due, and returns the number of summaries.
-func (m *member) publish(ctx context.Context) (summaries int, err error) {
+// publish writes the dead letters, the reports, the tick and the key records that are due, and returns the number of summaries.
+func (m *member) publish(ctx context.Context, last bool) (summaries int, err error) {
 	for id, p := range m.partitions {
 		for _, report := range p.Reports(max(m.probe.partitions, id+1)) {
 			if err := m.post(kafka.Summaries, report); err != nil {
@@ -181,9 +189,10 @@ func (m *member) publish(ctx context.Context) (summaries int, err error) {
 			}
 		}
 	}
-	if time.Since(m.ticked) >= tickEvery {
+	if time.Since(m.ticked) >= tickEvery || last {
 		m.ticked = time.Now()
-		if tick, ok := m.ticker.Tick(m.env.Now()); ok {
+		m.postKeys(last)
+		if tick, ok := m.ticker.Tick(m.env.Now(), slices.Sorted(maps.Keys(m.partitions))); ok && !last {
 			if err := m.post(kafka.Hot, tick); err != nil {
 				return 0, err
 			}
@@ -193,6 +202,9 @@ func (m *member) publish(ctx context.Context) (summaries int, err error) {
 	m.outbox = nil
 	if err := kafka.Publish(ctx, m.client, outbox...); err != nil {
 		return 0, err
+	}
+	for _, p := range m.partitions {
+		p.keys.Stored()
 	}
 	m.metrics.summaries.Add(float64(summaries))
 	return summaries, nil

@@ -5,7 +5,6 @@ import (
 
 	core "github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // The causes for having no plan that lie in the stage and not in the fleet.
@@ -20,22 +19,11 @@ type Outlook struct {
 	Active bool `json:"active"`
 	Mode   Mode `json:"mode"`
 	core.Outlook
-	// Rate is all accesses per second, and HotKeys the hottest keys, as of the last second or so.
+	// Rate is the accesses per second that reach the nodes, and HotKeys the keys that are hot, over the last few seconds.
 	Rate    float64  `json:"rate"`
 	HotKeys []HotKey `json:"hot_keys"`
 	// Dropped counts the accesses that are in no window.
 	Dropped summary.Dropped `json:"dropped"`
-}
-
-// A HotKey is a key that is hot now. Its rates are per second.
-type HotKey struct {
-	// Key is the key's bytes, which need not be text or safe to print. If Cut is set, it is only the start of them.
-	Key    string    `json:"key"`
-	Cut    bool      `json:"cut,omitempty"`
-	Slot   ring.Slot `json:"slot"`
-	Node   string    `json:"node"`
-	Reads  float64   `json:"reads"`
-	Writes float64   `json:"writes"`
 }
 
 // A snapshot is what the term shows to other goroutines. It is never changed once stored.
@@ -49,17 +37,9 @@ type snapshot struct {
 
 // Outlook returns the view as of the last decision. The caller must not change its slices.
 func (p *Planner) Outlook() Outlook {
-	s, state := p.showing.Load(), p.env.Control.State()
-	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, HotKeys: []HotKey{}}
-	p.hotMutex.Lock()
-	keys, rate := p.hot.Top(p.env.Now(), summary.TopKeys)
-	p.hotMutex.Unlock()
-	o.Rate = rate
-	for _, key := range keys {
-		if slot := ring.Slot(key.Slot); state.Created() && int(slot) < state.Space().Len() {
-			o.HotKeys = append(o.HotKeys, HotKey{key.Name, key.Cut, slot, state.Placement.Owner(slot), key.Reads, key.Writes})
-		}
-	}
+	s := p.showing.Load()
+	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped}
+	o.HotKeys, o.Rate = p.HotKeys(false)
 	return o
 }
 

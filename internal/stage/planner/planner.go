@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,7 +15,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/internal/threshold"
 )
 
@@ -37,8 +35,7 @@ type Planner struct {
 	term    atomic.Pointer[term] // nil while standing by
 	showing atomic.Pointer[snapshot]
 
-	hotMutex sync.Mutex
-	hot      summary.HotKeys
+	keys keyView
 }
 
 // New checks the settings and the files that they name, and registers the stage's metrics.
@@ -59,6 +56,7 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 		}
 	}
 	p.standBy()
+	env.Readiness.Note("models", "loading")
 	p.metrics = newMetrics(env.Metrics, p)
 	return p, nil
 }
@@ -86,6 +84,7 @@ func (p *Planner) Run(ctx context.Context) error {
 	group.PauseFetchTopics(p.env.Kafka.Topic(kafka.Summaries))
 
 	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return p.followKeys(ctx) })
 	tasks.Go(func() error { return watchGroup(ctx, group) })
 	tasks.Go(func() error { return p.takeTurns(ctx, seat, group) })
 	return tasks.Wait()

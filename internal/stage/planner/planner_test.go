@@ -320,10 +320,10 @@ func TestHotKeysAndSamplesReachTheOutlook(t *testing.T) {
 	testenv.Eventually(t, func() error {
 		value, err := summary.Tick{
 			Analyzer: "x", Time: r.next, Expires: r.next.Add(time.Minute), Rate: 90,
-			Keys: []hotkey.Key{{Name: "hot", Slot: uint32(slot), Reads: 80}},
+			Keys: []hotkey.Key{{Name: "hot", Slot: uint32(slot), Index: 9, Reads: 80}},
 		}.Encode()
 		r.send(kafka.Hot, value, err)
-		if got := p.Outlook().HotKeys; !slices.Equal(got, []HotKey{{Key: "hot", Slot: slot, Node: "a", Reads: 80}}) {
+		if got := p.Outlook().HotKeys; !slices.Equal(got, []HotKey{{KeyName: KeyName{Key: "hot"}, Slot: slot, Node: "a", Index: 9, Reads: 80}}) {
 			return fmt.Errorf("the hot keys are %+v", got)
 		}
 		return nil

@@ -109,7 +109,6 @@ func (t *term) open(ctx, graceful context.Context) error {
 		*input.end = spans[0].End
 		offsets[cfg.Topic(input.topic)] = map[int32]kgo.Offset{0: kgo.NewOffset().At(*input.next)}
 	}
-	offsets[cfg.Topic(kafka.Hot)] = map[int32]kgo.Offset{0: kgo.NewOffset().AtEnd()}
 	// Moves that the last planner began must be known before anything is planned.
 	if _, err := t.env.Control.Sync(ctx); err != nil {
 		return err
@@ -148,7 +147,7 @@ func (t *term) read(fetches kgo.Fetches) error {
 		}
 	}
 	for record := range fetches.RecordsAll() {
-		take := t.takeTick
+		var take func(*kgo.Record) error
 		switch record.Topic {
 		case t.env.Kafka.Topic(kafka.Summaries):
 			take, t.summaries = t.takeSummary, record.Offset+1
@@ -199,16 +198,6 @@ func (t *term) takeSample(record *kgo.Record) error {
 	sample, err := summary.DecodeSample(record.Value)
 	if err == nil {
 		t.core.Sample(sample)
-	}
-	return err
-}
-
-func (t *term) takeTick(record *kgo.Record) error {
-	tick, err := summary.DecodeTick(record.Value)
-	if err == nil {
-		t.hotMutex.Lock()
-		defer t.hotMutex.Unlock()
-		t.hot.Add(tick)
 	}
 	return err
 }

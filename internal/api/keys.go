@@ -1,0 +1,163 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/foreshard/foreshard/internal/keystats"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/summary"
+)
+
+// maxKeysAsked bounds the keys in one request or answer.
+const maxKeysAsked = 1000
+
+// A question is one request about keys. None changes anything.
+type question struct {
+	stage.Env
+	planner *planner.Planner
+	query   url.Values
+	body    io.Reader
+}
+
+var questions = map[string]func(question) (any, error){
+	"GET /v1/hot":            question.hot,
+	"GET /v1/keys":           question.keys,
+	"GET /v1/models":         question.models,
+	"POST /v1/predict/reuse": question.reuse,
+	"POST /v1/predict/next":  question.next,
+}
+
+func keyRoutes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+	for pattern, answer := range questions {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			query, err := url.ParseQuery(r.URL.RawQuery)
+			if err != nil {
+				respond(w, nil, badRequest(fmt.Errorf("the query: %w; percent-encode each key", err)))
+				return
+			}
+			result, err := answer(question{env, p, query, http.MaxBytesReader(w, r.Body, maxBody)})
+			respond(w, result, err)
+		})
+	}
+}
+
+// Hot is the keys that are hot now.
+type Hot struct {
+	// Rate is the accesses per second that reach the nodes.
+	Rate float64          `json:"rate"`
+	Keys []planner.HotKey `json:"keys"`
+}
+
+// Hot asks for up to limit hot keys, or with all for the most used ones, hot or not.
+func (c Client) Hot(ctx context.Context, limit int, all bool) (hot Hot, err error) {
+	c.query = url.Values{"limit": {strconv.Itoa(limit)}, "all": {strconv.FormatBool(all)}}
+	err = c.Get(ctx, &hot, "hot")
+	return hot, err
+}
+
+func (q question) hot() (any, error) {
+	limit, err := q.limit(summary.TopKeys)
+	if err != nil {
+		return nil, err
+	}
+	all, err := strconv.ParseBool(q.query.Get("all"))
+	if err != nil && q.query.Has("all") {
+		return nil, badRequest(errors.New("all must be true or false"))
+	}
+	keys, rate := q.planner.HotKeys(all)
+	return Hot{rate, keys[:min(limit, len(keys))]}, nil
+}
+
+func (q question) limit(otherwise int) (int, error) {
+	if !q.query.Has("limit") {
+		return otherwise, nil
+	}
+	limit, err := strconv.Atoi(q.query.Get("limit"))
+	if err != nil || limit < 1 || limit > maxKeysAsked {
+		return 0, badRequest(fmt.Errorf("limit must be from 1 to %d", maxKeysAsked))
+	}
+	return limit, nil
+}
+
+// Keys is the statistics of some keys.
+type Keys struct {
+	// Updated is when an analyzer last stored any.
+	Updated time.Time  `json:"updated,omitzero"`
+	Keys    []KeyStats `json:"keys"`
+}
+
+// KeyStats counts a key's accesses of all kinds, cached reads too.
+type KeyStats struct {
+	planner.KeyName
+	// Tracked is whether any analyzer counts the key. Unless Complete is set, the counts are lower bounds.
+	Tracked    bool      `json:"tracked"`
+	Complete   bool      `json:"complete"`
+	Total      float64   `json:"total"`
+	LastHour   float64   `json:"last_hour"`
+	LastDay    float64   `json:"last_day"`
+	LastAccess time.Time `json:"last_access,omitzero"`
+	// Recent has the times of the last accesses, oldest first.
+	Recent []time.Time `json:"recent"`
+}
+
+func (q question) keys() (any, error) {
+	limit, err := q.limit(100)
+	if err != nil {
+		return nil, err
+	}
+	asked := q.query["key"]
+	if len(asked) > maxKeysAsked {
+		return nil, badRequest(fmt.Errorf("%d keys are asked for, and the limit is %d", len(asked), maxKeysAsked))
+	}
+	records, err := q.planner.KeyStats()
+	if err != nil {
+		return nil, err
+	}
+	answer, snapshots, now := Keys{Keys: []KeyStats{}}, snapshotsOf(records), q.Now().UnixMicro()
+	for _, record := range records {
+		if record.Time.After(answer.Updated) {
+			answer.Updated = record.Time
+		}
+	}
+	for _, key := range asked {
+		stats := keystats.Lookup(snapshots, xxhash.Sum64String(key), now)
+		stats.Name, stats.Cut = key, false
+		answer.Keys = append(answer.Keys, keyStatsOf(stats))
+	}
+	if len(asked) == 0 {
+		for _, stats := range keystats.Top(snapshots, limit, now) {
+			answer.Keys = append(answer.Keys, keyStatsOf(stats))
+		}
+	}
+	return answer, nil
+}
+
+func snapshotsOf(records []summary.KeyRecord) []*keystats.Snapshot {
+	snapshots := make([]*keystats.Snapshot, len(records))
+	for i, record := range records {
+		snapshots[i] = record.Stats
+	}
+	return snapshots
+}
+
+func keyStatsOf(s keystats.Stats) KeyStats {
+	stats := KeyStats{
+		KeyName: planner.NameOf(s.Name, s.Cut), Tracked: len(s.Recent) > 0, Complete: s.Complete,
+		Total: s.Total, LastHour: s.LastHour, LastDay: s.LastDay, Recent: []time.Time{},
+	}
+	for _, at := range s.Recent {
+		stats.LastAccess = time.UnixMicro(at).UTC()
+		stats.Recent = append(stats.Recent, stats.LastAccess)
+	}
+	return stats
+}
