@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/controllog"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/nearcache"
 	"github.com/foreshard/foreshard/internal/process"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/store/redisstore"
@@ -44,6 +46,8 @@ type Config struct {
 	TLS *tls.Config
 	// SampleEvery reports one request in so many, with its count scaled to match. The default reports all.
 	SampleEvery int
+	// NearCache is off by default.
+	NearCache NearCache
 	// Logger is told of nodes that cannot be reached. The default is [slog.Default].
 	Logger *slog.Logger
 }
@@ -56,6 +60,7 @@ type Config struct {
 type Router struct {
 	*redis.Client
 	proxy    *proxy.Proxy
+	near     *nearcache.Cache
 	control  *controllog.Log
 	producer *events.Producer
 }
@@ -81,11 +86,17 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, err
 	}
-	r := &Router{control: log, producer: producer, proxy: proxy.Start(proxy.World{
+	world := proxy.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
 		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
 		Rules: proxy.Rules{AllowAdmin: true}, // the nodes' ACL decides, since the service has their password
-	})}
+	}
+	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)
+	if err != nil {
+		log.Close()
+		return nil, errors.Join(err, producer.Close(ctx))
+	}
+	r := &Router{control: log, producer: producer, near: near, proxy: proxy.Start(world)}
 	r.Client = redis.NewClient(&redis.Options{
 		Dialer:     func(context.Context, string, string) (net.Conn, error) { return r.proxy.Dial() },
 		MaxRetries: -1,
@@ -102,6 +113,7 @@ func (r *Router) Close() error {
 	if err := r.Client.Close(); err != nil {
 		return err
 	}
+	r.near.Close()
 	r.proxy.Close()
 	r.control.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)

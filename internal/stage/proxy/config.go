@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/foreshard/foreshard/internal/nearcache"
 	core "github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/tlsconfig"
 )
@@ -20,6 +21,7 @@ type Config struct {
 	Addr string
 	TLS  tlsconfig.Server
 	core.Rules
+	NearCache   nearcache.Config
 	SampleEvery int
 	// Linger is how long an event may wait for its batch. Zero means the producer's default.
 	Linger time.Duration
@@ -29,6 +31,7 @@ type Config struct {
 func (c *Config) Flags(flags *pflag.FlagSet, addrFlag string) {
 	flags.StringVar(&c.Addr, addrFlag, DefaultAddr, "`address` on which the proxy serves Redis clients")
 	flags.IntVar(&c.SampleEvery, "sample-every", 1, "report one request in so many as events, with its count scaled to match")
+	c.NearCache.Flags(flags)
 	c.TLS.Flags(flags, name, "the proxy's clients")
 	flags.StringVar(&c.Username, "proxy-user", "", "`user` that the proxy's clients log in as (default \"default\")")
 	flags.StringVar(&c.Password, "proxy-password", "", "`password` of the proxy's clients; prefer FORESHARD_PROXY_PASSWORD, which ps does not show")
@@ -57,5 +60,5 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--proxy-max-unread-bytes %d must be positive", c.MaxUnreadBytes)
 	}
 	_, err := c.TLS.Load(name)
-	return err
+	return errors.Join(err, c.NearCache.Validate())
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/foreshard/foreshard/internal/nearcache"
 	"github.com/foreshard/foreshard/internal/process"
 	core "github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
@@ -82,13 +83,19 @@ func (s *Stage) Run(ctx context.Context) error {
 		}, count)
 	}
 
-	proxy := core.Start(core.World{
+	world := core.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes,
 		Events: producer, Now: s.env.Now, Log: s.env.Log, Metrics: s.env.Metrics, Rules: s.cfg.Rules,
-	})
+	}
+	near, err := nearcache.Install(s.cfg.NearCache, &world)
+	if err != nil {
+		return errors.Join(err, producer.Close(ctx))
+	}
+	proxy := core.Start(world)
 	s.env.Readiness.Set(name, nil)
 	s.env.Log.Info("serving Redis clients", "addr", s.Addr())
 	proxy.Serve(ctx, s.listener)
+	near.Close()
 	proxy.Close()
 
 	flushing, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
