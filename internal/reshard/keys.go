@@ -165,12 +165,15 @@ func (s *Session) stillOpen(ctx context.Context, ids []ring.Slot) error {
 	if err := look(ctx, s.source, s.target); err != nil {
 		return err
 	}
-	source := s.target.View.Member(s.source.ID)
-	if source == nil || !source.Primary || source.Failing || source.Epoch != s.source.View.Self.Epoch {
+	// A source that is cut off may not know that it has been failed over. The target's view of the
+	// open slots says nothing, since it takes no news of those.
+	own, seen := s.source.View.Self, s.target.View.Member(s.source.ID)
+	rest := own.Slots.Without(s.Slots)
+	if seen == nil || !seen.Primary || seen.Failing || seen.Epoch != own.Epoch || len(rest) > 0 && rest.Without(seen.Slots).Len() == rest.Len() {
 		return fmt.Errorf("%s does not see %s as it is", s.target.Addr, s.source.Addr)
 	}
 	for _, id := range ids {
-		importing := s.target.View.Importing[id] == s.source.ID && source.Slots.Contains(id)
+		importing := s.target.View.Importing[id] == s.source.ID
 		if s.source.View.Migrating[id] != s.target.ID || !owns(s.source, id) || !importing && !owns(s.target, id) {
 			return fmt.Errorf("slot %d is no longer open: %w", id, errAgain)
 		}
@@ -186,6 +189,9 @@ func (s *Session) handOver(ctx context.Context, ids []ring.Slot) error {
 			return err
 		}
 	}
+	if err := s.noFailoverUnderWay(ctx); err != nil {
+		return err
+	}
 	if err := setSlots(ctx, s.target, ids, "NODE", s.target.ID); err != nil {
 		return err
 	}
@@ -196,6 +202,17 @@ func (s *Session) handOver(ctx context.Context, ids []ring.Slot) error {
 	for _, p := range append([]*cluster.Peer{s.source}, s.bystanders()...) {
 		if err := s.tell(ctx, p, ids); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+// noFailoverUnderWay sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
+// A replica of the source that took over just as the target did could win the slots back, empty.
+func (s *Session) noFailoverUnderWay(ctx context.Context) error {
+	for _, end := range []*cluster.Peer{s.target, s.source} {
+		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
+			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped: it will pass
 		}
 	}
 	return nil

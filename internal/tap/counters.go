@@ -50,23 +50,22 @@ func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &counters{at: time.Now()}
+	c, calls := &counters{at: time.Now()}, map[string]float64{}
 	for line := range strings.Lines(reply.Text()) {
-		name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls=")
-		if !isCounter {
-			continue
+		if name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls="); isCounter {
+			number, _, _ := strings.Cut(rest, ",")
+			calls[name], _ = strconv.ParseFloat(number, 64)
+			t.commands.named(name) // so that it is learned before it is counted
 		}
-		number, _, _ := strings.Cut(rest, ",")
-		calls, _ := strconv.ParseFloat(number, 64)
-		spec, err := t.specOf(ctx, name)
-		switch {
-		case err != nil:
-			return nil, err
-		case name == "cluster|syncslots":
-			c.syncs = calls
-		case isLoad(spec):
-			if c.commands += calls; spec.Flags&command.Writes != 0 {
-				c.writes += calls
+	}
+	if err := t.commands.learn(ctx, t.server); err != nil {
+		return nil, err
+	}
+	c.syncs = calls["cluster|syncslots"]
+	for name, count := range calls {
+		if spec := t.commands.named(name); isLoad(spec) {
+			if c.commands += count; spec.Flags&command.Writes != 0 {
+				c.writes += count
 			}
 		}
 	}
@@ -112,34 +111,4 @@ func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
 		slots[ring.Slot(parts[0].Int())] = w
 	}
 	return slots, err
-}
-
-// A vocabulary has the commands that a node has and the table lacks, such as its modules'.
-type vocabulary map[string]*command.Spec
-
-func (v vocabulary) lookup(args [][]byte) *command.Spec {
-	if spec := v[strings.ToLower(string(args[0]))]; spec != nil {
-		return spec.Narrow(args)
-	}
-	return nil
-}
-
-// specOf takes a name such as "object|encoding", and asks the node about one that is new.
-func (t *Tap) specOf(ctx context.Context, name string) (*command.Spec, error) {
-	parent, sub, _ := strings.Cut(strings.ToLower(name), "|")
-	args := [][]byte{[]byte(parent), []byte(sub)}
-	if spec := command.Lookup(args); spec != nil {
-		return spec, nil
-	}
-	if _, asked := t.commands[parent]; !asked {
-		reply, err := t.server.Do(ctx, "COMMAND", "INFO", parent)
-		if err != nil && !errors.As(err, new(resp.Error)) {
-			return nil, err
-		}
-		t.commands[parent] = nil
-		for _, info := range reply.Elements() {
-			t.commands[parent] = command.Parse(info)
-		}
-	}
-	return t.commands.lookup(args), nil
 }

@@ -96,7 +96,7 @@ type Tap struct {
 
 // New returns a tap of one of the fleet's nodes.
 func New(cfg Config, dialer store.ServerDialer, node control.Node, fleet func() *control.State) *Tap {
-	return &Tap{cfg: cfg, dialer: dialer, node: node, fleet: fleet, commands: vocabulary{}}
+	return &Tap{cfg: cfg, dialer: dialer, node: node, fleet: fleet}
 }
 
 // Next measures until the end of this tick. After an error it can be called again.

@@ -2,6 +2,7 @@
 package clustertest
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -17,6 +19,7 @@ import (
 	"github.com/foreshard/foreshard/internal/cluster"
 	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/internal/testenv/redistest"
+	"github.com/foreshard/foreshard/internal/tlsconfig"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -37,17 +40,17 @@ type Options struct {
 	// Password is the default user's, and the replicas'.
 	Password string
 	// TLS, if it has a certificate, serves a second port, and is used between the servers.
-	TLS  struct{ CA, Cert, Key string }
+	TLS  tlsconfig.Files
 	Args []string
 }
 
 // A Cluster has three primaries to begin with, which share the slots in order.
 type Cluster struct {
 	// Servers are the three primaries, their replicas, and those added later.
-	Servers []*Server
-	t       testing.TB
-	start   redistest.Starter
-	options Options
+	Servers  []*Server
+	t, owner testing.TB
+	start    redistest.Starter
+	options  Options
 }
 
 // Thirds are the slots that the primaries begin with.
@@ -55,17 +58,28 @@ var Thirds = [3]ring.Range{{First: 0, Last: 5460}, {First: 5461, Last: 10922}, {
 
 // EachServer runs test for Redis and for Valkey, side by side.
 func EachServer(t *testing.T, test func(*testing.T, redistest.Starter)) {
+	Together(t, map[string]redistest.Starter{"redis": testenv.Redis, "valkey": testenv.Valkey}, test)
+}
+
+// Together runs a subtest for each case at once. They mostly wait, so they take one of the places for parallel tests.
+func Together[T any](t *testing.T, cases map[string]T, test func(*testing.T, T)) {
 	t.Parallel()
-	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
-		t.Parallel()
-		test(t, start)
-	})
+	var running sync.WaitGroup
+	defer running.Wait()
+	for name, c := range cases {
+		running.Go(func() { t.Run(name, func(t *testing.T) { test(t, c) }) })
+	}
+}
+
+// IsValkey reports whether the servers are Valkey's.
+func (c *Cluster) IsValkey() bool {
+	return strings.Contains(c.Running()[0].Must("INFO", "server"), "valkey_version")
 }
 
 // Start returns a cluster that is whole, and in sync.
 func Start(t testing.TB, start redistest.Starter, options Options) *Cluster {
 	t.Helper()
-	c := &Cluster{t: t, start: start, options: options}
+	c := &Cluster{t: t, owner: t, start: start, options: options}
 	for i, slots := range Thirds {
 		s := c.launch()
 		s.Must("CLUSTER", "ADDSLOTSRANGE", int(slots.First), int(slots.Last))
@@ -84,10 +98,17 @@ func Start(t testing.TB, start redistest.Starter, options Options) *Cluster {
 	return c
 }
 
+// ReportTo has failures go to a subtest, until undo is called. Servers still last as long as the cluster.
+func (c *Cluster) ReportTo(t testing.TB) (undo func()) {
+	c.t = t
+	return func() { c.t = c.owner }
+}
+
 func (c *Cluster) launch() *Server {
 	s := &Server{busPort: testenv.FreePort(c.t)}
 	args := []string{
-		"--cluster-enabled", "yes", "--cluster-port", fmt.Sprint(s.busPort), "--repl-diskless-sync-delay", "0", "--repl-ping-replica-period", "1",
+		"--cluster-enabled", "yes", "--cluster-port", fmt.Sprint(s.busPort), "--repl-diskless-sync-delay", "0", "--repl-diskless-load", "swapdb", "--hz", "50",
+		"--repl-ping-replica-period", "1",
 		// No failover but those that a test asks for, however busy the machine.
 		"--cluster-node-timeout", "30000", "--cluster-replica-no-failover", "yes",
 	}
@@ -99,8 +120,8 @@ func (c *Cluster) launch() *Server {
 		args = append(args, "--tls-port", s.TLSPort, "--tls-cert-file", files.Cert, "--tls-key-file", files.Key, "--tls-ca-cert-file", files.CA,
 			"--tls-cluster", "yes", "--tls-replication", "yes")
 	}
-	s.Server = c.start(c.t, append(args, c.options.Args...)...)
-	s.Client = redistest.ConnectWith(c.t, &redis.Options{Addr: s.Addr, Password: c.options.Password})
+	s.Server = c.start(c.owner, append(args, c.options.Args...)...)
+	s.Client = redistest.ConnectWith(c.owner, &redis.Options{Addr: s.Addr, Password: c.options.Password})
 	s.ID = s.Must("CLUSTER", "MYID")
 	c.Servers = append(c.Servers, s)
 	return s
@@ -112,7 +133,7 @@ func (c *Cluster) meet() {
 		for _, other := range c.Servers[:i] {
 			_, port, _ := net.SplitHostPort(other.Addr)
 			if !other.Exited() && !s.Exited() && s.View().Member(other.ID) == nil {
-				s.Must("CLUSTER", "MEET", "127.0.0.1", port, other.busPort)
+				s.Must("CLUSTER", "MEET", "127.0.0.1", cmp.Or(other.TLSPort, port), other.busPort)
 			}
 		}
 	}
@@ -124,6 +145,31 @@ func (c *Cluster) Add() *Server {
 	c.meet()
 	c.AwaitWhole()
 	return s
+}
+
+// Replace has the cluster forget a dead server, and gives a primary a new replica.
+func (c *Cluster) Replace(dead, primary *Server) {
+	for _, s := range c.Running() {
+		s.Must("CLUSTER", "FORGET", dead.ID)
+	}
+	replica := c.launch()
+	c.meet()
+	c.Replicate(replica, primary)
+	c.AwaitWhole()
+}
+
+// Promote has a replica take over, in the way that CLUSTER FAILOVER's option says, and waits until every running server knows.
+func (c *Cluster) Promote(replica *Server, how ...any) {
+	c.t.Helper()
+	replica.Must(append([]any{"CLUSTER", "FAILOVER"}, how...)...)
+	testenv.Eventually(c.t, func() error {
+		for _, s := range c.Running() {
+			if m := s.View().Member(replica.ID); !m.Primary || len(m.Slots) == 0 {
+				return fmt.Errorf("%s has not heard of the failover", s.Addr)
+			}
+		}
+		return nil
+	})
 }
 
 // Replicate makes one server a replica of another, and waits until it is in sync.
@@ -184,7 +230,7 @@ func (c *Cluster) ReplicaOf(primary *Server) *Server {
 	return running[slices.IndexFunc(running, func(s *Server) bool { return s.View().Self.Of == primary.ID })]
 }
 
-// AwaitWhole waits until all running servers are up, and agree on each other's roles and slots.
+// AwaitWhole waits until all running servers are up, and agree on each other's roles, epochs and slots.
 func (c *Cluster) AwaitWhole() {
 	c.t.Helper()
 	testenv.Eventually(c.t, func() error {
@@ -197,7 +243,7 @@ func (c *Cluster) AwaitWhole() {
 		}
 		for _, own := range views {
 			for i, view := range views {
-				if seen := view.Member(own.Self.ID); seen == nil || seen.Of != own.Self.Of || !slices.Equal(seen.Slots, own.Self.Slots) {
+				if seen := view.Member(own.Self.ID); seen == nil || seen.Of != own.Self.Of || seen.Primary && seen.Epoch != own.Self.Epoch || !slices.Equal(seen.Slots, own.Self.Slots) {
 					// It would learn by itself, but only with the next ping.
 					_ = running[i].Do(context.Background(), "CLUSTER", "MEET", "127.0.0.1", own.Self.Port, c.byID(own.Self.ID).busPort)
 					return fmt.Errorf("%s sees %+v as %+v", running[i].Addr, own.Self, seen)

@@ -1,0 +1,138 @@
+package redishook
+
+import (
+	"encoding"
+	"math"
+	"net"
+	"reflect"
+	"strconv"
+	"time"
+	"unsafe"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/foreshard/foreshard/internal/command"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// keptElements is the longest slice that a request keeps for its next use.
+const keptElements = 4096
+
+// A request gathers the events of one command or pipeline.
+type request struct {
+	template events.Event
+	events   []events.Event
+
+	args    [][]byte
+	places  []command.Key
+	numbers []byte
+}
+
+var ops = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
+
+func (r *request) add(cmd redis.Cmder) {
+	clear(r.args)
+	r.args = r.args[:0]
+	written := 0
+	for _, arg := range cmd.Args() {
+		r.args = append(r.args, r.bytesOf(arg))
+		written += len(r.args[len(r.args)-1])
+	}
+	spec := command.Lookup(r.args)
+	if spec == nil {
+		return
+	}
+	r.places = spec.AppendKeys(r.places[:0], r.args)
+	written -= len(r.args[0])
+	for _, place := range r.places {
+		written -= len(r.args[place.At])
+	}
+	for i, place := range r.places {
+		e := r.template
+		switch e.Key, e.Op = r.args[place.At], ops[place.Op]; e.Op {
+		case events.Read:
+			e.Size = sizeOf(read(cmd, i, len(r.places)))
+		case events.Write:
+			e.Size = sizeOf(written / len(r.places))
+		}
+		r.events = append(r.events, e)
+	}
+}
+
+func sizeOf(bytes int) uint32 { return uint32(min(int64(max(bytes, 0)), math.MaxUint32)) }
+
+// read returns how many bytes a command has read of its ith key, or zero if its reply does not say.
+func read(cmd redis.Cmder, i, keys int) (bytes int) {
+	switch c := cmd.(type) {
+	case *redis.StringCmd:
+		return len(c.Val())
+	case *redis.SliceCmd:
+		if values := c.Val(); len(values) == keys {
+			text, _ := values[i].(string)
+			return len(text)
+		}
+	case *redis.StringSliceCmd:
+		for _, value := range c.Val() {
+			bytes += len(value)
+		}
+	case *redis.MapStringStringCmd:
+		for field, value := range c.Val() {
+			bytes += len(field) + len(value)
+		}
+	}
+	return bytes / keys
+}
+
+// bytesOf returns an argument as go-redis sends it. The result must not be changed.
+func (r *request) bytesOf(arg any) []byte {
+	start := len(r.numbers)
+	switch v := arg.(type) {
+	case nil:
+		return nil
+	case string:
+		return unsafe.Slice(unsafe.StringData(v), len(v)) // a value may be too large to copy
+	case []byte:
+		return v
+	case net.IP:
+		return v
+	case time.Time:
+		r.numbers = v.AppendFormat(r.numbers, time.RFC3339Nano)
+	case *time.Time:
+		return r.plainBytesOf(reflect.ValueOf(arg))
+	case encoding.BinaryMarshaler:
+		data, _ := v.MarshalBinary() // the command has been sent, so it has worked once
+		return data
+	default:
+		return r.plainBytesOf(reflect.ValueOf(arg))
+	}
+	return r.numbers[start:]
+}
+
+func (r *request) plainBytesOf(v reflect.Value) []byte {
+	start := len(r.numbers)
+	switch {
+	case v.Kind() == reflect.Pointer && v.IsNil():
+		return r.bytesOf(reflect.Zero(v.Type().Elem()).Interface())
+	case v.Kind() == reflect.Pointer:
+		return r.bytesOf(v.Elem().Interface())
+	case v.CanInt():
+		r.numbers = strconv.AppendInt(r.numbers, v.Int(), 10)
+	case v.CanUint():
+		r.numbers = strconv.AppendUint(r.numbers, v.Uint(), 10)
+	case v.CanFloat():
+		r.numbers = strconv.AppendFloat(r.numbers, v.Float(), 'f', -1, 64)
+	case v.Kind() == reflect.Bool && v.Bool():
+		r.numbers = append(r.numbers, '1')
+	case v.Kind() == reflect.Bool:
+		r.numbers = append(r.numbers, '0')
+	}
+	return r.numbers[start:]
+}
+
+// reset lets go of the caller's strings, and reports whether the request is worth keeping.
+func (r *request) reset() bool {
+	clear(r.args)
+	clear(r.events)
+	r.args, r.events, r.numbers = r.args[:0], r.events[:0], r.numbers[:0]
+	return max(cap(r.args), cap(r.events), cap(r.numbers)) <= keptElements
+}
