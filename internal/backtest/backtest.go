@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/solver"
+	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/internal/windows"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -65,15 +66,14 @@ func (c Config) fleet() (*control.State, error) {
 // ErrNoEvents is the error for a trace that has nothing to score.
 var ErrNoEvents = errors.New("there are no accesses to score")
 
-// Run replays a trace. One in time order is streamed. Otherwise it is read again, into memory, to
-// be sorted; so a trace that can be read only once must go through [windows.Sorted] first.
-func Run(ctx context.Context, cfg Config, trace windows.Events) (*Result, error) {
+// Run replays a trace. One in time order is streamed. Otherwise it is read again, to be sorted.
+func Run(ctx context.Context, cfg Config, recorded windows.Events) (*Result, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
-	result, err := replay(ctx, cfg, trace)
+	result, err := replay(ctx, cfg, recorded)
 	if errors.Is(err, windows.ErrOutOfOrder) {
-		return replay(ctx, cfg, windows.Sorted(trace))
+		return replay(ctx, cfg, trace.Sorted(recorded))
 	}
 	return result, err
 }

@@ -24,6 +24,7 @@ import (
 type backtestOptions struct {
 	cfg                          backtest.Config
 	kafka                        kafka.Config
+	reading                      trace.Options
 	topic, from, to              string
 	asJSON                       bool
 	placements                   string
@@ -63,6 +64,7 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.Float64SliceVar(&o.cfg.FixedThresholds, "compare-thresholds", nil, "also score the predictive policy at each of these fixed thresholds")
 	flags.StringVar(&o.loadThreshold, "load-threshold", "", "start the predictive policy's threshold from this `file`")
 	flags.StringVar(&o.saveThreshold, "save-threshold", "", "write what the predictive policy's threshold has learned to this `file`")
+	o.reading.Flags(flags)
 	o.cfg.Planner.Flags(flags)
 	return cmd
 }
@@ -74,7 +76,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	if err := o.cfg.Validate(); err != nil {
 		return err
 	}
-	events, err := o.events(cmd, args)
+	from, to, err := o.bounds(args)
 	if err != nil {
 		return err
 	}
@@ -88,7 +90,18 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
-	result, err := backtest.Run(cmd.Context(), o.cfg, events)
+	events := windows.Skipping(ingest.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *ingest.BadRecord) {
+		fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
+	})
+	if len(args) > 0 {
+		file, err := openTrace(cmd, o.reading, args[0])
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		events = file.Events()
+	}
+	result, err := backtest.Run(cmd.Context(), o.cfg, windows.Between(events, from, to))
 	if errors.Is(err, backtest.ErrNoEvents) {
 		return fmt.Errorf("%s: %w", cmp.Or(o.topic, strings.Join(args, "")), err)
 	} else if err != nil {
@@ -111,29 +124,21 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	return encoder.Encode(result)
 }
 
-func (o *backtestOptions) events(cmd *cobra.Command, args []string) (windows.Events, error) {
+// bounds checks what is to be read, and returns --from and --to.
+func (o *backtestOptions) bounds(args []string) (from, to time.Time, err error) {
 	from, fromErr := parseBound("from", o.from)
 	to, toErr := parseBound("to", o.to)
 	switch {
 	case fromErr != nil || toErr != nil:
-		return nil, errors.Join(fromErr, toErr)
+		err = errors.Join(fromErr, toErr)
 	case !to.IsZero() && !from.Before(to):
-		return nil, fmt.Errorf("--from %s must be before --to %s", o.from, o.to)
+		err = fmt.Errorf("--from %s must be before --to %s", o.from, o.to)
 	case (len(args) == 0) == (o.topic == ""):
-		return nil, errors.New("give either a trace file, or --topic and --brokers")
+		err = errors.New("give either a trace file, or --topic and --brokers")
 	case o.topic != "" && len(o.kafka.Brokers) == 0:
-		return nil, errors.New("--topic needs --brokers")
-	case o.topic != "":
-		topic := ingest.ReadTopic(cmd.Context(), o.kafka, o.topic)
-		return windows.Between(windows.Skipping(topic, func(count int, first *ingest.BadRecord) {
-			fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
-		}), from, to), nil
+		err = errors.New("--topic needs --brokers")
 	}
-	events := windows.Between(trace.Read(args[0], cmd.InOrStdin()), from, to)
-	if info, err := os.Stat(args[0]); args[0] == "-" || err == nil && !info.Mode().IsRegular() {
-		events = windows.Sorted(events) // a pipe cannot be read again if it turns out not to be in order
-	}
-	return events, nil
+	return from, to, err
 }
 
 func parseBound(flag, text string) (time.Time, error) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/pkg/forecast"
 )
 
@@ -21,6 +22,7 @@ type forecastOptions struct {
 	interval, horizon time.Duration
 	timeZone          string
 	top               int
+	reading           trace.Options
 }
 
 func forecastCommand() *cobra.Command {
@@ -52,6 +54,7 @@ be printed are written as \xNN.`,
 	flags.DurationVar(&o.horizon, "horizon", 48*time.Hour, "how far ahead to forecast, up to 672h")
 	flags.StringVar(&o.timeZone, "time-zone", "UTC", "the time zone whose clock the load follows, such as Europe/Berlin")
 	flags.IntVar(&o.top, "top", 0, "forecast only the `N` busiest keys (default: all)")
+	o.reading.Flags(flags)
 	return cmd
 }
 
@@ -76,7 +79,12 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	history, err := readKeyHistory(cmd.Context(), args[0], cmd.InOrStdin(), o.interval)
+	file, err := openTrace(cmd, o.reading, args[0])
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	history, err := readKeyHistory(args[0], file.Events(), o.interval)
 	if err != nil {
 		return err
 	}

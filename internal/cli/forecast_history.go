@@ -2,9 +2,7 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"fmt"
-	"io"
 	"iter"
 	"maps"
 	"slices"
@@ -23,13 +21,16 @@ const (
 	longestQuiet = 48 * time.Hour
 )
 
-// keyHistory is a trace summed by window and key. Its rows may come in any order.
+// keyHistory is a trace summed by window and key, for the windows that are late enough to affect the
+// forecast. Its rows may come in any order.
 type keyHistory struct {
 	interval time.Duration
 	index    map[string]int32
 	totals   []float64 // by index
 	windows  map[time.Time]*keyWindow
 	cells    int
+	// kept is the number of windows after the old ones were last forgotten.
+	kept int
 
 	first, last time.Time
 	// tick divides every difference of times. A row of summed events stands for so long.
@@ -41,21 +42,27 @@ type keyWindow struct {
 	loads map[int32]float64
 }
 
-func readKeyHistory(ctx context.Context, path string, stdin io.Reader, interval time.Duration) (*keyHistory, error) {
+func readKeyHistory(path string, recorded trace.Events, interval time.Duration) (*keyHistory, error) {
 	h := &keyHistory{interval: interval, index: map[string]int32{}, windows: map[time.Time]*keyWindow{}}
-	for e, err := range trace.Read(path, stdin) {
-		if err := cmp.Or(err, ctx.Err()); err != nil {
+	for e, err := range recorded {
+		if err != nil {
 			return nil, err
+		}
+		if e.Op == events.Cached {
+			continue
 		}
 		if h.add(e); h.cells > mostHistoryCells {
 			return nil, fmt.Errorf("%s has over %d pairs of key and window: use a longer --interval or a shorter trace", path, mostHistoryCells)
 		}
 	}
+	if h.forgetOld(); len(h.windows) == 0 {
+		return nil, fmt.Errorf("%s has only cached reads, which are no load", path)
+	}
 	return h, nil
 }
 
 func (h *keyHistory) add(e *events.Event) {
-	if len(h.windows) == 0 {
+	if len(h.totals) == 0 {
 		h.first, h.last = e.Time, e.Time
 	}
 	for rest := e.Time.Sub(h.first).Abs(); rest > 0; {
@@ -79,6 +86,9 @@ func (h *keyHistory) add(e *events.Event) {
 	start := summary.WindowStart(e.Time, h.interval)
 	w := h.windows[start]
 	if w == nil {
+		if len(h.windows) > h.kept+h.kept/8 {
+			h.forgetOld()
+		}
 		w = &keyWindow{loads: map[int32]float64{}}
 		h.windows[start] = w
 	}
@@ -108,18 +118,26 @@ func (h *keyHistory) isSeries() bool {
 	return ok && len(h.index) == 1
 }
 
-// recentStarts returns, in order, the windows with rows that are late enough to affect the forecast.
-func (h *keyHistory) recentStarts() []time.Time {
+func (h *keyHistory) forgetOld() {
 	oldest := h.end().Add(-max(8*7*24*time.Hour, 366*h.interval))
-	starts := slices.SortedFunc(maps.Keys(h.windows), time.Time.Compare)
-	return slices.DeleteFunc(starts, oldest.After)
+	for start, w := range h.windows {
+		if start.Before(oldest) {
+			h.cells -= len(w.loads)
+			delete(h.windows, start)
+		}
+	}
+	h.kept = len(h.windows)
+}
+
+func (h *keyHistory) starts() []time.Time {
+	return slices.SortedFunc(maps.Keys(h.windows), time.Time.Compare)
 }
 
 // replay yields each window to learn from, with a load per key that is valid until the next.
 // A window without rows had no traffic, but in a single series it is a gap.
 func (h *keyHistory) replay(keys []string) iter.Seq2[time.Time, []float64] {
 	return func(yield func(time.Time, []float64) bool) {
-		starts := h.recentStarts()
+		starts := h.starts()
 		usualRows := h.usualRows()
 		loads := make([]float64, len(keys))
 		place := make(map[int32]int, len(keys))
@@ -188,8 +206,8 @@ func (h *keyHistory) cutShort(starts []time.Time, n int) bool {
 
 // caveat says what about the trace makes the forecast doubtful, if anything.
 func (h *keyHistory) caveat() string {
-	switch recent := h.recentStarts(); {
-	case len(recent) < 3 && len(recent) < len(h.windows):
+	switch recent := h.starts(); {
+	case len(recent) < 3 && h.first.Before(recent[0]):
 		return fmt.Sprintf("The rows from %s on follow a long silence, and the forecast rests on them alone: check their times.", recent[0].Format(time.RFC3339))
 	case h.last.Sub(h.first)+h.tick < h.interval:
 		return fmt.Sprintf("The trace is shorter than one window of %s, so the forecast may be too low: try a shorter --interval.", h.interval)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"time"
 
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -15,7 +14,7 @@ import (
 type File struct {
 	ctx     context.Context
 	options Options
-	name    string
+	notes   *notes
 	content *io.SectionReader
 	close   func() error
 }
@@ -26,26 +25,36 @@ func (o Options) Open(ctx context.Context, path string, stdin io.Reader) (*File,
 	if err := o.validate(); err != nil {
 		return nil, err
 	}
-	f := &File{ctx: ctx, options: o, name: nameOf(path)}
+	f := &File{ctx: ctx, options: o, notes: newNotes(nameOf(path), o.Notes)}
 	if path != "-" {
 		file, err := os.Open(path)
 		if err != nil {
 			return nil, err
 		}
-		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+		info, err := file.Stat()
+		if err == nil && info.Mode().IsRegular() {
 			f.content, f.close = io.NewSectionReader(file, 0, info.Size()), file.Close
 			return f, nil
 		}
 		defer file.Close()
+		if err == nil && info.IsDir() {
+			return nil, fmt.Errorf("%s is a directory: name a file", path)
+		}
 		stdin = file
 	}
 	copied, err := newScratch()
 	if err != nil {
 		return nil, err
 	}
-	size, err := io.Copy(copied, stdin)
+	size, err := io.Copy(copied, newPipe(ctx, stdin, func() error {
+		if f.notes.progressDue() {
+			size, _ := copied.Seek(0, io.SeekCurrent) // it is only for show
+			f.notes.say("%d bytes have come, and reading starts when it ends", size)
+		}
+		return nil
+	}))
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", f.name, err), copied.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w", f.notes.name, err), copied.Close())
 	}
 	f.content, f.close = io.NewSectionReader(copied, 0, size), copied.Close
 	return f, nil
@@ -54,46 +63,15 @@ func (o Options) Open(ctx context.Context, path string, stdin io.Reader) (*File,
 // Events yields the events in the file's own order.
 func (f *File) Events() Events {
 	return func(yield func(*events.Event, error) bool) {
-		for e, err := range f.options.Parse(f.name, io.NewSectionReader(f.content, 0, f.content.Size())) {
-			if err == nil {
-				err = f.ctx.Err()
-			}
-			if !yield(e, err) || err != nil {
-				return
-			}
-		}
+		f.options.newReading(f.ctx, f.notes, io.NewSectionReader(f.content, 0, f.content.Size())).events(yield)
 	}
 }
 
-// InOrder yields the events by time, and those of one time in the file's order. It reads the file once
-// beforehand, so a bad row comes before any event.
-func (f *File) InOrder() Events {
-	return func(yield func(*events.Event, error) bool) {
-		var newest time.Time
-		for e, err := range f.Events() {
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			if e.Time.Before(newest) {
-				Sorted(f.Events())(yield)
-				return
-			}
-			newest = e.Time
-		}
-		f.Events()(yield)
-	}
-}
+// InOrder is the function InOrder of the file's events.
+func (f *File) InOrder() Events { return InOrder(f.Events()) }
 
 // Close frees the file.
 func (f *File) Close() error { return f.close() }
-
-func nameOf(path string) string {
-	if path == "-" {
-		return "standard input"
-	}
-	return path
-}
 
 // scratch is a temporary file that leaves nothing behind, even if the process is killed.
 type scratch struct {

@@ -4,123 +4,114 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"strings"
+	"slices"
+	"strconv"
 )
 
-// SeriesKey is the key of the events of a timestamp,value series.
-const SeriesKey = "value"
-
-// maxTitleLines is how far down the header may be.
+// maxTitleLines is how far down a table may begin.
 const maxTitleLines = 30
 
-type column int
-
-const (
-	timeColumn column = iota
-	keyColumn
-	countColumn
-	valueColumn
-	opColumn
-	sizeColumn
-	slotColumn
-	requestColumn
-	clientColumn
-	columnCount
-)
-
-var columnsByName = map[string]column{
-	"time": timeColumn, "timestamp": timeColumn, "key": keyColumn, "count": countColumn, "value": valueColumn,
-	"op": opColumn, "size": sizeColumn, "slot": slotColumn,
-	"request": requestColumn, "request_id": requestColumn, "client": clientColumn, "client_id": clientColumn,
-}
-
-var errNoKeys = errors.New("there is no column named key: rename the one that holds the keys, or for a single series keep only timestamp and value")
-
-// header says how a table is laid out.
-type header struct {
+// A shape is how a table is written.
+type shape struct {
+	layout
 	separator byte
 	// padded tables have a space after each separator, which is no part of the next cell.
 	padded bool
-	line   int
-	width  int
-	// places are the columns' places in a row, or -1.
-	places [columnCount]int
-	// series has no keys: its rows are the values of one measure.
-	series bool
-	// unread says that a series has more columns than its two.
-	unread    bool
-	countName string
+	// above is the number of lines before the first row of data, and titles how many of those are not read.
+	above, titles int
+	width         int
+	// twitter tables quote nothing, so a key that holds the separator takes several cells.
+	twitter bool
 }
 
-// findHeader looks for the first row that names the columns of a trace, under any of the usual separators.
-// It returns nil if there is none.
-func findHeader(head []byte) (*header, error) {
-	for _, separator := range []byte(",\t;|") {
+// A shapeFinder returns the shape of a table that begins with these cells, or a notAHeader error.
+type shapeFinder func(cells [][]byte, first bool) (s shape, isData bool, _ error)
+
+// findShape looks for the row that a table begins with, under each of the separators.
+func findShape(head []byte, separators string, find shapeFinder) (shape, error) {
+	refusal, mostCells := error(notAHeader{errors.New("there is no header")}), 0
+	for _, separator := range []byte(separators) {
 		r := rows{lines: newLines(head, bytes.NewReader(head)), separator: separator}
-		for r.number < maxTitleLines {
+		// Without a header, the data begins at the first line that is too full for a title, even if it is bad.
+		var full shape
+		for titles := 0; r.number < maxTitleLines; titles++ {
 			cells, err := r.next()
 			if err != nil {
 				continue // a title need not be good CSV
 			}
-			if h, err := readHeader(cells); err != nil {
-				return nil, fmt.Errorf("line %d: %w", r.first, err)
-			} else if h != nil {
-				h.separator, h.line = separator, r.number
-				return h, nil
+			if full.width == 0 {
+				if full.above, full.titles = r.first-1, titles; len(cells) > 2 && !blank(cells[2:]) {
+					full.width = len(cells)
+				}
 			}
+			s, isData, err := find(cells, titles == 0)
+			if _, ok := errors.AsType[notAHeader](err); ok {
+				if len(cells) > mostCells {
+					refusal, mostCells = err, len(cells)
+				}
+				continue
+			} else if err != nil {
+				return s, fmt.Errorf("line %d: %w", r.first, err)
+			}
+			if s.separator, s.padded, s.above, s.titles = separator, allPadded(cells), r.number, titles; isData {
+				s.above, s.titles = full.above, full.titles
+			}
+			return s, nil
 		}
 	}
-	return nil, nil
+	return shape{}, refusal
 }
 
-// readHeader returns nil if the cells are not a header.
-func readHeader(cells [][]byte) (*header, error) {
-	h := &header{padded: allPadded(cells), countName: "count"}
-	for c := range h.places {
-		h.places[c] = -1
-	}
-	var twice error
+// byHeader finds a row that names the columns.
+func (m mapping) byHeader(cells [][]byte, first bool) (s shape, isData bool, err error) {
+	names := make([]string, len(cells))
 	for place, cell := range cells {
-		name := columnName(cell)
-		if name != "" {
-			h.width = place + 1
-		}
-		if c, known := columnsByName[name]; known {
-			if h.has(c) {
-				twice = fmt.Errorf("the columns %q and %q mean the same: rename one", cells[h.places[c]], cell)
-			}
-			h.places[c] = place
+		if names[place] = string(cell); normalName(names[place]) != "" {
+			s.width = place + 1
 		}
 	}
-
-	h.series = !h.has(keyColumn) && !h.has(slotColumn)
-	switch {
-	case !h.has(timeColumn) || h.series && !h.has(valueColumn) && !h.has(countColumn):
-		return nil, nil
-	case twice != nil:
-		return nil, twice
-	case h.series && !h.has(valueColumn) && named(cells) > 2:
-		return nil, errNoKeys
-	case h.series && h.has(valueColumn):
-		h.places[countColumn], h.countName, h.unread = h.places[valueColumn], "value", named(cells) > 2
-	case h.has(valueColumn) && !h.has(countColumn):
-		return nil, errors.New(`the column "value" is unclear beside keys: name it count if it counts accesses, and anything else if not`)
+	// A word such as "key" further down a list is one of its keys.
+	if s.layout, err = m.layout(names); err == nil && s.width == 1 && (!first || s.series) {
+		err = notAHeader{errNoKeys}
 	}
-	return h, nil
+	return s, false, err
 }
 
-func (h *header) has(c column) bool { return h.places[c] >= 0 }
-
-func columnName(cell []byte) string {
-	name := strings.TrimSpace(strings.TrimPrefix(string(cell), byteOrderMark))
-	return strings.ToLower(strings.ReplaceAll(strings.Trim(name, `"# `), " ", "_"))
-}
-
-func named(cells [][]byte) (n int) {
-	for _, cell := range cells {
-		if columnName(cell) != "" {
-			n++
+// byNumber finds the first row that is wide enough for the columns.
+func (m mapping) byNumber(cells [][]byte, _ bool) (s shape, isData bool, err error) {
+	names := make([]string, len(cells))
+	for _, name := range m {
+		if n, _ := strconv.Atoi(name); n >= 1 && n <= len(names) {
+			names[n-1] = name
 		}
 	}
-	return n
+	s.layout, err = m.layout(names)
+	s.width = len(cells)
+	return s, true, err
+}
+
+var twitterNames = []string{"time", "key", "key_size", "size", "client", "op", "ttl"}
+
+var twitterOps = []string{"get", "gets", "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"}
+
+// asTwitter finds a row of Twitter's cache traces, which have no header.
+func (m mapping) asTwitter(cells [][]byte, _ bool) (s shape, isData bool, err error) {
+	for len(cells) > 0 && len(trim(cells[len(cells)-1])) == 0 {
+		cells = cells[:len(cells)-1]
+	}
+	if len(cells) < len(twitterNames) || !slices.Contains(twitterOps, string(bytes.ToLower(trim(cells[len(cells)-2])))) {
+		return s, true, notAHeader{errors.New("Twitter's rows are time,key,key size,value size,client,op,TTL, and there is none")} //nolint:staticcheck // a name
+	}
+	s.layout, err = m.layout(twitterNames)
+	s.width, s.twitter = len(twitterNames), true
+	return s, true, err
+}
+
+func allPadded(cells [][]byte) bool {
+	for _, cell := range cells[1:] {
+		if !bytes.HasPrefix(cell, []byte{' '}) {
+			return false
+		}
+	}
+	return len(cells) > 1
 }

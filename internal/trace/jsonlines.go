@@ -2,32 +2,169 @@ package trace
 
 import (
 	"bytes"
-	"io"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
 
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// jsonLines reads an event's JSON form from each line.
-type jsonLines struct{ lines }
-
-func openJSONLines(head []byte, text io.Reader) (source, error) {
-	if !bytes.HasPrefix(bytes.TrimSpace(head), []byte("{")) {
-		return nil, nil
-	}
-	return &jsonLines{newLines(head, text)}, nil
+// jsonLines reads an object from each line. Its members are the columns, and may differ from line to line.
+type jsonLines struct {
+	lines
+	mapping mapping
+	cells   *cells
+	// fields remembers the field of each name, or -1.
+	fields map[string]field
+	row    [fieldCount][]byte
 }
 
-func (j *jsonLines) line() int { return j.number }
+func isJSONLines(head []byte) bool {
+	rest, isObject := bytes.CutPrefix(bytes.TrimSpace(head), []byte("{"))
+	return isObject && bytes.HasPrefix(bytes.TrimLeft(rest, " "), []byte(`"`)) // and not a key with a {hash tag}
+}
+
+func (r *reading) openJSONLines() (source, error) {
+	var names []string
+	var objects [][]byte
+	for line := range bytes.FieldsFuncSeq(r.head, func(r rune) bool { return r == '\r' || r == '\n' }) {
+		if line = bytes.TrimSpace(line); checkObject(line) == nil {
+			objects = append(objects, line)
+			for name := range members(line) {
+				if len(names) < maxColumns && !slices.Contains(names, string(name)) {
+					names = append(names, string(name))
+				}
+			}
+		}
+	}
+	l, err := r.mapping.layout(names)
+	if err != nil && len(objects) > 0 {
+		return nil, err
+	}
+	// Any line may have any field, so each has a place of its own.
+	found, series := l, err == nil && l.series
+	for f := range fieldCount {
+		l.places[f] = int(f)
+	}
+	if l.series = series; series && found.has(valueField) {
+		l.places[countField] = int(valueField)
+	}
+	if r.mapping.leavesOut(timeField) {
+		l.places[timeField] = -1
+	} else if found.has(timeField) {
+		named, _ := r.mapping.fieldOf(normalName(names[found.places[timeField]]))
+		l.places[timeField] = int(named) // the date, if there is no other
+	}
+
+	j := &jsonLines{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l), fields: map[string]field{}}
+	j.cells.emptyKeys = true
+	for _, object := range objects {
+		if j.split(object) == nil {
+			j.cells.learn(j.row[:])
+		}
+	}
+	return j, nil
+}
 
 func (j *jsonLines) next(e *events.Event) error {
-	for {
-		line, err := j.read()
-		if err != nil {
-			return err
+	line, err := j.readFilled()
+	if err != nil {
+		return err
+	}
+	line = bytes.TrimSpace(line)
+	if err = checkObject(line); err == nil {
+		err = j.split(line)
+	}
+	if err != nil {
+		return badRow{err}
+	}
+	return j.cells.fill(e, j.row[:])
+}
+
+func checkObject(line []byte) error {
+	if !json.Valid(line) {
+		return fmt.Errorf("bad JSON: %w", json.Unmarshal(line, new(any)))
+	}
+	if line[0] != '{' {
+		return errors.New("an event is a JSON object")
+	}
+	return nil
+}
+
+// split puts the members of a valid object in their places.
+func (j *jsonLines) split(object []byte) (err error) {
+	clear(j.row[:])
+	for name, value := range members(object) {
+		f := j.fieldOf(name)
+		switch {
+		case string(name) == "version" && !slices.Contains([]string{"1", "1.0", `"1"`, "null"}, string(value)):
+			return fmt.Errorf("event version %.20s is unknown: this release reads version 1", value)
+		case f < 0 || value[0] == 'n' || f == valueField && !j.cells.series:
+		case j.row[f] != nil:
+			return fmt.Errorf("the object gives its %s twice", f)
+		case value[0] == '"':
+			if j.row[f], err = unquote(value); err != nil {
+				return fmt.Errorf("%q is not valid Unicode: give such a key as key_base64", name)
+			}
+		case value[0] == '-' || value[0]-'0' <= 9:
+			j.row[f] = value
+		default:
+			return fmt.Errorf("%q must be a string or a number", name)
 		}
-		// Files that were joined keep their byte-order marks.
-		if line = bytes.TrimSpace(bytes.TrimPrefix(line, []byte(byteOrderMark))); len(line) > 0 {
-			return e.UnmarshalJSON(line)
+	}
+	return nil
+}
+
+func (j *jsonLines) fieldOf(name []byte) field {
+	f, seen := j.fields[string(name)]
+	if !seen {
+		var known bool
+		if f, known = j.mapping.fieldOf(normalName(string(name))); !known {
+			f = -1
+		}
+		if len(j.fields) < maxColumns && len(name) < 100 {
+			j.fields[string(name)] = f
+		}
+	}
+	return f
+}
+
+func unquote(text []byte) ([]byte, error) {
+	if bytes.IndexByte(text, '\\') < 0 {
+		return text[1 : len(text)-1], nil
+	}
+	// Unlike encoding/json, an event refuses a string that decoding would alter.
+	var e events.Event
+	err := e.UnmarshalJSON(slices.Concat([]byte(`{"time":1,"key":`), text, []byte("}")))
+	return e.Key, err
+}
+
+// members yields the names, without their quotes, and the values of a valid object.
+func members(object []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(name, value []byte) bool) {
+		var name []byte
+		depth, start, quoted := 0, 1, false
+		for i := 1; i < len(object); i++ {
+			switch c := object[i]; {
+			case c == '\\':
+				i++
+			case c == '"':
+				quoted = !quoted
+			case quoted:
+			case c == '{' || c == '[':
+				depth++
+			case depth > 0 && (c == '}' || c == ']'):
+				depth--
+			case depth == 0 && c == ':':
+				name, start = trim(object[start:i]), i+1
+			case depth == 0 && name != nil && (c == ',' || c == '}'):
+				if !yield(name[1:len(name)-1], trim(object[start:i])) {
+					return
+				}
+				start = i + 1
+			}
 		}
 	}
 }

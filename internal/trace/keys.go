@@ -3,6 +3,7 @@ package trace
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"time"
 
 	"github.com/foreshard/foreshard/pkg/events"
@@ -14,45 +15,56 @@ type keyList struct {
 	pace pace
 }
 
-// isKeyList is false of what is more likely a table, prose or no text at all.
-func isKeyList(head []byte) bool {
-	if bytes.ContainsFunc(head, func(r rune) bool { return r < ' ' && !bytes.ContainsRune([]byte("\t\r\n"+endOfFile), r) }) {
-		return false
+func (r *reading) openKeys() (source, error) {
+	if len(r.mapping) > 0 {
+		return nil, errors.New("--column is given, and this is one key to a line")
 	}
+	return &keyList{newLines(r.head, r.text), r.newPace()}, nil
+}
+
+// isKeyList is false of what is more likely a table or prose.
+func isKeyList(head []byte) bool {
 	lines, split := 0, 0
 	for line := range bytes.FieldsFuncSeq(head, func(r rune) bool { return r == '\r' || r == '\n' }) {
 		if line = bytes.TrimSpace(line); len(line) > 0 {
 			lines++
 		}
-		if bytes.ContainsAny(line, ",;\t| ") {
+		if bytes.ContainsAny(line, anySeparator+" ") {
 			split++
 		}
 	}
 	return 2*split < lines
 }
 
-func (k *keyList) line() int { return k.number }
-
 func (k *keyList) next(e *events.Event) error {
-	for {
-		line, err := k.read()
-		if err != nil {
-			return err
-		}
-		if len(bytes.TrimSpace(line)) > 0 {
-			*e = events.Event{Time: k.pace.next(), Key: trimEnding(line)}
-			return e.Validate()
-		}
+	key, err := k.readFilled()
+	if err != nil {
+		return err
 	}
+	*e = events.Event{Time: k.pace.next(), Key: key}
+	return asBadRow(e.Validate())
 }
 
 // pace gives times to the rows of a trace that has none.
 type pace struct {
 	perSecond float64
 	rows      int
+	// now is set for a trace that is followed as it is written.
+	now func() time.Time
+}
+
+func (r *reading) newPace() pace {
+	p := pace{perSecond: cmp.Or(r.RowsPerSecond, 1), now: r.now}
+	if p.now == nil {
+		r.note("the trace has no times, so its rows are played from 1970 on at --rows-per-second %v", p.perSecond)
+	}
+	return p
 }
 
 func (p *pace) next() time.Time {
+	if p.now != nil {
+		return p.now()
+	}
 	p.rows++
-	return time.UnixMicro(int64(float64(p.rows-1) * 1e6 / cmp.Or(p.perSecond, 1))).UTC()
+	return time.UnixMicro(int64(float64(p.rows-1) * 1e6 / p.perSecond)).UTC()
 }

@@ -10,52 +10,83 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// numbers reads the numbers of one table. 1,234 and 1.234 are each a thousand times the other in some
-// country, so they are read only where the table shows which mark is the decimal one.
+// numbers reads the numbers of one trace. 1,234 and 1.234 are each a thousand times the other in some
+// country, so they are read only where a flag or the trace shows which mark is the decimal one.
 type numbers struct {
-	pointIsDecimal, commaIsDecimal bool
+	// mark is '.' or ',' once it is known.
+	mark byte
+	// pointByDefault takes 1.234 for a decimal while the mark is not known, as in a comma-separated file.
+	pointByDefault bool
+}
+
+func newNumbers(decimal string) numbers {
+	return numbers{mark: map[string]byte{"point": '.', "comma": ','}[decimal], pointByDefault: true}
 }
 
 var (
-	decimal        = regexp.MustCompile(`^\+?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$`)
-	maybeThousands = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
+	withPoint = regexp.MustCompile(`^\+?((\d+|[1-9]\d{0,2}([,' \x{a0}\x{202f}]\d{3})+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$`)
+	withComma = regexp.MustCompile(`^\+?((\d+|[1-9]\d{0,2}([.' \x{a0}\x{202f}]\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?$`)
 )
 
-// learn takes note of a number whose mark cannot be separating thousands.
+// learn takes note of a number that can be read with only one of the marks.
 func (n *numbers) learn(text []byte) {
-	if bytes.ContainsAny(text, ".,") && decimal.Match(text) && !maybeThousands.Match(text) {
-		n.commaIsDecimal = bytes.ContainsRune(text, ',')
-		n.pointIsDecimal = !n.commaIsDecimal
+	if n.mark == 0 && bytes.ContainsAny(text, ".,") {
+		if point, comma := withPoint.Match(text), withComma.Match(text); point && !comma {
+			n.mark = '.'
+		} else if comma && !point {
+			n.mark = ','
+		}
 	}
 }
 
-func (n numbers) parse(name string, text []byte) (float64, error) {
-	if whole, ok := digits(text); ok {
-		return whole, nil
+func (n *numbers) parse(name field, text []byte) (float64, error) {
+	if value, ok := n.plain(text); ok {
+		return value, nil
 	}
-	comma := bytes.ContainsRune(text, ',')
-	if known := comma && n.commaIsDecimal || !comma && n.pointIsDecimal; !known && maybeThousands.Match(text) {
-		return 0, fmt.Errorf("%s %q could be in thousands or have decimals: save numbers without thousands separators, in a comma-separated file", name, text)
+	n.learn(text)
+	mark, pattern := byte('.'), withPoint
+	if n.mark == ',' {
+		mark, pattern = ',', withComma
 	}
-	value, err := strconv.ParseFloat(string(bytes.Replace(text, []byte(","), []byte("."), 1)), 64)
-	if err != nil || !decimal.Match(text) {
-		return 0, fmt.Errorf("%s %.40q is not a plain number from 0 up", name, text)
+	switch {
+	case !pattern.Match(text):
+		return 0, fmt.Errorf("%s %.40q is not a number from 0 up, with %q before any decimals", name, text, mark)
+	case n.mark == 0 && bytes.ContainsAny(text, ".,") && (!n.pointByDefault || bytes.ContainsRune(text, ',')):
+		return 0, unsettled{fmt.Errorf("%s %q could be in thousands or have decimals: give --decimal point or --decimal comma", name, text)}
 	}
+	value, _ := strconv.ParseFloat(string(bytes.Map(func(r rune) rune { // one that is out of range is over every limit
+		switch {
+		case r == rune(mark):
+			return '.'
+		case bytes.ContainsRune([]byte("0123456789eE+-"), r):
+			return r
+		}
+		return -1
+	}, text)), 64)
 	return value, nil
 }
 
-// digits is the quick way for the usual case.
-func digits(text []byte) (value float64, ok bool) {
-	for _, digit := range text {
-		if digit < '0' || digit > '9' {
+// plain is the quick way for digits, with or without a point that is known to be the decimal mark.
+func (n *numbers) plain(text []byte) (float64, bool) {
+	var whole uint64
+	for _, c := range text {
+		if c == '.' && n.mark == '.' && len(bytes.Trim(text, ".0123456789")) == 0 {
+			value, err := strconv.ParseFloat(string(text), 64)
+			return value, err == nil
+		}
+		if c-'0' > 9 {
 			return 0, false
 		}
-		value = value*10 + float64(digit-'0')
+		whole = whole*10 + uint64(c-'0')
 	}
-	return value, true
+	return float64(whole), len(text) < 20
 }
 
-func (n numbers) count(name string, text []byte) (float64, error) {
+func (n *numbers) count(series bool, text []byte) (float64, error) {
+	name := countField
+	if series {
+		name = valueField
+	}
 	count, err := n.parse(name, text)
 	if count > events.MaxCount {
 		return 0, fmt.Errorf("%s %.40q is over the limit of %v", name, text, events.MaxCount)
@@ -63,13 +94,10 @@ func (n numbers) count(name string, text []byte) (float64, error) {
 	return count, err
 }
 
-func (n numbers) whole(name string, text []byte) (value uint32, present bool, err error) {
-	if len(text) == 0 {
-		return 0, false, nil
-	}
+func (n *numbers) whole(name field, text []byte) (uint32, error) {
 	parsed, err := n.parse(name, text)
 	if parsed > math.MaxUint32 || parsed != math.Trunc(parsed) {
-		return 0, false, fmt.Errorf("%s %.40q is not a whole number up to %d", name, text, uint32(math.MaxUint32))
+		return 0, fmt.Errorf("%s %.40q is not a whole number up to %d", name, text, uint32(math.MaxUint32))
 	}
-	return uint32(parsed), err == nil, err
+	return uint32(parsed), err
 }

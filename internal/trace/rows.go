@@ -16,6 +16,8 @@ type rows struct {
 	cells     [][]byte
 	unquoted  []byte
 	ends      []int
+	// continued has the lines of the last row after its first.
+	continued []byte
 }
 
 // next returns the cells of the next row that has any content. They are valid until the next call.
@@ -25,16 +27,26 @@ func (r *rows) next() ([][]byte, error) {
 		if r.first = r.number; err != nil {
 			return nil, err
 		}
-		r.cells = r.cells[:0]
+		r.cells, r.continued = r.cells[:0], r.continued[:0]
 		if !r.padded && bytes.IndexByte(line, '"') < 0 {
 			r.splitPlain(trimEnding(line))
 		} else if err := r.splitQuoted(line); err != nil {
 			return nil, err
 		}
 		if !blank(r.cells) {
+			r.blanks = 0
 			return r.cells, nil
 		}
+		if err := r.countBlank(); err != nil {
+			return nil, err
+		}
 	}
+}
+
+// reject gives back all but the first line of a bad row. After a stray quote those are rows of their own.
+func (r *rows) reject() {
+	r.unread(r.continued, r.first)
+	r.continued = nil
 }
 
 func (r *rows) splitPlain(line []byte) {
@@ -67,7 +79,7 @@ func (r *rows) splitQuoted(line []byte) (err error) {
 		if !quoted {
 			r.unquoted = append(r.unquoted, cell...)
 		} else if len(bytes.TrimSpace(cell)) > 0 {
-			return errors.New(`text follows a closing quote: inside quotes, write a quote as ""`)
+			return badRow{errors.New(`text follows a closing quote: inside quotes, write a quote as ""`)}
 		}
 		r.ends = append(r.ends, len(r.unquoted))
 	}
@@ -89,20 +101,22 @@ func (r *rows) unquote(line []byte) (rest []byte, err error) {
 		case found:
 			return after, nil
 		default:
-			if line, err = r.read(); errors.Is(err, io.EOF) || len(r.unquoted)+len(r.ends) > maxRowBytes {
+			line, err = r.read()
+			switch r.continued = append(r.continued, line...); {
+			case errors.Is(err, io.EOF) || len(r.continued) > maxRowBytes:
+				return nil, badRow{errors.New("a quote is never closed")}
+			case errors.Is(err, errLongRow): // which cannot be given back
 				return nil, errors.New("a quote is never closed")
-			} else if err != nil {
+			case err != nil:
 				return nil, err
 			}
 		}
 	}
 }
 
-func trimEnding(line []byte) []byte { return bytes.TrimRight(line, "\r\n") }
-
 func blank(cells [][]byte) bool {
 	for _, cell := range cells {
-		if len(bytes.TrimSpace(cell)) > 0 {
+		if len(trim(cell)) > 0 {
 			return false
 		}
 	}

@@ -18,6 +18,30 @@ import (
 // sortBytes is how much of a trace is sorted in memory at a time.
 const sortBytes = 64 << 20
 
+// InOrder is Sorted for a trace that can be read twice, and takes no room if it is in order already.
+// It reads to the end before it yields anything, so a bad row comes before any event.
+func InOrder(trace Events) Events {
+	return func(yield func(*events.Event, error) bool) {
+		var newest time.Time
+		ordered := true
+		for e, err := range trace {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if ordered = !e.Time.Before(newest); !ordered {
+				break
+			}
+			newest = e.Time
+		}
+		if ordered {
+			trace(yield)
+		} else {
+			Sorted(trace)(yield)
+		}
+	}
+}
+
 // Sorted yields a trace by time, and events of one time in their given order. A long trace is sorted in
 // runs, which wait in a temporary file.
 func Sorted(trace Events) Events { return sorted(trace, sortBytes) }

@@ -7,74 +7,50 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/klauspost/compress/gzip"
 	"golang.org/x/text/encoding/unicode"
 )
-
-// decompress returns the content of r, which may be gzipped.
-func decompress(r io.Reader) (io.Reader, error) {
-	buffered := bufio.NewReaderSize(r, headBytes)
-	magic, err := buffered.Peek(2)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	if string(magic) != "\x1f\x8b" {
-		return buffered, nil
-	}
-	unzipped, err := gzip.NewReader(buffered)
-	if err != nil {
-		return nil, gzipError(err)
-	}
-	return &gzipReader{Reader: unzipped}, nil
-}
-
-// gzipReader says what is at fault, and goes on saying it: looking ahead must not use an error up.
-type gzipReader struct {
-	io.Reader
-	err error
-}
-
-func (g *gzipReader) Read(p []byte) (n int, err error) {
-	if g.err == nil {
-		if n, g.err = g.Reader.Read(p); g.err != nil && !errors.Is(g.err, io.EOF) {
-			g.err = gzipError(g.err)
-		}
-	}
-	return n, g.err
-}
-
-func gzipError(err error) error { return fmt.Errorf("the gzip data is damaged or cut short (%w)", err) }
-
-// toUTF8 decodes UTF-16 and drops a byte-order mark. Any other bytes pass as they are, UTF-8 or not.
-func toUTF8(r io.Reader) io.Reader {
-	buffered := bufio.NewReader(r)
-	start, _ := buffered.Peek(4) // the next read meets the same error
-	// UTF-16 without a mark shows in the zero halves of its first two letters.
-	unmarked := func(zero int) bool {
-		return len(start) == 4 && start[zero] == 0 && start[zero+2] == 0 && start[1-zero] != 0
-	}
-	switch {
-	case bytes.HasPrefix(start, []byte(byteOrderMark)):
-		_, _ = buffered.Discard(len(byteOrderMark)) // buffered already
-	case bytes.HasPrefix(start, []byte("\xff\xfe")) || unmarked(1):
-		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Reader(buffered)
-	case bytes.HasPrefix(start, []byte("\xfe\xff")) || unmarked(0):
-		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Reader(buffered)
-	}
-	return buffered
-}
 
 const (
 	byteOrderMark = "\xef\xbb\xbf"
 	// endOfFile is the Ctrl-Z that DOS programs end a text with.
 	endOfFile = "\x1a"
+
+	// maxRowBytes leaves room for the longest key with every byte escaped.
+	maxRowBytes = 1 << 20
+	// These end the reading of what unpacks to no events at all. A spreadsheet has a million rows.
+	maxSkippedBytes, maxBlankRows = 64 << 20, 4 << 20
 )
+
+// toUTF8 decodes UTF-16 and drops a byte-order mark. Any other bytes pass as they are, UTF-8 or not.
+func toUTF8(r *bufio.Reader) *bufio.Reader {
+	start, _ := r.Peek(4) // the next read meets the same error
+	// UTF-16 without a mark shows in the zero halves of its first two letters.
+	unmarked := func(zero int) bool {
+		return len(start) == 4 && start[zero] == 0 && start[zero+2] == 0 && start[1-zero] != 0
+	}
+	order := unicode.LittleEndian
+	switch {
+	case bytes.HasPrefix(start, []byte("\xff\xfe")) || unmarked(1):
+	case bytes.HasPrefix(start, []byte("\xfe\xff")) || unmarked(0):
+		order = unicode.BigEndian
+	case bytes.HasPrefix(start, []byte(byteOrderMark)):
+		_, _ = r.Discard(len(byteOrderMark)) // buffered already
+		return r
+	default:
+		return r
+	}
+	return bufio.NewReaderSize(unicode.UTF16(order, unicode.UseBOM).NewDecoder().Reader(r), headBytes)
+}
 
 // lines reads lines of bounded length.
 type lines struct {
 	reader *bufio.Reader
 	end    byte
 	number int
+	blanks int // in a row
+	// again has lines that were given back, and overlong says that the rest of a line is still to be skipped.
+	again    []byte
+	overlong bool
 }
 
 func newLines(head []byte, text io.Reader) lines {
@@ -82,22 +58,88 @@ func newLines(head []byte, text io.Reader) lines {
 	if body := bytes.TrimRight(head, "\r\n"); bytes.Contains(body, []byte("\r")) && !bytes.Contains(body, []byte("\n")) {
 		end = '\r'
 	}
-	return lines{reader: bufio.NewReaderSize(text, maxRowBytes), end: end}
+	size := maxRowBytes
+	if whole, ok := text.(*bytes.Reader); ok {
+		size = whole.Len() + 1
+	}
+	return lines{reader: bufio.NewReaderSize(text, size), end: end}
 }
 
-var errLongRow = fmt.Errorf("the row is longer than %d bytes", maxRowBytes)
+var errLongRow = badRow{fmt.Errorf("the row is longer than %d bytes", maxRowBytes)}
 
 // read returns the next line with its ending. It is valid until the next call.
 func (l *lines) read() ([]byte, error) {
+	if l.overlong {
+		if err := l.skipRest(); err != nil {
+			return nil, err
+		}
+	}
 	l.number++
+	if len(l.again) > 0 {
+		line := l.again
+		if at := bytes.IndexByte(line, l.end); at >= 0 {
+			line = line[:at+1]
+		}
+		l.again = l.again[len(line):]
+		return line, nil
+	}
 	line, err := l.reader.ReadSlice(l.end)
 	switch {
 	case err == nil:
 		return line, nil
 	case errors.Is(err, bufio.ErrBufferFull):
+		l.overlong = true
 		return nil, errLongRow
 	case errors.Is(err, io.EOF) && len(line) > 0 && string(line) != endOfFile:
 		return line, nil
 	}
 	return nil, err
+}
+
+func (l *lines) skipRest() error {
+	for range maxSkippedBytes / maxRowBytes {
+		if _, err := l.reader.ReadSlice(l.end); !errors.Is(err, bufio.ErrBufferFull) {
+			l.overlong = false
+			return err
+		}
+	}
+	return fmt.Errorf("the row is longer than %d bytes, too long even to skip", maxSkippedBytes)
+}
+
+// unread gives back the lines that were read after the given one.
+func (l *lines) unread(text []byte, after int) {
+	if len(text) > 0 {
+		l.again, l.number = append(text, l.again...), after
+	}
+}
+
+// readFilled is read for the next line that has any content, without its ending.
+func (l *lines) readFilled() ([]byte, error) {
+	for {
+		line, err := l.read()
+		// Files that were joined keep their byte-order marks.
+		if line = bytes.TrimPrefix(trimEnding(line), []byte(byteOrderMark)); err != nil || len(trim(line)) > 0 {
+			l.blanks = 0
+			return line, err
+		}
+		if err := l.countBlank(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (l *lines) countBlank() error {
+	if l.blanks++; l.blanks > maxBlankRows {
+		return fmt.Errorf("over %d rows in a row are empty", maxBlankRows)
+	}
+	return nil
+}
+
+func (l *lines) place() string { return fmt.Sprint("line ", l.number) }
+
+func trimEnding(line []byte) []byte {
+	for n := len(line); n > 0 && (line[n-1] == '\n' || line[n-1] == '\r'); n-- {
+		line = line[:n-1]
+	}
+	return line
 }

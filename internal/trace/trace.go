@@ -1,135 +1,160 @@
-// Package trace reads events from files, as a stream and in the files' own order. It finds out the
-// compression, the encoding and the format from the content. Keys are passed on byte for byte.
+// Package trace reads events from files. It finds out the compression, the encoding and the format from the
+// content. Keys are passed on byte for byte, and no row is left out without a word.
 package trace
 
 import (
 	"bufio"
-	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"iter"
 	"os"
+	"time"
 
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-const (
-	// headBytes is how much of a trace its format is told from.
-	headBytes = 64 << 10
-	// maxRowBytes leaves room for the longest key with every byte escaped.
-	maxRowBytes = 1 << 20
-)
+// Events is a trace. Each event is valid until the next is asked for. An error, which names the file and
+// the line, is the last thing yielded.
+type Events = iter.Seq2[*events.Event, error]
+
+// Read yields the events of the file at path, or of stdin if path is "-", once and in their own order.
+func Read(path string, stdin io.Reader) Events {
+	return func(yield func(*events.Event, error) bool) {
+		input := stdin
+		if path != "-" {
+			file, err := os.Open(path)
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			defer file.Close()
+			input = file
+		}
+		Options{}.newReading(context.Background(), newNotes(nameOf(path), nil), input).events(yield)
+	}
+}
 
 // A source reads one format.
 type source interface {
-	// next fills in the next event, whose key may be overwritten by the call after. At the end it returns io.EOF.
+	// next fills in the next event, whose key may be overwritten by the call after. At the end it returns
+	// io.EOF. After a badRow it can go on.
 	next(*events.Event) error
-	// line returns the line on which the last event, or the fault, begins.
-	line() int
+	// place returns the line or row on which the last event, or the fault, begins.
+	place() string
 }
 
-// A format returns a source for the text, or nil if head, its beginning, is not in that format.
-type format func(head []byte, text io.Reader) (source, error)
+// badRow is a fault of one row alone.
+type badRow struct{ error }
 
-// formats are tried in order.
-var formats = []format{openJSONLines, openTable}
-
-const autoFormat = "auto"
-
-func formatNames() []string { return []string{autoFormat, "keys"} }
-
-// Events is a trace. Each event is valid until the next is asked for.
-type Events = iter.Seq2[*events.Event, error]
-
-// Read yields the events of the file at path, or of stdin if path is "-". An event is valid until the next
-// is asked for. An error, which names the file and the line, is the last thing yielded.
-func Read(path string, stdin io.Reader) iter.Seq2[*events.Event, error] {
-	if path == "-" {
-		return Parse("standard input", stdin)
+func asBadRow(err error) error {
+	if err == nil {
+		return nil
 	}
-	return func(yield func(*events.Event, error) bool) {
-		file, err := os.Open(path)
-		if err != nil {
-			yield(nil, err)
-			return
-		}
-		defer file.Close()
-		Parse(path, file)(yield)
+	return badRow{err}
+}
+
+func isBadRow(err error) bool {
+	_, ok := errors.AsType[badRow](err)
+	return ok
+}
+
+// A reading is one pass over a trace.
+type reading struct {
+	Options
+	*notes
+	ctx     context.Context
+	mapping mapping
+	input   *countingReader
+	// stored is the input, if it can be read at any place.
+	stored *io.SectionReader
+	// now is set for a trace that is followed as it is written.
+	now func() time.Time
+
+	compressed bool
+	text       *bufio.Reader
+	head       []byte
+	scratch    *scratch
+}
+
+// newReading needs options that are valid.
+func (o Options) newReading(ctx context.Context, n *notes, input io.Reader) *reading {
+	r := &reading{Options: o, notes: n, ctx: ctx, input: &countingReader{Reader: input}}
+	r.mapping, _ = parseMapping(o.Columns)
+	r.stored, _ = input.(*io.SectionReader)
+	return r
+}
+
+func (r *reading) events(yield func(*events.Event, error) bool) {
+	err := r.read(yield)
+	if r.scratch != nil {
+		_ = r.scratch.Close() // nothing in it is needed any more
+	}
+	if ofFile, ok := errors.AsType[*os.PathError](err); ok && ofFile.Path == r.name {
+		err = ofFile.Err // its message would name the file again
+	}
+	if err != nil {
+		yield(nil, fmt.Errorf("%s: %w", r.name, err))
 	}
 }
 
-// Parse is Read for any reader. name stands for it in errors.
-func Parse(name string, r io.Reader) Events { return Options{}.Parse(name, r) }
-
-// Parse is the function Parse with options.
-func (o Options) Parse(name string, r io.Reader) Events {
-	return func(yield func(*events.Event, error) bool) {
-		if err := o.parse(r, yield); err != nil {
-			if ofFile := (*os.PathError)(nil); errors.As(err, &ofFile) {
-				err = ofFile.Err // its message would name the file again
-			}
-			yield(nil, fmt.Errorf("%s: %w", name, err))
-		}
-	}
-}
-
-func (o Options) parse(r io.Reader, yield func(*events.Event, error) bool) error {
-	src, err := o.open(r)
+func (r *reading) read(yield func(*events.Event, error) bool) error {
+	const lookEvery, badRowsShown = 1024, 5
+	src, err := r.open()
 	if err != nil {
 		return err
 	}
 	var e events.Event
-	for empty := true; ; empty = false {
+	for rows, skipped := 0, 0; ; rows++ {
+		if rows%lookEvery == lookEvery-1 {
+			if r.progress(rows); r.ctx.Err() != nil {
+				return r.ctx.Err()
+			}
+		}
 		switch err := src.next(&e); {
 		case err == nil:
 			if !yield(&e, nil) {
 				return nil
 			}
+		case isBadRow(err) && r.SkipBadRows:
+			if skipped++; skipped <= badRowsShown {
+				r.note("%s is left out: %v", src.place(), err)
+			}
+		case isBadRow(err):
+			return fmt.Errorf("%s: %w (--skip-bad-rows leaves such rows out)", src.place(), err)
 		case !errors.Is(err, io.EOF):
-			return fmt.Errorf("line %d: %w", src.line(), err)
-		case empty:
-			return errors.New("there are no events after the header")
+			return fmt.Errorf("%s: %w", src.place(), err)
+		case rows == skipped && skipped > 0:
+			return fmt.Errorf("none of its %d rows can be read", rows)
+		case rows == 0:
+			return errors.New("there are no events in it")
 		default:
+			if skipped > 0 {
+				r.note("%d of %d rows cannot be read, and are left out", skipped, rows)
+			}
 			return nil
 		}
 	}
 }
 
-func (o Options) open(r io.Reader) (source, error) {
-	plain, err := decompress(r)
-	if err != nil {
-		return nil, err
+func (r *reading) progress(rows int) {
+	switch {
+	case !r.progressDue():
+	case r.stored != nil && r.input.bytes > headBytes: // a columnar file is not read through input
+		r.say("read %d rows (%d%%)", rows, 100*r.input.bytes/r.stored.Size())
+	default:
+		r.say("read %d rows", rows)
 	}
-	text := bufio.NewReaderSize(toUTF8(plain), headBytes)
-	head, err := text.Peek(headBytes)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	keys := &keyList{lines: newLines(head, text), pace: pace{perSecond: o.RowsPerSecond}}
-	if o.Format == "keys" {
-		return keys, nil
-	}
-	for _, format := range formats {
-		if src, err := format(head, text); src != nil || err != nil {
-			return src, err
-		}
-	}
-	if isKeyList(head) && head[0] != '[' {
-		return keys, nil
-	}
-	return nil, unrecognized(head)
 }
 
-func unrecognized(head []byte) error {
-	first, _, _ := bytes.Cut(bytes.TrimSpace(head), []byte("\n"))
-	switch {
-	case len(first) == 0:
-		return errors.New("the trace is empty")
-	case bytes.HasPrefix(head, []byte("PK\x03\x04")):
-		return errors.New("this is a zip archive or a spreadsheet: unpack it, or save it as CSV")
-	case first[0] == '[':
-		return errors.New("this looks like a JSON array: write one event to a line, as jq -c '.[]' does")
-	}
-	return fmt.Errorf("expected JSON Lines, or CSV whose header names the columns time and key (or timestamp and value), but it begins %.60q", first)
+type countingReader struct {
+	io.Reader
+	bytes int64
+}
+
+func (c *countingReader) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.bytes += int64(n)
+	return n, err
 }

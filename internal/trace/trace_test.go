@@ -3,7 +3,9 @@ package trace
 import (
 	"bytes"
 	"compress/gzip"
+	"context"
 	"encoding/csv"
+	"encoding/json"
 	"fmt"
 	"iter"
 	"slices"
@@ -12,6 +14,7 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
 
@@ -30,8 +33,25 @@ func collect(trace iter.Seq2[*events.Event, error]) (all []events.Event, _ error
 	return all, nil
 }
 
-func parseText(text string) ([]events.Event, error) {
-	return collect(Parse("t.csv", strings.NewReader(text)))
+// parseWith reads a text as the file t.csv.
+func parseWith(o Options, text string) ([]events.Event, error) {
+	if err := o.validate(); err != nil {
+		return nil, err
+	}
+	return collect(o.newReading(context.Background(), newNotes("t.csv", o.Notes), strings.NewReader(text)).events)
+}
+
+func parseText(text string) ([]events.Event, error) { return parseWith(Options{}, text) }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func zstandard(text string) string {
+	return string(must(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
 }
 
 func zipped(text string) string {
@@ -54,22 +74,26 @@ func TestEveryWayToSaveOneTrace(t *testing.T) {
 	const clean = head + first + last
 	want := []events.Event{{Time: noon, Key: []byte("007"), Count: 2.5}, {Time: noon.Add(time.Minute), Key: []byte(" Café "), Count: events.ZeroCount}}
 	for name, text := range map[string]string{
-		"clean":              clean,
-		"gzip":               zipped(clean),
-		"byte-order mark":    byteOrderMark + clean,
-		"UTF-16":             utf16(unicode.LittleEndian, unicode.UseBOM, clean),
-		"UTF-16, unmarked":   utf16(unicode.BigEndian, unicode.IgnoreBOM, clean),
-		"CRLF and Ctrl-Z":    strings.ReplaceAll(clean, "\n", "\r\n") + endOfFile,
-		"CR":                 strings.ReplaceAll(clean, "\n", "\r"),
-		"no last newline":    strings.TrimSuffix(clean, "\n"),
-		"tabs":               strings.ReplaceAll(clean, ",", "\t"),
-		"comma and space":    strings.ReplaceAll(clean, ",", ", "),
-		"decimal commas":     "sep=;\n" + strings.NewReplacer(",", ";", ".", ",").Replace(clean),
-		"title, empty rows":  "\"Traffic\" in January,,\n\n Time , KEY ,Count\n" + first + ",,\n  \n" + last,
-		"empty last column":  strings.ReplaceAll(clean, "\n", ",\n"),
-		"two files joined":   head + first + byteOrderMark + head + last,
-		"quoted, reordered":  "note,\"count\",key,timestamp\n\"a,\"\"\nb\",2.50,\"007\",1706702400\n,0,\" Café \",\"2024-01-31 12:01\"\n",
-		"JSON Lines, zipped": zipped(`{"time":1706702400,"key":"007","count":2.5}` + "\r\n\n" + `{"time":"2024-01-31T12:01:00Z","key":" Café ","count":0}`),
+		"clean":                   clean,
+		"gzip":                    zipped(clean),
+		"zstd, in two frames":     zstandard(head+first) + zstandard(last),
+		"day first, date apart":   "Date;Time;Key;Count\n31.01.2024;12:00;007;2,5\n31.01.2024;12:01; Café ;0\n",
+		"American":                head + "1/31/2024 12:00 PM,007,2.5\n1/31/2024 12:01 PM, Café ,0\n",
+		"JSON Lines, other names": `{"Timestamp": 1706702400000, "Key": "007", "count": "2.5", "x": {"key": [1, "}"]}}` + "\n" + `{"Timestamp":1.70670246e9,"key_base64":"IENhZsOpIA==","count":0.0}`,
+		"byte-order mark":         byteOrderMark + clean,
+		"UTF-16":                  utf16(unicode.LittleEndian, unicode.UseBOM, clean),
+		"UTF-16, unmarked":        utf16(unicode.BigEndian, unicode.IgnoreBOM, clean),
+		"CRLF and Ctrl-Z":         strings.ReplaceAll(clean, "\n", "\r\n") + endOfFile,
+		"CR":                      strings.ReplaceAll(clean, "\n", "\r"),
+		"no last newline":         strings.TrimSuffix(clean, "\n"),
+		"tabs":                    strings.ReplaceAll(clean, ",", "\t"),
+		"comma and space":         strings.ReplaceAll(clean, ",", ", "),
+		"decimal commas":          "sep=;\n" + strings.NewReplacer(",", ";", ".", ",").Replace(clean),
+		"title, empty rows":       "\"Traffic\" in January,,\n\n Time , KEY ,Count\n" + first + ",,\n  \n" + last,
+		"empty last column":       strings.ReplaceAll(clean, "\n", ",\n"),
+		"two files joined":        head + first + byteOrderMark + head + last,
+		"quoted, reordered":       "note,\"count\",key,timestamp\n\"a,\"\"\nb\",2.50,\"007\",1706702400\n,0,\" Café \",\"2024-01-31 12:01\"\n",
+		"JSON Lines, zipped":      zipped(`{"time":1706702400,"key":"007","count":2.5}` + "\r\n\n" + `{"time":"2024-01-31T12:01:00Z","key":" Café ","count":0}`),
 	} {
 		if got, err := parseText(text); err != nil || !cmp.Equal(want, got) {
 			t.Errorf("%s: %v\n%s", name, err, cmp.Diff(want, got))
@@ -119,17 +143,17 @@ func TestErrorsNameThePlace(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                                     "t.csv: the trace is empty",
 		"time,key\n":                           "no events",
-		"when,what\n1,a\n":                     `columns time and key (or timestamp and value), but it begins "when,what"`,
+		"when,what\n1,a\n":                     `among "when, what": name them with --column`,
 		`[{"time":1}]`:                         "JSON array",
 		"time,station,count\n1,a,1\n":          "line 1: there is no column named key",
 		"time,key,value\n1,a,1\n":              `line 1: the column "value" is unclear`,
-		"time,host,value\n1,a,1\n1,b,1\n":      "line 1: there is no column named key",
+		"time,host,value\n1,a,1\n1,b,1\n":      "line 3: a time comes twice, so this is no single series, and there is no column named key",
 		"time,value\n41684.604,1\n":            "line 2: time \"41684.604\" looks like a spreadsheet's",
 		"time,key,Key\n":                       "mean the same",
 		good + "soon,a,1\n":                    `t.csv: line 4: time "soon"`,
-		good + "01/02/2024,a,1\n":              "line 4: time \"01/02/2024\" has the year last",
-		good + "1,a\n":                         "line 4: the header has 3 cells and this row 2",
-		good + "1,a,b,1\n":                     "line 4: the header has 3 cells and this row 4",
+		good + "01/02/2024,a,1\n":              `line 4: in time "01/02/2024" the day or the month may be first: give --date-order`,
+		good + "1,a\n":                         "line 4: the table has 3 columns and this row 2",
+		good + "1,a,b,1\n":                     "line 4: the table has 3 columns and this row 4",
 		good + "1,,1\n":                        "line 4: the key is missing",
 		good + "1,a,-1\n":                      `line 4: count "-1"`,
 		good + "1,a,NaN\n":                     `line 4: count "NaN"`,
@@ -143,7 +167,24 @@ func TestErrorsNameThePlace(t *testing.T) {
 		good + strings.Repeat("x", 2<<20):      "line 4: the row is longer",
 		"{\"time\":1,\"key\":1}\n\n{\"time\":": "line 3: bad JSON",
 		long[:len(long)-20]:                    "cut short",
-		zipped(good)[:25]:                      "cut short",
+		zstandard(good + strings.Repeat("1,a,1\n", 50_000))[:50]: "cut short",
+		"when,key\n1,a\n":          "--column time=NAME",
+		"1706702400,a\n":           "by number if there is no header",
+		"some words\nof prose\n":   "--format keys",
+		"\x00\x01\x02\x03\x04":     "not text",
+		"PAR1\x15\x00 cut short":   "does not end in PAR1",
+		"ARROW1\x00\x00 cut short": "damaged or cut short",
+		"\xfd7zXZ\x00":             "xz -dc",
+		"time,key,op\n1,a,peek\n":  `line 2: op "peek"`,
+		"time,key\n1," + strings.Repeat("k", events.MaxKeyBytes+1):  "line 2: the key has 65537 bytes",
+		"0,a,1,2,3,get,0\n0,b,1,2\n":                                "line 2: the table has 7 columns",
+		"0,a,1,2,3,gte,0\n0,b,1,2,3,get,0\n":                        `line 1: op "gte"`,
+		`{"time":1,"key":"\udcff"}`:                                 "line 1: \"key\" is not valid Unicode",
+		`{"time":1,"key":"a","version":2}`:                          "version 2 is unknown",
+		`{"time":1,"key":"a"}` + "\n" + `{"key":"a"}`:               "line 2: the time is missing",
+		"OK\n1706702400.000000 [0 lua] \"GET\" \"a":                 "line 2: not a MONITOR line",
+		zipped("time,key\n" + strings.Repeat("\n", maxBlankRows+1)): "rows in a row are empty",
+		zipped(good)[:25]:                                           "cut short",
 	} {
 		if _, err := parseText(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.50q: got error %v, want one with %q", text, err, want)
@@ -173,13 +214,42 @@ func TestPublicTraces(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add("time;key;count\n1;\"a\"\"\";2,5\n")
-	f.Add(`{"time":1,"key":"a"}`)
+	f.Add(`{"time":1,"key":"a\n","x":[{"y":"]"}]}`)
+	f.Add("title\nDate,Time,key,op,size\n13/1/2024,1:00 PM,\"a,GET,\"1,234\"\n")
+	f.Add("0,a,b,1,2,3,get,0\n")
+	f.Add("a\r\nb\r\n")
+	f.Add("OK\n1706702400.000000 [0 lua] \"MGET\" \"a\" \"\\xff\"\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		all, _ := parseText(text)
+		strict, err := parseText(text)
+		all, _ := parseWith(Options{SkipBadRows: true}, text)
+		if len(all) < len(strict) || err == nil && !cmp.Equal(strict, all) {
+			t.Fatalf("with bad rows skipped the events are %+v, and without %+v", all, strict)
+		}
 		for _, e := range all {
 			if err := e.Validate(); err != nil {
 				t.Fatal(err)
 			}
+		}
+	})
+}
+
+// FuzzMembers holds the quick walk over an object to encoding/json.
+func FuzzMembers(f *testing.F) {
+	f.Add([]byte(`{"a" : [1,{"b":"\"}"}] ,"c":null}`))
+	f.Fuzz(func(t *testing.T, line []byte) {
+		if line = bytes.TrimSpace(line); checkObject(line) != nil {
+			return
+		}
+		var want map[string]json.RawMessage
+		must(0, json.Unmarshal(line, &want))
+		got := map[string]json.RawMessage{}
+		for name, value := range members(line) {
+			var unquoted string
+			must(0, json.Unmarshal(fmt.Appendf(nil, `"%s"`, name), &unquoted))
+			got[unquoted] = value
+		}
+		if diff := cmp.Diff(want, got); diff != "" {
+			t.Fatal(diff)
 		}
 	})
 }
@@ -192,7 +262,7 @@ func BenchmarkRead(b *testing.B) {
 	}
 	b.Run("trace", func(b *testing.B) {
 		for b.Loop() {
-			for _, err := range Parse("", bytes.NewReader(text)) {
+			for _, err := range Read("-", bytes.NewReader(text)) {
 				if err != nil {
 					b.Fatal(err)
 				}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -16,18 +17,18 @@ import (
 // rest of a longer silence is a gap.
 const maxSilence = 512
 
-// ErrOutOfOrder is the error for an event whose window has been delivered.
+// ErrOutOfOrder is the error for an event that is older than the one before it.
 var ErrOutOfOrder = errors.New("the trace is not in time order")
 
-// A Cutter cuts a trace into windows. Events may be up to a window out of order.
+// A Cutter cuts a trace in time order into windows.
 type Cutter struct {
 	space    ring.Space
 	interval time.Duration
 	analyzer *analyzer.Analyzer
-	// closed is the time up to which windows have been closed, and next when to close more.
-	closed, next time.Time
-	delivered    time.Time
-	deliver      func(*summary.Window) error
+	// last is the time of the last event, and next the end of its window.
+	last, next time.Time
+	delivered  time.Time
+	deliver    func(*summary.Window) error
 }
 
 // NewCutter returns a cutter that gives each window to deliver, in order, quiet ones too.
@@ -41,16 +42,17 @@ func (c *Cutter) Add(e *events.Event) (ring.Slot, error) {
 	slot, ok := analyzer.SlotOf(c.space, e)
 	switch {
 	case !ok:
-		return 0, fmt.Errorf("an event names slot %d, and there are %d: set --slots to the fleet's number", e.Slot, c.space.Len())
-	case e.Time.Before(c.closed):
+		return 0, fmt.Errorf("an event names slot %d, and there are %d: set --slot-count to the fleet's number", e.Slot, c.space.Len())
+	case e.Time.Before(c.last):
 		return 0, ErrOutOfOrder
 	case !e.Time.Before(c.next):
 		start := summary.WindowStart(e.Time, c.interval)
-		c.closed, c.next = start.Add(-c.interval), start.Add(c.interval)
-		if err := c.deliverAll(c.analyzer.Close(c.closed)); err != nil {
+		c.next = start.Add(c.interval)
+		if err := c.deliverAll(c.analyzer.Close(start)); err != nil {
 			return 0, err
 		}
 	}
+	c.last = e.Time
 	c.analyzer.Observe(e)
 	return slot, nil
 }
@@ -76,27 +78,18 @@ func (c *Cutter) deliverAll(windows []*summary.Window) error {
 
 // Cut gives a whole trace's windows to deliver. It reads the trace twice: first to see whether it
 // is sound, and whether it must be sorted.
-func Cut(trace Events, space ring.Space, interval time.Duration, deliver func(*summary.Window) error) error {
-	cut := func(trace Events, deliver func(*summary.Window) error) error {
-		c, err := NewCutter(space, interval, deliver)
+func Cut(recorded Events, space ring.Space, interval time.Duration, deliver func(*summary.Window) error) error {
+	c, err := NewCutter(space, interval, deliver)
+	if err != nil {
+		return err
+	}
+	for e, err := range trace.InOrder(recorded) {
+		if err == nil {
+			_, err = c.Add(e)
+		}
 		if err != nil {
 			return err
 		}
-		for e, err := range trace {
-			if err == nil {
-				_, err = c.Add(e)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return c.Flush()
 	}
-	switch err := cut(trace, func(*summary.Window) error { return nil }); {
-	case errors.Is(err, ErrOutOfOrder):
-		return cut(Sorted(trace), deliver)
-	case err != nil:
-		return err
-	}
-	return cut(trace, deliver)
+	return c.Flush()
 }

@@ -305,13 +305,15 @@ func testHistory(w *world) {
 	w.setClock(noon.AddDate(5, 0, 0))
 	s, _ := w.startAnalyzer()
 	w.awaitPartitions(s, 4)
-	must(ingest.Load(w.t.Context(), w.fleet, func(yield func(*events.Event, error) bool) {
+	loader := must(ingest.NewLoader(w.t.Context(), w.fleet, func(ingest.Loaded) {}))
+	defer loader.Close()
+	must(loader.Load(func(yield func(*events.Event, error) bool) {
 		for n := range 20_000 {
 			e := events.Event{Time: minute(float64(n) / 100), Key: fmt.Append(nil, n%7)}
 			w.expectEvent(e)
 			yield(&e, nil)
 		}
-	}, func(ingest.Loaded) {}))
+	}))
 	w.expectThrough(minute(200))
 }
 

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/klauspost/compress/zstd"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/twmb/franz-go/pkg/kgo"
 
@@ -66,12 +67,17 @@ func (s *Stage) accept(w http.ResponseWriter, r *http.Request) (accepted, status
 	if s.bodies.Acquire(admission, room) != nil {
 		return 0, http.StatusTooManyRequests, errors.New("too many events are waiting for Kafka: send these again shortly")
 	}
-	defer s.bodies.Release(room)
+	defer func() { s.bodies.Release(room) }()
 
 	body, status, err := readBody(w, r)
 	if err != nil {
 		return 0, status, err
 	}
+	// A body whose size was not known has held the room of the largest.
+	spare := max(0, room-int64(len(body))-requestOverhead)
+	s.bodies.Release(spare)
+	room -= spare
+
 	posted, err := core.Decode(nil, body)
 	if err != nil {
 		return 0, http.StatusBadRequest, fmt.Errorf("%w; nothing was stored", err)
@@ -98,11 +104,19 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, 
 			return nil, http.StatusBadRequest, fmt.Errorf("reading the body: %w", err)
 		}
 		reader = http.MaxBytesReader(w, reader, maxBodyBytes)
+	case "zstd":
+		// Eight MiB is the largest window that HTTP allows.
+		decoder, err := zstd.NewReader(reader, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxBodyBytes))
+		if err != nil {
+			return nil, http.StatusInternalServerError, err
+		}
+		defer decoder.Close()
+		reader = http.MaxBytesReader(w, io.NopCloser(decoder), maxBodyBytes)
 	default:
-		return nil, http.StatusUnsupportedMediaType, fmt.Errorf("the Content-Encoding %.40q is not supported: use gzip, or none", encoding)
+		return nil, http.StatusUnsupportedMediaType, fmt.Errorf("the Content-Encoding %.40q is not supported: use gzip, zstd or none", encoding)
 	}
 	body, err = io.ReadAll(reader)
-	if tooLarge := (*http.MaxBytesError)(nil); errors.As(err, &tooLarge) {
+	if tooLarge := (*http.MaxBytesError)(nil); errors.As(err, &tooLarge) || errors.Is(err, zstd.ErrDecoderSizeExceeded) || errors.Is(err, zstd.ErrWindowSizeExceeded) {
 		return nil, http.StatusRequestEntityTooLarge, errTooLarge
 	} else if err != nil {
 		return nil, http.StatusBadRequest, fmt.Errorf("reading the body: %w", err)

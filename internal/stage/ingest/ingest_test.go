@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/klauspost/compress/zstd"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -99,6 +100,10 @@ func zipped(text string) string {
 	return out.String()
 }
 
+func zstandard(text string) string {
+	return string(must(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
+}
+
 func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 	fleet := newFleet(t)
 	s := must(New(stagetest.Env(t, fleet), Config{}))
@@ -112,6 +117,9 @@ func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 		{request("[" + event(1) + "," + event(2) + "]"), `200 {"accepted":2}`},
 		{request(zipped(event(3)), "Content-Encoding", "gzip"), `200 {"accepted":1}`},
 		{request(string(batch)), `200 {"accepted":1}`},
+		{request(zstandard(event(5)), "Content-Encoding", "zstd"), `200 {"accepted":1}`},
+		{request(zstandard(tooLarge), "Content-Encoding", "zstd"), "413"},
+		{request(string(batch[:len(batch)-20])), `400 {"error":"the Arrow data is damaged`},
 		{request(event(9) + "\n{"), `400 {"error":"event 2: bad JSON`},
 		{request(event(9), "Content-Encoding", "gzip"), "400"},
 		{request(event(9), "Content-Encoding", "br"), "415"},
@@ -123,13 +131,29 @@ func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 			t.Errorf("got %q, want %q", got, c.want)
 		}
 	}
-	if got := storedKeys(t, fleet); !slices.Equal(got, []string{"1", "2", "3", "4"}) {
+	if got := storedKeys(t, fleet); !slices.Equal(got, []string{"1", "2", "3", "4", "5"}) {
 		t.Errorf("access has the keys %v", got)
 	}
+}
 
-	must(0, s.bodies.Acquire(t.Context(), maxBodiesBytes))
-	if got := post(s, request(event(9))); !strings.HasPrefix(got, "429") {
-		t.Errorf("with no room: %q", got)
+func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
+	t.Parallel()
+	s := must(New(stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}), Config{}))
+	stagetest.Run(t, s.Run)
+	ctx, giveUp := context.WithCancel(t.Context())
+	defer giveUp()
+	const fitting = maxBodiesBytes / maxBodyBytes
+	body, answers := event(1)+strings.Repeat(" ", maxBodyBytes-requestOverhead-100), make(chan string)
+	for range fitting + 1 {
+		go func() { answers <- post(s, request(body).WithContext(ctx))[:3] }()
+	}
+	got := <-answers
+	giveUp()
+	for range fitting {
+		got += " " + <-answers
+	}
+	if want := "429" + strings.Repeat(" 503", fitting); got != want {
+		t.Errorf("the answers are %s, want %s", got, want)
 	}
 }
 
@@ -177,14 +201,16 @@ func TestALoadedTraceComesBackRowForRow(t *testing.T) {
 	}
 	text = append(text, "1546300800,back in time,0,\n"...)
 	var want, got []events.Event
-	for e, err := range trace.Parse("t.csv", bytes.NewReader(text)) {
+	for e, err := range trace.Read("-", bytes.NewReader(text)) {
 		want = append(want, *must(e, err))
 		want[len(want)-1].Key = bytes.Clone(e.Key)
 	}
 
 	began := time.Now().Truncate(time.Millisecond)
-	loaded, err := Load(t.Context(), fleet, trace.Parse("t.csv", bytes.NewReader(append(text, "bad,row,1,\n"...))), func(Loaded) {})
-	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "t.csv: line 30003") {
+	loader := must(NewLoader(t.Context(), fleet, func(Loaded) {}))
+	defer loader.Close()
+	loaded, err := loader.Load(trace.Read("-", bytes.NewReader(append(text, "bad,row,1,\n"...))))
+	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "line 30003") {
 		t.Errorf("loaded %+v, %v", loaded, err)
 	}
 	for e, err := range core.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,25 +31,39 @@ type Loaded struct {
 	Unordered int `json:"unordered_rows"`
 }
 
-// Load writes a trace to the access topic, and calls progress now and then. It uses the first partition only,
-// so that the trace is read back in its own order and analyzers see its time advance as one.
-// If a row is bad, all the rows before it are loaded.
-func Load(ctx context.Context, cfg kafka.Config, trace iter.Seq2[*events.Event, error], progress func(Loaded)) (Loaded, error) {
-	client, err := cfg.Client(kafka.ByLane())
-	if err != nil {
-		return Loaded{}, err
-	}
-	defer client.Close()
+// A Loader writes traces to the access topic. It uses the first partition only, so that a trace is read back
+// in its own order and analyzers see its time advance as one.
+type Loader struct {
+	ctx          context.Context
+	cfg          kafka.Config
+	client       *kgo.Client
+	progress     func(Loaded)
+	batcher      core.Batcher
+	unsent       []*kgo.Record
+	read, stored Loaded
+	failure      error
+}
 
-	l := &loader{ctx: ctx, cfg: cfg, client: client, progress: progress}
-	batcher := core.Batcher{Emit: l.emit}
+// NewLoader returns a loader that works until ctx ends, and calls progress now and then.
+func NewLoader(ctx context.Context, cfg kafka.Config, progress func(Loaded)) (_ *Loader, err error) {
+	l := &Loader{ctx: ctx, cfg: cfg, progress: progress}
+	l.batcher.Emit = l.emit
+	l.client, err = cfg.Client(kafka.ByLane())
+	return l, err
+}
+
+// Close frees the loader's connections.
+func (l *Loader) Close() { l.client.Close() }
+
+// Load writes a trace. If a row is bad, all the rows before it are loaded.
+func (l *Loader) Load(trace iter.Seq2[*events.Event, error]) (Loaded, error) {
 	var badRow error
 	var newest time.Time
 	for e, err := range trace {
 		if badRow = err; err != nil {
 			break
 		}
-		if err := batcher.Add(e); err != nil {
+		if err := l.batcher.Add(e); err != nil {
 			return l.stored, err
 		}
 		l.read.Rows++
@@ -59,40 +74,38 @@ func Load(ctx context.Context, cfg kafka.Config, trace iter.Seq2[*events.Event, 
 			newest = e.Time
 		}
 	}
-	if err := batcher.Flush(); err != nil {
-		return l.stored, err
-	}
-	if err := l.send(); err != nil {
-		return l.stored, err
-	}
-	return l.stored, badRow
+	err := l.Flush()
+	return l.stored, cmp.Or(err, badRow)
 }
 
-type loader struct {
-	ctx          context.Context
-	cfg          kafka.Config
-	client       *kgo.Client
-	progress     func(Loaded)
-	unsent       []*kgo.Record
-	read, stored Loaded
+// Flush sends the events that are waiting for their batch to fill. A trace may call it when it pauses.
+func (l *Loader) Flush() error {
+	if err := l.batcher.Flush(); err != nil {
+		return err
+	}
+	return l.send()
 }
 
-func (l *loader) emit(batch []byte, _ int) error {
+func (l *Loader) emit(batch []byte, _ int) error {
 	if l.unsent = append(l.unsent, accessRecord(l.cfg, 0, batch)); len(l.unsent) < loadGroup {
 		return nil
 	}
 	return l.send()
 }
 
-func (l *loader) send() error {
+// send does not try again after a failure: the batches may yet be written, and would count twice.
+func (l *Loader) send() error {
+	if l.failure != nil || len(l.unsent) == 0 {
+		return l.failure
+	}
 	ctx, cancel := context.WithTimeout(l.ctx, loadTimeout)
 	defer cancel()
-	if err := kafka.Publish(ctx, l.client, l.unsent...); errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("no answer from Kafka at %s in %s", strings.Join(l.cfg.Brokers, ","), loadTimeout)
-	} else if err != nil {
-		return err
+	if l.failure = kafka.Publish(ctx, l.client, l.unsent...); errors.Is(l.failure, context.DeadlineExceeded) {
+		l.failure = fmt.Errorf("no answer from Kafka at %s in %s", strings.Join(l.cfg.Brokers, ","), loadTimeout)
 	}
-	l.unsent, l.stored = nil, l.read
-	l.progress(l.stored)
-	return nil
+	if l.failure == nil {
+		l.unsent, l.stored = nil, l.read
+		l.progress(l.stored)
+	}
+	return l.failure
 }

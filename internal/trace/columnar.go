@@ -1,0 +1,115 @@
+package trace
+
+import (
+	"fmt"
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+const (
+	maxColumns = 4096
+	// maxBlockBytes bounds what a columnar file makes the reader hold at once: an Arrow batch or a Parquet page.
+	maxBlockBytes = 1 << 30
+)
+
+// A cursor gives the rows of a columnar file as text.
+type cursor interface {
+	// advance goes to the next row, and at the end returns io.EOF.
+	advance() error
+	// appendCell returns nil for a null.
+	appendCell(dst []byte, column int) []byte
+}
+
+// columnar reads a file whose columns have types.
+type columnar struct {
+	format string
+	cursor cursor
+	cells  *cells
+	used   []int
+	row    [][]byte
+	text   [][]byte // the memory of row
+	number int
+	// zeroIsNone holds for the ids in a batch of events, where another file has nulls.
+	zeroIsNone bool
+}
+
+// A kind is as much of a column's type as decides which fields it can hold.
+type kind int
+
+const (
+	unreadable kind = iota
+	exact
+	float
+	instant
+)
+
+// newColumnar finds the columns to read, and checks their kinds.
+func (r *reading) newColumnar(format string, names []string, kindOf func(column int) (kind, string)) (*columnar, error) {
+	l, err := r.mapping.layout(names)
+	if err != nil {
+		return nil, err
+	}
+	c := &columnar{format: format, cells: r.newCells(l), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
+	c.cells.emptyKeys = true
+	for f, place := range l.places {
+		if place < 0 || field(f) == valueField {
+			continue
+		}
+		switch kind, name := kindOf(place); {
+		case kind == unreadable, field(f) == keyField && kind != exact:
+			return nil, fmt.Errorf("the column %.40q is of type %.60s, which cannot hold a %s: cast it to a string", names[place], name, field(f))
+		case kind == float:
+			c.cells.numbers.mark = '.'
+		}
+		c.used, c.text[place] = append(c.used, place), make([]byte, 0, 64)
+	}
+	return c, nil
+}
+
+func (c *columnar) place() string { return fmt.Sprint("row ", c.number) }
+
+func (c *columnar) next(e *events.Event) (err error) {
+	defer recoverDamaged(c.format, &err)
+	c.number++
+	if err := c.cursor.advance(); err != nil {
+		return err
+	}
+	for _, place := range c.used {
+		if c.row[place] = c.cursor.appendCell(c.text[place][:0], place); c.row[place] != nil {
+			c.text[place] = c.row[place]
+		}
+	}
+	for _, f := range []field{requestField, clientField} {
+		if c.zeroIsNone && string(c.cells.cell(c.row, f)) == "0" {
+			c.row[c.cells.places[f]] = nil
+		}
+	}
+	return c.cells.fill(e, c.row)
+}
+
+// recoverDamaged is for the libraries, which report an offset out of bounds by panicking.
+func recoverDamaged(format string, err *error) {
+	if recover() != nil {
+		*err = fmt.Errorf("the %s data is damaged", format)
+	}
+}
+
+// appendFloat takes NaN for a null, as pandas does.
+func appendFloat(dst []byte, value float64, bits int) []byte {
+	if math.IsNaN(value) {
+		return nil
+	}
+	return strconv.AppendFloat(dst, value, 'f', -1, bits)
+}
+
+func appendInstant(dst []byte, count int64, unit time.Duration) []byte {
+	perSecond := int64(time.Second / unit)
+	return time.Unix(count/perSecond, count%perSecond*int64(unit)).UTC().AppendFormat(dst, time.RFC3339Nano)
+}
+
+func appendDay(dst []byte, days int64) []byte {
+	return time.Unix(days*86400, 0).UTC().AppendFormat(dst, time.DateOnly)
+}

@@ -1,0 +1,75 @@
+package trace
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// pauseEvery is how often, at most, the reader of a pipe that has run dry is told so.
+const pauseEvery = 100 * time.Millisecond
+
+// Follow yields the events of a pipe as they are written. Rows without times get the time at which they
+// come. While it waits for more it calls paused, from within the loop.
+func (o Options) Follow(ctx context.Context, input io.Reader, paused func() error) Events {
+	return func(yield func(*events.Event, error) bool) {
+		if err := o.validate(); err != nil {
+			yield(nil, err)
+			return
+		}
+		r := o.newReading(ctx, newNotes(nameOf("-"), o.Notes), newPipe(ctx, input, paused))
+		r.now = time.Now
+		r.events(yield)
+	}
+}
+
+// pipe reads in the background, so that a wait for more can be interrupted.
+type pipe struct {
+	ctx    context.Context
+	input  io.Reader
+	paused func() error
+	next   time.Time // when to call paused
+
+	buffer, rest []byte
+	err          error
+}
+
+func newPipe(ctx context.Context, input io.Reader, paused func() error) *pipe {
+	return &pipe{ctx: ctx, input: input, paused: paused, buffer: make([]byte, headBytes)}
+}
+
+func (p *pipe) Read(into []byte) (int, error) {
+	if len(p.rest) == 0 && p.err == nil {
+		p.rest, p.err = p.await()
+	}
+	n := copy(into, p.rest)
+	if p.rest = p.rest[n:]; len(p.rest) > 0 {
+		return n, nil
+	}
+	return n, p.err
+}
+
+func (p *pipe) await() ([]byte, error) {
+	var n int
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		n, err = p.input.Read(p.buffer)
+		done <- err
+	}()
+	for {
+		select {
+		case err := <-done:
+			return p.buffer[:n], err
+		case <-p.ctx.Done():
+			return nil, p.ctx.Err()
+		case <-time.After(time.Until(p.next)):
+			p.next = time.Now().Add(pauseEvery)
+			if err := p.paused(); err != nil {
+				return nil, err
+			}
+		}
+	}
+}

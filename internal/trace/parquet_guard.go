@@ -1,0 +1,68 @@
+package trace
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/parquet-go/parquet-go/encoding/thrift"
+	"github.com/parquet-go/parquet-go/format"
+)
+
+// The Parquet reader allocates the lengths that a file declares. These checks come first.
+
+const maxFooterBytes, maxPageHeaderBytes, maxPageValues = 64 << 20, 1 << 20, 1 << 26
+
+// checkFooter walks the footer without keeping any of it, which fails at a list that is longer than its bytes.
+func checkFooter(data *io.SectionReader) error {
+	var tail [8]byte
+	if _, err := data.ReadAt(tail[:], data.Size()-8); err != nil || string(tail[4:]) != parquetMagic {
+		return damagedParquet(errors.New("it does not end in " + parquetMagic))
+	}
+	length := int64(binary.LittleEndian.Uint32(tail[:]))
+	if length > min(maxFooterBytes, data.Size()-8) {
+		return damagedParquet(fmt.Errorf("its footer has %d bytes", length))
+	}
+	footer := make([]byte, length)
+	_, err := data.ReadAt(footer, data.Size()-8-length)
+	if err == nil {
+		var versionOnly struct {
+			Version int32 `thrift:"1"`
+		}
+		err = thrift.NewDecoder(new(thrift.CompactProtocol).NewReaderFromBytes(footer)).Decode(&versionOnly)
+	}
+	if err != nil {
+		return damagedParquet(err)
+	}
+	return nil
+}
+
+func checkPages(data *io.SectionReader, chunk *format.ColumnMetaData) error {
+	at := chunk.DataPageOffset
+	if chunk.DictionaryPageOffset != 0 {
+		at = chunk.DictionaryPageOffset
+	}
+	for end := at + chunk.TotalCompressedSize; at < end; {
+		header, length, err := pageHeader(data, at, 1<<10)
+		if err != nil {
+			header, length, err = pageHeader(data, at, maxPageHeaderBytes)
+		}
+		if at += length + int64(header.CompressedPageSize); err != nil || header.CompressedPageSize < 0 || at > min(end, data.Size()) {
+			return damagedParquet(errors.New("a page's header cannot be right"))
+		}
+		values := max(header.DataPageHeader.V.NumValues, header.DataPageHeaderV2.V.NumValues, header.DictionaryPageHeader.V.NumValues)
+		if max(header.CompressedPageSize, header.UncompressedPageSize) > maxBlockBytes || values > maxPageValues {
+			return fmt.Errorf("a page is over the limit of %d bytes or %d values: write smaller ones", maxBlockBytes, maxPageValues)
+		}
+	}
+	return nil
+}
+
+func pageHeader(data *io.SectionReader, at int64, within int) (header format.PageHeader, length int64, err error) {
+	bytes := make([]byte, within)
+	n, _ := data.ReadAt(bytes, at) // too few bytes fail to decode
+	reader := new(thrift.CompactProtocol).NewReaderFromBytes(bytes[:n])
+	err = thrift.NewDecoder(reader).Decode(&header)
+	return header, int64(reader.BytesRead()), err
+}
