@@ -70,25 +70,29 @@ func (s *State) predecessors(t Topology) []Node {
 		unmatched[node.ID] = node
 	}
 	nodes := make([]Node, len(t.Primaries))
-	for at, primary := range t.Primaries {
-		nodes[at] = unmatched[primary.ID]
-		delete(unmatched, primary.ID)
-	}
-	for at, primary := range t.Primaries {
-		if nodes[at].ID == "" {
-			former := s.formerPrimary(primary.ID, t.Slots[primary.ID])
-			nodes[at] = unmatched[former]
-			delete(unmatched, former)
+	for _, formerPrimary := range []func(id string) string{
+		func(id string) string { return id },
+		s.primaryOf,
+		func(id string) string { return s.ownerOfFirst(t.Slots[id]) },
+	} {
+		for at, primary := range t.Primaries {
+			if former := formerPrimary(primary.ID); nodes[at].ID == "" {
+				nodes[at] = unmatched[former]
+				delete(unmatched, former)
+			}
 		}
 	}
 	return nodes
 }
 
-// formerPrimary returns the id of the primary that a server may have taken over from.
-func (s *State) formerPrimary(id string, slots ring.Ranges) string {
-	if at := slices.IndexFunc(s.Replicas, func(r Member) bool { return r.ID == id }); at >= 0 {
+func (s *State) primaryOf(replica string) (id string) {
+	if at := slices.IndexFunc(s.Replicas, func(r Member) bool { return r.ID == replica }); at >= 0 {
 		return s.Replicas[at].Of
 	}
+	return ""
+}
+
+func (s *State) ownerOfFirst(slots ring.Ranges) (id string) {
 	if !s.Created() || len(slots) == 0 || slots[0].First >= ring.DefaultSlots {
 		return ""
 	}

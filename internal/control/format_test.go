@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -39,19 +40,30 @@ func everyField(t *testing.T) *story {
 	return s
 }
 
-func TestStoredFormats(t *testing.T) {
-	s := everyField(t)
-	var log []byte
-	for _, r := range s.records {
-		log = append(append(log, must(r.Encode())...), '\n')
+// eachFleet runs test on the story of a ring and of a cluster, with the start of its golden files' names.
+func eachFleet(t *testing.T, test func(t *testing.T, s *story, golden string)) {
+	cluster, _ := play(t, "testdata/cluster.story")
+	for golden, s := range map[string]*story{"v1.": everyField(t), "v1.cluster.": cluster} {
+		t.Run(golden, func(t *testing.T) { test(t, s, golden) })
 	}
-	testenv.Golden(t, "v1.log.jsonl", log)
-	testenv.Golden(t, "v1.snapshot.json", must(s.state.Snapshot()))
 }
 
-func TestASnapshotAnywhereGivesTheSameFold(t *testing.T) {
-	want := must(os.ReadFile("testdata/v1.snapshot.json"))
-	log := bytes.Split(bytes.TrimSpace(must(os.ReadFile("testdata/v1.log.jsonl"))), []byte("\n"))
+func TestStoredFormats(t *testing.T) {
+	eachFleet(t, func(t *testing.T, s *story, golden string) {
+		var log []byte
+		for _, r := range s.records {
+			log = append(append(log, must(r.Encode())...), '\n')
+		}
+		testenv.Golden(t, golden+"log.jsonl", log)
+		testenv.Golden(t, golden+"snapshot.json", must(s.state.Snapshot()))
+	})
+}
+
+func TestASnapshotAnywhereGivesTheSameFold(t *testing.T) { eachFleet(t, snapshotAnywhere) }
+
+func snapshotAnywhere(t *testing.T, _ *story, golden string) {
+	want := must(os.ReadFile("testdata/" + golden + "snapshot.json"))
+	log := bytes.Split(bytes.TrimSpace(must(os.ReadFile("testdata/"+golden+"log.jsonl"))), []byte("\n"))
 	for snapshotAfter := range log {
 		state := &control.State{}
 		for offset, stored := range log {
@@ -60,17 +72,19 @@ func TestASnapshotAnywhereGivesTheSameFold(t *testing.T) {
 				state = must(control.Restore(must(state.Snapshot())))
 			}
 		}
-		if !bytes.Equal(must(state.Snapshot()), want) || state.Frozen(20) == nil {
+		if !bytes.Equal(must(state.Snapshot()), want) || (state.Frozen(20) == nil) != state.Cluster() {
 			t.Fatalf("a snapshot after record %d changes the fold", snapshotAfter)
 		}
 	}
 }
 
-func TestApplyChangesNoEarlierState(t *testing.T) {
+func TestApplyChangesNoEarlierState(t *testing.T) { eachFleet(t, changesNoEarlierState) }
+
+func changesNoEarlierState(t *testing.T, s *story, _ string) {
 	var states []*control.State
 	var snapshots [][]byte
 	state := &control.State{}
-	for offset, r := range everyField(t).records {
+	for offset, r := range s.records {
 		state, _ = control.Apply(state, int64(offset), r)
 		states, snapshots = append(states, state), append(snapshots, must(state.Snapshot()))
 	}
@@ -78,6 +92,16 @@ func TestApplyChangesNoEarlierState(t *testing.T) {
 		if !bytes.Equal(must(state.Snapshot()), snapshots[offset]) {
 			t.Fatalf("the state after record %d was changed by a later one", offset)
 		}
+	}
+}
+
+func TestAWatchedFleetMovesNothing(t *testing.T) {
+	s := &story{state: &control.State{}}
+	s.apply(control.Create(control.Fleet{ID: "story", Slots: ring.DefaultSlots, Watched: true, Nodes: []control.Node{{Name: "a", Addr: "a:1"}}}))
+	s.state = must(control.Restore(must(s.state.Snapshot())))
+	s.tell("add-node b b:1")
+	if told := s.tell("admit p a b 0"); !strings.Contains(told, "only watches") || s.state.Unroutable() == nil {
+		t.Error(told)
 	}
 }
 

@@ -14,7 +14,8 @@ import (
 )
 
 // A story is a file of records, one to a line. Under each stands, indented, what it changed or
-// why it was refused. The fleet has nodes a, b and c, and a owns every slot.
+// why it was refused. The fleet has nodes a, b and c, and a owns every slot, unless the first
+// record creates a cluster.
 type story struct {
 	state *control.State
 	// remembered is how a writer that has stopped reading knows the moves.
@@ -38,6 +39,21 @@ func transfers(words []string) (all []control.Transfer) {
 	return all
 }
 
+// topology reads primaries as ID=SLOTS and replicas as ID<PRIMARY. A server's address is ID:1.
+func topology(words []string) control.Topology {
+	t := control.Topology{Slots: map[string]ring.Ranges{}}
+	for _, word := range words {
+		if id, of, isReplica := strings.Cut(word, "<"); isReplica {
+			t.Replicas = append(t.Replicas, control.Member{ID: id, Addr: id + ":1", Of: of})
+			continue
+		}
+		id, slots, _ := strings.Cut(word, "=")
+		t.Primaries = append(t.Primaries, control.Member{ID: id, Addr: id + ":1"})
+		t.Slots[id], _ = ring.ParseRanges(slots)
+	}
+	return t
+}
+
 func (s *story) tell(line string) string {
 	words, known := strings.Fields(line), s.state
 	if words[0] == "remember" {
@@ -57,10 +73,18 @@ func (s *story) tell(line string) string {
 		r.Node = &control.Node{Name: args[0], Draining: true}
 	case control.KindRemoveNode:
 		r.Node, r.Heirs = &control.Node{Name: args[0]}, transfers(args[1:])
+	case control.KindCreate:
+		*s = story{state: &control.State{}}
+		r = control.CreateCluster("story", topology(args))
+	case control.KindObserve:
+		var news bool
+		if r, news = known.Observe(topology(args)); !news {
+			return "  no news\n"
+		}
 	case control.KindPause, control.KindResume:
 	default:
 		r = known.Move(args[0]).Step(r.Kind)
-		if r.Limit = 2; r.Kind == control.KindSplit {
+		if r.Limit = 2; r.Kind == control.KindSplit || r.Kind == control.KindFinish && len(args) > 1 {
 			r.Slots, _ = ring.ParseRanges(args[1])
 			args = args[1:]
 		}
@@ -86,7 +110,13 @@ func (s *story) apply(r control.Record) string {
 			fmt.Fprintln(&told, " ", strings.Join(strings.Fields(text), " "))
 		}
 	}
-	if s.state.Epoch != before.Epoch {
+	if s.state.Cluster() && (s.state.Epoch != before.Epoch || r.Kind == control.KindSetNode) {
+		fmt.Fprint(&told, " ")
+		for _, node := range s.state.Nodes {
+			fmt.Fprintf(&told, " %s=%s%s", node.Name, s.state.Placement.ByNode()[node.Name], map[bool]string{true: "(draining)"}[node.Draining])
+		}
+		fmt.Fprintln(&told)
+	} else if s.state.Epoch != before.Epoch {
 		fmt.Fprintf(&told, "  epoch %d", s.state.Epoch)
 		for _, node := range s.state.Nodes {
 			if was, _ := before.Node(node.Name); was.Fence != node.Fence {
