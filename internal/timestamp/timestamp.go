@@ -51,6 +51,8 @@ func Parse(text string) (time.Time, error) {
 func (p *Parser) Parse(text []byte) (t time.Time, err error) {
 	if whole, decimals, isNumber := splitNumber(text); isNumber {
 		t, err = p.number(text, whole, decimals)
+	} else if usual, ok := inUTC(text); ok {
+		return usual, nil
 	} else if t.UnmarshalText(text) != nil {
 		t, err = p.loosely(string(text))
 	}
@@ -58,6 +60,33 @@ func (p *Parser) Parse(text []byte) (t time.Time, err error) {
 		return time.Time{}, err
 	}
 	return time.Unix(t.Unix(), int64(t.Nanosecond()/1000*1000)).UTC(), nil
+}
+
+// inUTC is the quick way for 2024-01-31T18:00:00Z, also with a space, with decimals and without the Z.
+func inUTC(text []byte) (time.Time, bool) {
+	const length = len(time.DateTime)
+	if len(text) < length || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' || text[16] != ':' {
+		return time.Time{}, false
+	}
+	var parts [6]int
+	for i, at := range [...]int{0, 2, 5, 8, 11, 14} {
+		tens, ones := text[at]-'0', text[at+1]-'0'
+		if tens > 9 || ones > 9 {
+			return time.Time{}, false
+		}
+		parts[i] = int(tens*10 + ones)
+	}
+	seconds := text[length-2:]
+	if last := len(seconds) - 1; seconds[last] == 'Z' {
+		seconds = seconds[:last]
+	}
+	second, billionths, ok := splitNumber(seconds)
+	year, month, day, hour, minute := parts[0]*100+parts[1], time.Month(parts[2]), parts[3], parts[4], parts[5]
+	if !ok || len(seconds) > 2 && seconds[2] >= '0' || month < 1 || month > 12 || day < 1 || hour > 23 || minute > 59 || second > 59 {
+		return time.Time{}, false
+	}
+	t := time.Date(year, month, day, hour, minute, int(second), int(billionths/1000*1000), time.UTC)
+	return t, day <= 28 || t.Day() == day
 }
 
 // splitNumber returns a number's whole part, and its decimals as billionths.
@@ -116,10 +145,10 @@ func (p *Parser) loosely(text string) (time.Time, error) {
 	if parts == nil {
 		return p.date(text)
 	}
+	n, _ := strconv.ParseFloat(strings.Replace(text, ",", ".", 1), 64) // its form is checked, and it cannot overflow
 	// Programs write all the digits that a float needs. A spreadsheet writes a capital E, and rounds.
-	if parts[2] == "E" && len(parts[1]) <= len("1.70670") && strings.Contains(text, "+") {
+	if parts[2] == "E" && len(parts[1]) <= len("1.70670") && strings.Contains(text, "+") && n >= 1e6 {
 		return time.Time{}, fmt.Errorf("time %.40q has been rounded by a spreadsheet: format the column as whole numbers, and save it again", text)
 	}
-	n, _ := strconv.ParseFloat(strings.Replace(text, ",", ".", 1), 64) // its form is checked, and it cannot overflow
 	return p.Parse(strconv.AppendFloat(nil, n, 'f', -1, 64))
 }

@@ -34,7 +34,7 @@ func TestNothingIsGuessed(t *testing.T) {
 	for want, spellings := range map[string][]string{
 		"in two ways": {"01/02/2024 10:00", "31/01/2024", "1.2.24", "20240131", "20240131180000"},
 		"rounded":     {"1.70672E+09", "1,71E+12"},
-		"neither":     {"", "noon", "-5", "1.5.x", "2024-02-30", "2024-01-31 18:00:00 CST", "2024-01-31 13:00 PM", "99999999999999999999", "1e99"},
+		"neither":     {"", "noon", "-5", "1.5.x", "2024-02-30", "2024-02-30 18:00:00", "2024-01-31 18:00:001", "2024-01-31 18:00:00 CST", "2024-01-31 13:00 PM", "99999999999999999999", "1e99"},
 	} {
 		for _, text := range spellings {
 			if got, err := Parse(text); err == nil || !strings.Contains(err.Error(), want) {

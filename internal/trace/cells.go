@@ -198,5 +198,9 @@ func id(name []byte) uint64 {
 	if len(name) == 0 {
 		return 0
 	}
+	// pandas writes whole numbers so, in a column that has gaps.
+	if whole, found := bytes.CutSuffix(name, []byte(".0")); found && len(bytes.Trim(whole, "0123456789")) == 0 {
+		name = whole
+	}
 	return events.ID(string(name))
 }

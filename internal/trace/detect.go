@@ -94,10 +94,10 @@ func (r *reading) detect() (source, error) {
 		return nil, err
 	}
 	switch {
-	case isJSONLines(r.head):
-		return r.openJSONLines()
 	case jsonDocument.Match(r.head):
 		return nil, errors.New("this looks like a JSON array or document: write one event to a line, as jq -c '.[]' does")
+	case jsonLine.Match(r.head):
+		return r.openJSONLines()
 	case isMonitor(r.head):
 		return r.openMonitor()
 	}

@@ -19,7 +19,8 @@ type shape struct {
 	padded bool
 	// above is the number of lines before the first row of data, and titles how many of those are not read.
 	above, titles int
-	width         int
+	// width is the number of columns, and fullWidth counts any at the end that have no name as well.
+	width, fullWidth int
 	// twitter tables quote nothing, so a key that holds the separator takes several cells.
 	twitter bool
 }
@@ -65,6 +66,7 @@ func findShape(head []byte, separators string, find shapeFinder) (shape, error) 
 // byHeader finds a row that names the columns.
 func (m mapping) byHeader(cells [][]byte, first bool) (s shape, isData bool, err error) {
 	names := make([]string, len(cells))
+	s.fullWidth = len(cells)
 	for place, cell := range cells {
 		if names[place] = string(cell); normalName(names[place]) != "" {
 			s.width = place + 1

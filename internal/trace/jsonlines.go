@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"regexp"
 	"slices"
 
 	"github.com/foreshard/foreshard/pkg/events"
@@ -21,10 +22,8 @@ type jsonLines struct {
 	row    [fieldCount][]byte
 }
 
-func isJSONLines(head []byte) bool {
-	rest, isObject := bytes.CutPrefix(bytes.TrimSpace(head), []byte("{"))
-	return isObject && bytes.HasPrefix(bytes.TrimLeft(rest, " "), []byte(`"`)) // and not a key with a {hash tag}
-}
+// jsonLine matches an object in the first few lines, and no key with a {hash tag}.
+var jsonLine = regexp.MustCompile(`^\s*([^"\n]*\n){0,3}\s*\{ *"`)
 
 func (r *reading) openJSONLines() (source, error) {
 	var names []string

@@ -67,14 +67,22 @@ func (s shape) body(text lines) (rows, error) {
 func (t *table) survey(head []byte) {
 	r, err := t.shape.body(newLines(head, bytes.NewReader(head)))
 	r.padded = false
+	rows, full := 0, 0
 	for err == nil || isBadRow(err) {
 		var row [][]byte
 		if row, err = r.next(); len(row) >= t.shape.width {
 			t.shape.padded = t.shape.padded && allPadded(row[:t.shape.width])
-			if len(row) == t.shape.width {
+			if rows++; !t.shape.twitter {
 				t.cells.learn(row)
 			}
+			if len(row) == t.shape.fullWidth && !blank(row[t.shape.width:]) {
+				full++
+			}
 		}
+	}
+	// In a few rows, such cells are more likely the rest of a key that lacks its quotes.
+	if 2*full > rows {
+		t.shape.width = t.shape.fullWidth
 	}
 }
 

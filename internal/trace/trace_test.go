@@ -91,6 +91,7 @@ func TestEveryWayToSaveOneTrace(t *testing.T) {
 		"decimal commas":          "sep=;\n" + strings.NewReplacer(",", ";", ".", ",").Replace(clean),
 		"title, empty rows":       "\"Traffic\" in January,,\n\n Time , KEY ,Count\n" + first + ",,\n  \n" + last,
 		"empty last column":       strings.ReplaceAll(clean, "\n", ",\n"),
+		"unnamed last column":     "time,key,count,\n" + strings.ReplaceAll(first+last, "\n", ",x\n"),
 		"two files joined":        head + first + byteOrderMark + head + last,
 		"quoted, reordered":       "note,\"count\",key,timestamp\n\"a,\"\"\nb\",2.50,\"007\",1706702400\n,0,\" Café \",\"2024-01-31 12:01\"\n",
 		"JSON Lines, zipped":      zipped(`{"time":1706702400,"key":"007","count":2.5}` + "\r\n\n" + `{"time":"2024-01-31T12:01:00Z","key":" Café ","count":0}`),
@@ -256,26 +257,31 @@ func FuzzMembers(f *testing.F) {
 
 // BenchmarkRead measures a row's way to an event, beside encoding/csv merely splitting it.
 func BenchmarkRead(b *testing.B) {
-	text := []byte("time,key,count\n")
-	for i := range 200_000 {
-		text = fmt.Appendf(text, "%s,user:%d,%d\n", noon.Add(time.Duration(i/50)*time.Second).Format(time.RFC3339), i%5000, i%90)
-	}
-	b.Run("trace", func(b *testing.B) {
-		for b.Loop() {
-			for _, err := range Read("-", bytes.NewReader(text)) {
-				if err != nil {
-					b.Fatal(err)
+	for name, timeOf := range map[string]func(row int) string{
+		"shared-times": func(row int) string { return noon.Add(time.Duration(row/50) * time.Second).Format(time.RFC3339) },
+		"own-times":    func(row int) string { return noon.Add(time.Duration(row) * time.Millisecond).Format(time.RFC3339Nano) },
+		"with-a-space": func(row int) string { return noon.Add(time.Duration(row) * time.Second).Format(time.DateTime) },
+		"epoch":        func(row int) string { return fmt.Sprint(noon.UnixMilli() + int64(row)) },
+	} {
+		text := []byte("time,key,count\n")
+		for row := range 200_000 {
+			text = fmt.Appendf(text, "%s,user:%d,%d\n", timeOf(row), row%5000, row%90)
+		}
+		b.Run(name+"/trace", func(b *testing.B) {
+			for b.Loop() {
+				for _, err := range Read("-", bytes.NewReader(text)) {
+					must(0, err)
 				}
 			}
-		}
-	})
-	b.Run("encoding-csv", func(b *testing.B) {
-		for b.Loop() {
-			r := csv.NewReader(bytes.NewReader(text))
-			r.ReuseRecord = true
-			for err := error(nil); err == nil; {
-				_, err = r.Read()
+		})
+		b.Run(name+"/encoding-csv", func(b *testing.B) {
+			for b.Loop() {
+				r := csv.NewReader(bytes.NewReader(text))
+				r.ReuseRecord = true
+				for err := error(nil); err == nil; {
+					_, err = r.Read()
+				}
 			}
-		}
-	})
+		})
+	}
 }
