@@ -41,6 +41,7 @@ func writeStatus(w io.Writer, status api.Status) {
 	if status.Kind == "watched" {
 		fmt.Fprintln(w, "These nodes are sharded by something else, so a slot only stands for a group of one node's keys.")
 	}
+	writeDropped(w, outlook.Dropped)
 	writeNodes(w, status)
 	writeHotSlots(w, status)
 	writeHotKeyLines(w, outlook.HotKeys)
