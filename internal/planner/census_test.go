@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -23,7 +24,8 @@ func TestACensusSteersPlansToSmallSlots(t *testing.T) {
 	w.Sample(summary.Sample{Node: "a", Time: w.now, Census: census})
 	w.window().window().restart()
 	plan := w.expect(Imbalance)
-	if overlap(moved(plan), ring.RangesOf(large)) || plan.Churn*40 < float64(plan.Slots())-0.01 || plan.Churn*40 > float64(plan.Slots())+0.01 {
+	counted := 40 - census.Slots.Without(moved(plan)).Len()
+	if overlap(moved(plan), ring.RangesOf(large)) || !(math.Abs(plan.Churn-float64(counted)/40) < 1e-6) {
 		t.Errorf("it moves slots %s, as %.2f of the keys", moved(plan), plan.Churn)
 	}
 	hot := w.Outlook(w.decision()).HotSlots
