@@ -5,7 +5,7 @@ PYTHON_TOOLS := .servers/python
 # GO_TEST_FLAGS=-race is what CI adds. Two packages at a time, because each starts servers of its own.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
 
-.PHONY: build test servers lint soak bench-move
+.PHONY: build test servers lint soak bench-move bench-cache
 
 build:
 	go build -o bin/ ./cmd/...
@@ -13,12 +13,12 @@ build:
 servers:
 	scripts/fetch-servers
 
-# The simulation's long run and the backtests of the public traces are deterministic, so they
+# The simulation's long run and the runs against targets on whole traces are deterministic, so they
 # go without the race detector.
 test: servers
 	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
 	$(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
-	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(GO_TEST) ./internal/backtest -run Targets)
+	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
 
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
@@ -27,9 +27,14 @@ soak: servers
 bench-move: servers
 	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench Move -benchtime 1x
 
+bench-cache:
+	cd bench && go test -run '^$$' -bench 'HotKey|Cache' && go test -run '^$$' -bench HitRatio -benchtime 5x
+	$(GO_TEST) ./internal/e2e -run '^$$' -bench HotKeyDelay -benchtime 10x
+
 lint: $(LINT) $(PYTHON_TOOLS)
 	$(LINT) run --allow-parallel-runners ./...
 	go mod tidy -diff
+	cd bench && ../$(LINT) run --allow-parallel-runners ./... && go mod tidy -diff
 	$(PYTHON_TOOLS)/bin/ruff check --no-cache .
 	$(PYTHON_TOOLS)/bin/ruff format --no-cache --check .
 	$(PYTHON_TOOLS)/bin/mypy --cache-dir /dev/null --strict --ignore-missing-imports bench examples/python

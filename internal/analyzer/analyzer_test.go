@@ -110,7 +110,14 @@ func BenchmarkConsume(b *testing.B) {
 	}
 	analyze := func() func(int64, []events.Event) {
 		p := must(NewPartition(Config{Interval: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
-		return func(offset int64, batch []events.Event) { p.Consume(offset, batch, noon) }
+		keys := NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
+		return func(offset int64, batch []events.Event) {
+			keys.Consume(offset, batch, noon)
+			if p.Consume(offset, batch, noon); offset%2000 == 0 { // about a second's worth
+				p.ticker.Tick(noon.Add(time.Duration(offset)*time.Second/2000), nil)
+				keys.Tick(noon, false)
+			}
+		}
 	}
 	none, counts := func(int) uint64 { return 0 }, make([]int, ring.DefaultSlots)
 	run("bare", none, 0, func(_ int64, batch []events.Event) {

@@ -41,8 +41,11 @@ func (d *duel) access(hash uint64, cost float32) {
 	}
 	const keep = 1 - 1.0/duelMemory
 	d.lead, d.squares = d.lead*keep+cost, d.squares*keep*keep+cost*cost
-	// The model must be behind by more than chance explains, and is back as soon as it is ahead.
-	d.losing = d.lead < 0 && (d.losing || d.lead*d.lead > losingMargin*losingMargin*d.squares)
+	// The model must be behind by more than chance explains, and is back as soon as it is ahead. A long lead
+	// either way is forgotten, so that a change of traffic shows soon.
+	margin := losingMargin * float32(math.Sqrt(float64(d.squares)))
+	d.lead = min(max(d.lead, -2*margin), 2*margin)
+	d.losing = d.lead < -margin || d.losing && d.lead < 0
 }
 
 type miniature struct {

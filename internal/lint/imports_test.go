@@ -24,6 +24,11 @@ func TestImportsPointTheRightWay(t *testing.T) {
 			`franz-go|go-redis|cobra|` + module + `internal/`,
 		},
 		{
+			"the cache is useful alone",
+			"pkg/cache",
+			`franz-go|go-redis|cobra|prometheus|internal/(store|routing|control|kafka)`,
+		},
+		{
 			"what a service embeds brings no stage and no command line with it",
 			"pkg/events pkg/router",
 			`cobra|internal/(stage|cli|planner|migrator|analyzer)`,

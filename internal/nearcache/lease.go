@@ -1,6 +1,7 @@
 package nearcache
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -135,7 +136,7 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 			select {
 			case <-time.After(c.cfg.Staleness/beatsPerLease - (c.now() - sent)):
 			case err := <-l.heard:
-				return true, errors.Join(errors.New("the connection has ended"), err)
+				return true, cmp.Or(err, errors.New("a heartbeat has come that was not sent"))
 			case <-ctx.Done():
 			}
 		}

@@ -17,7 +17,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/cespare/xxhash/v2"
+	"github.com/zeebo/xxh3"
 )
 
 const (
@@ -135,7 +135,7 @@ func (d *Detector) Observe(a Access) uint8 {
 	return 0
 }
 
-func hashOf(key []byte) uint64 { return max(1, xxhash.Sum64(key)) }
+func hashOf(key []byte) uint64 { return max(1, xxh3.Hash(key)) }
 
 func (d *Detector) home(hash uint64) int { return int(hash>>32) & (len(d.places) - 1) }
 

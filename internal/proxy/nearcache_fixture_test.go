@@ -1,0 +1,147 @@
+package proxy_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/nearcache"
+	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/testenv/redistest"
+)
+
+// A nearProxy is a proxy with a near cache, whose connections the test can interfere with.
+type nearProxy struct {
+	*fleet
+	*nearcache.Cache
+	addr string
+
+	// deaf loses invalidations, and beats is how many more heartbeats arrive.
+	deaf  atomic.Bool
+	beats atomic.Int64
+	// invalidated counts those that the cache has taken.
+	invalidated atomic.Int64
+	// replying is held to keep the nodes' replies to GET from arriving, and held counts those that have come so far.
+	replying sync.Mutex
+	held     atomic.Int64
+	// stuck, if set, is the only state that the proxy knows of.
+	stuck atomic.Pointer[control.State]
+}
+
+func (f *fleet) nearProxy(cfg nearcache.Config, world proxy.World) *nearProxy {
+	p := &nearProxy{fleet: f}
+	p.beats.Store(1 << 40)
+	if cfg.Size == 0 {
+		cfg.Size = 1000
+	}
+	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true
+	p.Cache = must(nearcache.Install(cfg, &world))
+	p.addr = redistest.Proxy(f.T, world)
+	f.Cleanup(p.Cache.Close)
+	p.awaitLeases(len(f.servers))
+	return p
+}
+
+func (p *nearProxy) dial() *client { return dial(p.T, p.addr) }
+
+func (p *nearProxy) until(what string, reached func() bool) {
+	p.Helper()
+	testenv.Eventually(p, func() error {
+		if !reached() {
+			return fmt.Errorf("waiting for %s: %+v", what, p.Stats())
+		}
+		return nil
+	})
+}
+
+func (p *nearProxy) awaitLeases(want int) {
+	p.Helper()
+	p.until("leases", func() bool { return p.Leases() == want })
+}
+
+// caches repeats a command until its reply, which must be want, comes from the cache.
+func (p *nearProxy) caches(c *client, command, want string) {
+	p.Helper()
+	p.until("a hit of "+command, func() bool {
+		before := p.Stats().Hits
+		c.send("%s", command).gets(want)
+		return p.Stats().Hits > before
+	})
+}
+
+type nearDialer struct {
+	store.Dialer
+	proxy *nearProxy
+}
+
+func (d nearDialer) Pipe(ctx context.Context, addr string, protocol store.Protocol, name string) (store.Pipe, store.Marker, error) {
+	pipe, marker, err := d.Dialer.Pipe(ctx, addr, protocol, name)
+	if err != nil {
+		return nil, marker, err
+	}
+	return nearPipe{pipe, d.proxy, strings.Contains(name, "near-cache")}, marker, nil
+}
+
+type nearPipe struct {
+	store.Pipe
+	proxy    *nearProxy
+	tracking bool
+}
+
+func (p nearPipe) Listen(hear func([]byte)) {
+	p.Pipe.Listen(func(push []byte) {
+		switch invalidates := bytes.Contains(push, []byte("invalidate")); {
+		case !p.tracking || push == nil:
+			hear(push)
+		case invalidates && !p.proxy.deaf.Load():
+			hear(push)
+			p.proxy.invalidated.Add(1)
+		case !invalidates && p.proxy.beats.Add(-1) >= 0:
+			hear(push)
+		}
+	})
+}
+
+func (p nearPipe) Queue(commands []byte, count int, to store.Receiver) error {
+	if !bytes.Contains(commands, []byte("\nGET\r")) {
+		return p.Pipe.Queue(commands, count, to)
+	}
+	return p.Pipe.Queue(commands, count, store.ReceiverFunc(func(reply []byte, err error) {
+		p.proxy.held.Add(1)
+		p.proxy.replying.Lock()
+		defer p.proxy.replying.Unlock()
+		to.Receive(reply, err)
+	}))
+}
+
+type nearLog struct {
+	control.Log
+	proxy *nearProxy
+}
+
+func (l nearLog) State() *control.State {
+	if state := l.proxy.stuck.Load(); state != nil {
+		return state
+	}
+	return l.Log.State()
+}
+
+func (l nearLog) Sync(ctx context.Context) (*control.State, error) {
+	if l.proxy.stuck.Load() != nil {
+		return nil, errors.New("the log is out of reach")
+	}
+	return l.Log.Sync(ctx)
+}
+
+func (l nearLog) Wait(ctx context.Context, _ *control.State, patience time.Duration) *control.State {
+	l.Log.Wait(ctx, l.Log.State(), min(patience, 20*time.Millisecond))
+	return l.State()
+}
