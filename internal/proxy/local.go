@@ -85,10 +85,12 @@ type localConn struct {
 }
 
 func (c *localConn) Write(commands []byte) (int, error) {
-	if c.end.closed.Load() || !c.session.feed(commands) {
-		return 0, net.ErrClosed
+	if !c.end.closed.Load() {
+		if taken, _ := c.session.feed(commands); taken {
+			return len(commands), nil
+		}
 	}
-	return len(commands), nil
+	return 0, net.ErrClosed
 }
 
 func (c *localConn) Read(buffer []byte) (int, error) {

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/outbox"
+	"github.com/foreshard/foreshard/internal/socket"
 	"github.com/foreshard/foreshard/internal/store"
 )
 
@@ -36,7 +36,7 @@ type replies struct {
 
 	mu                      sync.Mutex
 	changed                 sync.Cond
-	out                     *outbox.Outbox
+	out                     *socket.Outbox
 	head, tail, free        *turn
 	inFlight, inFlightBytes int
 	freeTurns               int
@@ -62,7 +62,7 @@ type turn struct {
 func newReplies(client io.WriteCloser, maxUnread int, m *metrics) *replies {
 	r := &replies{client: client, maxUnread: maxUnread, metrics: m}
 	r.changed.L = &r.mu
-	r.out = outbox.New(client, &r.mu, func(err error) {
+	r.out = socket.NewOutbox(client, &r.mu, func(err error) {
 		if r.changed.Broadcast(); err != nil {
 			r.dropLocked()
 		}

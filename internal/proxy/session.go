@@ -30,9 +30,11 @@ type session struct {
 	stop    context.CancelFunc
 	unwatch []func() bool
 
-	mu       sync.Mutex
-	appetite sync.Cond
-	inbox    []byte
+	// resume, if set, asks for more input after feed has said that it is full.
+	resume func()
+
+	mu    sync.Mutex
+	inbox []byte
 	// busy is set while somebody runs commands. All below is theirs alone.
 	busy, ended bool
 
@@ -79,7 +81,6 @@ func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
 	const exactInJavaScript = 1 << 53
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
 	s.caller = caller{proxy: p, beforeWaiting: s.flush}
-	s.appetite.L = &s.mu
 	s.live, s.stop = context.WithCancel(context.Background())
 	s.speak(store.RESP2)
 	s.setLoggedIn(p.Password == "")
@@ -90,15 +91,15 @@ func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
 	return s, nil
 }
 
-// feed takes input without waiting, and keeps no reference to it. It reports false if the session has ended.
-func (s *session) feed(input []byte) bool {
+// feed takes input without waiting, and keeps no reference to it. It takes none once the session has ended.
+func (s *session) feed(input []byte) (taken, full bool) {
 	s.mu.Lock()
-	if ended := s.ended; ended || s.busy {
-		if !ended {
+	if s.ended || s.busy {
+		defer s.mu.Unlock()
+		if !s.ended {
 			s.inbox = append(s.inbox, input...)
 		}
-		s.mu.Unlock()
-		return !ended
+		return !s.ended, len(s.inbox) > maxInbox
 	}
 	s.busy = true
 	s.mu.Unlock()
@@ -110,16 +111,18 @@ func (s *session) feed(input []byte) bool {
 	if s.stalled != nil || s.quitting || !s.rest() {
 		go s.work()
 	}
-	return true
+	return true, false
 }
 
-// awaitAppetite returns when the session can take more input.
-func (s *session) awaitAppetite() {
+// takeInbox returns the input that has come meanwhile, and whether it is the last.
+func (s *session) takeInbox() (input []byte, ended bool) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for len(s.inbox) > maxInbox {
-		s.appetite.Wait()
+	input, ended, s.inbox = s.inbox, s.ended, nil
+	s.mu.Unlock()
+	if len(input) > maxInbox && s.resume != nil {
+		s.resume()
 	}
+	return input, ended
 }
 
 // hangUp says that no more input will come. What has come is still run and answered.
@@ -143,16 +146,11 @@ func (s *session) rest() bool {
 
 func (s *session) work() {
 	for {
-		if resume := s.stalled; resume != nil {
+		if rest := s.stalled; rest != nil {
 			s.stalled = nil
-			resume(s)
+			rest(s)
 		}
-		s.mu.Lock()
-		input, ended := s.inbox, s.ended
-		s.inbox = nil
-		s.appetite.Signal()
-		s.mu.Unlock()
-
+		input, ended := s.takeInbox()
 		s.parser.Feed(input)
 		if s.runCommands(); ended || s.quitting {
 			s.finish()
@@ -194,12 +192,12 @@ func (s *session) runCommands() {
 }
 
 // patiently goes on with the command at hand in a way that may wait. It must be a handler's last act.
-func (s *session) patiently(resume func(*session)) {
+func (s *session) patiently(rest func(*session)) {
 	if !s.hurried {
-		resume(s)
+		rest(s)
 		return
 	}
-	s.Command, s.stalled = resp.NewCommand(s.Args...), resume
+	s.Command, s.stalled = resp.NewCommand(s.Args...), rest
 }
 
 func (s *session) awaitRoom() {
@@ -221,10 +219,9 @@ func (s *session) settle() {
 
 func (s *session) finish() {
 	s.mu.Lock()
-	s.ended, s.inbox = true, nil
-	s.appetite.Signal()
+	s.ended = true
 	s.mu.Unlock()
-
+	s.takeInbox()
 	s.stop()
 	s.endWatch()
 	s.hub.leave(s, s.topics.all())

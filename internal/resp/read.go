@@ -24,37 +24,47 @@ type Reader struct {
 	in     io.Reader
 	buffer []byte
 	unread []byte // of buffer
+	// Of the next reply, so many bytes have been seen or declared, and so many values are still to come.
+	size, pending int
+	inBody        bool
 }
 
 // NewReader returns a reader of in.
 func NewReader(in io.Reader) *Reader { return &Reader{in: in} }
 
 // Reply returns the next reply, whole and as it came. It is valid until the next call.
+// After an error of the reader's input, another call goes on where this one stopped.
 func (r *Reader) Reply() ([]byte, error) {
-	size := 0
-	for pending := 1; pending > 0; pending-- {
-		end, err := r.lineEnd(size)
-		if err != nil {
-			return nil, err
+	if r.size == 0 {
+		r.pending = 1
+	}
+	for r.pending > 0 || r.inBody {
+		if !r.inBody {
+			end, err := r.lineEnd(r.size)
+			if err != nil {
+				return nil, err
+			}
+			body, children, err := shape(withoutEnding(r.unread[r.size:end]))
+			if err != nil {
+				return nil, err
+			}
+			if r.size, r.pending = end, r.pending+children-1; body < 0 {
+				continue
+			}
+			r.size, r.inBody = end+body+2, true
 		}
-		body, children, err := shape(withoutEnding(r.unread[size:end]))
-		if err != nil {
-			return nil, err
-		}
-		if size, pending = end, pending+children; body < 0 {
-			continue
-		}
-		for size += body + 2; len(r.unread) < size; {
+		for len(r.unread) < r.size {
 			if err := r.fill(); err != nil {
 				return nil, err
 			}
 		}
-		if r.unread[size-2] != '\r' || r.unread[size-1] != '\n' {
+		if r.unread[r.size-2] != '\r' || r.unread[r.size-1] != '\n' {
 			return nil, errOverlong
 		}
+		r.inBody = false
 	}
-	reply := r.unread[:size:size]
-	r.unread = r.unread[size:]
+	reply := r.unread[:r.size:r.size]
+	r.unread, r.size = r.unread[r.size:], 0
 	return reply, nil
 }
 

@@ -5,13 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/outbox"
 	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/internal/socket"
 	"github.com/foreshard/foreshard/internal/store"
 )
 
@@ -24,14 +25,21 @@ const (
 // A pipe is one connection that all of a router's clients share. What they send while the node
 // is at work goes out together.
 type pipe struct {
-	conn *conn
-	hear atomic.Pointer[func([]byte)]
+	addr   string
+	socket socket.Socket
+	hear   atomic.Pointer[func([]byte)]
 	// answered counts replies, and received the reads that brought parts of them, so that
 	// silence can be told from slowness.
 	answered, received atomic.Uint64
 
+	// These are the socket's reader's: what has just arrived, and receivers taken from waiting.
+	arrived bytes.Reader
+	in      *resp.Reader
+	batch   []store.Receiver
+	next    int
+
 	mu      sync.Mutex
-	out     *outbox.Outbox
+	out     *socket.Outbox
 	waiting []store.Receiver // in the order of their commands
 	// queued counts commands, and flushed is what it was at the last flush.
 	queued, flushed uint64
@@ -50,10 +58,10 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 		c.Close()
 		return nil, marker, err
 	}
-	p := &pipe{conn: c, ended: make(chan struct{})}
-	p.out, c.in = outbox.New(c.socket, &p.mu, p.failLocked), resp.NewReader(p)
+	p := &pipe{addr: addr, socket: socket.Adopt(c.socket), ended: make(chan struct{})}
+	p.out, p.in = socket.NewOutbox(p.socket, &p.mu, p.failLocked), resp.NewReader(&p.arrived)
 	go func() { p.fail(p.watchSilence(d.timeout)) }()
-	go p.read()
+	p.socket.Start(p)
 	return p, marker, nil
 }
 
@@ -69,7 +77,7 @@ func (p *pipe) Queue(commands []byte, count int, to store.Receiver) error {
 		return p.err
 	}
 	if p.out.Len() > maxUnsentBytes || p.queued-p.answered.Load() >= maxUnanswered {
-		return fmt.Errorf("%s is too far behind", p.conn.addr)
+		return fmt.Errorf("%s is too far behind", p.addr)
 	}
 	p.out.Add(commands)
 	for range count {
@@ -102,45 +110,52 @@ func (p *pipe) Rename(name string) error {
 	return err
 }
 
-// Read is the socket's, for the reader of replies.
-func (p *pipe) Read(buffer []byte) (int, error) {
-	defer p.received.Add(1)
-	return p.conn.socket.Read(buffer)
-}
-
-// read passes on replies until the pipe breaks, and then tells those who wait that none will come.
-func (p *pipe) read() {
-	var batch []store.Receiver
-	next := 0
-	for {
-		reply, err := p.conn.in.Reply()
+// Take implements [socket.Reader].
+func (p *pipe) Take(data []byte) (more bool) {
+	p.received.Add(1)
+	for p.arrived.Reset(data); ; {
+		reply, err := p.in.Reply()
+		if err == io.EOF { //nolint:errorlint // it is that of arrived
+			return true
+		}
+		if err == nil {
+			err = p.pass(reply)
+		}
 		if err != nil {
 			p.fail(err)
-			break
+			return false
 		}
-		if unasked(reply) {
-			p.tell(reply)
-			continue
-		}
-		if next == len(batch) {
-			clear(batch)
-			p.mu.Lock()
-			batch, p.waiting, next = p.waiting, batch[:0], 0
-			p.mu.Unlock()
-		}
-		if len(batch) == 0 {
-			p.fail(resp.ProtocolError("a reply to no command"))
-			break
-		}
-		p.answered.Add(1)
-		batch[next].Receive(reply, nil)
-		next++
 	}
+}
+
+func (p *pipe) pass(reply []byte) error {
+	if unasked(reply) {
+		p.tell(reply)
+		return nil
+	}
+	if p.next == len(p.batch) {
+		p.mu.Lock()
+		p.batch, p.waiting, p.next = p.waiting, p.batch[:0], 0
+		p.mu.Unlock()
+	}
+	if len(p.batch) == 0 {
+		return resp.ProtocolError("a reply to no command")
+	}
+	to := p.batch[p.next]
+	p.batch[p.next], p.next = nil, p.next+1
+	p.answered.Add(1)
+	to.Receive(reply, nil)
+	return nil
+}
+
+// End tells those who wait that no answer will come.
+func (p *pipe) End(cause error) {
 	p.mu.Lock()
-	batch, p.waiting = append(batch[next:], p.waiting...), nil
-	err := p.err
+	p.failLocked(cause)
+	waiting, err := append(p.batch[p.next:], p.waiting...), p.err
+	p.batch, p.waiting = nil, nil
 	p.mu.Unlock()
-	for _, to := range batch {
+	for _, to := range waiting {
 		to.Receive(nil, err)
 	}
 	p.tell(nil)
@@ -192,9 +207,9 @@ func (p *pipe) fail(cause error) {
 
 func (p *pipe) failLocked(cause error) {
 	if p.err == nil && cause != nil {
-		p.err = fmt.Errorf("the connection to %s is lost: %w", p.conn.addr, plainly(cause))
+		p.err = fmt.Errorf("the connection to %s is lost: %w", p.addr, plainly(cause))
 		close(p.ended)
-		go p.conn.Close() // closing TLS writes, and so can wait
+		go p.socket.Close() // closing TLS writes, and so can wait
 	}
 }
 

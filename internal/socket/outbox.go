@@ -1,5 +1,4 @@
-// Package outbox writes to a connection without ever making its caller wait for the peer.
-package outbox
+package socket
 
 import (
 	"io"
@@ -15,12 +14,19 @@ type Offerer interface {
 	Offer(data []byte) (taken int)
 }
 
+type postponer interface {
+	postpone(flush func()) bool
+}
+
 // An Outbox collects bytes and writes them in order. Its owner's lock must be held for every method.
 type Outbox struct {
 	lock    sync.Locker
 	to      io.Writer
-	offerer Offerer // may be nil
+	offerer Offerer   // may be nil
+	polled  postponer // may be nil
 	idle    func(error)
+	// flushLater is made once, since a closure for each flush would allocate.
+	flushLater func()
 
 	unsent, spare []byte
 	// writing is set while somebody has undertaken to write until nothing is unsent.
@@ -29,12 +35,16 @@ type Outbox struct {
 	err      error
 }
 
-// New returns an outbox for a connection. It calls idle, under the lock, whenever a write has
+// NewOutbox returns an outbox for a connection. It calls idle, under the lock, whenever a write has
 // left it empty or has failed.
-func New(to io.Writer, lock sync.Locker, idle func(error)) *Outbox {
+func NewOutbox(to io.Writer, lock sync.Locker, idle func(error)) *Outbox {
 	o := &Outbox{lock: lock, to: to, idle: idle}
-	if o.offerer, _ = to.(Offerer); o.offerer == nil {
-		o.offerer = socketOf(to)
+	o.offerer, _ = to.(Offerer)
+	o.polled, _ = to.(postponer)
+	o.flushLater = func() {
+		lock.Lock()
+		defer lock.Unlock()
+		o.offer()
 	}
 	return o
 }
@@ -52,11 +62,23 @@ func (o *Outbox) Len() int { return len(o.unsent) + o.underWay }
 // Flush writes what the connection takes at once, and the rest in the background.
 // It lets go of the lock meanwhile.
 func (o *Outbox) Flush() {
-	if o.offerer == nil || o.writing || len(o.unsent) == 0 {
+	if o.offerer == nil {
 		o.FlushSoon()
-		return
+	} else if o.undertake() {
+		o.offer()
+	}
+}
+
+// undertake reports whether it is for the caller to write.
+func (o *Outbox) undertake() bool {
+	if o.writing || len(o.unsent) == 0 {
+		return false
 	}
 	o.writing = true
+	return o.polled == nil || !o.polled.postpone(o.flushLater)
+}
+
+func (o *Outbox) offer() {
 	batch := o.take()
 	o.lock.Unlock()
 	taken := o.offerer.Offer(batch)
@@ -72,8 +94,7 @@ func (o *Outbox) Flush() {
 
 // FlushSoon writes in the background, after goroutines that are ready to run have added their part.
 func (o *Outbox) FlushSoon() {
-	if !o.writing && len(o.unsent) > 0 {
-		o.writing = true
+	if o.undertake() {
 		go o.drain(nil, 0)
 	}
 }
@@ -96,6 +117,9 @@ func (o *Outbox) drain(batch []byte, written int) {
 	}
 	for {
 		var err error
+		if written == 0 && len(batch) > 0 && o.offerer != nil {
+			written = o.offerer.Offer(batch)
+		}
 		if written < len(batch) {
 			_, err = o.to.Write(batch[written:])
 		}

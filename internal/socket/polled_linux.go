@@ -1,0 +1,182 @@
+package socket
+
+import (
+	"cmp"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A polled socket is read by a loop. Its descriptor is its own, and unknown to Go's poller,
+// which would otherwise wake a thread for every packet as well.
+type polled struct {
+	loop *loop
+
+	// reading is held while the reader is called.
+	reading sync.Mutex
+	reader  Reader
+
+	// mu keeps the descriptor from being closed, and its number reused, during a call.
+	mu                       sync.RWMutex
+	fd                       int
+	watched, resumed, closed bool
+	ended                    bool
+	slowWrite                *os.File
+}
+
+// poll returns nil if the connection cannot be polled.
+func poll(conn net.Conn) Socket {
+	tcp, ok := conn.(*net.TCPConn)
+	if !ok {
+		return nil
+	}
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return nil
+	}
+	s := &polled{}
+	if failed := raw.Control(func(fd uintptr) { s.fd, err = duplicate(int(fd)) }); failed != nil || err != nil {
+		return nil
+	}
+	if s.loop, err = joinLoop(s); err != nil {
+		unix.Close(s.fd)
+		return nil
+	}
+	conn.Close()
+	return s
+}
+
+func duplicate(fd int) (int, error) { return unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) }
+
+func (s *polled) Start(to Reader) {
+	s.reading.Lock()
+	s.reader = to
+	s.reading.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.watch()
+}
+
+func (s *polled) Resume() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.resumed = s.watched; !s.watched {
+		s.watch()
+	}
+}
+
+func (s *polled) watch() {
+	err := net.ErrClosed
+	if !s.closed && !s.ended {
+		err = unix.EpollCtl(s.loop.fd, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLRDHUP, Fd: int32(s.fd)})
+	}
+	if s.watched = err == nil; err != nil {
+		go s.end(err)
+	}
+}
+
+func (s *polled) unwatch() {
+	if s.watched {
+		s.watched = false
+		_ = unix.EpollCtl(s.loop.fd, unix.EPOLL_CTL_DEL, s.fd, nil) // both descriptors are known to be good
+	}
+}
+
+// transfer reads or writes what it can at once. Since that cannot block, the scheduler need not hear of it.
+func (s *polled) transfer(call uintptr, data []byte, flags uintptr) (int, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.closed {
+		return 0, net.ErrClosed
+	}
+	n, _, errno := unix.RawSyscall6(call, uintptr(s.fd), uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), flags, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}
+
+// read passes on what has arrived, and reports whether that filled the buffer.
+func (s *polled) read(buffer []byte) (full bool) {
+	s.reading.Lock()
+	if s.reader == nil { // the event was for an earlier socket with this number
+		s.reading.Unlock()
+		return false
+	}
+	n, err := s.transfer(unix.SYS_RECVFROM, buffer, 0)
+	more := n == 0 || s.reader.Take(buffer[:n])
+	s.reading.Unlock()
+	switch {
+	case !more:
+		s.mu.Lock()
+		if !s.resumed {
+			s.unwatch()
+		}
+		s.resumed = false
+		s.mu.Unlock()
+	case n == 0 && err != unix.EAGAIN: //nolint:errorlint // transfer returns it bare
+		s.end(cmp.Or(err, io.EOF))
+	}
+	return n == len(buffer) || !more
+}
+
+func (s *polled) end(cause error) {
+	s.mu.Lock()
+	s.ended = true
+	s.unwatch()
+	s.mu.Unlock()
+
+	s.reading.Lock()
+	defer s.reading.Unlock()
+	if s.reader != nil {
+		s.reader.End(cause)
+		s.reader = nil
+	}
+}
+
+// Offer takes nothing if it fails, and leaves it to Write to say why.
+func (s *polled) Offer(data []byte) int {
+	const longest = 256 << 10 // more would keep the other sockets waiting
+	n, _ := s.transfer(unix.SYS_SENDTO, data[:min(len(data), longest)], unix.MSG_NOSIGNAL)
+	return n
+}
+
+func (s *polled) postpone(flush func()) bool { return s.loop.postpone(flush) }
+
+// Write borrows Go's poller, through a second descriptor, to wait for the peer.
+func (s *polled) Write(data []byte) (int, error) {
+	s.mu.Lock()
+	fd, err := -1, net.ErrClosed
+	if !s.closed {
+		fd, err = duplicate(s.fd)
+	}
+	if err != nil {
+		s.mu.Unlock()
+		return 0, err
+	}
+	file := os.NewFile(uintptr(fd), "socket")
+	s.slowWrite = file
+	s.mu.Unlock()
+	defer file.Close()
+	return file.Write(data)
+}
+
+func (s *polled) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return net.ErrClosed
+	}
+	s.unwatch()
+	s.closed = true
+	s.loop.leave(s)
+	if s.slowWrite != nil {
+		s.slowWrite.Close()
+	}
+	go s.end(net.ErrClosed)
+	return unix.Close(s.fd)
+}

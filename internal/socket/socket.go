@@ -1,0 +1,75 @@
+// Package socket carries bytes over connections without making its callers wait for a peer.
+//
+// On Linux, a few loops serve all plain TCP connections. A loop reads every connection that is
+// ready and only then writes, so many clients' commands reach a node in one system call. A goroutine
+// for each connection, which TLS and other systems get, takes half as much CPU time again.
+package socket
+
+import (
+	"io"
+	"net"
+	"sync"
+)
+
+// A Reader takes what a connection receives. Its methods are called one at a time, and must not wait.
+type Reader interface {
+	// Take keeps no reference to data. If it wants no more, none comes until [Socket.Resume].
+	Take(data []byte) (more bool)
+	// End is called once, when the peer has sent all it will, or the socket has failed or been closed.
+	End(err error)
+}
+
+// A Socket is a connection that is read in the background.
+type Socket interface {
+	// Write waits for the peer. An [Outbox] does not.
+	io.WriteCloser
+	// Start begins to read.
+	Start(Reader)
+	// Resume may come before the Take that it answers has returned.
+	Resume()
+}
+
+// Adopt takes a connection over.
+func Adopt(conn net.Conn) Socket {
+	if s := poll(conn); s != nil {
+		return s
+	}
+	return &plain{Conn: conn, resumed: make(chan struct{}, 1), closed: make(chan struct{})}
+}
+
+// A plain socket has a goroutine of its own.
+type plain struct {
+	net.Conn
+	resumed, closed chan struct{}
+	closing         sync.Once
+}
+
+func (s *plain) Start(to Reader) {
+	go func() {
+		for buffer := make([]byte, 16<<10); ; {
+			n, err := s.Read(buffer)
+			if n > 0 && !to.Take(buffer[:n]) {
+				select {
+				case <-s.resumed:
+				case <-s.closed:
+				}
+			}
+			if err != nil {
+				to.End(err)
+				return
+			}
+		}
+	}()
+}
+
+func (s *plain) Resume() {
+	select {
+	case s.resumed <- struct{}{}:
+	default:
+	}
+}
+
+func (s *plain) Close() error {
+	s.closing.Do(func() { close(s.closed) })
+	return s.Conn.Close()
+}
