@@ -28,11 +28,13 @@ type window struct {
 type tally struct {
 	places []int32 // for each slot, its place in loads plus one
 	loads  []summary.SlotLoad
+	// totals has each slot's Load until the window closes. It is all that most reads touch, and fits in a processor's cache.
+	totals []float64
 	keys   *hotkey.Detector
 }
 
 func newTally(space ring.Space) *tally {
-	return &tally{places: make([]int32, space.Len()), keys: newDetector(144 << 10)}
+	return &tally{places: make([]int32, space.Len()), totals: make([]float64, space.Len()), keys: newDetector(144 << 10)}
 }
 
 func (w *window) add(e *events.Event, slot ring.Slot) {
@@ -40,23 +42,11 @@ func (w *window) add(e *events.Event, slot ring.Slot) {
 		return
 	}
 	weight := e.Weight()
-	if w.places[slot] == 0 {
-		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
-		w.places[slot] = int32(len(w.loads))
+	if e.Op == events.Read && e.Size == 0 && w.totals[slot] > 0 {
+		w.totals[slot] += weight
+	} else {
+		w.addLoad(e, slot, weight)
 	}
-	load := &w.loads[w.places[slot]-1]
-	load.Load += weight
-	load.Bytes += weight * float64(e.Size)
-	if e.Op != events.Read {
-		load.Writes += weight
-	}
-	switch e.Op {
-	case events.Create:
-		load.Creates += weight
-	case events.Delete:
-		load.Deletes += weight
-	}
-
 	observeKey(w.keys, e, slot)
 	if e.Request|e.Client != 0 && weight > 0 {
 		if w.tracker == nil {
@@ -66,6 +56,25 @@ func (w *window) add(e *events.Event, slot ring.Slot) {
 		w.tracker.Observe(affinity.Access[uint32]{
 			Member: uint32(slot), Request: e.Request, Client: e.Client, UnixNano: e.Time.UnixMicro() * 1000, Count: weight,
 		})
+	}
+}
+
+func (w *window) addLoad(e *events.Event, slot ring.Slot, weight float64) {
+	if w.places[slot] == 0 {
+		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
+		w.places[slot] = int32(len(w.loads))
+	}
+	load := &w.loads[w.places[slot]-1]
+	w.totals[slot] += weight
+	load.Bytes += weight * float64(e.Size)
+	if e.Op != events.Read {
+		load.Writes += weight
+	}
+	switch e.Op {
+	case events.Create:
+		load.Creates += weight
+	case events.Delete:
+		load.Deletes += weight
 	}
 }
 
@@ -85,6 +94,9 @@ func observeKey(keys *hotkey.Detector, e *events.Event, slot ring.Slot) {
 
 // summarize returns the window's summary, and leaves its tally empty.
 func (w *window) summarize(start time.Time, interval time.Duration) *summary.Window {
+	for i := range w.loads {
+		w.loads[i].Load = w.totals[w.loads[i].Slot]
+	}
 	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })
 	if w.tracker != nil {
@@ -94,7 +106,7 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	}
 
 	for _, load := range w.loads {
-		w.places[load.Slot] = 0
+		w.places[load.Slot], w.totals[load.Slot] = 0, 0
 	}
 	w.loads = w.loads[:0]
 	w.keys.Reset()

@@ -75,7 +75,7 @@ func (t *Table) displaced(hash uint64, count float64) int {
 	// Its counter must be above the mean by more than chance explains.
 	mean := t.uncounted / counters
 	excess := float64(*counter) - mean
-	if excess <= 0 || excess*excess*t.draws <= 16*(mean*t.draws+t.uncounted)*t.uncounted/t.draws {
+	if excess*math.Abs(excess)*t.draws*t.draws <= 16*(mean*t.draws+t.uncounted)*t.uncounted {
 		return -1
 	}
 	const looks = 4

@@ -19,7 +19,7 @@ const (
 
 	historyKeys, graphNodes, nameBytes = 1 << 15, 1 << 13, 96 << 10
 
-	// reusePerTick is about the most events that the reuse model sees in a tick. Above it, keys are sampled.
+	// The reuse model sees up to twice reusePerTick events in a tick. Above that, keys are sampled.
 	reusePerTick = 1 << 15
 	// calmTicks is for how long traffic must have been lower before more keys are sampled again.
 	calmTicks = 120
@@ -74,6 +74,11 @@ func (t *Trainer) Observe(hash uint64, e *events.Event, at int64) {
 }
 
 func (t *Trainer) observeUse(hash uint64, e *events.Event, at int64) {
+	// A burst does not wait for the tick.
+	if t.seen > 2*reusePerTick<<t.shift {
+		t.setShift(t.shift + 1)
+		return
+	}
 	if uint64(at-t.hourFrom) >= uint64(time.Hour.Microseconds()) {
 		t.hourFrom, t.when = e.Time.Truncate(time.Hour).UnixMicro(), reuse.WhenOf(e.Time)
 	}
@@ -99,7 +104,7 @@ func (t *Trainer) Tick() (changed bool) {
 		t.sinceLesson, t.unlearned, changed = 0, false, true
 		t.learn()
 	}
-	t.resample()
+	t.relax()
 	return changed
 }
 
@@ -115,17 +120,20 @@ func (t *Trainer) learn() {
 	t.lessons++
 }
 
-// resample changes the share of the keys seldom, since each change costs their histories.
-func (t *Trainer) resample() {
-	shiftFor := func(events int) int { return bits.Len(uint(events / reusePerTick)) }
+// relax samples more keys again after a long calm. Each change of the share costs the keys' histories.
+func (t *Trainer) relax() {
 	t.peak, t.seen = max(t.peak, t.seen), 0
-	if t.calm++; shiftFor(t.peak/2) > t.shift || t.calm >= calmTicks {
-		if wanted := shiftFor(t.peak); wanted > t.shift+1 || wanted < t.shift {
-			t.shift = wanted
-			t.learner.Forget()
+	if t.calm++; t.calm >= calmTicks {
+		if wanted := bits.Len(uint(t.peak / reusePerTick)); wanted < t.shift {
+			t.setShift(wanted)
 		}
 		t.peak, t.calm = 0, 0
 	}
+}
+
+func (t *Trainer) setShift(shift int) {
+	t.shift = shift
+	t.learner.Forget()
 }
 
 // Write adds the models to a stored form.
