@@ -12,6 +12,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"github.com/foreshard/foreshard/internal/service"
 )
 
 const (
@@ -24,6 +26,8 @@ const (
 // A Client calls the API of the planner at Server, which is a URL or HOST:PORT.
 type Client struct {
 	Server string
+	// Token may be empty. User says who is calling, for the record.
+	Token, User string
 	query  url.Values
 }
 
@@ -64,6 +68,10 @@ func (c Client) call(ctx context.Context, timeout time.Duration, method string, 
 		return err
 	}
 	request.Header.Set("Content-Type", "application/json")
+	request.Header.Set(service.UserHeader, c.User)
+	if token := strings.TrimSpace(c.Token); token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
 		cause := errors.Unwrap(err)

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/operate"
@@ -14,8 +16,13 @@ import (
 var routes = map[string]func(call, context.Context) (any, error){
 	"GET /v1/status":     call.status,
 	"GET /v1/control":    call.snapshot,
+	"GET /v1/actions":    call.actions,
 	"GET /v1/plans":      call.plans,
 	"GET /v1/plans/{id}": call.plan,
+	"GET /v1/load":       call.load,
+	"GET /v1/heatmap":    call.heatMap,
+	"GET /v1/groups":     call.groups,
+	"GET /v1/stages":     call.stages,
 
 	"POST /v1/plans":               moving(call.move),
 	"POST /v1/plans/{id}/approve":  call.approve,
@@ -43,7 +50,9 @@ func moving(action func(call, context.Context) (any, error)) func(call, context.
 }
 
 func (c call) status(context.Context) (any, error) {
-	return statusOf(c.fleet, c.Control.State(), c.planner.Outlook()), nil
+	status := statusOf(c.fleet, c.Control.State(), c.planner.Outlook())
+	status.Now, status.Interval = c.now.UTC(), c.planner.Interval().Seconds()
+	return status, nil
 }
 
 func (c call) snapshot(ctx context.Context) (any, error) {
@@ -56,7 +65,15 @@ func (c call) snapshot(ctx context.Context) (any, error) {
 }
 
 func (c call) plans(context.Context) (any, error) {
-	return plansOf(c.Control.State(), c.planner.Proposals()), nil
+	limit, err := limitOf(c.query, math.MaxInt)
+	if err != nil {
+		return nil, err
+	}
+	seen := map[string]int{}
+	return slices.DeleteFunc(plansOf(c.Control.State(), c.planner.Proposals()), func(p Plan) bool {
+		seen[p.Status]++
+		return p.Status != Running && seen[p.Status] > limit
+	}), nil
 }
 
 // plan takes a move's id too, and then answers with that move alone in its plan.
@@ -83,8 +100,10 @@ func (c call) approve(ctx context.Context) (any, error) {
 
 func (c call) cancel(ctx context.Context) (any, error) {
 	moves, err := c.Cancel(ctx, c.id)
-	if errors.Is(err, operate.ErrUnknown) && c.planner.Dismiss(ctx, c.id, c.Origin) == nil {
-		return Result{}, nil
+	if errors.Is(err, operate.ErrUnknown) {
+		if dismissal := c.planner.Dismiss(ctx, c.id, c.Origin); !errors.Is(dismissal, planner.ErrNoProposal) {
+			return Result{}, dismissal
+		}
 	}
 	return changed(moves, err)
 }

@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/operate"
+	"github.com/foreshard/foreshard/internal/service"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/stage/planner"
 )
@@ -28,7 +30,9 @@ type call struct {
 	planner *planner.Planner
 	fleet   string
 	// id is the plan, move or node that the path names.
-	id string
+	id    string
+	query url.Values
+	now   time.Time
 }
 
 // Routes adds the API to mux.
@@ -41,8 +45,8 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := call{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: "api@" + r.RemoteAddr},
-				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"),
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: service.Origin(r)},
+				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 			}
 			var answer any
 			err := decode(http.MaxBytesReader(w, r.Body, maxBody), &c.Request)

@@ -45,6 +45,7 @@ first, so a bad row loads nothing. With --follow it loads standard input as it c
 		},
 	}
 	shared.register(cmd.Flags(), "127.0.0.1:7401")
+	shared.access.Flags(cmd.Flags(), service.Ingest)
 	shared.nodes.Flags(cmd.Flags())
 	cfg.Flags(cmd.Flags())
 	load.register(cmd.Flags())

@@ -5,12 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"golang.org/x/time/rate"
 
+	"github.com/foreshard/foreshard/internal/controllog"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/ingest"
 	"github.com/foreshard/foreshard/internal/trace"
@@ -51,6 +53,9 @@ func (o *loadOptions) run(cmd *cobra.Command, cfg kafka.Config, paths []string) 
 	if err := kafka.EnsureTopics(cmd.Context(), cfg); err != nil {
 		return err
 	}
+	if err := redactLoad(cmd, &cfg); err != nil {
+		return err
+	}
 	loader, err := ingest.NewLoader(graceful, cfg, loadProgress(cmd))
 	if err != nil {
 		return err
@@ -75,6 +80,19 @@ func (o *loadOptions) run(cmd *cobra.Command, cfg kafka.Config, paths []string) 
 	}
 	_, err = fmt.Fprintf(cmd.OutOrStdout(), "Loaded %d rows (%.0f events) into %s.\n", loaded.Rows, loaded.Events, cfg.Topic(kafka.Access))
 	return err
+}
+
+func redactLoad(cmd *cobra.Command, cfg *kafka.Config) error {
+	if cfg.Redaction.Secret == "" {
+		return nil
+	}
+	log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	fleet, err := controllog.Open(cmd.Context(), *cfg, log)
+	if err != nil {
+		return err
+	}
+	defer fleet.Close()
+	return beginRedaction(cmd.Context(), cfg, fleet, log)
 }
 
 func loadProgress(cmd *cobra.Command) func(ingest.Loaded) {

@@ -29,15 +29,17 @@ from the cluster that --cluster names, which it then follows. A second one stand
 			if err := errors.Join(fleet.parse(), cfg.Validate()); err != nil {
 				return err
 			}
-			return shared.run(cmd, func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
+			shared.found = func(ctx context.Context, env stage.Env) error {
+				err := fleet.found(ctx, env, cfg.Mode)
+				if errors.Is(err, errNoNodes) { // it waits for another planner to create the fleet
+					env.Log.Warn(err.Error())
+					return nil
+				}
+				return err
+			}
+			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
 				p, err := planner.New(env, cfg)
 				if err != nil {
-					return nil, err
-				}
-				// Without nodes it waits for another planner to create the fleet.
-				if err := fleet.found(ctx, env, cfg.Mode); errors.Is(err, errNoNodes) {
-					env.Log.Warn(err.Error())
-				} else if err != nil {
 					return nil, err
 				}
 				api.Routes(mux, env, p)
@@ -46,6 +48,7 @@ from the cluster that --cluster names, which it then follows. A second one stand
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
+	shared.access.Flags(cmd.Flags(), service.Operate, service.Read)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

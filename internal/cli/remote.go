@@ -16,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/clock"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/process"
 )
 
 const (
@@ -33,9 +34,10 @@ type remote struct {
 
 // newRemote completes cmd with the flags of every such command, and with what it does.
 func newRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *remote {
-	r := &remote{Command: cmd}
+	r := &remote{Command: cmd, Client: api.Client{User: process.User()}}
 	cmd.RunE = func(_ *cobra.Command, args []string) error { return run(r, args) }
 	cmd.Flags().StringVar(&r.Server, "server", "http://"+api.DefaultAddr, "the planner's HTTP address, as a `URL`")
+	cmd.Flags().StringVar(&r.Token, "token", "", "the planner's read or operate `token`; prefer FORESHARD_TOKEN, which ps does not show")
 	cmd.Flags().BoolVar(&r.asJSON, "json", false, "print the result as JSON")
 	return r
 }

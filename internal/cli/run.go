@@ -61,10 +61,8 @@ as you keep the data.`,
 				defer broker.Close()
 				shared.kafka.Brokers = []string{broker.Addr()}
 			}
-			return shared.run(cmd, func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
-				if err := fleet.found(ctx, env, cfg.Planner.Mode); err != nil {
-					return nil, err
-				}
+			shared.found = func(ctx context.Context, env stage.Env) error { return fleet.found(ctx, env, cfg.Planner.Mode) }
+			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
 				if env.Control.State().Unroutable() != nil && !cmd.Flags().Changed("interval") {
 					cfg.Planner.Interval = tappedInterval
 				}
@@ -80,6 +78,7 @@ as you keep the data.`,
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
+	shared.access.Flags(cmd.Flags(), service.Operate, service.Read, service.Ingest)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/controllog"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/service"
@@ -23,7 +25,10 @@ type stageFlags struct {
 	nodes          redisstore.Config
 	log            service.LogConfig
 	http           string
+	access         service.Access
 	sessionTimeout time.Duration
+	// found, if it is set, creates the fleet before the stages are made.
+	found func(context.Context, stage.Env) error
 }
 
 // A buildFunc makes a command's stages, adds their routes to mux, and returns what has to run.
@@ -33,6 +38,7 @@ type buildFunc func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]s
 // register adds all the flags but those for logging in to nodes. A command that reaches nodes adds f.nodes.Flags.
 func (f *stageFlags) register(flags *pflag.FlagSet, defaultHTTP string) {
 	f.kafka.Flags(flags)
+	f.kafka.Redaction.Flags(flags)
 	f.log.Flags(flags)
 	flags.StringVar(&f.http, "http", defaultHTTP, "`address` to serve HTTP on; if the default is taken, a free port is used and logged")
 	flags.DurationVar(&f.sessionTimeout, "session-timeout", kafka.DefaultSessionTimeout,
@@ -64,7 +70,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err := f.kafka.Validate(); err != nil {
 		return err
 	}
-	server, err := service.Listen(f.http, !cmd.Flags().Changed("http"), log)
+	server, err := service.Listen(f.http, !cmd.Flags().Changed("http"), f.access, log)
 	if err != nil {
 		return err
 	}
@@ -79,12 +85,33 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	}
 	defer control.Close()
 
-	tasks, err := build(ctx, stage.Env{
+	env := stage.Env{
 		Log: log, Metrics: server.Metrics, Readiness: server.Readiness,
 		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
-	}, server.Mux)
+	}
+	if f.found != nil {
+		if err := f.found(ctx, env); err != nil {
+			return err
+		}
+	}
+	if err := beginRedaction(ctx, &env.Kafka, control, log); err != nil {
+		return err
+	}
+	tasks, err := build(ctx, env, server.Mux)
 	if err != nil {
 		return err
 	}
 	return server.Run(ctx, append(tasks, control.Watch)...)
+}
+
+// beginRedaction waits for the fleet if there is a secret, because a hidden key must come with its slot.
+func beginRedaction(ctx context.Context, cfg *kafka.Config, fleet control.Log, log *slog.Logger) error {
+	if cfg.Redaction.Secret == "" {
+		return nil
+	}
+	state := fleet.State()
+	for ; !state.Created() && ctx.Err() == nil; state = fleet.Wait(ctx, state, time.Minute) {
+		log.Info("waiting for a planner to create the fleet, whose slots redaction needs", "fleet", cfg.Fleet)
+	}
+	return errors.Join(ctx.Err(), cfg.Redaction.Begin(state.Space()))
 }

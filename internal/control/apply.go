@@ -22,6 +22,7 @@ func Apply(s *State, offset int64, r Record) (*State, error) {
 	if err := next.apply(offset, r); err != nil {
 		return s.Skip(offset), err
 	}
+	next.noteAction(r)
 	next.forgetOldPlans()
 	next.index()
 	return next, nil
@@ -55,6 +56,8 @@ func (s *State) apply(offset int64, r Record) error {
 		return s.admit(offset, r)
 	case KindAddNode, KindSetNode, KindReplaceNode, KindRemoveNode:
 		return s.changeNode(offset, r)
+	case KindNote:
+		return nil
 	case KindPause, KindResume:
 		s.Paused = r.Kind == KindPause
 		return nil

@@ -37,6 +37,7 @@ func everyField(t *testing.T) *story {
 	freeze.Deadline = time.Unix(2e9, 0).UTC()
 	s.apply(freeze)
 	s.tell("pause")
+	s.apply(control.Dismissal("p-1", "who"))
 	return s
 }
 

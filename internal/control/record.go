@@ -25,6 +25,7 @@ const (
 	KindRemoveNode  Kind = "remove-node"
 	KindObserve     Kind = "observe"
 	KindAdmit       Kind = "admit"
+	KindNote        Kind = "note"
 	KindPause       Kind = "pause"
 	KindResume      Kind = "resume"
 )
@@ -51,6 +52,8 @@ type Record struct {
 	Time time.Time `json:"time,omitzero"`
 	// Origin says who wrote the record.
 	Origin string `json:"origin,omitempty"`
+	// Action is set in a record that someone has decided on, as in [Action].
+	Action string `json:"action,omitempty"`
 	Reason string `json:"reason,omitempty"`
 
 	Fleet *Fleet `json:"fleet,omitempty"`

@@ -26,6 +26,8 @@ type State struct {
 	Plans  []Plan  `json:"plans"`
 	Moves  []*Move `json:"moves"`
 	Paused bool    `json:"paused"`
+	// Actions are the latest, oldest first.
+	Actions []Action `json:"actions,omitempty"`
 	// Watched nodes are sharded by something else. Foreshard reports on them, and neither routes nor moves.
 	Watched bool `json:"watched,omitempty"`
 	// Replicas are a cluster's, and Placed is the offset of the last record that changed its nodes or slots.

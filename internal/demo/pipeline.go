@@ -79,7 +79,7 @@ func (p *pipeline) start(ctx context.Context, cfg all.Config, capacityPerHour in
 		return err
 	}
 	p.closers = append(p.closers, controlLog.Close)
-	if p.service, err = service.Listen(anyLoopbackPort, false, log); err != nil {
+	if p.service, err = service.Listen(anyLoopbackPort, false, service.Access{}, log); err != nil {
 		return err
 	}
 	p.closers = append(p.closers, p.service.Close)

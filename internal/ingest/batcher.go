@@ -15,6 +15,8 @@ const (
 type Batcher struct {
 	// Emit is given each batch, to keep, with the number of its events.
 	Emit func(batch []byte, events int) error
+	// Redactor may be nil.
+	Redactor *events.Redactor
 
 	pending []events.Event
 	keys    []byte
@@ -28,6 +30,9 @@ func (b *Batcher) Add(e *events.Event) error {
 				return err
 			}
 		}
+	}
+	if b.Redactor != nil {
+		e = new(b.Redactor.Redact(*e, nil))
 	}
 	b.keys = append(b.keys, e.Key...)
 	b.pending = append(b.pending, *e)

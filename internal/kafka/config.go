@@ -12,6 +12,8 @@ import (
 
 	"github.com/spf13/pflag"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -33,6 +35,7 @@ type Config struct {
 	// Replication is the factor that topics are created with. Zero means 3, or every broker if fewer.
 	Replication int
 	Security    Security
+	Redaction   Redaction
 	// Extra options are given to every client. They are how a library's user sets TLS and SASL.
 	Extra []kgo.Opt
 }
@@ -66,6 +69,11 @@ func (c Config) Validate() error {
 	}
 	if c.Replication < 0 || c.Replication > 100 {
 		return fmt.Errorf("--replication %d: must be from 1 to 100", c.Replication)
+	}
+	if c.Redaction.Secret != "" {
+		if err := c.Redaction.Begin(ring.Space{}); err != nil {
+			return err
+		}
 	}
 	_, err := c.Security.mechanism()
 	return err

@@ -13,5 +13,6 @@ func (c Config) Producer(settings events.ProducerConfig) (*events.Producer, erro
 		return nil, err
 	}
 	settings.Brokers, settings.Fleet, settings.KafkaOptions = c.Brokers, c.Fleet, slices.Concat(secure, c.Extra)
+	settings.Redactor = c.Redaction.Redactor
 	return events.NewProducer(settings)
 }

@@ -66,7 +66,7 @@ func (m *Migrator) newClusterJob(c claim, move *control.Move) *clusterJob {
 			MaxKeyBytes: m.cfg.MaxKeyBytes, MigrateTimeout: m.cfg.MigrateTimeout,
 			KeysPerSecond: m.cfg.KeysPerSecond, BytesPerSecond: m.cfg.BytesPerSecond,
 		},
-		Slots: move.Slots, Clock: m.Clock, Log: m.Log.With("id", move.ID), Sent: j.sent,
+		Slots: move.Slots, Clock: m.Clock, Log: m.Log.With("id", move.ID), Sent: j.sent, NameOf: m.nameOf,
 	}
 	return j
 }

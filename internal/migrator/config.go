@@ -64,8 +64,17 @@ type World struct {
 	// Serves reports whether this migrator is the one to move slots away from the node with
 	// this index. Two that both think so waste work, and harm nothing.
 	Serves func(node int) bool
+	// Redact, if it is set, gives the name by which a key may be called on the control log.
+	Redact func(key string) string
 	// RecentReads returns a sample of the wanted keys that clients have just read.
 	RecentReads func(ctx context.Context, wanted func(key string) bool) []string
+}
+
+func (w World) nameOf(key string) string {
+	if w.Redact == nil {
+		return key
+	}
+	return w.Redact(key)
 }
 
 // A Meter is told what a migrator does.

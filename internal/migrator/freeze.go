@@ -161,7 +161,7 @@ func (j *job) catchUp(ctx context.Context, l *leg) error {
 			return fmt.Errorf("node %s: %w", j.owner.name, store.ErrBacklog)
 		}
 		why := fmt.Errorf("key %.200q (%d bytes) changes faster than it can be copied within --freeze-bytes",
-			copied.largest.Key, copied.largest.Size())
+			j.nameOf(copied.largest.Key), copied.largest.Size())
 		if err := j.leaveSlot(ctx, l, copied.largest.Key, why); err != nil {
 			return err
 		}
@@ -183,7 +183,7 @@ func (j *job) fitQuietKeys(ctx context.Context, l *leg) error {
 	total := 0
 	for _, slot := range slices.Sorted(maps.Keys(costs)) {
 		if costs[slot] > j.cfg.FreezeBytes {
-			why := fmt.Errorf("the streams of slot %d, such as %.200q, take %d bytes, more than --freeze-bytes", slot, heaviest[slot], costs[slot])
+			why := fmt.Errorf("the streams of slot %d, such as %.200q, take %d bytes, more than --freeze-bytes", slot, j.nameOf(heaviest[slot]), costs[slot])
 			if err := j.leaveSlot(ctx, l, heaviest[slot], why); err != nil {
 				return err
 			}

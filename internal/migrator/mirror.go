@@ -61,7 +61,7 @@ func (j *job) read(
 	}
 	for _, entry := range entries {
 		if entry.Oversized() {
-			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", entry.Key, entry.Memory)
+			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", j.nameOf(entry.Key), entry.Memory)
 			err := j.leaveSlot(ctx, l, entry.Key, why)
 			return nil, j.keysOf(l, keys), err
 		}

@@ -96,7 +96,7 @@ func (j *job) copy(ctx context.Context) error {
 			if l.begun || len(keys) == 0 {
 				return j.sync(ctx, l, keys)
 			}
-			return tally{}, hopelessf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, keys[0])
+			return tally{}, hopelessf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, j.nameOf(keys[0]))
 		})
 		if err != nil {
 			return err

@@ -96,7 +96,7 @@ func (j *job) check(ctx context.Context, l *leg, keys []string) (tally, error) {
 
 func (j *job) mismatchError(l *leg, key string) error {
 	j.Meter.Mismatch()
-	return fmt.Errorf("key %.200q differs between nodes %s and %s", key, j.owner.name, l.copy.name)
+	return fmt.Errorf("key %.200q differs between nodes %s and %s", j.nameOf(key), j.owner.name, l.copy.name)
 }
 
 // mismatches returns the keys that differ although the owner has no change of theirs to mirror.

@@ -72,7 +72,8 @@ func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int, ma
 		return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
 			"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
 	}
-	if state, err := o.append(ctx, record); state == nil || !state.Created() {
+	record.Origin = o.Origin
+	if state, err := o.Control.Append(ctx, record); state == nil || !state.Created() {
 		return err
 	}
 	return nil

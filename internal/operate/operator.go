@@ -3,6 +3,7 @@
 package operate
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -35,8 +36,11 @@ func refusef(format string, args ...any) error {
 	return control.Refusal{Cause: fmt.Errorf(format, args...)}
 }
 
+// actions has the operator's words for the kinds of record that have others.
+var actions = map[control.Kind]string{control.KindAdmit: "move", control.KindAbort: "cancel", control.KindClean: "finish"}
+
 func (o Operator) append(ctx context.Context, r control.Record) (*control.State, error) {
-	r.Origin = o.Origin
+	r.Origin, r.Action = o.Origin, cmp.Or(actions[r.Kind], string(r.Kind))
 	return o.Control.Append(ctx, r)
 }
 

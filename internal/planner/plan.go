@@ -74,7 +74,9 @@ const (
 
 // Admission returns the record that turns the plan into moves.
 func (p *Plan) Admission(origin string) control.Record {
-	return control.Admit(control.Plan{ID: p.ID, Reason: p.Reason, Origin: origin, Moves: p.Moves})
+	r := control.Admit(control.Plan{ID: p.ID, Reason: p.Reason, Origin: origin, Moves: p.Moves})
+	r.Action = "approve"
+	return r
 }
 
 // Slots returns how many slots the plan moves.

@@ -32,6 +32,8 @@ type Move struct {
 	Slots ring.Ranges
 	Clock clock.Clock
 	Log   *slog.Logger
+	// NameOf gives the name by which a key may be called in a refusal.
+	NameOf func(key string) string
 	// Sent is told of the keys that have reached the target.
 	Sent func(keys, bytes int)
 

@@ -108,7 +108,7 @@ func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batc
 			return nil, err
 		}
 		if s.left = s.left[1:]; c.largest > s.MaxKeyBytes {
-			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", c.largestKey, c.id, c.largest))
+			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest))
 			continue
 		}
 		if !keepKeys {

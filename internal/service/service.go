@@ -1,7 +1,9 @@
 package service
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -35,16 +37,27 @@ type Service struct {
 
 	log      *slog.Logger
 	listener net.Listener
+	scheme   string
+	handler  http.Handler
 }
 
 // Listen opens the service's port; nothing is answered until Run. With orAnyPort, a port that is taken is
 // replaced by a free one, so that several processes can run side by side on their default settings.
-func Listen(addr string, orAnyPort bool, log *slog.Logger) (*Service, error) {
+func Listen(addr string, orAnyPort bool, access Access, log *slog.Logger) (*Service, error) {
 	host, _, err := net.SplitHostPort(addr)
 	if err != nil {
 		return nil, fmt.Errorf("--http %q is not HOST:PORT", addr)
 	}
-	listener, err := net.Listen("tcp", addr)
+	resolved, err := net.ResolveTCPAddr("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("--http: %w", err)
+	}
+	loopback := resolved.IP.IsLoopback()
+	secure, err := access.TLS.Load("http")
+	if err = cmp.Or(err, access.check(loopback)); err != nil {
+		return nil, err
+	}
+	listener, err := net.Listen("tcp", resolved.String())
 	if orAnyPort && errors.Is(err, syscall.EADDRINUSE) {
 		log.Warn("the default HTTP address is taken: using a free port", "default", addr)
 		listener, err = net.Listen("tcp", net.JoinHostPort(host, "0"))
@@ -53,7 +66,10 @@ func Listen(addr string, orAnyPort bool, log *slog.Logger) (*Service, error) {
 		return nil, fmt.Errorf("%w: choose another --http address", err)
 	}
 
-	s := &Service{Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), Readiness: &Readiness{}, log: log, listener: listener}
+	s := &Service{Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), Readiness: &Readiness{}, log: log, listener: listener, scheme: "http"}
+	if s.handler = access.guard(s.Mux, loopback); secure != nil {
+		s.listener, s.scheme = tls.NewListener(listener, secure), "https"
+	}
 	s.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.Mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{}))
 	s.Mux.HandleFunc("GET /health", s.Readiness.serveHealth)
@@ -79,7 +95,7 @@ func (s *Service) Close() { s.listener.Close() }
 // progress finish, stops the other tasks, and returns the first failure. Being stopped is no failure.
 func (s *Service) Run(ctx context.Context, tasks ...Task) error {
 	server := &http.Server{
-		Handler:           s.Mux,
+		Handler:           s.handler,
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
@@ -107,7 +123,7 @@ func (s *Service) Run(ctx context.Context, tasks ...Task) error {
 		}
 		return nil
 	})
-	s.log.Info("serving HTTP", "url", "http://"+s.Addr())
+	s.log.Info("serving HTTP", "url", s.scheme+"://"+s.Addr())
 
 	<-stopping.Done()
 	s.log.Info("stopping")

@@ -19,7 +19,7 @@ import (
 
 func listen(t *testing.T) *service.Service {
 	t.Helper()
-	s, err := service.Listen("127.0.0.1:0", false, testenv.Logger(t))
+	s, err := service.Listen("127.0.0.1:0", false, service.Access{}, testenv.Logger(t))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -97,10 +97,10 @@ func TestATaskThatEndsStopsTheOthers(t *testing.T) {
 
 func TestOnlyADefaultPortGivesWay(t *testing.T) {
 	taken := listen(t).Addr()
-	if _, err := service.Listen(taken, false, testenv.Logger(t)); err == nil || !strings.Contains(err.Error(), taken) {
+	if _, err := service.Listen(taken, false, service.Access{}, testenv.Logger(t)); err == nil || !strings.Contains(err.Error(), taken) {
 		t.Errorf("got error %v, want one that names %s", err, taken)
 	}
-	other, err := service.Listen(taken, true, testenv.Logger(t))
+	other, err := service.Listen(taken, true, service.Access{}, testenv.Logger(t))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -25,7 +25,9 @@ type ProducerConfig struct {
 	// BufferBytes is about the most memory that unsent events take. The default is 32 MiB, and the least
 	// 4 MiB. When it is full, new events are dropped.
 	BufferBytes int
-	// KafkaOptions are given to the Kafka client last, for TLS and SASL.
+	// Redactor, if it is set, hides the keys.
+	Redactor *Redactor
+	// KafkaOptions are given to the Kafka client last: kgo.DialTLSConfig for TLS, and kgo.SASL to log in.
 	KafkaOptions []kgo.Opt
 }
 
@@ -53,7 +55,7 @@ func (c ProducerConfig) withDefaults() (ProducerConfig, error) {
 
 func (c ProducerConfig) topic() string { return "foreshard." + c.Fleet + ".access" }
 
-func (c ProducerConfig) client() (*kgo.Client, error) {
+func (c ProducerConfig) client(hook kgo.Hook) (*kgo.Client, error) {
 	// A record comes with its lane's number in Partition.
 	byLane := func(string) func(*kgo.Record, int) int {
 		return func(record *kgo.Record, partitions int) int { return int(record.Partition) % partitions }
@@ -67,6 +69,9 @@ func (c ProducerConfig) client() (*kgo.Client, error) {
 		kgo.ProducerLinger(2 * time.Millisecond),
 		kgo.MaxBufferedBytes(c.BufferBytes / 2),
 		kgo.RecordDeliveryTimeout(deliveryTimeout),
+		// Analyzers wait a few seconds for producers to come back after an outage.
+		kgo.RetryBackoffFn(func(tries int) time.Duration { return min(time.Duration(tries)*200*time.Millisecond, time.Second) }),
+		kgo.WithHooks(hook),
 		kgo.MetadataMinAge(250 * time.Millisecond),
 		kgo.MetadataMaxAge(time.Minute),
 	}, c.KafkaOptions...)...)

@@ -15,6 +15,7 @@ import (
 // partition, in order. A Producer is safe for concurrent use.
 type Producer struct {
 	sampleEvery uint64
+	redactor    *Redactor
 	lanes       *lanes
 	sender      *sender
 	outcomes    outcomes
@@ -36,7 +37,7 @@ func NewProducer(cfg ProducerConfig) (*Producer, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), lanes: newLanes(cfg.BufferBytes / 2)}
+	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, lanes: newLanes(cfg.BufferBytes / 2)}
 	if p.sender, err = startSender(cfg, p.lanes, &p.outcomes); err != nil {
 		return nil, fmt.Errorf("events: %w", err)
 	}
@@ -99,8 +100,14 @@ func (p *Producer) add(to *lane, e *Event) {
 		e.Count = e.Weight() * float64(p.sampleEvery)
 	}
 	err := e.Validate()
-	if err == nil {
+	switch {
+	case err != nil:
+	case p.redactor == nil:
 		err = p.lanes.add(to, e)
+	default:
+		var name [redactedLength]byte
+		redacted := p.redactor.Redact(*e, name[:0])
+		err = p.lanes.add(to, &redacted)
 	}
 	if err != nil {
 		p.outcomes.drop(1, err)

@@ -46,6 +46,8 @@ type Config struct {
 	TLS *tls.Config
 	// SampleEvery reports one request in so many, with its count scaled to match. The default reports all.
 	SampleEvery int
+	// RedactSecret, if it is set, hides key names from Kafka, as an [events.Redactor] does.
+	RedactSecret string
 	// NearCache is off by default.
 	NearCache NearCache
 	// Logger is told of nodes that cannot be reached. The default is [slog.Default].
@@ -80,6 +82,12 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	if err := log.State().Unroutable(); err != nil {
 		log.Close()
 		return nil, err
+	}
+	if topics.Redaction.Secret = cfg.RedactSecret; cfg.RedactSecret != "" {
+		if err := topics.Redaction.Begin(log.State().Space()); err != nil {
+			log.Close()
+			return nil, err
+		}
 	}
 	producer, err := topics.Producer(events.ProducerConfig{SampleEvery: cfg.SampleEvery})
 	if err != nil {

@@ -135,7 +135,7 @@ func (s *Stage) store(ctx context.Context, posted []events.Event) error {
 			lane = int32(client * 0x9e3779b97f4a7c15 >> 32 % clientLanes) // ids that share their low bits spread too
 		}
 		if batchers[lane] == nil {
-			batchers[lane] = &core.Batcher{Emit: func(batch []byte, _ int) error {
+			batchers[lane] = &core.Batcher{Redactor: s.env.Kafka.Redaction.Redactor, Emit: func(batch []byte, _ int) error {
 				records = append(records, accessRecord(s.env.Kafka, lane, batch))
 				return nil
 			}}

@@ -47,7 +47,7 @@ type Loader struct {
 // NewLoader returns a loader that works until ctx ends, and calls progress now and then.
 func NewLoader(ctx context.Context, cfg kafka.Config, progress func(Loaded)) (_ *Loader, err error) {
 	l := &Loader{ctx: ctx, cfg: cfg, progress: progress}
-	l.batcher.Emit = l.emit
+	l.batcher = core.Batcher{Emit: l.emit, Redactor: cfg.Redaction.Redactor}
 	l.client, err = cfg.Client(kafka.ByLane())
 	return l, err
 }

@@ -148,7 +148,7 @@ type conversion struct {
 
 // add converts the records of one partition. They all go to one partition of access, and so keep their order.
 func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
-	batcher := core.Batcher{Emit: func(batch []byte, events int) error {
+	batcher := core.Batcher{Redactor: cfg.Redaction.Redactor, Emit: func(batch []byte, events int) error {
 		c.batches = append(c.batches, accessRecord(cfg, partition.Partition, batch))
 		c.events += events
 		return nil

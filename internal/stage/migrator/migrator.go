@@ -67,7 +67,7 @@ func (s *Stage) Run(ctx context.Context) error {
 
 	worker := core.New(s.cfg.Config, core.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes, Servers: s.env.Servers, Clock: clock.Real{},
-		Log: s.env.Log, Meter: s.meter, Serves: s.serves, RecentReads: s.recentReads(group),
+		Log: s.env.Log, Meter: s.meter, Serves: s.serves, Redact: s.env.Kafka.Redaction.Name, RecentReads: s.recentReads(group),
 	})
 	stopped := make(chan struct{})
 	go func() {

@@ -61,7 +61,12 @@ func (p *Planner) Approve(ctx context.Context, id, origin string) error {
 
 // Dismiss drops the pending plan, and keeps the planner from proposing it again for a while.
 func (p *Planner) Dismiss(ctx context.Context, id, origin string) error {
-	return p.answer(ctx, id, Dismissed, func(_ context.Context, t *term) error {
+	return p.answer(ctx, id, Dismissed, func(ctx context.Context, t *term) error {
+		ctx, cancel := context.WithTimeout(ctx, 2*patience)
+		defer cancel()
+		if _, err := t.env.Control.Append(ctx, control.Dismissal(id, origin)); err != nil {
+			return err
+		}
 		t.core.Dismiss(t.pendingPlan())
 		t.close(Dismissed, origin, "")
 		t.undecided = true

@@ -1,0 +1,16 @@
+package control
+
+// Pending returns the moves that need a migrator now: those that are not done, less those that a pause holds.
+func (s *State) Pending() []*Move {
+	return s.MovesWhere(func(m *Move) bool { return m.Active() && !s.holds(m) })
+}
+
+func (s *State) holds(m *Move) bool {
+	switch m.Phase {
+	case Frozen, Cleaning:
+		return false
+	case Switched:
+		return s.Paused && m.AtTarget()
+	}
+	return s.Paused && !m.RollingBack()
+}
