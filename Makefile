@@ -5,7 +5,7 @@ PYTHON_TOOLS := .servers/python
 # GO_TEST_FLAGS=-race is what CI adds. Two packages at a time, because each starts servers of its own.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
 
-.PHONY: build test servers lint soak bench-move bench-cache
+.PHONY: build test servers lint soak bench-move bench-proxy bench-cache
 
 build:
 	go build -o bin/ ./cmd/...
@@ -23,9 +23,15 @@ test: servers
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
 	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 20000
+	$(GO_TEST) -timeout 1h -v ./internal/proxy -run AsByOneServer -switches 150 -seed $$(date +%s)
 
 bench-move: servers
 	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench Move -benchtime 1x
+
+bench-proxy:
+	scripts/fetch-servers twemproxy
+	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench 'Proxy$$' -benchtime 1x
+	$(GO_TEST) -timeout 1h ./pkg/router -run '^$$' -bench 'Router$$' -benchtime 1x
 
 bench-cache:
 	cd bench && go test -run '^$$' -bench 'HotKey|Cache' && go test -run '^$$' -bench HitRatio -benchtime 5x
