@@ -3,27 +3,49 @@
 package main
 
 import (
+	"context"
 	"fmt"
-	"maps"
+	"math/rand/v2"
 	"net/http"
 	"os"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp"
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
 	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func startStage(t *testing.T, fleet kafka.Config, args ...string) *testenv.Process {
+const interval = 2 * time.Second
+
+func TestOnKafka(t *testing.T) {
+	t.Parallel()
+	broker := testenv.SecureKafka(t)
+	var logins sync.WaitGroup
+	for name, test := range map[string]func(*testing.T, *testenv.SecureBroker){
+		"every way to connect":         testEveryWayToConnect,
+		"wrong settings name the flag": testWrongSettingsNameTheFlag,
+		"the whole path logs in":       testTheWholePathLogsIn,
+	} {
+		logins.Go(func() { t.Run(name, func(t *testing.T) { test(t, broker) }) })
+	}
+	logins.Wait()
+	t.Run("each event counts once under faults", func(t *testing.T) { testFaults(t, broker.Server) })
+}
+
+// startProgram returns once the program is ready.
+func startProgram(t *testing.T, args ...string) *testenv.Process {
 	addr := testenv.FreeAddr(t)
-	process := testenv.Start(t, os.Args[0], append(args, "--brokers", fleet.Brokers[0], "--fleet", fleet.Fleet, "--http", addr, "--session-timeout", "6s")...)
+	process := testenv.Start(t, os.Args[0], append(args, "--http", addr)...)
 	testenv.Eventually(t, func() error {
 		response, err := http.Get("http://" + addr + "/ready")
 		if err != nil {
@@ -37,86 +59,105 @@ func startStage(t *testing.T, fleet kafka.Config, args ...string) *testenv.Proce
 	return process
 }
 
-// traffic writes a numbered key after another to every partition of raw, until the function it returns is called.
-func traffic(t *testing.T, fleet kafka.Config) (stop func() (sent int)) {
-	client := must(fleet.Client(kafka.ByLane(), kgo.DefaultProduceTopic(fleet.Topic(kafka.Raw))))
+// loads are by the start of a window, and by slot.
+type loads map[int64]map[ring.Slot]float64
+
+func (l loads) add(window time.Time, slot ring.Slot, load float64) {
+	if l[window.Unix()] == nil {
+		l[window.Unix()] = map[ring.Slot]float64{}
+	}
+	l[window.Unix()][slot] += load
+}
+
+// traffic writes to every partition of raw and of access, until the function it returns is called.
+func traffic(t *testing.T, fleet kafka.Config) (stop func() loads) {
+	client := must(fleet.Client(kafka.ByLane(), kgo.MetadataMaxAge(time.Second)))
 	t.Cleanup(client.Close)
-	stopped, total := make(chan struct{}), make(chan int, 1)
+	stopped, stopNow := context.WithCancel(t.Context())
+	t.Cleanup(stopNow)
+	sent, random := make(chan loads, 1), rand.New(rand.NewPCG(8, 8))
 	go func() {
-		for sent := 0; ; {
+		all := loads{}
+		defer func() { sent <- all }()
+		for ticker := time.Tick(20 * time.Millisecond); stopped.Err() == nil; <-ticker {
 			var records []*kgo.Record
-			for ; len(records) < 8; sent++ {
-				value := fmt.Appendf(nil, `{"time":%d,"key":"%d"}`, time.Now().UnixMicro(), sent)
-				records = append(records, &kgo.Record{Partition: int32(sent), Value: value})
+			for n := range 12 {
+				e := events.Event{Time: time.Now(), Key: fmt.Append(nil, random.IntN(200)), Count: float64(1 + random.IntN(9))}
+				record := &kgo.Record{Topic: fleet.Topic(kafka.Raw), Partition: random.Int32N(1000), Value: must(e.MarshalJSON())}
+				if n%3 == 0 {
+					record.Topic, record.Value = fleet.Topic(kafka.Access), must(events.AppendBatch(nil, []events.Event{e}))
+				}
+				records = append(records, record)
+				all.add(summary.WindowStart(e.Time, interval), ring.Space{}.Slot(e.Key), e.Count)
 			}
 			if kafka.Publish(t.Context(), client, records...) != nil {
-				total <- -1
-				return
-			}
-			select {
-			case <-time.After(10 * time.Millisecond):
-			case <-stopped:
-				total <- sent
+				all = nil
 				return
 			}
 		}
 	}()
-	return func() int {
-		close(stopped)
-		return <-total
+	return func() loads {
+		stopNow()
+		return <-sent
 	}
 }
 
-// TestEachEventCountsOnceThoughProcessesAreKilled runs two of each stage. An event that waited for a dead
-// ingest process may miss its window, and must then be counted as late.
-func TestEachEventCountsOnceThoughProcessesAreKilled(t *testing.T) {
-	t.Parallel()
-	fleet := testenv.Fleet(t, testenv.Kafka(t).Addr)
-	analyzer := []string{"analyzer", "--interval", "1s", "--lateness", "2s"}
-	doomed := []*testenv.Process{startStage(t, fleet, "ingest"), startStage(t, fleet, analyzer...)}
-	stop := traffic(t, fleet)
-	survivors := []*testenv.Process{startStage(t, fleet, "ingest"), startStage(t, fleet, analyzer...)}
-
-	assembler, summaries := summary.NewAssembler(ring.Space{}, time.Second, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries)
-	var counted float64
-	readUntil := func(done func() bool) {
-		for deadline := time.Now().Add(testenv.Patience); !done(); {
+// testFaults holds every slot of every window to what Kafka has acknowledged. No event may even be late.
+func testFaults(t *testing.T, broker *testenv.Server) {
+	fleet := testenv.Fleet(t, broker.Addr)
+	common := []string{"--brokers", broker.Addr, "--fleet", fleet.Fleet, "--session-timeout", "3s"}
+	startPair := func() (ingest, analyzer *testenv.Process) {
+		return startProgram(t, append([]string{"ingest"}, common...)...),
+			startProgram(t, append([]string{"analyzer", "--interval", interval.String(), "--lateness", "3s"}, common...)...)
+	}
+	counted, assembler, reports := loads{}, summary.NewAssembler(ring.Space{}, interval, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries)
+	readPast := func(moment time.Time) {
+		for deadline := time.Now().Add(testenv.Patience); !assembler.Through().After(moment); {
 			if time.Now().After(deadline) {
-				t.Fatalf("%v events are counted, and %+v dropped", counted, assembler.Dropped())
+				t.Fatalf("the windows have come only as far as %v", assembler.Through())
 			}
-			record := summaries()
+			record := reports()
 			for _, window := range must(assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))) {
-				counted += window.Load()
+				for _, slot := range window.Slots {
+					counted.add(window.Start, slot.Slot, slot.Load)
+				}
 			}
 		}
 	}
-	readPast := func(moment time.Time) { readUntil(func() bool { return assembler.Through().After(moment) }) }
 
-	readPast(time.Now())
-	for _, process := range doomed {
-		process.Kill()
-	}
-	readPast(time.Now())
-	sent := stop()
-	readUntil(func() bool { return counted+assembler.Dropped().Late >= float64(sent) })
-	readPast(time.Now())
-	if late := assembler.Dropped().Late; counted+late != float64(sent) || counted == 0 {
-		t.Errorf("%v events are counted and %v late, of %d", counted, late, sent)
-	}
-	t.Logf("%d events, of which %v late", sent, assembler.Dropped().Late)
+	firstIngest, firstAnalyzer := startPair()
+	began, stop := time.Now(), traffic(t, fleet)
+	secondIngest, secondAnalyzer := startPair()
+	readPast(began)
 
-	seen := map[string]int{}
-	for e, err := range ingest.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
-		seen[string(must(e, err).Key)]++
-	}
-	distinct := len(seen)
-	if maps.DeleteFunc(seen, func(_ string, times int) bool { return times == 1 }); distinct != sent || len(seen) > 0 {
-		t.Errorf("access has %d of %d keys, %d of them more than once", distinct, sent, len(seen))
-	}
+	// One pair dies, and the other is frozen for so long that it wakes up as zombies.
+	firstIngest.Kill()
+	firstAnalyzer.Kill()
+	secondIngest.Signal(syscall.SIGSTOP)
+	secondAnalyzer.Signal(syscall.SIGSTOP)
+	frozen := time.Now()
+	client := must(fleet.Client())
+	defer client.Close()
+	must(0, must(kadm.NewClient(client).CreatePartitions(t.Context(), 3, fleet.Topic(kafka.Access))).Error())
+	must(0, must(kadm.NewClient(client).CreatePartitions(t.Context(), 1, fleet.Topic(kafka.Raw))).Error())
+	thirdIngest, thirdAnalyzer := startPair()
+	readPast(frozen)
+	secondIngest.Signal(syscall.SIGCONT)
+	secondAnalyzer.Signal(syscall.SIGCONT)
+	readPast(assembler.Through())
 
-	for _, process := range survivors {
+	broker.Restart()
+	readPast(time.Now().Add(-interval))
+	for _, process := range []*testenv.Process{thirdIngest, thirdAnalyzer} {
 		if process.Signal(syscall.SIGTERM); process.Wait() != 0 {
 			t.Errorf("SIGTERM gave status %d", process.Wait())
 		}
 	}
+	sent := stop()
+	readPast(time.Now())
+
+	if diff := cmp.Diff(sent, counted); diff != "" || len(sent) < 5 || assembler.Dropped() != (summary.Dropped{}) {
+		t.Errorf("of %d windows sent, %+v are dropped, and the loads differ:\n%.3000s", len(sent), assembler.Dropped(), diff)
+	}
+	t.Logf("%d windows are exact", len(sent))
 }

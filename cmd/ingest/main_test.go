@@ -1,11 +1,17 @@
 package main
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/cli"
 	"github.com/foreshard/foreshard/internal/ingest"
@@ -13,11 +19,15 @@ import (
 	"github.com/foreshard/foreshard/internal/testenv"
 )
 
-// TestMain lets the tests run this binary as either stage.
+// TestMain lets the tests run this binary as either stage, or as foreshard.
 func TestMain(m *testing.M) {
 	if len(os.Args) > 1 && (os.Args[1] == "ingest" || os.Args[1] == "analyzer") {
 		os.Args = os.Args[1:]
 		os.Exit(cli.StageMain(os.Args[0]))
+	}
+	if len(os.Args) > 1 && os.Args[1] == "foreshard" {
+		os.Args = os.Args[1:]
+		os.Exit(cli.Main())
 	}
 	os.Exit(m.Run())
 }
@@ -52,12 +62,58 @@ func TestLoadingFiles(t *testing.T) {
 
 	expectExit(t, 1, `bad.csv: line 3: time "soon"`, "ingest", good, bad, "--config", settings)
 	expectExit(t, 0, "Loaded 2 rows (20 events) into foreshard.shop.access.", "ingest", good, "--config", settings)
-	var total float64
-	for e, err := range ingest.ReadTopic(t.Context(), kafka.Config{Brokers: []string{addr}}, "foreshard.shop.access") {
-		total += must(e, err).Weight()
+
+	// Standard input is checked and sorted like a file, and together with the files.
+	pipe := exec.Command(os.Args[0], "ingest", bad, "-", "--skip-bad-rows", "--json", "--config", settings)
+	pipe.Stdin = strings.NewReader("time;key\n2019-01-03;d\n2019-01-02;c\n")
+	if output, err := pipe.CombinedOutput(); err != nil || !bytes.Contains(output, []byte("1 of 2 rows cannot be read")) || !bytes.Contains(output, []byte(`{"rows":3,`)) {
+		t.Errorf("%v: %s", err, output)
 	}
-	if total != 20 {
-		t.Errorf("the topic has %v events, want only the 20 of the load that succeeded", total)
+	if got := storedKeys(t, kafka.Config{Brokers: []string{addr}, Fleet: "shop"}); got != "a b c a d" {
+		t.Errorf("the topic has the keys %q, want only those of the loads that succeeded, each in time order", got)
+	}
+}
+
+func storedKeys(t *testing.T, fleet kafka.Config) string {
+	var keys []string
+	for e, err := range ingest.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		keys = append(keys, string(must(e, err).Key))
+	}
+	return strings.Join(keys, " ")
+}
+
+func awaitKey(t *testing.T, fleet kafka.Config, key string) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if keys := storedKeys(t, fleet); !slices.Contains(strings.Fields(keys), key) {
+			return fmt.Errorf("access has the keys %q, and not %q", keys, key)
+		}
+		return nil
+	})
+}
+
+func TestFollowingRedisMonitor(t *testing.T) {
+	t.Parallel()
+	fleet, node, redisCLI := testenv.Fleet(t, testenv.Embedded(t)), testenv.Redis(t), testenv.Program(t, "redis-cli")
+	monitor := exec.CommandContext(t.Context(), redisCLI, "-u", "redis://"+node.Addr, "monitor")
+	follower := exec.CommandContext(t.Context(), os.Args[0], "ingest", "-", "--follow", "--brokers", fleet.Brokers[0], "--fleet", fleet.Fleet)
+	var output bytes.Buffer
+	follower.Stdin, follower.Stdout, follower.Stderr = must(monitor.StdoutPipe()), &output, &output
+	must(0, errors.Join(monitor.Start(), follower.Start()))
+	t.Cleanup(func() { _ = monitor.Wait() }) // it is killed as the test ends
+
+	client := redis.NewClient(&redis.Options{Addr: node.Addr})
+	defer client.Close()
+	testenv.Eventually(t, func() error {
+		if !strings.Contains(client.ClientList(t.Context()).Val(), "cmd=monitor") {
+			return errors.New("redis-cli is not monitoring yet")
+		}
+		return nil
+	})
+	must(0, client.MSet(t.Context(), "café", "a] \"b", "\xff", 2).Err())
+	awaitKey(t, fleet, "\xff")
+	if err := errors.Join(follower.Process.Signal(os.Interrupt), follower.Wait()); err != nil || !strings.HasPrefix(output.String(), "Loaded 2 rows") {
+		t.Errorf("%v: %s", err, &output)
 	}
 }
 

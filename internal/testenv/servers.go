@@ -66,6 +66,16 @@ func Program(t testing.TB, name string) string {
 	return ""
 }
 
+// Fetched returns the path of something that scripts/fetch-servers fetches, or skips the test without it.
+func Fetched(t testing.TB, name string) string {
+	t.Helper()
+	path := filepath.Join(Root(), ".servers", name)
+	if _, err := os.Stat(path); err != nil {
+		missing(t, name)
+	}
+	return path
+}
+
 func startNode(t testing.TB, family string, args []string) *Server {
 	t.Helper()
 	program, port := Program(t, family+"-server"), FreePort(t)
@@ -95,24 +105,32 @@ func nodeAnswers(addr string) error {
 // Kafka starts a real Kafka broker. That takes seconds, so share one among subtests, each with its own Fleet.
 func Kafka(t testing.TB) *Server {
 	t.Helper()
+	return startKafka(t, func(string, string) string { return "" })
+}
+
+// startKafka adds the properties to the broker's usual ones.
+func startKafka(t testing.TB, properties func(addr, controller string) string) *Server {
+	t.Helper()
 	if testing.Short() {
 		t.Skip("real Kafka is not started with -short")
 	}
 	if _, err := exec.LookPath("java"); err != nil {
 		missing(t, "Java, which Kafka needs,")
 	}
-	if _, err := os.Stat(filepath.Join(Root(), ".servers", "kafka", "libs")); err != nil {
-		missing(t, "Kafka")
+	Fetched(t, "kafka/libs")
+	dir, port, controller := t.TempDir(), FreePort(t), FreePort(t)
+	if err := os.WriteFile(filepath.Join(dir, "extra.properties"), []byte(properties(loopback(port), loopback(controller))), 0o600); err != nil {
+		t.Fatal(err)
 	}
-	port := FreePort(t)
-	process := Start(t, filepath.Join(Root(), "scripts", "kafka-server"), t.TempDir(), strconv.Itoa(port), strconv.Itoa(FreePort(t)))
+	process := Start(t, filepath.Join(Root(), "scripts", "kafka-server"), dir, strconv.Itoa(port), strconv.Itoa(controller))
 	server := &Server{Process: process, Addr: loopback(port), answers: brokerAnswers}
 	server.await()
 	return server
 }
 
-func brokerAnswers(addr string) error {
-	cfg := kafka.Config{Brokers: []string{addr}}
+func brokerAnswers(addr string) error { return reach(kafka.Config{Brokers: []string{addr}}) }
+
+func reach(cfg kafka.Config) error {
 	client, err := cfg.Client()
 	if err != nil {
 		return err

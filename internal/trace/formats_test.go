@@ -105,9 +105,10 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 	}
 }
 
-func FuzzArrow(f *testing.F) {
-	f.Add(savedByTools()["polars.arrow"])
-	f.Add(savedByTools()["recast.arrows"])
+func FuzzColumnar(f *testing.F) {
+	for _, name := range []string{"polars.arrow", "recast.arrows", "duckdb.parquet"} {
+		f.Add(savedByTools()[name])
+	}
 	f.Fuzz(func(t *testing.T, content string) { readWithin(t, 2*maxBlockBytes, content) })
 }
 

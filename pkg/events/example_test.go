@@ -5,7 +5,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"log"
+	"os"
 	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/sasl/scram"
 
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -24,6 +28,20 @@ func ExampleProducer() {
 	if err := producer.Close(ctx); err != nil {
 		log.Print(err)
 	}
+}
+
+func ExampleProducerConfig_tlsAndSASL() {
+	producer, err := events.NewProducer(events.ProducerConfig{
+		Brokers: []string{"localhost:9093"},
+		KafkaOptions: []kgo.Opt{
+			kgo.DialTLS(),
+			kgo.SASL(scram.Auth{User: "shop", Pass: os.Getenv("KAFKA_PASSWORD")}.AsSha512Mechanism()),
+		},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer producer.Close(context.Background())
 }
 
 func ExampleAppendBatch() {

@@ -66,7 +66,7 @@ func TestBothFormsKeepEveryEvent(t *testing.T) {
 			Count:   rapid.OneOf(rapid.Float64Range(0, events.MaxCount), rapid.Just[float64](events.ZeroCount)).Draw(t, "count"),
 			Request: rapid.Uint64().Draw(t, "request"), Client: rapid.Uint64().Draw(t, "client"),
 			Size: rapid.Uint32().Draw(t, "size"), Slot: rapid.Uint32().Draw(t, "slot"), HasSlot: rapid.Bool().Draw(t, "hasSlot"),
-			Op: events.Op(rapid.IntRange(0, 3).Draw(t, "op")),
+			Op: events.Op(rapid.IntRange(0, int(events.Cached)).Draw(t, "op")),
 		}
 	})
 	rapid.Check(t, func(t *rapid.T) {
@@ -149,6 +149,9 @@ func TestBatchesFromOtherLanguages(t *testing.T) {
 		"column count: event 0":  foreignBatch("1", columns, nil, `[{"key":"a","time":1,"count":-2}]`),
 		"compressed":             foreignBatch("1", columns, []ipc.Option{ipc.WithZstd()}, row),
 		"column 1 is not":        foreignBatch("1", []arrow.Field{{Name: "key", Type: arrow.ListOf(arrow.BinaryTypes.String)}}, nil),
+		"two columns named":      foreignBatch("1", append(columns[:2:2], columns[0]), nil),
+		"its stream form":        []byte("ARROW1\x00\x00"),
+		"follows the end":        append(foreignBatch("1", columns, nil, row), foreignBatch("1", columns, nil, row)...),
 		"not an Arrow":           []byte(`{"time":1,"key":"a"}`),
 	} {
 		if got, err := events.DecodeBatch(nil, batch); err == nil || !strings.Contains(err.Error(), want) || got != nil {

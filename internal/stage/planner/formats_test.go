@@ -10,6 +10,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -55,7 +56,7 @@ func TestStoredForms(t *testing.T) {
 	}
 	testenv.Golden(t, "proposal.v1.json", published)
 
-	line, err := json.Marshal(bookmark{Fleet: "f", Summaries: 40, Samples: 7, NextWindow: at, Proposals: []Proposal{}})
+	line, err := json.Marshal(bookmark{Fleet: "f", Summaries: summary.Bookmark{Offset: 40, Next: at, Late: 2, Summarized: []time.Time{at}}, Samples: 7, Proposals: []Proposal{}})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -42,6 +42,7 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 var (
 	activeDesc     = describe("active", "1 if this planner is the active one, 0 if it stands by.")
 	lagDesc        = describe("lag_seconds", "Time since the end of the last window.")
+	droppedDesc    = describe("dropped_events", "Events that are in no window, over all analyzers, weighted by their counts.", "reason")
 	imbalanceDesc  = describe("imbalance_ratio", "The busiest node's recent load over its share.")
 	forecastDesc   = describe("forecast_imbalance_ratio", "The same over the forecast horizon.")
 	thresholdDesc  = describe("threshold_ratio", "The imbalance above which the planner acts.")
@@ -59,7 +60,7 @@ type outlookCollector struct{ p *Planner }
 
 func (outlookCollector) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		activeDesc, lagDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
+		activeDesc, lagDesc, droppedDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
 		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeFullInDesc,
 	} {
 		descs <- desc
@@ -76,6 +77,9 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 		return
 	}
 	gauge(activeDesc, 1)
+	gauge(droppedDesc, s.dropped.Late, "late")
+	gauge(droppedDesc, s.dropped.Future, "future")
+	gauge(droppedDesc, s.dropped.BadSlot, "bad_slot")
 	o := s.outlook
 	if !o.LastWindow.IsZero() {
 		gauge(lagDesc, now.Sub(o.LastWindow).Seconds())
