@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/service"
 )
 
@@ -34,6 +35,15 @@ type Client struct {
 // Get reads the route whose path has the given parts.
 func (c Client) Get(ctx context.Context, answer any, path ...string) error {
 	return c.call(ctx, readTimeout, http.MethodGet, path, nil, answer)
+}
+
+// Control returns the folded control log.
+func (c Client) Control(ctx context.Context) (*control.State, error) {
+	var snapshot json.RawMessage
+	if err := c.Get(ctx, &snapshot, "control"); err != nil {
+		return nil, err
+	}
+	return control.Restore(snapshot)
 }
 
 // Post asks for an action. After an error that is not an [*Error], it may or may not have been taken.

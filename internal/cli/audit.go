@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -23,9 +22,10 @@ it asks the planner at --server. Either way it connects to the nodes itself.`
 
 func auditCommand() *cobra.Command {
 	return scanCommand(&cobra.Command{
-		Use:   "audit [--node NAME=HOST:PORT ...]",
-		Short: "Report keys that are not where the placement wants them",
-		Long:  "Scans every node for keys that belong on another, and exits with 1 if there are any. It writes nothing." + whichFleet,
+		Use:     "audit [--node NAME=HOST:PORT ...]",
+		Short:   "Report keys that are not where the placement wants them",
+		Long:    "Scans every node for keys that belong on another, and exits with 1 if there are any. It writes nothing." + whichFleet,
+		Example: "  foreshard audit --json",
 	}, false)
 }
 
@@ -52,7 +52,7 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		if err = errors.Join(err, fleet.parse()); err != nil {
 			return err
 		}
-		auditor := audit.Auditor{Nodes: dialer, State: r.controlState, Adopt: adopt, Discard: discard}
+		auditor := audit.Auditor{Nodes: dialer, State: r.Control, Adopt: adopt, Discard: discard}
 		question := "Old copies of deleted keys would come back to life. Type yes if these keys are current, and whatever wrote them is stopped: "
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.nodes) > 0 && !r.Flags().Changed("server") {
@@ -88,14 +88,6 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		cmd.Flags().BoolVar(&discard, "discard", false, "delete the misplaced keys, because they are stale")
 	}
 	return cmd
-}
-
-func (r *remote) controlState(ctx context.Context) (*control.State, error) {
-	var snapshot json.RawMessage
-	if err := r.Get(ctx, &snapshot, "control"); err != nil {
-		return nil, err
-	}
-	return control.Restore(snapshot)
 }
 
 func scanNodes(r *remote, auditor audit.Auditor, nodes []control.Node) error {

@@ -22,6 +22,7 @@ type forecastOptions struct {
 	interval, horizon time.Duration
 	timeZone          string
 	top               int
+	asJSON            bool
 	reading           trace.Options
 }
 
@@ -54,6 +55,7 @@ be printed are written as \xNN.`,
 	flags.DurationVar(&o.horizon, "horizon", 48*time.Hour, "how far ahead to forecast, up to 672h")
 	flags.StringVar(&o.timeZone, "time-zone", "UTC", "the time zone whose clock the load follows, such as Europe/Berlin")
 	flags.IntVar(&o.top, "top", 0, "forecast only the `N` busiest keys (default: all)")
+	flags.BoolVar(&o.asJSON, "json", false, "print the rows as a JSON array")
 	o.reading.Flags(flags)
 	return cmd
 }
@@ -104,8 +106,11 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}
 	}
-	from := history.end()
-	if err := writeForecast(cmd.Context(), cmd.OutOrStdout(), model, keys, o.interval, from, from.Add(o.horizon)); err != nil {
+	from, write := history.end(), writeForecastCSV
+	if o.asJSON {
+		write = writeForecastJSON
+	}
+	if err := write(cmd.Context(), cmd.OutOrStdout(), forecastRows(model, keys, o.interval, from, from.Add(o.horizon))); err != nil {
 		return err
 	}
 	if caveat := history.caveat(); caveat != "" {

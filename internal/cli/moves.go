@@ -34,7 +34,8 @@ func cancelCommand() *cobra.Command {
 		Short: "Stop a plan or one of its moves before the switch, or turn a proposal down",
 		Long: `Stops a plan or one of its moves before the switch, or turns a proposal down.
 In a cluster the slots that have arrived stay on the target, until a rollback.`,
-		Args:  cobra.ExactArgs(1),
+		Example: "  foreshard cancel p-1a2b3c4d\n  foreshard cancel p-1a2b3c4d.2 --wait",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(api.Request{}, control.Aborted, "The proposal is dismissed.", "plans", args[0], "cancel")
 	}).waitable().Command
@@ -47,7 +48,8 @@ func rollbackCommand() *cobra.Command {
 		Short: "Undo a plan or one of its moves, keeping all writes",
 		Long: `Undoes a plan or one of its moves in the grace period, keeping all writes.
 In a cluster there is no grace period: it moves the slots back, at any time after the move.`,
-		Args:  cobra.ExactArgs(1),
+		Example: "  foreshard rollback p-1a2b3c4d --wait",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(request, control.RolledBack, "", "plans", args[0], "rollback")
 	}).waitable()
@@ -58,9 +60,10 @@ In a cluster there is no grace period: it moves the slots back, at any time afte
 
 func finishCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "finish ID",
-		Short: "End the grace period of a plan or one of its moves, and delete the old copy",
-		Args:  cobra.ExactArgs(1),
+		Use:     "finish ID",
+		Short:   "End the grace period of a plan or one of its moves, and delete the old copy",
+		Example: "  foreshard finish p-1a2b3c4d",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(api.Request{}, control.Moved, "", "plans", args[0], "finish")
 	}).waitable().Command
@@ -68,9 +71,10 @@ func finishCommand() *cobra.Command {
 
 func pauseCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "pause",
-		Short: "Hold all moves where they are; cancel and rollback still work",
-		Args:  cobra.NoArgs,
+		Use:     "pause",
+		Short:   "Hold all moves where they are; cancel and rollback still work",
+		Example: "  foreshard pause",
+		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
 		return r.act(api.Request{}, "Moves are paused until `foreshard resume`.", "pause")
 	}).Command
@@ -78,8 +82,9 @@ func pauseCommand() *cobra.Command {
 
 func resumeCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "resume",
-		Short: "Let paused moves go on",
-		Args:  cobra.NoArgs,
+		Use:     "resume",
+		Short:   "Let paused moves go on",
+		Example: "  foreshard resume",
+		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error { return r.act(api.Request{}, "Moves go on.", "resume") }).Command
 }

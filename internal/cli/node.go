@@ -51,9 +51,10 @@ func nodeSetCommand() *cobra.Command {
 
 func nodeDrainCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "drain NAME",
-		Short: "Move every slot off a node, and give it no more",
-		Args:  cobra.ExactArgs(1),
+		Use:     "drain NAME",
+		Short:   "Move every slot off a node, and give it no more",
+		Example: "  foreshard node drain c --wait",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(api.Request{}, control.Moved, "The node has no slots, and can be removed.", "nodes", args[0], "drain")
 	}).waitable().Command
@@ -81,9 +82,10 @@ func nodeReplaceCommand() *cobra.Command {
 func nodeRemoveCommand() *cobra.Command {
 	var yes bool
 	r := newRemote(&cobra.Command{
-		Use:   "remove NAME",
-		Short: "Take out a drained node, or a dead one together with its keys",
-		Args:  cobra.ExactArgs(1),
+		Use:     "remove NAME",
+		Short:   "Take out a drained node, or a dead one together with its keys",
+		Example: "  foreshard node remove c",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		var removal operate.Removal
 		if err := r.Post(r.Context(), api.Request{}, &removal, "nodes", args[0], "remove"); err != nil {

@@ -13,9 +13,10 @@ import (
 
 func plansCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "plans [ID]",
-		Short: "Show the plan that waits for approval, and the latest others",
-		Args:  cobra.MaximumNArgs(1),
+		Use:     "plans [ID]",
+		Short:   "Show the plan that waits for approval, and the latest others",
+		Example: "  foreshard plans\n  foreshard plans p-1a2b3c4d --json > plan.json",
+		Args:    cobra.MaximumNArgs(1),
 	}, func(r *remote, args []string) error {
 		if len(args) == 1 {
 			var plan api.Plan
@@ -54,9 +55,10 @@ func writePlans(w io.Writer, plans []api.Plan) {
 
 func approveCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "approve ID",
-		Short: "Carry out a plan that the planner has proposed",
-		Args:  cobra.ExactArgs(1),
+		Use:     "approve ID",
+		Short:   "Carry out a plan that the planner has proposed",
+		Example: "  foreshard approve p-1a2b3c4d --wait",
+		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		return r.start(api.Request{}, control.Moved, "", "plans", args[0], "approve")
 	}).waitable().Command

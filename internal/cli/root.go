@@ -4,6 +4,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/process"
 	"github.com/foreshard/foreshard/internal/service"
 	"github.com/foreshard/foreshard/internal/settings"
 )
@@ -23,6 +24,10 @@ func rootCommand() *cobra.Command {
 load, and moves key ranges, live and without losing a write, before a node is overloaded.
 
 Every flag is also a FORESHARD_* variable, and a key in the YAML file named by --config.`,
+		Example: `  foreshard demo
+  foreshard run --cluster 127.0.0.1:7000
+  foreshard backtest accesses.csv.gz --report report.html`,
+		Version: process.Version(),
 	}
 	for _, group := range []struct {
 		title    string
@@ -30,7 +35,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 	}{
 		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand(), cachesimCommand()}},
 		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
-		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), plansCommand(), historyCommand(), auditCommand(), redactCommand()}},
+		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
 		{"Change a fleet:", []*cobra.Command{
 			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
 			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(),
@@ -42,5 +47,6 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 			root.AddCommand(command)
 		}
 	}
+	addCompletions(root)
 	return root
 }

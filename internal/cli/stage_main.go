@@ -14,7 +14,7 @@ func StageMain(name string) int {
 	root := rootCommand()
 	cmd := root.Commands()[slices.IndexFunc(root.Commands(), func(cmd *cobra.Command) bool { return cmd.Name() == name })]
 	root.RemoveCommand(cmd)
-	cmd.Version, cmd.CompletionOptions.DisableDefaultCmd = root.Version, true
+	cmd.Version = root.Version
 	// One settings file serves all five programs, so it is checked against all their commands.
 	settings.Install(cmd, rootCommand())
 	return service.Main(cmd)

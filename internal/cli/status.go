@@ -16,9 +16,10 @@ import (
 
 func statusCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:   "status",
-		Short: "Show each node's load and forecast, the hot keys, and the moves under way",
-		Args:  cobra.NoArgs,
+		Use:     "status",
+		Short:   "Show each node's load and forecast, the hot keys, and the moves under way",
+		Example: "  foreshard status --server http://planner:7400",
+		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
 		var status api.Status
 		if err := r.Get(r.Context(), &status, "status"); err != nil {

@@ -10,12 +10,8 @@ import (
 	"github.com/foreshard/foreshard/internal/store"
 )
 
-const (
-	// maxClockSkew is the most by which a move may shift the moment at which a key expires.
-	maxClockSkew = time.Second
-	// statsLife is how long a node's figures are trusted while it has no memory limit.
-	statsLife = 100 * time.Millisecond
-)
+// statsLife is how long a node's figures are trusted while it has no memory limit.
+const statsLife = 100 * time.Millisecond
 
 // A node is a connection to one, with what the node said of itself over it.
 type node struct {
@@ -92,7 +88,7 @@ func (m *Migrator) checkClocks(ctx context.Context, a, b *node) error {
 		}
 		readings[i] = n.latest.Clock
 	}
-	if skew := max(readings[0].Sub(readings[1]), readings[1].Sub(readings[2])); skew > maxClockSkew {
+	if skew := max(readings[0].Sub(readings[1]), readings[1].Sub(readings[2])); skew > store.MaxClockSkew {
 		return hopelessf("the clocks of nodes %s and %s differ by %s, which would shift every expiry: synchronize them",
 			a.name, b.name, skew.Round(time.Millisecond))
 	}

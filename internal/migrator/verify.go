@@ -168,7 +168,7 @@ func (j *job) same(ctx context.Context, l *leg, original, copied store.Entry) (b
 	if (original.Memory == 0) != (copied.Memory == 0) {
 		// One node may have expired the key a moment before the other.
 		expiry := max(original.ExpiresAt, copied.ExpiresAt)
-		return expiry != 0 && expiry <= j.nowOn(j.owner).Add(2*maxClockSkew).UnixMilli(), nil
+		return expiry != 0 && expiry <= j.nowOn(j.owner).Add(2*store.MaxClockSkew).UnixMilli(), nil
 	}
 	if original.ExpiresAt != copied.ExpiresAt {
 		return false, nil

@@ -21,9 +21,6 @@ func Main(cmd *cobra.Command) int {
 	context.AfterFunc(ctx, stop)
 
 	cmd.SilenceErrors, cmd.SilenceUsage = true, true
-	cmd.SetFlagErrorFunc(func(failed *cobra.Command, err error) error {
-		return fmt.Errorf("%w (see %s --help)", err, failed.CommandPath())
-	})
 	err := cmd.ExecuteContext(ctx)
 	if err == nil {
 		return 0

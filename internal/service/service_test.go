@@ -111,7 +111,7 @@ func TestOnlyADefaultPortGivesWay(t *testing.T) {
 }
 
 func TestMainPrintsOneLine(t *testing.T) {
-	for args, want := range map[string]string{"": "tool: no luck\n", "--what": "tool: unknown flag: --what (see tool --help)\n"} {
+	for args, want := range map[string]string{"": "tool: no luck\n", "--what": "tool: unknown flag: --what\n"} {
 		var output strings.Builder
 		cmd := &cobra.Command{Use: "tool", RunE: func(*cobra.Command, []string) error { return errors.New("no luck") }}
 		cmd.SetArgs(strings.Fields(args))

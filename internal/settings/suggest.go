@@ -1,22 +1,62 @@
 package settings
 
 import (
+	"errors"
 	"fmt"
+	"maps"
+	"os"
+	"slices"
 	"strings"
 
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
 )
 
 // unknown returns the error for a key that is not one of known, with the nearest if it looks like a slip.
 func unknown(key *yaml.Node, kind string, known []string) error {
-	typed := strings.ToLower(strings.TrimLeft(key.Value, "-"))
-	advice, nearest := "--help lists them", 3
-	for _, name := range known {
-		if d := distance(typed, name); d < nearest {
-			advice, nearest = fmt.Sprintf("did you mean %q?", name), d
-		}
+	advice := "--help lists them"
+	if name := nearest(strings.TrimLeft(key.Value, "-"), known); name != "" {
+		advice = fmt.Sprintf("did you mean %q?", name)
 	}
 	return fmt.Errorf("line %d: unknown %s %.60q: %s", key.Line, kind, key.Value, advice)
+}
+
+func explainFlag(failed *cobra.Command, err error) error {
+	if missing, ok := errors.AsType[*pflag.NotExistError](err); ok && missing.GetSpecifiedShortnames() == "" {
+		if name := nearest(missing.GetSpecifiedName(), slices.Sorted(maps.Keys(flagNames(failed)))); name != "" {
+			return fmt.Errorf("%w: did you mean --%s?", err, name)
+		}
+	}
+	return fmt.Errorf("%w (see %s --help)", err, failed.CommandPath())
+}
+
+// warnOfSlips names the variables that are nearly settings. Others are no error: Kubernetes
+// makes some for each service whose name begins with foreshard.
+func warnOfSlips(running, all *cobra.Command) {
+	known := flagNames(all)
+	for _, variable := range os.Environ() {
+		variable, _, _ = strings.Cut(variable, "=")
+		rest, ours := strings.CutPrefix(variable, Variable(""))
+		typed := strings.ToLower(strings.ReplaceAll(rest, "_", "-"))
+		if !ours || known[typed] || len(typed) < 6 {
+			continue
+		}
+		if name := nearest(typed, slices.Sorted(maps.Keys(known))); name != "" {
+			running.PrintErrf("%s: ignoring the variable %.60q: did you mean %s?\n", running.Root().Name(), variable, Variable(name))
+		}
+	}
+}
+
+// nearest returns the name that typed looks like a slip for, or "".
+func nearest(typed string, known []string) (name string) {
+	least := 3
+	for _, candidate := range known {
+		if d := distance(strings.ToLower(typed), candidate); d < least {
+			name, least = candidate, d
+		}
+	}
+	return name
 }
 
 // distance is the number of bytes to insert, delete or replace to turn a into b.

@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// MaxClockSkew is by how much the clocks of a move's nodes may differ. Expiry times are absolute.
+const MaxClockSkew = time.Second
+
 // Stats are a node's own figures, as INFO gives them. Counters run from the node's start.
 type Stats struct {
 	// RunID changes when the node restarts.

@@ -24,6 +24,14 @@ const (
 	Auto Mode = "auto"
 )
 
+// Validate fails for a mode that is none of the three.
+func (m Mode) Validate() error {
+	if !slices.Contains([]Mode{Advise, Approve, Auto}, m) {
+		return fmt.Errorf("--mode %q must be advise, approve or auto", m)
+	}
+	return nil
+}
+
 // Mode returns what becomes of this planner's plans.
 func (p *Planner) Mode() Mode { return p.cfg.Mode }
 
@@ -62,9 +70,10 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 
 // Validate reports a setting that cannot work.
 func (c Config) Validate() error {
+	if err := c.Mode.Validate(); err != nil {
+		return err
+	}
 	switch {
-	case !slices.Contains([]Mode{Advise, Approve, Auto}, c.Mode):
-		return fmt.Errorf("--mode %q must be advise, approve or auto", c.Mode)
 	case c.Prime != "" && c.PrimeTopic != "":
 		return errors.New("give --prime or --prime-topic, not both")
 	case c.Prime == "-":
