@@ -89,6 +89,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 		Log: log, Metrics: server.Metrics, Readiness: server.Readiness,
 		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
 	}
+	labelMetrics(&env, cmd.Name())
 	if f.found != nil {
 		if err := f.found(ctx, env); err != nil {
 			return err

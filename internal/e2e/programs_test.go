@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -108,13 +109,15 @@ func (d *daemon) awaitReady() *daemon {
 
 // metric sums the samples whose name and labels begin with prefix.
 func (d *daemon) metric(prefix string) (sum float64) {
-	for line := range strings.Lines(must(d.get("/metrics"))) {
+	for line := range strings.Lines(fleetLabel.ReplaceAllString(must(d.get("/metrics")), "")) {
 		if fields := strings.Fields(line); strings.HasPrefix(line, prefix) {
 			sum += must(strconv.ParseFloat(fields[len(fields)-1], 64))
 		}
 	}
 	return sum
 }
+
+var fleetLabel = regexp.MustCompile(`fleet="[^"]*",?`)
 
 // stop checks that SIGTERM ends the process cleanly.
 func (d *daemon) stop() {

@@ -43,7 +43,7 @@ func (c *Cache) register(registry prometheus.Registerer) {
 	counter("prefetch_hits_total", "Keys loaded ahead that were then read.", func() uint64 { return c.Stats().PrefetchHits })
 	gauge("entries", "Keys held.", func() float64 { return float64(c.Stats().Entries) })
 	gauge("leases", "Nodes whose keys can be served from memory.", func() float64 { return float64(c.Leases()) })
-	gauge("model_accuracy", "Share of the eviction model's recent forecasts that were right.", func() float64 { return c.Stats().Model.Accuracy })
+	gauge("model_accuracy_ratio", "Share of the eviction model's recent forecasts that were right.", func() float64 { return c.Stats().Model.Accuracy })
 	gauge("model_leading", "1 while the model evicts, 0 while it is untrained, losing to LRU, or not chosen.", func() float64 {
 		if c.Stats().Model.Leading {
 			return 1

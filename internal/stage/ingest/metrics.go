@@ -1,6 +1,8 @@
 package ingest
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
@@ -9,6 +11,7 @@ type metrics struct {
 	fromRaw, fromHTTP, deadLetters prometheus.Counter
 	samples, failedSamples         prometheus.Counter
 	requests                       *prometheus.CounterVec
+	nodeUp, nodeLatency            *prometheus.GaugeVec
 }
 
 func newMetrics(registerer prometheus.Registerer) metrics {
@@ -16,14 +19,40 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		opts := prometheus.CounterOpts{Namespace: "foreshard", Subsystem: "ingest", Name: name, Help: help}
 		return promauto.With(registerer).NewCounterVec(opts, labels)
 	}
+	byNode := func(name, help string) *prometheus.GaugeVec {
+		opts := prometheus.GaugeOpts{Namespace: "foreshard", Subsystem: "ingest", Name: name, Help: help}
+		return promauto.With(registerer).NewGaugeVec(opts, []string{"node"})
+	}
 	events := counters("events_total", "Events written to the access topic.", "source")
-	samples := counters("samples_total", "Polls of a node.", "result")
+	samples := counters("samples_total", "Polls of a node.", "outcome")
+	requests := counters("requests_total", "HTTP requests that posted events.", "code")
+	for _, code := range []string{"200", "400", "429", "503"} {
+		requests.WithLabelValues(code)
+	}
 	return metrics{
 		fromRaw:       events.WithLabelValues("raw"),
 		fromHTTP:      events.WithLabelValues("http"),
 		deadLetters:   counters("dead_letters_total", "Records of the raw topic that could not be read.").WithLabelValues(),
 		samples:       samples.WithLabelValues("ok"),
 		failedSamples: samples.WithLabelValues("failed"),
-		requests:      counters("requests_total", "HTTP requests that posted events.", "code"),
+		requests:      requests,
+		nodeUp:        byNode("node_up", "1 if a node answered its last poll."),
+		nodeLatency:   byNode("node_round_trip_seconds", "How long a node took to answer at its last poll."),
 	}
+}
+
+func (m metrics) polled(node string, roundTrip time.Duration, err error) {
+	if err != nil {
+		m.nodeUp.WithLabelValues(node).Set(0)
+		m.nodeLatency.DeleteLabelValues(node)
+		return
+	}
+	m.nodeUp.WithLabelValues(node).Set(1)
+	m.nodeLatency.WithLabelValues(node).Set(roundTrip.Seconds())
+}
+
+// forget is for a node that has left, or that another process polls now.
+func (m metrics) forget(node string) {
+	m.nodeUp.DeleteLabelValues(node)
+	m.nodeLatency.DeleteLabelValues(node)
 }

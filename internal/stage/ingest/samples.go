@@ -57,9 +57,11 @@ type poller struct {
 
 func (p *poller) run(ctx context.Context) {
 	defer p.disconnect()
+	defer p.metrics.forget(p.node.Name)
 	for wait := time.Duration(0); sleep(ctx, wait); {
 		if wait = p.cfg.PollInterval; !p.polling.Load() {
 			wait = min(wait, 250*time.Millisecond)
+			p.metrics.forget(p.node.Name)
 			p.disconnect()
 			continue
 		}
@@ -79,16 +81,20 @@ func (p *poller) run(ctx context.Context) {
 	}
 }
 
-func (p *poller) poll(ctx context.Context) error {
+func (p *poller) ask(ctx context.Context) (store.Stats, error) {
 	if p.conn == nil {
 		conn, err := p.env.Nodes.Open(ctx, p.node.Addr)
 		if err != nil {
-			return err
+			return store.Stats{}, err
 		}
 		p.conn = conn
 	}
-	stats, err := p.conn.Stats(ctx)
-	if err != nil {
+	return p.conn.Stats(ctx)
+}
+
+func (p *poller) poll(ctx context.Context) error {
+	stats, err := p.ask(ctx)
+	if p.metrics.polled(p.node.Name, stats.RoundTrip, err); err != nil {
 		return err
 	}
 	return p.publishSample(ctx, summary.Sample{

@@ -60,11 +60,15 @@ func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
 		return prometheus.CounterOpts{Namespace: "foreshard", Subsystem: "tap", Name: name, Help: help}
 	}
 	factory := promauto.With(registerer)
-	return tapMetrics{
+	m := tapMetrics{
 		ticks:    factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor or none."), []string{"source"}),
 		watching: factory.NewCounter(opts("monitor_seconds_total", "Time for which MONITOR ran, summed over the nodes.")),
 		dropped:  factory.NewCounter(opts("dropped_events_total", "Events that could not be sent to Kafka.")),
 	}
+	for _, source := range []tap.Source{tap.SlotStats, tap.Monitor, "none"} {
+		m.ticks.WithLabelValues(string(source))
+	}
+	return m
 }
 
 // openTapped makes the producer that all taps share, and reports whether there is one.

@@ -32,7 +32,7 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 				delete(pending, move.ID)
 			}
 		}
-		workable := state.MovesWhere(func(m *control.Move) bool { return m.Active() && !heldByPause(state, m) })
+		workable := state.Pending()
 		if len(workable) == 0 {
 			s.env.Log.Info("no move is pending", "paused", len(pending))
 			return errors.Join(failures...)
@@ -51,14 +51,4 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 // progressing is true throughout a grace period, which ends by itself whatever is amiss in it.
 func (s *Stage) progressing(m *control.Move) bool {
 	return m.Trouble == "" || m.Phase == control.Switched && time.Since(m.Since) < s.cfg.Grace+stuckAfter
-}
-
-func heldByPause(state *control.State, m *control.Move) bool {
-	switch m.Phase {
-	case control.Frozen, control.Cleaning:
-		return false
-	case control.Switched:
-		return state.Paused && m.AtTarget()
-	}
-	return state.Paused && !m.RollingBack()
 }

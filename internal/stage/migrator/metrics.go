@@ -13,7 +13,7 @@ import (
 type meter struct {
 	keys, bytes, shadowed, mismatches, killed, backedOff prometheus.Counter
 	moves                                                *prometheus.CounterVec
-	freezes, durations                                   prometheus.Histogram
+	freezes                                              prometheus.Histogram
 }
 
 func newMeter(registry prometheus.Registerer, nodesServed func() int) *meter {
@@ -21,9 +21,6 @@ func newMeter(registry prometheus.Registerer, nodesServed func() int) *meter {
 	factory := promauto.With(registry)
 	counter := func(name, help string) prometheus.Counter {
 		return factory.NewCounter(prometheus.CounterOpts{Name: prefix + name, Help: help})
-	}
-	histogram := func(name, help string, buckets []float64) prometheus.Histogram {
-		return factory.NewHistogram(prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: buckets})
 	}
 	factory.NewGaugeFunc(prometheus.GaugeOpts{Name: prefix + "nodes", Help: "Nodes whose outgoing moves this migrator carries out."},
 		func() float64 { return float64(nodesServed()) })
@@ -34,8 +31,9 @@ func newMeter(registry prometheus.Registerer, nodesServed func() int) *meter {
 		mismatches: counter("mismatches_total", "Comparisons that found a copy to differ for no reason."),
 		killed:     counter("killed_connections_total", "Connections of routers that did not notice a freeze in time."),
 		backedOff:  counter("backoff_seconds_total", "Time for which copies waited because their source was slow."),
-		freezes:    histogram("freeze_seconds", "Length of freezes.", prometheus.ExponentialBuckets(0.001, 2, 13)),
-		durations:  histogram("move_seconds", "Time from a move's approval until it is done.", prometheus.ExponentialBuckets(1, 2, 15)),
+		freezes: factory.NewHistogram(prometheus.HistogramOpts{
+			Name: prefix + "freeze_seconds", Help: "Length of freezes.", Buckets: prometheus.ExponentialBuckets(0.001, 2, 13),
+		}),
 		moves: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: prefix + "moves_total", Help: "Moves that this migrator has brought to an end.",
 		}, []string{"outcome"}),
@@ -59,5 +57,4 @@ func (m *meter) Froze(d time.Duration)     { m.freezes.Observe(d.Seconds()) }
 
 func (m *meter) Finished(move *control.Move) {
 	m.moves.WithLabelValues(string(move.Outcome)).Inc()
-	m.durations.Observe(move.Since.Sub(move.Began).Seconds())
 }

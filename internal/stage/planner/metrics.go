@@ -1,13 +1,24 @@
 package planner
 
 import (
+	"slices"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	core "github.com/foreshard/foreshard/internal/planner"
 )
 
 const prefix = "foreshard_planner_"
 
+// causes are those that a decision can have.
+var causes = []core.Cause{
+	core.Draining, core.Capacity, core.Imbalance, core.Fanout,
+	core.NoLoad, core.Paused, core.Balanced, core.Uncertain, core.Dismissed, core.InFlight, core.NoBudget, core.NoGain,
+}
+
 type metrics struct {
+	fleet               *fleetMetrics
 	windows, badRecords prometheus.Counter
 	decisions, plans    *prometheus.CounterVec
 	deciding            prometheus.Histogram
@@ -16,11 +27,13 @@ type metrics struct {
 }
 
 func newMetrics(registry prometheus.Registerer, p *Planner) *metrics {
+	fleet := newFleetMetrics(p.env.Control)
 	if registry != nil {
-		registry.MustRegister(outlookCollector{p})
+		registry.MustRegister(outlookCollector{p}, fleet)
 	}
 	with := promauto.With(registry)
-	return &metrics{
+	m := &metrics{
+		fleet:      fleet,
 		windows:    with.NewCounter(prometheus.CounterOpts{Name: prefix + "windows_total", Help: "Windows learned from."}),
 		badRecords: with.NewCounter(prometheus.CounterOpts{Name: prefix + "bad_records_total", Help: "Summaries, samples and ticks that could not be used."}),
 		decisions: with.NewCounterVec(prometheus.CounterOpts{
@@ -33,6 +46,13 @@ func newMetrics(registry prometheus.Registerer, p *Planner) *metrics {
 		checkpointBytes: with.NewGauge(prometheus.GaugeOpts{Name: prefix + "checkpoint_bytes", Help: "Size of the last checkpoint stored."}),
 		checkpointTime:  with.NewGauge(prometheus.GaugeOpts{Name: prefix + "checkpoint_timestamp_seconds", Help: "When the last checkpoint was stored."}),
 	}
+	for _, cause := range causes {
+		m.decisions.WithLabelValues(string(cause))
+	}
+	for _, status := range []Status{Proposed, Approved, Dismissed, Withdrawn} {
+		m.plans.WithLabelValues(string(status))
+	}
+	return m
 }
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -41,10 +61,11 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 
 var (
 	activeDesc     = describe("active", "1 if this planner is the active one, 0 if it stands by.")
+	causeDesc      = describe("cause", "1 for the present cause of there being a plan, or none.", "cause")
 	lagDesc        = describe("lag_seconds", "Time since the end of the last window.")
 	droppedDesc    = describe("dropped_events", "Events that are in no window, over all analyzers, weighted by their counts.", "reason")
 	imbalanceDesc  = describe("imbalance_ratio", "The busiest node's recent load over its share.")
-	forecastDesc   = describe("forecast_imbalance_ratio", "The same over the forecast horizon.")
+	forecastDesc   = describe("forecast_imbalance_ratio", "The busiest node's forecast load over its share, across the horizon.")
 	thresholdDesc  = describe("threshold_ratio", "The imbalance above which the planner acts.")
 	budgetDesc     = describe("churn_budget_ratio", "The part of all keys that plans may move now.")
 	neededDesc     = describe("nodes_needed", "Nodes that the forecast peak needs; 0 if capacities are not known.")
@@ -52,6 +73,8 @@ var (
 	coverageDesc   = describe("forecast_coverage_ratio", "The part of actual loads within their 80% intervals.", "lead")
 	nodeLoadDesc   = describe("node_accesses_per_second", "A node's recent load.", "node")
 	nodePeakDesc   = describe("node_peak_accesses_per_second", "A node's forecast peak.", "node")
+	nodeLimitDesc  = describe("node_threshold_accesses_per_second", "The peak of a node above which the planner acts.", "node")
+	nodeBearsDesc  = describe("node_capacity_accesses_per_second", "The load that a node can bear; absent if that is not known.", "node")
 	nodeFullInDesc = describe("node_time_to_capacity_seconds", "Time until a node is forecast to reach its capacity; absent if it is not.", "node")
 )
 
@@ -60,8 +83,8 @@ type outlookCollector struct{ p *Planner }
 
 func (outlookCollector) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		activeDesc, lagDesc, droppedDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
-		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeFullInDesc,
+		activeDesc, causeDesc, lagDesc, droppedDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
+		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeLimitDesc, nodeBearsDesc, nodeFullInDesc,
 	} {
 		descs <- desc
 	}
@@ -81,10 +104,18 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 	gauge(droppedDesc, s.dropped.Future, "future")
 	gauge(droppedDesc, s.dropped.BadSlot, "bad_slot")
 	o := s.outlook
+	for _, cause := range slices.Concat(causes, []core.Cause{CatchingUp, Stale}) {
+		if cause == o.Cause {
+			gauge(causeDesc, 1, string(cause))
+		} else {
+			gauge(causeDesc, 0, string(cause))
+		}
+	}
 	if !o.LastWindow.IsZero() {
 		gauge(lagDesc, now.Sub(o.LastWindow).Seconds())
 	}
-	if len(o.Nodes) == 0 {
+	// An outlook that no longer follows the fleet would pass for a steady one.
+	if o.LastWindow.IsZero() || len(o.Nodes) == 0 || o.Cause == Stale {
 		return
 	}
 	gauge(imbalanceDesc, o.Imbalance)
@@ -99,6 +130,10 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 	for _, node := range o.Nodes {
 		gauge(nodeLoadDesc, node.Load, node.Name)
 		gauge(nodePeakDesc, node.Peak, node.Name)
+		gauge(nodeLimitDesc, node.Threshold, node.Name)
+		if node.Capacity > 0 {
+			gauge(nodeBearsDesc, node.Capacity, node.Name)
+		}
 		if !node.FullAt.IsZero() {
 			gauge(nodeFullInDesc, max(node.FullAt.Sub(now).Seconds(), 0), node.Name)
 		}
