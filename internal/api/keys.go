@@ -66,7 +66,7 @@ func (c Client) Hot(ctx context.Context, limit int, all bool) (hot Hot, err erro
 }
 
 func (q question) hot() (any, error) {
-	limit, err := q.limit(summary.TopKeys)
+	limit, err := limitOf(q.query, summary.TopKeys)
 	if err != nil {
 		return nil, err
 	}
@@ -78,11 +78,11 @@ func (q question) hot() (any, error) {
 	return Hot{rate, keys[:min(limit, len(keys))]}, nil
 }
 
-func (q question) limit(otherwise int) (int, error) {
-	if !q.query.Has("limit") {
+func limitOf(query url.Values, otherwise int) (int, error) {
+	if !query.Has("limit") {
 		return otherwise, nil
 	}
-	limit, err := strconv.Atoi(q.query.Get("limit"))
+	limit, err := strconv.Atoi(query.Get("limit"))
 	if err != nil || limit < 1 || limit > maxKeysAsked {
 		return 0, badRequest(fmt.Errorf("limit must be from 1 to %d", maxKeysAsked))
 	}
@@ -111,7 +111,7 @@ type KeyStats struct {
 }
 
 func (q question) keys() (any, error) {
-	limit, err := q.limit(100)
+	limit, err := limitOf(q.query, 100)
 	if err != nil {
 		return nil, err
 	}

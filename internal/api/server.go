@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/console"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/operate"
 	"github.com/foreshard/foreshard/internal/service"
@@ -35,8 +36,10 @@ type call struct {
 	now   time.Time
 }
 
-// Routes adds the API to mux.
+// Routes adds the API to mux, with its description and the console.
 func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+	console.Routes(mux)
+	mux.HandleFunc("GET /v1/openapi.yaml", serveDescription)
 	keyRoutes(mux, env, p)
 	// Without this, any page in an operator's browser could post to a loopback port.
 	protection := http.NewCrossOriginProtection()

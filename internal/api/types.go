@@ -17,8 +17,11 @@ type Status struct {
 	Slots  int    `json:"slots"`
 	Paused bool   `json:"paused"`
 	// Kind is ring, cluster, or watched for standalone nodes that something else shards.
-	Kind  string `json:"kind"`
-	Nodes []Node `json:"nodes"`
+	Kind string `json:"kind"`
+	// Now is on the clock that windows are timed by, and Interval their length.
+	Now      time.Time `json:"now"`
+	Interval float64   `json:"interval_seconds"`
+	Nodes    []Node    `json:"nodes"`
 	// Moves are those that are not done.
 	Moves   []Move          `json:"moves"`
 	Outlook planner.Outlook `json:"outlook"`
@@ -47,7 +50,8 @@ type Move struct {
 	// FromID and ToID are the ids of a cluster's primaries.
 	FromID string `json:"from_id,omitempty"`
 	ToID   string `json:"to_id,omitempty"`
-	// Phase is empty in a plan that has not been approved.
+	// Owner is the end that has the slots now. It and Phase are empty in a plan that has not been approved.
+	Owner       string          `json:"owner,omitempty"`
 	Phase       control.Phase   `json:"phase,omitempty"`
 	RollingBack bool            `json:"rolling_back,omitempty"`
 	Outcome     control.Outcome `json:"outcome,omitempty"`
@@ -76,7 +80,9 @@ type Plan struct {
 	Time   time.Time `json:"time"`
 	Reason string    `json:"reason"`
 	Origin string    `json:"origin,omitempty"`
-	Moves  []Move    `json:"moves"`
+	// Note says why the planner withdrew it.
+	Note  string `json:"note,omitempty"`
+	Moves []Move `json:"moves"`
 	// Forecast is what the planner expects of a plan of its own.
 	Forecast *Forecast `json:"forecast,omitempty"`
 }
@@ -86,6 +92,8 @@ type Forecast struct {
 	Before  core.Expectation `json:"before"`
 	After   core.Expectation `json:"after"`
 	Unfixed []string         `json:"unfixed,omitempty"`
+	// Churn is the part of all keys that the moves are thought to carry.
+	Churn float64 `json:"churn"`
 }
 
 // A Request has the arguments of any action. Each route reads those that it documents.

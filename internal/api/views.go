@@ -51,7 +51,7 @@ func movesOf(state *control.State, moves []*control.Move) []Move {
 	views := make([]Move, len(moves))
 	for i, m := range moves {
 		views[i] = Move{
-			ID: m.ID, Transfer: m.Transfer, Phase: m.Phase, RollingBack: m.RollingBack(), Outcome: m.Outcome,
+			ID: m.ID, Transfer: m.Transfer, Owner: m.Owner(), Phase: m.Phase, RollingBack: m.RollingBack(), Outcome: m.Outcome,
 			FromID: idOf(state, m.From), ToID: idOf(state, m.To), Reason: m.Reason, Trouble: m.Trouble, Migrator: m.Migrator,
 			Keys: m.Progress.Keys, Bytes: m.Progress.Bytes, Scanned: m.Progress.Scanned, Since: m.Since,
 		}
@@ -75,8 +75,8 @@ func plansOf(state *control.State, proposals []planner.Proposal) []Plan {
 		approved = append(approved, plan)
 	}
 	for _, p := range proposals {
-		plan := Plan{ID: p.ID, Status: string(p.Status), Time: p.Since, Reason: p.Reason, Origin: p.Origin}
-		plan.Forecast = &Forecast{Before: p.Before, After: p.After, Unfixed: p.Unfixed}
+		plan := Plan{ID: p.ID, Status: string(p.Status), Time: p.Since, Reason: p.Reason, Origin: p.Origin, Note: p.Note}
+		plan.Forecast = &Forecast{Before: p.Before, After: p.After, Unfixed: p.Unfixed, Churn: p.Churn}
 		for _, transfer := range p.Moves {
 			plan.Moves = append(plan.Moves, Move{Transfer: transfer, FromID: idOf(state, transfer.From), ToID: idOf(state, transfer.To)})
 		}

@@ -32,6 +32,7 @@ func (s *show) tellSetting(dealt [][]int) {
 	s.page.note("Capacity", "Set to %s an hour for each node, so that the busiest hour would fill %s of a perfectly even fleet.",
 		counted(s.result.Capacity, "command"), percent(fullness))
 	s.page.note("History", "%s", history)
+	s.page.note("Console", "http://%s/", s.pipeline.service.Addr())
 	s.page.note("Look in", "foreshard status --server http://%s", s.pipeline.service.Addr())
 	s.page.gap()
 	s.page.line("%-63s%s", "Measured load, as a part of each node's capacity", "busiest node")

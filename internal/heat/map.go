@@ -18,7 +18,9 @@ const (
 // A Map is the load of some slots over time. Each of them is in one row.
 type Map struct {
 	Axis
-	Rows []Row `json:"rows"`
+	// By is node or range.
+	By   string `json:"by"`
+	Rows []Row  `json:"rows"`
 }
 
 // A Row is one or more slots. Its loads follow the axis: the measured columns, and then the forecast.
@@ -36,7 +38,7 @@ type Row struct {
 
 // ByRange cuts a range of slots into equal rows.
 func (v View) ByRange(placement *ring.Placement, within ring.Range) Map {
-	m, size := Map{v.axis, []Row{}}, (within.Len()+rangeRows-1)/rangeRows
+	m, size := Map{v.axis, "range", []Row{}}, (within.Len()+rangeRows-1)/rangeRows
 	for slots := range slices.Chunk(slices.Collect(ring.Ranges{within}.All()), size) {
 		m.Rows = append(m.Rows, v.row(placement, slots))
 	}
@@ -46,7 +48,7 @@ func (v View) ByRange(placement *ring.Placement, within ring.Range) Map {
 // ByNode groups slots by the node that owns them now. Hashing scatters the hot ones among thousands
 // that are not, so each node's hottest have a row each, and the rest share its last row.
 func (v View) ByNode(placement *ring.Placement, nodes []string) Map {
-	m, owned, heat := Map{v.axis, []Row{}}, placement.ByNode(), v.heat(placement.Space())
+	m, owned, heat := Map{v.axis, "node", []Row{}}, placement.ByNode(), v.heat(placement.Space())
 	for _, node := range nodes {
 		slots := slices.Collect(owned[node].All())
 		slices.SortStableFunc(slots, func(a, b ring.Slot) int { return cmp.Compare(heat[b], heat[a]) })

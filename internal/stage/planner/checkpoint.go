@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -33,12 +34,14 @@ type checkpoints struct {
 
 func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) }
 
-// A bookmark is the stage's own part of a checkpoint: a line of JSON before the core's part.
+// A bookmark is the stage's own part of a checkpoint: a line of JSON before the history of the load and the core's part.
 type bookmark struct {
 	Fleet     string           `json:"fleet"`
 	Summaries summary.Bookmark `json:"summaries"`
 	Samples   int64            `json:"samples"`
 	Proposals []Proposal       `json:"proposals"`
+	// History is the length of the history of the load.
+	History int `json:"history,omitempty"`
 }
 
 func (t *term) checkpoint(ctx context.Context) {
@@ -60,6 +63,8 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 	}
 	mark := bookmark{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
 	mark.Summaries = t.assembler.Bookmark()
+	history := t.history.Encode()
+	mark.History = len(history)
 	line, err := json.Marshal(mark)
 	if err != nil {
 		return 0, err
@@ -68,7 +73,7 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	data := append(append(line, '\n'), learned...)
+	data := slices.Concat(line, []byte("\n"), history, learned)
 
 	ctx, cancel := context.WithTimeout(ctx, 6*patience)
 	defer cancel()
@@ -110,14 +115,14 @@ func (t *term) restore(ctx context.Context) error {
 		t.checkpoints.add(record)
 	}
 	data, err := t.checkpoints.latest()
-	line, learned, _ := bytes.Cut(data, []byte("\n"))
+	line, rest, _ := bytes.Cut(data, []byte("\n"))
 	var mark bookmark
 	if err == nil && data != nil {
 		if err = json.Unmarshal(line, &mark); err == nil && mark.Fleet != state.FleetID {
 			err = fmt.Errorf("%w: for the fleet %q", core.ErrOtherSettings, mark.Fleet)
 		}
-		if err == nil {
-			t.core, err = core.Restore(t.cfg.Config, state.Space(), learned)
+		if mark.History = min(max(mark.History, 0), len(rest)); err == nil {
+			t.core, err = core.Restore(t.cfg.Config, state.Space(), rest[mark.History:])
 		}
 	}
 	switch {
@@ -128,6 +133,7 @@ func (t *term) restore(ctx context.Context) error {
 		return fatal{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
 	}
 	t.summaries, t.samples, t.proposals = mark.Summaries.Offset, mark.Samples, mark.Proposals
+	t.openChronicle(rest[:mark.History])
 	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.Summaries)
 	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)
 	if t.core != nil {
@@ -168,6 +174,7 @@ func (t *term) prime(ctx context.Context) (err error) {
 	err = windows.Cut(history, space, t.cfg.Interval, func(w *summary.Window) error {
 		count++
 		progress.Do(func() { t.env.Log.Info("priming the planner", "at", w.Start) })
+		t.record(w)
 		return errors.Join(ctx.Err(), t.core.Observe(w, nil))
 	})
 	if err != nil {

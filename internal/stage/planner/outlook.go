@@ -56,6 +56,7 @@ func (p *Planner) SlotLoads() []float64 { return slices.Clone(p.showing.Load().s
 
 func (p *Planner) standBy() {
 	p.term.Store(nil)
+	p.picture.Store(&picture{})
 	p.showing.Store(&snapshot{outlook: core.Outlook{
 		Nodes: []core.NodeOutlook{}, Accuracy: []core.Accuracy{},
 		Cause: StandingBy, Reason: "this planner is standing by, or has yet to join its consumer group",

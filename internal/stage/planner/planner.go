@@ -34,8 +34,10 @@ type Planner struct {
 
 	term    atomic.Pointer[term] // nil while standing by
 	showing atomic.Pointer[snapshot]
+	picture atomic.Pointer[picture]
 
 	keys keyView
+	lags lagCache
 }
 
 // New checks the settings and the files that they name, and registers the stage's metrics.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -25,6 +26,7 @@ type term struct {
 	assembler     *summary.Assembler
 	proposals     []Proposal // oldest first; only the last can be open
 	checkpoints   checkpoints
+	chronicle
 
 	// The offsets after the last summary and sample read, and after those that were there at the start.
 	summaries, samples       int64
@@ -36,6 +38,8 @@ type term struct {
 
 	requests chan func(context.Context)
 	done     chan struct{}
+	// position is summaries, for other goroutines.
+	position atomic.Int64
 }
 
 // serve is active until the seat is lost, stop ends, or something fails.
@@ -188,6 +192,7 @@ func (t *term) takeSummary(record *kgo.Record) error {
 			state = nil // the placement of today says nothing of how that window went
 		}
 		err = errors.Join(err, t.core.Observe(w, state))
+		t.record(w)
 		t.undecided, t.checkpoints.dirty = true, true
 		t.metrics.windows.Inc()
 	}
@@ -214,6 +219,7 @@ func (t *term) stale() bool {
 func (t *term) step(ctx context.Context) {
 	state := t.env.Control.State()
 	t.settle(state)
+	t.position.Store(t.summaries)
 	switch {
 	case ctx.Err() != nil:
 		return
@@ -223,6 +229,7 @@ func (t *term) step(ctx context.Context) {
 	case t.stale():
 		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers are running and keeping up",
 			t.core.End().UTC().Format(time.RFC3339))
+		t.paintPast()
 		t.showHold(Stale, reason)
 	case t.undecided || t.decided == nil || matters(t.decided, state):
 		t.decide(ctx, state)
@@ -250,6 +257,7 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 	t.metrics.decisions.WithLabelValues(string(d.Cause)).Inc()
 	t.decided, t.undecided = state, false
 	outlook := t.core.Outlook(d)
+	t.paint(t.core.Foresee(d, outlook))
 
 	if pending := t.pendingPlan(); pending != d.Plan {
 		if pending != nil {

@@ -1,0 +1,116 @@
+// Plans: why each was made, what it is expected to change, and what became of it.
+
+import { actionButton } from './actions.js';
+import { share } from './chart.js';
+import { h } from './dom.js';
+import { counted, moment, percent, rate, ratio, slotCount } from './format.js';
+import { moveButtons, moveList } from './moves.js';
+import { nodesOf } from './nodes.js';
+import { badge, empty, few, hint, legend, loaded, panel, prose } from './parts.js';
+import { state } from './store.js';
+
+const STATUSES = {
+  proposed: ['warn', 'Proposed'], running: ['info', 'Running'], done: ['good', 'Done'], dismissed: ['', 'Dismissed'], withdrawn: ['', 'Withdrawn'],
+};
+
+function statusOf({ status, moves }) {
+  const undone = status === 'done' && moves.filter((move) => move.outcome !== 'moved');
+  if (!undone?.length) return badge(...STATUSES[status]);
+  if (undone.length < moves.length) return badge('', 'Partly done');
+  return badge('', undone.every((move) => move.outcome === 'rolled-back') ? 'Rolled back' : 'Aborted');
+}
+
+function size({ moves }) {
+  return `${counted(moves.reduce((sum, move) => sum + slotCount(move.slots), 0), 'slot')} in ${counted(moves.length, 'move')}`;
+}
+
+function change(name, before, after) {
+  return h('div', h('dt', name), h('dd', h('span.was', ratio(before), ' → '), ratio(after)));
+}
+
+function peaks({ id, forecast: { before, after } }) {
+  const capacities = new Map(nodesOf(state.data.status).map((node) => [node.name, node.capacity]));
+  const rows = before.peaks.map(({ node, load }, n) => ({ node, was: load, will: after.peaks[n].load, capacity: capacities.get(node) }))
+    .sort((a, b) => Math.max(b.was, b.will) - Math.max(a.was, a.will));
+  const highest = Math.max(rows[0].was, rows[0].will) || 1;
+  const near = (row) => row.capacity > 0 && row.capacity <= 1.5 * highest;
+  const top = Math.max(highest, ...rows.filter(near).map((row) => row.capacity));
+  return h('div.peaks',
+    h('div.caption', h('span', 'Forecast peak, accesses/s'), legend(['was', 'Before'], ['will', 'After'], rows.some(near) && ['limit', 'Capacity'])),
+    few(`peaks ${id}`, rows, 5, (shown) => h('dl', shown.map((row) => [
+      h('dt', { title: row.node }, row.node),
+      h('dd.bars', { 'aria-hidden': true },
+        h('i.was', { style: { width: share(row.was / top) } }),
+        h('i.will', { style: { width: share(row.will / top) } }),
+        near(row) && h('i.limit', { style: { left: share(row.capacity / top) } })),
+      h('dd.number', h('span.was', rate(row.was), ' → '), rate(row.will)),
+    ]))));
+}
+
+function expectation(plan) {
+  const { before, after, churn, unfixed = [] } = plan.forecast;
+  return [
+    h('dl.figures',
+      change('Imbalance', before.imbalance, after.imbalance),
+      before.fanout > 0 && change('Nodes per request', before.fanout, after.fanout),
+      h('div', h('dt', 'Keys moved'), h('dd', `about ${percent(churn)}`.replace('about <', '<')))),
+    peaks(plan),
+    unfixed.map((text) => h('p.unfixed', h('strong', 'Not fixed. '), prose(text))),
+  ];
+}
+
+function decision(plan) {
+  const { outlook, paused } = state.data.status;
+  const path = ['plans', plan.id];
+  const subject = `plan ${plan.id}`;
+  const advising = outlook.mode === 'advise';
+  return [
+    advising && hint('This planner only advises. ', h('code', `foreshard plans ${plan.id} --json`), ' exports the plan for your own tooling.'),
+    h('div.buttons',
+      !advising && actionButton({
+        label: 'Approve', subject, path: [...path, 'approve'], tone: 'primary', done: `Plan ${plan.id} is approved.`,
+        question: {
+          title: `Approve plan ${plan.id}?`, yes: 'Approve', tone: 'primary',
+          text: `It moves ${size(plan)}, ${paused ? 'once moves are resumed' : 'starting now'}. Clients keep running, and you can cancel a move until it switches.`,
+        },
+      }),
+      actionButton({
+        label: 'Dismiss', subject, path: [...path, 'cancel'], done: `Plan ${plan.id} is turned down.`,
+        question: {
+          title: `Dismiss plan ${plan.id}?`, yes: 'Dismiss', tone: 'danger',
+          text: 'The planner leaves these slots alone for a while, and makes no other plan at once. If someone has just approved this one, its moves are cancelled.',
+        },
+      })),
+  ];
+}
+
+function story(plan) {
+  return [
+    h('p.reason', prose(plan.reason), plan.note && [' Withdrawn: ', plan.note, '.']),
+    plan.forecast && expectation(plan),
+    h('details.transfers', h('summary', size(plan)), moveList(`plan ${plan.id}`, plan.moves)),
+    plan.status === 'proposed' ? decision(plan) : moveButtons(`plan ${plan.id}`, plan.id, plan.moves),
+  ];
+}
+
+function heading(plan) {
+  return [statusOf(plan), h('code', plan.id), h('span.hint', { title: plan.origin && `By ${plan.origin}` }, moment(plan.time))];
+}
+
+function list(plans) {
+  const { outlook } = state.data.status;
+  const open = plans.filter((plan) => ['proposed', 'running'].includes(plan.status));
+  const earlier = plans.filter((plan) => !open.includes(plan));
+  const none = outlook.active ? 'No plan is waiting' : 'Only the active planner has proposals';
+  return [
+    open.length === 0 && empty(none, outlook.mode === 'auto' && 'In auto mode, plans are carried out as they are made. ',
+      outlook.active && 'The top of the page says why nothing is planned now.'),
+    open.map((plan) => h('article.plan', { key: plan.id, 'data-plan': plan.id, class: plan.status, tabindex: -1, 'aria-label': `Plan ${plan.id}` },
+      h('header', heading(plan)), story(plan))),
+    earlier.length > 0 && h('h3', 'Earlier'),
+    few('earlier', earlier, 4, (shown) => shown.map((plan) =>
+      h('details.earlier', { key: `${plan.id} ${plan.time}`, 'data-plan': plan.id }, h('summary', heading(plan)), h('div.plan', story(plan))))),
+  ];
+}
+
+export const plansPanel = () => panel('plans', 'Plans', null, loaded('plans', list));

@@ -1,0 +1,124 @@
+// All that the page shows, and the polling that keeps it fresh.
+
+import { get, hasToken, setToken } from './api.js';
+
+export const state = {
+  /** link is connecting, live, lost, unready or locked; problem says why it is not live. */
+  link: 'connecting',
+  problem: '',
+  heardAt: 0,
+  /** data has each route's last answer, and failures the message of each that is failing. */
+  data: {},
+  failures: {},
+  view: { step: 0, node: '', slots: '', colour: 'busiest', filter: '' },
+  expanded: new Set(),
+  hover: null,
+  focus: null,
+  readOnly: false,
+  notice: null,
+};
+
+let listener = () => {};
+let due = false;
+
+export function onChange(draw) {
+  listener = draw;
+}
+
+export function update(changes = {}) {
+  Object.assign(state, changes);
+  if (due) return;
+  due = true;
+  queueMicrotask(() => {
+    due = false;
+    listener();
+  });
+}
+
+export function setView(changes) {
+  update({ view: { ...state.view, ...changes } });
+  if (state.link === 'live') fetchDetails();
+}
+
+export function useToken(token) {
+  setToken(token);
+  asked.clear();
+  update({ readOnly: false, notice: null });
+  return refresh();
+}
+
+/** asked has, for each route, what its latest request was for. */
+const asked = new Map();
+
+/** Fetches a route, unless the answer is under way or still holds, as it does while version stays the same. */
+async function fetchPart(name, path, version) {
+  const last = asked.get(name);
+  if (last?.path === path && (last.waiting || last.version === version)) return;
+  const request = { path, version, waiting: true };
+  asked.set(name, request);
+  try {
+    const answer = await get(path);
+    if (asked.get(name) !== request) return;
+    state.data[name] = answer;
+    delete state.failures[name];
+  } catch (failure) {
+    if (asked.get(name) !== request) return;
+    request.version = null;
+    state.failures[name] = failure.message;
+    // The node on view has left the fleet, or the planner has come back with other windows.
+    if ([400, 404].includes(failure.status)) state.view = { ...state.view, step: 0, node: '', slots: '' };
+  }
+  request.waiting = false;
+  update();
+}
+
+function query(parameters) {
+  return new URLSearchParams(Object.entries(parameters).filter(([, value]) => value));
+}
+
+function fetchDetails() {
+  const { data: { status }, view, heardAt } = state;
+  const { active, cause, last_window: window, forecast_imbalance: imbalance } = status.outlook;
+  const decision = [status.epoch, status.nodes.map((node) => [node.name, node.slots]), active, cause, window, imbalance].join();
+  fetchPart('plans', 'plans?limit=5', heardAt);
+  fetchPart('hot', 'hot?all=true&limit=50', heardAt);
+  fetchPart('actions', 'actions', heardAt);
+  fetchPart('stages', 'stages', Math.floor(heardAt / 5000));
+  fetchPart('groups', 'groups', decision);
+  fetchPart('load', `load?${query({ step_seconds: view.step })}`, decision);
+  fetchPart('heat', `heatmap?${query({ step_seconds: view.step, node: view.node, slots: view.slots })}`, decision);
+}
+
+let refreshes = 0;
+
+export async function refresh() {
+  const mine = ++refreshes;
+  try {
+    const status = await get('status');
+    if (mine !== refreshes) return;
+    if (state.link !== 'live') asked.clear();
+    state.data.status = status;
+    update({ link: 'live', problem: '', heardAt: Date.now() });
+    fetchDetails();
+  } catch (failure) {
+    if (mine === refreshes) fail(failure);
+  }
+}
+
+function fail({ status, message }) {
+  if (status !== 401 && status !== 403) {
+    update({ link: status === 503 ? 'unready' : 'lost', problem: message });
+    return;
+  }
+  const wrong = hasToken() ? 'the planner does not know that token' : '';
+  setToken('');
+  asked.clear();
+  update({ link: 'locked', problem: status === 403 ? message : wrong, data: {}, failures: {} });
+}
+
+/** Asks about every second, less often if answers are slow, and not at all for a hidden tab. */
+export async function poll() {
+  const began = performance.now();
+  if (state.link === 'connecting' || (!document.hidden && state.link !== 'locked')) await refresh();
+  setTimeout(poll, Math.min(Math.max(1000, 5 * (performance.now() - began)), 5000));
+}

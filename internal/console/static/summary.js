@@ -1,0 +1,98 @@
+// The top of the page: the fleet, what the planner makes of it, and anything that is wrong.
+
+import { actionButton } from './actions.js';
+import { hasToken } from './api.js';
+import { h } from './dom.js';
+import { clock, counted, duration, goDuration, percent, rate, ratio, when } from './format.js';
+import { nodesOf } from './nodes.js';
+import { badge, prose } from './parts.js';
+import { windowAge } from './pipeline.js';
+import { state, useToken } from './store.js';
+
+const KINDS = { ring: 'Ring', cluster: 'Cluster', watched: 'Watched' };
+const LINKS = { live: ['good', 'Live'], lost: ['bad', 'Offline'], unready: ['warn', 'Waiting'] };
+const SECTIONS = [['heat', 'Key space'], ['nodes', 'Nodes'], ['plans', 'Plans'], ['hot', 'Keys'], ['stages', 'Stages']];
+
+const CAUSES = {
+  draining: ['info', 'A node is draining'],
+  capacity: ['bad', 'Overload ahead'],
+  imbalance: ['warn', 'The load is uneven'],
+  fanout: ['info', 'Related keys are scattered'],
+  'no-load': ['', 'No load to plan from'],
+  paused: ['warn', 'Moves are paused'],
+  balanced: ['good', 'The fleet is balanced'],
+  uncertain: ['', 'Too early to tell'],
+  dismissed: ['', 'Holding back'],
+  'in-flight': ['info', 'Waiting for moves'],
+  'no-budget': ['warn', 'The churn budget is spent'],
+  'no-gain': ['', 'No move is worth its cost'],
+  'standing-by': ['', 'Standing by'],
+  'catching-up': ['info', 'Catching up'],
+  stale: ['bad', 'The figures are stale'],
+};
+
+function pauseButton({ paused, outlook }) {
+  if (paused) {
+    const question = { title: 'Resume moves?', text: 'The moves that are held go on, and the planner plans again.', yes: 'Resume', tone: 'primary' };
+    return actionButton({ label: 'Resume moves', path: ['resume'], question, done: 'Moves go on.', tone: 'primary' });
+  }
+  return outlook.mode !== 'advise' && actionButton({ label: 'Pause moves', path: ['pause'], done: 'Moves are paused.' });
+}
+
+export function masthead() {
+  const { status } = state.data;
+  const link = LINKS[state.link];
+  return h('header.masthead', { tabindex: -1 },
+    h('h1', h('img', { src: 'console/icon.svg', alt: '', width: 22, height: 22 }), 'Foreshard'),
+    status && h('p.identity', h('strong', status.fleet),
+      `${KINDS[status.kind]} · ${counted(status.nodes.length, 'node')} · ${status.outlook.mode} mode · epoch ${status.epoch}`),
+    status && h('nav', { 'aria-label': 'Sections' }, SECTIONS.map(([id, title]) => h('a', { href: `#${id}` }, title))),
+    h('div.session',
+      link && h('span.pulse', { class: link[0] }, link[1], state.link === 'live' && h('span.hint', `${new Date(status.now).toISOString().slice(11, 19)} UTC`)),
+      status && pauseButton(status),
+      hasToken() && h('button.link', { key: 'forget', onclick: () => useToken('') }, 'Forget token')));
+}
+
+export function banners() {
+  const { link, problem, heardAt, readOnly, data: { status } } = state;
+  const banner = (tone, title, ...text) => h('p.banner', { key: title, class: tone }, h('strong', title), ' ', text);
+  return h('div.banners', { role: 'alert' },
+    link !== 'live' && banner('bad', 'Cannot reach the planner.', prose(problem), ` This is what it said at ${clock(heardAt)} UTC. The page keeps trying.`),
+    readOnly && banner('warn', 'Nothing was done: this token may only read.',
+      h('button.link', { onclick: () => useToken('') }, 'Give an operator’s token')),
+    status.paused && status.outlook.cause !== 'paused' && banner('warn', 'Moves are paused.', 'Cancelling and rolling back still work.'),
+    status.kind === 'watched' && banner('info', 'These nodes are sharded by something else.',
+      'Their loads, forecasts and hot keys are true, but a plan only shows what there is to gain.'));
+}
+
+function tile(name, value, unit, note) {
+  return h('div', h('dt', name), h('dd.value', value || '–', value && unit && h('small', unit)), h('dd.hint', note));
+}
+
+function peakTile(nodes, now) {
+  const fullness = (node) => node.peak / node.capacity;
+  const rated = nodes.every((node) => node.capacity > 0);
+  const [top] = nodes.filter((node) => node.peak_time).sort((a, b) => (rated ? fullness(b) - fullness(a) : b.peak - a.peak));
+  if (!top) return tile('Highest peak', '', '', 'no forecast yet');
+  return tile('Highest peak', rated ? percent(fullness(top)) : rate(top.peak), rated ? 'of capacity' : '/s', `${top.name} at ${when(top.peak_time, now)}`);
+}
+
+export function summary() {
+  const { status } = state.data;
+  const { outlook } = status;
+  const nodes = nodesOf(status);
+  const load = nodes.reduce((sum, node) => sum + node.load, 0);
+  const [tone, title] = CAUSES[outlook.cause] ?? ['', outlook.cause];
+  const [age, [nearest]] = [windowAge(status), outlook.accuracy];
+  return h('section.summary', { 'aria-label': 'Summary' },
+    h('div.verdict', { class: tone },
+      h('h2', title, outlook.nodes_needed > nodes.length && badge('bad', `Needs ${outlook.nodes_needed} nodes`)),
+      h('p', prose(outlook.reason), !outlook.active && ' It takes over if the active planner stops. Until then, loads and proposals are on that one’s console.')),
+    h('dl.tiles',
+      tile('Load', load > 0 && rate(load), '/s', 'recent, all nodes'),
+      tile('Imbalance', load > 0 && ratio(outlook.imbalance), '', 'busiest node ÷ its share'),
+      tile('Forecast imbalance', load > 0 && ratio(outlook.forecast_imbalance), '', outlook.threshold ? `threshold ${ratio(outlook.threshold)}` : 'no forecast yet'),
+      peakTile(nodes, status.now),
+      tile('Forecast error', nearest && percent(nearest.error), '', nearest ? `${duration(goDuration(nearest.lead))} ahead` : 'not scored yet'),
+      tile('Last window', age !== null && duration(age), 'ago', `windows of ${duration(status.interval_seconds)}`)));
+}
