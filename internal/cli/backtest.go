@@ -90,9 +90,9 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
-	events := windows.Skipping(ingest.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *ingest.BadRecord) {
+	events := trace.Smoothed(windows.Skipping(ingest.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *ingest.BadRecord) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
-	})
+	}))
 	if len(args) > 0 {
 		file, err := openTrace(cmd, o.reading, args[0])
 		if err != nil {

@@ -31,6 +31,7 @@ type Assembler struct {
 	pendingSlots int
 	missing      time.Time
 	late         float64
+	before       []time.Time // the bookmark's Summarized
 }
 
 // A Bookmark is an assembler's state. The windows that are not whole yet are read again from the topic.
@@ -49,7 +50,6 @@ type progress struct {
 	reported          bool
 	through, furthest time.Time
 	summarized        time.Time // the end of the last window taken from the partition
-	before            time.Time // the same, as of the bookmark
 	dropped           Dropped
 }
 
@@ -60,12 +60,9 @@ type pendingWindow struct {
 
 // NewAssembler returns an assembler that goes on from a bookmark, which may be zero.
 func NewAssembler(space ring.Space, interval time.Duration, from Bookmark) *Assembler {
-	a := &Assembler{interval: interval, space: space, offset: from.Offset, missing: from.Missing, late: from.Late}
+	a := &Assembler{interval: interval, space: space, offset: from.Offset, missing: from.Missing, late: from.Late, before: from.Summarized}
 	if !from.Next.IsZero() {
 		a.next = WindowStart(from.Next.Add(interval-time.Microsecond), interval)
-	}
-	for _, summarized := range from.Summarized {
-		a.partitions = append(a.partitions, progress{before: summarized})
 	}
 	return a
 }
@@ -91,7 +88,7 @@ func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 		switch p.summarized = w.End(); {
 		case !w.Start.Before(a.next):
 			a.take(offset, w)
-		case w.End().After(p.before): // otherwise it was delivered, or counted, before a restart
+		case int(r.Partition) >= len(a.before) || w.End().After(a.before[r.Partition]): // otherwise it was delivered, or counted, before a restart
 			a.late += w.Load()
 		}
 	}
@@ -176,8 +173,10 @@ func (a *Assembler) Bookmark() Bookmark {
 	for _, p := range a.pending {
 		b.Offset = min(b.Offset, p.offset)
 	}
-	for _, p := range a.partitions {
-		b.Summarized = append(b.Summarized, later(p.summarized, p.before))
+	b.Summarized = make([]time.Time, max(len(a.partitions), len(a.before)))
+	copy(b.Summarized, a.before)
+	for id, p := range a.partitions {
+		b.Summarized[id] = later(b.Summarized[id], p.summarized)
 	}
 	return b
 }

@@ -68,6 +68,16 @@ func TestSortingOnDiskIsStable(t *testing.T) {
 	})
 }
 
+func TestSmoothingPutsRightASmallDisorder(t *testing.T) {
+	text, want := "time,key\n", []string{}
+	for n := range 1000 {
+		text, want = text+fmt.Sprintf("%d,%[1]d\n", n^7), append(want, fmt.Sprint(n))
+	}
+	if got := keysOf(must(collect(smoothed(Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
+		t.Error(got)
+	}
+}
+
 func TestAnOrderedFileTakesNoMemoryForItsLength(t *testing.T) {
 	allocated := func(rows int) uint64 {
 		text := []byte("time,key,count,op,request\n")

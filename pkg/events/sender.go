@@ -2,9 +2,12 @@ package events
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -13,9 +16,10 @@ import (
 // sender is the goroutine that encodes sealed batches and hands them to the Kafka client. It alone waits
 // when the client's buffer is full.
 type sender struct {
-	client   *kgo.Client
-	lanes    *lanes
-	outcomes *outcomes
+	client     *kgo.Client
+	connection *lastConnection
+	lanes      *lanes
+	outcomes   *outcomes
 	// shift differs between producers, so that together they use more partitions than one has lanes.
 	shift uint32
 
@@ -28,14 +32,31 @@ type sender struct {
 	stopped chan struct{}
 }
 
+// lastConnection keeps why the client could not connect or log in, which it would only try again.
+type lastConnection struct{ failure atomic.Pointer[error] }
+
+func (c *lastConnection) OnBrokerConnect(_ kgo.BrokerMetadata, _ time.Duration, _ net.Conn, err error) {
+	if !errors.Is(err, context.Canceled) {
+		c.failure.Store(&err)
+	}
+}
+
+func (c *lastConnection) explain(err error) error {
+	if failure := c.failure.Load(); failure != nil && *failure != nil && !errors.Is(err, *failure) {
+		return fmt.Errorf("%w (the last connection failed: %w)", err, *failure)
+	}
+	return err
+}
+
 func startSender(cfg ProducerConfig, lanes *lanes, outcomes *outcomes) (*sender, error) {
-	client, err := cfg.client()
+	connection := &lastConnection{}
+	client, err := cfg.client(connection)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &sender{
-		client: client, lanes: lanes, outcomes: outcomes, shift: rand.Uint32N(1 << 20),
+		client: client, connection: connection, lanes: lanes, outcomes: outcomes, shift: rand.Uint32N(1 << 20),
 		flushes: make(chan chan struct{}), unanswered: &sync.WaitGroup{}, answered: make(chan struct{}),
 		cancel: cancel, stopped: make(chan struct{}),
 	}
@@ -87,7 +108,7 @@ func (s *sender) send(ctx context.Context, b *batch) {
 	s.client.Produce(ctx, &kgo.Record{Value: value, Partition: int32(s.shift + lane)}, func(record *kgo.Record, err error) {
 		defer unanswered.Done()
 		if err != nil {
-			s.outcomes.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, err))
+			s.outcomes.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, s.connection.explain(err)))
 			return
 		}
 		s.outcomes.sent.Add(uint64(events))
@@ -113,13 +134,13 @@ func (s *sender) flush(ctx context.Context) error {
 	case <-s.stopped:
 		return nil
 	case <-ctx.Done():
-		return ctx.Err()
+		return s.connection.explain(ctx.Err())
 	}
 	select {
 	case <-answered:
 		return nil
 	case <-ctx.Done():
-		return ctx.Err()
+		return s.connection.explain(ctx.Err())
 	}
 }
 
