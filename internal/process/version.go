@@ -1,9 +1,13 @@
 package process
 
 import (
+	"cmp"
 	"runtime"
 	"runtime/debug"
 )
+
+// stamp is set with -ldflags by a build that has no repository to ask, as the image's has not.
+var stamp string
 
 // Version says which build this is: the module's version as Go has stamped it, which names the commit.
 func Version() string {
@@ -11,5 +15,5 @@ func Version() string {
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		version = info.Main.Version
 	}
-	return version + ", " + runtime.Version()
+	return cmp.Or(stamp, version) + ", " + runtime.Version()
 }
