@@ -20,6 +20,8 @@ type policy struct {
 
 	changes []Change
 	windows []borne
+	// latest is each node's load in the last window.
+	latest []float64
 }
 
 // borne is how a fleet fared in one window.
@@ -28,11 +30,13 @@ type borne struct {
 	tally   threshold.Tally
 }
 
-// A Change is some slots passing to a node.
+// A Change is some slots passing from one node to another.
 type Change struct {
-	Time  time.Time
-	Slots ring.Ranges
-	Node  string
+	Time       time.Time
+	Slots      ring.Ranges
+	From, Node string
+	// Keys counts the trace's keys in the slots.
+	Keys int
 }
 
 // The names of the policies that every backtest has, in order.
@@ -78,8 +82,9 @@ func newPolicies(cfg Config) ([]*policy, error) {
 func (p *policy) play(w *summary.Window) error {
 	var b borne
 	nodes := planner.Borne(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests })
+	p.latest = p.latest[:0]
 	for _, node := range nodes {
-		b.busiest = max(b.busiest, node.Load)
+		b.busiest, p.latest = max(b.busiest, node.Load), append(p.latest, node.Load)
 	}
 	b.tally.Add(nodes, 0, 0)
 	p.windows = append(p.windows, b)
@@ -115,7 +120,7 @@ func (p *policy) land(now time.Time) error {
 				return err
 			}
 		}
-		p.changes = append(p.changes, Change{due, m.Slots, m.To})
+		p.changes = append(p.changes, Change{Time: due, Slots: m.Slots, From: m.From, Node: m.To})
 	}
 	return nil
 }

@@ -24,12 +24,16 @@ type run struct {
 	requests *requests
 	keys     map[uint64]struct{} // by hash
 	keysIn   []int               // by slot
+	timeline Timeline
+	culprits map[ring.Slot]culprit
 }
 
 // played is what a window held, whatever the placement.
 type played struct {
 	start             time.Time
 	load, busiestSlot float64
+	// slot is the busiest.
+	slot ring.Slot
 }
 
 func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, error) {
@@ -40,6 +44,10 @@ func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, err
 	r := &run{
 		cfg: cfg, policies: policies, initial: policies[0].state.Placement,
 		requests: newRequests(), keys: map[uint64]struct{}{}, keysIn: make([]int, cfg.Slots),
+		timeline: Timeline{Interval: cfg.Planner.Interval, Width: 1}, culprits: map[ring.Slot]culprit{},
+	}
+	for _, node := range policies[0].state.Nodes {
+		r.timeline.Nodes = append(r.timeline.Nodes, node.Name)
 	}
 	cutter, err := windows.NewCutter(r.initial.Space(), cfg.Planner.Interval, func(w *summary.Window) error { return r.play(ctx, w) })
 	if err != nil {
@@ -83,8 +91,11 @@ func (r *run) play(ctx context.Context, w *summary.Window) error {
 	}
 	held := played{start: w.Start, load: w.Load()}
 	for _, s := range w.Slots {
-		held.busiestSlot = max(held.busiestSlot, s.Load)
+		if s.Load > held.busiestSlot {
+			held.busiestSlot, held.slot = s.Load, s.Slot
+		}
 	}
+	r.noteCulprit(w, held)
 	r.windows = append(r.windows, held)
 	r.requests.close(w.Start, r.policies)
 
@@ -95,7 +106,9 @@ func (r *run) play(ctx context.Context, w *summary.Window) error {
 	if r.cfg.Progress != nil {
 		r.cfg.Progress(w.End())
 	}
-	return group.Wait()
+	err := group.Wait()
+	r.timeline.add(r.timeline.windowsBetween(r.windows[0].start, w.Start), r.policies)
+	return err
 }
 
 func (r *run) result() (*Result, error) {
@@ -108,7 +121,7 @@ func (r *run) result() (*Result, error) {
 	result := &Result{
 		Keys: len(r.keys), Nodes: r.cfg.Nodes, Windows: count, Interval: interval.String(), Lead: r.policies[0].lead.String(),
 		Start: first, ScoredFrom: time.UnixMilli(first.UnixMilli() + unscored*interval.Milliseconds()).UTC(), End: last.Add(interval),
-		initial: r.initial,
+		Timeline: &r.timeline, initial: r.initial,
 	}
 	from := slices.IndexFunc(r.windows, func(w played) bool { return !w.start.Before(result.ScoredFrom) })
 	var mean float64
@@ -135,6 +148,8 @@ func (r *run) result() (*Result, error) {
 			result.Changes, result.Agent = p.changes, p.core.Agent()
 		}
 	}
+	r.timeline.markMoves(first, r.policies)
+	result.Hotspot = r.hotspot(r.windows[from:])
 	return result, nil
 }
 
@@ -145,12 +160,13 @@ func (r *run) score(p *policy, from int, since time.Time, days float64) Score {
 		tally.Merge(w.tally)
 	}
 	moved := 0
-	for _, c := range p.changes {
+	for i := range p.changes {
+		c := &p.changes[i]
+		for slot := range c.Slots.All() {
+			c.Keys += r.keysIn[slot]
+		}
 		if !c.Time.Before(since) {
-			score.Moves++
-			for slot := range c.Slots.All() {
-				moved += r.keysIn[slot]
-			}
+			score.Moves, moved = score.Moves+1, moved+c.Keys
 		}
 	}
 	tally.Sum.Churn = float64(moved) / float64(len(r.keys))

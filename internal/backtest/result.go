@@ -30,7 +30,10 @@ type Result struct {
 	// Changes and Agent are the predictive policy's moves, and what its threshold has learned.
 	Changes []Change         `json:"-"`
 	Agent   *threshold.Agent `json:"-"`
-	initial *ring.Placement
+	// Hotspot is nil if no slot was ever too busy for a node.
+	Hotspot  *Hotspot  `json:"-"`
+	Timeline *Timeline `json:"-"`
+	initial  *ring.Placement
 }
 
 // A Score is how one policy did in the scored windows.

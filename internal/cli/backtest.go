@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/backtest"
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/report"
 	"github.com/foreshard/foreshard/internal/threshold"
 	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/internal/windows"
@@ -27,7 +29,7 @@ type backtestOptions struct {
 	reading                      trace.Options
 	topic, from, to              string
 	asJSON                       bool
-	placements                   string
+	placements, report           string
 	loadThreshold, saveThreshold string
 }
 
@@ -41,7 +43,7 @@ simulated fleet. It scores three policies: static leaves the hash ring as it is,
 against recent load, and predictive plans against the forecast.
 
 Reading a topic joins no consumer group and writes nothing. A TRACE of - is standard input.`,
-		Example: `  foreshard backtest accesses.csv.gz --nodes 12
+		Example: `  foreshard backtest accesses.csv.gz --nodes 12 --report report.html
   foreshard backtest orders.csv --interval 24h --json --placements placements.csv
   foreshard backtest --topic foreshard.default.access --brokers kafka:9092 --from 2026-03-01`,
 		Args: cobra.MaximumNArgs(1),
@@ -54,6 +56,7 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.Float64Var(&o.cfg.ScoreFrom, "score-from", 0.5, "the part of the windows to learn from before scoring starts")
 	flags.BoolVar(&o.asJSON, "json", false, "print the figures as JSON")
 	flags.StringVar(&o.placements, "placements", "", "write the predictive policy's placement history to this CSV `file`")
+	flags.StringVar(&o.report, "report", "", "write a page with the verdict, charts and moves to this HTML `file`")
 	flags.StringVar(&o.topic, "topic", "", "read events from this Kafka topic")
 	flags.StringSliceVar(&o.kafka.Brokers, "brokers", nil, "the Kafka brokers of --topic, as HOST:PORT,...")
 	o.kafka.Security.Flags(flags)
@@ -85,7 +88,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 			return fmt.Errorf("--load-threshold: %w", err)
 		}
 	}
-	if err := errors.Join(checkOutput("placements", o.placements, args), checkOutput("save-threshold", o.saveThreshold, args)); err != nil {
+	if err := errors.Join(checkOutput("placements", o.placements, args), checkOutput("report", o.report, args), checkOutput("save-threshold", o.saveThreshold, args)); err != nil {
 		return err
 	}
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
@@ -102,13 +105,15 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 		events = file.Events()
 	}
 	result, err := backtest.Run(cmd.Context(), o.cfg, windows.Between(events, from, to))
+	source := cmp.Or(o.topic, strings.Join(args, ""))
 	if errors.Is(err, backtest.ErrNoEvents) {
-		return fmt.Errorf("%s: %w", cmp.Or(o.topic, strings.Join(args, "")), err)
+		return fmt.Errorf("%s: %w", source, err)
 	} else if err != nil {
 		return err
 	}
 	if err := errors.Join(
 		writeOutput(o.placements, result.WritePlacements),
+		writeOutput(o.report, func(w io.Writer) error { return report.Write(w, filepath.Base(source), result) }),
 		writeOutput(o.saveThreshold, func(w io.Writer) error { return json.NewEncoder(w).Encode(result.Agent) }),
 	); err != nil {
 		return err

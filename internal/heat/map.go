@@ -87,9 +87,10 @@ func (v View) busyAt(slot ring.Slot) time.Duration {
 	if len(forecast) == 0 {
 		return -1
 	}
-	byLoad := func(a, b Column) int { return cmp.Compare(a.Slots[slot], b.Slots[slot]) }
+	load := func(c Column) float64 { return float64(c.Slots[slot]) / c.Seconds }
+	byLoad := func(a, b Column) int { return cmp.Compare(load(a), load(b)) }
 	peak, trough := slices.MaxFunc(forecast, byLoad), slices.MinFunc(forecast, byLoad)
-	if peak.Slots[slot] <= 2*trough.Slots[slot] {
+	if load(peak) <= 2*load(trough) {
 		return -1
 	}
 	return peak.Start.Sub(peak.Start.Truncate(24 * time.Hour))

@@ -50,11 +50,11 @@ function progress(move) {
     phase === 'planned' && (state.data.status.paused ? 'held by the pause' : 'waiting for a migrator'),
     phase === 'copying' && scanned > 0 && `${percent(scanned)} done`,
     phase === 'shadowing' && scanned > 0 && `${percent(scanned)} verified`,
-    phase === 'switched' && (move.owner === move.to ? 'in its grace period' : 'rolled back, in its grace period'),
+    phase === 'switched' && (move.owner === move.to ? 'in its grace period' : 'rolled back'),
     phase === 'cleaning' && OUTCOMES[move.outcome].toLowerCase(),
     copied,
     left !== undefined && `about ${duration(Math.max(Math.ceil(left), 1))} to the switch`,
-  ].filter(Boolean).join(' · ');
+  ].filter(Boolean).map((text) => [' · ', h('span.nowrap', text)]);
 }
 
 function track(move) {
@@ -75,7 +75,7 @@ function moveItem(move) {
   return h('li.move', { key: move.id, 'data-move': move.id, tabindex: -1 },
     h('div.line', route, phaseBadge(move)),
     move.phase !== 'done' && track(move),
-    h('div.line', hint(h('code', move.id), ' ', progress(move)), moveButtons(`move ${move.id}`, move.id, [move])),
+    h('div.line', hint(h('code', move.id), progress(move)), moveButtons(`move ${move.id}`, move.id, [move])),
     [move.reason, move.trouble].filter(Boolean).map((text) => h('p.unfixed', prose(text))));
 }
 
@@ -86,7 +86,7 @@ export function moveList(id, moves) {
 export function movesPanel() {
   const { moves, kind, outlook } = state.data.status;
   // Trouble first, and then those that are under way.
-  const rank = (move) => (move.trouble ? 0 : 1 + (move.phase === 'planned'));
+  const rank = (move) => (move.trouble ? 0 : { switched: 2, planned: 3, cleaning: 4 }[move.phase] ?? 1);
   const tally = phases().map((phase) => [moves.filter((move) => move.phase === phase).length, phase]).filter(([n]) => n > 0);
   let why = 'Approved plans show here, and so do moves made with `foreshard move`';
   if (outlook.mode === 'advise') why = 'In advise mode, Foreshard moves nothing';
