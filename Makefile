@@ -4,8 +4,10 @@ PYTHON_TOOLS := .servers/python
 
 # GO_TEST_FLAGS=-race is what CI adds. Two packages at a time, because each starts servers of its own.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
+# As the image is built. Lint does the same, so that it all compiles only once.
+STATIC := CGO_ENABLED=0
 
-.PHONY: build test servers lint soak bench-move bench-proxy bench-cache
+.PHONY: build test test-deploy servers lint soak bench-move bench-proxy bench-cache
 
 build:
 	go build -o bin/ ./cmd/...
@@ -17,8 +19,12 @@ servers:
 # go without the race detector.
 test: servers
 	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
-	$(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
-	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
+	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
+	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(STATIC) $(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
+	$(MAKE) --no-print-directory test-deploy
+
+test-deploy: servers
+	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
 
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
@@ -38,9 +44,10 @@ bench-cache:
 	$(GO_TEST) ./internal/e2e -run '^$$' -bench HotKeyDelay -benchtime 10x
 
 lint: $(LINT) $(PYTHON_TOOLS)
-	$(LINT) run --allow-parallel-runners ./...
+	$(STATIC) $(LINT) run --allow-parallel-runners ./...
 	go mod tidy -diff
-	cd bench && ../$(LINT) run --allow-parallel-runners ./... && go mod tidy -diff
+	cd bench && $(STATIC) ../$(LINT) run --allow-parallel-runners ./... && go mod tidy -diff
+	cd deploy && $(STATIC) ../$(LINT) run --allow-parallel-runners ./... && go mod tidy -diff
 	$(PYTHON_TOOLS)/bin/ruff check --no-cache .
 	$(PYTHON_TOOLS)/bin/ruff format --no-cache --check .
 	$(PYTHON_TOOLS)/bin/mypy --cache-dir /dev/null --strict --ignore-missing-imports bench examples/python

@@ -1,0 +1,24 @@
+# Standalone nodes behind Foreshard's proxy.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: foreshard
+resources: [../../base]
+
+# To run the migrator as a job, take one of these.
+# components: [../../components/cronjob]
+# components: [../../components/keda]
+
+images:
+  - {name: foreshard, newName: registry.example.com/foreshard, newTag: "1"}
+
+configMapGenerator:
+  - name: foreshard
+    files: [foreshard.yaml]
+
+# This tells KEDA where the planner is, and does nothing without it.
+replacements:
+  - source: {kind: Service, name: foreshard-planner, fieldPath: metadata.namespace}
+    targets:
+      - select: {kind: ScaledJob}
+        fieldPaths: [spec.triggers.0.metadata.url]
+        options: {delimiter: ., index: 1}

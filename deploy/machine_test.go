@@ -1,0 +1,175 @@
+package deploy
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/foreshard/foreshard/internal/testenv"
+)
+
+// A machine runs containers as processes. Each HOST:PORT in their settings becomes a port on loopback, so
+// they find each other only if the settings agree.
+type machine struct {
+	*testing.T
+	hosts []string
+	addrs map[string]string
+}
+
+func newMachine(t *testing.T, hosts ...string) *machine {
+	return &machine{t, hosts, map[string]string{}}
+}
+
+func (m *machine) addr(host string, port any) string {
+	m.Helper()
+	name := fmt.Sprint(host, ":", port)
+	if m.addrs[name] == "" {
+		if !slices.Contains(m.hosts, host) {
+			m.Fatalf("%s is nowhere that a container could reach, or be reached at", name)
+		}
+		m.addrs[name] = testenv.FreeAddr(m)
+	}
+	return m.addrs[name]
+}
+
+var address = regexp.MustCompile(`([\w.-]*):(\d{4,5})\b`)
+
+// localize rewrites the addresses in a setting of the container with the given host name.
+func (m *machine) localize(self, text string) string {
+	m.Helper()
+	return address.ReplaceAllStringFunc(text, func(found string) string {
+		host, port, _ := strings.Cut(found, ":")
+		if host == "" || host == "0.0.0.0" {
+			host = self
+		}
+		return m.addr(host, port)
+	})
+}
+
+// file writes a file for the length of the test, and returns its path.
+func (m *machine) file(name, content string) string {
+	m.Helper()
+	path := filepath.Join(m.TempDir(), name)
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+		m.Fatal(err)
+	}
+	return path
+}
+
+// A container has no variables but its own.
+type container struct {
+	host    string
+	command []string
+	env     map[string]string
+}
+
+func (m *machine) start(c container) *testenv.Process {
+	m.Helper()
+	args := []string{"-i"}
+	for _, name := range slices.Sorted(maps.Keys(c.env)) {
+		args = append(args, name+"="+m.localize(c.host, c.env[name]))
+	}
+	args = append(args, c.command[0])
+	for _, arg := range c.command[1:] {
+		args = append(args, m.localize(c.host, arg))
+	}
+	return testenv.Start(m, "env", args...)
+}
+
+// checkVariables is needed because a stage passes over the variables of flags that it does not have.
+func (m *machine) checkVariables(c container) {
+	m.Helper()
+	help := func(command ...string) string {
+		return string(must(exec.Command(c.command[0], append(command, "--help")...).CombinedOutput()))
+	}
+	own := help(c.command[1])
+	for name := range c.env {
+		rest, ours := strings.CutPrefix(name, "FORESHARD_")
+		flag := "  --" + strings.ToLower(strings.ReplaceAll(rest, "_", "-"))
+		known := regexp.MustCompile(flag + `[ \[]`).MatchString
+		if ours && !known(own) && (name != "FORESHARD_TOKEN" || !known(help("status"))) {
+			m.Errorf("%s is given %s, and has no such setting", c.host, name)
+		}
+	}
+}
+
+// await waits until a process answers a GET with 200.
+func (m *machine) await(p *testenv.Process, url string) {
+	m.Helper()
+	testenv.Eventually(m, func() error {
+		if p.Exited() {
+			m.Fatalf("the process behind %s has ended", url)
+		}
+		_, err := get(url)
+		return err
+	})
+}
+
+func (m *machine) stop(processes ...*testenv.Process) {
+	m.Helper()
+	for _, p := range processes {
+		p.Signal(syscall.SIGTERM)
+	}
+	for _, p := range processes {
+		if status := p.Wait(); status != 0 {
+			m.Errorf("exit status %d after SIGTERM: %s", status, p.Output())
+		}
+	}
+}
+
+// operate runs one of the operator's commands.
+func (m *machine) operate(planner, token, command string) string {
+	m.Helper()
+	cmd := exec.Command(entrypoint(m.T, "foreshard"), strings.Fields(command)...)
+	cmd.Env = []string{"FORESHARD_SERVER=http://" + planner, "FORESHARD_TOKEN=" + token}
+	var complaints strings.Builder
+	cmd.Stderr = &complaints
+	output, err := cmd.Output()
+	if err != nil {
+		m.Fatalf("foreshard %s: %v\n%s%s", command, err, output, &complaints)
+	}
+	return string(output)
+}
+
+// checkTokens is needed because on loopback a stage would start without them.
+func (m *machine) checkTokens(planner, ingest string) {
+	m.Helper()
+	for _, url := range []string{"http://" + planner + "/v1/pause", "http://" + ingest + "/v1/events"} {
+		answer := must(http.Post(url, "application/json", nil))
+		if answer.Body.Close(); answer.StatusCode != http.StatusUnauthorized {
+			m.Errorf("POST %s without a token: %s", url, answer.Status)
+		}
+	}
+}
+
+func get(url string) (string, error) {
+	answer, err := (&http.Client{Timeout: testenv.Patience}).Get(url)
+	if err != nil {
+		return "", err
+	}
+	defer answer.Body.Close()
+	body, err := io.ReadAll(answer.Body)
+	if err == nil && answer.StatusCode != http.StatusOK {
+		err = fmt.Errorf("GET %s: %s: %s", url, answer.Status, body)
+	}
+	return string(body), err
+}
+
+// newSecrets returns what the script of that name prints.
+func newSecrets() map[string]string {
+	secrets := map[string]string{}
+	for _, line := range strings.Fields(string(must(exec.Command("./new-secrets").Output()))) {
+		name, value, _ := strings.Cut(line, "=")
+		secrets[name] = value
+	}
+	return secrets
+}
