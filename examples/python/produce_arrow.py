@@ -30,7 +30,9 @@ def encode(events: list[dict[str, object]]) -> bytes:
 
 def main(brokers: str, fleet: str) -> None:
     # Without idempotence a retry could write a record twice, and it would count twice.
-    producer = Producer({"bootstrap.servers": brokers, "enable.idempotence": True, "compression.type": "zstd"})
+    producer = Producer(
+        {"bootstrap.servers": brokers, "enable.idempotence": True, "compression.type": "zstd"}
+    )
     results: list[object] = []
 
     # Each request reads a user, and writes that user's cart.
@@ -39,10 +41,16 @@ def main(brokers: str, fleet: str) -> None:
         shared = {"time": time.time_ns() // 1000, "request": random.randrange(1, 2**64)}
         events.append({**shared, "key": f"user:{n % 10}", "op": READ})
         events.append({**shared, "key": f"cart:{n % 10}", "op": WRITE, "size": 120})
-    producer.produce(f"foreshard.{fleet}.access", encode(events), on_delivery=lambda error, _: results.append(error))
+    producer.produce(
+        f"foreshard.{fleet}.access",
+        encode(events),
+        on_delivery=lambda error, _: results.append(error),
+    )
 
     if producer.flush(30) or any(results):
-        sys.exit(f"the batch was not delivered: {results[0] if results else 'Kafka did not answer'}")
+        sys.exit(
+            f"the batch was not delivered: {results[0] if results else 'Kafka did not answer'}"
+        )
     print("Sent", len(events), "events.")
 
 

@@ -29,7 +29,9 @@ def main(brokers: str, fleet: str) -> None:
 
     unsent = producer.flush(30)
     if unsent or any(results):
-        sys.exit(f"not every record was delivered: {next(filter(None, results), 'Kafka did not answer')}")
+        sys.exit(
+            f"not every record was delivered: {next(filter(None, results), 'Kafka did not answer')}"
+        )
     print("Sent", 2 * len(results), "events.")
 
 

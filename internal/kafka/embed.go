@@ -103,7 +103,7 @@ func lockDir(dir string) (*flock.Flock, error) {
 
 // beforeRequest runs while the broker handles nothing else, so no write falls between a step and its journal.
 // If the journal cannot be written, the client loses its connection and tries again.
-func (e *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive,staticcheck // kfake's signature
+func (e *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.closed {

@@ -130,7 +130,8 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 		committed, _ := offsets.Lookup(cfg.Topic(kafka.Raw), 0)
 		var copies [lanes][]string
 		for record, err := range kafka.ReadToEnd(t.Context(), cfg, cfg.Topic(kafka.Access)) {
-			copies[must(record, err).Partition] = append(copies[record.Partition], string(record.Value))
+			lane := must(record, err).Partition
+			copies[lane] = append(copies[lane], string(record.Value))
 		}
 		for lane, copied := range copies {
 			if wantSequence(t, copied, 0); len(copied) != int(committed.At) {

@@ -13,7 +13,10 @@ import (
 )
 
 // The one user of a SecureBroker, by every mechanism.
-const KafkaUser, KafkaPassword = "foreshard", "open-sesame"
+const (
+	KafkaUser     = "foreshard"
+	KafkaPassword = "open-sesame"
+)
 
 // SecureBroker is a real broker with more listeners than its plain one.
 type SecureBroker struct {

@@ -18,6 +18,10 @@ type Parser struct {
 	// Unit is that of numbers. If it is not set, a number's size tells it, which is right for every time
 	// from 1973 to 5138.
 	Unit time.Duration
+
+	// Neighbouring times mostly share their minute: this is the last one, as text and in seconds since 1970.
+	minuteText [len("2024-01-31T18:00:")]byte
+	minute     int64
 }
 
 // SpreadsheetDay is the unit of a date that has lost its format in a spreadsheet. It counts from 1900.
@@ -49,10 +53,10 @@ func Parse(text string) (time.Time, error) {
 
 // Parse returns a time in UTC, cut to the microsecond.
 func (p *Parser) Parse(text []byte) (t time.Time, err error) {
-	if whole, decimals, isNumber := splitNumber(text); isNumber {
-		t, err = p.number(text, whole, decimals)
-	} else if usual, ok := inUTC(text); ok {
+	if usual, ok := p.inUTC(text); ok {
 		return usual, nil
+	} else if whole, decimals, isNumber := splitNumber(text); isNumber {
+		t, err = p.number(text, whole, decimals)
 	} else if t.UnmarshalText(text) != nil {
 		t, err = p.loosely(string(text))
 	}
@@ -63,51 +67,53 @@ func (p *Parser) Parse(text []byte) (t time.Time, err error) {
 }
 
 // inUTC is the quick way for 2024-01-31T18:00:00Z, also with a space, with decimals and without the Z.
-func inUTC(text []byte) (time.Time, bool) {
-	const length = len(time.DateTime)
-	if len(text) < length || text[4] != '-' || text[7] != '-' || text[10] != 'T' && text[10] != ' ' || text[13] != ':' || text[16] != ':' {
+func (p *Parser) inUTC(text []byte) (time.Time, bool) {
+	const length = len(p.minuteText)
+	if len(text) < length+2 || text[length-1] != ':' {
 		return time.Time{}, false
 	}
-	var parts [6]int
-	for i, at := range [...]int{0, 2, 5, 8, 11, 14} {
-		tens, ones := text[at]-'0', text[at+1]-'0'
-		if tens > 9 || ones > 9 {
+	if start := [length]byte(text); start != p.minuteText {
+		spaced := start
+		if spaced[10] == 'T' {
+			spaced[10] = ' '
+		}
+		minute, err := time.Parse("2006-01-02 15:04:", string(spaced[:]))
+		if err != nil {
 			return time.Time{}, false
 		}
-		parts[i] = int(tens*10 + ones)
+		p.minuteText, p.minute = start, minute.Unix()
 	}
-	seconds := text[length-2:]
+	seconds := text[length:]
 	if last := len(seconds) - 1; seconds[last] == 'Z' {
 		seconds = seconds[:last]
 	}
 	second, billionths, ok := splitNumber(seconds)
-	year, month, day, hour, minute := parts[0]*100+parts[1], time.Month(parts[2]), parts[3], parts[4], parts[5]
-	if !ok || len(seconds) > 2 && seconds[2] >= '0' || month < 1 || month > 12 || day < 1 || hour > 23 || minute > 59 || second > 59 {
-		return time.Time{}, false
-	}
-	t := time.Date(year, month, day, hour, minute, int(second), int(billionths/1000*1000), time.UTC)
-	return t, day <= 28 || t.Day() == day
+	return time.Unix(p.minute+int64(second), int64(billionths/1000*1000)).UTC(),
+		ok && second < 60 && (len(seconds) == 2 || len(seconds) > 3 && seconds[2] < '0')
 }
 
 // splitNumber returns a number's whole part, and its decimals as billionths.
 func splitNumber(text []byte) (whole, billionths uint64, ok bool) {
 	const maxDigits = 19
-	scale := uint64(0) // of the next decimal, times ten
-	for i, c := range text {
-		switch digit := uint64(c - '0'); {
-		case (c == '.' || c == ',') && scale == 0 && i > 0:
-			scale = 1e9
-		case digit > 9, scale == 0 && i == maxDigits:
+	n := 0
+	for ; n < len(text) && text[n]-'0' <= 9; n++ {
+		whole = whole*10 + uint64(text[n]-'0')
+	}
+	if n == 0 || n > maxDigits || n == len(text) || text[n] != '.' && text[n] != ',' {
+		return whole, 0, n > 0 && n <= maxDigits && n == len(text)
+	}
+	for place, c := range text[n+1:] {
+		if c-'0' > 9 {
 			return 0, 0, false
-		case scale == 0:
-			whole = whole*10 + digit
-		case scale > 1:
-			scale /= 10
-			billionths += digit * scale
+		}
+		if place < len(decimalPlaces) {
+			billionths += uint64(c-'0') * decimalPlaces[place]
 		}
 	}
-	return whole, billionths, len(text) > 0
+	return whole, billionths, true
 }
+
+var decimalPlaces = [...]uint64{1e8, 1e7, 1e6, 1e5, 1e4, 1e3, 100, 10, 1}
 
 // Such a number is more likely a date without separators than a time in the 1970s or the 2600s.
 var compactDate = regexp.MustCompile(`^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$`)

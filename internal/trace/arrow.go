@@ -89,7 +89,7 @@ func (c *arrowCursor) advance() (err error) {
 		if c.record, err = c.reader.Read(); errors.Is(err, io.EOF) {
 			return io.EOF
 		} else if err != nil {
-			return fmt.Errorf("%w (%.200v)", arrowguard.ErrDamaged, err)
+			return fmt.Errorf("%w (%.200s)", arrowguard.ErrDamaged, err.Error())
 		}
 	}
 	return nil

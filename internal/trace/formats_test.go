@@ -70,7 +70,7 @@ func TestEventsReadBackAsTraces(t *testing.T) {
 	batch := must(os.ReadFile("../../pkg/events/testdata/batch.v1.arrow"))
 	describe := func(all []events.Event) (lines []string) {
 		for _, e := range all {
-			lines = append(lines, fmt.Sprint(e.Time, e.Key, e.Weight(), e.Op, e.Size, e.Slot, e.HasSlot, e.Request != 0, e.Client != 0))
+			lines = append(lines, fmt.Sprint(e.Time, string(e.Key), e.Weight(), e.Op, e.Size, e.Slot, e.HasSlot, e.Request != 0, e.Client != 0))
 		}
 		return lines
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 // sortBytes is how much of a trace is sorted in memory at a time.
-const sortBytes = 64 << 20
+const sortBytes = 32 << 20
 
 // InOrder is Sorted for a trace that can be read twice, and takes no room if it is in order already.
 // It reads to the end before it yields anything, so a bad row comes before any event.
@@ -66,7 +66,7 @@ func sorted(trace Events, runBytes int) Events {
 
 // Smoothed puts right the small disorder of a live stream, in memory. An event that is out of place by
 // more than some hundred thousand others stays so.
-func Smoothed(trace Events) Events { return smoothed(trace, sortBytes/2) }
+func Smoothed(trace Events) Events { return smoothed(trace, sortBytes) }
 
 func smoothed(trace Events, heldBytes int) Events {
 	return func(yield func(*events.Event, error) bool) {

@@ -132,7 +132,7 @@ func (m *member) trimmed(id int32, start int64) {
 		if unread := p.Trimmed(start); unread > 0 {
 			p.keys.Missed()
 			m.metrics.lostRecords.Add(float64(unread))
-			m.warn("Kafka's retention deleted events before their windows closed: nothing is planned from those windows",
+			m.warn("Kafka's retention deleted events that were still to be read: nothing is planned from windows that lack them",
 				"partition", id, "records", unread)
 		}
 	}

@@ -34,7 +34,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		late:        dropped.WithLabelValues("late"),
 		future:      dropped.WithLabelValues("future"),
 		badSlot:     dropped.WithLabelValues("bad_slot"),
-		lostRecords: counter("lost_records_total", "Records of the access topic that retention deleted before their windows closed."),
+		lostRecords: counter("lost_records_total", "Records of the access topic that retention deleted while they were still to be read."),
 		rawWaiting:  gauge("raw_waiting_records", "Records of the raw topic that windows are waiting for."),
 		partitions:  gauge("partitions", "Partitions of the access topic that this analyzer reads."),
 		lag:         gauge("lag_records", "Records that this analyzer has yet to read."),
