@@ -124,7 +124,7 @@ func (s *shelf) record(now time.Time, body []byte) KeyRecord {
 // Stored says that the records of the last Tick are published, and that nothing has been consumed since that Tick.
 func (k *Keys) Stored() {
 	if !k.stats.changed {
-		k.stored = k.stats.Next
+		k.stored = max(k.stored, k.stats.Next)
 	}
 }
 

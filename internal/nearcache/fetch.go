@@ -17,10 +17,12 @@ var typeString = []byte("+string\r\n")
 func (c *Cache) probe(e *entry, protocol store.Protocol, slot ring.Slot, key string) {
 	sender, sent := c.router.Sender(protocol), c.now()
 	defer sender.Flush()
-	if !sender.Try(&routing.Request{
+	if sender.Try(&routing.Request{
 		Slot: slot, Commands: resp.AppendCommand(nil, "PTTL", key),
 		To: store.ReceiverFunc(func(reply []byte, _ error) { e.setExpiry(reply, sent) }),
 	}) {
+		c.load(slot, 1)
+	} else {
 		e.setExpiry(nil, sent)
 	}
 }
@@ -72,7 +74,9 @@ func (c *Cache) ask(ctx context.Context, slot ring.Slot, key string, names ...st
 		request.Commands = resp.AppendCommand(request.Commands, name, key)
 	}
 	sender := c.router.Sender(store.RESP2)
-	err = sender.Send(ctx, &request)
+	if err = sender.Send(ctx, &request); err == nil {
+		c.load(slot, len(names))
+	}
 	for sender.Flush(); err == nil && len(replies) < len(names); {
 		select {
 		case r := <-results:

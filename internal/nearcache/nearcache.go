@@ -20,6 +20,7 @@ import (
 	"github.com/foreshard/foreshard/internal/routing"
 	"github.com/foreshard/foreshard/internal/store"
 	"github.com/foreshard/foreshard/pkg/cache"
+	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -33,6 +34,8 @@ type Cache struct {
 	cfg     Config
 	entries *cache.Cache[*entry]
 	router  *routing.Router
+	// load reports commands of the cache's own, which are load on a slot and no client's access to a key.
+	load func(slot ring.Slot, commands int)
 	// Times are durations since born, on the monotonic clock.
 	born time.Time
 
@@ -63,6 +66,10 @@ func Install(cfg Config, world *proxy.World) (c *Cache, err error) {
 	})
 	if err != nil {
 		return nil, err
+	}
+	recorder, now := world.Events, world.Now
+	c.load = func(slot ring.Slot, commands int) {
+		recorder.Record(events.Event{Time: now(), Slot: uint32(slot), HasSlot: true, Count: float64(commands)})
 	}
 	c.register(world.Metrics)
 	world.NearCache = c.start

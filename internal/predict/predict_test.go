@@ -116,3 +116,28 @@ func TestTheCostOfATickIsBounded(t *testing.T) {
 		t.Errorf("after the calm, one key in %d is sampled", 1<<trainer.shift)
 	}
 }
+
+func TestLongGapsAreLearnedInHeavyTrafficAndKeptThroughARestart(t *testing.T) {
+	// Each key is read again after half a minute, by when its sample would be gone if every access were one.
+	const perSecond = 400
+	trainer, now := NewTrainer(nil), noon
+	play := func(from, to int) {
+		for second := from; second < to; second++ {
+			now = now.Add(time.Second)
+			for i := range perSecond {
+				observe(trainer, fmt.Sprint("k", second*perSecond+i), 0, now)
+				observe(trainer, fmt.Sprint("k", (second-30)*perSecond+i), 0, now)
+			}
+			trainer.Tick()
+		}
+	}
+	for _, stage := range []struct{ from, to int }{{0, 170}, {170, 185}} {
+		play(stage.from, stage.to)
+		models := stored(t, trainer)
+		once, twice := Past{Key: "k1", Times: ago(now, 1)}, Past{Key: "k2", Times: ago(now, 31, 1)}
+		if got := WillReuse([]*Models{models}, []Past{once, twice}, now, time.Minute); got.Probabilities[0] < 0.7 || got.Probabilities[1] > 0.1 {
+			t.Errorf("after %d seconds: %+v", stage.to, got)
+		}
+		trainer = NewTrainer(models)
+	}
+}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,18 +28,21 @@ type nearProxy struct {
 	beats atomic.Int64
 	// invalidated counts those that the cache has taken.
 	invalidated atomic.Int64
-	// replying is held to keep the nodes' replies to GET from arriving, and held counts those that have come so far.
-	replying sync.Mutex
-	held     atomic.Int64
+	// With holding set, the next reply to a GET is kept back, and held gets what delivers it.
+	holding atomic.Bool
+	held    chan func()
 	// stuck, if set, is the only state that the proxy knows of.
 	stuck atomic.Pointer[control.State]
 }
 
 func (f *fleet) nearProxy(cfg nearcache.Config, world proxy.World) *nearProxy {
-	p := &nearProxy{fleet: f}
+	p := &nearProxy{fleet: f, held: make(chan func(), 1)}
 	p.beats.Store(1 << 40)
 	if cfg.Size == 0 {
 		cfg.Size = 1000
+	}
+	if world.Now = time.Now; world.Events == nil {
+		world.Events = &journal{}
 	}
 	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true
 	p.Cache = must(nearcache.Install(cfg, &world))
@@ -111,14 +113,12 @@ func (p nearPipe) Listen(hear func([]byte)) {
 }
 
 func (p nearPipe) Queue(commands []byte, count int, to store.Receiver) error {
-	if !bytes.Contains(commands, []byte("\nGET\r")) {
+	if !bytes.Contains(commands, []byte("\nGET\r")) || !p.proxy.holding.Swap(false) {
 		return p.Pipe.Queue(commands, count, to)
 	}
 	return p.Pipe.Queue(commands, count, store.ReceiverFunc(func(reply []byte, err error) {
-		p.proxy.held.Add(1)
-		p.proxy.replying.Lock()
-		defer p.proxy.replying.Unlock()
-		to.Receive(reply, err)
+		reply = bytes.Clone(reply)
+		p.proxy.held <- func() { to.Receive(reply, err) }
 	}))
 }
 

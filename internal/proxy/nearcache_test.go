@@ -65,7 +65,7 @@ func TestNearCacheReadsItsOwnWritesWithoutInvalidations(t *testing.T) {
 	p.deaf.Store(true)
 	reader, writer := p.dial(), p.dial()
 	reader.send("GET k").gets("nil").send("GET k").gets("nil").send("GET k").gets("nil")
-	recorded.holds(t, "read k", "read k", "cached k")
+	recorded.holds(t, "read k", fmt.Sprint("read slot ", p.log.State().Space().Slot([]byte("k"))), "read k", "cached k")
 	for _, step := range []struct{ write, reply, value string }{
 		{"SET k 1", "OK", "1"},
 		{"MSET k 2 a 0 b 0", "OK", "2"},
@@ -99,12 +99,11 @@ func TestNearCacheIsInvalidatedByTheNodes(t *testing.T) {
 
 		// A reply that is overtaken by the invalidation of its value must not be kept.
 		changed("SET k old", "OK")
-		p.replying.Lock()
-		held := p.held.Load()
+		p.holding.Store(true)
 		c.send("GET k")
-		p.until("the reply", func() bool { return p.held.Load() > held })
+		p.until("the reply", func() bool { return len(p.held) > 0 })
 		changed("SET k new", "OK")
-		p.replying.Unlock()
+		(<-p.held)()
 		c.gets("old")
 		p.caches(c, "GET k", "new")
 

@@ -31,7 +31,9 @@ type Learner struct {
 	random  *rand.Rand
 	forest  *Forest
 	score   Score
-	now     int64
+	// first and now are the ticks of the first access and the latest.
+	first, now int64
+	restored   bool
 
 	// An access is sampled if its draw is at most odds. taken and seen count since the tick of the last lesson.
 	odds        uint32
@@ -74,7 +76,9 @@ func (l *Learner) Forest() *Forest { return l.forest }
 func (l *Learner) Score() Score { return l.score }
 
 // Restore starts from a forest that another learner has grown.
-func (l *Learner) Restore(forest *Forest, score Score) { l.forest, l.score = forest, score }
+func (l *Learner) Restore(forest *Forest, score Score) {
+	l.forest, l.score, l.restored = forest, score, forest != nil
+}
 
 // History returns what is known of a key, or nil. It is valid until the next call of Observe.
 func (l *Learner) History(hash uint64) *History { return l.table.find(hash) }
@@ -82,7 +86,7 @@ func (l *Learner) History(hash uint64) *History { return l.table.find(hash) }
 // Observe notes an access to the key with the given hash.
 func (l *Learner) Observe(hash uint64, a Access) {
 	if l.now == math.MinInt64 {
-		l.lessonTick = a.Tick
+		l.first, l.lessonTick = a.Tick, a.Tick
 	}
 	l.now = max(l.now, a.Tick)
 	h := l.table.find(hash)
@@ -149,8 +153,12 @@ func (l *Learner) Lesson() *Lesson {
 			rows = append(rows, row{s.features, outcome})
 		}
 	}
-	// A restored forest is not traded for one that knows much less.
-	if len(rows) < max(minRows, l.forest.Samples()/2) {
+	// A restored forest is not traded for one that has far fewer rows, or none that has had time to grow old.
+	needed := l.forest.Samples() / 2
+	if l.restored && l.now-l.first < 4*l.cfg.Horizon {
+		needed = 2 * l.forest.Samples()
+	}
+	if len(rows) < max(minRows, needed) {
 		return nil
 	}
 	l.studying = true
@@ -160,14 +168,13 @@ func (l *Learner) Lesson() *Lesson {
 // Learn adds a studied lesson's tree to the forest.
 func (l *Learner) Learn(lesson *Lesson) { l.forest, l.studying = l.forest.with(lesson.tree), false }
 
-// pace sets the odds so that a sample lives for a third of the scale, on average.
+// pace sets the odds so that a sample lives, on average, for a third of the scale. While the learner is
+// young that is half of its own age, or it would keep the accesses of its first moments for long.
 func (l *Learner) pace() {
-	if len(l.samples) == maxSamples {
+	if len(l.samples) == maxSamples && l.seen > 0 {
+		life := max(1, min(l.cfg.Scale.ends[Bins-1]/3, (l.now-l.first)/2))
 		perTick := float64(l.seen) / float64(max(1, l.now-l.lessonTick))
-		share := float64(maxSamples) / (perTick * float64(l.cfg.Scale.ends[Bins-1]) / 3)
-		// By steps, since a burst says little of the usual rate.
-		current := float64(l.odds) / math.MaxUint32
-		l.odds = uint32(min(1, max(share, current/2)) * math.MaxUint32)
+		l.odds = uint32(min(1, maxSamples/(perTick*float64(life))) * math.MaxUint32)
 	}
 	l.taken, l.seen, l.lessonTick = 0, 0, l.now
 }

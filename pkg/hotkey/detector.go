@@ -51,7 +51,7 @@ const (
 // Access is one use of a key, or several.
 type Access struct {
 	Key []byte
-	// Count is the number of uses. An access whose count is not positive is ignored.
+	// Count is the number of uses. An access whose count is not from 1e-18 to 1e18 is ignored.
 	Count float64
 	// Slot is any number to report with the key, such as where it is stored.
 	Slot uint32
@@ -111,7 +111,7 @@ func (d *Detector) Reset() {
 // Observe counts an access, and returns the key's hot index: 0 if it is cold, and otherwise from 1 to 255,
 // rising by 16 with each doubling of its use. It keeps no reference to the key.
 func (d *Detector) Observe(a Access) uint8 {
-	if !(a.Count > 0 && a.Count <= maxCount) {
+	if !(a.Count >= 1/maxCount && a.Count <= maxCount) {
 		return 0
 	}
 	hash := hashOf(a.Key)
