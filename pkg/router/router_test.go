@@ -2,14 +2,17 @@ package router_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/alicebob/miniredis/v2"
 	"github.com/alicebob/miniredis/v2/server"
 	"github.com/redis/go-redis/v9"
+	"go.uber.org/goleak"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/controllog"
@@ -84,5 +87,53 @@ func TestItRoutesAndReports(t *testing.T) {
 	}
 	if placed != keys || reported != keys {
 		t.Errorf("of %d keys, %d are on their owners and %d were reported", keys, placed, reported)
+	}
+}
+
+func TestItKeepsGoRedissAPI(t *testing.T) {
+	cfg := testenv.Fleet(t, testenv.Embedded(t))
+	found(cfg, control.Node{Name: "a", Addr: testenv.Redis(t).Addr}, control.Node{Name: "b", Addr: testenv.Redis(t).Addr})
+	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	client, ctx := must(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), t.Context()
+	redistest.UseGoRedis(t, client.Client)
+
+	// Far more than a connection holds, in both directions.
+	large, batch := redistest.Value(0, 300_000), client.Pipeline()
+	var reads []*redis.StringCmd
+	for i := range 3000 {
+		batch.Set(ctx, fmt.Sprint("k", i), large[:len(large)/(1+i)], 0)
+		reads = append(reads, batch.Get(ctx, fmt.Sprint("k", i)))
+	}
+	must(batch.Exec(ctx))
+	for i, read := range reads {
+		if read.Val() != large[:len(large)/(1+i)] {
+			t.Fatalf("read %d has %d bytes", i, len(read.Val()))
+		}
+	}
+
+	blocked := func(clients int) {
+		testenv.Eventually(t, func() error {
+			if info := client.Info(ctx, "clients").Val(); !strings.Contains(info, fmt.Sprint("blocked_clients:", clients)) {
+				return errors.New(info)
+			}
+			return nil
+		})
+	}
+	brief, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+	defer cancel()
+	if err := client.BLPop(brief, 0, "queue").Err(); err == nil {
+		t.Error("a pop has outlived its context")
+	}
+	blocked(0)
+	if length := client.RPush(ctx, "queue", "job").Val() + client.LLen(ctx, "queue").Val(); length != 2 {
+		t.Error("a pop that was given up has taken an element")
+	}
+
+	ended := make(chan error)
+	go func() { ended <- client.BLPop(ctx, 0, "empty").Err() }()
+	blocked(1)
+	must(0, client.Close())
+	if <-ended == nil {
+		t.Error("a pop has outlived its client")
 	}
 }

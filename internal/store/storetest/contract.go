@@ -34,6 +34,7 @@ func Run(t *testing.T, start func(*testing.T) Node) {
 		"a watcher admits a gap":                  watcherAdmitsGaps,
 		"a marker is void after a restart":        markerKnowsItsRun,
 		"a router shows its name, and is killed":  routersAreFenced,
+		"queued commands are answered in order":   queuedCommandsRun,
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := &fixture{T: t, Node: start(t), token: store.Token{Name: "move", Value: "1"}}
@@ -111,6 +112,16 @@ func (f *fixture) read(keys ...string) []store.Entry {
 	entries, err := f.conn.Read(f.Context(), f.token, keys, 1<<20, 1<<20)
 	f.ok(err)
 	return entries
+}
+
+func queuedCommandsRun(f *fixture) {
+	box, count := make(mailbox, 3), resp.AppendCommand(nil, "INCR", "n")
+	f.ok(f.pipe.Queue(slices.Repeat(count, 2), 2, box))
+	f.ok(f.pipe.Queue(count, 1, box))
+	f.pipe.Flush()
+	if got := []answer{<-box, <-box, <-box}; !slices.Equal(got, []answer{{text: "1"}, {text: "2"}, {text: "3"}}) {
+		f.Errorf("the answers are %v", got)
+	}
 }
 
 func stateRoundTrips(f *fixture) {

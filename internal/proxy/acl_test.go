@@ -1,0 +1,35 @@
+package proxy_test
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/testenv/redistest"
+)
+
+func TestTheDocumentedUserIsEnoughForTheProxy(t *testing.T) {
+	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
+		f := fleetOf(t, start, "a", "b")
+		manual := string(must(os.ReadFile(filepath.Join(testenv.Root(), "docs", "migration.md"))))
+		user := regexp.MustCompile(`(?m)^ACL SETUSER foreshard-proxy .*$`).FindString(strings.ReplaceAll(manual, "\n    +", " +"))
+		for name := range f.servers {
+			f.dialNode(name).send("%s", user).gets("OK")
+		}
+		addr := f.proxy(proxy.World{Nodes: redisstore.NewDialer("foreshard-proxy", "PASSWORD", nil)})
+		client := redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: testenv.Patience})
+		defer client.Close()
+		redistest.UseGoRedis(t, client)
+		dial(t, addr).send("DBSIZE\nTIME\nMULTI\nSELECT 0\nECHO x\nEXEC\nFCALL f 1 k").gets("8", "[…", "OK", "QUEUED", "QUEUED", "[OK x]", "ERR Function not found")
+		for name := range f.servers {
+			f.dialNode(name).send("ACL LOG").gets("[]")
+		}
+	})
+}
