@@ -18,7 +18,10 @@ func proxyCommand() *cobra.Command {
 		Use:   "proxy --brokers LIST --listen ADDR",
 		Short: "Serve Redis clients, routing by the placement",
 		Long: `Looks like one Redis to its clients, sends each command to the node that owns its key, and
-reports the accesses as events. Run as many as you need.`,
+reports the accesses as events. Run as many as you need.
+
+Transactions, scripts and most commands with several keys work within one slot: give their keys
+the same {hash tag}. Clients need a password if FORESHARD_PROXY_PASSWORD is set.`,
 		Example: "  foreshard proxy --brokers localhost:9092 --listen 127.0.0.1:7379",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {

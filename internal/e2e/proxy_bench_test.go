@@ -21,7 +21,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-var proxyRounds = flag.Int("rounds", 5, "how often BenchmarkProxy has the two proxies take turns")
+var proxyRounds = flag.Int("rounds", 7, "how often BenchmarkProxy has the two proxies take turns")
 
 // BenchmarkProxy has redis-benchmark drive the proxy and twemproxy in turn, over the same nodes,
 // and reports medians. Run it with -benchtime 1x, on a machine with nothing else to do.
@@ -46,7 +46,7 @@ func BenchmarkProxy(b *testing.B) {
 	for _, depth := range []int{1, 32} {
 		for _, command := range []string{"set", "get"} {
 			b.Run(fmt.Sprintf("%s/P=%d", command, depth), func(b *testing.B) {
-				requests := map[int]int{1: 200_000, 32: 2_000_000}[depth]
+				requests := map[int]int{1: 100_000, 32: 1_000_000}[depth]
 				var our, their, ratios []float64
 				for range *proxyRounds {
 					our, their = append(our, drive(b, ourAddr, command, depth, requests)), append(their, drive(b, theirAddr, command, depth, requests))

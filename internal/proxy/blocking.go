@@ -106,6 +106,8 @@ func (s *session) block() {
 	if err == nil && b.flat && !reply.Null() {
 		reply = resp.AppendValues(nil, leaves(nil, reply)...)
 	}
+	// As in Redis, what a client has sent behind a wait does not run once it has gone.
+	s.quitting = err != nil && s.live.Err() != nil
 	s.report(reply, err)
 	s.now = s.Now()
 }
@@ -130,7 +132,6 @@ func (s *session) awaitElement(b *blocking, timeUp <-chan time.Time) (resp.Value
 			return s.null(nullArray), nil
 		}
 		if s.live.Err() != nil {
-			s.quitting = true
 			return nil, errGone
 		}
 		reply, err := s.attempt(frame)

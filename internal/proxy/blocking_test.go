@@ -68,6 +68,8 @@ func TestTheLongestWaitingClientIsServedFirst(t *testing.T) {
 		waiting = append(waiting, f.dial().send("BLPOP q 0"))
 	}
 	f.awaitBlocked(6)
+	// They wait for the node's word, and not for the next poll.
+	f.dialNode(f.log.State().Placement.Lookup([]byte("q"))).await("tracking_total_keys:1\r", "INFO stats")
 	f.dial().send("RPUSH q 0 1 2 3 4").gets("5")
 	for i, c := range waiting {
 		c.gets(fmt.Sprintf("[q %d]", i))

@@ -88,7 +88,7 @@ func (s *session) learn() {
 }
 
 // answer gives a reply that needs no node.
-func (s *session) answer(reply []byte) { s.replies.take(0).give(reply) }
+func (s *session) answer(reply []byte) { s.replies.take(0, s.leads).give(reply) }
 
 // report answers with the reply, or with the error if there is one.
 func (s *session) report(reply []byte, err error) {

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/resp"
 	"github.com/foreshard/foreshard/internal/store/redisstore"
@@ -31,7 +33,22 @@ func TestADeadNodeFailsOnlyItsOwnKeys(t *testing.T) {
 	const unsent, unknown = "TRYAGAIN the command did not run: node a…", "ERR the command may or may not have run…"
 	f.dial().send("INCR %[1]s\nINCR %[2]s\nMSET %[1]s 1 %[2]s 5\nMSET %[2]s 7 %[1]s 1\nGET %[2]s\nMGET %[2]s %[1]s\nBLPOP %[1]s 0\nDBSIZE\n"+
 		"WATCH %[1]s\nMULTI\nINCR %[1]s\nEXEC\nMULTI\nINCR %[1]s\nEXEC", f.keyOn("a"), f.keyOn("b")).
-		gets(unsent, "1", unsent, unknown, "7", unsent, unsent, unsent, unsent, "OK", "QUEUED", "nil", "OK", "QUEUED", unsent)
+		gets("ERR "+unsent, "1", unsent, unknown, "7", unsent, unsent, unsent, unsent, "OK", "QUEUED", "nil", "OK", "QUEUED", unsent)
+}
+
+func TestGoRedisDoesNotRepeatAPipelineForOneNodesSake(t *testing.T) {
+	f := fleetOf(t, testenv.Redis, "a", "b", "c")
+	f.servers["a"].Kill()
+	f.dialNode("b").send("CONFIG SET min-replicas-to-write 1").gets("OK")
+	client := redis.NewClient(&redis.Options{Addr: f.addr, ReadTimeout: testenv.Patience})
+	defer client.Close()
+	for node, code := range map[string]string{"a": "TRYAGAIN", "b": "NOREPLICAS"} {
+		batch := client.Pipeline()
+		failing, counting := batch.Incr(t.Context(), f.keyOn(node)), batch.Incr(t.Context(), f.keyOn("c")+node)
+		if _, err := batch.Exec(t.Context()); !redis.HasErrorPrefix(failing.Err(), code) || counting.Val() != 1 {
+			t.Errorf("after %v the counter is %d", err, counting.Val())
+		}
+	}
 }
 
 // A proxy that gave a silent node's keys to another would serve the old values when the node is back.
@@ -50,7 +67,9 @@ func TestASilentNodeKeepsItsSlots(t *testing.T) {
 	// Only the first attempt to connect is waited for.
 	c.send("%s", strings.Repeat("SET "+silent+" new\n", 1000))
 	for range 1000 {
-		c.gets("TRYAGAIN the command did not run…")
+		if got := show(c.reply()); !strings.Contains(got, "TRYAGAIN the command did not run") {
+			t.Fatal(got)
+		}
 	}
 	f.dialNode("b").send("EXISTS %s", silent).gets("0")
 
@@ -89,6 +108,31 @@ func TestLimits(t *testing.T) {
 			}
 			return nil
 		})
+	})
+	t.Run("subscriptions", func(t *testing.T) {
+		command := []string{"SUBSCRIBE"}
+		for i := range 1<<16 + 1 {
+			command = append(command, fmt.Sprint(i))
+		}
+		dial(t, f.addr).send("%sGET k", resp.AppendCommand(nil, command...)).gets("ERR a client may have 65536 subscriptions at most", "nil")
+	})
+	t.Run("scripts", func(t *testing.T) {
+		const count = 4200
+		c, first, second := dial(t, addr), f.keyOn("a"), f.keyOn("b")
+		forgotten := 0
+		for _, command := range []string{"EVAL return(%[1]d) 1 " + first, "EVALSHA %[2]s 1 " + second} {
+			for i := range count {
+				c.send(command, i, digest(fmt.Sprintf("return(%d)", i)))
+			}
+			for range count {
+				if c.reply().Err() != nil {
+					forgotten++
+				}
+			}
+		}
+		if forgotten != count-4096 {
+			t.Errorf("%d scripts are forgotten", forgotten)
+		}
 	})
 	t.Run("clients", func(t *testing.T) {
 		addr := f.proxy(proxy.World{Rules: proxy.Rules{MaxClients: 1}})

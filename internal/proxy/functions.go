@@ -114,6 +114,7 @@ func (s *session) prepareCall() (refusal string) {
 
 func (s *session) changeFunctions() {
 	s.spreadFunctions()
+	s.flush()
 	s.functions.mu.Lock()
 	defer s.functions.mu.Unlock()
 	s.tellAll()

@@ -76,7 +76,7 @@ func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
 }
 
 func (s *session) takeTurn() *turn {
-	t := s.replies.take(len(s.Frame))
+	t := s.timed(s.replies.take(len(s.Frame), s.leads))
 	if t.observer = s.observer; s.cache != nil {
 		t.done = s.announceWrites()
 	}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"sync"
@@ -118,12 +119,15 @@ func (l *listeners) connect(ctx context.Context, node control.Node, broken chan 
 }
 
 // awaitMost waits for so many letters, but not for long once a good one has come.
-// It returns an error if none has.
+// It returns an error if none has, or if the nodes' ACL forbids a command.
 func awaitMost(m mailbox, count int) (err error) {
 	var timeUp <-chan time.Time
 	for range count {
 		select {
 		case l := <-m:
+			if bytes.HasPrefix(l.reply, []byte("-NOPERM")) {
+				return l.err
+			}
 			if timeUp == nil {
 				if err = l.err; err == nil {
 					timeUp = time.After(stragglerWait)

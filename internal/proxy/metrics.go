@@ -1,13 +1,10 @@
 package proxy
 
 import (
-	"errors"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-
-	"github.com/foreshard/foreshard/internal/resp"
 )
 
 type metrics struct {
@@ -36,20 +33,4 @@ func newMetrics(registry prometheus.Registerer, clients, blocked *atomic.Int64) 
 			Buckets: prometheus.ExponentialBuckets(0.001, 2, 13),
 		}),
 	}
-}
-
-// unanswered marks the failure of a command that was sent, and so must not be retried blindly.
-type unanswered struct{ error }
-
-// failure counts an error and returns it as a reply. Clients may retry a TRYAGAIN by themselves.
-func (m *metrics) failure(cause error) []byte {
-	if refusal, ok := cause.(resp.Error); ok { //nolint:errorlint // a wrapped one is about the proxy's own command
-		return resp.AppendError(nil, string(refusal))
-	}
-	if errors.As(cause, &unanswered{}) {
-		m.unknown.Inc()
-		return resp.AppendError(nil, "ERR the command may or may not have run: "+cause.Error())
-	}
-	m.unsent.Inc()
-	return resp.AppendError(nil, "TRYAGAIN the command did not run: "+cause.Error())
 }

@@ -47,12 +47,12 @@ func switchesIn(state *control.State) (switches int) {
 
 func TestCommandsWaitOutAFreeze(t *testing.T) {
 	f := newFleet(t)
-	moving, staying := f.keyOn("a"), f.keyOn("b")
+	moving, staying := f.keyOn("b"), f.keyOn("a")
 	c := f.dial().send("MSET %s 1 %s 1", moving, staying).gets("OK")
-	f.freeze(f.slotsOf("a"), "b", func(string) {
+	f.freeze(f.slotsOf("b"), "a", func(string) {
 		c.send("INCR %[2]s\nMGET %[2]s %[1]s\nINCR %[1]s\nMULTI\nINCR %[1]s\nEXEC\nDBSIZE", moving, staying).gets("2")
 		f.dial().send("GET %s", staying).gets("2")
 	})
 	c.gets("[2 1]", "2", "OK", "QUEUED", "[3]", "2")
-	f.dialNode("b").send("GET %s", moving).gets("3")
+	f.dialNode("a").send("GET %s", moving).gets("3")
 }

@@ -72,6 +72,7 @@ type Proxy struct {
 	cache   NearCache
 	space   ring.Space
 	metrics metrics
+	latency *latency
 	clients atomic.Int64
 
 	learned   sync.Map // by lower-case name, the specs of commands that the table lacks
@@ -98,6 +99,8 @@ func Start(world World) *Proxy {
 	p.MaxUnreadBytes = cmp.Or(p.MaxUnreadBytes, DefaultMaxUnreadBytes)
 	p.metrics = newMetrics(world.Metrics, &p.clients, &p.doorbells.blocked)
 	p.doorbells.proxy, p.hub.proxy = p, p
+	p.latency = newLatency(world.Metrics)
+	p.latency.note(state)
 	p.history.note(state)
 	p.router = routing.New(routing.World{
 		Name: world.Name, Control: world.Control, Nodes: world.Nodes, Clock: clock.Real{}, Log: world.Log,
@@ -110,6 +113,7 @@ func Start(world World) *Proxy {
 	p.routing, p.stopRouting = context.WithCancel(context.Background())
 	p.background.Go(func() { p.router.Run(p.routing) })
 	p.background.Go(func() { p.follow(time.Minute, p.history.note) })
+	p.background.Go(func() { p.follow(time.Minute, p.latency.note) })
 	p.background.Go(func() { p.equipNewNodes(state.Nodes) })
 	return p
 }

@@ -57,7 +57,7 @@ func (s *session) subscribe() {
 		return
 	}
 	s.settle()
-	t := s.replies.take(0) // the first message must come after it
+	t := s.replies.take(0, s.leads) // the first message must come after it
 	joined := s.hub.join(s, fresh)
 	if err := awaitMost(joined.mailbox, joined.count); err != nil {
 		s.hub.leave(s, fresh)

@@ -100,6 +100,14 @@ func TestNotificationsShowNoCopyAndNothingOfForeshards(t *testing.T) {
 	subscriber.gets("[pmessage * __keyspace@0__:"+key+" del]", "[pmessage * __keyevent@0__:del "+key+"]")
 }
 
+func TestARefusedSubscriptionLeavesNoPart(t *testing.T) {
+	f := newFleet(t)
+	for name := range f.servers {
+		f.dialNode(name).send("ACL SETUSER default resetchannels &open").gets("OK")
+	}
+	f.dial().send("SUBSCRIBE open closed\nSUBSCRIBE open").gets("NOPERM …", "[subscribe open 1]")
+}
+
 func TestMoreSubscribersThanLanesAllHear(t *testing.T) {
 	f := newFleet(t)
 	var subscribers []*client

@@ -47,12 +47,14 @@ type replies struct {
 
 // A turn is the place of one answer. It is used again once that has been given.
 type turn struct {
-	replies *replies
-	next    *turn
-	bytes   int // of its command
-	answer  []byte
-	filled  bool
-	last    bool // of its batch
+	replies   *replies
+	next      *turn
+	bytes     int // of its command
+	answer    []byte
+	filled    bool
+	last      bool // of its batch
+	leads     bool // a pipeline
+	stopwatch stopwatch
 
 	// These are called, if set, before the client can see the answer.
 	observer store.Receiver
@@ -71,10 +73,12 @@ func newReplies(client io.WriteCloser, maxUnread int, m *metrics) *replies {
 }
 
 // take returns a turn at the end of the line, for a command of the given size.
-func (r *replies) take(bytes int) *turn {
+func (r *replies) take(bytes int, leads bool) *turn {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.takeLocked(bytes)
+	t := r.takeLocked(bytes)
+	t.leads = leads
+	return t
 }
 
 func (r *replies) takeLocked(bytes int) *turn {
@@ -112,6 +116,9 @@ func (t *turn) Receive(reply []byte, err error) {
 func (t *turn) give(answer []byte) {
 	if t.done != nil {
 		t.done()
+	}
+	if t.leads && answer[0] == '-' {
+		answer = withoutRetry(answer)
 	}
 	r := t.replies
 	r.mu.Lock()
@@ -157,6 +164,7 @@ func (r *replies) fill(t *turn, answer []byte, maxUnread int) (due bool) {
 // advance ends the first turn, and reports whether that ends a batch.
 func (r *replies) advance() (last bool) {
 	t := r.head
+	t.stopwatch.stop()
 	r.head, last = t.next, t.last
 	r.inFlight, r.inFlightBytes, r.early = r.inFlight-1, r.inFlightBytes-t.bytes, r.early-len(t.answer)
 	if r.freeTurns < keptTurns && cap(t.answer) <= keptAnswer {

@@ -86,7 +86,7 @@ func TestAScanFindsEveryKeyWhateverMovesBehindIt(t *testing.T) {
 		},
 		"as a node leaves": func(f *fleet, page int) {
 			if page == 6 {
-				f.retire("a", "c")
+				f.retire("a", "b")
 			}
 		},
 	} {

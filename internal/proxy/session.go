@@ -35,6 +35,8 @@ type session struct {
 
 	mu    sync.Mutex
 	inbox []byte
+	// queued began with the inbox's first byte.
+	queued stopwatch
 	// busy is set while somebody runs commands. All below is theirs alone.
 	busy, ended bool
 
@@ -45,6 +47,7 @@ type session struct {
 	quitting bool
 	handled  int
 	now      time.Time
+	arrived  stopwatch // began with the input at hand
 
 	caller
 	protocol store.Protocol
@@ -56,6 +59,9 @@ type session struct {
 
 	// These are of the command at hand.
 	resp.Command
+	// followed is set if another command came with it, and leads if it is also the first of them.
+	followed, leads bool
+
 	spec     *command.Spec
 	handler  *handler
 	keys     []command.Key
@@ -96,6 +102,9 @@ func (s *session) feed(input []byte) (taken, full bool) {
 	s.mu.Lock()
 	if s.ended || s.busy {
 		defer s.mu.Unlock()
+		if len(s.inbox) == 0 {
+			s.queued = s.latency.start()
+		}
 		if !s.ended {
 			s.inbox = append(s.inbox, input...)
 		}
@@ -104,7 +113,7 @@ func (s *session) feed(input []byte) (taken, full bool) {
 	s.busy = true
 	s.mu.Unlock()
 
-	s.hurried = true
+	s.hurried, s.arrived = true, s.latency.start()
 	s.parser.Feed(input)
 	s.runCommands()
 	s.hurried = false
@@ -117,7 +126,9 @@ func (s *session) feed(input []byte) (taken, full bool) {
 // takeInbox returns the input that has come meanwhile, and whether it is the last.
 func (s *session) takeInbox() (input []byte, ended bool) {
 	s.mu.Lock()
-	input, ended, s.inbox = s.inbox, s.ended, nil
+	if input, ended, s.inbox = s.inbox, s.ended, nil; len(input) > 0 {
+		s.arrived = s.queued
+	}
 	s.mu.Unlock()
 	if len(input) > maxInbox && s.resume != nil {
 		s.resume()
@@ -179,6 +190,7 @@ func (s *session) runCommands() {
 			break
 		}
 		s.handled++
+		s.leads, s.followed = s.parser.Pending() && !s.followed, s.parser.Pending()
 		s.handle()
 	}
 	s.parser.Keep()

@@ -116,7 +116,7 @@ func (s *session) commit(t *transaction) {
 	}
 	s.record(t.accesses)
 	s.accesses = nil
-	turn := s.replies.take(len(t.request.Commands))
+	turn := s.timed(s.replies.take(len(t.request.Commands), s.leads))
 	if len(t.written) > 0 {
 		turn.done = s.cache.Writing(s.id, t.written)
 	}

@@ -85,6 +85,9 @@ func (p *Parser) Next() (c Command, err error) {
 	return c, err
 }
 
+// Pending reports whether input follows the last command.
+func (p *Parser) Pending() bool { return len(p.data) > 0 }
+
 func (p *Parser) array() (Command, error) {
 	if p.scanned == 0 {
 		count, end, err := header(p.data, '*')

@@ -57,8 +57,8 @@ type Config struct {
 // A Router is a go-redis client for a whole fleet. It takes the commands that the proxy does:
 // transactions, scripts and commands with several keys work within one slot.
 //
-// It never sends a command twice. An error that begins with TRYAGAIN means that the command did
-// not run; after any other that is not the node's own answer, it may have.
+// It never sends a command twice. An error for which redis.HasErrorPrefix finds TRYAGAIN means that
+// the command did not run; after any other that is not the node's own answer, it may have.
 type Router struct {
 	*redis.Client
 	proxy    *proxy.Proxy
@@ -97,7 +97,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	world := proxy.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
 		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
-		Rules: proxy.Rules{AllowAdmin: true}, // the nodes' ACL decides, since the service has their password
+		Rules: proxy.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
 	}
 	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)
 	if err != nil {

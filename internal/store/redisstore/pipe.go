@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -152,7 +153,7 @@ func (p *pipe) pass(reply []byte) error {
 func (p *pipe) End(cause error) {
 	p.mu.Lock()
 	p.failLocked(cause)
-	waiting, err := append(p.batch[p.next:], p.waiting...), p.err
+	waiting, err := slices.Concat(p.batch[p.next:], p.waiting), p.err
 	p.batch, p.waiting = nil, nil
 	p.mu.Unlock()
 	for _, to := range waiting {
