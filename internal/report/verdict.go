@@ -2,6 +2,7 @@ package report
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/foreshard/foreshard/internal/backtest"
 )
@@ -9,8 +10,8 @@ import (
 const (
 	// leastWindows is the shortest trace that a verdict is given on.
 	leastWindows = 8
-	// even is the imbalance up to which a fleet has nothing to gain.
-	even = 1.05
+	// even is the imbalance up to which a fleet has little to gain.
+	even = 1.10
 	// A lesser change in the busiest node's load, or in the nodes that a request touches, counts as none.
 	leastGain, leastFanoutGain = 0.03, 0.10
 	// Where the floor is most of the imbalance, a gain below this leaves the problem as it was.
@@ -43,12 +44,14 @@ func judge(r *backtest.Result) verdict {
 		v.Reasons = []string{fmt.Sprintf("It has %s of %s, and the planner needs more to learn from and to be judged on. "+
 			"Replay a longer trace, or give a shorter --interval. Daily patterns take a few days to learn.", counted(r.Windows, "window"), length(r.Interval))}
 		return v
-	case fanoutGain >= leastFanoutGain && gain < fanoutGain:
+	case fanoutGain >= leastFanoutGain && math.Abs(gain) < fanoutGain:
 		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: requests touch %.0f%% fewer nodes", 100*fanoutGain)
 	case gain <= -leastGain:
 		v.Tone, v.Headline = "bad", "Foreshard would not help: its moves made the balance worse"
-	case static.Imbalance <= even:
+	case static.Imbalance <= even && gain < leastGain:
 		v.Headline = "Foreshard would not help: the load is already even"
+	case static.Imbalance <= even:
+		v.Headline = "Foreshard would not help much: the load is already nearly even"
 	case dominated && gain < leastGainOverFloor:
 		v.Tone, v.Headline = "bad", "Foreshard would not fix this: "+blame(r.Hotspot)
 	case gain < leastGain:

@@ -103,6 +103,7 @@ func (f *Fleet) create() {
 	}
 	switch f.env.Nodes = stores; o.Kind {
 	case "cluster":
+		f.env.Servers = mirror{log: f.Log}
 		f.Log.Must(f.t, control.CreateCluster("test", topology))
 	case "watched":
 		f.Log.Must(f.t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: true}))

@@ -1,0 +1,47 @@
+package apitest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/resp"
+	"github.com/foreshard/foreshard/internal/store"
+)
+
+// mirror is a cluster whose servers say what the control log does, since an action first asks them how they stand.
+type mirror struct {
+	store.Server
+	log  control.Log
+	addr string
+}
+
+func (m mirror) Connect(_ context.Context, addr, _ string) (store.Server, error) {
+	m.addr = addr
+	return m, nil
+}
+
+func (mirror) Close() error { return nil }
+
+func (m mirror) Do(_ context.Context, args ...string) (resp.Value, error) {
+	if strings.Join(args, " ") != "CLUSTER NODES" {
+		return nil, errors.ErrUnsupported
+	}
+	var lines strings.Builder
+	line := func(id, addr, role, primary, slots string) {
+		if addr == m.addr {
+			role = "myself," + role
+		}
+		fmt.Fprintf(&lines, "%s %s@1 %s %s 0 0 1 connected %s\n", id, addr, role, primary, strings.ReplaceAll(slots, ",", " "))
+	}
+	state := m.log.State()
+	for _, node := range state.Nodes {
+		line(node.ID, node.Addr, "master", "-", state.Placement.ByNode()[node.Name].String())
+	}
+	for _, replica := range state.Replicas {
+		line(replica.ID, replica.Addr, "slave", replica.Of, "")
+	}
+	return resp.AppendBulk(nil, lines.String()), nil
+}

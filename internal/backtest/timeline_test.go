@@ -1,0 +1,32 @@
+package backtest
+
+import (
+	"testing"
+	"time"
+)
+
+func TestATimelineIsBoundedAndLosesNothing(t *testing.T) {
+	timeline, policies := Timeline{Interval: time.Second, Width: 1}, []*policy{{}, {}, {}}
+	played := map[int64]float64{}
+	for window := int64(0); window < 1e6; window += 1 + window%7*window/500 {
+		for p, policy := range policies {
+			policy.latest = []float64{float64(window), float64(p)}
+		}
+		timeline.add(window, policies)
+		played[window] = float64(window)
+	}
+	if len(timeline.Columns) > MaxColumns || len(timeline.Columns) <= MaxColumns/2 {
+		t.Fatalf("there are %d columns", len(timeline.Columns))
+	}
+	for window, accesses := range played {
+		c := &timeline.Columns[window/timeline.Width]
+		c.Windows--
+		c.Accesses[2][0] -= accesses
+		c.Accesses[2][1] -= 2
+	}
+	for i, c := range timeline.Columns {
+		if left := c.Accesses[2]; c.Windows != 0 || left != nil && (left[0] != 0 || left[1] != 0) {
+			t.Fatalf("column %d has %d windows and the accesses %v beyond its own", i, c.Windows, left)
+		}
+	}
+}
