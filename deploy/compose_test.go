@@ -159,9 +159,7 @@ func TestComposeRunsAsProcesses(t *testing.T) {
 	env := newSecrets()
 	env["FORESHARD_MODE"] = "approve" // so that the test knows of every move
 	m, monitor, stages := startCompose(t, env)
-	operate := func(command string) string {
-		return m.operate(monitor.targets["planner"], env["FORESHARD_OPERATE_TOKEN"], command)
-	}
+	operate := func(command string) { m.operate(monitor.targets["planner"], env["FORESHARD_OPERATE_TOKEN"], command) }
 	m.checkTokens(monitor.targets["planner"], monitor.targets["ingest"])
 	monitor.await(`sum(foreshard_planner_node_accesses_per_second) > 0`)
 	monitor.await(`foreshard_proxy_command_seconds_count{moves="none"} > 0`)
@@ -201,5 +199,7 @@ func TestComposeRunsAsProcesses(t *testing.T) {
 	m.stop(stages["migrator"])
 	monitor.await(`ALERTS{alertname="ForeshardProcessDown", fleet="default", stage="migrator"}`)
 	delete(stages, "migrator")
+	must(exec.Command(testenv.Program(t, "redis-cli"), "-u", "redis://"+m.addr("redis-a", 6379), "shutdown").Output())
+	monitor.await(`ALERTS{alertname="ForeshardNodeDown", fleet="default", node="a"}`)
 	m.stop(slices.Collect(maps.Values(stages))...)
 }

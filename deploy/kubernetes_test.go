@@ -46,7 +46,7 @@ func TestKubernetes(t *testing.T) {
 		}
 		t.Run(overlay+" runs as processes", func(t *testing.T) {
 			t.Parallel()
-			built["keda"].run(t, overlay)
+			built["keda"].run(t, overlay, built["none"])
 		})
 	}
 }
@@ -128,8 +128,16 @@ func (m manifests) containerOf(on *machine, stage string, secret map[string]stri
 	return c
 }
 
-// run plays the parts of the kubelet and of KEDA, with nodes that ask for a password.
-func (m manifests) run(t *testing.T, overlay string) {
+func (m manifests) awaitProbes(on *machine, stage string, process *testenv.Process) {
+	pod := m.pods[stage]
+	c := pod.Spec.Containers[0]
+	for _, probe := range []*corev1.Probe{c.StartupProbe, c.LivenessProbe, c.ReadinessProbe} {
+		on.await(process, "http://"+on.addr(stage, portNamed(pod, probe.HTTPGet.Port.StrVal))+probe.HTTPGet.Path)
+	}
+}
+
+// run plays the parts of the kubelet and of KEDA, with nodes that ask for a password. After the job it starts the plain migrator.
+func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	on, secret := newMachine(t, slices.Collect(maps.Keys(m.pods))...), newSecrets()
 	const password = "of-the-nodes"
 	secret["FORESHARD_REDIS_PASSWORD"] = password
@@ -151,15 +159,10 @@ func (m manifests) run(t *testing.T, overlay string) {
 		}
 	}
 	for stage, process := range running {
-		c := m.pods[stage].Spec.Containers[0]
-		for _, probe := range []*corev1.Probe{c.StartupProbe, c.LivenessProbe, c.ReadinessProbe} {
-			on.await(process, "http://"+on.addr(stage, portNamed(m.pods[stage], probe.HTTPGet.Port.StrVal))+probe.HTTPGet.Path)
-		}
+		m.awaitProbes(on, stage, process)
 	}
 	on.checkTokens(httpOf("planner"), httpOf("ingest"))
-	operate := func(command string) string {
-		return on.operate(httpOf("planner"), secret["FORESHARD_OPERATE_TOKEN"], command)
-	}
+	operate := func(command string) { on.operate(httpOf("planner"), secret["FORESHARD_OPERATE_TOKEN"], command) }
 	awaitMetric := func(url, name, value string) {
 		t.Helper()
 		testenv.Eventually(t, func() error {
@@ -198,5 +201,8 @@ func (m manifests) run(t *testing.T, overlay string) {
 	}
 	awaitPending("0")
 	awaitMetric(asked.String(), "foreshard_fleet_move_seconds_count", "[1-9]")
+
+	running["migrator"] = on.start(plain.containerOf(on, "migrator", secret))
+	plain.awaitProbes(on, "migrator", running["migrator"])
 	on.stop(slices.Collect(maps.Values(running))...)
 }

@@ -127,24 +127,23 @@ func (m *machine) stop(processes ...*testenv.Process) {
 }
 
 // operate runs one of the operator's commands.
-func (m *machine) operate(planner, token, command string) string {
+func (m *machine) operate(planner, token, command string) {
 	m.Helper()
 	cmd := exec.Command(entrypoint(m.T, "foreshard"), strings.Fields(command)...)
 	cmd.Env = []string{"FORESHARD_SERVER=http://" + planner, "FORESHARD_TOKEN=" + token}
-	var complaints strings.Builder
-	cmd.Stderr = &complaints
-	output, err := cmd.Output()
-	if err != nil {
-		m.Fatalf("foreshard %s: %v\n%s%s", command, err, output, &complaints)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		m.Fatalf("foreshard %s: %v\n%s", command, err, output)
 	}
-	return string(output)
 }
 
 // checkTokens is needed because on loopback a stage would start without them.
 func (m *machine) checkTokens(planner, ingest string) {
 	m.Helper()
 	for _, url := range []string{"http://" + planner + "/v1/pause", "http://" + ingest + "/v1/events"} {
-		answer := must(http.Post(url, "application/json", nil))
+		answer, err := http.Post(url, "application/json", nil)
+		if err != nil {
+			m.Fatal(err)
+		}
 		if answer.Body.Close(); answer.StatusCode != http.StatusUnauthorized {
 			m.Errorf("POST %s without a token: %s", url, answer.Status)
 		}
