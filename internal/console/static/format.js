@@ -27,7 +27,7 @@ export function bytes(n) {
 }
 
 export function duration(seconds) {
-  for (const [unit, length, from] of [['d', 86400, 3], ['h', 3600, 1], ['min', 60, 1]]) {
+  for (const [unit, length, from] of [['d', 86400, 3], ['h', 3600, 1], ['min', 60, seconds % 60 ? 2 : 1]]) {
     if (seconds >= from * length) {
       const n = seconds / length;
       return `${Number(n.toFixed(n < 10 ? 1 : 0))} ${unit}`;

@@ -35,9 +35,11 @@ function scaleOf(rows, colour) {
 }
 
 /** Gives each row its place in pixels, and gathers each node's rows in a band. */
-function arrange(rows, byNode) {
+function arrange(map) {
+  const { rows } = map;
+  const byNode = map.by === 'node';
   const height = clamp(Math.round(300 / rows.length), rows.length > 256 ? 1 : 3, 24);
-  const gap = byNode && new Set(rows.map((row) => row.node)).size < rows.length ? 4 : 0;
+  const gap = byNode && !wholeNodes(map) ? 4 : 0;
   const bands = [];
   let top = 0;
   const places = rows.map((row, i) => {
@@ -81,11 +83,14 @@ function paint(canvas, { map, time, layout, scale, colour }) {
 
 let prepared = {};
 
+/** Where a row is a whole node, its total is what matters. Elsewhere a total would drown the hot slots. */
+const colourOf = (map) => state.view.colour || (map && wholeNodes(map) ? 'total' : 'busiest');
+const wholeNodes = (map) => map.by === 'node' && map.rows.length > 1 && new Set(map.rows.map((row) => row.node)).size === map.rows.length;
+
 function prepare(map) {
-  const { colour } = state.view;
+  const colour = colourOf(map);
   if (prepared.map !== map || prepared.colour !== colour || prepared.dark !== dark.matches) {
-    const layout = arrange(map.rows, map.by === 'node');
-    prepared = { map, colour, layout, dark: dark.matches, time: timeline(map), scale: scaleOf(map.rows, colour) };
+    prepared = { map, colour, layout: arrange(map), dark: dark.matches, time: timeline(map), scale: scaleOf(map.rows, colour) };
   }
   return prepared;
 }
@@ -169,10 +174,10 @@ function colourKey({ scale: { max, power }, colour }) {
 }
 
 function explanation(map) {
-  const { kind, nodes } = state.data.status;
+  const { kind } = state.data.status;
   const caveat = kind === 'watched' ? ' Here a slot only stands for a group of one node’s keys.' : '';
   if (map.by === 'range') return `Each row is ${counted(map.rows[0].slots, 'slot')}.${map.rows[0].slots > 1 ? ' Select one to zoom in.' : ''}${caveat}`;
-  if (!state.view.node && map.rows.length <= nodes.length) return `Each row is the slots that a node owns now. Select one to see its hottest.${caveat}`;
+  if (wholeNodes(map)) return `Each row is the slots that a node owns now. Select one to see its hottest.${caveat}`;
   return `The hottest slots that a node owns now have a row each, and its last row is the rest.${caveat}`;
 }
 
@@ -194,7 +199,7 @@ export function heatPanel() {
   return panel('heat', 'Key space', h('div.controls',
     zoomed() && h('button.chip', { onclick: zoomOut, 'aria-label': `Stop showing only ${subject}` }, subject, h('span', '×')),
     choice('Rows', [[false, 'By node'], [true, 'By slot']], Boolean(view.slots), (bySlot) => setView({ node: '', slots: bySlot ? allSlots() : '' })),
-    choice('Colour', [['busiest', 'Busiest slot'], ['total', 'Total']], view.colour, (colour) => setView({ colour })),
+    choice('Colour', [['busiest', 'Busiest slot'], ['total', 'Total']], colourOf(heat), (colour) => setView({ colour })),
     steps.length > 1 && choice('How far back', steps.map((step) => [step, duration(48 * step)]), view.step || heat.step_seconds, (step) => setView({ step }))),
   loaded('heat', body));
 }

@@ -43,9 +43,8 @@ function dashboard() {
     banners(),
     h('div.dashboard', { class: state.link !== 'live' && 'outdated' },
       summary(),
-      h('div.columns', h('div.stack', heatPanel(), nodesPanel()), h('div.stack', plansPanel(), movesPanel())),
-      h('div.halves', hotPanel(), groupsPanel()),
-      h('div.thirds', stagesPanel(), accuracyPanel(), recordPanel())),
+      h('div.columns', h('div.stack', heatPanel(), nodesPanel()), h('div.stack', plansPanel(), movesPanel(), recordPanel())),
+      h('div.halves', hotPanel(), groupsPanel(), stagesPanel(), accuracyPanel())),
   ];
 }
 
@@ -55,6 +54,9 @@ function draw() {
   if (document.title !== title) document.title = title;
   const screen = state.link === 'locked' ? signIn : status ? dashboard : waiting;
   render(document.getElementById('app'), masthead(), h('main', { tabindex: -1 }, screen()), notice());
+  // A plot that is taken away hears of neither the focus nor the pointer leaving it.
+  if (state.focus && !document.activeElement.matches('.plot')) update({ focus: null });
+  if (state.hover && !document.querySelector('.plot:hover')) update({ hover: null });
 }
 
 onChange(draw);

@@ -2,7 +2,7 @@
 
 import { clamp, columnTitle, drawing, line, nowLine, plot, share, timeAxis, timeline, tooltip, valueAxis, valueTicks } from './chart.js';
 import { h } from './dom.js';
-import { bytes, counted, percent, rate, when } from './format.js';
+import { bytes, clock, counted, day, percent, rate, when } from './format.js';
 import { badge, empty, few, hint, legend, panel } from './parts.js';
 import { setView, state } from './store.js';
 
@@ -21,6 +21,8 @@ export function nodesOf({ nodes, outlook }) {
   });
 }
 
+export const overloaded = (node) => node.capacity > 0 && node.load > node.capacity;
+
 function byPressure(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
   return Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining || pressure(b) - pressure(a);
@@ -31,7 +33,8 @@ function warning(node) {
   if (node.draining) return badge('info', 'Draining');
   if (node.full_at) {
     const what = { requests: 'Over capacity', cpu: 'Out of CPU', memory: 'Out of memory' }[node.full_of];
-    return badge('bad', Date.parse(node.full_at) > Date.parse(now) ? `${what} at ${when(node.full_at, now)}` : what);
+    const already = Date.parse(node.full_at) <= Date.parse(now) || (node.full_of !== 'memory' && overloaded(node));
+    return badge('bad', already ? what : `${what} at ${when(node.full_at, now)}`);
   }
   return node.peak > node.threshold && badge('warn', 'Over threshold');
 }
@@ -102,13 +105,18 @@ function facts(node) {
   ].filter(Boolean).join(' · ');
 }
 
+/** Gives the minute of a time within a day, and else the day. */
+function soon(time) {
+  return Date.parse(time) - Date.parse(state.data.status.now) < 86400e3 ? clock(time).slice(0, 5) : day(time);
+}
+
 function card(node, chart) {
   const figure = (name, value) => h('div', h('dt', name), h('dd', value));
   return h('article.node', { key: node.name, 'data-node': node.name, class: node.name === state.view.node && 'chosen' },
     h('header', h('h3', node.name), warning(node)),
     h('dl.figures',
       figure('Load', node.known ? rate(node.load) : '–'),
-      figure(node.peak_time ? `Peak, ${when(node.peak_time, state.data.status.now)}` : 'Peak', node.known ? rate(node.peak) : '–'),
+      figure(node.peak_time ? `Peak, ${soon(node.peak_time)}` : 'Peak', node.known ? rate(node.peak) : '–'),
       figure('Threshold', node.threshold ? rate(node.threshold) : '–'),
       figure('Capacity', node.capacity ? rate(node.capacity) : '–')),
     chart,
@@ -130,7 +138,7 @@ function cards(nodes) {
 /** Every node side by side, the highest forecast peak first. */
 function fleetPlot(all) {
   const nodes = all.toSorted((a, b) => b.peak - a.peak);
-  const ticks = ticksFor(nodes, nodes.flatMap((node) => [node.load, node.peak]), 4);
+  const ticks = ticksFor(nodes, nodes.flatMap((node) => [node.load, node.peak]), 6);
   const [top, width] = [ticks.at(-1), 1 / nodes.length];
   const bars = (field, inset) => nodes.map((node, i) => {
     const [left, right, y] = [(i + inset) * width, (i + 1 - inset) * width, node[field] / top];

@@ -26,6 +26,7 @@ export function loaded(name, view) {
 /** Sets one of the planner's remarks as a sentence, with its `commands` and its times made easy to read. */
 export function prose(remark) {
   const text = remark
+    .replaceAll('\n', '; ')
     .replace(/(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(Z| UTC)/g, (all, date, time) => (Date.parse(`${date}T${time}Z`) ? `${moment(`${date}T${time}Z`)} UTC` : all))
     .replace(/^[a-z]/, (letter) => letter.toUpperCase())
     .replace(/([^.?])$/, '$1.');

@@ -55,8 +55,8 @@ export function accuracyPanel() {
 
 function record(actions) {
   if (!actions.length) return empty('No one has done anything yet', 'Approvals, cancellations and manual moves are listed here.');
-  return few('record', actions, 6, (shown) => table(['When, UTC', 'What', 'Who'], shown.map(({ time, action, subject, origin }) => [
-    h('span.nowrap', moment(time)), [action, ' ', subject && h('code', subject)], origin,
+  return few('record', actions, 6, (shown) => table(['When, UTC', 'What, and by whom'], shown.map(({ time, action, subject, origin }) => [
+    h('span.nowrap', moment(time)), [action, ' ', subject && h('code', subject), h('span.hint', origin)],
   ])));
 }
 

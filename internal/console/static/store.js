@@ -10,7 +10,7 @@ export const state = {
   /** data has each route's last answer, and failures the message of each that is failing. */
   data: {},
   failures: {},
-  view: { step: 0, node: '', slots: '', colour: 'busiest', filter: '' },
+  view: { step: 0, node: '', slots: '', colour: '', filter: '' },
   expanded: new Set(),
   hover: null,
   focus: null,

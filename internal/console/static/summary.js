@@ -4,7 +4,7 @@ import { actionButton } from './actions.js';
 import { hasToken } from './api.js';
 import { h } from './dom.js';
 import { clock, counted, duration, goDuration, percent, rate, ratio, when } from './format.js';
-import { nodesOf } from './nodes.js';
+import { nodesOf, overloaded } from './nodes.js';
 import { badge, prose } from './parts.js';
 import { windowAge } from './pipeline.js';
 import { state, useToken } from './store.js';
@@ -82,7 +82,7 @@ export function summary() {
   const { outlook } = status;
   const nodes = nodesOf(status);
   const load = nodes.reduce((sum, node) => sum + node.load, 0);
-  const [tone, title] = CAUSES[outlook.cause] ?? ['', outlook.cause];
+  const [tone, title] = outlook.cause === 'capacity' && nodes.some(overloaded) ? ['bad', 'Overloaded'] : CAUSES[outlook.cause] ?? ['', outlook.cause];
   const [age, [nearest]] = [windowAge(status), outlook.accuracy];
   return h('section.summary', { 'aria-label': 'Summary' },
     h('div.verdict', { class: tone },

@@ -202,7 +202,7 @@ func (p *Page) Screenshot(name string) {
 	}
 	var clip object
 	var image struct{ Data []byte }
-	p.Eval(`({x: 0, y: 0, width: innerWidth, height: document.documentElement.scrollHeight, scale: 1})`, &clip)
+	p.Eval(`scrollTo(0, 0), ({x: 0, y: 0, width: innerWidth, height: document.documentElement.scrollHeight, scale: 1})`, &clip)
 	p.do("Page.captureScreenshot", object{"clip": clip, "captureBeyondViewport": true}, &image)
 	if err := os.WriteFile(filepath.Join(dir, name+".png"), image.Data, 0o644); err != nil {
 		p.t.Fatal(err)
