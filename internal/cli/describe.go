@@ -54,7 +54,7 @@ func describePhase(move api.Move) string {
 			text += fmt.Sprintf(", %d keys copied", move.Keys)
 		}
 		if left := move.SecondsToSwitch; left != nil {
-			text += fmt.Sprintf(", about %s to the switch", time.Duration(*left+0.99)*time.Second)
+			text += fmt.Sprintf(", about %s to go", time.Duration(*left+0.99)*time.Second)
 		}
 	case control.Switched:
 		text += ", in its grace period"
@@ -68,7 +68,7 @@ func describePhase(move api.Move) string {
 	if move.RollingBack {
 		text = "rolling back: " + text
 	}
-	for _, note := range []string{move.Reason, move.Trouble} {
+	for _, note := range slices.Compact([]string{move.Reason, move.Trouble}) {
 		if note != "" {
 			text += ": " + plain(note)
 		}

@@ -45,10 +45,15 @@ func ListKeys(ctx context.Context, server store.Server, slots []ring.Slot, limit
 }
 
 // SizeKeys returns about how much memory each key takes, and zero for one that is not there.
-func SizeKeys(ctx context.Context, server store.Server, keys []string) ([]int, error) {
+// Unless it is thorough, it judges a hash, set or list by some of its elements.
+func SizeKeys(ctx context.Context, server store.Server, keys []string, thorough bool) ([]int, error) {
+	samples := sampledElements
+	if thorough {
+		samples = "0"
+	}
 	commands, sizes := make([][]string, len(keys)), make([]int, len(keys))
 	for i, key := range keys {
-		commands[i] = []string{"MEMORY", "USAGE", key, "SAMPLES", sampledElements}
+		commands[i] = []string{"MEMORY", "USAGE", key, "SAMPLES", samples}
 	}
 	err := server.Each(ctx, commands, func(i int, reply resp.Value) { sizes[i] = int(reply.Int()) })
 	if Redirected(err) {
@@ -69,7 +74,7 @@ func Census(ctx context.Context, server store.Server, slots ring.Ranges) (keys, 
 		if err != nil {
 			return nil, nil, err
 		}
-		sizes, err := SizeKeys(ctx, server, slices.Concat(samples...))
+		sizes, err := SizeKeys(ctx, server, slices.Concat(samples...), false)
 		if err != nil {
 			return nil, nil, err
 		}

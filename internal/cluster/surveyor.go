@@ -54,6 +54,14 @@ func (s *Surveyor) Survey(ctx context.Context, state *control.State) (*Survey, e
 	return r.complete(ctx), nil
 }
 
+// Suspect keeps the next survey from waiting for a server, unless the others say that it is well.
+func (s *Surveyor) Suspect(addr string) {
+	if s.failing == nil {
+		s.failing = map[string]bool{}
+	}
+	s.failing[addr] = true
+}
+
 // Close ends the surveyor's connections. It can be used again.
 func (s *Surveyor) Close() {
 	for _, server := range s.servers {

@@ -99,7 +99,7 @@ func BenchmarkTap(b *testing.B) {
 					before, on := must(stats.Stats(b.Context())), turn%2
 					if on == 0 {
 						time.Sleep(time.Until(time.Now().Truncate(tap.Tick).Add(tap.Tick)))
-					} else if reading := must(t.Next(b.Context())); reading.Watched == 0 || len(reading.Events) == 0 {
+					} else if reading := must(t.Next(b.Context())); len(reading.Events) == 0 {
 						b.Fatalf("the tap saw nothing: %+v", reading)
 					}
 					after := must(stats.Stats(b.Context()))

@@ -1,6 +1,7 @@
 package migrator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,7 +100,7 @@ func (j *clusterJob) run(ctx context.Context) {
 			return
 		}
 		j.Log.Debug("an attempt has ended", "id", move.ID, "error", err)
-		overdue := j.Clock.Now().Sub(j.failingSince) > j.cfg.ClusterPatience
+		overdue := j.Clock.Now().Sub(j.failingSince) > j.cfg.ClusterPatience && !errors.Is(err, errResumed)
 		// A move that is cleaning may have open slots, so there is no giving it up.
 		if move.Phase != control.Cleaning && (overdue || errors.Is(err, store.ErrUnsupported)) {
 			j.abort(ctx, move, err.Error())
@@ -146,6 +147,12 @@ func (j *clusterJob) attempt(ctx context.Context, session *reshard.Session) erro
 	if err != nil {
 		return err
 	}
+	stopWatching := session.Watch(ctx)
+	defer func() {
+		for _, former := range stopWatching() {
+			j.surveyor.Suspect(former.Addr)
+		}
+	}()
 	move, err := j.claimed(j.claim)
 	if err == nil && move.Phase == control.Planned {
 		if err = session.Preflight(ctx); err == nil {
@@ -154,6 +161,7 @@ func (j *clusterJob) attempt(ctx context.Context, session *reshard.Session) erro
 	}
 	if err == nil {
 		err = session.Settle(ctx)
+		j.catchUp(session.EarlierKeys)
 	}
 	if err == nil && move.Phase != control.Cleaning {
 		err = j.moveRest(ctx, session)
@@ -208,13 +216,17 @@ func (j *clusterJob) moveRest(ctx context.Context, session *reshard.Session) err
 	return session.Announce(ctx)
 }
 
+// errResumed ends an attempt after a pause, in which anything may have been done to the cluster.
+var errResumed = errors.New("the move has been paused")
+
 // awaitTurn waits while the fleet is paused, and fails once the move is no longer this job's.
-func (j *clusterJob) awaitTurn(ctx context.Context) error {
+func (j *clusterJob) awaitTurn(ctx context.Context) (outcome error) {
 	for state := j.Control.State(); ctx.Err() == nil; state = j.Control.Wait(ctx, state, time.Minute) {
 		move, err := j.claimed(j.claim)
 		if err != nil || !state.Paused || move.RollingBack() {
-			return err
+			return cmp.Or(err, outcome)
 		}
+		outcome, j.failingSince = errResumed, time.Time{}
 	}
 	return ctx.Err()
 }

@@ -14,6 +14,13 @@ func (j *clusterJob) sent(keys, bytes int) {
 	j.unpaid.keys, j.unpaid.bytes = j.unpaid.keys+keys, j.unpaid.bytes+bytes
 }
 
+// catchUp takes in the keys that were sent by an attempt which did not live to report them.
+func (j *clusterJob) catchUp(arrivedKeys int) {
+	if p, keys := &j.progress, int64(arrivedKeys); keys > p.Keys {
+		p.Keys, p.Bytes = keys, p.Bytes/max(p.Keys, 1)*keys
+	}
+}
+
 // pace waits for the limits, and for a source that answers slowly. No slot is open meanwhile.
 func (j *clusterJob) pace(ctx context.Context, began time.Time, session *reshard.Session) {
 	j.backoff.observe(session.RoundTrip, j.cfg.LatencyRise)

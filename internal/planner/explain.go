@@ -76,7 +76,7 @@ func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []
 		unfixed = append(unfixed, fmt.Sprintf("no placement fits the peak: it needs %d nodes like these, and %d are serving", needed, serving))
 	}
 	if slot, part, found := v.dominant(c.agent.Threshold()); found {
-		unfixed = append(unfixed, fmt.Sprintf("slot %d alone is %.0f%% of the load, more than any node's share: moving it cannot help, so cache or split its hot key", slot, 100*part))
+		unfixed = append(unfixed, fmt.Sprintf("slot %d alone is %.0f%% of the load, more than any node's share: no placement can even that out, so cache or split its hot key", slot, 100*part))
 	}
 	if c.outOfBudget(v, score) && (len(overloads) > 0 || score.Imbalance > c.agent.Threshold()) {
 		unfixed = append(unfixed, fmt.Sprintf("the churn budget is spent; it comes back at %.0f%% of the keys per day (--churn)", 100*c.cfg.Churn))

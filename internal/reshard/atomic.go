@@ -31,11 +31,10 @@ func (e export) ended() bool {
 
 // nextAtomically has the source send some slots, and hand them over, by itself.
 func (s *Session) nextAtomically(ctx context.Context) error {
-	stats, err := s.source.Server.Stats(ctx)
+	stats, err := s.measureSource(ctx)
 	if err != nil {
 		return err
 	}
-	s.RoundTrip = stats.RoundTrip
 	most := measure{math.MaxInt, math.MaxInt, max(leastJobBytes, int(stats.UsedMemory/jobPart))}
 	gigabytes := float64(stats.UsedMemory) / (1 << 30) // a fork takes about 10 ms for each
 	batch, err := s.gather(ctx, most.within(s.Config, max(gigabytes, 1)), false)

@@ -158,9 +158,18 @@ func reads(reader, writer string) bool {
 	return readerIs == writerIs && slices.Compare(readerRelease, writerRelease) >= 0
 }
 
+// measureSource fails if the source has keys in other databases. Those could be neither sized nor sent by MIGRATE.
+func (s *Session) measureSource(ctx context.Context) (store.Stats, error) {
+	stats, err := s.source.Server.Stats(ctx)
+	if s.RoundTrip = stats.RoundTrip; err == nil && len(stats.OtherDatabases) > 0 {
+		err = store.Unsupported("%s has keys in %s, and only database 0 is supported", s.source.Addr, stats.OtherDatabases[0])
+	}
+	return stats, err
+}
+
 // checkRoomForAll keeps a move from beginning that could not end.
 func (s *Session) checkRoomForAll(ctx context.Context) error {
-	source, err := s.source.Server.Stats(ctx)
+	source, err := s.measureSource(ctx)
 	if err != nil {
 		return err
 	}

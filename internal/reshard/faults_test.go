@@ -24,6 +24,9 @@ func TestFaults(t *testing.T) {
 			f.run("a timeout leaves two copies, and the later write wins", timedOutMigrate)
 			f.run("a slot that someone closes is opened again", closedByAnother)
 		}
+		if !f.atomic {
+			f.run("a source stalls with a slot open, is voted out, and wakes", stalledSource)
+		}
 		f.run("a failover that is asked for", plannedFailover)
 		f.run("a primary dies at each step", diesAtEachStep)
 	})
@@ -61,7 +64,9 @@ func stoppedAtEachStep(f *fixture) {
 		first.retired.Store(true)
 		successor := f.startMigrator(nil)
 		defer successor.stop()
-		f.ends(plan, "moved")
+		if keys := f.ends(plan, "moved")[0].Progress.Keys; keys < 3*260-30 {
+			f.t.Errorf("it has counted %d keys", keys)
+		}
 		w.Write(30)
 		// With the slots back where it left them, any step of the first migrator's would look right to it.
 		_, err := f.operator.Rollback(f.t.Context(), plan, false)
@@ -102,7 +107,7 @@ func troubled(text string) func(*control.Move) bool {
 
 func failedMigrate(f *fixture) {
 	slots, w := f.take(2, 300)
-	_, g := f.startHeld("REPLACE", 2)
+	_, g := f.startHeld("KEYS", 2)
 	plan := f.move(slots, f.target())
 	f.mustReach(g, plan)
 	f.target().Must("CONFIG", "SET", "maxmemory", 1)
@@ -124,7 +129,7 @@ func timedOutMigrate(f *fixture) {
 	slots, w := f.take(1, 300)
 	f.cfg.MigrateTimeout = 200 * time.Millisecond
 	source, target := f.source(), f.target()
-	first, g := f.startHeld("REPLACE", 1)
+	first, g := f.startHeld("KEYS", 1)
 	plan := f.move(slots, target)
 	f.mustReach(g, plan)
 	target.Signal(syscall.SIGSTOP)
@@ -164,7 +169,7 @@ func timedOutMigrate(f *fixture) {
 // A source that is not migrating takes new keys, which a handover would have it delete.
 func closedByAnother(f *fixture) {
 	slots, w := f.take(1, 10)
-	r, g := f.startHeld("REPLACE", 1)
+	r, g := f.startHeld("KEYS", 1)
 	plan := f.move(slots, f.target())
 	f.mustReach(g, plan)
 	f.source().Must("CLUSTER", "SETSLOT", int(slots[0].First), "STABLE")
@@ -176,10 +181,55 @@ func closedByAnother(f *fixture) {
 	}
 }
 
+func stalledSource(f *fixture) {
+	slots, w := f.take(1, 600)
+	source, heir := f.source(), f.ReplicaOf(f.source())
+	_, g := f.startHeld("KEYS", 2)
+	plan := f.move(slots, f.target())
+	f.mustReach(g, plan)
+	f.awaitHeir(heir)
+	f.AwaitSync(heir, source)
+	nodeTimeout := func(milliseconds int) {
+		for _, s := range f.Running() {
+			if s != source {
+				s.Must("CONFIG", "SET", "cluster-node-timeout", milliseconds, "cluster-replica-validity-factor", 0)
+			}
+		}
+	}
+	source.Signal(syscall.SIGSTOP)
+	g.open() // its MIGRATE waits in the source's socket
+	nodeTimeout(1000)
+	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "no")
+	testenv.Eventually(f.t, func() error {
+		if !heir.View().Self.Primary {
+			return errors.New("the replica has not been elected")
+		}
+		return nil
+	})
+	nodeTimeout(30000)
+	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "yes")
+	f.await(plan, done)
+	target := f.Servers[slices.IndexFunc(f.Servers, func(s *clustertest.Server) bool { return s.Addr == f.log.State().Move(plan+".1").To })]
+	for _, key := range w.Keys() {
+		if was := target.Must("GETSET", key, "later"); was != "first" {
+			f.t.Fatalf("%q held %q", key, was)
+		}
+	}
+	source.Signal(syscall.SIGCONT)
+	f.AwaitWhole()
+	for _, key := range w.Keys() {
+		if got := target.Must("GET", key); got != "later" {
+			f.t.Fatalf("%q has gone back to %q", key, got)
+		}
+	}
+	f.Replicate(source, heir)
+	f.AwaitWhole()
+}
+
 func plannedFailover(f *fixture) {
 	for _, end := range []func() *clustertest.Server{f.source, f.target} {
 		slots, w := f.take(2, 300)
-		text, nth := "REPLACE", 2
+		text, nth := "KEYS", 2
 		if f.atomic {
 			text, nth = "GETSLOTMIGRATIONS", 6 // the first after the migration has begun
 			f.source().Must("CONFIG", "SET", "rdb-key-save-delay", 1000)
@@ -206,7 +256,7 @@ func diesAtEachStep(f *fixture) {
 	steps := []struct {
 		text string
 		nth  int
-	}{{"MIGRATING", 1}, {"REPLACE", 2}, {"NODE", 1}, {"NODE", 2}}
+	}{{"MIGRATING", 1}, {"KEYS", 2}, {"NODE", 1}, {"NODE", 2}}
 	if f.atomic {
 		steps = steps[:2]
 		steps[0].text, steps[1].text, steps[1].nth = "MIGRATESLOTS", "GETSLOTMIGRATIONS", 6

@@ -1,6 +1,7 @@
 package reshard_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -52,6 +53,10 @@ func eachMeans(t *testing.T, options clustertest.Options, test func(*fixture)) {
 	clustertest.Together(t, map[string]means{
 		"redis": {start: testenv.Redis}, "valkey": {start: testenv.Valkey, atomic: true}, "valkey by keys": {start: testenv.Valkey, barred: true},
 	}, func(t *testing.T, m means) {
+		options := options
+		if m.atomic || m.barred {
+			options.Args = []string{"--cluster-databases", "2"}
+		}
 		f := newFixture(t, m.start, options)
 		if f.atomic = m.atomic; m.barred {
 			f.rights += " -cluster|migrateslots"
@@ -240,7 +245,7 @@ func (s stepper) Each(ctx context.Context, commands [][]string, take func(int, r
 
 func (s stepper) Migrate(ctx context.Context, to string, keys []string, patience time.Duration, options ...string) (resp.Value, error) {
 	if len(keys) > 0 {
-		s.before(step{s.addr, "MIGRATE " + options[0]})
+		s.before(step{s.addr, "MIGRATE " + cmp.Or(strings.Join(options, " "), "KEYS")})
 	}
 	return s.Server.Migrate(ctx, to, keys, patience, options...)
 }

@@ -3,7 +3,6 @@ package reshard
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -51,12 +50,8 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 
 // checkSource fails for what would keep a slot from being closed once it is open.
 func (s *Session) checkSource(ctx context.Context, batch []contents) error {
-	stats, err := s.source.Server.Stats(ctx)
-	if err != nil {
+	if _, err := s.measureSource(ctx); err != nil {
 		return err
-	}
-	if s.RoundTrip = stats.RoundTrip; len(stats.OtherDatabases) > 0 {
-		return store.Unsupported("%s has keys in %s, which only atomic migration moves", s.source.Addr, stats.OtherDatabases[0])
 	}
 	if err := look(ctx, s.source, s.target); err != nil {
 		return err
@@ -108,6 +103,9 @@ func (s *Session) targetForSource() string {
 
 // open marks the target first, so that it takes the clients that the source then sends.
 func (s *Session) open(ctx context.Context, ids []ring.Slot) error {
+	if err := s.outrank(ctx); err != nil {
+		return err
+	}
 	if err := setSlots(ctx, s.target, having(ids, func(id ring.Slot) bool { return !owns(s.target, id) }), "IMPORTING", s.source.ID); err != nil {
 		return err
 	}
@@ -117,8 +115,8 @@ func (s *Session) open(ctx context.Context, ids []ring.Slot) error {
 // carry empties open slots into the target, and hands them over.
 func (s *Session) carry(ctx context.Context, batch []contents) error {
 	ids := idsOf(batch)
-	for i := range batch {
-		if err := s.send(ctx, &batch[i], batch[i].keys); err != nil {
+	for _, c := range batch {
+		if err := s.send(ctx, c); err != nil {
 			return err
 		}
 	}
@@ -133,9 +131,13 @@ func (s *Session) carry(ctx context.Context, batch []contents) error {
 			return err
 		}
 		empty = true
-		for i, keys := range lists {
+		for _, keys := range lists {
 			empty = empty && len(keys) == 0
-			if err := s.send(ctx, &batch[i], keys); err != nil {
+			page := contents{keys: keys}
+			if err := s.weigh(ctx, &page, keys); err != nil {
+				return err
+			}
+			if err := s.send(ctx, page); err != nil {
 				return err
 			}
 		}
@@ -143,15 +145,14 @@ func (s *Session) carry(ctx context.Context, batch []contents) error {
 	return s.handOver(ctx, ids)
 }
 
-// send moves keys of one slot. REPLACE is right because clients are served by the source for as
-// long as it has a key: a copy on the target is one that a timeout has left.
-func (s *Session) send(ctx context.Context, c *contents, keys []string) error {
-	for len(keys) > 0 {
+// send moves the listed keys of one slot.
+func (s *Session) send(ctx context.Context, c contents) error {
+	for keys := c.keys; len(keys) > 0; {
 		count, heavy := 1, c.heavy[keys[0]]
 		for ; count < min(len(keys), migrateKeys) && heavy+c.heavy[keys[count]] <= migrateBytes; count++ {
 			heavy += c.heavy[keys[count]]
 		}
-		if _, err := s.source.Server.Migrate(ctx, s.targetForSource(), keys[:count], s.MigrateTimeout, "REPLACE"); err != nil {
+		if err := s.migrate(ctx, keys[:count]); err != nil {
 			return err
 		}
 		s.Sent(count, c.bytes*count/max(c.count, 1))
@@ -160,72 +161,13 @@ func (s *Session) send(ctx context.Context, c *contents, keys []string) error {
 	return nil
 }
 
-// stillOpen fails unless both ends are the primaries that opened the slots, and know it of each other.
-func (s *Session) stillOpen(ctx context.Context, ids []ring.Slot) error {
-	if err := look(ctx, s.source, s.target); err != nil {
-		return err
-	}
-	// A source that is cut off may not know that it has been failed over. The target's view of the
-	// open slots says nothing, since it takes no news of those.
-	own, seen := s.source.View.Self, s.target.View.Member(s.source.ID)
-	rest := own.Slots.Without(s.Slots)
-	if seen == nil || !seen.Primary || seen.Failing || seen.Epoch != own.Epoch || len(rest) > 0 && rest.Without(seen.Slots).Len() == rest.Len() {
-		return fmt.Errorf("%s does not see %s as it is", s.target.Addr, s.source.Addr)
-	}
-	for _, id := range ids {
-		importing := s.target.View.Importing[id] == s.source.ID
-		if s.source.View.Migrating[id] != s.target.ID || !owns(s.source, id) || !importing && !owns(s.target, id) {
-			return fmt.Errorf("slot %d is no longer open: %w", id, errAgain)
-		}
-	}
-	return nil
-}
-
-// handOver tells the target, the source and the others, in that order: a source that knew first
-// would send clients to a target that sends them back.
-func (s *Session) handOver(ctx context.Context, ids []ring.Slot) error {
-	if s.target.View.Self.Epoch <= s.source.View.Self.Epoch {
-		if _, err := s.target.Server.Do(ctx, "CLUSTER", "BUMPEPOCH"); err != nil {
-			return err
-		}
-	}
-	if err := s.noFailoverUnderWay(ctx); err != nil {
-		return err
-	}
-	if err := setSlots(ctx, s.target, ids, "NODE", s.target.ID); err != nil {
-		return err
-	}
-	// By this answer the target has told its replicas. Were it to die sooner, no one would claim the slots.
-	if err := look(ctx, s.target); err != nil {
-		return err
-	}
-	for _, p := range append([]*cluster.Peer{s.source}, s.bystanders()...) {
-		if err := s.tell(ctx, p, ids); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// noFailoverUnderWay sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
-// A replica of the source that took over just as the target did could win the slots back, empty.
-func (s *Session) noFailoverUnderWay(ctx context.Context) error {
-	for _, end := range []*cluster.Peer{s.target, s.source} {
-		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
-			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped: it will pass
-		}
-	}
-	return nil
-}
-
-// tell gives a primary the slots' new owner. One that has given away its last slot has become a
-// replica, which refuses that and needs it no longer.
-func (s *Session) tell(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
-	err := setSlots(ctx, p, ids, "NODE", s.target.ID)
-	if refused(err) {
-		if view, lookErr := cluster.Look(ctx, p.Server); lookErr == nil && !view.Self.Primary {
-			return nil
-		}
+// migrate replaces keys only once it has met one. That copy is stale, since clients are served by
+// the source for as long as it has a key. But a source that stalls runs its last MIGRATE when it
+// wakes, which may be long after the move, and REPLACE would then undo writes.
+func (s *Session) migrate(ctx context.Context, keys []string) error {
+	_, err := s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout)
+	if refused(err) && strings.Contains(err.Error(), "BUSYKEY") {
+		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout, "REPLACE")
 	}
 	return err
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/foreshard/foreshard/internal/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/testenv"
@@ -24,6 +26,7 @@ func TestMoves(t *testing.T) {
 		f.run("a slot with an oversized key is never opened", oversizedKey)
 		f.run("a move that could not end is not begun", refusals)
 		f.run("logging in to the target", loggingIn)
+		f.run("a slot that has arrived is moved on by hand", movedOn)
 		f.run("moves in a circle take turns", movesInACircle)
 		f.run("a primary gives its last slot away", lastSlot)
 	})
@@ -63,7 +66,7 @@ func commandsInOrder(f *fixture) {
 			want = nil
 		}
 		want = append(want, "source: MIGRATE COPY", "target: SETSLOT 0 IMPORTING", "source: SETSLOT 0 MIGRATING",
-			"source: MIGRATE REPLACE", "source: MIGRATE REPLACE", "target: SETSLOT 0 NODE", "source: SETSLOT 0 NODE", "other: SETSLOT 0 NODE")
+			"source: MIGRATE KEYS", "source: MIGRATE KEYS", "target: SETSLOT 0 NODE", "source: SETSLOT 0 NODE", "other: SETSLOT 0 NODE")
 	}
 	got := sent()
 	if f.atomic { // a primary that has yet to hear of the new owner is told
@@ -144,11 +147,10 @@ func oversizedKey(f *fixture) {
 	f.cfg.MaxKeyBytes = 100_000
 	// One among more keys than are listed at once.
 	f.source().Must("EVAL", "for i = 1, 21000 do redis.call('set', KEYS[1] .. i, i) end", 1, clustertest.Tag(crowded))
-	for _, slot := range []ring.Slot{plain, crowded} {
-		for field := range 150 {
-			f.source().Must("HSET", clustertest.Tag(slot)+"big\x1b", field, redistest.Value(field, 1000))
-		}
-	}
+	f.source().Must("SET", clustertest.Tag(crowded)+"big\x1b", redistest.Value(0, 150_000))
+	// Its first elements, by which a sample would judge it, are small.
+	f.source().Must("CONFIG", "SET", "list-max-listpack-size", 1)
+	f.source().Must(append([]any{"RPUSH", clustertest.Tag(plain) + "big\x1b"}, append(slices.Repeat([]any{"x"}, 100), redistest.Value(0, 150_000))...)...)
 	sent := f.record(nil)
 	moves := f.ends(f.move(slots, f.target()), "moved", fmt.Sprintf(`aborted: big\x1b" of slot %d takes`, plain))
 	if left := moves[1].Slots; !slices.Equal(left, ring.Ranges{{First: plain, Last: crowded}}) || strings.Contains(fmt.Sprint(sent()), fmt.Sprint("SETSLOT ", plain)) {
@@ -194,6 +196,13 @@ func refusals(f *fixture) {
 	target.Must("CLUSTER", "SETSLOT", first, "IMPORTING", source.ID)
 	stray("DEL", w.Keys()[0])
 
+	if f.IsValkey() {
+		other := redistest.ConnectWith(f.t, &redis.Options{Addr: source.Addr, Password: "default-word", DB: 1})
+		other.Must("SET", w.Keys()[0], "in another database")
+		refused("only database 0")
+		other.Must("FLUSHDB")
+	}
+
 	f.allow("-client|kill")
 	refused("CLIENT KILL on")
 	f.allow("+client|kill")
@@ -221,6 +230,32 @@ func loggingIn(f *fixture) {
 	f.target().Script("ACL SETUSER mover +restore-asking")
 	f.ends(f.move(full, f.target()), "moved")
 	w.Check()
+}
+
+func movedOn(f *fixture) {
+	slots, _ := f.take(3, 0)
+	w := clustertest.NewWriter(f.t, f.Client(nil), slots.Without(ring.Ranges{{Last: slots[0].First}}), 10)
+	first, third := int(slots[0].First), f.Servers[2]
+	f.cfg.KeysPerSecond = 1 // so that the slots go one by one
+	text := fmt.Sprint(first+1, " IMPORTING")
+	if f.atomic {
+		text = fmt.Sprint("SLOTSRANGE ", first+1)
+	}
+	slow, g := f.startHeld(text, 1)
+	plan := f.move(ring.Ranges{{First: slots[0].First, Last: slots[0].First + 1}}, f.target())
+	f.mustReach(g, plan)
+	f.AwaitWhole()
+	third.Must("CLUSTER", "SETSLOT", first, "IMPORTING", f.target().ID)
+	for _, s := range []*clustertest.Server{third, f.target(), f.source()} {
+		s.Must("CLUSTER", "SETSLOT", first, "NODE", third.ID)
+	}
+	f.AwaitWhole()
+	g.open()
+	moves := f.await(plan, done)
+	slow.stop()
+	if w.Check(); f.Owner(slots[0].First) != third || len(moves) != 2 || !strings.Contains(moves[1].Reason, "someone else") {
+		f.t.Errorf("%+v", moves[len(moves)-1])
+	}
 }
 
 func movesInACircle(f *fixture) {

@@ -58,8 +58,13 @@ type Session struct {
 	// RoundTrip is how long the source took to answer, before the last batch.
 	RoundTrip time.Duration
 
-	left   []slot
-	atomic bool
+	// EarlierKeys counts the keys of the slots that had arrived when the session was settled.
+	EarlierKeys int
+
+	left []slot
+	// crowded has the slots with too many keys to list, once they have been sized.
+	crowded map[ring.Slot]*contents
+	atomic  bool
 	// probed is set once MIGRATE has been seen to reach the target.
 	probed bool
 	// width is how many slots are opened together.

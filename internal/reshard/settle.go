@@ -38,7 +38,7 @@ func (s *Session) Settle(ctx context.Context) error {
 	if len(st.taken) > 0 {
 		s.refuse(st.taken, fmt.Sprintf("slot %d has been moved by someone else", st.taken[0]))
 	}
-	if err := s.Announce(ctx); err != nil {
+	if err := cmp.Or(s.Announce(ctx), s.countEarlier(ctx)); err != nil {
 		return err
 	}
 	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched))
@@ -69,6 +69,8 @@ func (s *Session) take(ctx context.Context) (st standing, err error) {
 		switch {
 		case !owns(s.source, slot) && held[i] > 0:
 			return st, fmt.Errorf("%s holds keys of slot %d, which neither it nor the move's source owns: see `redis-cli --cluster fix`", s.target.Addr, slot)
+		case foreign && held[i] > 0:
+			return st, fmt.Errorf("slot %d has keys on %s, and someone has opened it towards another primary: see `redis-cli --cluster fix`", slot, s.target.Addr)
 		case foreign:
 			st.taken = append(st.taken, slot)
 		case held[i] > 0 || owns(s.target, slot):
@@ -105,16 +107,21 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) error {
 		return nil
 	}
 	s.Log.Info("finishing open slots", "slots", ring.RangesOf(ids).String())
+	// Redis takes no news of a slot that it is importing. So after a failover it has the slot on a
+	// dead server, and holds the whole cluster to be down.
+	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
+	if err := setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID); err != nil {
+		return err
+	}
 	if err := s.open(ctx, ids); err != nil {
 		return err
 	}
-	var batch []contents
-	for _, id := range ids {
-		c, err := s.inspect(ctx, id)
-		if err != nil {
-			return err
-		}
-		batch = append(batch, c)
+	if _, err := s.measureSource(ctx); err != nil {
+		return err
+	}
+	batch := make([]contents, len(ids))
+	for i, id := range ids {
+		batch[i].id = id
 	}
 	return s.carry(ctx, batch)
 }
@@ -163,22 +170,35 @@ func (s *Session) countLeft(ctx context.Context, ids []ring.Slot) error {
 	return err
 }
 
-// Announce makes sure that every primary knows where the slots that have arrived are.
+// Announce tells the primaries that still have arrived slots on the source, or open. It passes
+// over any that someone has moved on, whose new owner would otherwise be told to give them up.
 func (s *Session) Announce(ctx context.Context) error {
 	if len(s.Arrived) == 0 {
 		return nil
 	}
-	for _, p := range append(s.bystanders(), s.ends()...) {
+	if err := look(ctx, s.target); err != nil {
+		return err
+	}
+	if gone := s.Arrived.Without(s.target.View.Self.Slots); len(gone) > 0 {
+		return fmt.Errorf("slot %d is no longer on %s: %w", gone[0].First, s.target.Addr, errAgain)
+	}
+	others := s.bystanders()
+	if s.source != nil {
+		others = append(others, s.source)
+	}
+	for _, p := range others {
 		view, err := cluster.Look(ctx, p.Server)
 		if err != nil {
 			return err
 		}
-		unknown := s.Arrived.Without(view.SlotsOf(s.target.ID).Without(view.Open()))
-		if p == s.target {
-			if len(s.Arrived.Without(view.Self.Slots)) > 0 {
-				return fmt.Errorf("%s has lost slots that it was given", p.Addr)
+		unknown := s.Arrived.Without(view.SlotsOf(s.target.ID))
+		for _, third := range s.bystanders() {
+			unknown = unknown.Without(view.SlotsOf(third.ID))
+		}
+		for slot, to := range view.Migrating {
+			if to == s.target.ID && s.Arrived.Contains(slot) {
+				unknown = unknown.Union(ring.Ranges{{First: slot, Last: slot}})
 			}
-			continue
 		}
 		if view.Self.Primary {
 			if err := s.tell(ctx, p, slices.Collect(unknown.All())); err != nil {
@@ -187,6 +207,17 @@ func (s *Session) Announce(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func (s *Session) countEarlier(ctx context.Context) error {
+	if len(s.Arrived) == 0 {
+		return nil
+	}
+	counts, err := cluster.CountKeys(ctx, s.target.Server, slices.Collect(s.Arrived.All()))
+	for _, count := range counts {
+		s.EarlierKeys += count
+	}
+	return err
 }
 
 func (m *Move) refuse(ids []ring.Slot, why string) {

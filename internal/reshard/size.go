@@ -1,12 +1,13 @@
 package reshard
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/cluster"
-	"github.com/foreshard/foreshard/internal/resp"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -15,6 +16,8 @@ const (
 	listedKeys = 20000
 	// heavyBytes is the size from which a key is remembered, to be sent with few others.
 	heavyBytes = 32 << 10
+	// surelySmall is less than a key takes that has more elements than a sample looks at.
+	surelySmall = 1 << 10
 )
 
 // The contents of a slot on the source.
@@ -31,6 +34,9 @@ type contents struct {
 
 // inspect sizes every key of a slot, because both ends block while one is sent.
 func (s *Session) inspect(ctx context.Context, id ring.Slot) (contents, error) {
+	if c := s.crowded[id]; c != nil {
+		return *c, nil
+	}
 	c := contents{slot: slot{id: id}}
 	lists, err := cluster.ListKeys(ctx, s.source.Server, []ring.Slot{id}, listedKeys)
 	if err != nil {
@@ -40,35 +46,42 @@ func (s *Session) inspect(ctx context.Context, id ring.Slot) (contents, error) {
 		c.keys = lists[0]
 		return c, s.weigh(ctx, &c, c.keys)
 	}
-	for cursor := "0"; ; {
-		reply, err := s.source.Server.Do(ctx, "SCAN", cursor, "COUNT", "1000")
-		if err != nil {
-			return c, err
-		}
-		var keys []string
-		cursor, keys = scanned(reply, id)
-		if err := s.weigh(ctx, &c, keys); err != nil || cursor == "0" {
-			return c, err
+	s.crowded = map[ring.Slot]*contents{id: &c}
+	for _, other := range s.left {
+		if other.count >= listedKeys && other.id != id {
+			s.crowded[other.id] = &contents{slot: slot{id: other.id}}
 		}
 	}
+	err = s.scanCrowded(ctx)
+	return c, err
 }
 
-// scanned returns the cursor in a reply to SCAN, and the keys of one slot.
-func scanned(reply resp.Value, id ring.Slot) (cursor string, keys []string) {
-	parts := reply.Elements()
-	if len(parts) != 2 {
-		return "0", nil
-	}
-	for _, key := range parts[1].Elements() {
-		if ring.ClusterSpace().Slot(key.Bytes()) == id {
-			keys = append(keys, key.Text())
+// scanCrowded sizes all the crowded slots in one pass over the source.
+func (s *Session) scanCrowded(ctx context.Context) error {
+	for cursor := ""; cursor != "0"; {
+		reply, err := s.source.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
+		parts := reply.Elements()
+		if err != nil || len(parts) != 2 {
+			return cmp.Or(err, errors.New("SCAN has given no page"))
+		}
+		cursor = parts[0].Text()
+		found := map[*contents][]string{}
+		for _, key := range parts[1].Elements() {
+			if c := s.crowded[ring.ClusterSpace().Slot(key.Bytes())]; c != nil {
+				found[c] = append(found[c], key.Text())
+			}
+		}
+		for c, keys := range found {
+			if err := s.weigh(ctx, c, keys); err != nil {
+				return err
+			}
 		}
 	}
-	return parts[0].Text(), keys
+	return nil
 }
 
 func (s *Session) weigh(ctx context.Context, c *contents, keys []string) error {
-	sizes, err := cluster.SizeKeys(ctx, s.source.Server, keys)
+	sizes, err := s.sizesOf(ctx, keys)
 	for i, size := range sizes {
 		c.count, c.bytes = c.count+1, c.bytes+size
 		if size > c.largest {
@@ -82,6 +95,27 @@ func (s *Session) weigh(ctx context.Context, c *contents, keys []string) error {
 		}
 	}
 	return err
+}
+
+// sizesOf looks at every element of the keys that a sample could misjudge, unless that sample
+// shows one to be too large already. It then blocks the source for less than sending it will.
+func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
+	sizes, err := cluster.SizeKeys(ctx, s.source.Server, keys, false)
+	for i := 0; i < len(keys) && err == nil; {
+		var places []int
+		var doubtful []string
+		for bytes := 0; i < len(keys) && bytes < migrateBytes; i++ {
+			if sizes[i] > surelySmall && sizes[i] <= s.MaxKeyBytes {
+				places, doubtful, bytes = append(places, i), append(doubtful, keys[i]), bytes+sizes[i]
+			}
+		}
+		var exact []int
+		exact, err = cluster.SizeKeys(ctx, s.source.Server, doubtful, true)
+		for n, at := range places {
+			sizes[at] = exact[n]
+		}
+	}
+	return sizes, err
 }
 
 // A measure is the most that one batch should have. It has one slot in any case.

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/clock"
 	"github.com/foreshard/foreshard/internal/command"
 	"github.com/foreshard/foreshard/internal/monitor"
 	"github.com/foreshard/foreshard/internal/store"
@@ -22,6 +24,8 @@ const bytesPerCommand, keysPerCommand = 256, 8
 // A burst is a sample of a node's commands.
 type burst struct {
 	lasted time.Duration
+	// full is set if the node was busy enough to end it early.
+	full bool
 	// commands counts the lines that the node's counters count too, whether or not they gave accesses.
 	commands int
 	accesses []access
@@ -37,17 +41,48 @@ type access struct {
 
 var ops = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
 
-// watch reads as fast as the node writes, and does nothing else meanwhile: what it leaves
-// unread, the node must hold in memory.
-func (t *Tap) watch(ctx context.Context, longest time.Duration, byClient bool) (*burst, error) {
+// An allowance is what a burst may still take.
+type allowance struct {
+	time                  time.Duration
+	commands, bytes, keys int
+}
+
+func (a allowance) spent() bool { return a.commands <= 0 || a.bytes <= 0 || a.keys <= 0 }
+
+// sample begins a burst at a random moment of the tick, and lets it run on into the next. So every
+// moment is as likely to be seen, whatever rhythm the traffic has.
+func (t *Tap) sample(ctx context.Context, end time.Time, byClient bool) (*burst, error) {
 	b := &burst{}
+	if t.cfg.Duty == 0 || time.Since(t.deniedAt) < deniedWait {
+		return b, nil
+	}
 	t.denied = nil
-	err := t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
-		lines, began := monitor.NewReader(stream), time.Now()
+	begin, most := end.Add(-rand.N(Tick)), t.cfg.Commands
+	if err := t.watch(ctx, b, end, byClient); err != nil {
+		return nil, err
+	}
+	clock.Real{}.Sleep(ctx, time.Until(begin))
+	t.owed = allowance{time.Duration(t.cfg.Duty * float64(Tick)), most, most * bytesPerCommand, most * keysPerCommand}
+	if err := t.watch(ctx, b, end, byClient); err != nil || !byClient {
+		return b, err
+	}
+	return b, t.dropOwn(ctx, b)
+}
+
+// watch spends what is owed, until end at the latest. It reads as fast as the node writes, and
+// does nothing else meanwhile: what it leaves unread, the node must hold in memory.
+func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool) error {
+	longest := min(t.owed.time, time.Until(end))
+	if longest <= 0 || t.owed.spent() || t.denied != nil {
+		return nil
+	}
+	t.owed.time -= longest
+	return t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
+		lines, began := monitor.NewReader(stream), time.Now().Add(-b.lasted)
 		lines.Unknown = t.commands.lookup
-		for read, size, full := 0, 0, false; ; {
+		for {
 			line, err := lines.Next()
-			if !full {
+			if !t.owed.spent() {
 				b.lasted = time.Since(began)
 			}
 			reply, isReply := errors.AsType[monitor.Reply](err)
@@ -60,20 +95,16 @@ func (t *Tap) watch(ctx context.Context, longest time.Duration, byClient bool) (
 			case isReply, errors.As(err, new(monitor.Malformed)):
 			case err != nil:
 				return err
-			case !full:
+			case !t.owed.spent():
 				b.add(line, byClient)
-				read, size = read+1, size+line.Size
-				if most := t.cfg.Commands; read >= most || size >= most*bytesPerCommand || len(b.accesses) >= most*keysPerCommand {
-					full = true
+				t.owed.commands, t.owed.bytes, t.owed.keys = t.owed.commands-1, t.owed.bytes-line.Size, t.owed.keys-len(line.Keys)
+				if t.owed.spent() {
+					b.full = true
 					stop()
 				}
 			}
 		}
 	})
-	if err == nil && byClient {
-		err = t.dropOwn(ctx, b)
-	}
-	return b, err
 }
 
 func (b *burst) add(line *monitor.Line, byClient bool) {

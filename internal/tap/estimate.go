@@ -12,9 +12,8 @@ import (
 )
 
 const (
-	// A sampled command stands for no more than so many times what its burst's length would make
-	// it. Else a flood that the burst had missed would be put down to a bystander.
-	overreach = 4
+	// slowdown is the most by which MONITOR is taken to slow a busy node while it runs.
+	slowdown = 3
 	// keptPerTick is how the memory of earlier bursts fades.
 	keptPerTick = 0.95
 	// A key is named once it has been sampled so often, in this burst or lately. One sighting, scaled
@@ -85,7 +84,7 @@ func (e *estimator) estimate(p place, change counters, b *burst, at time.Time) [
 		e.note(slot, a.bytesIn)
 	}
 
-	scale := min(change.commands/float64(max(b.commands, 1)), overreach*byTime)
+	scale := scaleOf(b, change.commands, byTime)
 	total := scale*float64(len(b.accesses)) + (change.commands-scale*float64(b.commands))*e.accessesPerCommand()
 	loads := e.shareOut(change.slots, total)
 	if loads == nil {
@@ -121,6 +120,20 @@ func (e *estimator) estimate(p place, change counters, b *burst, at time.Time) [
 		add(k, count)
 	}
 	return all
+}
+
+// scaleOf returns how many commands each sampled one stands for. That is by the counters, unless
+// they are too high for the burst's length: it has then missed a flood, which is no bystander's.
+func scaleOf(b *burst, commands, byTime float64) float64 {
+	sampled := float64(max(b.commands, 1))
+	likely := 1.25 + 3/math.Sqrt(sampled)
+	if b.full {
+		likely *= slowdown
+	}
+	if byCounters := commands / sampled; byCounters <= likely*byTime {
+		return byCounters
+	}
+	return byTime
 }
 
 // setImportsAside deals with an atomic migration, whose target runs and counts a command for each

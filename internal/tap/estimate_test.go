@@ -47,7 +47,7 @@ func TestAFloodThatTheBurstMissedIsNotABystanders(t *testing.T) {
 	var sum tally
 	b := burstOf(Tick/4, 10, func() string { return "bystander" })
 	sum.add(e.estimate(onlyNode(t), counters{elapsed: Tick, commands: 1_000_000}, b, time.Now()))
-	if near(t, "accesses", sum.total, 1_000_000, 1e-9); sum.keys["read bystander"] > 200 {
+	if near(t, "accesses", sum.total, 1_000_000, 1e-9); sum.keys["read bystander"] != 40 {
 		t.Errorf("%v", sum.keys)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -84,9 +83,11 @@ type Tap struct {
 	node   control.Node
 	fleet  func() *control.State
 
-	server     store.Server // nil until it is opened, and after a failure
-	commands   vocabulary
-	clients    map[string]bool // by address, whether it is Foreshard's own
+	server   store.Server // nil until it is opened, and after a failure
+	commands vocabulary
+	clients  map[string]bool // by address, whether it is Foreshard's own
+	// owed is what is left of a burst that the end of the last tick has cut short.
+	owed       allowance
 	last       *counters
 	estimator  estimator
 	denied     error
@@ -126,15 +127,10 @@ func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error)
 			return r, err
 		}
 	}
-	state, sample := t.fleet(), &burst{}
-	if t.cfg.Duty > 0 && time.Since(t.deniedAt) > deniedWait {
-		// At a random moment, so that traffic with a rhythm of its own is not always met in one phase.
-		longest := time.Duration(t.cfg.Duty * float64(Tick))
-		clock.Real{}.Sleep(ctx, rand.N(max(time.Until(end)-longest, 1)))
-		state = t.fleet()
-		if sample, err = t.watch(ctx, longest, !state.Cluster()); err != nil {
-			return r, err
-		}
+	state := t.fleet()
+	sample, err := t.sample(ctx, end, !state.Cluster())
+	if err != nil {
+		return r, err
 	}
 	clock.Real{}.Sleep(ctx, time.Until(end))
 	now, err := t.count(ctx, state.Cluster())

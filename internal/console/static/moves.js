@@ -53,7 +53,7 @@ function progress(move) {
     phase === 'switched' && (move.owner === move.to ? 'in its grace period' : 'rolled back'),
     phase === 'cleaning' && OUTCOMES[move.outcome].toLowerCase(),
     copied,
-    left !== undefined && `about ${duration(Math.max(Math.ceil(left), 1))} to the switch`,
+    left !== undefined && `about ${duration(Math.max(Math.ceil(left), 1))} to go`,
   ].filter(Boolean).map((text) => [' · ', h('span.nowrap', text)]);
 }
 
