@@ -23,8 +23,9 @@ test: servers
 	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(STATIC) $(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
 	$(MAKE) --no-print-directory test-deploy
 
+# Lint vets it, and vetting the Kubernetes types a second time is slow.
 test-deploy: servers
-	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
+	cd deploy && $(STATIC) $(GO_TEST) -vet=off -parallel 4 .
 
 soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000

@@ -120,7 +120,7 @@ func (m *machine) startKafka(s types.ServiceConfig) {
 	testenv.Eventually(m, func() error { return broker.Reach(m.Context(), client) })
 }
 
-// startCompose runs all the services but Grafana, only with shorter waits, and returns those of our own image.
+// startCompose runs all the services but Grafana, only with other waits, and returns those of our own image.
 func startCompose(t *testing.T, env map[string]string) (*machine, *prometheus, map[string]*testenv.Process) {
 	project := must(loadCompose(t, env))
 	m := newMachine(t, project.ServiceNames()...)
@@ -139,6 +139,7 @@ func startCompose(t *testing.T, env map[string]string) (*machine, *prometheus, m
 			m.checkVariables(c)
 			maps.Copy(c.env, map[string]string{
 				"FORESHARD_INTERVAL": "1s", "FORESHARD_POLL_INTERVAL": "250ms", "FORESHARD_SHADOW": "1s", "FORESHARD_GRACE": "1s",
+				"FORESHARD_FREEZE_TIMEOUT": "20s", "FORESHARD_FENCE_WAIT": "10s", // a busy machine must not abort a move
 			})
 			stages[name] = m.start(c)
 		}

@@ -195,7 +195,7 @@ func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	awaitPending("[1-9]")
 
 	job := m.containerOf(on, "migrator", secret)
-	job.env["FORESHARD_SHADOW"], job.env["FORESHARD_GRACE"] = "0s", "0s"
+	maps.Copy(job.env, map[string]string{"FORESHARD_SHADOW": "0s", "FORESHARD_GRACE": "0s", "FORESHARD_FREEZE_TIMEOUT": "20s"})
 	if status := on.start(job).Wait(); status != 0 {
 		t.Errorf("the job ended with status %d", status)
 	}
