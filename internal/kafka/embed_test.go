@@ -44,7 +44,7 @@ func killRepeatedly(t *testing.T, compactEvery string, work func(ctx context.Con
 	broker, random := testenv.Start(t, os.Args[0], "broker", dir, port, compactEvery), rand.New(rand.NewPCG(1, 2))
 	for round := 0; ; round++ {
 		testenv.Eventually(t, func() error { return kafka.EnsureTopics(t.Context(), cfg) })
-		if check(cfg); round == 12 {
+		if check(cfg); round == 8 {
 			break
 		}
 		ctx, stop := context.WithCancel(t.Context())

@@ -177,15 +177,14 @@ func TestErrorsNameThePlace(t *testing.T) {
 		"ARROW1\x00\x00 cut short": "damaged or cut short",
 		"\xfd7zXZ\x00":             "xz -dc",
 		"time,key,op\n1,a,peek\n":  `line 2: op "peek"`,
-		"time,key\n1," + strings.Repeat("k", events.MaxKeyBytes+1):  "line 2: the key has 65537 bytes",
-		"0,a,1,2,3,get,0\n0,b,1,2\n":                                "line 2: the table has 7 columns",
-		"0,a,1,2,3,gte,0\n0,b,1,2,3,get,0\n":                        `line 1: op "gte"`,
-		`{"time":1,"key":"\udcff"}`:                                 "line 1: \"key\" is not valid Unicode",
-		`{"time":1,"key":"a","version":2}`:                          "version 2 is unknown",
-		`{"time":1,"key":"a"}` + "\n" + `{"key":"a"}`:               "line 2: the time is missing",
-		"OK\n1706702400.000000 [0 lua] \"GET\" \"a":                 "line 2: not a MONITOR line",
-		zipped("time,key\n" + strings.Repeat("\n", maxBlankRows+1)): "rows in a row are empty",
-		zipped(good)[:25]:                                           "cut short",
+		"time,key\n1," + strings.Repeat("k", events.MaxKeyBytes+1): "line 2: the key has 65537 bytes",
+		"0,a,1,2,3,get,0\n0,b,1,2\n":                               "line 2: the table has 7 columns",
+		"0,a,1,2,3,gte,0\n0,b,1,2,3,get,0\n":                       `line 1: op "gte"`,
+		`{"time":1,"key":"\udcff"}`:                                "line 1: \"key\" is not valid Unicode",
+		`{"time":1,"key":"a","version":2}`:                         "version 2 is unknown",
+		`{"time":1,"key":"a"}` + "\n" + `{"key":"a"}`:              "line 2: the time is missing",
+		"OK\n1706702400.000000 [0 lua] \"GET\" \"a":                "line 2: not a MONITOR line",
+		zipped(good)[:25]:                                          "cut short",
 	} {
 		if _, err := parseText(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.50q: got error %v, want one with %q", text, err, want)
@@ -194,6 +193,21 @@ func TestErrorsNameThePlace(t *testing.T) {
 	for _, path := range []string{"absent.csv", t.TempDir()} {
 		if _, err := collect(Read(path, nil)); err == nil || strings.Count(err.Error(), path) != 1 {
 			t.Errorf("got error %v, want one that names %s once", err, path)
+		}
+	}
+}
+
+func TestEmptyRowsDoNotGoOnForever(t *testing.T) {
+	empty := func() lines {
+		l := newLines(nil, strings.NewReader("\n\n\na"))
+		l.blanks = maxBlankRows - 2
+		return l
+	}
+	_, listErr := new(empty()).readFilled()
+	_, tableErr := (&rows{lines: empty(), separator: ','}).next()
+	for _, err := range []error{listErr, tableErr} {
+		if err == nil || isBadRow(err) || !strings.Contains(err.Error(), "are empty") {
+			t.Errorf("got %v", err)
 		}
 	}
 }

@@ -278,10 +278,10 @@ func testRetention(w *world) {
 }
 
 func testTooLargeToUnpack(w *world) {
-	client := must(w.fleet.Client(kafka.ByLane(), kgo.ProducerBatchCompression(kgo.ZstdCompression()), kgo.MaxBufferedBytes(0),
-		kgo.ProducerBatchMaxBytesFn(func(string) int32 { return 80 << 20 })))
+	client := must(w.fleet.Client(kafka.ByLane()))
 	defer client.Close()
-	zeros := make([]byte, 65<<20)
+	zeros := make([]byte, 900_000)
+	w.fleet.Extra = []kgo.Opt{kgo.MaxDecompressBatchBytes(len(zeros))} // the real limit would only make this slow
 	for _, topic := range []kafka.Topic{kafka.Raw, kafka.Access} {
 		e := events.Event{Time: minute(0.5), Key: []byte(topic)}
 		for _, value := range [][]byte{must(events.AppendBatch(nil, []events.Event{e})), zeros} {

@@ -16,7 +16,11 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/klauspost/compress/zstd"
+	"github.com/prometheus/client_golang/prometheus/testutil"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
@@ -75,6 +79,23 @@ func TestRawBecomesBatchesAndDeadLetters(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+// The client answers such a commit with no error, and winds its offsets back.
+func TestATransactionThatARebalanceAbortsIsRepeatedAndCountedOnce(t *testing.T) {
+	t.Parallel()
+	broker := must(kfake.NewCluster(kfake.NumBrokers(1)))
+	t.Cleanup(broker.Close)
+	fleet := testenv.Fleet(t, broker.ListenAddrs()[0])
+	refusals := broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.TxnOffsetCommit}, Err: kerr.RebalanceInProgress, Count: 2})
+	stagetest.Publish(t, fleet, kafka.Raw, &kgo.Record{Value: []byte(event(1))}, &kgo.Record{Value: []byte(event(2))})
+	s := must(New(stagetest.Env(t, fleet), Config{}))
+	stop := stagetest.Run(t, s.Run)
+	stagetest.Follow(t, fleet, kafka.Access)()
+	stop()
+	if got, counted := storedKeys(t, fleet), testutil.ToFloat64(s.metrics.fromRaw); !slices.Equal(got, []string{"1", "2"}) || counted != 2 || refusals.Hits() != 2 {
+		t.Errorf("after %d aborts access has the keys %v, and the metric %v events", refusals.Hits(), got, counted)
+	}
 }
 
 func post(s *Stage, request *http.Request) string {
@@ -142,8 +163,9 @@ func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
 	stagetest.Run(t, s.Run)
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()
-	const fitting = maxBodiesBytes / maxBodyBytes
-	body, answers := event(1)+strings.Repeat(" ", maxBodyBytes-requestOverhead-100), make(chan string)
+	const fitting = 3
+	body, answers := event(1), make(chan string)
+	must(0, s.bodies.Acquire(ctx, maxBodiesBytes-int64(fitting*(len(body)+requestOverhead))))
 	for range fitting + 1 {
 		go func() { answers <- post(s, request(body).WithContext(ctx))[:3] }()
 	}

@@ -162,9 +162,9 @@ func (t *term) prime(ctx context.Context) (err error) {
 	case t.cfg.Prime != "":
 		history = trace.Read(t.cfg.Prime, nil)
 	case t.cfg.PrimeTopic != "":
-		history = windows.Skipping(ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *ingest.BadRecord) {
+		history = trace.Smoothed(windows.Skipping(ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *ingest.BadRecord) {
 			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)
-		})
+		}))
 	default:
 		return nil
 	}

@@ -4,6 +4,10 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
 	"github.com/foreshard/foreshard/internal/kafka"
 	core "github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/summary"
@@ -28,6 +32,27 @@ func TestNothingIsPlannedFromAWindowThatLacksEvents(t *testing.T) {
 	r.window()
 	r.await(p, core.Imbalance)
 	r.expectMoves(1)
+}
+
+func TestAZombieNeitherMovesNorStoresItsState(t *testing.T) {
+	broker, err := kfake.NewCluster(kfake.NumBrokers(1))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(broker.Close)
+	// So the brokers answer a planner whose group has gone on without it.
+	broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.OffsetCommit}, Err: kerr.IllegalGeneration, Count: -1})
+	r := newRig(t, broker.ListenAddrs()[0], Auto)
+	p := r.start()
+	r.window()
+	r.await(p, core.Imbalance)
+	if err := p.stop(); err != nil {
+		t.Fatal(err)
+	}
+	r.expectMoves(0)
+	if spans, err := r.kafka.Spans(t.Context(), r.kafka.Topic(kafka.State)); err != nil || spans[0].End != 0 {
+		t.Errorf("state has the offsets %v: %v", spans, err)
+	}
 }
 
 func TestDroppedEventsAreShownAndOutliveARestart(t *testing.T) {

@@ -227,12 +227,16 @@ func (t *term) step(ctx context.Context) {
 		t.showHold(CatchingUp, "the planner is catching up with the summaries")
 		return
 	case t.stale():
-		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers are running and keeping up",
+		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers and ingest are running and keeping up",
 			t.core.End().UTC().Format(time.RFC3339))
 		t.paintPast()
 		t.showHold(Stale, reason)
 	case t.undecided || t.decided == nil || matters(t.decided, state):
 		t.decide(ctx, state)
+	case t.showing.Load().dropped != t.assembler.Dropped():
+		s := *t.showing.Load()
+		s.dropped = t.assembler.Dropped()
+		t.showing.Store(&s)
 	}
 	t.env.Readiness.Set(stageName, nil)
 	if t.checkpoints.due() {
