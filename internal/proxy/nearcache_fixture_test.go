@@ -28,9 +28,9 @@ type nearProxy struct {
 	beats atomic.Int64
 	// invalidated counts those that the cache has taken.
 	invalidated atomic.Int64
-	// With holding set, the next reply to a GET is kept back, and held gets what delivers it.
-	holding atomic.Bool
-	held    chan func()
+	// With holding set, the next reply to a GET is kept back, and with delaying the next SET itself. held gets what lets it go.
+	holding, delaying atomic.Bool
+	held              chan func()
 	// stuck, if set, is the only state that the proxy knows of.
 	stuck atomic.Pointer[control.State]
 }
@@ -113,6 +113,11 @@ func (p nearPipe) Listen(hear func([]byte)) {
 }
 
 func (p nearPipe) Queue(commands []byte, count int, to store.Receiver) error {
+	if bytes.Contains(commands, []byte("\nSET\r")) && p.proxy.delaying.Swap(false) {
+		commands = bytes.Clone(commands)
+		p.proxy.held <- func() { must(0, p.Send(commands, to)) }
+		return nil
+	}
 	if !bytes.Contains(commands, []byte("\nGET\r")) || !p.proxy.holding.Swap(false) {
 		return p.Pipe.Queue(commands, count, to)
 	}

@@ -79,6 +79,29 @@ func TestNearCacheReadsItsOwnWritesWithoutInvalidations(t *testing.T) {
 		p.caches(reader, "GET k", step.value)
 	}
 	reader.send("GET k\nSET k 5\nGET k\nGET k\nGET k\nDEL k\nEXISTS k").gets("nil", "OK", "5", "5", "5", "1", "0")
+
+	// Reads on another connection to the node can overtake a write, and must not be kept.
+	p.delaying.Store(true)
+	writer.send("HELLO 3\nSET k late").gets("[server…")
+	p.until("the write", func() bool { return len(p.held) > 0 })
+	for range 3 {
+		reader.send("GET k").gets("nil")
+	}
+	(<-p.held)()
+	writer.gets("OK")
+	p.caches(reader, "GET k", "late")
+}
+
+func TestNearCacheIsFlushedByAMoveThereAndBack(t *testing.T) {
+	f := newFleet(t)
+	p, key := f.nearProxy(lasting, proxy.World{}), f.keyOn("a")
+	p.deaf.Store(true)
+	c := p.dial().send("SET %s old", key).gets("OK")
+	p.caches(c, "GET "+key, "old")
+	plan := f.move(f.slotsOf("a"), "b")
+	f.dial().send("SET %s new", key).gets("OK")
+	f.rollBack(plan)
+	p.caches(c, "GET "+key, "new")
 }
 
 func TestNearCacheIsInvalidatedByTheNodes(t *testing.T) {
