@@ -30,7 +30,7 @@ type Result struct {
 	// Changes and Agent are the predictive policy's moves, and what its threshold has learned.
 	Changes []Change         `json:"-"`
 	Agent   *threshold.Agent `json:"-"`
-	// Hotspot is nil if no slot was ever too busy for a node.
+	// Hotspot is nil if no slot ever had more than a node's share of the load.
 	Hotspot  *Hotspot  `json:"-"`
 	Timeline *Timeline `json:"-"`
 	initial  *ring.Placement

@@ -100,7 +100,7 @@ func (r *run) noteCulprit(w *summary.Window, held played) {
 	r.culprits[held.slot] = found
 }
 
-// hotspot returns nil if no slot was ever too much for a node.
+// hotspot returns nil if there is none.
 func (r *run) hotspot(scored []played) *Hotspot {
 	excess, all, worst := map[ring.Slot]float64{}, 0.0, ring.Slot(0)
 	for _, w := range scored {

@@ -1,6 +1,7 @@
 package console_test
 
 import (
+	"errors"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/api"
@@ -11,7 +12,7 @@ import (
 // cluster begins with nothing to show, and plays the migrator itself.
 func cluster(s scene) {
 	s.See("header", "Cluster · 3 nodes")
-	s.See("main", "No window has closed yet", "No plan is waiting", "Nothing is moving", "No key has been used", "need events from your clients", "1 replica")
+	s.See("main", "No window has closed yet", "No plan is waiting", "Nothing is moving", "No key has been reported", "need events from your clients", "1 replica")
 	s.Screenshot("empty")
 	s.fleet.PostHour()
 	s.See("#heat", "redis-1:6379", "No data")
@@ -56,6 +57,8 @@ func watched(s scene) {
 	s.confirm(`[aria-label^="Dismiss"]`, "leaves these slots alone")
 	s.See("#plans", "Dismissed", "No plan is waiting")
 
+	s.fleet.Readiness.Set("control", errors.New("no broker answers"))
+	s.See(".banners", "not ready", "no broker answers")
 	s.fleet.Stop()
 	s.See("main", "Cannot reach the planner", "redis-1")
 	s.Screenshot("unreachable")

@@ -133,7 +133,7 @@ func TestVerdicts(t *testing.T) {
 		{1.3, 1.3, 1.4, 1, 2, nil, "made the balance worse"},
 		{1.02, 1.02, 1.06, 1, 1.2, nil, "touch 40% fewer nodes"},
 		{1.02, 1.02, 1.9, 1, 1.7, nil, "made the balance worse"},
-		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{Blame: 0.3}, "single slots are too busy"},
+		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{Blame: 0.3}, "single slots dominate"},
 		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{Blame: 1}, "{hash tag}"},
 		{2.8, 2.1, 2.0, 2.0, 2, &backtest.Hotspot{Blame: 1}, "no placement could do better than 2.00"},
 	} {

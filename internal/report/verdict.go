@@ -25,7 +25,7 @@ type verdict struct {
 	// Tone is good, bad or plain.
 	Tone, Headline string
 	Reasons        []string
-	// Key is one that is too busy for any node, and AboutKey ends the sentence that names it.
+	// Key is one that has more than a node's share of the load, and AboutKey ends the sentence that names it.
 	Key, AboutKey string
 }
 
@@ -105,11 +105,11 @@ func describeForecasting(r *backtest.Result) string {
 func blame(h *backtest.Hotspot) string {
 	switch {
 	case h.Blame < 0.5:
-		return "single slots are too busy for any node"
+		return "single slots dominate the load"
 	case h.Key == nil:
-		return "one slot is too busy for any node"
+		return "one slot dominates the load"
 	}
-	return "one key is too busy for any node"
+	return "one key dominates the load"
 }
 
 func (v *verdict) explainFloor(r *backtest.Result) {

@@ -52,8 +52,9 @@ type Fleet struct {
 	// Client has the operate token, and its Server is a URL.
 	api.Client
 	Log *controltest.Log
-	// Stop ends the process that serves the API.
-	Stop func()
+	// Stop ends the process that serves the API, and Readiness is that process's.
+	Stop      func()
+	Readiness *service.Readiness
 
 	t       *testing.T
 	env     stage.Env
@@ -150,6 +151,7 @@ func (f *Fleet) Serve() {
 }
 
 func (f *Fleet) run(server *service.Service, tasks []service.Task) {
+	f.Readiness = server.Readiness
 	f.Stop = stagetest.Run(f.t, func(ctx context.Context) error { return server.Run(ctx, tasks...) })
 }
 

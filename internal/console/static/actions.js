@@ -23,7 +23,7 @@ function ask({ title, text, yes, tone }) {
   });
 }
 
-/** A success goes by itself, and a failure stays until it is closed. */
+/** A success goes by itself, and anything else stays until it is closed or replaced. */
 function tell(tone, text) {
   const notice = { tone, text };
   update({ notice });
@@ -33,14 +33,14 @@ function tell(tone, text) {
 async function act(path, done) {
   const id = path.join('/');
   running.add(id);
-  update({ notice: null });
+  tell('info', 'Waiting for the planner…');
   try {
     await post(...path);
     tell('good', done);
   } catch ({ status, message }) {
     if (status === 0) tell('bad', 'The planner did not answer, so this may or may not have been done. The record will show it.');
-    else if (status === 403 && message.includes('token')) update({ readOnly: true });
-    else if (status !== 401) tell('bad', prose(message));
+    else if (status === 403 && message.includes('token')) update({ readOnly: true, notice: null });
+    else tell('bad', prose(message));
   }
   await refresh();
   running.delete(id);

@@ -1,6 +1,9 @@
 // The planner's API. Paths are relative, so the console works behind a proxy that adds a prefix.
 
 const TOKEN = 'foreshard-token';
+const READ_SECONDS = 8;
+/** The planner itself gives up on an action after 30. */
+const ACTION_SECONDS = 40;
 
 /** The token lasts as long as the tab. Where storage is forbidden, it lasts as long as the page. */
 let token = '';
@@ -45,5 +48,15 @@ async function call(method, path, seconds) {
   return body;
 }
 
-export const get = (path) => call('GET', path, 8);
-export const post = (...parts) => call('POST', parts.map(encodeURIComponent).join('/'), 40);
+/** Returns why the planner's process is not ready, or an empty string if it is or does not say. */
+export async function unreadiness() {
+  try {
+    const response = await fetch('ready', { cache: 'no-store', signal: AbortSignal.timeout(READ_SECONDS * 1000) });
+    return response.status === 503 ? (await response.text()).trim().slice(0, 400) : '';
+  } catch {
+    return '';
+  }
+}
+
+export const get = (path) => call('GET', path, READ_SECONDS);
+export const post = (...parts) => call('POST', parts.map(encodeURIComponent).join('/'), ACTION_SECONDS);

@@ -182,11 +182,12 @@ function explanation(map) {
 }
 
 function body(map) {
-  const { outlook, interval_seconds: interval } = state.data.status;
+  const { kind, outlook, interval_seconds: interval } = state.data.status;
   if (!outlook.active) return empty('Only the active planner has the history', 'Open its console to see the load.');
+  if (outlook.cause === 'catching-up' && !map.measured.length) return empty('The planner is catching up', 'Its history shows when it has.');
   if (!map.measured.length) {
     return empty('No window has closed yet', `The map begins one window (${duration(interval)}) after the first access. `,
-      'If clients are running, check that they use the proxy or send events, and that the stages below are up.');
+      `If clients are running, check that ${kind === 'ring' ? 'they use the proxy or send events, and that ' : ''}the stages below are up.`);
   }
   if (!map.rows.length) return empty('This node owns no slots');
   return [heatPlot(map), h('footer', hint(explanation(map), ' Times are UTC.'), colourKey(prepare(map)))];

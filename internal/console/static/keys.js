@@ -10,7 +10,7 @@ const MEMBERS_SHOWN = 8;
 const keyLabel = (key) => h('code.keyname', { dir: 'ltr' }, keyName(key));
 
 function hotKeys({ keys, rate: all }) {
-  if (!keys.length) return empty('No key has been used in the last few seconds', 'Keys show here about a second after their events reach an analyzer.');
+  if (!keys.length) return empty('No key has been reported in the last few seconds', 'Keys show here about a second after their events reach an analyzer.');
   const cached = keys.some((key) => key.cached > 0);
   const part = (key) => (all > 0 ? (key.reads + key.writes) / all : 0);
   const largest = Math.max(...keys.map(part)) || 1;

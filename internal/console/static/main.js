@@ -43,8 +43,9 @@ function dashboard() {
     banners(),
     h('div.dashboard', { class: state.link !== 'live' && 'outdated' },
       summary(),
-      h('div.columns', h('div.stack', heatPanel(), nodesPanel()), h('div.stack', plansPanel(), movesPanel(), recordPanel())),
-      h('div.halves', hotPanel(), groupsPanel(), stagesPanel(), accuracyPanel())),
+      h('div.columns',
+        h('div.stack', heatPanel(), nodesPanel(), hotPanel(), groupsPanel()),
+        h('div.stack', plansPanel(), movesPanel(), stagesPanel(), accuracyPanel(), recordPanel()))),
   ];
 }
 

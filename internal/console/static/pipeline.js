@@ -13,7 +13,7 @@ const DROPPED = {
 
 /** Returns the seconds since the last window ended, or null. */
 export function windowAge({ now, outlook }) {
-  return outlook.last_window ? (Date.parse(now) - Date.parse(outlook.last_window)) / 1000 : null;
+  return outlook.last_window ? Math.round((Date.parse(now) - Date.parse(outlook.last_window)) / 1000) : null;
 }
 
 function processes({ stage, members, lag }) {
@@ -35,7 +35,7 @@ function stageTable(stages) {
 export function stagesPanel() {
   const { status } = state.data;
   const age = windowAge(status);
-  return panel('stages', 'Stages', hint(age === null ? 'No window yet' : `The last window ended ${duration(age)} ago`),
+  return panel('stages', 'Stages', age !== null && hint(`The last window ended ${duration(age)} ago`),
     loaded('stages', stageTable),
     Object.entries(status.outlook.dropped).map(([reason, events]) =>
       h('p.unfixed', h('strong', 'Not counted. '), `${count(events)} events ${DROPPED[reason]}.`)));
@@ -44,7 +44,7 @@ export function stagesPanel() {
 export function accuracyPanel() {
   const { accuracy } = state.data.status.outlook;
   return panel('accuracy', 'Forecast accuracy', null, accuracy.length === 0
-    ? empty('No forecast has been scored yet', 'Each is scored once its time has come.')
+    ? empty('No scores to show', 'The active planner scores each forecast once its time has come.')
     : [
       table(['Ahead, up to', 'Error ', 'In the interval ', 'Windows '], accuracy.map((lead) => [
         duration(goDuration(lead.lead)), [h('span.part', percent(lead.error)), meter(lead.error)], percent(lead.coverage), count(lead.windows),

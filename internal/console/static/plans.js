@@ -36,7 +36,7 @@ function peaks({ id, forecast: { before, after } }) {
   const near = (row) => row.capacity > 0 && row.capacity <= 1.5 * highest;
   const top = Math.max(highest, ...rows.filter(near).map((row) => row.capacity));
   return h('div.peaks',
-    h('div.caption', h('span', 'Forecast peak, accesses/s'), legend(['was', 'Before'], ['will', 'After'], rows.some(near) && ['limit', 'Capacity'])),
+    h('div.caption', h('span', 'Peak as then forecast, /s'), legend(['was', 'Before'], ['will', 'After'], rows.some(near) && ['limit', 'Capacity'])),
     few(`peaks ${id}`, rows, 5, (shown) => h('dl', shown.map((row) => [
       h('dt', { title: row.node }, row.node),
       h('dd.bars', { 'aria-hidden': true },

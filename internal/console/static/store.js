@@ -1,6 +1,6 @@
 // All that the page shows, and the polling that keeps it fresh.
 
-import { get, hasToken, setToken } from './api.js';
+import { get, hasToken, setToken, unreadiness } from './api.js';
 
 export const state = {
   /** link is connecting, live, lost, unready or locked; problem says why it is not live. */
@@ -51,13 +51,13 @@ export function useToken(token) {
 const asked = new Map();
 
 /** Fetches a route, unless the answer is under way or still holds, as it does while version stays the same. */
-async function fetchPart(name, path, version) {
+async function fetchPart(name, path, version, ask = get) {
   const last = asked.get(name);
   if (last?.path === path && (last.waiting || last.version === version)) return;
   const request = { path, version, waiting: true };
   asked.set(name, request);
   try {
-    const answer = await get(path);
+    const answer = await ask(path);
     if (asked.get(name) !== request) return;
     state.data[name] = answer;
     delete state.failures[name];
@@ -83,6 +83,7 @@ function fetchDetails() {
   fetchPart('plans', 'plans?limit=5', heardAt);
   fetchPart('hot', 'hot?all=true&limit=50', heardAt);
   fetchPart('actions', 'actions', heardAt);
+  fetchPart('unready', 'ready', heardAt, unreadiness);
   fetchPart('stages', 'stages', Math.floor(heardAt / 5000));
   fetchPart('groups', 'groups', decision);
   fetchPart('load', `load?${query({ step_seconds: view.step })}`, decision);

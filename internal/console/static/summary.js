@@ -54,10 +54,11 @@ export function masthead() {
 }
 
 export function banners() {
-  const { link, problem, heardAt, readOnly, data: { status } } = state;
+  const { link, problem, heardAt, readOnly, data: { status, unready } } = state;
   const banner = (tone, title, ...text) => h('p.banner', { key: title, class: tone }, h('strong', title), ' ', text);
   return h('div.banners', { role: 'alert' },
     link !== 'live' && banner('bad', 'Cannot reach the planner.', prose(problem), ` This is what it said at ${clock(heardAt)} UTC. The page keeps trying.`),
+    link === 'live' && unready && banner('warn', 'This process is not ready, so the page may be out of date.', prose(unready)),
     readOnly && banner('warn', 'Nothing was done: this token may only read.',
       h('button.link', { onclick: () => useToken('') }, 'Give an operator’s token')),
     status.paused && status.outlook.cause !== 'paused' && banner('warn', 'Moves are paused.', 'Cancelling and rolling back still work.'),
@@ -73,8 +74,14 @@ function peakTile(nodes, now) {
   const fullness = (node) => node.peak / node.capacity;
   const rated = nodes.every((node) => node.capacity > 0);
   const [top] = nodes.filter((node) => node.peak_time).sort((a, b) => (rated ? fullness(b) - fullness(a) : b.peak - a.peak));
-  if (!top) return tile('Highest peak', '', '', 'no forecast yet');
+  if (!top) return tile('Highest peak', '', '', 'no forecast');
   return tile('Highest peak', rated ? percent(fullness(top)) : rate(top.peak), rated ? 'of capacity' : '/s', `${top.name} at ${when(top.peak_time, now)}`);
+}
+
+function headline({ cause, last_window: window }, nodes) {
+  if (cause === 'capacity' && nodes.some(overloaded)) return ['bad', 'Overloaded'];
+  if (cause === 'no-load' && !window) return ['', 'Waiting for the first window'];
+  return CAUSES[cause] ?? ['', cause];
 }
 
 export function summary() {
@@ -82,17 +89,17 @@ export function summary() {
   const { outlook } = status;
   const nodes = nodesOf(status);
   const load = nodes.reduce((sum, node) => sum + node.load, 0);
-  const [tone, title] = outlook.cause === 'capacity' && nodes.some(overloaded) ? ['bad', 'Overloaded'] : CAUSES[outlook.cause] ?? ['', outlook.cause];
+  const [tone, title] = headline(outlook, nodes);
   const [age, [nearest]] = [windowAge(status), outlook.accuracy];
   return h('section.summary', { 'aria-label': 'Summary' },
     h('div.verdict', { class: tone },
       h('h2', title, outlook.nodes_needed > nodes.length && badge('bad', `Needs ${outlook.nodes_needed} nodes`)),
-      h('p', prose(outlook.reason), !outlook.active && ' It takes over if the active planner stops. Until then, loads and proposals are on that one’s console.')),
+      h('p', prose(outlook.reason), !outlook.active && ' If another is active, loads and proposals are on that one’s console.')),
     h('dl.tiles',
       tile('Load', load > 0 && rate(load), '/s', 'recent, all nodes'),
       tile('Imbalance', load > 0 && ratio(outlook.imbalance), '', 'busiest node ÷ its share'),
-      tile('Forecast imbalance', load > 0 && ratio(outlook.forecast_imbalance), '', outlook.threshold ? `threshold ${ratio(outlook.threshold)}` : 'no forecast yet'),
+      tile('Forecast imbalance', load > 0 && ratio(outlook.forecast_imbalance), '', outlook.threshold ? `threshold ${ratio(outlook.threshold)}` : 'no forecast'),
       peakTile(nodes, status.now),
-      tile('Forecast error', nearest && percent(nearest.error), '', nearest ? `${duration(goDuration(nearest.lead))} ahead` : 'not scored yet'),
+      tile('Forecast error', nearest && percent(nearest.error), '', nearest ? `${duration(goDuration(nearest.lead))} ahead` : 'no score'),
       tile('Last window', age !== null && duration(age), 'ago', `windows of ${duration(status.interval_seconds)}`)));
 }

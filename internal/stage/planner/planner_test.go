@@ -164,6 +164,7 @@ func (p running) metric(t *testing.T, name string) float64 {
 func TestOnEachBroker(t *testing.T) {
 	testenv.EachBroker(t, func(t *testing.T, addr string) {
 		t.Run("auto", func(t *testing.T) { testAuto(newRig(t, addr, Auto)) })
+		t.Run("lag", func(t *testing.T) { testLag(newRig(t, addr, Approve)) })
 		t.Run("takeover", func(t *testing.T) { testTakeover(newRig(t, addr, Approve)) })
 	})
 }

@@ -141,23 +141,24 @@ func (p *Page) See(selector string, texts ...string) {
 	})
 }
 
-// Hover waits for an element, and puts the pointer at the given parts of its width and height.
-func (p *Page) Hover(selector string, x, y float64) (at object) {
+// Hover waits for an element, and puts the pointer over its middle.
+func (p *Page) Hover(selector string) {
 	p.t.Helper()
+	var at object
 	p.Await(fmt.Sprintf("$(%q)", selector))
-	p.Eval(fmt.Sprintf(`{ const e = $(%q); e.scrollIntoView({block: 'nearest'}); const box = e.getBoundingClientRect();
-		({type: 'mouseMoved', x: box.left + %v*box.width, y: box.top + %v*box.height}) }`, selector, x, y), &at)
+	p.Eval(fmt.Sprintf(`{ %s; ({type: 'mouseMoved', x, y}) }`, middleOf(selector)), &at)
 	p.do("Input.dispatchMouseEvent", at, nil)
-	return at
 }
 
-// Click waits for an element, and clicks where its middle is.
+// Click waits for an element, and clicks what is on top at its middle. That is one step, so a live page cannot shift in between.
 func (p *Page) Click(selector string) {
 	p.t.Helper()
-	at := p.Hover(selector, 0.5, 0.5)
-	for _, kind := range []string{"mousePressed", "mouseReleased"} {
-		p.do("Input.dispatchMouseEvent", object{"type": kind, "x": at["x"], "y": at["y"], "button": "left", "clickCount": 1}, nil)
-	}
+	p.Await(fmt.Sprintf(`(() => { %s; return document.elementFromPoint(x, y).dispatchEvent(new MouseEvent('click', {bubbles: true, clientX: x, clientY: y})) })()`, middleOf(selector)))
+}
+
+// middleOf returns statements that bring an element into view, and declare x and y.
+func middleOf(selector string) string {
+	return fmt.Sprintf(`const e = $(%q); e.scrollIntoView({block: 'center'}); const box = e.getBoundingClientRect(), x = box.left + box.width/2, y = box.top + box.height/2`, selector)
 }
 
 var keyCodes = map[string]int{"Tab": 9, "Enter": 13, "Escape": 27, "End": 35, "Home": 36, "ArrowLeft": 37, "ArrowUp": 38, "ArrowRight": 39, "ArrowDown": 40}
