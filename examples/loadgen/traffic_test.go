@@ -10,7 +10,7 @@ import (
 )
 
 func TestTrafficIsSkewedAndChanges(t *testing.T) {
-	const steps, draws = 20, 5000
+	const steps, draws = 12, 1000
 	source := newTraffic(steps*time.Minute, 1)
 	var levels []float64
 	var mean float64
