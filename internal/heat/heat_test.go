@@ -162,7 +162,7 @@ func TestStoredForm(t *testing.T) {
 			t.Errorf("a history of minutes is taken for one of %s", interval)
 		}
 	}
-	for length := 0; length < len(stored); length += 37 {
+	for length := 0; length < len(stored); length += 1 + length {
 		if _, err := Restore(space, time.Minute, stored[:length]); err == nil {
 			t.Fatalf("the first %d bytes are taken for a history", length)
 		}

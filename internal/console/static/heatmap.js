@@ -178,7 +178,7 @@ function explanation(map) {
   const caveat = kind === 'watched' ? ' Here a slot only stands for a group of one node’s keys.' : '';
   if (map.by === 'range') return `Each row is ${counted(map.rows[0].slots, 'slot')}.${map.rows[0].slots > 1 ? ' Select one to zoom in.' : ''}${caveat}`;
   if (wholeNodes(map)) return `Each row is the slots that a node owns now. Select one to see its hottest.${caveat}`;
-  return `The hottest slots that a node owns now have a row each, and its last row is the rest.${caveat}`;
+  return `A row for each of a node’s hottest slots, and one for the rest.${caveat}`;
 }
 
 function body(map) {

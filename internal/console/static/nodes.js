@@ -88,7 +88,7 @@ function loadPlot(node, series, time, ticks) {
     high.length > 0 && h('path.interval', { d: `${line([...high, ...low.toReversed()])}Z` }),
     level('threshold', node.threshold), level('capacity', node.capacity),
     h('path.measured', { d: measured.map(line).join('') }),
-    forecast.length > 0 && h('path.forecast', { d: line([measured.at(-1).at(-1), ...forecast]) }),
+    forecast.length > 0 && h('path.forecast', { d: line([measured.at(-1).at(-1), ...forecast.slice(1)]) }),
   ), nowLine(time));
 }
 
