@@ -7,7 +7,7 @@ GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
 # As the image is built. Lint does the same, so that it all compiles only once.
 STATIC := CGO_ENABLED=0
 
-.PHONY: build test test-deploy servers lint soak bench-move bench-proxy bench-cache
+.PHONY: build test test-deploy servers lint soak bench
 
 build:
 	go build -o bin/ ./cmd/...
@@ -21,6 +21,7 @@ test: servers
 	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
 	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
 	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(STATIC) $(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
+	cd bench && $(STATIC) $(GO_TEST) ./table
 	$(MAKE) --no-print-directory test-deploy
 
 # Lint vets it, and vetting the Kubernetes types a second time is slow.
@@ -31,18 +32,12 @@ soak: servers
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
 	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 20000
 	$(GO_TEST) -timeout 1h -v ./internal/proxy -run AsByOneServer -switches 150 -seed $$(date +%s)
+	$(GO_TEST) -timeout 1h -v ./internal/e2e -run ALongRun -soak 30m
 
-bench-move: servers
-	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench Move -benchtime 1x
-
-bench-proxy:
-	scripts/fetch-servers twemproxy
-	$(GO_TEST) -timeout 1h ./internal/e2e -run '^$$' -bench 'Proxy$$' -benchtime 1x
-	$(GO_TEST) -timeout 1h ./pkg/router -run '^$$' -bench 'Router$$' -benchtime 1x
-
-bench-cache:
-	cd bench && go test -run '^$$' -bench 'HotKey|Cache' && go test -run '^$$' -bench HitRatio -benchtime 5x
-	$(GO_TEST) ./internal/e2e -run '^$$' -bench HotKeyDelay -benchtime 10x
+# ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.
+bench: servers
+	@scripts/fetch-servers twemproxy >&2
+	@cd bench && go run ./table $(ONLY)
 
 lint: $(LINT) $(PYTHON_TOOLS)
 	$(STATIC) $(LINT) run --allow-parallel-runners ./...

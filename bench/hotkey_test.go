@@ -3,40 +3,12 @@ package bench
 import (
 	"fmt"
 	"testing"
-	"time"
 	"unsafe"
 
 	"github.com/go-kratos/aegis/topk"
 
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 )
-
-// zipfKeys returns a stream of keys that lie one after the other in memory, as in a batch of events.
-func zipfKeys(exponent float64, keys, length int) []string {
-	next, stream := traffic.Zipf(1, exponent, keys), make([]string, length)
-	for i := range stream {
-		stream[i] = fmt.Sprintf("user:%07d", next())
-	}
-	return stream
-}
-
-// inTurns runs each contender over the same stretches of b.N operations, so that a busy machine slows all alike.
-// It returns their nanoseconds per operation.
-func inTurns(b *testing.B, contenders ...func(from, to int)) []float64 {
-	const stretch = 1 << 15
-	times := make([]float64, len(contenders))
-	b.ResetTimer()
-	for from := 0; from < b.N; from += stretch {
-		for i, run := range contenders {
-			began := time.Now()
-			run(from, min(from+stretch, b.N))
-			times[i] += float64(time.Since(began)) / float64(b.N)
-		}
-	}
-	b.ReportMetric(0, "ns/op")
-	return times
-}
 
 // BenchmarkHotKeyUpdate gives both 64 KiB, and the top 100 to find.
 func BenchmarkHotKeyUpdate(b *testing.B) {
