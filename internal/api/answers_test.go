@@ -47,6 +47,9 @@ func (c caller) try(token, request, body string) (status int, answer string) {
 	data, _ := io.ReadAll(response.Body) // what is cut short is not JSON
 
 	operation := c.routes[route]
+	if operation == nil {
+		c.Fatalf("%s is not in openapi.yaml", route)
+	}
 	described := operation.Responses.Status(response.StatusCode)
 	if described == nil {
 		if described = operation.Responses.Default(); described == nil || !strings.Contains(*described.Value.Description, fmt.Sprint(response.StatusCode)) {

@@ -29,7 +29,7 @@ type Client struct {
 	Server string
 	// Token may be empty. User says who is calling, for the record.
 	Token, User string
-	query  url.Values
+	query       url.Values
 }
 
 // Get reads the route whose path has the given parts.

@@ -103,6 +103,9 @@ func TestTheDescriptionHasEveryField(t *testing.T) {
 		"POST /v1/predict/reuse": api.Reuse{}, "POST /v1/predict/next": api.Next{},
 		"POST /v1/plans": api.Result{}, "POST /v1/nodes/{id}/remove": operate.Removal{},
 	} {
+		if d.routes[route] == nil {
+			t.Fatalf("%s is not in openapi.yaml", route)
+		}
 		compare(t, route+": ", reflect.TypeOf(answer), d.routes[route].Responses.Status(http.StatusOK).Value.Content.Get("application/json").Schema.Value)
 	}
 

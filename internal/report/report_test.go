@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"github.com/foreshard/foreshard/internal/backtest"
 	"github.com/foreshard/foreshard/internal/planner"
@@ -52,7 +53,7 @@ func written(t *testing.T, result *backtest.Result) []byte {
 	if err := Write(&page, hostile+".csv", result); err != nil {
 		t.Fatal(err)
 	}
-	if text := page.String(); strings.ContainsAny(text, "\x1b\u202e\xff") || strings.Contains(text, "ZgotmplZ") || strings.Contains(text, "Inf ") || strings.Contains(text, " NaN") {
+	if text := page.String(); !utf8.ValidString(text) || strings.ContainsAny(text, "\x1b\u202e") || strings.Contains(text, "ZgotmplZ") || strings.Contains(text, "Inf ") || strings.Contains(text, " NaN") {
 		t.Errorf("the page has control characters, or a value that could not be written")
 	}
 	return page.Bytes()
