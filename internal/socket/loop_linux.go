@@ -14,6 +14,8 @@ import (
 const (
 	readSize  = 64 << 10
 	maxEvents = 256
+	// maxTurns are taken in a row while there is work, which is cheaper than a round through Go's poller.
+	maxTurns = 8
 )
 
 // loops are the process's. Each ends with its last socket.
@@ -79,20 +81,24 @@ func startLoop() (*loop, error) {
 	}
 	events, buffer := make([]unix.EpollEvent, maxEvents), make([]byte, readSize)
 	go raw.Read(func(uintptr) (done bool) { //nolint:errcheck // it ends when the file is closed
-		// Go's poller tells only of new arrivals, so nothing may be left behind.
-		for l.turn(events, buffer) {
-			runtime.Gosched()
+		for turns := 1; ; turns++ {
+			switch busy, more := l.turn(events, buffer); {
+			case more: // Go's poller tells only of new arrivals, so nothing may be left behind
+				runtime.Gosched()
+			case !busy || turns >= maxTurns:
+				return false
+			}
 		}
-		return false
 	})
 	return l, nil
 }
 
-// turn reads each socket that is ready, then writes, and reports whether there may be more to read.
-func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (more bool) {
+// turn reads each socket that is ready, then writes, and reports whether there was any, and whether
+// one may have more to read.
+func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (busy, more bool) {
 	ready, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(l.fd), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
 	if errno != 0 || ready == 0 {
-		return errno == unix.EINTR
+		return false, errno == unix.EINTR
 	}
 	l.mu.Lock()
 	l.awake = true
@@ -113,7 +119,7 @@ func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (more bool) {
 	}
 	clear(l.postponed)
 	l.postponed = l.postponed[:0]
-	return more || int(ready) == len(events)
+	return true, more || int(ready) == len(events)
 }
 
 // postpone has flush called at the end of the loop's turn, unless it is not taking one.
