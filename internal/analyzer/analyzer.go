@@ -57,30 +57,35 @@ func SlotOf(space ring.Space, e *events.Event) (ring.Slot, bool) {
 }
 
 // Observe adds an event to its window, and keeps no reference to it. An event that is late or has no
-// slot is counted in Dropped instead.
-func (a *Analyzer) Observe(e *events.Event) { a.observe(e, e.Time.UnixMicro()) }
-
-// observe returns the window that took the event, or nil.
-func (a *Analyzer) observe(e *events.Event, at int64) (*window, ring.Slot) {
+// slot is counted in Dropped instead. It returns what [SlotOf] does.
+func (a *Analyzer) Observe(e *events.Event) (ring.Slot, bool) {
+	at := e.Time.UnixMicro()
 	slot, ok := SlotOf(a.space, e)
-	if !ok {
+	if w := a.windowFor(e, slot, at); w != nil && e.Op != events.Cached {
+		w.add(e, slot, at, e.Weight())
+		w.keys.Observe(accessOf(e, slot))
+	}
+	return slot, ok
+}
+
+// windowFor returns the window that takes an event, or nil if that is dropped.
+func (a *Analyzer) windowFor(e *events.Event, slot ring.Slot, at int64) *window {
+	if int64(slot) >= int64(a.space.Len()) {
 		a.dropped.BadSlot += e.Weight()
-		return nil, 0
+		return nil
+	}
+	if w := a.current; w != nil && at >= w.start && at < w.start+a.width {
+		return w
 	}
 	w := a.windowAt(at)
 	if w == nil {
 		a.dropped.Late += e.Weight()
-		return nil, 0
 	}
-	w.add(e, slot)
-	return w, slot
+	return w
 }
 
 // windowAt returns the window that holds a time, opening it if need be, or nil if it is closed.
 func (a *Analyzer) windowAt(at int64) *window {
-	if w := a.current; w != nil && at >= w.start && at < w.start+a.width {
-		return w
-	}
 	start := a.floor(at)
 	if start+a.width <= a.closed {
 		return nil

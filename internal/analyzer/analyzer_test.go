@@ -1,8 +1,6 @@
 package analyzer
 
 import (
-	"fmt"
-	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -86,46 +84,4 @@ func TestOpenWindowsAreBounded(t *testing.T) {
 	if len(windows) != 3*maxOpen {
 		t.Errorf("%d windows, want %d", len(windows), 3*maxOpen)
 	}
-}
-
-// BenchmarkConsume measures an event's way from an encoded batch into its window, beside a bare count of slots.
-func BenchmarkConsume(b *testing.B) {
-	zipf := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.01, 1, 1_000_000)
-	run := func(name string, request func(i int) uint64, client uint64, consume func(offset int64, batch []events.Event)) {
-		batch := make([]events.Event, 4096)
-		encoded := make([][]byte, 64)
-		for n := range encoded {
-			for i := range batch {
-				batch[i] = events.Event{Time: noon, Key: fmt.Append(nil, "user:", zipf.Uint64()), Request: request(n*len(batch) + i), Client: client}
-			}
-			encoded[n] = must(events.AppendBatch(nil, batch))
-		}
-		var offset int64
-		b.Run(name, func(b *testing.B) {
-			for ; b.Loop(); offset++ {
-				consume(offset, must(events.DecodeBatch(batch[:0], encoded[offset%64])))
-			}
-			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*len(batch)), "ns/event")
-		})
-	}
-	analyze := func() func(int64, []events.Event) {
-		p := must(NewPartition(Config{Interval: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
-		keys := NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
-		return func(offset int64, batch []events.Event) {
-			keys.Consume(offset, batch, noon)
-			if p.Consume(offset, batch, noon); offset%2000 == 0 { // about a second's worth
-				p.ticker.Tick(noon.Add(time.Duration(offset)*time.Second/2000), nil)
-				keys.Tick(noon, false)
-			}
-		}
-	}
-	none, counts := func(int) uint64 { return 0 }, make([]int, ring.DefaultSlots)
-	run("bare", none, 0, func(_ int64, batch []events.Event) {
-		for i := range batch {
-			counts[ring.Space{}.Slot(batch[i].Key)]++
-		}
-	})
-	run("single-keys", none, 0, analyze())
-	run("one-client", none, 1, analyze())
-	run("10-key-requests", func(i int) uint64 { return uint64(1 + i/10) }, 0, analyze())
 }

@@ -4,12 +4,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/foreshard/foreshard/internal/keystats"
 	"github.com/foreshard/foreshard/internal/predict"
 	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/pkg/events"
 )
 
 // What is stored of a partition may take so many bytes in a tick, on average. Small records go out in every
@@ -65,25 +62,27 @@ func NewKeys(id int32, stats, models summary.KeyRecord, from, end int64) *Keys {
 func (k *Keys) Missed() { k.table.Missed() }
 
 // Consume takes the events of the record at offset. Those that are too far ahead of now are left out.
-func (k *Keys) Consume(offset int64, batch []events.Event, now time.Time) {
+func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 	count, train := k.stats.reach(offset), k.models.reach(offset)
 	if !count && !train {
 		return
 	}
 	k.stats.changed = k.stats.changed || count
 	latest := now.Add(maxAhead).UnixMicro()
-	for i := range batch {
-		e := &batch[i]
-		at, weight := e.Time.UnixMicro(), e.Weight()
-		if at > latest || weight == 0 || e.HasSlot && len(e.Key) == 0 {
+	const stretch = 128
+	for i, at := range batch.times {
+		if i%stretch == 0 {
+			k.table.Expect(batch.hashes[i:min(i+stretch, len(batch.hashes))])
+		}
+		a, hash := &batch.accesses[i], batch.hashes[i]
+		if at > latest || a.Count == 0 {
 			continue
 		}
-		hash := xxhash.Sum64(e.Key)
 		if count {
-			k.table.Observe(hash, e.Key, at, weight)
+			k.table.Observe(hash, a.Key, at, a.Count)
 		}
 		if train {
-			k.trainer.Observe(hash, e, at)
+			k.trainer.Observe(hash, &batch.events[i], at)
 		}
 	}
 }

@@ -55,7 +55,7 @@ func TestKeyStatisticsCountEachRecordOnceThroughCrashes(t *testing.T) {
 		var late []KeyRecord // of an analyzer that has lost the partition
 		k := topic.resume(0, end)
 		for offset, crashes := int64(0), 3; offset < end; {
-			k.Consume(offset, threeReads, noon)
+			k.Consume(offset, batchOf(threeReads), noon)
 			switch offset++; random.IntN(12) {
 			case 0, 1:
 				topic.add(k.Tick(noon, false))
@@ -84,7 +84,7 @@ func TestKeyStatisticsWhenTheOffsetsJump(t *testing.T) {
 	read := func(from, end int64) keystats.Stats {
 		k := topic.resume(from, end)
 		for offset := from; offset < end; offset++ {
-			k.Consume(offset, threeReads, noon)
+			k.Consume(offset, batchOf(threeReads), noon)
 		}
 		topic.add(k.Tick(noon, true))
 		return topic.stats("k")
@@ -106,7 +106,7 @@ func TestKeyRecordsKeepToTheirBudget(t *testing.T) {
 	}
 	const ticks = 100
 	for tick := range int64(ticks) {
-		k.Consume(tick, batch, noon)
+		k.Consume(tick, batchOf(batch), noon)
 		batch = batch[:1]
 		for _, record := range k.Tick(noon, false) {
 			if bytes += len(record.Value); len(record.Value) > 512<<10 {
@@ -122,7 +122,7 @@ func TestKeyRecordsKeepToTheirBudget(t *testing.T) {
 func TestStoredKeyRecords(t *testing.T) {
 	k := NewKeys(3, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
 	for i := range int64(400) {
-		k.Consume(i, []events.Event{{Time: noon.Add(time.Duration(i-400) * time.Second), Key: []byte{"ab\xff"[i%3]}, Client: 1}}, noon)
+		k.Consume(i, batchOf([]events.Event{{Time: noon.Add(time.Duration(i-400) * time.Second), Key: []byte{"ab\xff"[i%3]}, Client: 1}}), noon)
 	}
 	var topic keysTopic
 	for _, record := range k.Tick(noon, true) {
@@ -164,7 +164,7 @@ func FuzzKeyRecords(f *testing.F) {
 			predict.WillReuse([]*predict.Models{record.Models}, []predict.Past{{Key: "a"}}, noon, time.Minute)
 		}
 		k := NewKeys(0, record, record, 0, 0)
-		k.Consume(0, []events.Event{{Time: noon, Key: []byte("a")}, {Time: noon, Key: []byte("b")}, {Time: noon, Key: []byte("a")}}, noon)
+		k.Consume(0, batchOf([]events.Event{{Time: noon, Key: []byte("a")}, {Time: noon, Key: []byte("b")}, {Time: noon, Key: []byte("a")}}), noon)
 		k.Tick(noon, true)
 	})
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -98,29 +97,33 @@ func (p *Partition) Replaying(offset int64) bool { return offset >= p.position &
 
 // Consume takes the events of the record at offset; a record without any is passed with none.
 // It returns the number of accesses that were counted for the first time.
-func (p *Partition) Consume(offset int64, batch []events.Event, now time.Time) (counted float64) {
+func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted float64) {
 	a, replaying := p.analyzer, p.Replaying(offset)
 	if p.position = offset + 1; !replaying {
 		p.seen = p.position
 	}
 	dropped, clock := a.dropped, now.UnixMicro()
 	oldest, newest := int64(math.MaxInt64), int64(never)
-	for i := range batch {
-		e := &batch[i]
-		at := e.Time.UnixMicro()
-		if at > clock+p.ahead {
+	for i := 0; i < len(batch.events); {
+		var w *window
+		if e := &batch.events[i]; batch.times[i] > clock+p.ahead {
 			a.dropped.Future += e.Weight()
-			continue
+		} else {
+			w = a.windowFor(e, ring.Slot(batch.accesses[i].Slot), batch.times[i])
 		}
-		w, slot := a.observe(e, at)
 		if w == nil {
+			i++
 			continue
 		}
-		w.offset = min(w.offset, offset)
-		oldest, newest = min(oldest, at), max(newest, at)
-		if !replaying {
-			counted += e.Weight()
-			p.ticker.observe(e, slot, at)
+		r := w.addRun(batch, i, min(w.start+a.width-1, clock+p.ahead))
+		w.offset, i = min(w.offset, offset), i+len(r.accesses)
+		oldest, newest = min(oldest, r.oldest), max(newest, r.newest)
+		if replaying {
+			w.addKeys(r.accesses, batch.cached)
+		} else {
+			counted += r.load + r.cached
+			p.ticker.add(r)
+			w.addKeys(r.accesses, batch.cached, p.ticker.keys)
 		}
 	}
 	if replaying {

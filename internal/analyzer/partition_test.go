@@ -39,7 +39,7 @@ func batchAt(seconds ...int) (batch []events.Event) {
 }
 
 func (s stream) read(now time.Time, seconds ...int) {
-	s.Consume(s.Position(), batchAt(seconds...), now)
+	s.Consume(s.Position(), batchOf(batchAt(seconds...)), now)
 }
 
 // expect checks the windows closed since the last call, written as "start:load".
@@ -201,7 +201,7 @@ func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
 	run := func(restart bool) (offset int64, report []byte) {
 		s := newStream(t)
 		for n, batch := range log[:3] {
-			s.Consume(int64(n), batch, second(14))
+			s.Consume(int64(n), batchOf(batch), second(14))
 		}
 		s.CaughtUp(second(14))
 		s.expect("0:3")
@@ -209,7 +209,7 @@ func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
 			s.Partition = must(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
 		}
 		for offset = s.Position(); s.Position() < int64(len(log)); {
-			s.Consume(s.Position(), log[s.Position()], second(15))
+			s.Consume(s.Position(), batchOf(log[s.Position()]), second(15))
 		}
 		s.CaughtUp(second(23))
 		last := s.Reports(1)[0]
@@ -226,7 +226,7 @@ func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
 
 func TestACachedReadIsNoLoad(t *testing.T) {
 	s := newStream(t)
-	s.Consume(0, append(batchAt(1), events.Event{Time: second(2), Key: []byte("k"), Op: events.Cached}), second(2))
+	s.Consume(0, batchOf(append(batchAt(1), events.Event{Time: second(2), Key: []byte("k"), Op: events.Cached})), second(2))
 	s.CaughtUp(second(13))
 	s.expect("0:1")
 }
@@ -255,7 +255,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 			p := must(NewPartition(tenSeconds, 0, committed, NewTicker("", noon)))
 			for p.Position() < int64(len(log)) {
 				p.Confirm(nextYear)
-				p.Consume(p.Position(), log[p.Position()], nextYear)
+				p.Consume(p.Position(), batchOf(log[p.Position()]), nextYear)
 				fate := 0
 				if crashes > 0 {
 					fate = rapid.IntRange(0, 9).Draw(t, "fate")

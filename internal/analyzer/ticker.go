@@ -6,9 +6,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/hotkey"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -56,11 +54,9 @@ func newDetector(memory int) *hotkey.Detector {
 	return hotkey.New(hotkey.Config{Memory: memory, NameBytes: summary.MaxName})
 }
 
-func (t *Ticker) observe(e *events.Event, slot ring.Slot, at int64) {
-	if observeKey(t.keys, e, slot); e.Op != events.Cached {
-		t.total += e.Weight()
-	}
-	t.oldest, t.newest = min(t.oldest, at), max(t.newest, at)
+// add takes a run, whose accesses the caller counts in t.keys.
+func (t *Ticker) add(r run) {
+	t.total, t.oldest, t.newest = t.total+r.load, min(t.oldest, r.oldest), max(t.newest, r.newest)
 }
 
 // Tick ends the period, in which the analyzer had the given partitions, and returns the rates as of now.

@@ -21,7 +21,12 @@ type tickerRig struct {
 func newTickerRig() *tickerRig { return &tickerRig{NewTicker("", noon), noon, []int32{0}} }
 
 func (r *tickerRig) add(key string, op events.Op, count float64, ago time.Duration) {
-	r.observe(&events.Event{Key: []byte(key), Op: op, Count: count}, 0, r.now.Add(-ago).UnixMicro())
+	at, load := r.now.Add(-ago).UnixMicro(), 0.0
+	access := accessOf(&events.Event{Key: []byte(key), Op: op, Count: count}, 0)
+	if r.keys.Observe(access); op != events.Cached {
+		load = access.Count
+	}
+	r.Ticker.add(run{oldest: at, newest: at, load: load})
 }
 
 func (r *tickerRig) tick() (summary.Tick, hotkey.Key) {

@@ -28,49 +28,47 @@ type window struct {
 type tally struct {
 	places []int32 // for each slot, its place in loads plus one
 	loads  []summary.SlotLoad
-	// totals has each slot's Load until the window closes. It is all that most reads touch, and fits in a processor's cache.
-	totals []float64
-	keys   *hotkey.Detector
+	// These have, by slot, what most events add to, until the window closes. They fit in a processor's cache.
+	totals  []float64
+	details []detail
+	keys    *hotkey.Detector
 }
+
+type detail struct{ bytes, writes float64 }
 
 func newTally(space ring.Space) *tally {
-	return &tally{places: make([]int32, space.Len()), totals: make([]float64, space.Len()), keys: newDetector(144 << 10)}
+	return &tally{
+		places: make([]int32, space.Len()), totals: make([]float64, space.Len()), details: make([]detail, space.Len()),
+		keys: newDetector(144 << 10),
+	}
 }
 
-func (w *window) add(e *events.Event, slot ring.Slot) {
-	if e.Op == events.Cached {
-		return
+// add counts an event that is load, in all but the window's keys.
+func (w *window) add(e *events.Event, slot ring.Slot, at int64, weight float64) {
+	if w.totals[slot] == 0 || e.Op > events.Write {
+		w.addRare(e, slot, weight)
 	}
-	weight := e.Weight()
-	if e.Op == events.Read && e.Size == 0 && w.totals[slot] > 0 {
-		w.totals[slot] += weight
-	} else {
-		w.addLoad(e, slot, weight)
+	if w.totals[slot] += weight; uint32(e.Op)|e.Size != 0 {
+		d := &w.details[slot]
+		d.bytes += weight * float64(e.Size)
+		d.writes += weight * float64(min(e.Op, events.Write))
 	}
-	observeKey(w.keys, e, slot)
 	if e.Request|e.Client != 0 && weight > 0 {
 		if w.tracker == nil {
 			w.graph = affinity.New[uint32](0)
 			w.tracker = affinity.NewTracker(w.graph)
 		}
-		w.tracker.Observe(affinity.Access[uint32]{
-			Member: uint32(slot), Request: e.Request, Client: e.Client, UnixNano: e.Time.UnixMicro() * 1000, Count: weight,
-		})
+		w.tracker.Observe(affinity.Access[uint32]{Member: uint32(slot), Request: e.Request, Client: e.Client, UnixNano: at * 1000, Count: weight})
 	}
 }
 
-func (w *window) addLoad(e *events.Event, slot ring.Slot, weight float64) {
+// addRare takes a slot's first event, and those that change its number of keys.
+func (w *window) addRare(e *events.Event, slot ring.Slot, weight float64) {
 	if w.places[slot] == 0 {
 		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
 		w.places[slot] = int32(len(w.loads))
 	}
-	load := &w.loads[w.places[slot]-1]
-	w.totals[slot] += weight
-	load.Bytes += weight * float64(e.Size)
-	if e.Op != events.Read {
-		load.Writes += weight
-	}
-	switch e.Op {
+	switch load := &w.loads[w.places[slot]-1]; e.Op {
 	case events.Create:
 		load.Creates += weight
 	case events.Delete:
@@ -78,24 +76,11 @@ func (w *window) addLoad(e *events.Event, slot ring.Slot, weight float64) {
 	}
 }
 
-// observeKey counts the event's key, unless the event has a slot in place of one.
-func observeKey(keys *hotkey.Detector, e *events.Event, slot ring.Slot) {
-	if !e.HasSlot || len(e.Key) > 0 {
-		kind := hotkey.Write
-		switch e.Op {
-		case events.Read:
-			kind = hotkey.Read
-		case events.Cached:
-			kind = hotkey.Cached
-		}
-		keys.Observe(hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kind})
-	}
-}
-
 // summarize returns the window's summary, and leaves its tally empty.
 func (w *window) summarize(start time.Time, interval time.Duration) *summary.Window {
 	for i := range w.loads {
-		w.loads[i].Load = w.totals[w.loads[i].Slot]
+		load := &w.loads[i]
+		load.Load, load.Bytes, load.Writes = w.totals[load.Slot], w.details[load.Slot].bytes, w.details[load.Slot].writes
 	}
 	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })
@@ -106,7 +91,7 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	}
 
 	for _, load := range w.loads {
-		w.places[load.Slot], w.totals[load.Slot] = 0, 0
+		w.places[load.Slot], w.totals[load.Slot], w.details[load.Slot] = 0, 0, detail{}
 	}
 	w.loads = w.loads[:0]
 	w.keys.Reset()

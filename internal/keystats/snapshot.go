@@ -35,7 +35,7 @@ func (t *Table) Write(w *packed.Writer, limit int) {
 			break
 		}
 		w.Bool(true)
-		w.Uint(t.hashes[place])
+		w.Uint(t.hashes[place+1])
 		w.String(string(one))
 	}
 	w.Bool(false)

@@ -10,7 +10,7 @@ const (
 	// MaxKeys is the most keys that a table counts.
 	MaxKeys = 2048
 
-	chains   = 4 * MaxKeys
+	chains   = 8 * MaxKeys
 	counters = 8 * MaxKeys
 	// fadeEvery is the number of accesses after which heat is halved.
 	fadeEvery = 1 << 18
@@ -19,10 +19,11 @@ const (
 // A Table counts the first keys that it sees. Once it is full, a key that is used much more than one of
 // those takes its place. It is not safe for concurrent use.
 type Table struct {
-	// heads and links chain the keys by their hashes. They hold a key's place plus one.
+	// heads and links chain the keys by their hashes. A key's number in them is its place plus one, and
+	// the number zero, which ends a chain, can be looked at like any other.
 	heads  [chains]uint16
-	links  [MaxKeys]uint16
-	hashes [MaxKeys]uint64
+	links  [1 + MaxKeys]uint16
+	hashes [1 + MaxKeys]uint64
 	keys   []key
 
 	// partial says that some access is in no key's counts.
@@ -34,6 +35,23 @@ type Table struct {
 	draws     float64
 	sinceFade int
 	hand      int
+
+	// fetched only keeps the compiler from leaving out the reads in Expect.
+	fetched uint64
+}
+
+// Expect brings into the processor's cache what Observe will need for these hashes. Here the reads overlap,
+// whereas in Observe each waits for the one before it.
+func (t *Table) Expect(hashes []uint64) {
+	if len(t.keys) < MaxKeys {
+		return
+	}
+	keys, sum := (*[MaxKeys]key)(t.keys), uint64(0)
+	for _, hash := range hashes {
+		number := t.heads[hash%chains]
+		sum += t.hashes[number] + uint64(keys[(number-1)%MaxKeys].pendingFrom) + uint64(math.Float32bits(*t.counter(hash)))
+	}
+	t.fetched = sum
 }
 
 // Observe counts accesses to a key, whose xxhash64 is given. It keeps no reference to name.
@@ -41,10 +59,14 @@ func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
 	if t.sinceFade++; t.sinceFade == fadeEvery {
 		t.fade()
 	}
-	for place := t.heads[hash%chains]; place != 0; place = t.links[place-1] {
-		if t.hashes[place-1] == hash {
-			t.keys[place-1].add(at, count)
+	// Whether a chain is empty cannot be predicted, so that is not asked first.
+	for number := t.heads[hash%chains]; ; {
+		if t.hashes[number] == hash && number != 0 {
+			t.keys[number-1].add(at, count)
 			return
+		}
+		if number = t.links[number]; number == 0 {
+			break
 		}
 	}
 	place := len(t.keys)
@@ -90,15 +112,15 @@ func (t *Table) displaced(hash uint64, count float64) int {
 
 func (t *Table) link(place int, hash uint64) {
 	head := &t.heads[hash%chains]
-	t.hashes[place], t.links[place], *head = hash, *head, uint16(place+1)
+	t.hashes[place+1], t.links[place+1], *head = hash, *head, uint16(place+1)
 }
 
 func (t *Table) unlink(place int) {
-	link := &t.heads[t.hashes[place]%chains]
+	link := &t.heads[t.hashes[place+1]%chains]
 	for int(*link) != place+1 {
-		link = &t.links[*link-1]
+		link = &t.links[*link]
 	}
-	*link = t.links[place]
+	*link = t.links[place+1]
 }
 
 func (t *Table) fade() {

@@ -13,6 +13,9 @@ type Events = trace.Events
 
 // Between yields the events from one time up to, but not including, another. A zero time is no bound.
 func Between(trace Events, from, to time.Time) Events {
+	if from.IsZero() && to.IsZero() {
+		return trace
+	}
 	return func(yield func(*events.Event, error) bool) {
 		for e, err := range trace {
 			outside := err == nil && (e.Time.Before(from) || !to.IsZero() && !e.Time.Before(to))

@@ -39,10 +39,7 @@ func NewCutter(space ring.Space, interval time.Duration, deliver func(*summary.W
 
 // Add returns the event's slot. It may deliver earlier windows first.
 func (c *Cutter) Add(e *events.Event) (ring.Slot, error) {
-	slot, ok := analyzer.SlotOf(c.space, e)
 	switch {
-	case !ok:
-		return 0, fmt.Errorf("an event names slot %d, and there are %d: set --slot-count to the fleet's number", e.Slot, c.space.Len())
 	case e.Time.Before(c.last):
 		return 0, ErrOutOfOrder
 	case !e.Time.Before(c.next):
@@ -53,7 +50,10 @@ func (c *Cutter) Add(e *events.Event) (ring.Slot, error) {
 		}
 	}
 	c.last = e.Time
-	c.analyzer.Observe(e)
+	slot, ok := c.analyzer.Observe(e)
+	if !ok {
+		return 0, fmt.Errorf("an event names slot %d, and there are %d: set --slot-count to the fleet's number", e.Slot, c.space.Len())
+	}
 	return slot, nil
 }
 

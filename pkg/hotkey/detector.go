@@ -86,6 +86,11 @@ type candidate struct {
 	counts [Cached + 1]float64
 }
 
+func (c *candidate) add(a *Access) {
+	c.heat += float32(a.Count)
+	c.counts[min(a.Kind, Cached)] += a.Count
+}
+
 // New returns a detector. It does not allocate again, except for the results of [Detector.Top] and [Detector.Candidates].
 func New(cfg Config) *Detector {
 	nameBytes := min(cmp.Or(max(0, cfg.NameBytes), 48), math.MaxUint16-1)
@@ -122,8 +127,7 @@ func (d *Detector) Observe(a Access) uint8 {
 	counter := &d.counters[hash&uint64(len(d.counters)-1)]
 	if *counter&occupied != 0 {
 		if c := &d.places[d.probe(hash)]; c.hash != 0 {
-			c.heat += float32(a.Count)
-			c.counts[min(a.Kind, Cached)] += a.Count
+			c.add(&a)
 			return index(c.heat, d.hotShare*float32(d.total))
 		}
 	}

@@ -38,7 +38,8 @@ type member struct {
 	failure    error // of a callback
 
 	ticker *core.Ticker
-	batch  []events.Event
+	events []events.Event
+	batch  core.Batch
 	outbox []*kgo.Record
 	probe  probe
 	raw    rawMark
@@ -135,17 +136,17 @@ func (m *member) consume(record *kgo.Record) {
 	if p == nil {
 		return
 	}
-	m.batch = m.batch[:0]
+	m.events = m.events[:0]
 	if !record.Attrs.IsControl() {
 		var err error
-		if m.batch, err = events.DecodeBatch(m.batch, record.Value); err != nil && !p.Replaying(record.Offset) {
+		if m.events, err = events.DecodeBatch(m.events, record.Value); err != nil && !p.Replaying(record.Offset) {
 			m.setAside(record, err)
 		}
 	}
 
-	p.keys.Consume(record.Offset, m.batch, m.env.Now())
+	p.keys.Consume(record.Offset, m.batch.Set(m.core.Space, m.events), m.env.Now())
 	before := p.Dropped()
-	if counted := p.Consume(record.Offset, m.batch, m.env.Now()); counted > 0 {
+	if counted := p.Consume(record.Offset, &m.batch, m.env.Now()); counted > 0 {
 		m.metrics.events.Add(counted)
 		p.lastEvents = time.Now()
 	}
@@ -172,8 +173,8 @@ func (m *member) skip(huge *kgo.ErrDecompressTooLarge) {
 	if !p.Replaying(huge.Offset) {
 		m.setAside(kafka.Unread(huge))
 	}
-	p.keys.Consume(huge.NextOffset-1, nil, m.env.Now())
-	p.Consume(huge.NextOffset-1, nil, m.env.Now())
+	p.keys.Consume(huge.NextOffset-1, &core.Batch{}, m.env.Now())
+	p.Consume(huge.NextOffset-1, &core.Batch{}, m.env.Now())
 	m.client.SetOffsets(kafka.Past(huge))
 }
 
