@@ -10,6 +10,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/internal/threshold"
+	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/internal/windows"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -22,8 +23,7 @@ type run struct {
 	initial  *ring.Placement
 	windows  []played
 	requests *requests
-	keys     map[uint64]struct{} // by hash
-	keysIn   []int               // by slot
+	keys     *census
 	timeline Timeline
 	culprits map[ring.Slot]culprit
 }
@@ -36,14 +36,14 @@ type played struct {
 	slot ring.Slot
 }
 
-func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, error) {
+func replay(ctx context.Context, cfg Config, recorded windows.Events) (*Result, error) {
 	policies, err := newPolicies(cfg)
 	if err != nil {
 		return nil, err
 	}
 	r := &run{
 		cfg: cfg, policies: policies, initial: policies[0].state.Placement,
-		requests: newRequests(), keys: map[uint64]struct{}{}, keysIn: make([]int, cfg.Slots),
+		requests: newRequests(), keys: newCensus(cfg.Slots),
 		timeline: Timeline{Interval: cfg.Planner.Interval, Width: 1}, culprits: map[ring.Slot]culprit{},
 	}
 	for _, node := range policies[0].state.Nodes {
@@ -53,7 +53,7 @@ func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, err
 	if err != nil {
 		return nil, err
 	}
-	for e, err := range trace {
+	for e, err := range trace.Ahead(recorded) {
 		if err != nil {
 			return nil, err
 		}
@@ -66,10 +66,7 @@ func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, err
 		}
 		// Adding the slot tells apart keys that are known by nothing else.
 		key := xxhash.Sum64(e.Key) + uint64(slot)
-		if _, seen := r.keys[key]; !seen {
-			r.keys[key] = struct{}{}
-			r.keysIn[slot]++
-		}
+		r.keys.add(key, slot)
 		if e.Request != 0 {
 			r.requests.observe(summary.WindowStart(e.Time, cfg.Planner.Interval), e.Request, key, slot)
 		}
@@ -77,6 +74,7 @@ func replay(ctx context.Context, cfg Config, trace windows.Events) (*Result, err
 	if err := cutter.Flush(); err != nil {
 		return nil, err
 	}
+	r.keys.flush()
 	return r.result()
 }
 
@@ -119,7 +117,7 @@ func (r *run) result() (*Result, error) {
 	count := (last.UnixMilli()-first.UnixMilli())/interval.Milliseconds() + 1
 	unscored := int64(float64(count) * r.cfg.ScoreFrom)
 	result := &Result{
-		Keys: len(r.keys), Nodes: r.cfg.Nodes, Windows: count, Interval: interval.String(), Lead: r.policies[0].lead.String(),
+		Keys: r.keys.total, Nodes: r.cfg.Nodes, Windows: count, Interval: interval.String(), Lead: r.policies[0].lead.String(),
 		Start: first, ScoredFrom: time.UnixMilli(first.UnixMilli() + unscored*interval.Milliseconds()).UTC(), End: last.Add(interval),
 		Timeline: &r.timeline, initial: r.initial,
 	}
@@ -163,13 +161,13 @@ func (r *run) score(p *policy, from int, since time.Time, days float64) Score {
 	for i := range p.changes {
 		c := &p.changes[i]
 		for slot := range c.Slots.All() {
-			c.Keys += r.keysIn[slot]
+			c.Keys += r.keys.bySlot[slot]
 		}
 		if !c.Time.Before(since) {
 			score.Moves, moved = score.Moves+1, moved+c.Keys
 		}
 	}
-	tally.Sum.Churn = float64(moved) / float64(len(r.keys))
+	tally.Sum.Churn = float64(moved) / float64(r.keys.total)
 	outcome := tally.Outcome()
 	score.MovedPerDay, score.Served, score.Reward = outcome.Churn, outcome.Served, outcome.Reward()
 	if p.core != nil {

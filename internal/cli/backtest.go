@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -91,6 +92,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	if err := errors.Join(checkOutput("placements", o.placements, args), checkOutput("report", o.report, args), checkOutput("save-threshold", o.saveThreshold, args)); err != nil {
 		return err
 	}
+	cmd.SetErr(&sharedWriter{to: cmd.ErrOrStderr()}) // the trace is read, and writes its notes, beside the replay
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
 	events := trace.Smoothed(windows.Skipping(ingest.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *ingest.BadRecord) {
@@ -199,4 +201,16 @@ func replayProgress(w io.Writer) func(time.Time) {
 			fmt.Fprintf(w, "replayed up to %s\n", reached.Format(time.RFC3339))
 		}
 	}
+}
+
+// A sharedWriter is safe for concurrent use.
+type sharedWriter struct {
+	mu sync.Mutex
+	to io.Writer
+}
+
+func (w *sharedWriter) Write(p []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.to.Write(p)
 }

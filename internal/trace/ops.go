@@ -20,6 +20,12 @@ var commandOps = map[command.Op]events.Op{command.Read: events.Read, command.Wri
 // op takes an op's name or number, or a command of Redis or memcached.
 func (c *cells) op(text []byte) (events.Op, error) {
 	const opsKept = 1024
+	switch string(text) { // quicker than the map
+	case "read", "get", "GET":
+		return events.Read, nil
+	case "write", "set", "SET":
+		return events.Write, nil
+	}
 	op, known := c.ops[string(text)]
 	if known {
 		return op, nil
