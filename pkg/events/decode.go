@@ -77,8 +77,11 @@ func DecodeBatch(dst []Event, data []byte) (events []Event, err error) {
 		return dst, errDamaged
 	}
 	for i := range rows {
-		if err := events[len(dst)+i].Validate(); err != nil {
-			return dst, fmt.Errorf("event %d: %w", i, err)
+		// The other fields were checked with their columns.
+		if e := &events[len(dst)+i]; len(e.Key) > MaxKeyBytes || uint64(e.Time.Unix()) > maxUnix {
+			if err := e.Validate(); err != nil {
+				return dst, fmt.Errorf("event %d: %w", i, err)
+			}
 		}
 	}
 	return events, nil

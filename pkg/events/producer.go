@@ -51,7 +51,7 @@ func (p *Producer) Record(e Event) {
 		return
 	}
 	if e.Time.IsZero() {
-		e.Time = time.Now()
+		e.Time = now()
 	}
 	lane := p.lanes.lock(cmp.Or(e.Client, e.Request))
 	p.add(lane, &e)
@@ -69,14 +69,14 @@ func (p *Producer) RecordRequest(events []Event) {
 	if !p.sampled(request) {
 		return
 	}
-	var now time.Time
+	var at time.Time
 	lane := p.lanes.lock(cmp.Or(events[0].Client, events[0].Request))
 	for _, e := range events {
 		if e.Request = request; e.Time.IsZero() {
-			if now.IsZero() {
-				now = time.Now()
+			if at.IsZero() {
+				at = now()
 			}
-			e.Time = now
+			e.Time = at
 		}
 		p.add(lane, &e)
 	}

@@ -184,27 +184,3 @@ func TestRecordingDoesNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations, with %+v", allocations, producer.Stats())
 	}
 }
-
-// BenchmarkProduce measures from the caller to the embedded broker's acknowledgement, beside a record for each event.
-func BenchmarkProduce(b *testing.B) {
-	key := []byte("user:123456")
-	b.Run("producer", func(b *testing.B) {
-		producer := newProducer(b, testenv.Fleet(b, testenv.Embedded(b)), events.ProducerConfig{})
-		b.ResetTimer()
-		for i := range b.N {
-			if producer.Record(events.Event{Key: key, Client: uint64(1 + i%64)}); i%100_000 == 0 || i == b.N-1 {
-				must(0, producer.Flush(b.Context())) // fails if an event was dropped
-			}
-		}
-	})
-	b.Run("record-per-event", func(b *testing.B) {
-		fleet := testenv.Fleet(b, testenv.Embedded(b))
-		client := must(kgo.NewClient(kgo.SeedBrokers(fleet.Brokers...), kgo.DefaultProduceTopic(fleet.Topic(kafka.Access))))
-		defer client.Close()
-		b.ResetTimer()
-		for range b.N {
-			client.Produce(b.Context(), &kgo.Record{Value: key}, nil)
-		}
-		must(0, client.Flush(b.Context()))
-	})
-}

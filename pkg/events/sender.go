@@ -22,6 +22,8 @@ type sender struct {
 	outcomes   *outcomes
 	// shift differs between producers, so that together they use more partitions than one has lanes.
 	shift uint32
+	// buffers has the values of records that Kafka has acknowledged.
+	buffers sync.Pool
 
 	flushes chan chan struct{}
 	// unanswered counts the batches sent since the last flush, and answered closes once all before are answered.
@@ -60,6 +62,7 @@ func startSender(cfg ProducerConfig, lanes *lanes, outcomes *outcomes) (*sender,
 		flushes: make(chan chan struct{}), unanswered: &sync.WaitGroup{}, answered: make(chan struct{}),
 		cancel: cancel, stopped: make(chan struct{}),
 	}
+	s.buffers.New = func() any { return new([]byte) }
 	close(s.answered)
 	go s.run(ctx, cfg.Linger)
 	return s, nil
@@ -97,7 +100,8 @@ func (s *sender) sendAll(ctx context.Context) {
 
 func (s *sender) send(ctx context.Context, b *batch) {
 	events, lane := b.len(), b.lane
-	value, err := b.appendTo(nil)
+	buffer := s.buffers.Get().(*[]byte)
+	value, err := b.appendTo((*buffer)[:0])
 	s.lanes.recycle(b)
 	if err != nil {
 		s.outcomes.drop(events, err)
@@ -111,6 +115,8 @@ func (s *sender) send(ctx context.Context, b *batch) {
 			s.outcomes.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, s.connection.explain(err)))
 			return
 		}
+		*buffer = value
+		s.buffers.Put(buffer)
 		s.outcomes.sent.Add(uint64(events))
 	})
 }

@@ -1,0 +1,7 @@
+//go:build !(linux && amd64)
+
+package events
+
+import "time"
+
+func now() time.Time { return time.Now() }
