@@ -95,4 +95,9 @@ var suites = []suite{
 		{what: "Memory after four weeks", ours: "Memory process-MiB", unit: "MiB", atMost: 1024},
 		{what: "A checkpoint then", ours: "Memory checkpoint-MiB", unit: "MiB"},
 	}},
+	{"sizing", "Other costs", []run{{".", "Summary|JSON", "1s"}}, []row{
+		{what: "A partition's summary of a window", ours: "Summary bytes", unit: "bytes"},
+		{what: "The planner's reading and merging it", ours: "Summary ns/op", unit: "ns"},
+		{what: "JSON events that ingest converts, without Kafka", ours: "JSON events/s", unit: "/s"},
+	}},
 }

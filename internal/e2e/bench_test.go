@@ -102,7 +102,7 @@ func report(b *testing.B, keys int, elapsed time.Duration, writes []write, over 
 // moveByShadowing times each move from its approval until the old copy is deleted, with no
 // shadow or grace period to wait out. It moves the keys to and fro, to see several freezes.
 func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
-	const trips = 5
+	const trips = 3
 	topics, proxyAddr := testenv.Fleet(b, broker.Addr), testenv.FreeAddr(b)
 	nodes, flags := startNodes(b, testenv.Redis, "a", "b")
 	fleet := fmt.Sprintf(" --brokers %s --fleet %s", broker.Addr, topics.Fleet)
@@ -136,13 +136,18 @@ func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
 	slices.Sort(held)
 	b.ReportMetric(milliseconds(held, 1), "hold-max-ms")
 	b.ReportMetric(milliseconds(held, 0.99), "hold-p99-ms")
-	if status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", migrator.Pid())); err == nil {
-		b.ReportMetric(must(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, "migrator-MiB")
-	}
+	reportPeakMemory(b, migrator, "migrator-MiB")
 	return report(b, keys, moving/trips, writes, time.Since(began))
 }
 
 var peakMemory = regexp.MustCompile(`VmHWM:\s+(\d+)`)
+
+// reportPeakMemory reports nothing but on Linux.
+func reportPeakMemory(b *testing.B, d *daemon, unit string) {
+	if status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Pid())); err == nil {
+		b.ReportMetric(must(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, unit)
+	}
+}
 
 // follow returns the move once it is done, and from when to when it may have been frozen.
 func follow(b *testing.B, log control.Log, id string) (move *control.Move, frozen [2]time.Time) {

@@ -81,10 +81,10 @@ func TestStoredCheckpointStillLoads(t *testing.T) {
 
 // busyFleet has 128 nodes and load on every slot, each with a daily peak of its own, and a quarter
 // of the nodes twice as busy as the rest. It returns once the core has seen so many hours.
-func busyFleet(b *testing.B, slots, hours int) (*Core, *control.State) {
+func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State) {
 	b.Helper()
 	fleet := control.Fleet{ID: "bench", Slots: slots}
-	for n := range 128 {
+	for n := range nodeCount {
 		fleet.Nodes = append(fleet.Nodes, nodes(fmt.Sprint("n", n))...)
 	}
 	state, err := control.Apply(&control.State{}, 0, control.Create(fleet))
@@ -117,9 +117,9 @@ func busyFleet(b *testing.B, slots, hours int) (*Core, *control.State) {
 
 // BenchmarkPlan times a whole decision: forecast, solve and explain.
 func BenchmarkPlan(b *testing.B) {
-	for _, slots := range []int{ring.DefaultSlots, 16 * ring.DefaultSlots} {
-		b.Run(fmt.Sprint("slots=", slots), func(b *testing.B) {
-			c, state := busyFleet(b, slots, 50)
+	for _, size := range []struct{ slots, nodes int }{{ring.DefaultSlots, 128}, {16 * ring.DefaultSlots, 128}, {ring.DefaultSlots, 1280}} {
+		b.Run(fmt.Sprintf("slots=%d/nodes=%d", size.slots, size.nodes), func(b *testing.B) {
+			c, state := busyFleet(b, size.slots, size.nodes, 50)
 			var plan *Plan
 			for b.Loop() {
 				plan = c.Decide(state, nil).Plan
@@ -134,7 +134,7 @@ func BenchmarkPlan(b *testing.B) {
 // BenchmarkMemory reports all that the process has taken from the system after four weeks of
 // history, a plan and a checkpoint. Run it alone.
 func BenchmarkMemory(b *testing.B) {
-	c, state := busyFleet(b, ring.DefaultSlots, 4*7*24)
+	c, state := busyFleet(b, ring.DefaultSlots, 128, 4*7*24)
 	var checkpoint []byte
 	for b.Loop() {
 		c.Outlook(c.Decide(state, nil))

@@ -35,15 +35,14 @@ func BenchmarkRouter(b *testing.B) {
 
 	for _, load := range []struct{ callers, depth int }{{1, 1}, {8, 1}, {64, 1}, {8, 32}} {
 		b.Run(fmt.Sprintf("callers=%d/pipeline=%d", load.callers, load.depth), func(b *testing.B) {
-			var our, ratios []float64
+			var our, their []float64
 			for range rounds {
 				count := commands * min(load.callers, 2) * min(load.depth, 5)
-				our = append(our, rate(ours, load.callers, load.depth, count))
-				ratios = append(ratios, our[len(our)-1]/rate(theirs, load.callers, load.depth, count))
+				our, their = append(our, rate(ours, load.callers, load.depth, count)), append(their, rate(theirs, load.callers, load.depth, count))
 			}
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(slices.Sorted(slices.Values(our))[rounds/2], "commands/s")
-			b.ReportMetric(slices.Sorted(slices.Values(ratios))[rounds/2], "router/ring")
+			b.ReportMetric(slices.Sorted(slices.Values(their))[rounds/2], "ring-commands/s")
 		})
 	}
 }
