@@ -12,7 +12,7 @@ type Scale struct {
 	widths [Bins]float32
 
 	firstLog                int32
-	perLog, perGapLog       float32
+	perLog                  float32
 	recentRate, lastingRate float32
 }
 
@@ -58,9 +58,10 @@ type Hazard [Bins]float32
 func (s *Scale) Chance(h *Hazard, age, within int64) float64 {
 	from, to := float64(max(0, age)), float64(max(0, age))+float64(within)
 	growth := float64(s.ends[Bins-1]) / float64(s.ends[Bins-2])
-	unused, begin, end := 1.0, 0.0, 0.0
+	unused, end := 1.0, 0.0
 	for i := 0; end < to; i++ {
-		if begin, end = end, end*growth; i < Bins {
+		begin := end
+		if end *= growth; i < Bins {
 			end = float64(s.ends[i])
 		}
 		if overlap := min(to, end) - max(from, begin); overlap >= end-begin {

@@ -20,16 +20,16 @@ func next(m *Model, kind Kind, keys string) map[string]float32 {
 	return chances
 }
 
-func observe(m *Model, client uint64, write bool, keys string) {
+func observe(m *Model, client uint64, keys string) {
 	for key := range strings.FieldsSeq(keys) {
-		m.Observe(client, key, write)
+		m.Observe(client, key, false)
 	}
 }
 
 func TestLongerContextsSettleWhatShorterOnesCannot(t *testing.T) {
 	m, random := New(1024), rand.New(rand.NewPCG(1, 0))
 	for range 500 {
-		observe(m, 0, false, []string{"a x y p", "b x y q", "b x y q", "b x y q"}[random.IntN(4)])
+		observe(m, 0, []string{"a x y p", "b x y q", "b x y q", "b x y q"}[random.IntN(4)])
 	}
 	for keys, want := range map[string]map[string]float64{"y": {"p": 0.25, "q": 0.75}, "a x y": {"p": 1}, "b x y y": {"q": 1}, "new": {}} {
 		got, sum := next(m, ReadHeavy, keys), float32(0)
@@ -47,8 +47,8 @@ func TestLongerContextsSettleWhatShorterOnesCannot(t *testing.T) {
 func TestStrides(t *testing.T) {
 	m := New(1024)
 	for i := range 200 {
-		observe(m, 1, false, fmt.Sprint("a", 3*i))
-		observe(m, 2, false, fmt.Sprint("b", 9000-i))
+		observe(m, 1, fmt.Sprint("a", 3*i))
+		observe(m, 2, fmt.Sprint("b", 9000-i))
 	}
 	for keys, want := range map[string]string{
 		"u:7:cart u:10:cart": "u:13:cart", "f0094 f0097": "f0100", "f0101 f0100": "f0099", "n11 n10": "n9",
@@ -90,15 +90,15 @@ func TestChanceIsNotTakenForOrder(t *testing.T) {
 func TestTheWindowSlidesAndMemoryIsBounded(t *testing.T) {
 	m := New(64)
 	for range 50 {
-		observe(m, 0, false, "old path")
+		observe(m, 0, "old path")
 	}
 	m.Interrupt()
-	observe(m, 0, false, "unrelated")
+	observe(m, 0, "unrelated")
 	if got := next(m, ReadHeavy, "path"); got["old"] < 0.9 || got["unrelated"] > 0 {
 		t.Errorf("at first: %v", got)
 	}
 	for client := range uint64(3 * maxClients) {
-		observe(m, client, false, "new way")
+		observe(m, client, "new way")
 	}
 	if got := next(m, ReadHeavy, "old"); len(got) > 0 || len(m.trails)+len(m.older) > 2*maxClients {
 		t.Errorf("much later: %v, with %d trails", got, len(m.trails)+len(m.older))
