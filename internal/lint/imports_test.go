@@ -15,7 +15,7 @@ func TestImportsPointTheRightWay(t *testing.T) {
 	for _, rule := range []struct{ why, packages, mayNotImport string }{
 		{
 			"a core imports no Kafka or Redis client, and no stage",
-			"internal/analyzer internal/planner internal/solver internal/migrator internal/routing internal/control",
+			"internal/analyzer internal/planner internal/solver internal/migrator internal/routing internal/control internal/reshard internal/tap",
 			`franz-go|go-redis|internal/(kafka|controllog|stage|store/redisstore)`,
 		},
 		{
@@ -30,10 +30,11 @@ func TestImportsPointTheRightWay(t *testing.T) {
 		},
 		{
 			"what a service embeds brings no stage and no command line with it",
-			"pkg/events pkg/router",
+			"pkg/events pkg/router pkg/redishook",
 			`cobra|internal/(stage|cli|planner|migrator|analyzer)`,
 		},
-		{"test helpers stay out of the programs", "cmd/...", `^testing$|testenv|(control|store)test$`},
+		{"no stage knows of the command line or the API that call it", "internal/stage internal/stage/analyzer internal/stage/ingest internal/stage/migrator internal/stage/planner internal/stage/proxy", `internal/(cli|api|demo)$`},
+		{"test helpers stay out of the programs", "cmd/...", `^testing$|testenv|(control|store|cluster|api|stage)test$`},
 	} {
 		for pkg := range strings.FieldsSeq(rule.packages) {
 			// What the project's own packages import, and not what libraries do for themselves.

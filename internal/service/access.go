@@ -85,7 +85,7 @@ func rightFor(r *http.Request) Right {
 	switch path := r.URL.Path; {
 	case !strings.HasPrefix(path, "/v1/"):
 		return ""
-	case r.Method == http.MethodGet, r.Method == http.MethodHead, path == "/v1/keys/stats", strings.HasPrefix(path, "/v1/predict/"):
+	case r.Method == http.MethodGet, r.Method == http.MethodHead, strings.HasPrefix(path, "/v1/predict/"):
 		return Read
 	case path == "/v1/events":
 		return Ingest

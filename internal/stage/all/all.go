@@ -52,7 +52,7 @@ func (c Config) analyzer() analyzer.Config {
 type Stages struct {
 	Planner *planner.Planner
 	// Proxy is nil for a fleet that none can serve.
-	Proxy   *proxy.Stage
+	Proxy *proxy.Stage
 	// Tasks run them all.
 	Tasks []service.Task
 }
