@@ -53,7 +53,10 @@ func startKeyFleet(t testing.TB, broker string) *keyFleet {
 // ask makes a request, which is a POST if it has a body, and returns the status and the answer.
 func (f *keyFleet) ask(path, body string, answer any) (int, string) {
 	method := map[bool]string{true: http.MethodGet, false: http.MethodPost}[body == ""]
-	response := must(http.DefaultClient.Do(must(http.NewRequest(method, "http://"+f.planner.http+path, strings.NewReader(body)))))
+	response, err := http.DefaultClient.Do(must(http.NewRequest(method, "http://"+f.planner.http+path, strings.NewReader(body))))
+	if err != nil {
+		f.t.Fatal(err)
+	}
 	defer response.Body.Close()
 	text := must(io.ReadAll(response.Body))
 	if answer != nil && response.StatusCode == http.StatusOK {

@@ -47,7 +47,7 @@ func (f *fleet) nearProxy(cfg nearcache.Config, world proxy.World) *nearProxy {
 	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true
 	p.Cache = must(nearcache.Install(cfg, &world))
 	p.addr = redistest.Proxy(f.T, world)
-	f.Cleanup(p.Cache.Close)
+	f.Cleanup(p.Close)
 	p.awaitLeases(len(f.servers))
 	return p
 }

@@ -274,7 +274,7 @@ func TestNearCachePrefetchesAndKeepsItsModel(t *testing.T) {
 	}
 	first := f.nearProxy(cfg, proxy.World{})
 	cold := scan(first, 0)
-	first.Cache.Close()
+	first.Close()
 	if info, err := os.Stat(cfg.ModelFile); err != nil || info.Mode().Perm() != 0o600 {
 		t.Fatalf("the model names keys, and was saved as %v: %v", info, err)
 	}
