@@ -51,7 +51,10 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	request := must(http.NewRequest(http.MethodPost, "http://"+all.http+"/v1/events",
 		strings.NewReader(fmt.Sprintf(`{"time":%q,"key":"private:posted"}`, time.Now().Format(time.RFC3339Nano)))))
 	request.Header.Set("Authorization", "Bearer "+operateToken)
-	response := must(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		t.Fatal(err)
+	}
 	if response.Body.Close(); response.StatusCode != http.StatusOK {
 		t.Errorf("posting events: %s", response.Status)
 	}

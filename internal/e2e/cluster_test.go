@@ -64,7 +64,7 @@ func readSkewed(t *testing.T, client redis.Cmdable) (hottest string) {
 			cold = append(cold, key)
 		}
 	}
-	keys := append(hot, cold...)
+	keys := slices.Concat(hot, cold)
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() {
