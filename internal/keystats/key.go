@@ -80,6 +80,12 @@ type bucket struct {
 	count float64
 }
 
+// emptied returns empty buckets, in b's memory if it has any, with all the room that they can come to need.
+// So a table takes its memory as it fills with keys, and does not creep up for a day.
+func (b *buckets) emptied(keep int) buckets {
+	return buckets{int64(keep), slices.Grow(b.spans[:0], keep+2)}
+}
+
 func (b *buckets) add(index int64, count float64) {
 	at := len(b.spans)
 	for at > 0 && b.spans[at-1].index > index {

@@ -103,3 +103,17 @@ func TestLongKeysAreCountedApart(t *testing.T) {
 		t.Errorf("%+v", got)
 	}
 }
+
+func TestAKeysMemoryDoesNotGrowWithTime(t *testing.T) {
+	table, name, at := &Table{}, []byte("k"), int64(0)
+	table.Observe(1, name, at, 1)
+	k := &table.keys[0]
+	room := cap(k.hour.spans) + cap(k.day.spans)
+	for range 2 * 24 * 60 {
+		at += minute
+		table.Observe(1, name, at, 1)
+	}
+	if after := cap(k.hour.spans) + cap(k.day.spans); after != room {
+		t.Errorf("room for %d counts has become %d", room, after)
+	}
+}

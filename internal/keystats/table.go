@@ -76,7 +76,9 @@ func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
 		return
 	}
 	k := &t.keys[place]
+	hour, day := k.hour.emptied(hourBuckets), k.day.emptied(dayBuckets)
 	*k = newKey(string(name[:min(len(name), MaxName)]))
+	k.hour, k.day = hour, day
 	k.whole, k.cut = !t.partial, len(name) > MaxName
 	t.link(place, hash)
 	k.add(at, count)
