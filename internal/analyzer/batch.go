@@ -40,7 +40,8 @@ func (b *Batch) Set(space ring.Space, all []events.Event) *Batch {
 			slot, _ = SlotOf(space, e)
 		}
 		times[i], hashes[i] = e.Time.UnixMicro(), hash
-		accesses[i] = accessOf(e, slot)
+		a := &accesses[i]
+		a.Key, a.Count, a.Slot, a.Kind = e.Key, countOf(e), uint32(slot), kinds[e.Op]
 		cached = cached || e.Op == events.Cached
 	}
 	*b = Batch{all, times, hashes, accesses, cached}
@@ -51,11 +52,14 @@ var kinds = [...]hotkey.Kind{
 	events.Read: hotkey.Read, events.Write: hotkey.Write, events.Create: hotkey.Write, events.Delete: hotkey.Write, events.Cached: hotkey.Cached,
 }
 
-// accessOf gives no count to an event that has a slot in place of a key.
-func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
-	count := e.Weight()
+// countOf gives no count to an event that has a slot in place of a key.
+func countOf(e *events.Event) float64 {
 	if e.HasSlot && len(e.Key) == 0 {
-		count = 0
+		return 0
 	}
-	return hotkey.Access{Key: e.Key, Count: count, Slot: uint32(slot), Kind: kinds[e.Op]}
+	return e.Weight()
+}
+
+func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
+	return hotkey.Access{Key: e.Key, Count: countOf(e), Slot: uint32(slot), Kind: kinds[e.Op]}
 }

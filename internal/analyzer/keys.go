@@ -69,11 +69,7 @@ func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 	}
 	k.stats.changed = k.stats.changed || count
 	latest := now.Add(maxAhead).UnixMicro()
-	const stretch = 128
 	for i, at := range batch.times {
-		if i%stretch == 0 {
-			k.table.Expect(batch.hashes[i:min(i+stretch, len(batch.hashes))])
-		}
 		a, hash := &batch.accesses[i], batch.hashes[i]
 		if at > latest || a.Count == 0 {
 			continue

@@ -40,6 +40,7 @@ type key struct {
 
 	name      string
 	hour, day buckets
+	_         [8]byte // to four cache lines, so that an access touches at most two
 }
 
 func newKey(name string) key {

@@ -35,23 +35,6 @@ type Table struct {
 	draws     float64
 	sinceFade int
 	hand      int
-
-	// fetched only keeps the compiler from leaving out the reads in Expect.
-	fetched uint64
-}
-
-// Expect brings into the processor's cache what Observe will need for these hashes. Here the reads overlap,
-// whereas in Observe each waits for the one before it.
-func (t *Table) Expect(hashes []uint64) {
-	if len(t.keys) < MaxKeys {
-		return
-	}
-	keys, sum := (*[MaxKeys]key)(t.keys), uint64(0)
-	for _, hash := range hashes {
-		number := t.heads[hash%chains]
-		sum += t.hashes[number] + uint64(keys[(number-1)%MaxKeys].pendingFrom) + uint64(math.Float32bits(*t.counter(hash)))
-	}
-	t.fetched = sum
 }
 
 // Observe counts accesses to a key, whose xxhash64 is given. It keeps no reference to name.
