@@ -24,7 +24,7 @@ func Ahead(trace Events) Events {
 		go pack(trace, empty, full, stop)
 		defer func() {
 			close(stop)
-			for range full { //nolint:revive // it only waits for the end
+			for range full { // until the reading has ended
 			}
 		}()
 		for p := range full {
