@@ -68,6 +68,16 @@ func (r *Reader) Reply() ([]byte, error) {
 	return reply, nil
 }
 
+// SkipLine drops the first line of a reply that was not RESP, and reports whether there was one.
+func (r *Reader) SkipLine() bool {
+	end := bytes.IndexByte(r.unread, '\n') + 1
+	if end == 0 || len(r.unread) > maxReply {
+		return false
+	}
+	r.unread, r.size, r.inBody = r.unread[end:], 0, false
+	return true
+}
+
 var errOverlong error = ProtocolError("a string is longer than declared")
 
 // lineEnd returns the place after the first line break from the given place on.

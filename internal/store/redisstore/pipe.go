@@ -38,6 +38,7 @@ type pipe struct {
 	in      *resp.Reader
 	batch   []store.Receiver
 	next    int
+	check   echoCheck
 
 	mu      sync.Mutex
 	out     *socket.Outbox
@@ -59,7 +60,7 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 		c.Close()
 		return nil, marker, err
 	}
-	p := &pipe{addr: addr, socket: socket.Adopt(c.socket), ended: make(chan struct{})}
+	p := &pipe{addr: addr, socket: socket.Adopt(c.socket), check: newEchoCheck(), ended: make(chan struct{})}
 	p.out, p.in = socket.NewOutbox(p.socket, &p.mu, p.failLocked), resp.NewReader(&p.arrived)
 	go func() { p.fail(p.watchSilence(d.timeout)) }()
 	p.socket.Start(p)
@@ -83,6 +84,10 @@ func (p *pipe) Queue(commands []byte, count int, to store.Receiver) error {
 	p.out.Add(commands)
 	for range count {
 		p.waiting = append(p.waiting, to)
+	}
+	if mayRunLua(commands) {
+		p.out.Add(p.check.echo)
+		p.waiting[len(p.waiting)-1] = echoed{to}
 	}
 	p.queued += uint64(count)
 	return nil
@@ -119,6 +124,12 @@ func (p *pipe) Take(data []byte) (more bool) {
 		if err == io.EOF { //nolint:errorlint // it is that of arrived
 			return true
 		}
+		if err != nil && p.awaitsEcho() && p.in.SkipLine() {
+			if p.check.garbled = true; p.check.held == nil {
+				p.check.held = []byte("_\r\n")
+			}
+			continue
+		}
 		if err == nil {
 			err = p.pass(reply)
 		}
@@ -130,14 +141,15 @@ func (p *pipe) Take(data []byte) (more bool) {
 }
 
 func (p *pipe) pass(reply []byte) error {
-	if unasked(reply) {
+	if unasked(reply) && !bytes.Contains(reply, p.check.answer) {
 		p.tell(reply)
 		return nil
 	}
-	if p.next == len(p.batch) {
-		p.mu.Lock()
-		p.batch, p.waiting, p.next = p.waiting, p.batch[:0], 0
-		p.mu.Unlock()
+	if p.awaitsEcho() {
+		var err error
+		if reply, err = p.check.take(reply); reply == nil {
+			return err
+		}
 	}
 	if len(p.batch) == 0 {
 		return resp.ProtocolError("a reply to no command")
@@ -147,6 +159,20 @@ func (p *pipe) pass(reply []byte) error {
 	p.answered.Add(1)
 	to.Receive(reply, nil)
 	return nil
+}
+
+// awaitsEcho takes more receivers into the batch if that is used up.
+func (p *pipe) awaitsEcho() bool {
+	if p.next == len(p.batch) {
+		p.mu.Lock()
+		p.batch, p.waiting, p.next = p.waiting, p.batch[:0], 0
+		p.mu.Unlock()
+	}
+	if len(p.batch) == 0 {
+		return false
+	}
+	_, is := p.batch[p.next].(echoed)
+	return is
 }
 
 // End tells those who wait that no answer will come.
