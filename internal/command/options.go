@@ -69,18 +69,18 @@ func AppendSortPatterns(places []int, args [][]byte) []int {
 	return places
 }
 
-// StreamOptions returns the places of an XREAD's or XREADGROUP's timeout and of its first key.
-// Either is zero if there is none.
-func StreamOptions(args [][]byte) (timeout, firstKey int) {
+// StreamOptions returns the places of an XREAD's or XREADGROUP's timeouts, of which the last
+// counts, and that of its first key, or zero.
+func StreamOptions(args [][]byte) (timeouts []int, firstKey int) {
 	for at := 1; at+1 < len(args); at = next(streamOptions, args, at) {
 		if IsOption(args[at], "streams") {
-			return timeout, at + 1
+			return timeouts, at + 1
 		}
 		if IsOption(args[at], "block") {
-			timeout = at + 1
+			timeouts = append(timeouts, at+1)
 		}
 	}
-	return timeout, 0
+	return timeouts, 0
 }
 
 func streamKeys(keys []Key, args [][]byte, op Op) []Key {

@@ -52,13 +52,13 @@ func (s *session) unblocked() blocking {
 }
 
 func unblockedRead(args [][]byte) blocking {
-	b := blocking{twin: slices.Clone(args), unit: time.Millisecond}
-	for at, _ := command.StreamOptions(b.twin); at > 0; at, _ = command.StreamOptions(b.twin) {
-		if b.timeout == nil {
-			b.timeout = b.twin[at]
-		}
-		b.twin = slices.Delete(b.twin, at-1, at+1)
+	b := blocking{unit: time.Millisecond}
+	timeouts, _ := command.StreamOptions(args)
+	from := 0
+	for _, at := range timeouts {
+		b.twin, b.timeout, from = append(b.twin, args[from:at-1]...), args[at], at+1
 	}
+	b.twin = append(b.twin, args[from:]...)
 	if command.Is(args[0], "xreadgroup") && command.IsOption(args[1], "group") {
 		b.rivals = "group " + string(args[2])
 	}
@@ -124,6 +124,8 @@ func (s *session) awaitElement(b *blocking, timeUp <-chan time.Time) (resp.Value
 	}
 	w := s.doorbells.join(s.Args, s.keys, b.rivals)
 	defer s.doorbells.leave(w)
+	s.setBlocked(true)
+	defer s.setBlocked(false)
 	for {
 		select {
 		case <-w.rung:

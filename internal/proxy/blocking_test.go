@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/resp"
 	"github.com/foreshard/foreshard/internal/testenv"
 	"github.com/foreshard/foreshard/internal/testenv/redistest"
 )
@@ -83,6 +84,12 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 	key, c := f.keyOn("a"), f.dial()
 	gone := f.dial().send("BLPOP %[1]s 0\nLPOP %[1]s", key)
 	f.awaitBlocked(1)
+	gone.Close()
+	f.awaitBlocked(0)
+	const moreThanIsReadAhead = 4 << 20
+	gone = f.dial().send("BLPOP %s 0", key)
+	f.awaitBlocked(1)
+	must(gone.Write(resp.AppendCommand(nil, []byte("ECHO"), make([]byte, moreThanIsReadAhead))))
 	gone.Close()
 	f.awaitBlocked(0)
 	c.send("RPUSH %s x", key).gets("1")

@@ -15,6 +15,9 @@ var (
 	queued = []byte("+QUEUED\r\n")
 )
 
+// quickToPrepare is the longest command that is looked over while other clients wait.
+const quickToPrepare = 64 << 10
+
 func (s *session) handle() {
 	switch s.spec = command.Lookup(s.Args); {
 	case s.spec != nil:
@@ -43,7 +46,7 @@ func (s *session) dispatch() {
 		s.refuse(s.adminOnly())
 	case s.subscriberOnly() && h.traits&whileSubscribed == 0:
 		s.refuse(fmt.Sprintf("ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context", s.spec.Name))
-	case h.traits&waits != 0:
+	case h.traits&waits != 0, h.prepare != nil && len(s.Frame) > quickToPrepare:
 		s.patiently((*session).execute)
 	default:
 		s.execute()
@@ -68,8 +71,8 @@ func (s *session) learn() {
 	spec, known := s.learned.Load(name)
 	if !known {
 		reply, _ := s.askAny(resp.AppendCommand(nil, "COMMAND", "INFO", name))
-		// The node would also tell of "object|encoding", which is no command.
-		if infos := reply.Elements(); len(infos) == 1 && !strings.Contains(name, "|") {
+		// The node would also tell of "object|encoding", which is no command, and stops reading at a zero byte.
+		if infos := reply.Elements(); len(infos) == 1 && !strings.ContainsAny(name, "|\x00") {
 			if parsed := command.Parse(infos[0]); parsed != nil {
 				spec, known = parsed, true
 				s.learned.Store(name, spec)
@@ -80,7 +83,10 @@ func (s *session) learn() {
 		s.refuse(fmt.Sprintf("ERR unknown command '%.128s'", s.Args[0]))
 		return
 	}
-	if s.spec = spec.(*command.Spec).Narrow(s.Args); s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0 {
+	s.spec = spec.(*command.Spec).Narrow(s.Args)
+	// A renamed command, such as WATCH, would go without the care that it gets under its own name.
+	needsCare := handlers[command.Lookup([][]byte{[]byte(s.spec.Name)})] != nil
+	if needsCare || s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0 {
 		s.refuse(s.unsupported())
 		return
 	}

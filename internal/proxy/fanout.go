@@ -21,6 +21,7 @@ type fan struct {
 	turn    *turn
 	join    joiner
 	parts   []*part
+	writes  bool
 	waiting atomic.Int32 // parts, and one more while they are being sent
 }
 
@@ -35,7 +36,7 @@ type part struct {
 // fanOut sends each node its keys as one command.
 func (s *session) fanOut() {
 	s.record(s.appendAccesses(s.accesses[:0]))
-	f := &fan{turn: s.takeTurn(), join: s.handler.join}
+	f := &fan{turn: s.takeTurn(), join: s.handler.join, writes: s.spec.Flags&command.Writes != 0}
 	f.waiting.Store(1)
 	defer f.partEnded()
 
@@ -58,9 +59,7 @@ func (s *session) fanOut() {
 			continue
 		}
 		if f.parts = append(f.parts, p); err != nil {
-			if p.err = err; len(f.parts) > 1 && s.spec.Flags&command.Writes != 0 {
-				p.err = unanswered{fmt.Errorf("a part of it was not sent: %w", err)}
-			}
+			p.err = err
 			return
 		}
 	}
@@ -106,11 +105,24 @@ func (f *fan) partEnded() {
 	if f.waiting.Add(-1) > 0 {
 		return
 	}
-	if at := slices.IndexFunc(f.parts, func(p *part) bool { return p.err != nil }); at >= 0 {
-		f.turn.give(f.turn.replies.metrics.failure(f.parts[at].err))
+	if err := f.failure(); err != nil {
+		f.turn.give(f.turn.replies.metrics.failure(err))
 		return
 	}
 	f.turn.give(f.join(f.parts))
+}
+
+// failure passes a refusal on as it is only if no part can have changed anything.
+func (f *fan) failure() error {
+	failed := slices.IndexFunc(f.parts, func(p *part) bool { return p.err != nil })
+	if failed < 0 {
+		return nil
+	}
+	mayHaveRun := func(p *part) bool { return p.err == nil || errors.As(p.err, &unanswered{}) }
+	if p := f.parts[failed]; f.writes && !mayHaveRun(p) && slices.ContainsFunc(f.parts, mayHaveRun) {
+		return unanswered{fmt.Errorf("a part of it failed: %w", p.err)}
+	}
+	return f.parts[failed].err
 }
 
 func joinAlike(parts []*part) []byte { return parts[0].reply }

@@ -36,6 +36,13 @@ func TestADeadNodeFailsOnlyItsOwnKeys(t *testing.T) {
 		gets("ERR "+unsent, "1", unsent, unknown, "7", unsent, unsent, unsent, unsent, "OK", "QUEUED", "nil", "OK", "QUEUED", unsent)
 }
 
+func TestAWriteThatOneNodeRefusesIsNotSaidToHaveFailedWhole(t *testing.T) {
+	f := newFleet(t)
+	f.dialNode("b").send("CONFIG SET min-replicas-to-write 1").gets("OK")
+	f.dial().send("PING\nMSET %[1]s new %[2]s new\nGET %[1]s\nMSET %[2]s new", f.keyOn("a"), f.keyOn("b")).
+		gets("PONG", "ERR the command may or may not have run: a part of it failed: NOREPLICAS…", "new", "NOREPLICAS…")
+}
+
 func TestGoRedisDoesNotRepeatAPipelineForOneNodesSake(t *testing.T) {
 	f := fleetOf(t, testenv.Redis, "a", "b", "c")
 	f.servers["a"].Kill()

@@ -139,11 +139,13 @@ func TestNoCommandOfTheServersOrOfOtherProxiesIsMissing(t *testing.T) {
 func TestCommandsOfModulesAreLearnedFromTheNodes(t *testing.T) {
 	// To the proxy, a command under another name is as new as a module's.
 	f := fleetOf(t, func(t testing.TB, _ ...string) *testenv.Server {
-		return testenv.Redis(t, "--rename-command", "SUNIONSTORE", "MY.UNION", "--rename-command", "BLPOP", "MY.WAIT", "--rename-command", "SWAPDB", "MY.SWAP")
+		return testenv.Redis(t, "--rename-command", "SUNIONSTORE", "MY.UNION", "--rename-command", "BLPOP", "MY.WAIT", "--rename-command", "SWAPDB", "MY.SWAP",
+			"--rename-command", "WATCH", "MY.WATCH")
 	}, "a", "b")
 	a, b := f.keyOn("a"), f.keyOn("b")
 	f.dial().send("SADD %[1]s x\nSADD %[2]s y\nmy.union %[1]s2 %[1]s\nMY.UNION %[2]s2 %[2]s\nMY.UNION %[1]s %[2]s\nSMEMBERS %[2]s2\nMY.WAIT k 0\nMY.SWAP 0 1", a, b).
 		gets("1", "1", "1", "1", "CROSSSLOT …", "[y]", "ERR unknown command 'MY.WAIT': the Foreshard…", "ERR unknown command 'MY.SWAP': the Foreshard…")
+	f.dial().send("MY.WATCH k\n\"get\\x00\" k").gets("ERR unknown command 'MY.WATCH': the Foreshard…", "ERR unknown command…")
 }
 
 func TestLoggingIn(t *testing.T) {

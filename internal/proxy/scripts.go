@@ -36,6 +36,8 @@ type script struct {
 	needs []*routing.Setup
 	// keyless is set if the script calls no command that could touch a key.
 	keyless bool
+	// freeToWrite is set if the script cannot be run read-only: it publishes, or states its own flags.
+	freeToWrite bool
 }
 
 func (l *scripts) find(d digest) *script {
@@ -60,7 +62,7 @@ func (l *scripts) findHex(text []byte) *script {
 }
 
 func (l *scripts) add(to *shelf, source []byte) *script {
-	d, added := digest(sha1.Sum(source)), &script{keyless: touchesNoKey(source)}
+	d, added := digest(sha1.Sum(source)), &script{keyless: touchesNoKey(source), freeToWrite: needsWriteRight.Match(source)}
 	load := resp.AppendCommand(nil, []byte("SCRIPT"), []byte("LOAD"), source)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -93,8 +95,9 @@ func (l *scripts) allLoaded() (needs []*routing.Setup) {
 }
 
 var (
-	anyCall      = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\b`)
-	harmlessCall = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\s*\(\s*['"](?i:time|ping|echo|publish|spublish)['"]\s*[,)]`)
+	anyCall         = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\b`)
+	harmlessCall    = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\s*\(\s*['"](?i:time|ping|echo|publish|spublish)['"]\s*[,)]`)
+	needsWriteRight = regexp.MustCompile(`^#!|['"](?i:s?publish)['"]`)
 )
 
 // touchesNoKey catches mistakes, not cunning.
@@ -124,11 +127,11 @@ func (s *session) checkKeyless(known *script) (refusal string) {
 	case len(s.keys) > 0:
 	case string(s.Args[2]) != "0":
 		return s.noKeys()
-	case known == nil:
+	case known != nil && !known.keyless:
+		return "ERR a script that calls commands must name at least one key: keys decide which node runs it"
+	case known == nil || !known.freeToWrite:
 		name := append(bytes.TrimSuffix([]byte(s.spec.Name), []byte("_ro")), "_ro"...)
 		s.Command = resp.NewCommand(slices.Concat([][]byte{name}, s.Args[1:])...)
-	case !known.keyless:
-		return "ERR a script that calls commands must name at least one key: keys decide which node runs it"
 	}
 	return ""
 }

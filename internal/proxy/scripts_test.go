@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/testenv/redistest"
 )
 
 const (
@@ -53,4 +55,28 @@ func TestAScriptWithoutKeysCannotWrite(t *testing.T) {
 	dial(t, f.proxy(proxy.World{})).send("SCRIPT LOAD %q", stray).gets(digest(stray))
 	f.dial().send(`EVAL "return {ARGV[1], #redis.call('time')}" 0 x`+"\nEVALSHA %s 0\nFUNCTION LOAD %s\nFCALL count 0\nDBSIZE", digest(stray), library).
 		gets("[x 2]", "ERR Write commands are not allowed from read-only scripts…", "lib", "ERR Can not execute a script with write flag…", "0")
+	f.dial().send(`EVAL "local r = redis return r.call('SET','k',1)" 0`).gets("ERR Write commands are not allowed from read-only scripts…")
+	f.dial().send(`EVAL "return redis.call('PUBLISH','news',1)" 0`).gets("0")
+}
+
+func TestTheFurtherLinesOfAScriptsErrorAreNobodysReply(t *testing.T) {
+	for name, start := range map[string]redistest.Starter{"redis": testenv.Redis, "valkey": testenv.Valkey} {
+		t.Run(name, func(t *testing.T) {
+			f := fleetOf(t, start, "a")
+			c := f.dial()
+			c.send("SET lock held").gets("OK")
+			for _, lines := range []string{"x\r\n+OK\r\n+y", "x\r\nnot RESP\r\n\r\n+OK", "x\r\n$3\r\n+OK"} {
+				shebang := fmt.Sprintf("#!lua %q\nreturn 1", lines)
+				for _, command := range []string{
+					fmt.Sprintf(`EVAL "error(ARGV[1])" 1 lock %q`, lines),
+					fmt.Sprintf(`EVAL %q 1 lock`, shebang),
+					fmt.Sprintf(`SCRIPT LOAD %q`, shebang),
+					fmt.Sprintf(`FUNCTION LOAD %q`, fmt.Sprintf("#!lua name=x\nlocal a = 1 %q", lines)),
+				} {
+					c.send("%s\nSET lock mine NX\nGET lock", command).gets("ERR …", "nil", "held")
+				}
+				c.send("MULTI\nEVAL %q 1 lock\nGET lock\nEXEC\nSET lock mine NX\nGET lock", shebang).gets("OK", "QUEUED", "QUEUED", "…", "nil", "held")
+			}
+		})
+	}
 }

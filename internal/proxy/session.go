@@ -37,6 +37,8 @@ type session struct {
 	inbox []byte
 	// queued began with the inbox's first byte.
 	queued stopwatch
+	// paused is set while the socket is not read, and blocked while a command waits for an element.
+	paused, blocked bool
 	// busy is set while somebody runs commands. All below is theirs alone.
 	busy, ended bool
 
@@ -108,7 +110,11 @@ func (s *session) feed(input []byte) (taken, full bool) {
 		if !s.ended {
 			s.inbox = append(s.inbox, input...)
 		}
-		return !s.ended, len(s.inbox) > maxInbox
+		if s.blocked && len(s.inbox) > s.MaxCommandBytes {
+			s.stop()
+		}
+		s.paused = len(s.inbox) > maxInbox && (!s.blocked || s.live.Err() != nil)
+		return !s.ended, s.paused
 	}
 	s.busy = true
 	s.mu.Unlock()
@@ -129,11 +135,24 @@ func (s *session) takeInbox() (input []byte, ended bool) {
 	if input, ended, s.inbox = s.inbox, s.ended, nil; len(input) > 0 {
 		s.arrived = s.queued
 	}
+	s.unlockAndResume()
+	return input, ended
+}
+
+// setBlocked keeps the socket read during a wait, since a hang-up is seen only behind all input.
+func (s *session) setBlocked(blocked bool) {
+	s.mu.Lock()
+	s.blocked = blocked
+	s.unlockAndResume()
+}
+
+func (s *session) unlockAndResume() {
+	paused := s.paused
+	s.paused = false
 	s.mu.Unlock()
-	if len(input) > maxInbox && s.resume != nil {
+	if paused && s.resume != nil {
 		s.resume()
 	}
-	return input, ended
 }
 
 // hangUp says that no more input will come. What has come is still run and answered.
