@@ -90,6 +90,31 @@ func TestItRoutesAndReports(t *testing.T) {
 	}
 }
 
+func TestItsNearCacheAnswersAndFollowsWrites(t *testing.T) {
+	cfg, node := testenv.Fleet(t, testenv.Embedded(t)), testenv.Redis(t)
+	found(cfg, control.Node{Name: "a", Addr: node.Addr})
+	client := must(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, NearCache: router.NearCache{Size: 100}}))
+	defer client.Close()
+	cached := func(want string) {
+		testenv.Eventually(t, func() error {
+			before := client.NearCacheStats().Hits
+			if got := client.Get(t.Context(), "k").Val(); got != want || client.NearCacheStats().Hits == before {
+				return fmt.Errorf("read %q, want %q from the cache", got, want)
+			}
+			return nil
+		})
+	}
+	client.Set(t.Context(), "k", "first", 0)
+	cached("first")
+	client.Set(t.Context(), "k", "own", 0)
+	if got := client.Get(t.Context(), "k").Val(); got != "own" {
+		t.Errorf("read %q after its own write", got)
+	}
+	cached("own")
+	redistest.Connect(t, node.Addr).Must("SET", "k", "another's")
+	cached("another's")
+}
+
 func TestItKeepsGoRedissAPI(t *testing.T) {
 	cfg := testenv.Fleet(t, testenv.Embedded(t))
 	found(cfg, control.Node{Name: "a", Addr: testenv.Redis(t).Addr}, control.Node{Name: "b", Addr: testenv.Redis(t).Addr})

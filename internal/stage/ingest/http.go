@@ -36,8 +36,7 @@ const (
 
 // Routes adds POST /v1/events, which answers 200 once Kafka has every event in the body.
 func (s *Stage) Routes(mux *http.ServeMux) {
-	handler := http.NewCrossOriginProtection().Handler(http.HandlerFunc(s.postEvents))
-	mux.Handle("POST /v1/events", promhttp.InstrumentHandlerCounter(s.metrics.requests, handler))
+	mux.Handle("POST /v1/events", promhttp.InstrumentHandlerCounter(s.metrics.requests, http.HandlerFunc(s.postEvents)))
 }
 
 func (s *Stage) postEvents(w http.ResponseWriter, r *http.Request) {

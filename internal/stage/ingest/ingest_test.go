@@ -144,7 +144,6 @@ func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 		{request(event(9) + "\n{"), `400 {"error":"event 2: bad JSON`},
 		{request(event(9), "Content-Encoding", "gzip"), "400"},
 		{request(event(9), "Content-Encoding", "br"), "415"},
-		{request(event(9), "Sec-Fetch-Site", "cross-site"), "403"},
 		{request(tooLarge), "413"},
 		{request(zipped(tooLarge), "Content-Encoding", "gzip"), "413"},
 	} {
