@@ -50,7 +50,7 @@ var lines = map[string]string{
 	head + `"GET" "\xzz"`:                                 `not a MONITOR line: argument 2 has \x without two hex digits`,
 	head + `"GET" "\q"`:                                   "not a MONITOR line: argument 2 has an unknown escape",
 	head:                                                  "not a MONITOR line: it has no command",
-	`1797726513 [0 lua] "GET" "k"`:                         "not a MONITOR line: it does not begin with a time such as 1797726513.404009",
+	`1797726513 [0 lua] "GET" "k"`:                        "not a MONITOR line: it does not begin with a time such as 1797726513.404009",
 	`1797726513.404009 [x y] "GET" "k"`:                   "not a MONITOR line: no [DATABASE CLIENT] follows the time 1797726513.404009",
 }
 

@@ -74,7 +74,7 @@ func (t *Tap) sample(ctx context.Context, end time.Time, byClient bool) (*burst,
 func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool) error {
 	longest := min(t.owed.time, time.Until(end))
 	if longest <= 0 || t.owed.spent() || t.denied != nil {
-		return nil
+		return nil //nolint:nilerr // a refusal is reported apart, and the counters still tell the load
 	}
 	t.owed.time -= longest
 	return t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
@@ -90,7 +90,7 @@ func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool)
 			case reply == "RESET":
 				return nil
 			case isReply && reply != "OK":
-				t.denied, t.deniedAt = fmt.Errorf("%s does not allow MONITOR: %s", t.node.Addr, reply[1:]), time.Now()
+				t.denied, t.deniedAt = fmt.Errorf("%s does not allow MONITOR: %s", t.node.Addr, string(reply[1:])), time.Now()
 				stop()
 			case isReply, errors.As(err, new(monitor.Malformed)):
 			case err != nil:

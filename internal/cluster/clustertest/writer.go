@@ -75,7 +75,8 @@ func (w *Writer) Write(count int) {
 		if got, err := w.client.Get(ctx, key).Result(); err == nil || errors.Is(err, redis.Nil) {
 			w.judge(key, got)
 		}
-		value, err := "", error(nil)
+		var value string
+		var err error
 		if w.serial++; w.serial%4 == 0 {
 			err = w.client.Del(ctx, key).Err()
 		} else {
