@@ -35,8 +35,8 @@ soak: servers
 	$(GO_TEST) -timeout 1h -v ./internal/e2e -run ALongRun -soak 30m
 
 # ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.
-bench: servers
-	@scripts/fetch-servers twemproxy >&2
+bench:
+	@scripts/fetch-servers >&2 && scripts/fetch-servers twemproxy >&2
 	@cd bench && go run ./table $(ONLY)
 
 lint: $(LINT) $(PYTHON_TOOLS)
