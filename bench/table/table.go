@@ -79,7 +79,7 @@ func (r row) cells(measured figures) (cells [7]string, found bool) {
 	return cells, true
 }
 
-// amount rounds to three digits.
+// amount rounds to three digits, or to a whole number if that has four.
 func amount(value float64, unit string) string {
 	prefix := ""
 	switch {
@@ -91,6 +91,9 @@ func amount(value float64, unit string) string {
 		value, prefix = value/1e3, "k"
 	}
 	rounded, _ := strconv.ParseFloat(fmt.Sprintf("%.3g", value), 64) // it was just printed
+	if value >= 1000 {
+		rounded = math.Round(value)
+	}
 	if unit != "" && !strings.ContainsAny(unit[:1], "/%") {
 		unit = " " + unit
 	}
