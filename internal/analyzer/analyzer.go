@@ -61,17 +61,18 @@ func SlotOf(space ring.Space, e *events.Event) (ring.Slot, bool) {
 func (a *Analyzer) Observe(e *events.Event) (ring.Slot, bool) {
 	at := e.Time.UnixMicro()
 	slot, ok := SlotOf(a.space, e)
-	if w := a.windowFor(e, slot, at); w != nil && e.Op != events.Cached {
-		w.add(e, slot, at, e.Weight())
+	if w := a.windowFor(slot, at, e.Weight()); w != nil && e.Op != events.Cached {
+		w.add(slot, e.Op, e.Size, e.Weight())
+		w.relate(slot, e.Request, e.Client, at, e.Weight())
 		w.keys.Observe(accessOf(e, slot))
 	}
 	return slot, ok
 }
 
 // windowFor returns the window that takes an event, or nil if that is dropped.
-func (a *Analyzer) windowFor(e *events.Event, slot ring.Slot, at int64) *window {
+func (a *Analyzer) windowFor(slot ring.Slot, at int64, weight float64) *window {
 	if int64(slot) >= int64(a.space.Len()) {
-		a.dropped.BadSlot += e.Weight()
+		a.dropped.BadSlot += weight
 		return nil
 	}
 	if w := a.current; w != nil && at >= w.start && at < w.start+a.width {
@@ -79,7 +80,7 @@ func (a *Analyzer) windowFor(e *events.Event, slot ring.Slot, at int64) *window 
 	}
 	w := a.windowAt(at)
 	if w == nil {
-		a.dropped.Late += e.Weight()
+		a.dropped.Late += weight
 	}
 	return w
 }

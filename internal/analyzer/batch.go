@@ -6,6 +6,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/foreshard/foreshard/internal/columns"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -14,8 +15,7 @@ import (
 // A Batch is the events of one record, with what several analyses need of each worked out once.
 // The zero Batch is empty.
 type Batch struct {
-	events []events.Event
-	times  []int64  // Unix microseconds
+	columns.Batch
 	hashes []uint64 // of the whole keys
 	// accesses have the events' slots, which may be outside the space.
 	accesses []hotkey.Access
@@ -23,43 +23,47 @@ type Batch struct {
 	cached bool
 }
 
-// Set makes b the batch of the given valid events, to which it keeps referring. It returns b.
-func (b *Batch) Set(space ring.Space, all []events.Event) *Batch {
-	if cap(b.times) < len(all) {
-		room := len(all) + len(all)/4
-		b.times, b.hashes, b.accesses = make([]int64, room), make([]uint64, room), make([]hotkey.Access, room)
+// Read makes b the batch of a record, or with an error the empty one.
+func (b *Batch) Read(space ring.Space, record []byte) error {
+	err := b.Decode(record)
+	n := b.Len()
+	if cap(b.hashes) < n {
+		b.hashes, b.accesses = make([]uint64, n+n/4), make([]hotkey.Access, n+n/4)
 	}
-	times, hashes, accesses, cached := b.times[:len(all)], b.hashes[:len(all)], b.accesses[:len(all)], false
+	hashes, accesses, counts, ops, hasSlot := b.hashes[:n], b.accesses[:n], b.Counts[:n], b.Ops[:n], b.HasSlot[:n]
 	// A key without a tag has its slot in the top bits of the hash that is needed anyway.
-	hashed, shift := space != ring.ClusterSpace(), bits.LeadingZeros64(uint64(space.Len()-1))&63
-	for i := range all {
-		e := &all[i]
-		hash := xxhash.Sum64(e.Key)
-		slot := ring.Slot(hash >> shift)
-		if e.HasSlot || !hashed || bytes.IndexByte(e.Key, '{') >= 0 {
-			slot, _ = SlotOf(space, e)
+	plain := space != ring.ClusterSpace() && bytes.IndexByte(b.Keys, '{') < 0
+	shift := bits.LeadingZeros64(uint64(space.Len()-1)) & 63
+	for i := range accesses {
+		key, a := b.Key(i), &accesses[i]
+		hashes[i] = xxhash.Sum64(key)
+		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(hashes[i]>>shift), kinds[ops[i]]
+		if hasSlot[i] {
+			a.Slot, a.Count = b.Slots[i], keyCount(key, counts[i])
+		} else if !plain {
+			a.Slot = uint32(space.Slot(key))
 		}
-		times[i], hashes[i] = e.Time.UnixMicro(), hash
-		a := &accesses[i]
-		a.Key, a.Count, a.Slot, a.Kind = e.Key, countOf(e), uint32(slot), kinds[e.Op]
-		cached = cached || e.Op == events.Cached
 	}
-	*b = Batch{all, times, hashes, accesses, cached}
-	return b
+	b.cached = bytes.IndexByte(ops, byte(events.Cached)) >= 0
+	return err
 }
 
 var kinds = [...]hotkey.Kind{
 	events.Read: hotkey.Read, events.Write: hotkey.Write, events.Create: hotkey.Write, events.Delete: hotkey.Write, events.Cached: hotkey.Cached,
 }
 
-// countOf gives no count to an event that has a slot in place of a key.
-func countOf(e *events.Event) float64 {
-	if e.HasSlot && len(e.Key) == 0 {
+// keyCount is for an event that has a slot. One that has it in place of a key counts for no key.
+func keyCount(key []byte, count float64) float64 {
+	if len(key) == 0 {
 		return 0
 	}
-	return e.Weight()
+	return count
 }
 
 func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
-	return hotkey.Access{Key: e.Key, Count: countOf(e), Slot: uint32(slot), Kind: kinds[e.Op]}
+	a := hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kinds[e.Op]}
+	if e.HasSlot {
+		a.Count = keyCount(e.Key, a.Count)
+	}
+	return a
 }

@@ -12,7 +12,11 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func batchOf(all []events.Event) *Batch { return new(Batch).Set(ring.Space{}, all) }
+func batchOf(all []events.Event) *Batch { return fill(new(Batch), ring.Space{}, all) }
+
+func fill(b *Batch, space ring.Space, all []events.Event) *Batch {
+	return must(b, b.Read(space, must(events.AppendBatch(nil, all))))
+}
 
 func TestBatchesSumAsSingleEventsDo(t *testing.T) {
 	for _, space := range []ring.Space{{}, must(ring.NewSpace(ring.MaxSlots)), ring.ClusterSpace()} {
@@ -33,7 +37,7 @@ func TestBatchesSumAsSingleEventsDo(t *testing.T) {
 		p := must(NewPartition(Config{Space: space, Interval: time.Minute, Lateness: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
 		var batch Batch
 		for some := range slices.Chunk(all, 700) {
-			p.Consume(p.Position(), batch.Set(space, some), second(200))
+			p.Consume(p.Position(), fill(&batch, space, some), second(200))
 		}
 		if got, want := p.analyzer.Flush(), single.Flush(); len(want) != 3 || !reflect.DeepEqual(got, want) || p.Dropped() != single.Dropped() {
 			t.Errorf("%+v: the windows differ", space)

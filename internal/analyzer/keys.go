@@ -1,12 +1,14 @@
 package analyzer
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/keystats"
 	"github.com/foreshard/foreshard/internal/predict"
 	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/pkg/hotkey"
 )
 
 // What is stored of a partition may take so many bytes in a tick, on average. Small records go out in every
@@ -69,7 +71,7 @@ func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 	}
 	k.stats.changed = k.stats.changed || count
 	latest := now.Add(maxAhead).UnixMicro()
-	for i, at := range batch.times {
+	for i, at := range batch.Times {
 		a, hash := &batch.accesses[i], batch.hashes[i]
 		if at > latest || a.Count == 0 {
 			continue
@@ -77,8 +79,10 @@ func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 		if count {
 			k.table.Observe(hash, a.Key, at, a.Count)
 		}
-		if train {
-			k.trainer.Observe(hash, &batch.events[i], at)
+		if train && k.trainer.Wants(hash) {
+			k.trainer.Observe(hash, &predict.Access{
+				Key: a.Key, UnixMicro: at, Count: a.Count, Client: cmp.Or(batch.Clients[i], batch.Requests[i]), Write: a.Kind == hotkey.Write,
+			})
 		}
 	}
 }

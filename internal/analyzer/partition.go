@@ -104,12 +104,12 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 	}
 	dropped, clock := a.dropped, now.UnixMicro()
 	oldest, newest := int64(math.MaxInt64), int64(never)
-	for i := 0; i < len(batch.events); {
+	for i := 0; i < batch.Len(); {
 		var w *window
-		if e := &batch.events[i]; batch.times[i] > clock+p.ahead {
-			a.dropped.Future += e.Weight()
+		if batch.Times[i] > clock+p.ahead {
+			a.dropped.Future += batch.Counts[i]
 		} else {
-			w = a.windowFor(e, ring.Slot(batch.accesses[i].Slot), batch.times[i])
+			w = a.windowFor(ring.Slot(batch.accesses[i].Slot), batch.Times[i], batch.Counts[i])
 		}
 		if w == nil {
 			i++

@@ -20,23 +20,27 @@ type run struct {
 // It leaves their keys to addKeys.
 func (w *window) addRun(b *Batch, first int, latest int64) run {
 	oldest, newest, load, cached := int64(math.MaxInt64), int64(never), 0.0, 0.0
-	all, times, accesses, totals := b.events, b.times[:len(b.events)], b.accesses[:len(b.events)], w.totals
+	n, totals := b.Len(), w.totals
+	times, accesses, counts, ops, sizes, requests, clients := b.Times, b.accesses[:n], b.Counts[:n], b.Ops[:n], b.Sizes[:n], b.Requests[:n], b.Clients[:n]
 	i := first
-	for ; i < len(all); i++ {
-		e, at, slot := &all[i], times[i], ring.Slot(accesses[i].Slot)
+	for ; i < n; i++ {
+		at, slot := times[i], ring.Slot(accesses[i].Slot)
 		if at < w.start || at > latest || uint(slot) >= uint(len(totals)) {
 			break
 		}
 		oldest, newest = min(oldest, at), max(newest, at)
-		weight := e.Weight()
-		if e.Op == events.Cached {
+		weight, op := counts[i], events.Op(ops[i])
+		if op == events.Cached {
 			cached += weight
 			continue
 		}
-		if load += weight; e.Request|e.Client|uint64(e.Size)|uint64(e.Op) == 0 && totals[slot] > 0 {
+		if load += weight; sizes[i]|uint32(op) == 0 && totals[slot] > 0 {
 			totals[slot] += weight // which is all that add would do
 		} else {
-			w.add(e, slot, at, weight)
+			w.add(slot, op, sizes[i], weight)
+		}
+		if requests[i]|clients[i] != 0 {
+			w.relate(slot, requests[i], clients[i], at, weight)
 		}
 	}
 	return run{accesses[first:i], oldest, newest, load, cached}

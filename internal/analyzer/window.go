@@ -43,32 +43,36 @@ func newTally(space ring.Space) *tally {
 	}
 }
 
-// add counts an event that is load, in all but the window's keys.
-func (w *window) add(e *events.Event, slot ring.Slot, at int64, weight float64) {
-	if w.totals[slot] == 0 || e.Op > events.Write {
-		w.addRare(e, slot, weight)
+// add counts an event that is load in its slot.
+func (w *window) add(slot ring.Slot, op events.Op, size uint32, weight float64) {
+	if w.totals[slot] == 0 || op > events.Write {
+		w.addRare(slot, op, weight)
 	}
-	if w.totals[slot] += weight; uint32(e.Op)|e.Size != 0 {
+	if w.totals[slot] += weight; uint32(op)|size != 0 {
 		d := &w.details[slot]
-		d.bytes += weight * float64(e.Size)
-		d.writes += weight * float64(min(e.Op, events.Write))
+		d.bytes += weight * float64(size)
+		d.writes += weight * float64(min(op, events.Write))
 	}
-	if e.Request|e.Client != 0 && weight > 0 {
+}
+
+// relate counts it in the affinity.
+func (w *window) relate(slot ring.Slot, request, client uint64, at int64, weight float64) {
+	if request|client != 0 && weight > 0 {
 		if w.tracker == nil {
 			w.graph = affinity.New[uint32](0)
 			w.tracker = affinity.NewTracker(w.graph)
 		}
-		w.tracker.Observe(affinity.Access[uint32]{Member: uint32(slot), Request: e.Request, Client: e.Client, UnixNano: at * 1000, Count: weight})
+		w.tracker.Observe(affinity.Access[uint32]{Member: uint32(slot), Request: request, Client: client, UnixNano: at * 1000, Count: weight})
 	}
 }
 
 // addRare takes a slot's first event, and those that change its number of keys.
-func (w *window) addRare(e *events.Event, slot ring.Slot, weight float64) {
+func (w *window) addRare(slot ring.Slot, op events.Op, weight float64) {
 	if w.places[slot] == 0 {
 		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
 		w.places[slot] = int32(len(w.loads))
 	}
-	switch load := &w.loads[w.places[slot]-1]; e.Op {
+	switch load := &w.loads[w.places[slot]-1]; op {
 	case events.Create:
 		load.Creates += weight
 	case events.Delete:

@@ -11,13 +11,14 @@ import (
 
 	"github.com/foreshard/foreshard/internal/packed"
 	"github.com/foreshard/foreshard/internal/sequence"
-	"github.com/foreshard/foreshard/pkg/events"
 )
 
 var noon = time.Date(2026, 3, 2, 12, 0, 0, 0, time.UTC)
 
 func observe(t *Trainer, key string, client uint64, at time.Time) {
-	t.Observe(xxhash.Sum64String(key), &events.Event{Time: at, Key: []byte(key), Client: client}, at.UnixMicro())
+	if hash := xxhash.Sum64String(key); t.Wants(hash) {
+		t.Observe(hash, &Access{UnixMicro: at.UnixMicro(), Key: []byte(key), Count: 1, Client: client})
+	}
 }
 
 func stored(t *testing.T, trainer *Trainer) *Models {
@@ -96,13 +97,15 @@ func TestNextWeighsPartitionsByWhatTheyHaveSeen(t *testing.T) {
 }
 
 func TestTheCostOfATickIsBounded(t *testing.T) {
-	trainer, e := NewTrainer(nil), &events.Event{Time: noon, Key: []byte("a")}
+	trainer, e := NewTrainer(nil), &Access{Key: []byte("a"), Count: 1}
 	var steps uint64
 	for tick := range 3 {
 		steps = trainer.graph.Steps()
 		for i := range 5 * reusePerTick {
-			e.Key[0] = byte(i)
-			trainer.Observe(uint64(i)*0x9e3779b97f4a7c15, e, int64(tick))
+			e.Key[0], e.UnixMicro = byte(i), int64(tick)
+			if hash := uint64(i) * 0x9e3779b97f4a7c15; trainer.Wants(hash) {
+				trainer.Observe(hash, e)
+			}
 		}
 		trainer.Tick()
 	}

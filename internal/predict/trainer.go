@@ -10,7 +10,6 @@ import (
 	"github.com/foreshard/foreshard/internal/packed"
 	"github.com/foreshard/foreshard/internal/reuse"
 	"github.com/foreshard/foreshard/internal/sequence"
-	"github.com/foreshard/foreshard/pkg/events"
 )
 
 const (
@@ -62,35 +61,50 @@ func NewTrainer(from *Models) *Trainer {
 	return t
 }
 
-// Observe takes an event whose key has the given xxhash64, at a time in Unix microseconds.
-func (t *Trainer) Observe(hash uint64, e *events.Event, at int64) {
-	if t.seen++; hash <= math.MaxUint64>>t.shift {
-		t.observeUse(hash, e, at)
+// An Access is what a trainer needs of an event.
+type Access struct {
+	Key       []byte
+	UnixMicro int64
+	Count     float64
+	// Client is the event's, or else its request.
+	Client uint64
+	Write  bool
+}
+
+// Wants counts an event whose key has the given xxhash64, and reports whether Observe is to be given it.
+func (t *Trainer) Wants(hash uint64) bool {
+	t.seen++
+	return t.samples(hash) || t.credit > 0
+}
+
+func (t *Trainer) samples(hash uint64) bool { return hash <= math.MaxUint64>>t.shift }
+
+// Observe takes an event that is wanted.
+func (t *Trainer) Observe(hash uint64, a *Access) {
+	if t.samples(hash) {
+		t.observeUse(hash, a)
 	}
 	// Summed events of no client are in no order.
-	if t.credit > 0 && (e.Client != 0 || e.Request != 0 || e.Weight() == 1) {
-		t.observeOrder(e)
+	if t.credit > 0 && (a.Client != 0 || a.Count == 1) {
+		t.observeOrder(a)
 	}
 }
 
-func (t *Trainer) observeUse(hash uint64, e *events.Event, at int64) {
+func (t *Trainer) observeUse(hash uint64, a *Access) {
 	// A burst does not wait for the tick.
 	if t.seen > 2*reusePerTick<<t.shift {
 		t.setShift(t.shift + 1)
 		return
 	}
-	if uint64(at-t.hourFrom) >= uint64(time.Hour.Microseconds()) {
-		t.hourFrom, t.when = e.Time.Truncate(time.Hour).UnixMicro(), reuse.WhenOf(e.Time)
+	if uint64(a.UnixMicro-t.hourFrom) >= uint64(time.Hour.Microseconds()) {
+		at := time.UnixMicro(a.UnixMicro).UTC()
+		t.hourFrom, t.when = at.Truncate(time.Hour).UnixMicro(), reuse.WhenOf(at)
 	}
-	t.learner.Observe(hash, reuse.Access{Tick: at / 1000, Group: reuse.GroupOf(e.Key), When: t.when})
+	t.learner.Observe(hash, reuse.Access{Tick: a.UnixMicro / 1000, Group: reuse.GroupOf(a.Key), When: t.when})
 }
 
-func (t *Trainer) observeOrder(e *events.Event) {
-	client := e.Client
-	if client == 0 {
-		client = e.Request
-	}
-	t.graph.Observe(client, string(e.Key), e.Op != events.Read && e.Op != events.Cached)
+func (t *Trainer) observeOrder(a *Access) {
+	t.graph.Observe(a.Client, string(a.Key), a.Write)
 	if t.credit--; t.credit == 0 {
 		t.graph.Interrupt()
 	}

@@ -11,19 +11,18 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/foreshard/foreshard/internal/columns"
 )
 
 const (
-	// MaxKeyBytes is the length of the longest key that an event can carry.
-	MaxKeyBytes = 64 << 10
-	// MaxCount is the largest count. Below it, sums of whole numbers stay exact.
-	MaxCount = 1e15
+	// MaxKeyBytes is the length of the longest key that an event can carry: 64 KiB.
+	MaxKeyBytes = columns.MaxKeyBytes
+	// MaxCount is the largest count: 1e15. Below it, sums of whole numbers stay exact.
+	MaxCount = columns.MaxCount
 	// ZeroCount is the Count of an [Event] whose key was measured and had no accesses.
 	ZeroCount = -1
 )
-
-// The years 1 to 9999, which RFC 3339 can write.
-const minUnix, maxUnix = -62135596800, 253402300799
 
 // Event is one access to a key, or several summed. Only Time and Key are required.
 type Event struct {
@@ -66,24 +65,14 @@ func (e *Event) SetWeight(n float64) {
 
 // Validate reports why the event cannot be sent.
 func (e *Event) Validate() error {
-	switch seconds, weight := e.Time.Unix(), e.Weight(); {
+	switch {
 	case e.Time.IsZero():
 		return errors.New("the event has no time")
-	case seconds < minUnix || seconds > maxUnix:
-		return errors.New("the time is outside the years 1 to 9999")
-	case len(e.Key) > MaxKeyBytes:
-		return fmt.Errorf("the key has %d bytes, over the limit of %d", len(e.Key), MaxKeyBytes)
-	case !validWeight(weight):
-		return countError(weight)
 	case e.Op > Cached:
 		return fmt.Errorf("unknown op %d", e.Op)
 	}
-	return nil
+	return columns.Check(e.Time.Unix(), len(e.Key), e.Weight())
 }
-
-func validWeight(n float64) bool { return n >= 0 && n <= MaxCount }
-
-func countError(n float64) error { return fmt.Errorf("count %v is not from 0 to %v", n, MaxCount) }
 
 // ID returns the number that stands for a request's or a client's name. It is never zero.
 func ID(name string) uint64 { return max(1, xxhash.Sum64String(name)) }

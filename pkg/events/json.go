@@ -10,8 +10,12 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/foreshard/foreshard/internal/columns"
 	"github.com/foreshard/foreshard/internal/timestamp"
 )
+
+// version is that of the JSON form.
+const version = 1
 
 type jsonOut struct {
 	Version   int      `json:"version"`
@@ -99,8 +103,8 @@ func (in *jsonIn) event() (e Event, err error) {
 		return e, errors.New(`the event has no "key"`)
 	case in.Key.altered:
 		return e, errors.New(`"key" is not UTF-8: send such a key as "key_base64"`)
-	case in.Count != nil && !validWeight(*in.Count):
-		return e, countError(*in.Count)
+	case in.Count != nil && *in.Count < 0: // which Count would take for ZeroCount
+		return e, columns.Check(0, 0, *in.Count)
 	}
 	if e.Time, err = timestamp.Parse(in.Time.text); err != nil {
 		return e, err

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
+
+	"github.com/foreshard/foreshard/internal/columns"
 )
 
 const (
@@ -41,7 +43,7 @@ type lane struct {
 }
 
 type batch struct {
-	columns
+	columns.Batch
 	lane uint32
 }
 
@@ -73,7 +75,7 @@ func (l *lanes) lock(id uint64) *lane {
 
 // add puts an event in a locked lane.
 func (l *lanes) add(to *lane, e *Event) error {
-	if to.batch != nil && to.batch.size() >= splitBytes {
+	if to.batch != nil && to.batch.Size() >= splitBytes {
 		l.seal(to)
 	}
 	if to.batch == nil {
@@ -87,13 +89,13 @@ func (l *lanes) add(to *lane, e *Event) error {
 			return errFull
 		}
 	}
-	to.batch.add(e)
+	e.addTo(&to.batch.Batch)
 	return nil
 }
 
 // unlock ends a request. Only here is a batch sealed for being full, so the request stays whole.
 func (l *lanes) unlock(locked *lane) {
-	if locked.batch != nil && locked.batch.size() >= l.full {
+	if locked.batch != nil && locked.batch.Size() >= l.full {
 		l.seal(locked)
 	}
 	locked.mu.Unlock()
@@ -119,10 +121,10 @@ func (l *lanes) sealAll(closing bool) {
 }
 
 func (l *lanes) recycle(b *batch) {
-	if b.size() > 2*l.full { // a large request grew it, and the buffer's bound would creep up
-		b.columns = columns{}
+	if b.Size() > 2*l.full { // a large request grew it, and the buffer's bound would creep up
+		b.Batch = columns.Batch{}
 	}
-	b.reset()
+	b.Reset()
 	l.free <- b
 }
 

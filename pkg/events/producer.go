@@ -16,6 +16,7 @@ import (
 type Producer struct {
 	sampleEvery uint64
 	redactor    *Redactor
+	clock       *clock
 	lanes       *lanes
 	sender      *sender
 	outcomes    outcomes
@@ -37,21 +38,22 @@ func NewProducer(cfg ProducerConfig) (*Producer, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, lanes: newLanes(cfg.BufferBytes / 2)}
+	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, clock: newClock(), lanes: newLanes(cfg.BufferBytes / 2)}
 	if p.sender, err = startSender(cfg, p.lanes, &p.outcomes); err != nil {
 		return nil, fmt.Errorf("events: %w", err)
 	}
 	return p, nil
 }
 
-// Record buffers an event, with a copy of its key. A zero Time means now. Events with the same Request
-// are sampled together, but only [Producer.RecordRequest] keeps them in one batch.
+// Record buffers an event, with a copy of its key. A zero Time means now; above 64,000 events a second,
+// those of a millisecond or so share one reading of the clock. Events with the same Request are sampled
+// together, but only [Producer.RecordRequest] keeps them in one batch.
 func (p *Producer) Record(e Event) {
 	if !p.sampled(e.Request) {
 		return
 	}
 	if e.Time.IsZero() {
-		e.Time = now()
+		e.Time = p.clock.now()
 	}
 	lane := p.lanes.lock(cmp.Or(e.Client, e.Request))
 	p.add(lane, &e)
@@ -74,7 +76,7 @@ func (p *Producer) RecordRequest(events []Event) {
 	for _, e := range events {
 		if e.Request = request; e.Time.IsZero() {
 			if at.IsZero() {
-				at = now()
+				at = p.clock.now()
 			}
 			e.Time = at
 		}

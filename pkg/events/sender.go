@@ -99,9 +99,9 @@ func (s *sender) sendAll(ctx context.Context) {
 }
 
 func (s *sender) send(ctx context.Context, b *batch) {
-	events, lane := b.len(), b.lane
+	events, lane := b.Len(), b.lane
 	buffer := s.buffers.Get().(*[]byte)
-	value, err := b.appendTo((*buffer)[:0])
+	value, err := b.AppendTo((*buffer)[:0])
 	s.lanes.recycle(b)
 	if err != nil {
 		s.outcomes.drop(events, err)

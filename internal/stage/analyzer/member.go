@@ -13,7 +13,6 @@ import (
 
 	core "github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -38,7 +37,6 @@ type member struct {
 	failure    error // of a callback
 
 	ticker *core.Ticker
-	events []events.Event
 	batch  core.Batch
 	outbox []*kgo.Record
 	probe  probe
@@ -136,15 +134,13 @@ func (m *member) consume(record *kgo.Record) {
 	if p == nil {
 		return
 	}
-	m.events = m.events[:0]
-	if !record.Attrs.IsControl() {
-		var err error
-		if m.events, err = events.DecodeBatch(m.events, record.Value); err != nil && !p.Replaying(record.Offset) {
-			m.setAside(record, err)
-		}
+	if record.Attrs.IsControl() {
+		m.batch.Reset()
+	} else if err := m.batch.Read(m.core.Space, record.Value); err != nil && !p.Replaying(record.Offset) {
+		m.setAside(record, err)
 	}
 
-	p.keys.Consume(record.Offset, m.batch.Set(m.core.Space, m.events), m.env.Now())
+	p.keys.Consume(record.Offset, &m.batch, m.env.Now())
 	before := p.Dropped()
 	if counted := p.Consume(record.Offset, &m.batch, m.env.Now()); counted > 0 {
 		m.metrics.events.Add(counted)

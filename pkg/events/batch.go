@@ -1,0 +1,73 @@
+package events
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/columns"
+)
+
+const (
+	// MaxBatchEvents is the most events in a batch: 262,144. A few thousand make a good one.
+	MaxBatchEvents = columns.MaxEvents
+	// MaxBatchBytes is the size of the largest batch: 16 MiB. Kafka usually limits a record to a megabyte.
+	MaxBatchBytes = columns.MaxBytes
+)
+
+// AppendBatch appends the events to dst as one Arrow IPC stream.
+func AppendBatch(dst []byte, events []Event) ([]byte, error) {
+	var b columns.Batch
+	for i := range events {
+		if err := events[i].Validate(); err != nil {
+			return dst, fmt.Errorf("event %d: %w", i, err)
+		}
+		if events[i].addTo(&b); b.Len() > MaxBatchEvents || b.Size() > MaxBatchBytes {
+			return dst, fmt.Errorf("a batch holds at most %d events and %d bytes", MaxBatchEvents, MaxBatchBytes)
+		}
+	}
+	return b.AppendTo(dst)
+}
+
+func (e *Event) addTo(b *columns.Batch) {
+	b.Times = append(b.Times, e.Time.UnixMicro())
+	b.KeyStarts = append(b.KeyStarts, int32(len(b.Keys)))
+	b.Keys = append(b.Keys, e.Key...)
+	b.Ops = append(b.Ops, uint8(e.Op))
+	b.Sizes = append(b.Sizes, e.Size)
+	b.Slots = append(b.Slots, e.Slot)
+	b.HasSlot = append(b.HasSlot, e.HasSlot)
+	b.Counts = append(b.Counts, e.Weight())
+	b.Requests = append(b.Requests, e.Request)
+	b.Clients = append(b.Clients, e.Client)
+}
+
+var decoded = sync.Pool{New: func() any { return new(columns.Batch) }}
+
+// DecodeBatch appends the events of an Arrow IPC stream to dst: all of them, or with an error none.
+// The events do not refer to data. It is safe on input from anywhere, and takes memory in proportion to
+// the input's size.
+func DecodeBatch(dst []Event, data []byte) ([]Event, error) {
+	b := decoded.Get().(*columns.Batch)
+	defer decoded.Put(b)
+	if err := b.Decode(data); err != nil {
+		return dst, err
+	}
+	dst, keys := slices.Grow(dst, b.Len()), bytes.Clone(b.Keys)
+	for i, at := range b.Times {
+		e := Event{
+			Time: time.UnixMicro(at).UTC(), Request: b.Requests[i], Client: b.Clients[i],
+			Size: b.Sizes[i], Slot: b.Slots[i], HasSlot: b.HasSlot[i], Op: Op(b.Ops[i]),
+		}
+		if n := len(b.Key(i)); n > 0 {
+			e.Key, keys = keys[:n:n], keys[n:]
+		}
+		if b.Counts[i] != 1 {
+			e.SetWeight(b.Counts[i])
+		}
+		dst = append(dst, e)
+	}
+	return dst, nil
+}
