@@ -2,12 +2,15 @@ LINT_VERSION := v2.15.0
 LINT := .servers/tools/golangci-lint
 PYTHON_TOOLS := .servers/python
 
-# GO_TEST_FLAGS=-race is what CI adds. Two packages at a time, because each starts servers of its own.
-GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 2
-# As the image is built. Lint does the same, so that it all compiles only once.
+# As the image is built. Lint and the tests do the same, so that it all compiles only once.
 STATIC := CGO_ENABLED=0
+# Three packages at a time, because each starts servers of its own. Lint does the vetting.
+GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
+# The packages whose goroutines share the most. The race detector makes a test up to ten times slower.
+RACE := -short $(addprefix ./internal/,proxy migrator routing nearcache socket store/... controllog tap stage/...) \
+	$(addprefix ./pkg/,cache events router redishook)
 
-.PHONY: build test test-deploy servers lint soak bench
+.PHONY: build test test-race test-deploy servers lint-tools lint soak bench
 
 build:
 	go build -o bin/ ./cmd/...
@@ -15,20 +18,21 @@ build:
 servers:
 	scripts/fetch-servers
 
-# The simulation's long run and the runs against targets on whole traces are deterministic, so they
-# go without the race detector.
+# The longest package goes first.
 test: servers
-	$(GO_TEST) -timeout 18m $(GO_TEST_FLAGS) ./...
+	$(STATIC) $(GO_TEST) -timeout 18m ./internal/e2e ./...
 	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
-	$(if $(findstring -race,$(GO_TEST_FLAGS)),$(STATIC) $(GO_TEST) ./internal/backtest ./internal/cachesim ./pkg/hotkey -run Targets)
 	cd bench && $(STATIC) $(GO_TEST) ./table
 	$(MAKE) --no-print-directory test-deploy
 
-# Lint vets it, and vetting the Kubernetes types a second time is slow.
+test-race: servers
+	$(GO_TEST) -timeout 1h -race $(RACE)
+
 test-deploy: servers
-	cd deploy && $(STATIC) $(GO_TEST) -vet=off -parallel 4 .
+	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
 
 soak: servers
+	$(MAKE) --no-print-directory test-race RACE=./...
 	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
 	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 20000
 	$(GO_TEST) -timeout 1h -v ./internal/proxy -run AsByOneServer -switches 150 -seed $$(date +%s)
@@ -39,7 +43,9 @@ bench:
 	@scripts/fetch-servers >&2 && scripts/fetch-servers twemproxy >&2
 	@cd bench && go run ./table $(ONLY)
 
-lint: $(LINT) $(PYTHON_TOOLS)
+lint-tools: $(LINT) $(PYTHON_TOOLS)
+
+lint: lint-tools
 	$(STATIC) $(LINT) run --allow-parallel-runners ./...
 	go mod tidy -diff
 	cd bench && $(STATIC) ../$(LINT) run --allow-parallel-runners ./... && go mod tidy -diff
@@ -49,7 +55,7 @@ lint: $(LINT) $(PYTHON_TOOLS)
 	$(PYTHON_TOOLS)/bin/mypy --cache-dir /dev/null --strict --ignore-missing-imports bench examples/python
 
 $(LINT):
-	GOBIN=$(abspath $(dir $(LINT))) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	$(STATIC) GOBIN=$(abspath $(dir $(LINT))) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 $(PYTHON_TOOLS):
 	python3 -m venv $@

@@ -195,7 +195,11 @@ func TestAdviseModeChangesNothingAndFollowsTheCluster(t *testing.T) {
 		c.Promote(c.Servers[3])
 		all.awaitStatus(`"name":"` + c.Servers[3].Addr + `","addr":"` + c.Servers[3].Addr + `","id":"` + c.Servers[3].ID + `","replicas":["` + c.Servers[0].Addr)
 		testenv.Eventually(t, func() error {
-			if next := all.awaitProposal(); next.Moves[0].From != c.Servers[3].Addr {
+			next := all.awaitProposal()
+			names := func(addr string) bool {
+				return slices.ContainsFunc(next.Moves, func(m api.Move) bool { return m.From == addr || m.To == addr })
+			}
+			if names(c.Servers[0].Addr) || !names(c.Servers[3].Addr) {
 				return fmt.Errorf("plan %s has outlived the failover", next.ID)
 			}
 			return nil

@@ -20,7 +20,7 @@ func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
 	closed, broker := testenv.FreeAddr(t), testenv.Embedded(t)
 	silent := must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { silent.Close() })
-	mute := silent.Addr().String()
+	mute, node := silent.Addr().String(), testenv.Redis(t).Addr
 	const anyPorts = " --http 127.0.0.1:0 "
 	const run = "foreshard run --proxy 127.0.0.1:0" + anyPorts
 
@@ -35,7 +35,7 @@ func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
 		run + "--node a=" + closed:                                            "node a: cannot reach " + closed,
 		run + "--redis-timeout 100ms --node a=" + mute:                        mute,
 		run + "--node a=" + closed + " --node a=" + mute:                      "a node named a already",
-		run + "--node a=" + closed + " --proxy " + mute:                       "address already in use",
+		run + "--node a=" + node + " --proxy " + mute:                         "address already in use",
 		run + "--node " + closed:                                              "is not NAME=HOST:PORT",
 		run + "--node a=" + closed + " --mode fast":                           `--mode "fast"`,
 		run + "--node a=" + closed + " --interval 0s":                         "--interval",

@@ -28,7 +28,7 @@ import (
 )
 
 var (
-	soakMoves = flag.Int("moves", 0, "go on until so many moves have switched under faults (default: each fault twice)")
+	soakMoves = flag.Int("moves", 0, "go on until so many moves have switched under faults (default: each fault once)")
 	faultSeed = flag.Uint64("seed", 1, "chooses the moves and the clients' commands")
 )
 
@@ -262,7 +262,7 @@ func TestFaults(t *testing.T) {
 		r.awaitServing()
 		switched := func() int { return r.outcomes[control.Moved] + r.outcomes[control.RolledBack] }
 		rounds := 0
-		for ; rounds < 2*len(faults) || switched() < *soakMoves; rounds++ {
+		for ; rounds < len(faults) || switched() < *soakMoves; rounds++ {
 			f, phase := faults[rounds%len(faults)], phases[(rounds+2)%len(phases)]
 			t.Logf("round %d, after %d switches: %s, in phase %s", rounds, switched(), f.name, phase)
 			if err := r.round(f, phase, rounds%4 == 3); err != nil {

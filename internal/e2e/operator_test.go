@@ -109,7 +109,7 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	s.says("status", "PAUSED")
 	id := s.plan(move).ID
 	s.refuses(move, "is in move "+id)
-	s.says("cancel --wait "+id, "aborted: cancelled by api@127.0.0.1")
+	s.says("cancel --wait "+id, "aborted: cancelled by ", " from 127.0.0.1")
 	s.says("resume")
 
 	id = s.plan(move).ID

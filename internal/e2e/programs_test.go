@@ -48,7 +48,7 @@ func must[T any](value T, err error) T {
 var build = sync.OnceValues(func() ([]byte, error) {
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	compiler := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", binDir, "./cmd/...")
+	compiler := exec.Command("go", "build", fmt.Sprint("-race=", race), "-ldflags=-s -w", "-o", binDir, "./cmd/...")
 	compiler.Dir = testenv.Root()
 	return compiler.CombinedOutput()
 })
