@@ -9,8 +9,14 @@ import (
 
 // These are the limits that pkg/events states.
 const (
-	MaxEvents, MaxBytes, MaxKeyBytes = 1 << 18, 16 << 20, 64 << 10
-	MaxCount, lastOp                 = 1e15, 4
+	MaxEvents   = 1 << 18
+	MaxBytes    = 16 << 20
+	MaxKeyBytes = 64 << 10
+	MaxCount    = 1e15
+)
+
+const (
+	lastOp = 4
 	// The years 1 to 9999, which RFC 3339 can write.
 	minUnix, maxUnix = -62135596800, 253402300799
 )
