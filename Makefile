@@ -10,7 +10,7 @@ GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
 RACE := -short $(addprefix ./internal/,proxy migrator routing nearcache socket store/... controllog tap stage/...) \
 	$(addprefix ./pkg/,cache events router redishook)
 
-.PHONY: build test test-race test-deploy servers lint-tools lint soak bench
+.PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak bench
 
 build:
 	go build -o bin/ ./cmd/...
@@ -21,9 +21,11 @@ servers:
 # The longest package goes first.
 test: servers
 	$(STATIC) $(GO_TEST) -timeout 18m ./internal/e2e ./...
-	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
 	cd bench && $(STATIC) $(GO_TEST) ./table
-	$(MAKE) --no-print-directory test-deploy
+	$(MAKE) --no-print-directory -j 2 test-schedules test-deploy
+
+test-schedules:
+	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
 
 test-race: servers
 	$(GO_TEST) -timeout 1h -race $(RACE)
