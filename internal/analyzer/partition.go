@@ -233,7 +233,7 @@ func (p *Partition) Reports(partitions int32) []summary.Report {
 }
 
 // Dropped returns the partition's running total of accesses that are in no window.
-func (p *Partition) Dropped() summary.Dropped { return p.analyzer.dropped }
+func (p *Partition) Dropped() summary.Dropped { return p.analyzer.Dropped() }
 
 // Checkpoint returns where to go on from after a restart. Store it only once Reports are published.
 func (p *Partition) Checkpoint() Checkpoint {

@@ -19,7 +19,7 @@ const (
 const (
 	messageKind, messageHeader, messageBodyLength                = 1, 2, 3
 	batchLength, batchBuffers, batchCompression, batchViewCounts = 0, 2, 3, 4
-	dictionaryData                                               = 1
+	dictionaryID, dictionaryData                                 = 0, 1
 	footerSchema, footerDictionaries, footerBatches              = 1, 2, 3
 
 	kindSchema, kindDictionary, kindBatch = 1, 2, 3
@@ -40,6 +40,7 @@ type Limits struct {
 // Stream checks the stream form, and returns the number of its rows.
 func (l Limits) Stream(data *io.SectionReader) (rows int64, err error) {
 	defer recoverDamaged(&err)
+	var schema layouts
 	for at, count := int64(0), 0; at < data.Size() || count == 0; count++ {
 		if string(read(data, at, 8)) == StreamMagic+"\x00\x00\x00\x00" && count > 0 {
 			if at+8 < data.Size() {
@@ -50,12 +51,15 @@ func (l Limits) Stream(data *io.SectionReader) (rows int64, err error) {
 		if count == l.Messages {
 			return 0, fmt.Errorf("the stream has more than %d batches", l.Messages-1)
 		}
-		m, err := l.checkMessage(data, at)
+		m, err := l.checkMessage(data, at, schema)
 		if err != nil {
 			return 0, err
 		}
 		if (m.kind == kindSchema) != (count == 0) {
 			return 0, errors.New("the stream must be a schema and then record batches")
+		}
+		if m.kind == kindSchema {
+			schema = m.schema
 		}
 		at, rows = m.end, rows+m.rows
 	}
@@ -72,14 +76,15 @@ func (l Limits) File(data *io.SectionReader) (err error) {
 		return ErrDamaged
 	}
 	footer := root(read(data, data.Size()-tailBytes-length, length))
-	if err := l.checkSchema(footer.child(footerSchema)); err != nil {
+	schema, err := l.checkSchema(footer.child(footerSchema))
+	if err != nil {
 		return err
 	}
 	for vector, kind := range map[int]byte{footerDictionaries: kindDictionary, footerBatches: kindBatch} {
 		for i := range footer.length(vector) {
 			block := footer.inside(vector, i*blockBytes)
 			start, header, body := footer.GetInt64(block), int64(footer.GetInt32(block+8)), footer.GetInt64(block+16)
-			m, err := l.checkMessage(data, start)
+			m, err := l.checkMessage(data, start, schema)
 			if err != nil {
 				return err
 			}
@@ -94,9 +99,10 @@ func (l Limits) File(data *io.SectionReader) (err error) {
 type message struct {
 	kind            byte
 	body, end, rows int64
+	schema          layouts
 }
 
-func (l Limits) checkMessage(data *io.SectionReader, at int64) (m message, err error) {
+func (l Limits) checkMessage(data *io.SectionReader, at int64, schema layouts) (m message, err error) {
 	prefix := read(data, at, 8)
 	length := int64(binary.LittleEndian.Uint32(prefix[4:]))
 	if string(prefix[:4]) != StreamMagic || length > int64(l.HeaderBytes) {
@@ -113,21 +119,24 @@ func (l Limits) checkMessage(data *io.SectionReader, at int64) (m message, err e
 	}
 	switch content, body := header.child(messageHeader), io.NewSectionReader(data, m.body, size); {
 	case m.kind == kindSchema:
-		err = l.checkSchema(content)
+		m.schema, err = l.checkSchema(content)
 	case m.kind == kindBatch:
-		m.rows, err = l.checkBatch(content, body)
+		m.rows, err = l.checkBatch(content, body, schema.batch)
 	case m.kind == kindDictionary && !l.Plain:
-		_, err = l.checkBatch(content.child(dictionaryData), body)
+		_, err = l.checkBatch(content.child(dictionaryData), body, schema.dictionaries[content.GetInt64Slot(slot(dictionaryID), 0)])
 	default:
 		err = ErrDamaged
 	}
 	return m, err
 }
 
-func (l Limits) checkBatch(batch table, body *io.SectionReader) (rows int64, _ error) {
+func (l Limits) checkBatch(batch table, body *io.SectionReader, needs layout) (rows int64, _ error) {
 	compressed, buffers := batch.has(batchCompression), batch.length(batchBuffers)
 	if compressed && l.Plain {
 		return 0, errors.New("the batch is compressed: leave compression to Kafka")
+	}
+	if !needs.fits(batch) {
+		return 0, ErrDamaged
 	}
 	// Each buffer is copied, so together they must fit in the body: none may be claimed twice.
 	unclaimed, room := body.Size(), l.BatchBytes
@@ -146,11 +155,6 @@ func (l Limits) checkBatch(batch table, body *io.SectionReader) (rows int64, _ e
 			return 0, l.tooLarge()
 		}
 		room -= size
-	}
-	for i := range batch.length(batchViewCounts) {
-		if batch.GetUint64(batch.inside(batchViewCounts, 8*i)) > uint64(buffers) {
-			return 0, ErrDamaged
-		}
 	}
 	if rows = batch.GetInt64Slot(slot(batchLength), 0); rows < 0 || rows > l.BatchBytes {
 		return 0, ErrDamaged

@@ -7,48 +7,72 @@ const (
 	schemaFields, schemaMetadata                                      = 1, 2
 	fieldName, fieldKind, fieldType, fieldDictionary                  = 0, 2, 3, 4
 	fieldChildren, fieldMetadata, entryKey, entryValue, timestampZone = 5, 6, 0, 1, 1
+	encodingID                                                        = 0
 
-	typeInt, typeFloat, typeBinary, typeUtf8, typeBool, typeTimestamp, typeUnion, typeLargeBinary, typeLargeUtf8 = 2, 3, 4, 5, 6, 10, 14, 19, 20
+	typeNull, typeInt, typeFloat, typeBinary, typeUtf8, typeBool, typeTimestamp      = 1, 2, 3, 4, 5, 6, 10
+	typeStruct, typeUnion, typeFixedSizeList, typeLargeBinary, typeLargeUtf8         = 13, 14, 16, 19, 20
+	typeRunEndEncoded, typeBinaryView, typeUtf8View, typeListView, typeLargeListView = 22, 23, 24, 25, 26
 )
 
 // schemaCheck adds up what a schema unfolds to. One can point at the same field or string many times over.
 type schemaCheck struct {
 	Limits
+	layouts
 	columns, bytes int
 }
 
-func (l Limits) checkSchema(schema table) error {
+func (l Limits) checkSchema(schema table) (_ layouts, err error) {
 	c := schemaCheck{Limits: l}
 	c.addMetadata(schema, schemaMetadata)
-	return c.addFields(schema, schemaFields)
+	c.batch, err = c.addFields(schema, schemaFields)
+	return c.layouts, err
 }
 
-func (c *schemaCheck) addFields(parent table, vector int) error {
+func (c *schemaCheck) addFields(parent table, vector int) (all layout, _ error) {
 	for i := range parent.length(vector) {
 		if c.columns++; c.columns > c.Columns {
-			return fmt.Errorf("the schema has more than %d columns", c.Columns)
+			return all, fmt.Errorf("the schema has more than %d columns", c.Columns)
 		}
 		field := parent.item(vector, i)
 		c.add(field.length(fieldName))
 		c.addMetadata(field, fieldMetadata)
 		plain := !field.has(fieldDictionary) && field.length(fieldChildren) == 0
-		switch field.GetByteSlot(slot(fieldKind), 0) {
+		kind := field.GetByteSlot(slot(fieldKind), 0)
+		switch kind {
 		case typeInt, typeFloat, typeBinary, typeUtf8, typeBool, typeLargeBinary, typeLargeUtf8:
 		case typeTimestamp:
 			c.add(field.child(fieldType).length(timestampZone))
 		case typeUnion:
-			return fmt.Errorf("column %d is a union, which cannot be read", c.columns)
+			return all, fmt.Errorf("column %d is a union, which cannot be read", c.columns)
 		default:
 			plain = false
 		}
 		if c.Plain && !plain {
-			return fmt.Errorf("column %d is not of plain numbers, times, bytes or text: cast dictionaries and views to string", i+1)
+			return all, fmt.Errorf("column %d is not of plain numbers, times, bytes or text: cast dictionaries and views to string", i+1)
 		}
-		if err := c.addFields(field, fieldChildren); err != nil {
-			return err
+		children, err := c.addFields(field, fieldChildren)
+		if err != nil {
+			return all, err
 		}
+		values := layoutOf(kind).plus(children)
+		if field.has(fieldDictionary) {
+			encoding := field.child(fieldDictionary)
+			c.addDictionary(encoding.GetInt64Slot(slot(encodingID), 0), values)
+			values = layoutOf(typeInt)
+		}
+		all = all.plus(values)
 	}
-	return nil
+	return all, nil
+}
+
+func (c *schemaCheck) addDictionary(id int64, values layout) {
+	if known, shared := c.dictionaries[id]; shared && known != values {
+		panic(ErrDamaged)
+	}
+	if c.dictionaries == nil {
+		c.dictionaries = map[int64]layout{}
+	}
+	c.dictionaries[id] = values
 }
 
 func (c *schemaCheck) addMetadata(owner table, vector int) {

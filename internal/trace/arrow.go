@@ -9,6 +9,7 @@ import (
 	"github.com/apache/arrow/go/v15/arrow"
 	"github.com/apache/arrow/go/v15/arrow/array"
 	"github.com/apache/arrow/go/v15/arrow/ipc"
+	"github.com/apache/arrow/go/v15/arrow/memory"
 
 	"github.com/foreshard/foreshard/internal/arrowguard"
 )
@@ -62,12 +63,28 @@ func newArrowReader(data *io.SectionReader) (arrowReader, error) {
 		if err := arrowLimits.File(data); err != nil {
 			return nil, err
 		}
-		return ipc.NewFileReader(data)
+		return ipc.NewFileReader(data, ipc.WithAllocator(&blockAllocator{}))
 	}
 	if _, err := arrowLimits.Stream(data); err != nil {
 		return nil, err
 	}
-	return ipc.NewReader(data)
+	return ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))
+}
+
+// blockAllocator bounds what the guard cannot see, such as a dictionary that is joined from its parts.
+type blockAllocator struct{ memory.GoAllocator }
+
+func (a *blockAllocator) Allocate(size int) []byte { return a.GoAllocator.Allocate(withinBlock(size)) }
+
+func (a *blockAllocator) Reallocate(size int, b []byte) []byte {
+	return a.GoAllocator.Reallocate(withinBlock(size), b)
+}
+
+func withinBlock(size int) int {
+	if size > maxBlockBytes {
+		panic(fmt.Errorf("a column is over the limit of %d bytes", maxBlockBytes))
+	}
+	return size
 }
 
 func arrowKind(typed arrow.DataType) kind {
