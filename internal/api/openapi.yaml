@@ -421,6 +421,8 @@ components:
         rate: {type: number, description: The load of the last few seconds.}
         hot_keys: {type: array, items: {$ref: "#/components/schemas/HotKey"}}
         dropped: {type: object, description: Accesses that are in no window., properties: {late: {type: number}, future: {type: number}, bad_slot: {type: number}}}
+        silent_nodes: {type: array, items: {type: string}, description: Those that have missed several polls that the others answered.}
+        proposed_plan: {type: string, description: "The id of the plan that is neither approved nor dismissed, if there is one."}
     NodeOutlook:
       type: object
       required: [name, load, peak, threshold, forecast]

@@ -120,6 +120,9 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	); err != nil {
 		return err
 	}
+	if o.report != "" {
+		fmt.Fprintf(cmd.ErrOrStderr(), "The report is in %s.\n", plain(o.report))
+	}
 	if result.Windows < 4 {
 		fmt.Fprintf(cmd.ErrOrStderr(), "The trace is too short to plan anything in windows of %s: try a shorter --interval.\n", result.Interval)
 	}
@@ -141,7 +144,7 @@ func (o *backtestOptions) bounds(args []string) (from, to time.Time, err error) 
 	case !to.IsZero() && !from.Before(to):
 		err = fmt.Errorf("--from %s must be before --to %s", o.from, o.to)
 	case (len(args) == 0) == (o.topic == ""):
-		err = errors.New("give either a trace file, or --topic and --brokers")
+		err = errors.New("give either a trace file, or --topic NAME and --brokers")
 	case o.topic != "" && len(o.kafka.Brokers) == 0:
 		err = errors.New("--topic needs --brokers")
 	}

@@ -43,6 +43,27 @@ func describeSlots(slots ring.Ranges) string {
 	return fmt.Sprintf("%d slots in %d ranges", slots.Len(), len(slots))
 }
 
+func describeKeys(n int64) string {
+	if n == 1 {
+		return "1 key"
+	}
+	return fmt.Sprint(n, " keys")
+}
+
+// describeStatus does not call a plan done whose moves ended in another way.
+func describeStatus(plan api.Plan) string {
+	if plan.Status != api.Done || len(plan.Moves) == 0 {
+		return plan.Status
+	}
+	switch first := plan.Moves[0].Outcome; {
+	case slices.ContainsFunc(plan.Moves, func(m api.Move) bool { return m.Outcome != first }):
+		return "ended"
+	case first != control.Moved:
+		return string(first)
+	}
+	return plan.Status
+}
+
 func describePhase(move api.Move) string {
 	text := string(move.Phase)
 	switch move.Phase {
@@ -51,7 +72,7 @@ func describePhase(move api.Move) string {
 			text += fmt.Sprintf(", %.0f%% %s", 100*move.Scanned, map[control.Phase]string{control.Copying: "done", control.Shadowing: "verified"}[move.Phase])
 		}
 		if move.Keys > 0 {
-			text += fmt.Sprintf(", %d keys copied", move.Keys)
+			text += ", " + describeKeys(move.Keys) + " copied"
 		}
 		if left := move.SecondsToSwitch; left != nil {
 			text += fmt.Sprintf(", about %s to go", time.Duration(*left+0.99)*time.Second)
@@ -62,7 +83,7 @@ func describePhase(move api.Move) string {
 		text += ", " + string(move.Outcome)
 	case control.Done:
 		if text = string(move.Outcome); move.Outcome == control.Moved {
-			text += fmt.Sprintf(", %d keys", move.Keys)
+			text += ", " + describeKeys(move.Keys)
 		}
 	}
 	if move.RollingBack {
@@ -104,7 +125,7 @@ func writePeaks(w io.Writer, f *api.Forecast) {
 }
 
 func writePlan(w io.Writer, plan api.Plan) {
-	fmt.Fprintf(w, "%s (%s): %s\n", plan.ID, plan.Status, plain(plan.Reason))
+	fmt.Fprintf(w, "%s (%s): %s\n", plan.ID, describeStatus(plan), plain(plan.Reason))
 	if f := plan.Forecast; f != nil {
 		fmt.Fprintf(w, "  forecast imbalance %.2f → %.2f", f.Before.Imbalance, f.After.Imbalance)
 		if f.Before.Fanout > 0 {

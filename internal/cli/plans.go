@@ -29,11 +29,15 @@ func plansCommand() *cobra.Command {
 		if err := r.Get(r.Context(), &plans, "plans"); err != nil {
 			return err
 		}
-		return r.print(plans, func(w io.Writer) { writePlans(w, plans) })
+		var status api.Status
+		if err := r.Get(r.Context(), &status, "status"); err != nil {
+			return err
+		}
+		return r.print(plans, func(w io.Writer) { writePlans(w, plans, status.Outlook.Mode) })
 	}).Command
 }
 
-func writePlans(w io.Writer, plans []api.Plan) {
+func writePlans(w io.Writer, plans []api.Plan, mode planner.Mode) {
 	const shown = 10
 	if len(plans) == 0 {
 		fmt.Fprintln(w, "No plans. `foreshard status` says why.")
@@ -47,7 +51,11 @@ func writePlans(w io.Writer, plans []api.Plan) {
 			fmt.Fprintln(w)
 		}
 		writePlan(w, plan)
-		if plan.Status == string(planner.Proposed) {
+		switch {
+		case plan.Status != string(planner.Proposed):
+		case mode == planner.Advise:
+			fmt.Fprintf(w, "  This is only advice. To export it: foreshard plans %s --json\n", plan.ID)
+		default:
 			fmt.Fprintf(w, "  To carry it out: foreshard approve %s\n", plan.ID)
 		}
 	}

@@ -44,7 +44,7 @@ func newRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *re
 
 // waitable adds --wait.
 func (r *remote) waitable() *remote {
-	r.Flags().BoolVar(&r.wait, "wait", false, "show progress, and return when the moves are done")
+	r.Flags().BoolVar(&r.wait, "wait", false, "show progress, and return when the moves are done, grace periods included")
 	return r
 }
 
@@ -100,12 +100,13 @@ func (r *remote) follow(ctx context.Context, result api.Result, want control.Out
 	if id == "" {
 		id = result.Moves[0][:strings.LastIndex(result.Moves[0], ".")]
 	}
-	shown := map[string]string{}
+	shown, remedy := map[string]string{}, "`foreshard cancel "+id+"` stops it"
+	inGrace := fmt.Sprintf("`foreshard finish %[1]s` ends it now, and `foreshard rollback %[1]s` undoes it", id)
 	for answered := time.Now(); ; (clock.Real{}).Sleep(ctx, pollEvery) {
 		plan = api.Plan{}
 		if err = r.Get(ctx, &plan, "plans", id); err != nil {
 			if ctx.Err() != nil {
-				return plan, fmt.Errorf("stopped waiting, but plan %[1]s goes on: `foreshard cancel %[1]s` stops it", id)
+				return plan, fmt.Errorf("stopped waiting, but plan %s goes on: %s", id, remedy)
 			}
 			if refusal := (*api.Error)(nil); !r.wait || errors.As(err, &refusal) || time.Since(answered) > plannerPatience {
 				return plan, fmt.Errorf("plan %s goes on, but cannot be followed: %w", id, err)
@@ -124,8 +125,14 @@ func (r *remote) follow(ctx context.Context, result api.Result, want control.Out
 				fmt.Fprintf(r.ErrOrStderr(), "%s  %s → %s  %s\n", move.ID, move.From, move.To, describePhase(move))
 			}
 		}
+		if want == control.Moved && remedy != inGrace && !slices.ContainsFunc(plan.Moves, busy) {
+			remedy = inGrace
+			fmt.Fprintf(r.ErrOrStderr(), "Only the grace period is left: %s.\n", inGrace)
+		}
 	}
 }
+
+func busy(move api.Move) bool { return move.Phase != control.Switched && move.Phase != control.Done }
 
 // settled reports whether there is nothing more to wait for. A rollback that is aborted, by a
 // failure or on request, leaves its move in a new grace period.

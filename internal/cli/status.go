@@ -39,6 +39,9 @@ func writeStatus(w io.Writer, status api.Status) {
 		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
 	}
 	fmt.Fprintf(w, "\nPlanner: %s\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
+	if outlook.Proposed != "" {
+		fmt.Fprintf(w, "It proposes plan %s, which `foreshard plans` shows.\n", outlook.Proposed)
+	}
 	if status.Kind == "watched" {
 		fmt.Fprintln(w, "These nodes are sharded by something else, so a slot only stands for a group of one node's keys.")
 	}
@@ -69,6 +72,9 @@ func writeNodes(w io.Writer, status api.Status) {
 		}
 		if node.Draining {
 			note = "draining"
+		}
+		if slices.Contains(outlook.Silent, node.Name) {
+			note = "DOES NOT ANSWER: `foreshard doctor` says why"
 		}
 		if known = plain(node.Addr); status.Kind == "cluster" {
 			known = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))

@@ -46,6 +46,7 @@ func TestInABrowser(t *testing.T) {
 		"128 nodes":         {apitest.Options{Hours: 2, Nodes: 128}, manyNodes},
 		"cluster":           {apitest.Options{Kind: "cluster"}, cluster},
 		"watched":           {apitest.Options{Hours: 6, Kind: "watched", Mode: "advise"}, watched},
+		"a dead node":       {apitest.Options{Hours: 2}, deadNode},
 		"not created":       {apitest.Options{Uncreated: true}, func(s scene) { s.See("main", "not ready", "has not been created yet") }},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -188,6 +189,14 @@ func operating(s scene) {
 	s.Await(fmt.Sprintf(`$('#plans [data-move=%q] .badge').textContent === 'Rolled back' && $('#moves').contains(document.activeElement)`, move))
 	s.confirm(`#plans [aria-label^="Finish plan"]`, "deletes the old copy")
 	s.See("#record", "finish "+plan.ID, "rollback "+move, "approve "+plan.ID, "console from 127.0.0.1")
+}
+
+func deadNode(s scene) {
+	s.fleet.Proposal()
+	s.fleet.Poll(0, 1, 0, 1, 0, 1, 0, 1)
+	s.Await(`$$('.node').filter((node) => node.textContent.includes('Does not answer')).map((node) => node.textContent.includes('redis-3')).join() === 'true'`)
+	s.fleet.Poll(2)
+	s.Await(`!$('#nodes').textContent.includes('Does not answer')`)
 }
 
 func manyNodes(s scene) {

@@ -31,7 +31,7 @@ func (r *report) checkKafka(ctx context.Context, cfg kafka.Config, advising bool
 		r.problem("brokers", "allow this user to describe the topics "+cfg.Topic("*")+" and their settings", "%v", err)
 		return false
 	}
-	r.ok("brokers", "%d answer", topics.Brokers)
+	r.ok("brokers", "%d reached", topics.Brokers)
 	if !r.checkTopics(cfg, topics) {
 		return false
 	}

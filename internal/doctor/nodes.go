@@ -12,7 +12,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-const reachRemedy = "check the address, FORESHARD_REDIS_PASSWORD, --redis-user and the --redis-tls settings"
+const reachRemedy = "check that it runs, and the address, FORESHARD_REDIS_PASSWORD, --redis-user and the --redis-tls settings"
 
 // A reading is how far a node's clock is ahead of this machine's, give or take error.
 type reading struct {
@@ -93,7 +93,7 @@ func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, t
 	}
 	times.add(name, stats)
 	if err := stats.Unfit(); err != nil {
-		r.problem(name, "ring mode needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
+		r.problem(name, "--node needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
 		return "", nil
 	}
 	if r.checkRoom(name, stats); p.Advising {

@@ -6,9 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -29,8 +26,8 @@ const asDocumentedUser = " --redis-user foreshard --redis-password PASSWORD"
 
 // grant gives a server the manual's ACL, to advise or to move.
 func grant(server redistest.Client, moving bool) {
-	manual := must(os.ReadFile(filepath.Join(testenv.Root(), "docs", "cluster.md")))
-	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*$`).FindAllString(strings.ReplaceAll(string(manual), "\n    +", " +"), -1)
+	blocks := redistest.DocumentedACLs("cluster.md")
+	lines := append(blocks[:2:2], strings.Split(blocks[2], "\n")...)
 	valkey := strings.Contains(server.Must("INFO", "server"), "valkey_version")
 	for i, wanted := range []bool{true, moving, valkey, valkey && moving} {
 		if wanted {
@@ -188,6 +185,7 @@ func TestAdviseModeChangesNothingAndFollowsTheCluster(t *testing.T) {
 		all := start(t, "foreshard run --mode advise --interval 1s"+asDocumentedUser, "--cluster", c.Servers[0].Addr, "--data-dir", dir).awaitReady()
 		plan := all.awaitProposal()
 		all.says("plans --json "+plan.ID, `"from_id":"`+c.Servers[0].ID, `"slots":"`)
+		all.awaitSaying("plans", "This is only advice")
 		all.refuses("approve "+plan.ID, "--mode advise")
 		all.refuses("move --slots 0 --to "+c.Servers[1].Addr, "--mode advise")
 		all.refuses("node remove "+c.Servers[1].Addr, "redis-cli --cluster")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -80,6 +81,7 @@ func TestNothingMovesUntilItIsApproved(t *testing.T) {
 	s := openShop(t, "--grace 0s --interval 1s", "a", "b", "c")
 	check := skewedTraffic(t, s.proxy)
 	s.awaitSaying("plans", "To carry it out: foreshard approve p-")
+	s.awaitSaying("status", "It proposes plan p-")
 	if status := s.status(); status.Epoch != 1 || len(status.Moves) > 0 {
 		t.Fatalf("before any approval: %+v", status.Moves)
 	}
@@ -109,7 +111,7 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	s.says("status", "PAUSED")
 	id := s.plan(move).ID
 	s.refuses(move, "is in move "+id)
-	s.says("cancel --wait "+id, "aborted: cancelled by ", " from 127.0.0.1")
+	s.says("cancel --wait "+id, "(aborted)", "aborted: cancelled by ", " from 127.0.0.1")
 	s.says("resume")
 
 	id = s.plan(move).ID
@@ -142,6 +144,35 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	}
 	if response.Body.Close(); response.StatusCode != http.StatusForbidden || s.status().Paused {
 		t.Errorf("a request from another web page: %s", response.Status)
+	}
+}
+
+func TestRunWorksAsTheDocumentedUser(t *testing.T) {
+	s, users := &shop{proxy: testenv.FreeAddr(t)}, redistest.DocumentedACLs("migration.md")
+	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
+	for _, node := range nodes {
+		node.client.Script(users[0] + "\n" + users[2])
+	}
+	s.client = redistest.Connect(t, s.proxy)
+	s.daemon = start(t, "foreshard run --near-cache 100 --grace 1h"+unhurried+asDocumentedUser+flags, "--proxy", s.proxy, "--data-dir", t.TempDir()).awaitReady()
+	s.client.Fill("k", storedKeys, 10)
+	s.client.Must("HSET", "h", "f", 1)
+	move := testenv.Start(t, program(t, "foreshard"), "move", "--wait", "--slots", "0-16383", "--to", "b", "--server", s.http)
+	var advice []string
+	testenv.Eventually(t, func() error {
+		if advice = regexp.MustCompile("Only the grace period is left: `foreshard (.*?)`").FindStringSubmatch(move.Output()); advice == nil {
+			return errors.New(move.Output())
+		}
+		return nil
+	})
+	if s.says(advice[1]); move.Wait() != 0 {
+		t.Errorf("the move has failed: %s", move.Output())
+	}
+	s.isWhole()
+	for _, node := range nodes {
+		if denied := node.client.Must("ACL", "LOG"); denied != "[]" {
+			t.Errorf("the documented ACL is not enough: %s", denied)
+		}
 	}
 }
 
@@ -185,7 +216,7 @@ func TestNodesJoinDrainAndLeave(t *testing.T) {
 }
 
 func TestAPromotedReplicaTakesItsNodesPlace(t *testing.T) {
-	s := openShop(t, "--grace 0s", "a", "b")
+	s := openShop(t, "--grace 0s --poll-interval 200ms", "a", "b")
 	primary := s.nodes[0]
 	others, _ := startNodes(t, testenv.Redis, "replica", "stranger")
 	replica, stranger := others[0], others[1]
@@ -204,6 +235,10 @@ func TestAPromotedReplicaTakesItsNodesPlace(t *testing.T) {
 	replica.client.Must("REPLICAOF", "NO", "ONE")
 	s.refuses("node replace a="+replica.Addr, "still takes writes")
 	primary.Kill()
+	s.awaitSaying("status", "DOES NOT ANSWER")
+	if silent := s.status().Outlook.Silent; len(silent) != 1 || silent[0] != "a" {
+		t.Errorf("with a killed, the silent nodes are %v", silent)
+	}
 	s.refuses("node replace a="+stranger.Addr, "has not replicated from this fleet", "--force")
 	s.says("node replace a=" + replica.Addr)
 	s.isWhole()

@@ -2,9 +2,6 @@ package migrator_test
 
 import (
 	"net"
-	"os"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -16,21 +13,12 @@ import (
 	"github.com/foreshard/foreshard/internal/tlsconfig"
 )
 
-// documentedUsers returns the ACL SETUSER commands that the manual gives.
-func documentedUsers(t *testing.T) string {
-	manual, err := os.ReadFile(filepath.Join(testenv.Root(), "docs", "migration.md"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	joined := strings.ReplaceAll(string(manual), "\n    +", " +")
-	return strings.Join(regexp.MustCompile(`(?m)^ACL SETUSER .*$`).FindAllString(joined, -1), "\n")
-}
-
 func TestTheDocumentedACLsAreEnough(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		f, plain := fleetOf(t, start(t), start(t)), redistest.Connect(t, start(t).Addr)
-		f.a.Script(documentedUsers(t))
-		f.b.Script(documentedUsers(t))
+		users := strings.Join(redistest.DocumentedACLs("migration.md")[:2], "\n")
+		f.a.Script(users)
+		f.b.Script(users)
 		f.nodes = redisstore.NewDialer("foreshard", "PASSWORD", nil)
 		f.client = f.startProxy(redisstore.NewDialer("foreshard-proxy", "PASSWORD", nil))
 		writeEveryType(f.client, 1)

@@ -107,7 +107,7 @@ func (c *Core) hold(v *view, need Decision) (Decision, bool) {
 		return Decision{Cause: NoLoad, Reason: blind}, true
 	case !c.memory.Live && need.Cause != Draining:
 		// Silence may be a quiet fleet, or events that no longer arrive.
-		return Decision{Cause: NoLoad, Reason: "the last window had no accesses, or not all of them arrived"}, true
+		return Decision{Cause: NoLoad, Reason: "the last window had no accesses or is incomplete, as the first one after a start is"}, true
 	case need.pressing() && need.Cause != Draining && c.memory.Young < youngWindows && c.memory.Evidence < youngAccesses*float64(c.memory.Seen):
 		return Decision{Cause: Uncertain, Reason: need.Reason + ", but too few accesses have been seen yet to tell which slots to move"}, true
 	}

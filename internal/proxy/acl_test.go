@@ -1,10 +1,6 @@
 package proxy_test
 
 import (
-	"os"
-	"path/filepath"
-	"regexp"
-	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -18,10 +14,8 @@ import (
 func TestTheDocumentedUserIsEnoughForTheProxy(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		f := fleetOf(t, start, "a", "b")
-		manual := string(must(os.ReadFile(filepath.Join(testenv.Root(), "docs", "migration.md"))))
-		user := regexp.MustCompile(`(?m)^ACL SETUSER foreshard-proxy .*$`).FindString(strings.ReplaceAll(manual, "\n    +", " +"))
 		for name := range f.servers {
-			f.dialNode(name).send("%s", user).gets("OK")
+			f.dialNode(name).send("%s", redistest.DocumentedACLs("migration.md")[1]).gets("OK", "OK", "OK")
 		}
 		addr := f.proxy(proxy.World{Nodes: redisstore.NewDialer("foreshard-proxy", "PASSWORD", nil)})
 		client := redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: testenv.Patience})

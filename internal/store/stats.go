@@ -50,7 +50,7 @@ func (s Stats) Reserve() int64 { return s.MaxMemory / 20 }
 func (s Stats) Unfit() error {
 	switch {
 	case s.Cluster:
-		return errors.New("is part of a cluster, and ring mode needs standalone nodes")
+		return errors.New("is part of a cluster, and --node needs standalone nodes")
 	case s.Replica:
 		return errors.New("is a replica, and takes no writes")
 	case len(s.OtherDatabases) > 0:

@@ -72,7 +72,7 @@ func NewAssembler(space ring.Space, interval time.Duration, from Bookmark) *Asse
 // A report made with other settings is an error, and changes nothing.
 func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 	if r.Interval != a.interval {
-		return nil, fmt.Errorf("an analyzer runs with --interval %s and the planner with %s: give both the same", r.Interval, a.interval)
+		return nil, fmt.Errorf("an analyzer made it with --interval %s, and the planner has %s: give both the same, and it ends once the older summaries are read", r.Interval, a.interval)
 	}
 	if r.Slots != a.space.Len() {
 		return nil, fmt.Errorf("a summary is of %d slots, but the fleet has %d", r.Slots, a.space.Len())

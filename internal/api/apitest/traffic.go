@@ -12,7 +12,11 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/summary"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -73,6 +77,18 @@ func (f *Fleet) PostHour() {
 	f.t.Helper()
 	f.check(f.post(f.t.Context(), f.hour(f.Now(), rand.New(rand.NewPCG(5, 6)))))
 	f.Skip(time.Hour)
+}
+
+// Poll publishes a sample for each of the nodes, as ingest does when they answer.
+func (f *Fleet) Poll(nodes ...int) {
+	client, err := f.env.Kafka.Client()
+	f.check(err)
+	defer client.Close()
+	for _, n := range nodes {
+		value, err := summary.Sample{Node: NodeName(n), Time: f.Now()}.Encode()
+		f.check(err)
+		f.check(kafka.Publish(f.t.Context(), client, &kgo.Record{Topic: f.env.Kafka.Topic(kafka.Samples), Value: value}))
+	}
 }
 
 func (f *Fleet) post(ctx context.Context, batch []events.Event) error {

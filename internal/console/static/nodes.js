@@ -17,7 +17,8 @@ export function nodesOf({ nodes, outlook }) {
   const expected = new Map(outlook.nodes.map((node) => [node.name, node]));
   return nodes.map((node) => {
     const seen = expected.get(node.name);
-    return { ...node, load: 0, peak: 0, threshold: 0, ...seen, known: Boolean(seen), capacity: seen?.capacity ?? node.capacity?.requests ?? 0 };
+    const silent = outlook.silent_nodes?.includes(node.name) ?? false;
+    return { ...node, load: 0, peak: 0, threshold: 0, ...seen, silent, known: Boolean(seen), capacity: seen?.capacity ?? node.capacity?.requests ?? 0 };
   });
 }
 
@@ -25,11 +26,12 @@ export const overloaded = (node) => node.capacity > 0 && node.load > node.capaci
 
 function byPressure(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
-  return Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining || pressure(b) - pressure(a);
+  return b.silent - a.silent || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining || pressure(b) - pressure(a);
 }
 
 function warning(node) {
   const { now } = state.data.status;
+  if (node.silent) return badge('bad', 'Does not answer');
   if (node.draining) return badge('info', 'Draining');
   if (node.full_at) {
     const what = { requests: 'Over capacity', cpu: 'Out of CPU', memory: 'Out of memory' }[node.full_of];

@@ -24,6 +24,10 @@ type Outlook struct {
 	HotKeys []HotKey `json:"hot_keys"`
 	// Dropped counts the accesses that are in no window.
 	Dropped summary.Dropped `json:"dropped"`
+	// Silent are the nodes that have missed several polls that the others answered.
+	Silent []string `json:"silent_nodes,omitempty"`
+	// Proposed is the id of the plan that is neither approved nor dismissed, if there is one.
+	Proposed string `json:"proposed_plan,omitempty"`
 }
 
 // A snapshot is what the term shows to other goroutines. It is never changed once stored.
@@ -33,12 +37,16 @@ type snapshot struct {
 	dropped   summary.Dropped
 	proposals []Proposal
 	slotLoads []float64
+	silent    []string
 }
 
 // Outlook returns the view as of the last decision. The caller must not change its slices.
 func (p *Planner) Outlook() Outlook {
 	s := p.showing.Load()
-	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped}
+	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, Silent: s.silent}
+	if n := len(s.proposals); n > 0 && s.proposals[n-1].Status == Proposed {
+		o.Proposed = s.proposals[n-1].ID
+	}
 	o.HotKeys, o.Rate = p.HotKeys(false)
 	return o
 }
@@ -64,7 +72,14 @@ func (p *Planner) standBy() {
 }
 
 func (t *term) show(outlook core.Outlook) {
-	t.showing.Store(&snapshot{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads()})
+	t.showing.Store(&snapshot{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads(), t.showing.Load().silent})
+}
+
+func (t *term) showSilent(nodes []string) {
+	if s := *t.showing.Load(); !slices.Equal(s.silent, nodes) {
+		s.silent = nodes
+		t.showing.Store(&s)
+	}
 }
 
 // showHold keeps what was last seen, and says why nothing is planned from it.

@@ -26,6 +26,7 @@ type term struct {
 	assembler     *summary.Assembler
 	proposals     []Proposal // oldest first; only the last can be open
 	checkpoints   checkpoints
+	rollCall      rollCall
 	chronicle
 
 	// The offsets after the last summary and sample read, and after those that were there at the start.
@@ -203,6 +204,9 @@ func (t *term) takeSample(record *kgo.Record) error {
 	sample, err := summary.DecodeSample(record.Value)
 	if err == nil {
 		t.core.Sample(sample)
+		if sample.Blind == "" {
+			t.rollCall.hear(sample.Node)
+		}
 	}
 	return err
 }
@@ -238,6 +242,7 @@ func (t *term) step(ctx context.Context) {
 		s.dropped = t.assembler.Dropped()
 		t.showing.Store(&s)
 	}
+	t.showSilent(t.rollCall.silent(state.Nodes))
 	t.env.Readiness.Set(stageName, nil)
 	if t.checkpoints.due() {
 		t.checkpoint(ctx)
