@@ -27,7 +27,7 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 			if testing.Short() {
 				t.Skip("takes seconds")
 			}
-			r := mustRun(t, config(8, target.interval), trace.Read(testenv.Data(t, target.trace+".csv.gz"), nil))
+			r := mustRun(t, config(8, target.interval), trace.Options{}.Read(testenv.Data(t, target.trace+".csv.gz"), nil))
 			reactive, predictive := r.Policies[1], r.Policies[2]
 			if !(predictive.Imbalance <= min(target.imbalance, 1.01*reactive.Imbalance)) || !(predictive.MovedPerDay <= target.moved) ||
 				target.fanout > 0 && !(*predictive.Fanout <= target.fanout) {

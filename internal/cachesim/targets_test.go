@@ -40,7 +40,7 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 		{"web12", 1000, 0.6473, 0.674, 0.7775, 0},
 		{"orm-busy", 2000, 0.8236, 0.809, 0.8778, 0.88},
 	} {
-		accesses, err := Load(trace.Read(testenv.Data(t, "cache/"+c.name+".txt.gz"), nil))
+		accesses, err := Load(trace.Options{}.Read(testenv.Data(t, "cache/"+c.name+".txt.gz"), nil))
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -32,6 +32,7 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 					return errors.New("TRACE is empty: name a file, or leave it out for a generated day")
 				}
 			}
+			cfg.Reading.Notes = cmd.ErrOrStderr()
 			// A closed terminal or pipe must not end the process before it has stopped its nodes.
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 			defer stop()
@@ -50,6 +51,7 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 			return err
 		},
 	}
+	cfg.Reading.Flags(cmd.Flags())
 	cmd.Flags().DurationVar(&cfg.Length, "for", demo.DefaultLength, "the time that the whole demo should fit in")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "tell the story on standard error, and print the result as one line of JSON")
 	return cmd

@@ -20,7 +20,7 @@ func TestCommandsShareTheirKafkaAndTraceFlags(t *testing.T) {
 			withFormat += cmd.Name() + " "
 		}
 	}
-	if withBrokers < 7 || withFormat != "backtest cachesim forecast ingest " {
+	if withBrokers < 7 || withFormat != "backtest cachesim demo forecast ingest planner run " {
 		t.Errorf("%d commands take --brokers, and these read traces: %s", withBrokers, withFormat)
 	}
 }

@@ -11,6 +11,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/foreshard/foreshard/internal/trace"
 )
 
 const (
@@ -26,8 +28,9 @@ const (
 // Config says what to play, and for how long.
 type Config struct {
 	// Trace is a file, or "-" for Stdin. Without one the workload is generated.
-	Trace string
-	Stdin io.Reader
+	Trace   string
+	Stdin   io.Reader
+	Reading trace.Options
 	// Length is the time that the whole demo should fit in. A slow machine takes longer, and says so.
 	Length time.Duration
 	// Servers are the programs to look for on PATH, best first. If none works, the nodes are in memory.
@@ -82,7 +85,7 @@ func (s *show) run(ctx context.Context) (err error) {
 	random := rand.New(rand.NewPCG(1, 2))
 	if s.cfg.Trace == "" {
 		s.workload = generate(random)
-	} else if s.workload, err = fromTrace(ctx, s.cfg.Trace, s.cfg.Stdin); err != nil {
+	} else if s.workload, err = fromTrace(ctx, s.cfg.Reading, s.cfg.Trace, s.cfg.Stdin); err != nil {
 		return err
 	}
 	playing := time.Duration(playingShare * float64(s.cfg.Length))

@@ -39,8 +39,8 @@ type row struct {
 func (r row) time() time.Time { return time.UnixMicro(r.micros).UTC() }
 
 // fromTrace makes a workload of a typical day late in the trace, or of all of a trace that is shorter.
-func fromTrace(ctx context.Context, path string, stdin io.Reader) (*workload, error) {
-	r, err := record(ctx, path, stdin)
+func fromTrace(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*workload, error) {
+	r, err := record(ctx, reading, path, stdin)
 	if err != nil {
 		return nil, err
 	}
@@ -59,12 +59,12 @@ func fromTrace(ctx context.Context, path string, stdin io.Reader) (*workload, er
 	return w, nil
 }
 
-func record(ctx context.Context, path string, stdin io.Reader) (*recording, error) {
+func record(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*recording, error) {
 	r, places, keyBytes := &recording{name: path}, map[string]int{}, 0
 	if path == "-" {
 		r.name = "standard input"
 	}
-	for e, err := range trace.Read(path, stdin) {
+	for e, err := range reading.Read(path, stdin) {
 		if err := cmp.Or(ctx.Err(), err); err != nil {
 			return nil, err
 		}

@@ -9,11 +9,12 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/trace"
 )
 
 func parse(t *testing.T, text string) *workload {
 	t.Helper()
-	w, err := fromTrace(t.Context(), "-", strings.NewReader(text))
+	w, err := fromTrace(t.Context(), trace.Options{}, "-", strings.NewReader(text))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -62,7 +63,7 @@ func TestRareKeysKeepTheirShare(t *testing.T) {
 }
 
 func TestAPublicTrace(t *testing.T) {
-	w, err := fromTrace(t.Context(), testenv.Data(t, "load/montevideo.csv.gz"), nil)
+	w, err := fromTrace(t.Context(), trace.Options{}, testenv.Data(t, "load/montevideo.csv.gz"), nil)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -27,7 +27,7 @@ const asDocumentedUser = " --redis-user foreshard --redis-password PASSWORD"
 // grant gives a server the manual's ACL, to advise or to move.
 func grant(server redistest.Client, moving bool) {
 	blocks := redistest.DocumentedACLs("cluster.md")
-	lines := append(blocks[:2:2], strings.Split(blocks[2], "\n")...)
+	lines := slices.Concat(blocks[:2], strings.Split(blocks[2], "\n"))
 	valkey := strings.Contains(server.Must("INFO", "server"), "valkey_version")
 	for i, wanted := range []bool{true, moving, valkey, valkey && moving} {
 		if wanted {

@@ -73,7 +73,7 @@ func TestSmoothingPutsRightASmallDisorder(t *testing.T) {
 	for n := range 1000 {
 		text, want = text+fmt.Sprintf("%d,%[1]d\n", n^7), append(want, fmt.Sprint(n))
 	}
-	if got := keysOf(must(collect(smoothed(Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
+	if got := keysOf(must(collect(smoothed((Options{}).Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
 		t.Error(got)
 	}
 }

@@ -39,7 +39,7 @@ func TestFilesAsToolsSaveThem(t *testing.T) {
 	for name, content := range files {
 		file := must(Options{}.Open(t.Context(), "testdata/"+name, nil))
 		defer file.Close()
-		for way, trace := range map[string]Events{"file": file.Events(), "pipe": Read("-", strings.NewReader(content)), "gzip": Read("-", strings.NewReader(zipped(content)))} {
+		for way, trace := range map[string]Events{"file": file.Events(), "pipe": (Options{}).Read("-", strings.NewReader(content)), "gzip": (Options{}).Read("-", strings.NewReader(zipped(content)))} {
 			if got, err := collect(trace); err != nil || !cmp.Equal(want, got) {
 				t.Errorf("%s as a %s: %v\n%s", name, way, err, cmp.Diff(want, got))
 			}
@@ -75,7 +75,7 @@ func TestEventsReadBackAsTraces(t *testing.T) {
 		return lines
 	}
 	for _, name := range []string{"batch.v1.arrow", "events.v1.jsonl"} {
-		got := must(collect(Read("../../pkg/events/testdata/"+name, nil)))
+		got := must(collect((Options{}).Read("../../pkg/events/testdata/"+name, nil)))
 		if diff := cmp.Diff(describe(must(events.DecodeBatch(nil, batch))), describe(got)); diff != "" {
 			t.Errorf("%s: %s", name, diff)
 		}
@@ -202,7 +202,7 @@ func TestPublicSamples(t *testing.T) {
 		"formats/redis-monitor.txt": "20 accesses, 11 writes", "cache/web07.txt.gz": "76118 accesses, 0 writes",
 	} {
 		var accesses, writes float64
-		for e, err := range Read(testenv.Data(t, name), nil) {
+		for e, err := range (Options{}).Read(testenv.Data(t, name), nil) {
 			if accesses += must(e, err).Weight(); e.Op != events.Read {
 				writes += e.Weight()
 			}

@@ -27,6 +27,9 @@ func isMonitor(head []byte) bool {
 }
 
 func (r *reading) openMonitor() (source, error) {
+	if head := bytes.TrimSpace(r.head); bytes.ContainsRune(head, '\r') && !bytes.ContainsRune(head, '\n') {
+		return nil, errors.New(`its lines end in carriage returns alone: pipe it through tr '\r' '\n'`)
+	}
 	return &capture{reading: r, lines: monitor.NewReader(r.text)}, nil
 }
 

@@ -20,8 +20,12 @@ import (
 type Events = iter.Seq2[*events.Event, error]
 
 // Read yields the events of the file at path, or of stdin if path is "-", once and in their own order.
-func Read(path string, stdin io.Reader) Events {
+func (o Options) Read(path string, stdin io.Reader) Events {
 	return func(yield func(*events.Event, error) bool) {
+		if err := o.validate(); err != nil {
+			yield(nil, err)
+			return
+		}
 		input := stdin
 		if path != "-" {
 			file, err := os.Open(path)
@@ -32,7 +36,7 @@ func Read(path string, stdin io.Reader) Events {
 			defer file.Close()
 			input = file
 		}
-		Options{}.newReading(context.Background(), newNotes(nameOf(path), nil), input).events(yield)
+		o.newReading(context.Background(), newNotes(nameOf(path), o.Notes), input).events(yield)
 	}
 }
 

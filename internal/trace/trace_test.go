@@ -142,9 +142,10 @@ func TestErrorsNameThePlace(t *testing.T) {
 	const good = "time,key,count\n1,\"a\nb\",1\n"
 	long := zipped(good + strings.Repeat("1,a,1\n", 50_000))
 	for text, want := range map[string]string{
-		"":                                     "t.csv: the trace is empty",
-		"time,key\n":                           "no events",
-		"when,what\n1,a\n":                     `among "when, what": name them with --column`,
+		"":                 "t.csv: the trace is empty",
+		"time,key\n":       "no events",
+		"when,what\n1,a\n": `among "when, what": name them with --column`,
+		"1700000000.000001 [0 a:1] \"GET\" \"a\"\r1700000000.000002 [0 a:1] \"GET\" \"b\"\r": "carriage returns alone",
 		`[{"time":1}]`:                         "JSON array",
 		"time,station,count\n1,a,1\n":          "line 1: there is no column named key",
 		"time,key,value\n1,a,1\n":              `line 1: the column "value" is unclear`,
@@ -191,7 +192,7 @@ func TestErrorsNameThePlace(t *testing.T) {
 		}
 	}
 	for _, path := range []string{"absent.csv", t.TempDir()} {
-		if _, err := collect(Read(path, nil)); err == nil || strings.Count(err.Error(), path) != 1 {
+		if _, err := collect((Options{}).Read(path, nil)); err == nil || strings.Count(err.Error(), path) != 1 {
 			t.Errorf("got error %v, want one that names %s once", err, path)
 		}
 	}
@@ -215,7 +216,7 @@ func TestEmptyRowsDoNotGoOnForever(t *testing.T) {
 func TestPublicTraces(t *testing.T) {
 	for name, want := range map[string]float64{"load/hangzhou.csv.gz": 29_248_681, "load/montevideo.csv.gz": 374_595} {
 		var got float64
-		for e, err := range Read(testenv.Data(t, name), nil) {
+		for e, err := range (Options{}).Read(testenv.Data(t, name), nil) {
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -283,7 +284,7 @@ func BenchmarkRead(b *testing.B) {
 		}
 		b.Run(name+"/trace", func(b *testing.B) {
 			for b.Loop() {
-				for _, err := range Read("-", bytes.NewReader(text)) {
+				for _, err := range (Options{}).Read("-", bytes.NewReader(text)) {
 					must(0, err)
 				}
 			}

@@ -52,7 +52,7 @@ type hourly struct {
 func readHourly(t *testing.T, file string) hourly {
 	var h hourly
 	index := map[string]int{}
-	for e, err := range trace.Read(testenv.Data(t, file), nil) {
+	for e, err := range (trace.Options{}).Read(testenv.Data(t, file), nil) {
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -65,7 +65,7 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 	for _, name := range []string{"cache/web07.txt.gz", "cache/web12.txt.gz", "cache/orm-busy.txt.gz", "requests/online-retail.csv.gz", "requests/bms-webview.csv.gz"} {
 		t.Run(name, func(t *testing.T) {
 			d, exact := New(Config{}), map[string]float64{}
-			for e, err := range trace.Read(testenv.Data(t, name), nil) {
+			for e, err := range (trace.Options{}).Read(testenv.Data(t, name), nil) {
 				if err != nil {
 					t.Fatal(err)
 				}

@@ -222,7 +222,7 @@ func TestALoadedTraceComesBackRowForRow(t *testing.T) {
 	}
 	text = append(text, "1546300800,back in time,0,\n"...)
 	var want, got []events.Event
-	for e, err := range trace.Read("-", bytes.NewReader(text)) {
+	for e, err := range (trace.Options{}).Read("-", bytes.NewReader(text)) {
 		want = append(want, *must(e, err))
 		want[len(want)-1].Key = bytes.Clone(e.Key)
 	}
@@ -230,7 +230,7 @@ func TestALoadedTraceComesBackRowForRow(t *testing.T) {
 	began := time.Now().Truncate(time.Millisecond)
 	loader := must(NewLoader(t.Context(), fleet, func(Loaded) {}))
 	defer loader.Close()
-	loaded, err := loader.Load(trace.Read("-", bytes.NewReader(append(text, "bad,row,1,\n"...))))
+	loaded, err := loader.Load(trace.Options{}.Read("-", bytes.NewReader(append(text, "bad,row,1,\n"...))))
 	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "line 30003") {
 		t.Errorf("loaded %+v, %v", loaded, err)
 	}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -160,7 +161,9 @@ func (t *term) prime(ctx context.Context) (err error) {
 	var history windows.Events
 	switch {
 	case t.cfg.Prime != "":
-		history = trace.Read(t.cfg.Prime, nil)
+		reading := t.cfg.PrimeReading
+		reading.Notes = slog.NewLogLogger(t.env.Log.Handler(), slog.LevelInfo).Writer()
+		history = reading.Read(t.cfg.Prime, nil)
 	case t.cfg.PrimeTopic != "":
 		history = trace.Smoothed(windows.Skipping(ingest.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *ingest.BadRecord) {
 			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	core "github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/trace"
 )
 
 // A Mode says what becomes of a plan.
@@ -41,6 +42,7 @@ type Config struct {
 	Mode Mode
 	// Prime and PrimeTopic name history to learn from where there is no checkpoint.
 	Prime, PrimeTopic string
+	PrimeReading      trace.Options
 	// LoadThreshold names a file written by `foreshard backtest --save-threshold`.
 	LoadThreshold   string
 	CheckpointEvery time.Duration
@@ -63,6 +65,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	}
 	flags.StringVar((*string)(&c.Mode), "mode", string(d.Mode), "what becomes of a plan: advise only publishes it, approve waits for an operator, auto carries it out")
 	flags.StringVar(&c.Prime, "prime", "", "a trace `file` to learn from, if the planner has no checkpoint")
+	c.PrimeReading.Flags(flags)
 	flags.StringVar(&c.PrimeTopic, "prime-topic", "", "a `topic` of past events to learn from, if the planner has no checkpoint")
 	flags.StringVar(&c.LoadThreshold, "load-threshold", "", "a `file` from backtest --save-threshold to start the threshold from, if the planner has no checkpoint")
 	flags.DurationVar(&c.CheckpointEvery, "checkpoint-every", d.CheckpointEvery, "how often to store what the planner has learned; a large state is stored less often")

@@ -288,15 +288,16 @@ func TestOnlyTheLastWindowOfABacklogIsPlannedFrom(t *testing.T) {
 func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
 	r := newRig(t, testenv.Embedded(t), Approve)
 	r.cfg.Interval, r.cfg.Prime = time.Hour, filepath.Join(t.TempDir(), "past.csv")
-	past := "time,key,count\n"
+	r.cfg.PrimeReading.Columns = []string{"key=shelf"}
+	past := ""
 	for at := r.next.Add(-4 * 24 * time.Hour); at.Before(r.next); at = at.Add(time.Hour) {
 		count := 3600
 		if at.Hour() == 20 {
 			count *= 5000
 		}
-		past += fmt.Sprintf("%s,evening,%d\n", at.Format(time.RFC3339), count)
+		past = fmt.Sprintf("%s,evening,%d\n", at.Format(time.RFC3339), count) + past // the newest first
 	}
-	if err := os.WriteFile(r.cfg.Prime, []byte(past), 0o600); err != nil {
+	if err := os.WriteFile(r.cfg.Prime, []byte("time,shelf,count\n"+past), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	p := r.start()
