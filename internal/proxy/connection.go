@@ -39,6 +39,7 @@ func (s *session) speak(protocol store.Protocol) {
 	s.hub.mu.Lock() // it is read for each message
 	defer s.hub.mu.Unlock()
 	s.protocol, s.sender = protocol, s.router.Sender(protocol)
+	s.sender.Wanted = s.present
 }
 
 func (s *session) logIn(username, password []byte) (refusal string) {

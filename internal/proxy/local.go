@@ -120,6 +120,7 @@ func (c *localConn) Read(buffer []byte) (int, error) {
 }
 
 func (c *localConn) Close() error {
+	c.session.leave()
 	c.session.hangUp()
 	return c.end.Close()
 }

@@ -49,7 +49,10 @@ func (r remote) Take(data []byte) (more bool) {
 	return !full
 }
 
-func (r remote) End(error) { r.hangUp() }
+func (r remote) End(error) {
+	r.leave()
+	r.hangUp()
+}
 
 type unheard struct{}
 

@@ -29,6 +29,9 @@ type session struct {
 	live    context.Context
 	stop    context.CancelFunc
 	unwatch []func() bool
+	// present ends when the client hangs up, and not when the proxy stops.
+	present context.Context
+	leave   context.CancelFunc
 
 	// resume, if set, asks for more input after feed has said that it is full.
 	resume func()
@@ -90,6 +93,7 @@ func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
 	s.caller = caller{proxy: p, beforeWaiting: s.flush}
 	s.live, s.stop = context.WithCancel(context.Background())
+	s.present, s.leave = context.WithCancel(context.Background())
 	s.speak(store.RESP2)
 	s.setLoggedIn(p.Password == "")
 

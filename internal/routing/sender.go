@@ -49,6 +49,10 @@ const noSlot = ring.Slot(ring.MaxSlots)
 // What it has queued may wait until [Sender.Flush], or until the sender itself must wait.
 // After an error nothing was sent.
 type Sender struct {
+	// Wanted, if set, ends when the client has gone. What a freeze holds is then never sent: it
+	// could run after the client's later commands on another connection, and undo them.
+	Wanted context.Context
+
 	router    *Router
 	protocol  store.Protocol
 	unflushed []store.Pipe
@@ -143,8 +147,17 @@ func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.Sta
 }
 
 func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
-	s.Flush()
-	return s.router.hold(ctx, slot)
+	if s.Flush(); s.Wanted == nil {
+		return s.router.hold(ctx, slot)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.Wanted, cancel)()
+	err := s.router.hold(ctx, slot)
+	if s.Wanted.Err() != nil {
+		return fmt.Errorf("slot %d was frozen when the client hung up", slot)
+	}
+	return err
 }
 
 func (r *Router) nodeAt(state *control.State, name string) (*node, error) {
