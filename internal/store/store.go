@@ -70,6 +70,8 @@ type Entry struct {
 	ExpiresAt int64
 	// Quiet values can change without a word to watchers, as a stream's consumer groups do.
 	Quiet bool
+	// Fading values have parts that expire, as a hash's fields can. Each node removes them in its own time.
+	Fading bool
 	// Memory is about what the key takes on its node, and zero if it does not exist.
 	Memory int
 }

@@ -68,6 +68,8 @@ const (
 	stringTag = 0xff
 	// stringOverhead is about what a node spends on a string beside its key and its bytes.
 	stringOverhead = 64
+	// expiringHash begins Valkey's dump of a hash with fields that expire.
+	expiringHash = 22
 )
 
 // formOf says how an entry is written, and with what.
@@ -99,7 +101,7 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 			if entry.Memory == 0 {
 				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
 			} else {
-				entry.Quiet = !announcesChanges(payload[0])
+				entry.Quiet, entry.Fading = !announcesChanges(payload[0]), payload[0] == expiringHash
 			}
 			dumps = append(dumps, payload...)
 			entry.Dump = slices.Clip(dumps[start:])
