@@ -155,11 +155,13 @@ func (j *job) differing(ctx context.Context, l *leg, originals, copies []store.E
 		if copies = copies[1:]; original.Quiet && !quietToo {
 			continue
 		}
-		if same, err := j.same(ctx, l, original, copied); err != nil {
+		switch same, err := j.same(ctx, l, original, copied); {
+		case err != nil:
 			return nil, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, l.copy.name, err)
-		} else if !same && (original.Fading || copied.Fading) {
+		case same:
+		case original.Fading || copied.Fading:
 			l.pending = append(l.pending, original.Key) // one node may be ahead with its fields: no alarm, but copy it again
-		} else if !same {
+		default:
 			keys = append(keys, original.Key)
 		}
 	}

@@ -2,39 +2,31 @@ package proxy_test
 
 import (
 	"fmt"
+	"net"
 	"testing"
 	"time"
+
+	"github.com/foreshard/foreshard/internal/proxy"
+	"github.com/foreshard/foreshard/internal/testenv"
 )
 
-// A client gives up on a write that a freeze holds, hangs up, and then changes the key on a new connection.
-func TestAnAbandonedWriteDoesNotOvertakeALaterOne(t *testing.T) {
+// A client that gives up on a held write may change the key on a new connection. At the thaw the two would race.
+func TestAWriteThatIsAbandonedInAFreezeNeverRuns(t *testing.T) {
 	f := newFleet(t)
-	const keys = 50
-	tag := f.keyOn("a")
-	var later []*client
+	inProcess := proxy.Start(proxy.World{Name: "router", Control: f.log, Nodes: f.nodes, Events: &journal{}, Now: time.Now, Log: testenv.Logger(t)})
+	key := f.keyOn("a")
+	var later *client
 	f.freeze(f.slotsOf("a"), "b", func(string) {
-		for i := range keys {
-			c := f.dial().send("SET %s%d old", tag, i)
-			time.Sleep(10 * time.Millisecond) // its timeout
-			c.Close()
-			time.Sleep(10 * time.Millisecond)
-			later = append(later, f.dial().send([]string{"SET %s%d new", "DEL %s%d"}[i%2], tag, i))
-		}
-		time.Sleep(50 * time.Millisecond)
+		remote := f.dial().send("SET %s old", key)
+		must(0, remote.Conn.(*net.TCPConn).CloseWrite())
+		remote.gets("TRYAGAIN the command did not run: the client hung up while its slot was frozen")
+
+		local := must(inProcess.Dial())
+		must(fmt.Fprintf(local, "SET %s old\r\n", key))
+		must(0, local.Close())
+		later = f.dial().send("GET %s", key)
 	})
-	for _, c := range later {
-		if err := c.reply().Err(); err != nil {
-			t.Fatal(err)
-		}
-	}
-	time.Sleep(200 * time.Millisecond)
-	var undone [2]int
-	for i, c := 0, f.dial(); i < keys; i++ {
-		if c.do("GET %s", fmt.Sprint(tag, i)) == "old" {
-			undone[i%2]++
-		}
-	}
-	if undone != [2]int{} {
-		t.Errorf("of %d each, %d acknowledged SETs were overwritten and %d deleted keys are there", keys/2, undone[0], undone[1])
-	}
+	later.reply()
+	inProcess.Close() // which waits for its clients' commands
+	f.dial().send("EXISTS %s", key).gets("0")
 }

@@ -155,7 +155,7 @@ func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
 	defer context.AfterFunc(s.Wanted, cancel)()
 	err := s.router.hold(ctx, slot)
 	if s.Wanted.Err() != nil {
-		return fmt.Errorf("slot %d was frozen when the client hung up", slot)
+		return errors.New("the client hung up while its slot was frozen")
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"strconv"
@@ -70,6 +71,8 @@ const (
 	stringOverhead = 64
 	// expiringHash begins Valkey's dump of a hash with fields that expire.
 	expiringHash = 22
+	// emptyHash begins the dump of a hash without fields. Valkey 9.1 can make one with COPY, and cannot restore it.
+	emptyHash = "\x04\x00"
 )
 
 // formOf says how an entry is written, and with what.
@@ -97,7 +100,9 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 		if len(notes) > 0 && notes[0].Int() == int64(i+1) {
 			entry.ExpiresAt, entry.Memory, notes = notes[1].Int(), int(notes[2].Int()), notes[3:]
 		}
-		if payload != nil {
+		if entry.Memory > 0 && bytes.HasPrefix(payload, []byte(emptyHash)) {
+			entry = store.Entry{Key: entry.Key}
+		} else if payload != nil {
 			if entry.Memory == 0 {
 				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
 			} else {
