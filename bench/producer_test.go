@@ -44,7 +44,7 @@ func BenchmarkProducer(b *testing.B) {
 	}
 }
 
-// eventAt has no time, so that the producer reads the clock for it, as the Kafka client does for a record.
+// eventAt has no time, so that the producer gives it one, as the Kafka client does for a record.
 // Each thousand events, which one caller records, is one client's.
 func eventAt(keys []byte, i int) events.Event {
 	return events.Event{Key: keyAt(keys, i), Client: uint64(1 + i/1000%64), Size: 100, Op: events.Op(i % 4 / 3)}
