@@ -240,12 +240,14 @@ func (r *rig) round(f fault, phase control.Phase, thenRollBack bool) error {
 	return errors.Join(r.history.judge(r.clients[r.random.IntN(len(r.clients))]), r.strays(false))
 }
 
+var errStray = errors.New("a key is where no client finds it")
+
 // strays finds keys that are not their node's. Tokens may outlast their move by a moment.
 func (r *rig) strays(tokensToo bool) error {
 	for _, n := range r.nodes {
 		for _, key := range n.client.AllKeys() {
 			if own := store.IsOwn(key); own && tokensToo || !own && r.log.State().Placement.Lookup([]byte(key)) != n.name {
-				return fmt.Errorf("key %q is a stray on node %s", key, n.name)
+				return fmt.Errorf("%w: %q on node %s", errStray, key, n.name)
 			}
 		}
 	}
@@ -285,7 +287,7 @@ func TestFaults(t *testing.T) {
 			r := newRig(t, broker)
 			startSabotaged(t, missing, r.topics)
 			for round := range tries {
-				if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) {
+				if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) || errors.Is(err, errStray) {
 					t.Logf("in round %d: %.100s", round, err)
 					return
 				} else if err != nil {

@@ -172,6 +172,9 @@ func (h *history) do(client *redis.Client, key string, op operation) (int64, err
 		call.Output, err = number, nil
 	case didNotRun(err), op.effect == reads, op.effect == sketchesIn:
 		return 0, err
+	case strings.HasPrefix(err.Error(), "NOGROUP "):
+		h.odd = fmt.Errorf("%w: %q found its group gone", errNotLinearizable, args)
+		return 0, err
 	case errors.As(err, new(redis.Error)) && !strings.Contains(err.Error(), "may or may not have run"):
 		h.odd = fmt.Errorf("%q: %w", args, err)
 		return 0, err
