@@ -59,6 +59,14 @@ func ConnectWith(t testing.TB, options *redis.Options) Client {
 func (c Client) Must(args ...any) string {
 	c.t.Helper()
 	reply, err := c.Do(context.Background(), args...).Result()
+	if redis.HasErrorPrefix(err, "LOADING") { // a replica may begin to load at any time, and has run nothing
+		testenv.Eventually(c.t, func() error {
+			if reply, err = c.Do(context.Background(), args...).Result(); redis.HasErrorPrefix(err, "LOADING") {
+				return err
+			}
+			return nil
+		})
+	}
 	if err != nil && err != redis.Nil { //nolint:errorlint // go-redis returns it bare
 		c.t.Fatalf("%.80q: %v", args, err)
 	}
