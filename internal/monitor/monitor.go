@@ -12,11 +12,12 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/command"
+	"github.com/foreshard/foreshard/pkg/events"
 )
 
 const (
 	// MaxKeyBytes is the length of the longest key that is reported.
-	MaxKeyBytes = 64 << 10
+	MaxKeyBytes = events.MaxKeyBytes
 	// maxKept is the most bytes of one line's arguments that are looked at, and maxArgs the most arguments.
 	maxKept = 16 << 20
 	maxArgs = 1 << 20
