@@ -7,7 +7,7 @@ STATIC := CGO_ENABLED=0
 # Three packages at a time, because each starts servers of its own. Lint does the vetting.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
 # The packages whose goroutines share the most. The race detector makes a test up to ten times slower.
-RACE := -short $(addprefix ./internal/,proxy migrator routing nearcache socket store/... controllog tap stage/...) \
+RACE := -short $(addprefix ./internal/,ingest/... analyzer planner migrator/... proxy/... base/socket redis/store/... control/kafkalog) \
 	$(addprefix ./pkg/,cache events router redishook)
 
 .PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak bench
@@ -20,12 +20,12 @@ servers:
 
 # The longest package goes first.
 test: servers
-	$(STATIC) $(GO_TEST) -timeout 18m ./internal/e2e ./...
+	$(STATIC) $(GO_TEST) -timeout 18m ./internal/test/e2e ./...
 	cd bench && $(STATIC) $(GO_TEST) ./table
 	$(MAKE) --no-print-directory -j 2 test-schedules test-deploy
 
 test-schedules:
-	$(STATIC) $(GO_TEST) ./internal/sim -run NoSchedule -seed 200 -schedules 3000
+	$(STATIC) $(GO_TEST) ./internal/test/sim -run NoSchedule -seed 200 -schedules 3000
 
 test-race: servers
 	$(GO_TEST) -timeout 1h -race $(RACE)
@@ -35,10 +35,10 @@ test-deploy: servers
 
 soak: servers
 	$(MAKE) --no-print-directory test-race RACE=./...
-	$(GO_TEST) -timeout 3h -v ./internal/e2e -run 'TestFaults/lose_nothing' -moves 1000
-	$(GO_TEST) -timeout 1h -v ./internal/sim -run NoSchedule -schedules 20000
-	$(GO_TEST) -timeout 1h -v ./internal/proxy -run AsByOneServer -switches 150 -seed $$(date +%s)
-	$(GO_TEST) -timeout 1h -v ./internal/e2e -run ALongRun -soak 30m
+	$(GO_TEST) -timeout 3h -v ./internal/test/e2e -run 'TestFaults/lose_nothing' -moves 1000
+	$(GO_TEST) -timeout 1h -v ./internal/test/sim -run NoSchedule -schedules 20000
+	$(GO_TEST) -timeout 1h -v ./internal/proxy/server -run AsByOneServer -switches 150 -seed $$(date +%s)
+	$(GO_TEST) -timeout 1h -v ./internal/test/e2e -run ALongRun -soak 30m
 
 # ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.
 bench:

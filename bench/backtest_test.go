@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/backtest"
-	"github.com/foreshard/foreshard/internal/planner"
-	"github.com/foreshard/foreshard/internal/trace"
-	"github.com/foreshard/foreshard/internal/windows"
+	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/offline/backtest"
+	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -68,9 +68,9 @@ func readCSV(b *testing.B, path string, rows int) {
 func replay(b *testing.B, path string, rows, nodes int) {
 	file := must(trace.Options{}.Open(b.Context(), path, nil))
 	defer file.Close()
-	cfg := backtest.Config{Nodes: nodes, Slots: ring.DefaultSlots, ScoreFrom: 0.5, Planner: planner.Defaults()}
+	cfg := backtest.Config{Nodes: nodes, Slots: ring.DefaultSlots, ScoreFrom: 0.5, Planner: decide.Defaults()}
 	cfg.Planner.Interval = time.Hour
-	if result := must(backtest.Run(b.Context(), cfg, windows.Between(file.Events(), time.Time{}, time.Time{}))); result.Events != float64(rows) {
+	if result := must(backtest.Run(b.Context(), cfg, replay.Between(file.Events(), time.Time{}, time.Time{}))); result.Events != float64(rows) {
 		b.Fatalf("%.0f events of %d rows", result.Events, rows)
 	}
 }

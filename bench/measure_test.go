@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
+	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 func must[T any](value T, err error) T {

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer"
-	"github.com/foreshard/foreshard/internal/ingest"
-	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/analyzer/aggregate"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -15,7 +15,7 @@ import (
 // BenchmarkSummary times what the planner does with one partition's summary, which has every slot
 // loaded and as much affinity as it holds.
 func BenchmarkSummary(b *testing.B) {
-	a, keys, at := must(analyzer.New(ring.Space{}, time.Minute)), keyStream(), time.Now()
+	a, keys, at := must(aggregate.New(ring.Space{}, time.Minute)), keyStream(), time.Now()
 	for i := range streamKeys {
 		e := eventAt(keys, i)
 		e.Time, e.Request = at, uint64(1+i/10)
@@ -39,7 +39,7 @@ func BenchmarkJSON(b *testing.B) {
 	for b.Loop() {
 		batch = batch[:0]
 		for _, record := range records {
-			batch = must(ingest.Decode(batch, record))
+			batch = must(intake.Decode(batch, record))
 		}
 		must(events.AppendBatch(nil, batch))
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/internal/test/traffic"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 

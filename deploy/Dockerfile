@@ -6,7 +6,7 @@ RUN go mod download
 COPY . .
 ARG TARGETOS TARGETARCH VERSION
 RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -o bin/ \
-    -ldflags="-s -w -X github.com/foreshard/foreshard/internal/process.stamp=$VERSION" \
+    -ldflags="-s -w -X github.com/foreshard/foreshard/internal/base/process.stamp=$VERSION" \
     ./cmd/foreshard ./examples/loadgen
 
 # It has root certificates and time zones, and no shell.

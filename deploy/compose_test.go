@@ -16,10 +16,10 @@ import (
 	"github.com/compose-spec/compose-go/v2/types"
 
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// stopTimeout is how long a stage may take to stop, as internal/service has it.
+// stopTimeout is how long a stage may take to stop, as internal/stage/service has it.
 const stopTimeout = 25 * time.Second
 
 func loadCompose(t *testing.T, env map[string]string) (*types.Project, error) {

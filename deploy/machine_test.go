@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // A machine runs containers as processes. Each HOST:PORT in their settings becomes a port on loopback, so

@@ -14,12 +14,12 @@ import (
 
 	gocmp "github.com/google/go-cmp/cmp"
 
+	"github.com/foreshard/foreshard/internal/analyzer"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/stage/analyzer"
-	"github.com/foreshard/foreshard/internal/stage/ingest"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
-	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 

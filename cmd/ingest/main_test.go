@@ -14,9 +14,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/cli"
-	"github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // TestMain lets the tests run this binary as either stage, or as foreshard.
@@ -76,7 +76,7 @@ func TestLoadingFiles(t *testing.T) {
 
 func storedKeys(t *testing.T, fleet kafka.Config) string {
 	var keys []string
-	for e, err := range ingest.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		keys = append(keys, string(must(e, err).Key))
 	}
 	return strings.Join(keys, " ")

@@ -14,7 +14,7 @@ import (
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/api/apitest"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // A caller holds every request and every answer to the description.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 const (

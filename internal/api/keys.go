@@ -12,10 +12,10 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/foreshard/foreshard/internal/keystats"
+	"github.com/foreshard/foreshard/internal/analyzer/keystats"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/summary"
 )
 
 // maxKeysAsked bounds the keys in one request or answer.

@@ -16,12 +16,12 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/heat"
-	"github.com/foreshard/foreshard/internal/operate"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/planner/heatmap"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // A description is the OpenAPI file, with its operations by route.
@@ -98,7 +98,7 @@ func TestTheDescriptionHasEveryField(t *testing.T) {
 	d := describe(t)
 	for route, answer := range map[string]any{
 		"GET /v1/status": api.Status{}, "GET /v1/plans": []api.Plan{}, "GET /v1/actions": []control.Action{},
-		"GET /v1/load": heat.Loads{}, "GET /v1/heatmap": heat.Map{}, "GET /v1/groups": planner.Groups{}, "GET /v1/stages": []planner.StageLag{},
+		"GET /v1/load": heatmap.Loads{}, "GET /v1/heatmap": heatmap.Map{}, "GET /v1/groups": planner.Groups{}, "GET /v1/stages": []planner.StageLag{},
 		"GET /v1/hot": api.Hot{}, "GET /v1/keys": api.Keys{}, "GET /v1/models": api.Models{},
 		"POST /v1/predict/reuse": api.Reuse{}, "POST /v1/predict/next": api.Next{},
 		"POST /v1/plans": api.Result{}, "POST /v1/nodes/{id}/remove": operate.Removal{},

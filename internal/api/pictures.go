@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/heat"
-	"github.com/foreshard/foreshard/internal/operate"
+	"github.com/foreshard/foreshard/internal/planner/heatmap"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -47,10 +47,10 @@ func (c call) heatMap(context.Context) (any, error) {
 	return view.ByNode(state.Placement, []string{node}), nil
 }
 
-func (c call) view() (heat.View, error) {
+func (c call) view() (heatmap.View, error) {
 	step, err := strconv.ParseFloat(c.query.Get("step_seconds"), 64)
 	if err != nil && c.query.Has("step_seconds") {
-		return heat.View{}, badRequest(errors.New("step_seconds must be a number"))
+		return heatmap.View{}, badRequest(errors.New("step_seconds must be a number"))
 	}
 	view, err := c.planner.Picture().View(step)
 	if err != nil {

@@ -11,9 +11,9 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/foreshard/foreshard/internal/api/apitest"
-	"github.com/foreshard/foreshard/internal/heat"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/planner/heatmap"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 func get[T any](t *testing.T, fleet *apitest.Fleet, route string) (answer T) {
@@ -29,12 +29,12 @@ func near[T ~float64](a, b T, tolerance float64) bool {
 }
 
 // checkMap wants each node's rows to add up to its load.
-func checkMap(t *testing.T, fleet *apitest.Fleet, loads heat.Loads, tolerance float64) {
+func checkMap(t *testing.T, fleet *apitest.Fleet, loads heatmap.Loads, tolerance float64) {
 	t.Helper()
-	rows := get[heat.Map](t, fleet, "heatmap").Rows
+	rows := get[heatmap.Map](t, fleet, "heatmap").Rows
 	for _, node := range loads.Nodes {
 		for c, load := range slices.Concat(node.Measured, node.Forecast) {
-			var sum heat.Rate
+			var sum heatmap.Rate
 			for _, row := range rows {
 				if row.Node == node.Name {
 					sum += row.Total[c]
@@ -57,7 +57,7 @@ func TestPicturesAgreeWithTheStatusAndOutliveARestart(t *testing.T) {
 		}
 		return nil
 	})
-	status, loads := fleet.Status(), get[heat.Loads](t, fleet, "load")
+	status, loads := fleet.Status(), get[heatmap.Loads](t, fleet, "load")
 	spans := slices.Concat(loads.Measured, loads.Forecast)
 	for i, span := range spans {
 		if want := status.Outlook.LastWindow.Add(time.Duration(i-7) * time.Hour); len(spans) != 7+25 || !span.Start.Equal(want) || span.End.Sub(span.Start) != time.Hour {
@@ -84,8 +84,8 @@ func TestPicturesAgreeWithTheStatusAndOutliveARestart(t *testing.T) {
 
 	fleet.Stop()
 	fleet.Serve()
-	restarted := get[heat.Loads](t, fleet, "load")
-	if diff := cmp.Diff(loads, restarted, cmpopts.IgnoreFields(heat.NodeLoad{}, "Forecast", "Low", "High")); diff != "" {
+	restarted := get[heatmap.Loads](t, fleet, "load")
+	if diff := cmp.Diff(loads, restarted, cmpopts.IgnoreFields(heatmap.NodeLoad{}, "Forecast", "Low", "High")); diff != "" {
 		t.Errorf("a restart has changed the past:\n%s", diff)
 	}
 	checkMap(t, fleet, restarted, 5e-3)

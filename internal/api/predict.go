@@ -13,12 +13,12 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/foreshard/foreshard/internal/keystats"
-	"github.com/foreshard/foreshard/internal/predict"
-	"github.com/foreshard/foreshard/internal/sequence"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/internal/timestamp"
+	"github.com/foreshard/foreshard/internal/analyzer/keymodels"
+	"github.com/foreshard/foreshard/internal/analyzer/keystats"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/cache/sequence"
+	"github.com/foreshard/foreshard/internal/event/timestamp"
+	"github.com/foreshard/foreshard/internal/planner"
 )
 
 const maxWithin = 7 * 24 * time.Hour
@@ -111,7 +111,7 @@ func (q question) reuse() (any, error) {
 		Keys          []askedKey `json:"keys"`
 		WithinSeconds float64    `json:"within_seconds"`
 		Now           askedTime  `json:"now"`
-	}{WithinSeconds: predict.Horizon.Seconds(), Now: askedTime(q.Now())}
+	}{WithinSeconds: keymodels.Horizon.Seconds(), Now: askedTime(q.Now())}
 	if err := q.read(&request, "keys", &request.Keys); err != nil {
 		return nil, err
 	}
@@ -125,10 +125,10 @@ func (q question) reuse() (any, error) {
 	}
 
 	now, snapshots, unseen := time.Time(request.Now), snapshotsOf(records), unseenFor(records, q.Now())
-	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]predict.Past, len(request.Keys))
+	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]keymodels.Past, len(request.Keys))
 	for i, key := range request.Keys {
 		chance := KeyChance{KeyName: planner.NameOf(key.name, false), History: "given"}
-		if pasts[i] = (predict.Past{Key: key.name, Times: key.accesses}); len(key.accesses) == 0 {
+		if pasts[i] = (keymodels.Past{Key: key.name, Times: key.accesses}); len(key.accesses) == 0 {
 			stats := keystats.Lookup(snapshots, xxhash.Sum64String(key.name), now.UnixMicro())
 			if pasts[i], chance.History = pastOf(key.name, stats, unseen), "tracked"; len(stats.Recent) == 0 {
 				chance.History = "none"
@@ -136,7 +136,7 @@ func (q question) reuse() (any, error) {
 		}
 		answer.Keys = append(answer.Keys, chance)
 	}
-	forecast := predict.WillReuse(models, pasts, now, time.Duration(request.WithinSeconds*float64(time.Second)))
+	forecast := keymodels.WillReuse(models, pasts, now, time.Duration(request.WithinSeconds*float64(time.Second)))
 	for i, probability := range forecast.Probabilities {
 		answer.Keys[i].Probability = probability
 	}
@@ -156,8 +156,8 @@ func unseenFor(records []summary.KeyRecord, now time.Time) (longest time.Duratio
 }
 
 // pastOf moves the accesses later by unseen, so that old statistics do not make a key look unused.
-func pastOf(key string, stats keystats.Stats, unseen time.Duration) predict.Past {
-	past := predict.Past{Key: key, Total: stats.Total, LastHour: stats.LastHour, LastDay: stats.LastDay}
+func pastOf(key string, stats keystats.Stats, unseen time.Duration) keymodels.Past {
+	past := keymodels.Past{Key: key, Total: stats.Total, LastHour: stats.LastHour, LastDay: stats.LastDay}
 	for _, at := range stats.Recent {
 		past.Times = append(past.Times, time.UnixMicro(at).Add(unseen))
 	}
@@ -200,7 +200,7 @@ func (q question) next() (any, error) {
 	for i, key := range request.Sequence {
 		keys[i] = key.name
 	}
-	answer, followers := Next{predict.StatusOf(models).SequenceTrained, []KeyChance{}}, predict.Next(models, keys, clientKinds[request.Client])
+	answer, followers := Next{keymodels.StatusOf(models).SequenceTrained, []KeyChance{}}, keymodels.Next(models, keys, clientKinds[request.Client])
 	for _, f := range followers[:min(len(followers), request.Limit)] {
 		answer.Keys = append(answer.Keys, KeyChance{KeyName: planner.NameOf(f.Key, false), Probability: f.Probability})
 	}
@@ -228,7 +228,7 @@ type Models struct {
 func (q question) models() (any, error) {
 	all, err := q.planner.KeyModels()
 	var m Models
-	s, r := predict.StatusOf(all), &m.Reuse
+	s, r := keymodels.StatusOf(all), &m.Reuse
 	m.Sequence.Trained, m.Sequence.Steps = s.SequenceTrained, s.Steps
 	r.Trained, r.Samples, r.Forecasts = s.ReuseTrained, s.Samples, int(s.Score.Forecasts())
 	r.Accuracy, r.Precision, r.Recall, r.Reused = s.Score.Accuracy(), s.Score.Precision(), s.Score.Recall(), s.Score.Reused()

@@ -8,9 +8,9 @@ import (
 	"math"
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/operate"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/planner"
 )
 
 var routes = map[string]func(call, context.Context) (any, error){

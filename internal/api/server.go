@@ -12,12 +12,12 @@ import (
 
 	"github.com/klauspost/compress/gzhttp"
 
-	"github.com/foreshard/foreshard/internal/console"
+	"github.com/foreshard/foreshard/internal/admin/operate"
+	"github.com/foreshard/foreshard/internal/api/console"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/operate"
-	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 const (

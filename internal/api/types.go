@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	core "github.com/foreshard/foreshard/internal/planner"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -89,9 +89,9 @@ type Plan struct {
 
 // A Forecast is what a plan is expected to change.
 type Forecast struct {
-	Before  core.Expectation `json:"before"`
-	After   core.Expectation `json:"after"`
-	Unfixed []string         `json:"unfixed,omitempty"`
+	Before  decide.Expectation `json:"before"`
+	After   decide.Expectation `json:"after"`
+	Unfixed []string           `json:"unfixed,omitempty"`
 	// Churn is the part of all keys that the moves are thought to carry.
 	Churn float64 `json:"churn"`
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/planner"
 )
 
 func statusOf(fleet string, state *control.State, outlook planner.Outlook) Status {

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/analyzer"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func analyzerCommand() *cobra.Command {

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/audit"
+	"github.com/foreshard/foreshard/internal/admin/audit"
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/operate"
-	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
 const whichFleet = `

@@ -14,13 +14,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/backtest"
-	"github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/report"
-	"github.com/foreshard/foreshard/internal/threshold"
-	"github.com/foreshard/foreshard/internal/trace"
-	"github.com/foreshard/foreshard/internal/windows"
+	"github.com/foreshard/foreshard/internal/offline/backtest"
+	"github.com/foreshard/foreshard/internal/offline/backtest/report"
+	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -95,7 +95,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	cmd.SetErr(&sharedWriter{to: cmd.ErrOrStderr()}) // the trace is read, and writes its notes, beside the replay
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
-	events := trace.Smoothed(windows.Skipping(ingest.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *ingest.BadRecord) {
+	events := trace.Smoothed(replay.Skipping(intake.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *intake.BadRecord) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
 	}))
 	if len(args) > 0 {
@@ -106,7 +106,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 		defer file.Close()
 		events = file.Events()
 	}
-	result, err := backtest.Run(cmd.Context(), o.cfg, windows.Between(events, from, to))
+	result, err := backtest.Run(cmd.Context(), o.cfg, replay.Between(events, from, to))
 	source := cmp.Or(o.topic, strings.Join(args, ""))
 	if errors.Is(err, backtest.ErrNoEvents) {
 		return fmt.Errorf("%s: %w", source, err)

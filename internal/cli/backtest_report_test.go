@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/backtest"
+	"github.com/foreshard/foreshard/internal/offline/backtest"
 )
 
 func TestBacktestWritesAReportWithItsFigures(t *testing.T) {

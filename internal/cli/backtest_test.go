@@ -17,9 +17,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/backtest"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/offline/backtest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 func executeLine(t *testing.T, cmd *cobra.Command, input, line string) (stdout, stderr string, err error) {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/cachesim"
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/offline/cachesim"
 	"github.com/foreshard/foreshard/pkg/cache"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/planner"
 )
 
 func runCachesim(t *testing.T, input string, args ...string) (string, error) {

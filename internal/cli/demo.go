@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/demo"
+	"github.com/foreshard/foreshard/internal/offline/demo"
 )
 
 func demoCommand() *cobra.Command {

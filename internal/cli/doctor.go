@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/doctor"
+	"github.com/foreshard/foreshard/internal/admin/doctor"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
 func doctorCommand() *cobra.Command {

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
 )
 
 // writeDropped says how many events are in no window, if any are.

@@ -9,13 +9,13 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/foreshard/foreshard/internal/cluster"
+	"github.com/foreshard/foreshard/internal/admin/operate"
+	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/operate"
-	"github.com/foreshard/foreshard/internal/process"
-	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/stage/service"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/pkg/forecast"
 )
 

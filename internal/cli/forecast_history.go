@@ -9,8 +9,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 

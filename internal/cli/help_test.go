@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/settings"
+	"github.com/foreshard/foreshard/internal/cli/settings"
 )
 
 func execute(stdin string, args ...string) (stdout, stderr string, err error) {

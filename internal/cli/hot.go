@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/stage/planner"
-	"github.com/foreshard/foreshard/internal/summary"
+	"github.com/foreshard/foreshard/internal/planner"
 )
 
 func hotCommand() *cobra.Command {

@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/time/rate"
 
-	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/stage/ingest"
-	"github.com/foreshard/foreshard/internal/trace"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -87,7 +87,7 @@ func redactLoad(cmd *cobra.Command, cfg *kafka.Config) error {
 		return nil
 	}
 	log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-	fleet, err := controllog.Open(cmd.Context(), *cfg, log)
+	fleet, err := kafkalog.Open(cmd.Context(), *cfg, log)
 	if err != nil {
 		return err
 	}

@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/summary"
 )
 
 func TestCommandsShareTheirKafkaAndTraceFlags(t *testing.T) {

@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/clock"
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/process"
 )
 
 const (

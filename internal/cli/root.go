@@ -4,9 +4,9 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/process"
-	"github.com/foreshard/foreshard/internal/service"
-	"github.com/foreshard/foreshard/internal/settings"
+	"github.com/foreshard/foreshard/internal/base/process"
+	"github.com/foreshard/foreshard/internal/cli/settings"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // Main runs the foreshard program, and returns its exit status.

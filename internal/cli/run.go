@@ -11,9 +11,9 @@ import (
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/service"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/all"
+	"github.com/foreshard/foreshard/internal/stage/allinone"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // tappedInterval has a first plan ready within a minute.
@@ -22,7 +22,7 @@ const tappedInterval = 15 * time.Second
 func runCommand() *cobra.Command {
 	var shared stageFlags
 	var fleet fleetFlags
-	var cfg all.Config
+	var cfg allinone.Config
 	var dataDir string
 	cmd := &cobra.Command{
 		Use:   "run (--node NAME=HOST:PORT ... | --cluster HOST:PORT)",
@@ -66,7 +66,7 @@ as you keep the data.`,
 				if env.Control.State().Unroutable() != nil && !cmd.Flags().Changed("interval") {
 					cfg.Planner.Interval = tappedInterval
 				}
-				stages, err := all.New(env, cfg, mux)
+				stages, err := allinone.New(env, cfg, mux)
 				if err != nil {
 					return nil, err
 				}

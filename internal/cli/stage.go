@@ -12,11 +12,11 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/service"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // stageFlags are the settings of every command that runs stages.
@@ -79,7 +79,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err := kafka.EnsureTopics(ctx, f.kafka); err != nil {
 		return err
 	}
-	control, err := controllog.Open(ctx, f.kafka, log)
+	control, err := kafkalog.Open(ctx, f.kafka, log)
 	if err != nil {
 		return err
 	}

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/service"
-	"github.com/foreshard/foreshard/internal/settings"
+	"github.com/foreshard/foreshard/internal/cli/settings"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // StageMain runs one of foreshard's commands as a program of its own, and returns its exit status.

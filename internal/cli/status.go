@@ -11,7 +11,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/planner"
-	stage "github.com/foreshard/foreshard/internal/stage/planner"
+	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
 func statusCommand() *cobra.Command {
@@ -63,7 +63,7 @@ func writeNodes(w io.Writer, status api.Status) {
 	fmt.Fprintf(w, "\nNODE\t%s\tSLOTS\tLOAD/S\tPEAK/S\t\n", known)
 	for _, node := range status.Nodes {
 		load, peak, note := "-", "-", ""
-		if at := slices.IndexFunc(outlook.Nodes, func(n planner.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
+		if at := slices.IndexFunc(outlook.Nodes, func(n decide.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
 			seen := outlook.Nodes[at]
 			load, peak = describeRate(seen.Load), describeRate(seen.Peak)
 			if !seen.FullAt.IsZero() {
@@ -97,7 +97,7 @@ func writeHotSlots(w io.Writer, status api.Status) {
 	}
 }
 
-func writeHotKeyLines(w io.Writer, keys []stage.HotKey) {
+func writeHotKeyLines(w io.Writer, keys []planner.HotKey) {
 	if len(keys) > 0 {
 		fmt.Fprintln(w)
 		writeHotKeys(w, keys[:min(len(keys), hottestShown)])

@@ -3,7 +3,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/event/trace"
 )
 
 // openTrace opens the file at path, or the command's input if path is "-". The caller closes it.

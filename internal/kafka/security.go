@@ -14,7 +14,7 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/plain"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
-	"github.com/foreshard/foreshard/internal/tlsconfig"
+	"github.com/foreshard/foreshard/internal/base/tlsconfig"
 )
 
 // Security says how to connect and log in to the brokers. The zero value does neither TLS nor SASL.

@@ -1,89 +1,61 @@
 package migrator
 
 import (
-	"context"
-	"log/slog"
+	"errors"
+	"fmt"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/clock"
-	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/store"
+	"github.com/spf13/pflag"
+
+	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 )
 
-// Config is how careful and how fast a migrator is.
+// Config holds the stage's settings. Start from [Defaults], or from Flags.
 type Config struct {
-	// Shadow is the least time for which a complete copy is mirrored and checked before its freeze.
-	Shadow time.Duration
-	// Grace is how long after its switch a move can be rolled back.
-	Grace time.Duration
-	// FreezeTimeout is how long a freeze may last before anyone may abort it.
-	FreezeTimeout time.Duration
-	// FenceWait is how long a router has to notice a freeze before its connection is killed.
-	FenceWait time.Duration
-	// FreezeBytes is the most that a freeze may expect to copy.
-	FreezeBytes int
-	// MaxKeyBytes is the size of the largest key that is moved. Both nodes block while it is.
-	MaxKeyBytes int
-
-	// MovesPerNode is how many moves may send data to or from one node at once.
-	MovesPerNode int
-	// KeysPerSecond and BytesPerSecond limit this migrator's copying and verifying. Zero is no limit.
-	KeysPerSecond  int
-	BytesPerSecond int
-	// LatencyRise is by how much a source may answer slower than at its best before the copy backs off.
-	LatencyRise time.Duration
-
-	// MigrateTimeout is how long a cluster's source may block on a silent target.
-	MigrateTimeout time.Duration
-	// ClusterPatience is how long a move waits for a cluster to be healthy, before it is aborted.
-	ClusterPatience time.Duration
+	ringmove.Config
+	// UntilIdle ends the stage once no move is pending.
+	UntilIdle bool
 }
 
-// Defaults returns the settings that an operator gets without asking.
-func Defaults() Config {
-	return Config{
-		Shadow: 10 * time.Second, Grace: 5 * time.Minute,
-		FreezeTimeout: 2 * time.Second, FenceWait: 500 * time.Millisecond,
-		FreezeBytes: 4 << 20, MaxKeyBytes: 64 << 20,
-		MovesPerNode: 4, LatencyRise: 5 * time.Millisecond,
-		MigrateTimeout: 3 * time.Second, ClusterPatience: time.Minute,
+// Defaults returns the settings of a migrator that is given no flags.
+func Defaults() Config { return Config{Config: ringmove.Defaults()} }
+
+// Flags binds all the settings but UntilIdle to flags.
+func (c *Config) Flags(flags *pflag.FlagSet) {
+	d := Defaults()
+	flags.DurationVar(&c.Shadow, "shadow", d.Shadow, "the least time for which a complete copy is mirrored and checked before the switch")
+	flags.DurationVar(&c.Grace, "grace", d.Grace, "how long after its switch a move can be rolled back")
+	flags.DurationVar(&c.FreezeTimeout, "freeze-timeout", d.FreezeTimeout, "how long a freeze may last before the move is aborted; keep it below the clients' timeouts")
+	flags.DurationVar(&c.FenceWait, "fence-wait", d.FenceWait, "how long a router has to notice a freeze before its connection is killed")
+	flags.IntVar(&c.FreezeBytes, "freeze-bytes", d.FreezeBytes, "the most `bytes` to copy during one freeze; each key counts 1024 more")
+	flags.IntVar(&c.MaxKeyBytes, "max-key-bytes", d.MaxKeyBytes, "the largest key to move, in `bytes`; the slot of a larger one stays")
+	flags.IntVar(&c.MovesPerNode, "moves-per-node", d.MovesPerNode, "how many moves may send data to or from one node at once; in a cluster it is one")
+	flags.IntVar(&c.KeysPerSecond, "keys-per-second", 0, "the most keys that this migrator copies or verifies in a second (default no limit)")
+	flags.IntVar(&c.BytesPerSecond, "bytes-per-second", 0, "the most bytes that this migrator copies or verifies in a second (default no limit)")
+	flags.DurationVar(&c.LatencyRise, "latency-rise", d.LatencyRise, "how much slower than at its best a source may answer before the copy backs off")
+	flags.DurationVar(&c.MigrateTimeout, "migrate-timeout", d.MigrateTimeout, "how long a cluster's source may block on a silent target; keep it well below cluster-node-timeout")
+	flags.DurationVar(&c.ClusterPatience, "cluster-patience", d.ClusterPatience, "how long a move waits for a cluster to be healthy, before it is aborted")
+}
+
+// Validate reports every setting that cannot work.
+func (c Config) Validate() error {
+	const smallest, largestKey = 4096, 256 << 20
+	var problems []error
+	check := func(ok bool, format string, args ...any) {
+		if !ok {
+			problems = append(problems, fmt.Errorf(format, args...))
+		}
 	}
-}
-
-// World is everything outside a migrator. It has no other way to tell time or reach anything.
-type World struct {
-	// Name is this migrator's, and no other process ever has it.
-	Name    string
-	Control control.Log
-	Nodes   store.Dialer
-	// Servers is for a cluster, in place of Nodes.
-	Servers store.ServerDialer
-	Clock   clock.Clock
-	Log     *slog.Logger
-	Meter   Meter
-	// Serves reports whether this migrator is the one to move slots away from the node with
-	// this index. Two that both think so waste work, and harm nothing.
-	Serves func(node int) bool
-	// Redact, if it is set, gives the name by which a key may be called on the control log.
-	Redact func(key string) string
-	// RecentReads returns a sample of the wanted keys that clients have just read.
-	RecentReads func(ctx context.Context, wanted func(key string) bool) []string
-}
-
-func (w World) nameOf(key string) string {
-	if w.Redact == nil {
-		return key
-	}
-	return w.Redact(key)
-}
-
-// A Meter is told what a migrator does.
-type Meter interface {
-	Copied(keys, bytes int)
-	ShadowedReads(keys int)
-	Mismatch()
-	KilledRouter()
-	BackedOff(time.Duration)
-	Froze(time.Duration)
-	Finished(*control.Move)
+	check(c.Shadow >= 0, "--shadow %s must not be negative", c.Shadow)
+	check(c.Grace >= 0, "--grace %s must not be negative", c.Grace)
+	check(c.FenceWait > 0 && c.FenceWait < c.FreezeTimeout, "--fence-wait %s must be positive, and below --freeze-timeout %s", c.FenceWait, c.FreezeTimeout)
+	check(c.FreezeBytes >= smallest, "--freeze-bytes %d must be at least %d", c.FreezeBytes, smallest)
+	check(c.MaxKeyBytes >= smallest && c.MaxKeyBytes <= largestKey, "--max-key-bytes %d must be from %d to %d", c.MaxKeyBytes, smallest, largestKey)
+	check(c.MovesPerNode >= 1, "--moves-per-node %d must be at least 1", c.MovesPerNode)
+	check(c.KeysPerSecond >= 0, "--keys-per-second %d must not be negative", c.KeysPerSecond)
+	check(c.BytesPerSecond >= 0, "--bytes-per-second %d must not be negative", c.BytesPerSecond)
+	check(c.LatencyRise > 0, "--latency-rise %s must be positive", c.LatencyRise)
+	check(c.MigrateTimeout >= time.Millisecond, "--migrate-timeout %s must be 1ms or more", c.MigrateTimeout)
+	check(c.ClusterPatience >= 0, "--cluster-patience %s must not be negative", c.ClusterPatience)
+	return errors.Join(problems...)
 }

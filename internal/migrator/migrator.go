@@ -1,213 +1,127 @@
-// Package migrator carries out the moves on the control log: it copies, mirrors, verifies,
-// freezes, switches and cleans, as docs/migration.md describes. In a cluster it has package
-// reshard move the slots.
-//
-// It may be killed or paused between any two lines. What makes that safe is never a clock: a
-// record counts only if the log accepts it, and a write only if the node holds its token.
+// Package migrator is the Kafka shell around the migrator's core. Migrators form a consumer
+// group on the plans topic, and each serves the source nodes that its partitions stand for.
 package migrator
 
 import (
+	"cmp"
 	"context"
-	"sync"
+	"errors"
+	"sync/atomic"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/control"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/base/process"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/migrator/ringmove"
+	"github.com/foreshard/foreshard/internal/stage"
 )
 
-const (
-	// lookEvery is how often a migrator looks for work while the log is still.
-	lookEvery = 100 * time.Millisecond
-	// maxAttempts is how often a transfer is begun before it is given up.
-	maxAttempts = 5
-	firstRetry  = 250 * time.Millisecond
-)
+const name = "migrator"
 
-// A Migrator works on the moves away from the nodes that it serves.
-type Migrator struct {
-	cfg Config
-	World
-	budget budget
+var errJoining = errors.New("joining its consumer group")
 
-	mu      sync.Mutex
-	tasks   int
-	held    map[string]int       // moves that a task has in hand
-	busy    map[scan]bool        // scans under way
-	resting map[string]time.Time // moves that are not to be tried again before then
-	serial  int
+// A Stage is one migrator.
+type Stage struct {
+	env   stage.Env
+	cfg   Config
+	meter *meter
+	// partitions has a bit for each partition of the plans topic that this migrator holds.
+	partitions atomic.Uint64
 }
 
-// A scan of a node serves all the moves that need it.
-type scan struct {
-	node     string
-	cleaning bool
-	// A rollback has a scan of its own, so that it waits for no move.
-	rollback string
+// New checks the settings and registers the stage's metrics.
+func New(env stage.Env, cfg Config) (*Stage, error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
+	}
+	s := &Stage{env: env, cfg: cfg}
+	s.meter = newMeter(env.Metrics, s.nodesServed)
+	env.Readiness.Set(name, errJoining)
+	return s, nil
 }
 
-// New returns a migrator that does nothing until it is run.
-func New(cfg Config, world World) *Migrator {
-	return &Migrator{
-		cfg: cfg, World: world,
-		held: map[string]int{}, busy: map[scan]bool{}, resting: map[string]time.Time{},
+// Run carries out moves until ctx ends, or with UntilIdle until none is pending.
+func (s *Stage) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	graceful, endGrace := kafka.WithGrace(ctx)
+	defer endGrace()
+	group, err := s.env.Kafka.Client(append(s.env.Kafka.GroupOptions(name, kafka.Plans, s.env.SessionTimeout),
+		kgo.WithContext(graceful),
+		// Neighbouring partitions go to different members, so that even a few nodes are shared.
+		kgo.Balancers(kgo.RoundRobinBalancer()),
+		kgo.OnPartitionsAssigned(s.assigned),
+		kgo.OnPartitionsLost(func(context.Context, *kgo.Client, map[string][]int32) { s.partitions.Store(0) }),
+	)...)
+	if err != nil {
+		return err
 	}
-}
+	defer group.Close()
+	refused := make(chan error, 1)
+	go func() {
+		defer stop()
+		refused <- consume(ctx, group)
+	}()
 
-// Run works until ctx ends, and then waits for a freeze that is under way to end too.
-func (m *Migrator) Run(ctx context.Context) {
-	m.start(nil, func(func()) { m.keepNodes(ctx) })
-	for state := m.Control.State(); ctx.Err() == nil; state = m.Control.Wait(ctx, state, lookEvery) {
-		if state.Cluster() {
-			m.dispatchCluster(ctx)
-			continue
-		}
-		m.abortOverdue(ctx, state)
-		m.dispatch(ctx)
-	}
-	for m.working() {
-		m.Clock.Sleep(context.WithoutCancel(ctx), 5*time.Millisecond)
-	}
-}
-
-// abortOverdue ends any migrator's freeze that has outlived its deadline.
-func (m *Migrator) abortOverdue(ctx context.Context, state *control.State) {
-	for _, move := range state.Moves {
-		if move.Phase == control.Frozen && m.Clock.Now().After(move.Deadline) {
-			_, _ = m.append(ctx, move.Abort(control.OverdueFreeze)) // if it is refused, the freeze has ended
-		}
-	}
-}
-
-// dispatch starts a task for each of this migrator's moves that needs one.
-func (m *Migrator) dispatch(ctx context.Context) {
-	state, idle := m.idleMoves()
-	var scans []scan
-	batches := map[scan][]*control.Move{}
-	room := m.roomOnNodes(state)
-	for _, move := range idle {
-		need := scan{node: move.Owner()}
-		switch {
-		case move.Phase == control.Switched:
-			m.start([]*control.Move{move}, func(func()) { m.grace(ctx, move.ID, nil) })
-			continue
-		case move.Forced && move.RollingBack():
-			m.start([]*control.Move{move}, func(release func()) { m.forceBack(ctx, move, release) })
-			continue
-		case move.RollingBack():
-			need.rollback = move.ID
-		case move.Phase == control.Cleaning:
-			need = scan{node: move.Copy(), cleaning: true}
-		}
-		if m.scanning(need) || !room(move) {
-			continue
-		}
-		if batches[need] == nil {
-			scans = append(scans, need)
-		}
-		batches[need] = append(batches[need], move)
-	}
-	for _, need := range scans {
-		m.setScanning(need, true)
-		m.start(batches[need], func(release func()) {
-			defer m.setScanning(need, false)
-			if need.cleaning {
-				m.clean(ctx, need.node, batches[need])
-			} else {
-				m.transfer(ctx, need.node, batches[need], release)
-			}
-		})
-	}
-}
-
-// roomOnNodes returns a function that says whether a move may begin, and counts it if so.
-// The log enforces the same limit, among all migrators.
-func (m *Migrator) roomOnNodes(state *control.State) func(*control.Move) bool {
-	starting := map[string]int{}
-	full := func(node string) bool { return state.Transfers(node)+starting[node] >= m.cfg.MovesPerNode }
-	return func(move *control.Move) bool {
-		if move.Phase != control.Planned || move.Claim != 0 {
-			return true
-		}
-		if state.Paused || full(move.From) || full(move.To) {
-			return false
-		}
-		starting[move.From]++
-		starting[move.To]++
-		return true
-	}
-}
-
-func (m *Migrator) idleMoves() (*control.State, []*control.Move) {
-	now := m.Clock.Now()
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for id, until := range m.resting {
-		if !now.Before(until) {
-			delete(m.resting, id)
-		}
-	}
-	// Read under the lock, the state holds all that a task wrote before it let go of its moves.
-	state := m.Control.State()
-	return state, state.MovesWhere(func(move *control.Move) bool {
-		_, resting := m.resting[move.ID]
-		return move.Active() && m.held[move.ID] == 0 && !resting && m.Serves(state.NodeIndex(move.From))
+	worker := ringmove.New(s.cfg.Config, ringmove.World{
+		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes, Servers: s.env.Servers, Clock: clock.Real{},
+		Log: s.env.Log, Meter: s.meter, Serves: s.serves, Redact: s.env.Kafka.Redaction.Name, RecentReads: s.recentReads(group),
 	})
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		worker.Run(ctx)
+	}()
+
+	if s.cfg.UntilIdle {
+		err = s.awaitIdle(ctx)
+		stop()
+	}
+	<-ctx.Done()
+	select {
+	case <-stopped:
+	case <-time.After(s.cfg.FreezeTimeout): // a freeze that waits for Kafka is the others' to abort
+	}
+	return cmp.Or(<-refused, err)
 }
 
-// start runs a task that has the given moves in hand until it ends or releases them.
-func (m *Migrator) start(moves []*control.Move, task func(release func())) {
-	holdAll := func(by int) {
-		for _, move := range moves {
-			m.hold(move.ID, by)
+// assigned takes the whole assignment. What a rebalance revokes is kept until then, so that a
+// move which stays with this migrator is not disturbed.
+func (s *Stage) assigned(_ context.Context, _ *kgo.Client, assignment map[string][]int32) {
+	var held uint64
+	for _, partition := range assignment[s.env.Kafka.Topic(kafka.Plans)] {
+		held |= 1 << partition
+	}
+	s.partitions.Store(held)
+	s.env.Readiness.Set(name, nil)
+}
+
+func (s *Stage) serves(node int) bool {
+	return s.partitions.Load()&(1<<(node%kafka.PlanPartitions)) != 0
+}
+
+func (s *Stage) nodesServed() (count int) {
+	for node := range s.env.Control.State().Nodes {
+		if s.serves(node) {
+			count++
 		}
 	}
-	holdAll(+1)
-	release := sync.OnceFunc(func() { holdAll(-1) })
-	m.countTasks(+1)
-	m.Clock.Go(func() {
-		defer m.countTasks(-1)
-		defer release()
-		task(release)
-	})
+	return count
 }
 
-func (m *Migrator) countTasks(by int) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.tasks += by
-}
-
-func (m *Migrator) hold(id string, by int) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.held[id] += by; m.held[id] == 0 {
-		delete(m.held, id)
+// consume keeps the group's lag at zero. It acts on nothing: a plan counts once the control log has it.
+// It fails if the brokers will never let this migrator join.
+func consume(ctx context.Context, group *kgo.Client) error {
+	for ctx.Err() == nil {
+		fetches := group.PollFetches(ctx)
+		if err := kafka.Misconfigured(fetches.Err()); err != nil {
+			return err
+		}
+		if fetches.NumRecords() > 0 {
+			_ = group.CommitUncommittedOffsets(ctx) // the next commit covers a failed one
+		}
 	}
-}
-
-func (m *Migrator) working() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.tasks > 0
-}
-
-func (m *Migrator) scanning(s scan) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.busy[s]
-}
-
-func (m *Migrator) setScanning(s scan, busy bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.busy[s] = true; !busy {
-		delete(m.busy, s)
-	}
-}
-
-// rest keeps this migrator away from a move for a while.
-func (m *Migrator) rest(id string, d time.Duration) {
-	until := m.Clock.Now().Add(d)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.resting[id] = until
+	return nil
 }

@@ -1,89 +1,189 @@
 package planner
 
 import (
-	"encoding/binary"
+	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
+	"slices"
+	"time"
 
-	"github.com/klauspost/compress/snappy"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+	"golang.org/x/time/rate"
 
-	"github.com/foreshard/foreshard/internal/threshold"
-	"github.com/foreshard/foreshard/pkg/ring"
+	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/ingest/intake"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
-// A checkpoint is a version byte and then each part with its length first: the core's own memory
-// as compressed JSON, the threshold's agent, the groups, the forecast and the nodes' resources.
-const (
-	checkpointVersion = 1
-	checkpointParts   = 5
-)
+// checkpointRate, in bytes per second, bounds what checkpoints add to the state topic.
+const checkpointRate = 32 << 10
 
-// ErrOtherSettings marks a checkpoint that is sound, but of no use with this interval or slot count.
-var ErrOtherSettings = errors.New("it was made with other settings")
-
-var errCorrupt = errors.New("the planner's checkpoint is cut short or corrupt")
-
-type storedMemory struct {
-	Interval string `json:"interval"`
-	*memory
+// checkpoints knows when the next one is due. Missing one loses nothing: the summaries and samples
+// since the last are read again.
+type checkpoints struct {
+	shelf
+	dirty bool
+	next  time.Time
 }
 
-// MarshalBinary encodes all that the core has learned.
-func (c *Core) MarshalBinary() ([]byte, error) {
-	data := []byte{checkpointVersion}
-	for _, encode := range [checkpointParts]func() ([]byte, error){
-		func() ([]byte, error) {
-			plain, err := json.Marshal(storedMemory{c.cfg.Interval.String(), &c.memory})
-			return snappy.Encode(nil, plain), err
-		},
-		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.resources.MarshalBinary,
-	} {
-		part, err := encode()
-		if err != nil {
-			return nil, err
-		}
-		data = append(binary.AppendUvarint(data, uint64(len(part))), part...)
-	}
-	return data, nil
+func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) }
+
+// A bookmark is the stage's own part of a checkpoint: a line of JSON before the history of the load and the core's part.
+type bookmark struct {
+	Fleet     string           `json:"fleet"`
+	Summaries summary.Bookmark `json:"summaries"`
+	Samples   int64            `json:"samples"`
+	Proposals []Proposal       `json:"proposals"`
+	// History is the length of the history of the load.
+	History int `json:"history,omitempty"`
 }
 
-// Restore returns a core that goes on from a checkpoint. A threshold learned between other bounds is forgotten.
-func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
-	c, err := New(cfg, space)
+func (t *term) checkpoint(ctx context.Context) {
+	size, err := t.store(ctx)
+	t.checkpoints.next = time.Now().Add(max(t.cfg.CheckpointEvery, time.Duration(size/checkpointRate)*time.Second))
 	if err != nil {
-		return nil, err
+		t.complain(fmt.Errorf("storing a checkpoint: %w", err))
+		return
 	}
-	if len(data) == 0 {
-		return nil, errCorrupt
-	}
-	if data[0] != checkpointVersion {
-		return nil, fmt.Errorf("the planner's checkpoint has version %d, and this build reads version %d", data[0], checkpointVersion)
-	}
-	data = data[1:]
-	for _, decode := range [checkpointParts]func([]byte) error{
-		c.restoreMemory, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.resources.UnmarshalBinary,
-	} {
-		size, n := binary.Uvarint(data)
-		if n <= 0 || size > uint64(len(data)-n) {
-			return nil, errCorrupt
-		}
-		if err := decode(data[n:][:size]); err != nil && !errors.Is(err, threshold.ErrOtherBounds) {
-			return nil, err
-		}
-		data = data[n:][size:]
-	}
-	return c, nil
+	t.checkpoints.stored()
+	t.checkpoints.dirty = false
+	t.metrics.checkpointBytes.Set(float64(size))
+	t.metrics.checkpointTime.SetToCurrentTime()
 }
 
-func (c *Core) restoreMemory(data []byte) error {
-	stored := storedMemory{memory: &c.memory}
-	plain, err := snappy.Decode(nil, data)
-	if err != nil || json.Unmarshal(plain, &stored) != nil {
-		return errCorrupt
+func (t *term) store(ctx context.Context) (size int, err error) {
+	if err := t.fence(ctx); err != nil {
+		return 0, err
 	}
-	if stored.Interval != c.cfg.Interval.String() || len(stored.Sizes) != c.space.Len() {
-		return fmt.Errorf("%w: --interval %s and %d slots", ErrOtherSettings, stored.Interval, len(stored.Sizes))
+	mark := bookmark{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
+	mark.Summaries = t.assembler.Bookmark()
+	history := t.history.Encode()
+	mark.History = len(history)
+	line, err := json.Marshal(mark)
+	if err != nil {
+		return 0, err
 	}
+	learned, err := t.core.MarshalBinary()
+	if err != nil {
+		return 0, err
+	}
+	data := slices.Concat(line, []byte("\n"), history, learned)
+
+	ctx, cancel := context.WithTimeout(ctx, 6*patience)
+	defer cancel()
+	return len(data), kafka.Publish(ctx, t.client, t.checkpoints.records(t.env.Kafka.Topic(kafka.State), data)...)
+}
+
+// fence checks that this planner is still the active one, which after a long pause it may not know.
+// It does so by committing its offset, which also shows its lag to Kafka's own tools.
+func (t *term) fence(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	request := kmsg.NewPtrOffsetCommitRequest()
+	request.Group = t.env.Kafka.Group(stageName)
+	if request.MemberID, request.Generation = t.group.GroupMetadata(); request.Generation < 0 {
+		return errors.New("this planner has lost its place in the consumer group")
+	}
+	partition := kmsg.NewOffsetCommitRequestTopicPartition()
+	partition.Offset = t.summaries
+	request.Topics = []kmsg.OffsetCommitRequestTopic{{
+		Topic: t.env.Kafka.Topic(kafka.Summaries), Partitions: []kmsg.OffsetCommitRequestTopicPartition{partition},
+	}}
+	response, err := request.RequestWith(ctx, t.group)
+	if err == nil && len(response.Topics) > 0 && len(response.Topics[0].Partitions) > 0 {
+		err = kerr.ErrorForCode(response.Topics[0].Partitions[0].ErrorCode)
+	}
+	if err != nil {
+		return fmt.Errorf("this planner cannot confirm that it is the active one: %w", err)
+	}
+	return nil
+}
+
+// restore sets up the core from the latest checkpoint, or from nothing.
+func (t *term) restore(ctx context.Context) error {
+	topic, state := t.env.Kafka.Topic(kafka.State), t.env.Control.State()
+	for record, err := range kafka.ReadToEnd(ctx, t.env.Kafka, topic) {
+		if err != nil {
+			return err
+		}
+		t.checkpoints.add(record)
+	}
+	data, err := t.checkpoints.latest()
+	line, rest, _ := bytes.Cut(data, []byte("\n"))
+	var mark bookmark
+	if err == nil && data != nil {
+		if err = json.Unmarshal(line, &mark); err == nil && mark.Fleet != state.FleetID {
+			err = fmt.Errorf("%w: for the fleet %q", decide.ErrOtherSettings, mark.Fleet)
+		}
+		if mark.History = min(max(mark.History, 0), len(rest)); err == nil {
+			t.core, err = decide.Restore(t.cfg.Config, state.Space(), rest[mark.History:])
+		}
+	}
+	switch {
+	case errors.Is(err, decide.ErrOtherSettings):
+		t.env.Log.Warn("the planner's checkpoint is of no use, so it learns afresh", "reason", err)
+		mark = bookmark{Summaries: summary.Bookmark{Offset: mark.Summaries.Offset}, Samples: mark.Samples}
+	case err != nil:
+		return fatal{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
+	}
+	t.summaries, t.samples, t.proposals = mark.Summaries.Offset, mark.Samples, mark.Proposals
+	t.openChronicle(rest[:mark.History])
+	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.Summaries)
+	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)
+	if t.core != nil {
+		t.env.Log.Info("the planner goes on from its checkpoint", "last_window", t.core.End())
+		return nil
+	}
+	if err := t.prime(ctx); err != nil {
+		return fatal{err}
+	}
+	return nil
+}
+
+// prime makes a new core, and teaches it whatever history the settings name.
+func (t *term) prime(ctx context.Context) (err error) {
+	space := t.env.Control.State().Space()
+	if t.core, err = decide.New(t.cfg.Config, space); err != nil {
+		return err
+	}
+	if t.agent != nil {
+		if err := t.core.Agent().UnmarshalJSON(t.agent); err != nil {
+			return err
+		}
+	}
+	var history replay.Events
+	switch {
+	case t.cfg.Prime != "":
+		reading := t.cfg.PrimeReading
+		reading.Notes = slog.NewLogLogger(t.env.Log.Handler(), slog.LevelInfo).Writer()
+		history = reading.Read(t.cfg.Prime, nil)
+	case t.cfg.PrimeTopic != "":
+		history = trace.Smoothed(replay.Skipping(intake.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *intake.BadRecord) {
+			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)
+		}))
+	default:
+		return nil
+	}
+	// The window that is still open belongs to the analyzers.
+	history = replay.Between(history, time.Time{}, summary.WindowStart(t.env.Now(), t.cfg.Interval))
+	count, progress := 0, rate.Sometimes{Interval: 5 * time.Second}
+	err = replay.Cut(history, space, t.cfg.Interval, func(w *summary.Window) error {
+		count++
+		progress.Do(func() { t.env.Log.Info("priming the planner", "at", w.Start) })
+		t.record(w)
+		return errors.Join(ctx.Err(), t.core.Observe(w, nil))
+	})
+	if err != nil {
+		return fmt.Errorf("priming the planner: %w", err)
+	}
+	t.env.Log.Info("the planner is primed", "windows", count, "last_window", t.core.End())
+	t.checkpoints.dirty, t.checkpoints.next = true, time.Time{}
 	return nil
 }

@@ -1,118 +1,122 @@
 package planner
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/heat"
-	"github.com/foreshard/foreshard/internal/summary"
-	"github.com/foreshard/foreshard/pkg/affinity"
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/heatmap"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Measured reports whether a window holds all of the fleet's load.
-func (c *Core) Measured(w *summary.Window) bool {
-	return !w.Partial && c.memory.blindIn(w.Start, w.End()) == ""
+// groupsShown is how many groups of slots the planner lists.
+const groupsShown = 20
+
+// A chronicle is what a term keeps only to show it.
+type chronicle struct {
+	history *heatmap.History
+	// busiestKeys has, for each slot, its most used key in the last window that named one.
+	busiestKeys map[ring.Slot]KeyName
+	// painted is the end of the last window that is shown.
+	painted time.Time
 }
 
-// Foresee returns the forecast behind the latest decision, whose outlook must be given, in
-// columns that follow one another from the last window to the horizon.
-func (c *Core) Foresee(d Decision, o Outlook) []heat.Column {
-	if c.model.Next().IsZero() {
-		return nil
-	}
-	v, stretches := d.view, c.cfg.stretches()
-	columns, reached := []heat.Column{}, time.Duration(stretches[0].first)*stretches[0].step
-	if reached > 0 {
-		columns = append(columns, c.foreseeLead(v, reached))
-	}
-	point := 0
-	for _, s := range stretches {
-		for i := s.first; i <= s.last; i, point = i+1, point+1 {
-			// A stretch's first step may begin within the stretch before it.
-			until := time.Duration(i+1) * s.step
-			column := c.column(reached, until, 1)
-			for slot := range v.problem.Slots {
-				if load := v.problem.Slots[slot].Load; load != nil {
-					column.Slots[slot] = float32(load[point])
-				}
-			}
-			for n, node := range o.Nodes {
-				load, band := v.loads[n][point], node.Forecast[point]
-				column.Nodes[node.Name], column.Low[node.Name], column.High[node.Name] = load, min(band.Low, load), max(band.High, load)
-			}
-			columns, reached = append(columns, column), until
-		}
-	}
-	return columns
+// A picture is what is shown of a chronicle. It is never changed once stored.
+type picture struct {
+	heatmap.Picture
+	affinity decide.Affinity
+	keys     map[ring.Slot]KeyName
 }
 
-// foreseeLead covers the time before a plan could take effect, which decisions leave out.
-func (c *Core) foreseeLead(v *view, lead time.Duration) heat.Column {
-	column, groups := c.column(0, lead, c.cfg.Interval.Seconds()), make([][]int, len(v.state.Nodes))
-	for slot, means := range c.model.Means(lead, 1) {
-		if n := v.problem.Slots[slot].Node; means != nil {
-			column.Slots[slot], groups[n] = float32(means[0]), append(groups[n], slot)
-		}
-	}
-	for n, sum := range c.model.Sums(groups, lead, 1) {
-		name := v.name(n)
-		column.Nodes[name], column.Low[name], column.High[name] = sum[0].Mean, sum[0].Low, sum[0].High
-	}
-	return column
+// Interval returns the length of a window.
+func (p *Planner) Interval() time.Duration { return p.cfg.Interval }
+
+// Picture returns the history of the load and its forecast. It is empty while the planner stands by.
+func (p *Planner) Picture() heatmap.Picture { return p.picture.Load().Picture }
+
+// Groups is the slots that are most used together.
+type Groups struct {
+	// Learning is false if the planner ignores groups, or stands by. Trusted is whether its plans go by them.
+	Learning bool `json:"learning"`
+	Trusted  bool `json:"trusted"`
+	// Fanout is the mean number of nodes that a use of any group touches, listed or not.
+	Fanout float64 `json:"fanout"`
+	Groups []Group `json:"groups"`
 }
 
-func (c *Core) column(from, until time.Duration, seconds float64) heat.Column {
-	return heat.Column{
-		Start: c.memory.End.Add(from), End: c.memory.End.Add(until), Seconds: seconds, Slots: make([]float32, c.space.Len()),
-		Nodes: map[string]float64{}, Low: map[string]float64{}, High: map[string]float64{},
-	}
-}
-
-// Affinity is what the planner knows of slots that are used together.
-type Affinity struct {
-	// Learning is false with a fanout weight of zero. Trusted is whether plans go by the groups.
-	Learning, Trusted bool
-	// Fanout is the mean number of nodes that a use of any group touches.
-	Fanout float64
-	// Groups are the most used ones.
-	Groups []Group
-}
-
-// A Group is slots that are used together, and its part of the uses of all groups.
+// A Group has a Share of the uses of all groups.
 type Group struct {
-	Slots []ring.Slot
-	Share float64
+	Share   float64  `json:"share"`
+	Members []Member `json:"members"`
 }
 
-// Affinity returns up to limit groups, and how all of them are spread in the given state.
-func (c *Core) Affinity(state *control.State, limit int) Affinity {
-	a := Affinity{Learning: c.cfg.FanoutWeight > 0, Trusted: c.memory.Trust.Trusted}
-	groups, owner, lastGroup, total := c.groups.Groups(), owners(state), make([]int, len(state.Nodes)), 0.0
-	var repeated []affinity.Group[uint32]
-	for g, group := range groups {
-		total += group.Weight
-		for _, slot := range group.Members {
-			if n := owner[slot]; lastGroup[n] != g+1 {
-				lastGroup[n], a.Fanout = g+1, a.Fanout+group.Weight
+// A Member is a slot of a group. Summaries do not say which of its keys the group uses, but mostly it is the busiest.
+type Member struct {
+	Slot       ring.Slot `json:"slot"`
+	Node       string    `json:"node"`
+	BusiestKey *KeyName  `json:"busiest_key,omitempty"`
+}
+
+// Groups returns the groups as of the last decision, on the nodes that own their slots now.
+func (p *Planner) Groups() Groups {
+	shown, placement := p.picture.Load(), p.env.Control.State().Placement
+	a := shown.affinity
+	groups := Groups{a.Learning, a.Trusted, a.Fanout, make([]Group, len(a.Groups))}
+	for g, group := range a.Groups {
+		groups.Groups[g].Share = group.Share
+		for _, slot := range group.Slots {
+			member := Member{Slot: slot, Node: placement.Owner(slot)}
+			if key, known := shown.keys[slot]; known {
+				member.BusiestKey = &key
+			}
+			groups.Groups[g].Members = append(groups.Groups[g].Members, member)
+		}
+	}
+	return groups
+}
+
+// openChronicle goes on from a stored history, if there is one. No plan needs it, so a fault only loses it.
+func (t *term) openChronicle(stored []byte) {
+	space := t.env.Control.State().Space()
+	t.chronicle = chronicle{history: heatmap.NewHistory(space, t.cfg.Interval), busiestKeys: map[ring.Slot]KeyName{}}
+	if len(stored) == 0 {
+		return
+	}
+	if history, err := heatmap.Restore(space, t.cfg.Interval, stored); err != nil {
+		t.env.Log.Warn("the heat map starts afresh", "reason", err)
+	} else {
+		t.history = history
+	}
+}
+
+// record notes the next window. One from before this term counts against the placement of today, as no other is known.
+func (t *term) record(w *summary.Window) {
+	if t.core.Measured(w) {
+		t.history.Add(w, t.env.Control.State().Placement)
+	}
+	for _, key := range slices.Backward(w.Keys) {
+		t.busiestKeys[ring.Slot(key.Slot)] = NameOf(key.Name, key.Cut)
+	}
+}
+
+// paint shows the history, with the given forecast.
+func (t *term) paint(forecast []heatmap.Column) {
+	shown := &picture{heatmap.Picture{Tiers: t.history.Tiers(), Forecast: forecast}, t.core.Affinity(t.env.Control.State(), groupsShown), map[ring.Slot]KeyName{}}
+	for _, group := range shown.affinity.Groups {
+		for _, slot := range group.Slots {
+			if key, known := t.busiestKeys[slot]; known {
+				shown.keys[slot] = key
 			}
 		}
-		if group.Weight > 1 {
-			repeated = append(repeated, group)
-		}
 	}
-	if total > 0 {
-		a.Fanout /= total
+	t.picture.Store(shown)
+	t.painted = t.core.End()
+}
+
+// paintPast shows a history that has grown since the last decision, where no new one is made.
+func (t *term) paintPast() {
+	if !t.painted.Equal(t.core.End()) {
+		t.paint(t.Picture().Forecast)
 	}
-	slices.SortStableFunc(repeated, func(a, b affinity.Group[uint32]) int { return cmp.Compare(b.Weight, a.Weight) })
-	for _, group := range repeated[:min(len(repeated), limit)] {
-		listed := Group{Share: group.Weight / total}
-		for _, slot := range group.Members {
-			listed.Slots = append(listed.Slots, ring.Slot(slot))
-		}
-		a.Groups = append(a.Groups, listed)
-	}
-	return a
 }

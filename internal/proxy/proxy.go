@@ -1,140 +1,107 @@
-// Package proxy speaks the Redis protocol to clients, routes their commands by the placement,
-// and reports each key access as an event.
+// Package proxy runs the RESP proxy on a port, with a producer for its events.
 package proxy
 
 import (
-	"cmp"
 	"context"
-	"log/slog"
-	"sync"
-	"sync/atomic"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"github.com/foreshard/foreshard/internal/clock"
-	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/routing"
-	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/internal/base/process"
+	"github.com/foreshard/foreshard/internal/proxy/nearcache"
+	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/pkg/events"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// The limits of a proxy that is given none.
 const (
-	DefaultMaxClients      = 10000
-	DefaultMaxCommandBytes = 512 << 20
-	DefaultMaxUnreadBytes  = 256 << 20
+	name         = "proxy"
+	flushTimeout = 3 * time.Second
 )
 
-// lastWords is how long a stopping proxy waits for the answers that it owes.
-const lastWords = 5 * time.Second
-
-// A Recorder takes access events without blocking, as an [events.Producer] does.
-type Recorder interface {
-	Record(events.Event)
-	RecordRequest([]events.Event)
+// A Stage is one proxy. It holds its port until it has been run.
+type Stage struct {
+	env      stage.Env
+	cfg      Config
+	listener net.Listener
 }
 
-// World is everything outside a proxy.
-type World struct {
-	Name    string
-	Control control.Log
-	Nodes   store.Dialer
-	Events  Recorder
-	// Now times the events.
-	Now func() time.Time
-	Log *slog.Logger
-	// Metrics may be nil.
-	Metrics prometheus.Registerer
-	// NearCache, if set, makes the proxy's near cache. It may keep the router for commands of its own.
-	NearCache func(*routing.Router) NearCache
-	Rules
-}
-
-// Rules say what clients may do. The zero Rules ask for no password, and have the default limits.
-type Rules struct {
-	// Username is "default" if it is empty.
-	Username, Password string
-	// AllowAdmin lets clients empty the fleet and change its nodes' settings.
-	AllowAdmin bool
-	MaxClients int
-	// MaxCommandBytes is the size of the largest command or transaction.
-	MaxCommandBytes int
-	// MaxUnreadBytes is how far a client may fall behind in reading before it is dropped.
-	MaxUnreadBytes int
-}
-
-// A Proxy serves clients of a fleet in ring mode that has been created.
-type Proxy struct {
-	World
-	router  *routing.Router
-	cache   NearCache
-	space   ring.Space
-	metrics metrics
-	latency *latency
-	clients atomic.Int64
-
-	learned   sync.Map // by lower-case name, the specs of commands that the table lacks
-	history   history
-	scripts   scripts
-	functions functions
-	doorbells doorbells
-	hub       hub
-
-	// routing outlives open, so that commands under way when the proxy stops are answered.
-	open, routing          context.Context
-	closeDoor, stopRouting context.CancelFunc
-	door                   sync.Mutex
-	sessions, background   sync.WaitGroup
-}
-
-// Start returns a running proxy, which has yet to be given connections.
-func Start(world World) *Proxy {
-	state := world.Control.State()
-	p := &Proxy{World: world, space: state.Space()}
-	p.Username = cmp.Or(p.Username, "default")
-	p.MaxClients = cmp.Or(p.MaxClients, DefaultMaxClients)
-	p.MaxCommandBytes = cmp.Or(p.MaxCommandBytes, DefaultMaxCommandBytes)
-	p.MaxUnreadBytes = cmp.Or(p.MaxUnreadBytes, DefaultMaxUnreadBytes)
-	p.metrics = newMetrics(world.Metrics, &p.clients, &p.doorbells.blocked)
-	p.doorbells.proxy, p.hub.proxy = p, p
-	p.latency = newLatency(world.Metrics)
-	p.latency.note(state)
-	p.history.note(state)
-	p.router = routing.New(routing.World{
-		Name: world.Name, Control: world.Control, Nodes: world.Nodes, Clock: clock.Real{}, Log: world.Log,
-		Held: func(d time.Duration) { p.metrics.held.Observe(d.Seconds()) },
-	})
-	if world.NearCache != nil {
-		p.cache = world.NearCache(p.router)
+// New opens the proxy's port. Clients wait there until the stage runs.
+func New(env stage.Env, cfg Config) (*Stage, error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
 	}
-	p.open, p.closeDoor = context.WithCancel(context.Background())
-	p.routing, p.stopRouting = context.WithCancel(context.Background())
-	p.background.Go(func() { p.router.Run(p.routing) })
-	p.background.Go(func() { p.follow(time.Minute, p.history.note) })
-	p.background.Go(func() { p.follow(time.Minute, p.latency.note) })
-	p.background.Go(func() { p.equipNewNodes(state.Nodes) })
-	return p
-}
-
-// follow calls look with each new state, and at least so often, until the proxy stops.
-func (p *Proxy) follow(every time.Duration, look func(*control.State)) {
-	for state := p.Control.State(); p.routing.Err() == nil; state = p.Control.Wait(p.routing, state, every) {
-		look(state)
+	secure, err := cfg.TLS.Load(name)
+	if err != nil {
+		return nil, err
 	}
+	listener, err := net.Listen("tcp", cfg.Addr)
+	if err != nil {
+		return nil, fmt.Errorf("the proxy cannot %w", err)
+	}
+	if open := cfg.Password == "" && cfg.TLS.CA == ""; open && !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		env.Log.Warn("whoever reaches the proxy can read and write every key: set FORESHARD_PROXY_PASSWORD", "addr", cfg.Addr)
+	}
+	if secure != nil {
+		listener = tls.NewListener(listener, secure)
+	}
+	env.Readiness.Set(name, errors.New("the fleet has not been created yet: start a planner with --node"))
+	return &Stage{env: env, cfg: cfg, listener: listener}, nil
 }
 
-// Close reads no more commands, answers those it has read, and closes every connection.
-func (p *Proxy) Close() {
-	p.door.Lock()
-	p.closeDoor()
-	p.door.Unlock()
-	defer time.AfterFunc(lastWords, p.stopRouting).Stop()
-	p.sessions.Wait()
-	p.stopRouting()
-	p.background.Wait()
-}
+// Addr returns the HOST:PORT that the proxy listens on.
+func (s *Stage) Addr() string { return s.listener.Addr().String() }
 
-// sameServer reports whether two states' nodes are one and the same.
-func sameServer(a, b control.Node) bool { return a.Name == b.Name && a.Addr == b.Addr }
+// Run serves clients until ctx ends, and then answers the commands that it has read.
+func (s *Stage) Run(ctx context.Context) error {
+	defer s.listener.Close()
+	for state := s.env.Control.State(); !state.Created(); state = s.env.Control.Wait(ctx, state, time.Minute) {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		s.env.Log.Info("waiting for a planner to create the fleet", "fleet", s.env.Kafka.Fleet)
+	}
+	if err := s.env.Control.State().Unroutable(); err != nil {
+		return err
+	}
+	producer, err := s.env.Kafka.Producer(events.ProducerConfig{SampleEvery: s.cfg.SampleEvery, Linger: s.cfg.Linger})
+	if err != nil {
+		return err
+	}
+	for outcome, count := range map[string]func() float64{
+		"sent":    func() float64 { return float64(producer.Stats().Sent) },
+		"dropped": func() float64 { return float64(producer.Stats().Dropped) },
+	} {
+		promauto.With(s.env.Metrics).NewCounterFunc(prometheus.CounterOpts{
+			Name: "foreshard_proxy_events_total", Help: "Access events, by whether Kafka has them.",
+			ConstLabels: prometheus.Labels{"outcome": outcome},
+		}, count)
+	}
+
+	world := server.World{
+		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes,
+		Events: producer, Now: s.env.Now, Log: s.env.Log, Metrics: s.env.Metrics, Rules: s.cfg.Rules,
+	}
+	near, err := nearcache.Install(s.cfg.NearCache, &world)
+	if err != nil {
+		return errors.Join(err, producer.Close(ctx))
+	}
+	proxy := server.Start(world)
+	s.env.Readiness.Set(name, nil)
+	s.env.Log.Info("serving Redis clients", "addr", s.Addr())
+	proxy.Serve(ctx, s.listener)
+	near.Close()
+	proxy.Close()
+
+	flushing, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTimeout)
+	defer cancel()
+	if err := producer.Close(flushing); err != nil {
+		s.env.Log.Warn("some events were dropped", "error", err)
+	}
+	return nil
+}

@@ -10,8 +10,8 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/service"
-	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // Env is a stage's view of the world. Several stages in one process share one.

@@ -8,9 +8,9 @@ import (
 	"hash/crc32"
 	"io"
 
-	"github.com/foreshard/foreshard/internal/packed"
-	"github.com/foreshard/foreshard/internal/reuse"
-	"github.com/foreshard/foreshard/internal/sequence"
+	"github.com/foreshard/foreshard/internal/base/packed"
+	"github.com/foreshard/foreshard/internal/cache/reuse"
+	"github.com/foreshard/foreshard/internal/cache/sequence"
 )
 
 // A saved model is the magic, the version, the forest, the graph if there is one, and a CRC-32 of all that.

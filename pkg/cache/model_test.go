@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 func loop(keys int) func(int) string { return func(i int) string { return word(i % keys) } }

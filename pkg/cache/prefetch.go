@@ -5,8 +5,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/foreshard/foreshard/internal/eviction"
-	"github.com/foreshard/foreshard/internal/sequence"
+	"github.com/foreshard/foreshard/internal/cache/eviction"
+	"github.com/foreshard/foreshard/internal/cache/sequence"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/foreshard/foreshard/internal/eviction"
-	"github.com/foreshard/foreshard/internal/reuse"
+	"github.com/foreshard/foreshard/internal/cache/eviction"
+	"github.com/foreshard/foreshard/internal/cache/reuse"
 )
 
 // state is what a cache and its views for clients share.

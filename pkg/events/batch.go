@@ -7,19 +7,19 @@ import (
 	"sync"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/columns"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 )
 
 const (
 	// MaxBatchEvents is the most events in a batch: 262,144. A few thousand make a good one.
-	MaxBatchEvents = columns.MaxEvents
+	MaxBatchEvents = arrowbatch.MaxEvents
 	// MaxBatchBytes is the size of the largest batch: 16 MiB. Kafka usually limits a record to a megabyte.
-	MaxBatchBytes = columns.MaxBytes
+	MaxBatchBytes = arrowbatch.MaxBytes
 )
 
 // AppendBatch appends the events to dst as one Arrow IPC stream.
 func AppendBatch(dst []byte, events []Event) ([]byte, error) {
-	var b columns.Batch
+	var b arrowbatch.Batch
 	for i := range events {
 		if err := events[i].Validate(); err != nil {
 			return dst, fmt.Errorf("event %d: %w", i, err)
@@ -31,7 +31,7 @@ func AppendBatch(dst []byte, events []Event) ([]byte, error) {
 	return b.AppendTo(dst)
 }
 
-func (e *Event) addTo(b *columns.Batch) {
+func (e *Event) addTo(b *arrowbatch.Batch) {
 	b.Times = append(b.Times, e.Time.UnixMicro())
 	b.KeyStarts = append(b.KeyStarts, int32(len(b.Keys)))
 	b.Keys = append(b.Keys, e.Key...)
@@ -44,13 +44,13 @@ func (e *Event) addTo(b *columns.Batch) {
 	b.Clients = append(b.Clients, e.Client)
 }
 
-var decoded = sync.Pool{New: func() any { return new(columns.Batch) }}
+var decoded = sync.Pool{New: func() any { return new(arrowbatch.Batch) }}
 
 // DecodeBatch appends the events of an Arrow IPC stream to dst: all of them, or with an error none.
 // The events do not refer to data. It is safe on input from anywhere, and takes memory in proportion to
 // the input's size.
 func DecodeBatch(dst []Event, data []byte) ([]Event, error) {
-	b := decoded.Get().(*columns.Batch)
+	b := decoded.Get().(*arrowbatch.Batch)
 	defer decoded.Put(b)
 	if err := b.Decode(data); err != nil {
 		return dst, err

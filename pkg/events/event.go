@@ -12,14 +12,14 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/foreshard/foreshard/internal/columns"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 )
 
 const (
 	// MaxKeyBytes is the length of the longest key that an event can carry: 64 KiB.
-	MaxKeyBytes = columns.MaxKeyBytes
+	MaxKeyBytes = arrowbatch.MaxKeyBytes
 	// MaxCount is the largest count: 1e15. Below it, sums of whole numbers stay exact.
-	MaxCount = columns.MaxCount
+	MaxCount = arrowbatch.MaxCount
 	// ZeroCount is the Count of an [Event] whose key was measured and had no accesses.
 	ZeroCount = -1
 )
@@ -71,7 +71,7 @@ func (e *Event) Validate() error {
 	case e.Op > Cached:
 		return fmt.Errorf("unknown op %d", e.Op)
 	}
-	return columns.Check(e.Time.Unix(), len(e.Key), e.Weight())
+	return arrowbatch.Check(e.Time.Unix(), len(e.Key), e.Weight())
 }
 
 // ID returns the number that stands for a request's or a client's name. It is never zero.

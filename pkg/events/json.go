@@ -10,8 +10,8 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/foreshard/foreshard/internal/columns"
-	"github.com/foreshard/foreshard/internal/timestamp"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
+	"github.com/foreshard/foreshard/internal/event/timestamp"
 )
 
 // version is that of the JSON form.
@@ -104,7 +104,7 @@ func (in *jsonIn) event() (e Event, err error) {
 	case in.Key.altered:
 		return e, errors.New(`"key" is not UTF-8: send such a key as "key_base64"`)
 	case in.Count != nil && *in.Count < 0: // which Count would take for ZeroCount
-		return e, columns.Check(0, 0, *in.Count)
+		return e, arrowbatch.Check(0, 0, *in.Count)
 	}
 	if e.Time, err = timestamp.Parse(in.Time.text); err != nil {
 		return e, err

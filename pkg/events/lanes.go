@@ -6,7 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/foreshard/foreshard/internal/columns"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 )
 
 const (
@@ -43,7 +43,7 @@ type lane struct {
 }
 
 type batch struct {
-	columns.Batch
+	arrowbatch.Batch
 	lane uint32
 }
 
@@ -122,7 +122,7 @@ func (l *lanes) sealAll(closing bool) {
 
 func (l *lanes) recycle(b *batch) {
 	if b.Size() > 2*l.full { // a large request grew it, and the buffer's bound would creep up
-		b.Batch = columns.Batch{}
+		b.Batch = arrowbatch.Batch{}
 	}
 	b.Reset()
 	l.free <- b

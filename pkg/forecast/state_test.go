@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/forecast"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/testenv"
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/forecast"
 	"github.com/foreshard/foreshard/pkg/ring"
 )

@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
+	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 func TestObserveAllIsObserveForEach(t *testing.T) {

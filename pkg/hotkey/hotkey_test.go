@@ -12,7 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
+	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 var start = time.Unix(1_700_000_000, 0)

@@ -9,9 +9,9 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/testenv"
-	"github.com/foreshard/foreshard/internal/testenv/traffic"
-	"github.com/foreshard/foreshard/internal/trace"
+	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 const topKeys = 100

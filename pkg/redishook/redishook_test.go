@@ -10,10 +10,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/foreshard/foreshard/internal/cluster/clustertest"
-	"github.com/foreshard/foreshard/internal/ingest"
+	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/redishook"
 )
@@ -126,7 +126,7 @@ func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 		t.Fatal(err)
 	}
 	got := map[string]events.Event{}
-	for e, err := range ingest.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		if err != nil {
 			t.Fatal(err)
 		}

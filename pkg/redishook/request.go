@@ -11,7 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/foreshard/foreshard/internal/command"
+	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/router"
 )
 

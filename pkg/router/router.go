@@ -16,12 +16,12 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/base/process"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/nearcache"
-	"github.com/foreshard/foreshard/internal/process"
-	"github.com/foreshard/foreshard/internal/proxy"
-	"github.com/foreshard/foreshard/internal/store/redisstore"
+	"github.com/foreshard/foreshard/internal/proxy/nearcache"
+	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -61,9 +61,9 @@ type Config struct {
 // the command did not run; after any other that is not the node's own answer, it may have.
 type Router struct {
 	*redis.Client
-	proxy    *proxy.Proxy
+	proxy    *server.Proxy
 	near     *nearcache.Cache
-	control  *controllog.Log
+	control  *kafkalog.Log
 	producer *events.Producer
 }
 
@@ -71,7 +71,7 @@ type Router struct {
 // After that, it serves every slot that is not frozen even while Kafka is down.
 func Open(ctx context.Context, cfg Config) (*Router, error) {
 	logger, topics := cmp.Or(cfg.Logger, slog.Default()), kafka.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, Extra: cfg.KafkaOptions}
-	log, err := controllog.Open(ctx, topics, logger)
+	log, err := kafkalog.Open(ctx, topics, logger)
 	if err != nil {
 		return nil, err
 	}
@@ -94,17 +94,17 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, err
 	}
-	world := proxy.World{
+	world := server.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
 		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
-		Rules: proxy.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
+		Rules: server.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
 	}
 	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)
 	if err != nil {
 		log.Close()
 		return nil, errors.Join(err, producer.Close(ctx))
 	}
-	r := &Router{control: log, producer: producer, near: near, proxy: proxy.Start(world)}
+	r := &Router{control: log, producer: producer, near: near, proxy: server.Start(world)}
 	r.Client = redis.NewClient(&redis.Options{
 		Dialer:     func(context.Context, string, string) (net.Conn, error) { return r.proxy.Dial() },
 		MaxRetries: -1,

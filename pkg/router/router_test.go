@@ -15,10 +15,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/controllog"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/testenv"
-	"github.com/foreshard/foreshard/internal/testenv/redistest"
+	"github.com/foreshard/foreshard/internal/test/redistest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 	"github.com/foreshard/foreshard/pkg/router"
@@ -32,7 +32,7 @@ func must[T any](value T, err error) T {
 }
 
 func found(cfg kafka.Config, nodes ...control.Node) *control.State {
-	log := must(controllog.Open(context.Background(), cfg, slog.Default()))
+	log := must(kafkalog.Open(context.Background(), cfg, slog.Default()))
 	defer log.Close()
 	return must(log.Append(context.Background(), control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes})))
 }

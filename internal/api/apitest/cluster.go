@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/resp"
-	"github.com/foreshard/foreshard/internal/store"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 // mirror is a cluster whose servers say what the control log does, since an action first asks them how they stand.

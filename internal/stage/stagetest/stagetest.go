@@ -12,9 +12,9 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/service"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/testenv"
+	"github.com/foreshard/foreshard/internal/stage/service"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // Env returns an environment on the wall clock, with an empty control log and metrics of its own.

@@ -1,0 +1,90 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// These are the commands that cluster mode needs, each with arguments that change nothing.
+var (
+	toAdvise = []string{"CLUSTER COUNTKEYSINSLOT 0", "CLUSTER GETKEYSINSLOT 0 1", "MEMORY USAGE __foreshard:probe"}
+	toMove   = []string{
+		"CLIENT ID", "CLIENT LIST ID 1", "CLIENT KILL ID 9223372036854775807", "CLUSTER INFO", "CLUSTER SETSLOT -1 STABLE",
+		"SCAN 0 COUNT 1", "SELECT 0", "RESTORE-ASKING __foreshard:probe 0 none", "MIGRATE none 0 __foreshard:probe 0 1",
+	}
+)
+
+func (r *report) checkCluster(ctx context.Context, p Patient, state *control.State) {
+	surveyor := cluster.Surveyor{Dialer: p.Servers, Name: store.ClientPrefix + "-doctor", Seeds: p.Seeds}
+	defer surveyor.Close()
+	survey, err := surveyor.Survey(ctx, state)
+	if err != nil {
+		r.problem("cluster", reachRemedy, "%v", err)
+		return
+	}
+	if uncovered := survey.Uncovered(); len(uncovered) > 0 {
+		r.problem("cluster", "redis-cli --cluster fix", "%d slots are on no primary", uncovered.Len())
+	} else {
+		r.ok("cluster", "%d primaries and %d other servers", len(survey.Primaries()), len(survey.Peers)-len(survey.Primaries()))
+	}
+	var times clocks
+	each(r, survey.Peers, func(r *report, peer *cluster.Peer) {
+		switch name := "server " + peer.Addr; {
+		case peer.Silence != nil && peer.Serving():
+			r.problem(name, "no slot moves until every primary answers at the address that it announces; "+reachRemedy, "%v", peer.Silence)
+		case peer.Silence != nil:
+			r.warn(name, "start it, or have the cluster forget it; if it runs, "+reachRemedy, "%v", peer.Silence)
+		default:
+			if r.checkPermissions(ctx, p, name, peer); peer.Serving() {
+				r.checkPrimary(ctx, p, name, peer, state, &times)
+			}
+		}
+	})
+	r.checkClocks(&times)
+}
+
+// checkPermissions is for replicas too, since any may become a primary.
+func (r *report) checkPermissions(ctx context.Context, p Patient, name string, peer *cluster.Peer) {
+	needed := toAdvise
+	if !p.Advising {
+		needed = slices.Concat(toAdvise, toMove)
+	}
+	var missing []string
+	for _, line := range needed {
+		args := strings.Fields(line)
+		// A replica refuses writes, but only once the ACL has allowed them.
+		if _, err := peer.Server.Do(ctx, args...); errors.Is(err, store.ErrUnsupported) && errors.As(err, new(resp.Error)) {
+			if missing = append(missing, args[0]); slices.Contains([]string{"CLUSTER", "CLIENT", "MEMORY"}, args[0]) {
+				missing[len(missing)-1] += " " + args[1]
+			}
+		}
+	}
+	if len(missing) > 0 {
+		r.problem(name, "give the user the ACL in docs/cluster.md; --mode advise needs less", "it does not allow %s", strings.Join(missing, ", "))
+	}
+}
+
+func (r *report) checkPrimary(ctx context.Context, p Patient, name string, peer *cluster.Peer, state *control.State, times *clocks) {
+	stats, err := peer.Server.Stats(ctx)
+	if err != nil {
+		r.problem(name, "give the user the ACL in docs/cluster.md", "%v", err)
+		return
+	}
+	times.add(name, stats)
+	r.checkRoom(name, stats)
+	if open := peer.View.Open().Without(state.Busy()); len(open) > 0 {
+		r.warn(name, "wait for whoever is moving them, or run redis-cli --cluster fix", "slots %s are open, so it can take part in no move", open)
+	}
+	r.checkTap(ctx, p, name, peer.Addr, ring.ClusterSpace())
+	if last := &(*r)[len(*r)-1]; strings.HasPrefix(stats.Version, "Valkey") && strings.HasSuffix(last.Found, "by monitor") {
+		last.Remedy = "CONFIG SET cluster-slot-stats-enabled yes would count every slot, in place of a sample"
+	}
+}

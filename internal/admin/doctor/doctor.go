@@ -1,0 +1,145 @@
+// Package doctor checks what a fleet depends on, and says how to mend what it finds. It leaves
+// nothing behind on brokers or nodes.
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// A Verdict is how a check came out.
+type Verdict string
+
+// The verdicts. Foreshard works in spite of a warning.
+const (
+	OK      Verdict = "ok"
+	Warning Verdict = "warning"
+	Problem Verdict = "problem"
+)
+
+// A Finding is the result of one check.
+type Finding struct {
+	Check   string  `json:"check"`
+	Verdict Verdict `json:"verdict"`
+	Found   string  `json:"found"`
+	// Remedy is empty where all is well, or Found says it.
+	Remedy string `json:"remedy,omitempty"`
+}
+
+// A Patient is what to check. Whatever it leaves out is looked up in the rest, or not checked.
+type Patient struct {
+	Kafka kafka.Config
+	// Planner is asked for the fleet if there are no brokers, and no nodes or seeds.
+	Planner api.Client
+	Nodes   []control.Node
+	Seeds   []string
+	// Advising leaves out what only a move needs.
+	Advising bool
+
+	Stores  store.Dialer
+	Servers store.ServerDialer
+}
+
+// A report collects findings, in order.
+type report []Finding
+
+func (r *report) ok(check, format string, args ...any) {
+	*r = append(*r, Finding{Check: check, Verdict: OK, Found: fmt.Sprintf(format, args...)})
+}
+
+func (r *report) warn(check, remedy, format string, args ...any) {
+	*r = append(*r, Finding{check, Warning, fmt.Sprintf(format, args...), remedy})
+}
+
+func (r *report) problem(check, remedy, format string, args ...any) {
+	*r = append(*r, Finding{check, Problem, fmt.Sprintf(format, args...), remedy})
+}
+
+// Examine runs every check that the patient allows.
+func Examine(ctx context.Context, p Patient) []Finding {
+	var r report
+	state := &control.State{}
+	switch {
+	case len(p.Kafka.Brokers) > 0:
+		if r.checkKafka(ctx, p.Kafka, p.Advising) {
+			state = r.readControl(ctx, p.Kafka)
+		}
+	case len(p.Nodes)+len(p.Seeds) == 0:
+		state, p.Advising = r.askPlanner(ctx, p.Planner, p.Advising)
+	}
+	if state.Created() {
+		r.checkMoves(state)
+	}
+	switch {
+	case state.Cluster() || !state.Created() && len(p.Seeds) > 0:
+		r.checkCluster(ctx, p, state)
+	case state.Created():
+		p.Advising = p.Advising || state.Watched
+		r.checkRing(ctx, p, state.Nodes)
+	default:
+		r.checkRing(ctx, p, p.Nodes)
+	}
+	return r
+}
+
+func (r *report) readControl(ctx context.Context, cfg kafka.Config) *control.State {
+	log, err := kafkalog.Open(ctx, cfg, slog.New(slog.DiscardHandler))
+	if err != nil {
+		r.problem("fleet", "", "%v", err)
+		return &control.State{}
+	}
+	defer log.Close()
+	if !log.State().Created() {
+		r.warn("fleet", "start a planner with --node or --cluster", "it has not been created")
+	}
+	return log.State()
+}
+
+func (r *report) askPlanner(ctx context.Context, planner api.Client, advising bool) (*control.State, bool) {
+	var status api.Status
+	state, err := planner.Control(ctx)
+	if err == nil {
+		err = planner.Get(ctx, &status, "status")
+	}
+	if err != nil {
+		r.problem("planner", "to check without a planner, give --brokers, --node or --cluster", "%v", err)
+		return &control.State{}, advising
+	}
+	r.ok("planner", "%s", status.Outlook.Reason)
+	return state, advising || status.Outlook.Mode == "advise"
+}
+
+func (r *report) checkMoves(state *control.State) {
+	r.ok("fleet", "%d nodes, %d moves under way", len(state.Nodes), len(state.Active()))
+	if state.Paused {
+		r.warn("moves", "foreshard resume", "they are paused")
+	}
+	for _, m := range state.Active() {
+		if m.Trouble != "" {
+			r.problem("move "+m.ID, "", "it is held up while %s: %s", m.Phase, m.Trouble)
+		}
+	}
+}
+
+// each checks things side by side, and adds the findings in their order.
+func each[T any](r *report, things []T, check func(*report, T)) {
+	const atOnce = 32
+	parts := make([]report, len(things))
+	for first := 0; first < len(things); first += atOnce {
+		var checking sync.WaitGroup
+		for i := first; i < min(first+atOnce, len(things)); i++ {
+			checking.Go(func() { check(&parts[i], things[i]) })
+		}
+		checking.Wait()
+	}
+	*r = append(*r, slices.Concat(parts...)...)
+}

@@ -1,0 +1,118 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/test/redistest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+)
+
+var dialer = redisstore.NewDialer("", "", nil)
+
+// finds checks that each finding that is not ok has one of the wanted texts, in order.
+func finds(t *testing.T, p Patient, want ...string) {
+	t.Helper()
+	if p.Servers = dialer; p.Stores == nil {
+		p.Stores = dialer
+	}
+	all := Examine(t.Context(), p)
+	var got []string
+	for _, f := range all {
+		if f.Verdict != OK {
+			got = append(got, fmt.Sprintf("%s %s: %s; %s", f.Verdict, f.Check, f.Found, f.Remedy))
+		}
+	}
+	if len(all) == 0 || !slices.EqualFunc(got, want, strings.Contains) {
+		t.Errorf("found:\n%s\nwant %q", strings.Join(got, "\n"), want)
+	}
+}
+
+func TestBrokersAndTopics(t *testing.T) {
+	t.Parallel()
+	finds(t, Patient{Kafka: kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}}, "problem brokers")
+	broker := testenv.Embedded(t)
+	for range 2 { // it creates nothing
+		finds(t, Patient{Kafka: kafka.Config{Brokers: []string{broker}}}, "missing: raw, access")
+	}
+	fleet := testenv.Fleet(t, broker)
+	finds(t, Patient{Kafka: fleet, Advising: true}, "ingest: none is running", "analyzer: none", "planner: none", "has not been created")
+
+	client, err := fleet.Client()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close()
+	if _, err := kadm.NewClient(client).AlterTopicConfigs(t.Context(), []kadm.AlterConfig{{Name: "retention.ms", Value: new("1000000")}}, fleet.Topic(kafka.Control)); err != nil {
+		t.Fatal(err)
+	}
+	finds(t, Patient{Kafka: fleet}, "--add-config retention.ms=-1")
+}
+
+// skewed puts one node's clock ahead.
+type skewed struct {
+	store.Dialer
+	store.Store
+	addr string
+}
+
+func (s skewed) Open(ctx context.Context, addr string) (conn store.Store, err error) {
+	if s.Store, err = s.Dialer.Open(ctx, addr); addr == s.addr {
+		return s, err
+	}
+	return s.Store, err
+}
+
+func (s skewed) Stats(ctx context.Context) (store.Stats, error) {
+	stats, err := s.Store.Stats(ctx)
+	stats.Clock = stats.Clock.Add(time.Hour)
+	return stats, err
+}
+
+func TestStandaloneNodes(t *testing.T) {
+	t.Parallel()
+	a, b := testenv.Redis(t), testenv.Redis(t)
+	p := Patient{Nodes: []control.Node{{Name: "a", Addr: a.Addr}, {Name: "b", Addr: b.Addr}}}
+	finds(t, p)
+	finds(t, Patient{Nodes: p.Nodes, Stores: skewed{Dialer: dialer, addr: b.Addr}}, "ahead of node a")
+	finds(t, Patient{Nodes: p.Nodes[1:], Stores: skewed{Dialer: dialer, addr: b.Addr}}, "this machine and the nodes differ")
+	finds(t, Patient{Nodes: []control.Node{p.Nodes[0], {Name: "v", Addr: testenv.Valkey(t).Addr}}}, "node a: no slots can move between it and Valkey")
+
+	client := redistest.Connect(t, b.Addr)
+	if keys := client.AllKeys(); len(keys) > 0 {
+		t.Errorf("it has left %q", keys)
+	}
+	client.Script("ACL SETUSER default -dump -client|tracking -monitor\nCONFIG SET maxmemory 100")
+	finds(t, p, "raise its maxmemory", "does not allow CLIENT TRACKING, DUMP")
+	p.Advising = true
+	finds(t, p, "raise its maxmemory", "does not allow MONITOR")
+	client.Script("CONFIG SET maxmemory 0\nSET k v\nMOVE k 1")
+	finds(t, p, "has keys in db1")
+}
+
+func TestClusters(t *testing.T) {
+	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
+		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
+		p := Patient{Seeds: []string{c.Servers[0].Addr}}
+		finds(t, p)
+		c.Servers[4].Script("ACL SETUSER default -cluster|setslot -migrate")
+		finds(t, p, c.Servers[4].Addr+": it does not allow CLUSTER SETSLOT, MIGRATE")
+		p.Advising = true
+		c.Servers[0].Must("CLUSTER", "SETSLOT", 7, "MIGRATING", c.Servers[1].ID)
+		finds(t, p, "slots 7 are open")
+		c.Servers[0].Must("CLUSTER", "SETSLOT", 7, "STABLE")
+		c.Servers[2].Kill()
+		finds(t, p, "problem server "+c.Servers[2].Addr+": cannot reach")
+	})
+}

@@ -1,0 +1,138 @@
+package doctor
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/tap"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const reachRemedy = "check that it runs, and the address, FORESHARD_REDIS_PASSWORD, --redis-user and the --redis-tls settings"
+
+// A reading is how far a node's clock is ahead of this machine's, give or take error.
+type reading struct {
+	node         string
+	ahead, error time.Duration
+}
+
+// clocks collects readings from any goroutine.
+type clocks struct {
+	mu       sync.Mutex
+	readings []reading
+}
+
+// add takes figures that have only just arrived.
+func (c *clocks) add(node string, stats store.Stats) {
+	half := stats.RoundTrip / 2
+	ahead := stats.Clock.Sub(time.Now().Add(-half))
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.readings = append(c.readings, reading{node, ahead, half})
+}
+
+func (r *report) checkClocks(c *clocks) {
+	if len(c.readings) == 0 {
+		return
+	}
+	const remedy = "synchronize them with NTP"
+	byClock := func(a, b reading) int { return int((a.ahead - b.ahead).Microseconds()) }
+	first, last := slices.MinFunc(c.readings, byClock), slices.MaxFunc(c.readings, byClock)
+	spread, off := max(last.ahead-first.ahead-first.error-last.error, 0), max(last.ahead-last.error, -first.ahead-first.error, 0)
+	switch {
+	case spread > store.MaxClockSkew:
+		r.problem("clocks", remedy, "%s is %s ahead of %s, and a move would shift every expiry", last.node, spread.Round(time.Millisecond), first.node)
+	case off > time.Second:
+		r.warn("clocks", remedy, "this machine and the nodes differ by %s, and events that are stamped so far off can miss their window", off.Round(time.Millisecond))
+	default:
+		r.ok("clocks", "the nodes and this machine agree to %s", max(spread, off).Truncate(time.Millisecond)+time.Millisecond)
+	}
+}
+
+// checkRoom reports on a node that answers.
+func (r *report) checkRoom(name string, stats store.Stats) {
+	if stats.HasRoomFor(0) {
+		r.ok(name, "%s, %d keys in %d MiB", stats.Version, stats.Keys, stats.UsedMemory>>20)
+	} else {
+		r.warn(name, "raise its maxmemory", "it uses %d of %d MiB, so no slots can move to it", stats.UsedMemory>>20, stats.MaxMemory>>20)
+	}
+}
+
+func (r *report) checkRing(ctx context.Context, p Patient, nodes []control.Node) {
+	var times clocks
+	var mu sync.Mutex
+	dumps := map[string][]byte{} // by version
+	each(r, nodes, func(r *report, node control.Node) {
+		if version, dump := r.checkStore(ctx, p, node, &times); dump != nil {
+			mu.Lock()
+			defer mu.Unlock()
+			dumps[version] = dump
+		}
+	})
+	if len(dumps) > 1 {
+		each(r, nodes, func(r *report, node control.Node) { r.checkDumps(ctx, p, node, dumps) })
+	}
+	r.checkClocks(&times)
+}
+
+func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, times *clocks) (version string, dump []byte) {
+	name := "node " + node.Name
+	conn, err := p.Stores.Open(ctx, node.Addr)
+	var stats store.Stats
+	if err == nil {
+		defer conn.Close()
+		stats, err = conn.Stats(ctx)
+	}
+	if err != nil {
+		r.problem(name, reachRemedy, "%v", err)
+		return "", nil
+	}
+	times.add(name, stats)
+	if err := stats.Unfit(); err != nil {
+		r.problem(name, "--node needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
+		return "", nil
+	}
+	if r.checkRoom(name, stats); p.Advising {
+		r.checkTap(ctx, p, name, node.Addr, ring.Space{})
+		return "", nil
+	}
+	if dump, err = conn.Probe(ctx); err != nil {
+		r.problem(name, "give the user the ACL in docs/migration.md, or say --mode advise", "%v", err)
+	}
+	return stats.Version, dump
+}
+
+func (r *report) checkDumps(ctx context.Context, p Patient, node control.Node, dumps map[string][]byte) {
+	conn, err := p.Stores.Open(ctx, node.Addr)
+	if err != nil {
+		return // and that has been reported
+	}
+	defer conn.Close()
+	for version, dump := range dumps {
+		if err := conn.ProbeRestore(ctx, dump); err != nil {
+			r.problem("node "+node.Name, "run one version on all nodes", "no slots can move between it and %s: %v", version, err)
+		}
+	}
+}
+
+// checkTap measures a node for up to a second, as ingest would.
+func (r *report) checkTap(ctx context.Context, p Patient, name, addr string, space ring.Space) {
+	const remedy = "give the user the ACL in docs/cluster.md, or report accesses from the clients and say --tap off"
+	placement, _ := ring.NewPlacement(space, map[string]ring.Ranges{name: {{Last: ring.DefaultSlots - 1}}}) // it has every slot once
+	t := tap.New(tap.Config{Duty: 0.01, Commands: 1}, p.Servers, control.Node{Name: name, Addr: addr}, func() *control.State {
+		return &control.State{Placement: placement}
+	})
+	defer t.Close()
+	switch reading, err := t.Next(ctx); {
+	case err != nil:
+		r.problem(name, remedy, "its load cannot be measured: %v", err)
+	case reading.Denied != nil:
+		r.warn(name, remedy, "its hot keys cannot be found: %v", reading.Denied)
+	default:
+		r.ok(name, "its load is measured by %s", reading.Source)
+	}
+}

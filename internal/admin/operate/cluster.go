@@ -1,0 +1,41 @@
+package operate
+
+import (
+	"context"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+)
+
+// latest returns the state with all that has happened before the call, in a cluster too.
+func (o Operator) latest(ctx context.Context) (*control.State, error) {
+	state, err := o.Control.Sync(ctx)
+	if err != nil || !state.Cluster() {
+		return state, err
+	}
+	follower := cluster.NewFollower(o.Control, o.Servers, o.Origin)
+	defer follower.Close()
+	return follower.Refresh(ctx)
+}
+
+// ringState is for the changes to nodes that a cluster must make by itself.
+func (o Operator) ringState(ctx context.Context) (*control.State, error) {
+	state, err := o.Control.Sync(ctx)
+	if err == nil && state.Cluster() {
+		return nil, control.Refusal{Cause: control.ErrClusterNodes}
+	}
+	return state, err
+}
+
+// moveBack returns the record that takes the slots of a cluster's move back.
+func moveBack(m *control.Move) (control.Record, error) {
+	switch {
+	case m.RollingBack() || m.Outcome == control.RolledBack:
+		return control.Record{}, refusef("move %s is being rolled back, or has been", m.ID)
+	case m.Active():
+		return control.Record{}, refusef("move %[1]s has not ended: `foreshard cancel --wait %[1]s` stops it, and what has moved can then be rolled back", m.ID)
+	case m.Outcome == control.Aborted:
+		return control.Record{}, refusef("move %s was aborted, and moved no slot", m.ID)
+	}
+	return m.Step(control.KindRollback), nil
+}

@@ -1,0 +1,141 @@
+package operate
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/admin/audit"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// draft returns the record that would create a fleet of the nodes, and the state that it would
+// give, after checking that each node is fit for it.
+func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
+	record := control.Create(control.Fleet{ID: strings.ToLower(rand.Text()[:12]), Slots: slots, Nodes: nodes})
+	state, err := control.Apply(&control.State{}, 0, record)
+	if err != nil {
+		return record, nil, err
+	}
+	byRun := map[string]string{}
+	for _, node := range nodes {
+		stats, err := inspect(ctx, dialer, node)
+		if err != nil {
+			return record, nil, err
+		}
+		if other, taken := byRun[stats.RunID]; taken {
+			return record, nil, refusef("nodes %s and %s are the same server", other, node.Name)
+		}
+		byRun[stats.RunID] = node.Name
+	}
+	return record, state, nil
+}
+
+// DraftUnused returns the state that a new fleet of the nodes would have. It refuses nodes that
+// have been in a fleet, because that one's placement may be another.
+func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (*control.State, error) {
+	_, state, err := draft(ctx, dialer, nodes, slots)
+	for _, node := range nodes {
+		if err != nil {
+			break
+		}
+		err = checkUnused(ctx, dialer, node)
+	}
+	return state, err
+}
+
+func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) error {
+	marker, err := markerOf(ctx, dialer, node.Addr)
+	if err != nil || marker.Value == "" {
+		return err
+	}
+	return refusef("node %s belongs to a fleet, so give its planner's address with --server. Only if that fleet is gone for good, delete the key %s on each node",
+		node.Name, store.MarkerKey)
+}
+
+// Found creates the fleet, unless another process just has. It refuses nodes with keys that the
+// placement would hide, or if mayWatch creates a fleet that is only watched.
+func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
+	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
+	if err != nil {
+		return err
+	}
+	switch err := o.checkAllKeys(ctx, drafted, mayWatch); {
+	case err == nil:
+	case !control.Refused(err):
+		return err
+	case mayWatch:
+		record.Fleet.Watched = true
+	case !o.Control.State().Created():
+		return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
+			"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+	}
+	record.Origin = o.Origin
+	if state, err := o.Control.Append(ctx, record); state == nil || !state.Created() {
+		return err
+	}
+	return nil
+}
+
+// checkAllKeys scans every node. If a misplaced key is likely, a spot check goes first.
+func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely bool) error {
+	limits := []int64{0}
+	if likely {
+		limits = []int64{spotCheckKeys, 0}
+	}
+	for _, limit := range limits {
+		for _, node := range state.Nodes {
+			if err := o.checkKeys(ctx, state, node, limit); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkKeys fails if the node has keys that state places elsewhere. A limit makes it a spot check.
+func (o Operator) checkKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
+	auditor := audit.Auditor{Nodes: o.Nodes, Limit: limit, State: func(context.Context) (*control.State, error) { return state, nil }}
+	report, err := auditor.Check(ctx, node)
+	if err != nil || report.Misplaced == 0 {
+		return err
+	}
+	return refusef("node %s has keys that belong on other nodes, and that clients would not find (%d of the %d scanned, such as %s)",
+		node.Name, report.Misplaced, report.Keys, report.Examples[0])
+}
+
+// statsOf asks a node for its figures.
+func statsOf(ctx context.Context, dialer store.Dialer, addr string) (store.Stats, error) {
+	conn, err := dialer.Open(ctx, addr)
+	if err != nil {
+		return store.Stats{}, err
+	}
+	defer conn.Close()
+	return conn.Stats(ctx)
+}
+
+func markerOf(ctx context.Context, dialer store.Dialer, addr string) (store.Marker, error) {
+	conn, err := dialer.Open(ctx, addr)
+	if err != nil {
+		return store.Marker{}, err
+	}
+	defer conn.Close()
+	return conn.Marker(ctx)
+}
+
+// inspect refuses a node that cannot be reached, or cannot be in a fleet.
+func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store.Stats, error) {
+	if err := node.Validate(); err != nil {
+		return store.Stats{}, control.Refusal{Cause: err}
+	}
+	stats, err := statsOf(ctx, dialer, node.Addr)
+	if err != nil {
+		return stats, refusef("node %s: %w", node.Name, err)
+	}
+	if err := stats.Unfit(); err != nil {
+		return stats, refusef("node %s at %s %w", node.Name, node.Addr, err)
+	}
+	return stats, nil
+}

@@ -1,0 +1,90 @@
+// Package operate turns what an operator asks for into records on the control log, after the
+// checks that need the nodes themselves.
+package operate
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// An Operator acts on one fleet, in someone's name.
+type Operator struct {
+	Control control.Log
+	Nodes   store.Dialer
+	Servers store.ServerDialer
+	// Origin goes on record with everything that the operator does.
+	Origin string
+	// Loads has the recent load of each slot, or is nil if that is not known.
+	Loads []float64
+}
+
+// ErrUnknown is the error for an id or a name that the fleet does not have.
+var ErrUnknown = errors.New("there is no")
+
+// refusef returns the error for a request that was understood, and cannot be granted.
+func refusef(format string, args ...any) error {
+	return control.Refusal{Cause: fmt.Errorf(format, args...)}
+}
+
+// actions has the operator's words for the kinds of record that have others.
+var actions = map[control.Kind]string{control.KindAdmit: "move", control.KindAbort: "cancel", control.KindClean: "finish"}
+
+func (o Operator) append(ctx context.Context, r control.Record) (*control.State, error) {
+	r.Origin, r.Action = o.Origin, cmp.Or(actions[r.Kind], string(r.Kind))
+	return o.Control.Append(ctx, r)
+}
+
+// plan returns a plan of the transfers, or nil if there are none.
+func (o Operator) plan(reason string, transfers []control.Transfer) *control.Plan {
+	if len(transfers) == 0 {
+		return nil
+	}
+	return &control.Plan{ID: "m" + strings.ToLower(rand.Text()[:7]), Reason: reason, Origin: o.Origin, Moves: transfers}
+}
+
+// transfersOf groups slots by their owner and the node that target chooses. Those that are to stay are left out.
+func transfersOf(state *control.State, slots ring.Ranges, target func(ring.Slot) string) []control.Transfer {
+	byEnds := map[[2]string][]ring.Slot{}
+	for slot := range slots.All() {
+		if ends := [2]string{state.Placement.Owner(slot), target(slot)}; ends[0] != ends[1] {
+			byEnds[ends] = append(byEnds[ends], slot)
+		}
+	}
+	var transfers []control.Transfer
+	for _, ends := range slices.SortedFunc(maps.Keys(byEnds), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
+		transfers = append(transfers, control.Transfer{From: ends[0], To: ends[1], Slots: ring.RangesOf(byEnds[ends])})
+	}
+	return transfers
+}
+
+func nodeNamed(state *control.State, name string) (control.Node, error) {
+	node, ok := state.Node(state.Resolve(name))
+	if !ok {
+		names := make([]string, len(state.Nodes))
+		for i, node := range state.Nodes {
+			names[i] = node.Name
+		}
+		return node, fmt.Errorf("%w node named %q: the fleet has %s", ErrUnknown, name, strings.Join(names, ", "))
+	}
+	return node, nil
+}
+
+// SetPaused stops moves from beginning, copying, freezing or ending their grace, or lets them again.
+func (o Operator) SetPaused(ctx context.Context, paused bool) error {
+	kind := control.KindResume
+	if paused {
+		kind = control.KindPause
+	}
+	_, err := o.append(ctx, control.Record{Kind: kind})
+	return err
+}

@@ -1,0 +1,69 @@
+package aggregate
+
+import (
+	"bytes"
+	"math/bits"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
+	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/hotkey"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A Batch is the events of one record, with what several analyses need of each worked out once.
+// The zero Batch is empty.
+type Batch struct {
+	arrowbatch.Batch
+	hashes []uint64 // of the whole keys
+	// accesses have the events' slots, which may be outside the space.
+	accesses []hotkey.Access
+	// cached says whether any event is a read that a near cache answered.
+	cached bool
+}
+
+// Read makes b the batch of a record, or with an error the empty one.
+func (b *Batch) Read(space ring.Space, record []byte) error {
+	err := b.Decode(record)
+	n := b.Len()
+	if cap(b.hashes) < n {
+		b.hashes, b.accesses = make([]uint64, n+n/4), make([]hotkey.Access, n+n/4)
+	}
+	hashes, accesses, counts, ops, hasSlot := b.hashes[:n], b.accesses[:n], b.Counts[:n], b.Ops[:n], b.HasSlot[:n]
+	// A key without a tag has its slot in the top bits of the hash that is needed anyway.
+	plain := space != ring.ClusterSpace() && bytes.IndexByte(b.Keys, '{') < 0
+	shift := bits.LeadingZeros64(uint64(space.Len()-1)) & 63
+	for i := range accesses {
+		key, a := b.Key(i), &accesses[i]
+		hashes[i] = xxhash.Sum64(key)
+		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(hashes[i]>>shift), kinds[ops[i]]
+		if hasSlot[i] {
+			a.Slot, a.Count = b.Slots[i], keyCount(key, counts[i])
+		} else if !plain {
+			a.Slot = uint32(space.Slot(key))
+		}
+	}
+	b.cached = bytes.IndexByte(ops, byte(events.Cached)) >= 0
+	return err
+}
+
+var kinds = [...]hotkey.Kind{
+	events.Read: hotkey.Read, events.Write: hotkey.Write, events.Create: hotkey.Write, events.Delete: hotkey.Write, events.Cached: hotkey.Cached,
+}
+
+// keyCount is for an event that has a slot. One that has it in place of a key counts for no key.
+func keyCount(key []byte, count float64) float64 {
+	if len(key) == 0 {
+		return 0
+	}
+	return count
+}
+
+func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
+	a := hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kinds[e.Op]}
+	if e.HasSlot {
+		a.Count = keyCount(e.Key, a.Count)
+	}
+	return a
+}

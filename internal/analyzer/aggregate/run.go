@@ -1,0 +1,65 @@
+package aggregate
+
+import (
+	"math"
+
+	"github.com/foreshard/foreshard/internal/base/warm"
+	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/hotkey"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A run is events that follow one another in a batch and go to one window. Most batches are a single run.
+type run struct {
+	accesses       []hotkey.Access
+	oldest, newest int64
+	// load and cached are the accesses that reached a node, and those that did not.
+	load, cached float64
+}
+
+// addRun takes the events from first on that are in the space, and from the window's start to latest.
+// It leaves their keys to addKeys.
+func (w *window) addRun(b *Batch, first int, latest int64) run {
+	oldest, newest, load, cached := int64(math.MaxInt64), int64(never), 0.0, 0.0
+	n, totals := b.Len(), w.totals
+	times, accesses, counts, ops, sizes, requests, clients := b.Times, b.accesses[:n], b.Counts[:n], b.Ops[:n], b.Sizes[:n], b.Requests[:n], b.Clients[:n]
+	if first == 0 {
+		warm.Table(totals, n)
+	}
+	i := first
+	for ; i < n; i++ {
+		at, slot := times[i], ring.Slot(accesses[i].Slot)
+		if at < w.start || at > latest || uint(slot) >= uint(len(totals)) {
+			break
+		}
+		oldest, newest = min(oldest, at), max(newest, at)
+		weight, op := counts[i], events.Op(ops[i])
+		if op == events.Cached {
+			cached += weight
+			continue
+		}
+		if load += weight; sizes[i]|uint32(op) == 0 && totals[slot] > 0 {
+			totals[slot] += weight // which is all that add would do
+		} else {
+			w.add(slot, op, sizes[i], weight)
+		}
+		if requests[i]|clients[i] != 0 {
+			w.relate(slot, requests[i], clients[i], at, weight)
+		}
+	}
+	return run{accesses[first:i], oldest, newest, load, cached}
+}
+
+// addKeys counts accesses among the window's keys unless they are cached, and all of them in the other detector, if any.
+func (w *window) addKeys(accesses []hotkey.Access, someCached bool, other ...*hotkey.Detector) {
+	if !someCached {
+		hotkey.ObserveAll(accesses, append(append(make([]*hotkey.Detector, 0, 2), w.keys), other...)...)
+		return
+	}
+	hotkey.ObserveAll(accesses, other...)
+	for _, a := range accesses {
+		if a.Kind != hotkey.Cached {
+			w.keys.Observe(a)
+		}
+	}
+}

@@ -1,0 +1,55 @@
+package kafkalog
+
+import (
+	"context"
+	"log/slog"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/kafka"
+)
+
+// snapshotEvery is the number of records between snapshots, and so about the most that a
+// starting reader folds.
+const snapshotEvery = 1000
+
+// snapshotIfDue is called by the writer of the record that made state, so that exactly one
+// process takes each snapshot. A missed one only makes the next start longer.
+func (l *Log) snapshotIfDue(state *control.State) {
+	if state.Next%snapshotEvery != 0 || !state.Created() {
+		return
+	}
+	report := func(_ *kgo.Record, err error) {
+		if err != nil && l.following.Err() == nil {
+			l.logger.Warn("cannot store a snapshot of the control log", "error", err)
+		}
+	}
+	value, err := state.Snapshot()
+	if err != nil {
+		report(nil, err)
+		return
+	}
+	l.client.TryProduce(l.following, &kgo.Record{Topic: l.kafka.Topic(kafka.Snapshots), Key: []byte("control"), Value: value}, report)
+}
+
+// latestSnapshot returns the state to fold from. Without a usable snapshot that is the empty one.
+func latestSnapshot(ctx context.Context, cfg kafka.Config, logger *slog.Logger) (*control.State, error) {
+	topic := cfg.Topic(kafka.Snapshots)
+	snapshots, err := cfg.Spans(ctx, topic)
+	if err != nil {
+		return nil, err
+	}
+	last := map[int32]kafka.Span{0: {Start: max(snapshots[0].Start, snapshots[0].End-1), End: snapshots[0].End}}
+	for record, err := range kafka.ReadSpans(ctx, cfg, topic, last) {
+		if err != nil {
+			return nil, err
+		}
+		state, err := control.Restore(record.Value)
+		if err == nil {
+			return state, nil
+		}
+		logger.Warn("ignoring a snapshot, and reading the whole control log", "topic", topic, "offset", record.Offset, "error", err)
+	}
+	return &control.State{}, nil
+}

@@ -1,0 +1,136 @@
+package arrowbatch
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/apache/arrow/go/v15/arrow"
+	"github.com/apache/arrow/go/v15/arrow/ipc"
+	"github.com/apache/arrow/go/v15/arrow/memory"
+
+	"github.com/foreshard/foreshard/internal/event/arrowguard"
+)
+
+var errDamaged = arrowguard.ErrDamaged
+
+var batchLimits = arrowguard.Limits{Columns: 64, HeaderBytes: 32 << 10, Messages: 1024, BatchBytes: MaxBytes, Plain: true}
+
+// guard returns the number of events in a batch that is safe to give to Arrow's reader.
+func guard(data []byte) (int, error) {
+	switch {
+	case len(data) > MaxBytes:
+		return 0, fmt.Errorf("the batch has %d bytes, over the limit of %d", len(data), MaxBytes)
+	case bytes.HasPrefix(data, []byte(arrowguard.FileMagic)):
+		return 0, errors.New("this is Arrow's file form: write its stream form")
+	case !bytes.HasPrefix(data, []byte(arrowguard.StreamMagic)):
+		return 0, errors.New("not an Arrow IPC stream")
+	}
+	rows, err := batchLimits.Stream(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
+	switch {
+	case rows > MaxEvents:
+		return 0, fmt.Errorf("the batch has more than %d events", MaxEvents)
+	case rows > int64(len(data)/8): // each has a time of 8 bytes
+		return 0, errDamaged
+	}
+	return int(rows), err
+}
+
+// Decode replaces the batch by the events of a stream: all of them, or with an error none. They do not
+// refer to data. It is safe on input from anywhere, and takes memory in proportion to the input's size.
+func (b *Batch) Decode(data []byte) (err error) {
+	defer func() {
+		// Arrow's arrays and the FlatBuffers under them report an offset out of bounds by panicking.
+		if recover() != nil {
+			err = errDamaged
+		}
+		if err != nil {
+			b.Reset()
+		}
+	}()
+	rows, err := guard(data)
+	if err != nil {
+		return err
+	}
+	b.Reset()
+	b.scratch.lent = false
+	reader, err := ipc.NewReader(bytes.NewReader(data), ipc.WithAllocator(&b.scratch))
+	if err != nil {
+		return errDamaged
+	}
+	if err := checkSchema(reader.Schema()); err != nil {
+		return err
+	}
+	for reader.Next() {
+		record, first := reader.Record(), b.Len()
+		if record.NumRows() > int64(rows-first) {
+			return errDamaged
+		}
+		b.extend(int(record.NumRows()))
+		for i, column := range record.Columns() {
+			if err := b.decodeColumn(first, record.ColumnName(i), column); err != nil {
+				return fmt.Errorf("column %s: %w", record.ColumnName(i), err)
+			}
+		}
+	}
+	if reader.Err() != nil || b.Len() != rows {
+		return errDamaged
+	}
+	return nil
+}
+
+func checkSchema(schema *arrow.Schema) error {
+	switch stated, ok := schema.Metadata().GetValue(versionKey); {
+	case ok && stated != fmt.Sprint(version):
+		return fmt.Errorf("batch version %.20q is unknown: this release reads version %d", stated, version)
+	case !schema.HasField("time") || !schema.HasField("key") && !schema.HasField("slot"):
+		return errors.New("a batch needs the columns time and key")
+	}
+	for _, field := range schema.Fields() {
+		if len(schema.FieldIndices(field.Name)) > 1 {
+			return fmt.Errorf("the batch has two columns named %.40q", field.Name)
+		}
+	}
+	return nil
+}
+
+// extend adds events that have every default.
+func (b *Batch) extend(n int) {
+	b.Times, b.KeyStarts, b.Ops = repeat(b.Times, 0, n), repeat(b.KeyStarts, int32(len(b.Keys)), n), repeat(b.Ops, 0, n)
+	b.Sizes, b.Slots, b.HasSlot = repeat(b.Sizes, 0, n), repeat(b.Slots, 0, n), repeat(b.HasSlot, false, n)
+	b.Counts, b.Requests, b.Clients = repeat(b.Counts, 1, n), repeat(b.Requests, 0, n), repeat(b.Clients, 0, n)
+}
+
+func repeat[T any](values []T, value T, n int) []T {
+	if n == 0 {
+		return values
+	}
+	first := len(values)
+	values = slices.Grow(values, n)[:first+n]
+	values[first] = value
+	for done := 1; done < n; done *= 2 {
+		copy(values[first+done:], values[first:first+done])
+	}
+	return values
+}
+
+// scratch is an Arrow allocator that lends the same memory for the first record of every stream.
+type scratch struct {
+	memory.GoAllocator
+	room []byte
+	lent bool
+}
+
+func (s *scratch) Allocate(size int) []byte {
+	if s.lent || size == 0 {
+		return s.GoAllocator.Allocate(size)
+	}
+	if s.lent = true; size > len(s.room) {
+		s.room = s.GoAllocator.Allocate(size + size/4)
+	}
+	const padding = 64 // which is not read into, and which a damaged batch may refer to
+	clear(s.room[max(0, size-padding):size])
+	return s.room[:size:size]
+}

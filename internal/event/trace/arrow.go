@@ -1,0 +1,144 @@
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/apache/arrow/go/v15/arrow"
+	"github.com/apache/arrow/go/v15/arrow/array"
+	"github.com/apache/arrow/go/v15/arrow/ipc"
+	"github.com/apache/arrow/go/v15/arrow/memory"
+
+	"github.com/foreshard/foreshard/internal/event/arrowguard"
+)
+
+var arrowLimits = arrowguard.Limits{Columns: maxColumns, HeaderBytes: 4 << 20, Messages: 1 << 24, BatchBytes: maxBlockBytes}
+
+type arrowReader interface {
+	Schema() *arrow.Schema
+	Read() (arrow.Record, error)
+}
+
+// arrowCursor reads Arrow IPC, in its file form (Feather) or its stream form.
+type arrowCursor struct {
+	reader arrowReader
+	record arrow.Record
+	row    int
+}
+
+func (r *reading) openArrow() (_ source, err error) {
+	defer recoverDamaged("Arrow", &err)
+	data, err := r.whole()
+	if err != nil {
+		return nil, err
+	}
+	reader, err := newArrowReader(data)
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for _, column := range reader.Schema().Fields() {
+		names = append(names, column.Name)
+	}
+	c, err := r.newColumnar("Arrow", names, func(column int) (kind, string) {
+		typed := reader.Schema().Field(column).Type
+		return arrowKind(typed), typed.String()
+	})
+	if err != nil {
+		return nil, err
+	}
+	version, isBatch := reader.Schema().Metadata().GetValue("foreshard.version")
+	if isBatch && version != "1" {
+		return nil, fmt.Errorf("batch version %.20q is unknown: this release reads version 1", version)
+	}
+	c.cursor, c.zeroIsNone = &arrowCursor{reader: reader}, isBatch
+	return c, nil
+}
+
+func newArrowReader(data *io.SectionReader) (arrowReader, error) {
+	magic := make([]byte, len(arrowguard.FileMagic))
+	if _, err := data.ReadAt(magic, 0); err == nil && string(magic) == arrowguard.FileMagic {
+		if err := arrowLimits.File(data); err != nil {
+			return nil, err
+		}
+		return ipc.NewFileReader(data, ipc.WithAllocator(&blockAllocator{}))
+	}
+	if _, err := arrowLimits.Stream(data); err != nil {
+		return nil, err
+	}
+	return ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))
+}
+
+// blockAllocator bounds what the guard cannot see, such as a dictionary that is joined from its parts.
+type blockAllocator struct{ memory.GoAllocator }
+
+func (a *blockAllocator) Allocate(size int) []byte { return a.GoAllocator.Allocate(withinBlock(size)) }
+
+func (a *blockAllocator) Reallocate(size int, b []byte) []byte {
+	return a.GoAllocator.Reallocate(withinBlock(size), b)
+}
+
+func withinBlock(size int) int {
+	if size > maxBlockBytes {
+		panic(fmt.Errorf("a column is over the limit of %d bytes", maxBlockBytes))
+	}
+	return size
+}
+
+func arrowKind(typed arrow.DataType) kind {
+	switch id := typed.ID(); {
+	case id == arrow.DICTIONARY:
+		return arrowKind(typed.(*arrow.DictionaryType).ValueType)
+	case arrow.IsInteger(id), arrow.IsBaseBinary(id), id == arrow.STRING_VIEW, id == arrow.BINARY_VIEW, id == arrow.FIXED_SIZE_BINARY, id == arrow.NULL:
+		return exact
+	case id == arrow.FLOAT32, id == arrow.FLOAT64, id == arrow.DECIMAL128:
+		return float
+	case id == arrow.TIMESTAMP, id == arrow.DATE32, id == arrow.DATE64:
+		return instant
+	}
+	return unreadable
+}
+
+func (c *arrowCursor) advance() (err error) {
+	for c.row++; c.record == nil || int64(c.row) >= c.record.NumRows(); c.row = 0 {
+		if c.record, err = c.reader.Read(); errors.Is(err, io.EOF) {
+			return io.EOF
+		} else if err != nil {
+			return fmt.Errorf("%w (%.200s)", arrowguard.ErrDamaged, err.Error())
+		}
+	}
+	return nil
+}
+
+func (c *arrowCursor) appendCell(dst []byte, column int) []byte {
+	return appendArrow(dst, c.record.Column(column), c.row)
+}
+
+func appendArrow(dst []byte, column arrow.Array, row int) []byte {
+	if column.DataType().ID() == arrow.NULL || column.IsNull(row) {
+		return nil
+	}
+	switch typed := column.(type) {
+	case *array.Dictionary:
+		return appendArrow(dst, typed.Dictionary(), typed.GetValueIndex(row))
+	case interface{ Value(int) string }:
+		return append(dst, typed.Value(row)...)
+	case interface{ Value(int) []byte }:
+		return append(dst, typed.Value(row)...)
+	case *array.Timestamp:
+		return appendInstant(dst, int64(typed.Value(row)), typed.DataType().(*arrow.TimestampType).Unit.Multiplier())
+	case *array.Date64:
+		return appendInstant(dst, int64(typed.Value(row)), time.Millisecond)
+	case *array.Date32:
+		return appendDay(dst, int64(typed.Value(row)))
+	case *array.Float64:
+		return appendFloat(dst, typed.Value(row), 64)
+	case *array.Float32:
+		return appendFloat(dst, float64(typed.Value(row)), 32)
+	case *array.Decimal128:
+		return appendFloat(dst, typed.Value(row).ToFloat64(typed.DataType().(*arrow.Decimal128Type).Scale), 64)
+	}
+	return append(dst, column.ValueStr(row)...) // an integer
+}

@@ -1,0 +1,206 @@
+package trace
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/event/timestamp"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// A spreadsheet that loses a date's format writes days since 1900: these for the years 1954 to 2119.
+const firstSerialDay, lastSerialDay = 20_000, 80_000
+
+// cells turns a row's cells into an event. Every format with columns comes here as text, so all follow the same rules.
+type cells struct {
+	layout
+	times   timestamp.Parser
+	numbers numbers
+	pace    pace
+	// emptyKeys says that an empty cell is a key, because the format has nil for a missing one.
+	emptyKeys bool
+
+	// Neighbouring rows mostly share their time, which is the dearest cell to parse.
+	lastTimeText, joined []byte
+	lastTime             time.Time
+	ops                  map[string]events.Op
+	seriesTimes          map[time.Time]bool
+}
+
+func (r *reading) newCells(l layout) *cells {
+	c := &cells{
+		layout: l, times: timestamp.Parser{Order: timestamp.Order(r.DateOrder), Unit: timeUnits[r.TimeUnit]},
+		numbers: newNumbers(r.Decimal), ops: map[string]events.Op{}, seriesTimes: map[time.Time]bool{},
+	}
+	if !l.has(timeField) {
+		c.pace = r.newPace()
+	}
+	return c
+}
+
+var seriesKey = []byte(SeriesKey)
+
+// fill returns a badRow, or an error that the following rows would have too.
+func (c *cells) fill(e *events.Event, row [][]byte) error {
+	err := c.read(e, row)
+	if err == nil {
+		return nil
+	}
+	if doubt, ok := errors.AsType[*timestamp.Ambiguous](err); ok && doubt.Number {
+		return fmt.Errorf("%w: give --date-order ymd, or --time-unit", err)
+	} else if ok {
+		return fmt.Errorf("%w: give --date-order dmy or --date-order mdy", err)
+	}
+	if _, ok := errors.AsType[unsettled](err); ok {
+		return err
+	}
+	return badRow{err}
+}
+
+// unsettled is the error for what a flag must settle. Skipping such rows would leave out a part of the trace at random.
+type unsettled struct{ error }
+
+func (c *cells) read(e *events.Event, row [][]byte) (err error) {
+	*e = events.Event{}
+	if e.Time, err = c.time(row); err != nil {
+		return err
+	}
+	if text := c.trimmed(row, countField); len(text) > 0 {
+		count, err := c.numbers.count(c.series, text)
+		if err != nil {
+			return err
+		}
+		e.SetWeight(count)
+	} else if c.series {
+		return errors.New("the value is missing: for a gap, leave the row out")
+	}
+	if text := c.trimmed(row, opField); len(text) > 0 {
+		if e.Op, err = c.op(text); err != nil {
+			return err
+		}
+	}
+	if text := c.trimmed(row, sizeField); len(text) > 0 {
+		if e.Size, err = c.numbers.whole(sizeField, text); err != nil {
+			return err
+		}
+	}
+	if text := c.trimmed(row, slotField); len(text) > 0 {
+		if e.Slot, err = c.numbers.whole(slotField, text); err != nil {
+			return err
+		}
+		e.HasSlot = true
+	}
+	e.Request, e.Client = id(c.trimmed(row, requestField)), id(c.trimmed(row, clientField))
+	if err := c.key(e, row); err != nil {
+		return err
+	}
+	return e.Validate()
+}
+
+func (c *cells) key(e *events.Event, row [][]byte) (err error) {
+	if c.series {
+		e.Key = seriesKey
+		return c.checkSeries(e.Time)
+	}
+	e.Key = c.cell(row, keyField)
+	if encoded := c.trimmed(row, base64Field); len(encoded) > 0 {
+		if len(e.Key) > 0 {
+			return errors.New("the row has both key and key_base64")
+		}
+		if e.Key, err = base64.StdEncoding.AppendDecode(nil, encoded); err != nil {
+			return fmt.Errorf("key_base64: %w", err)
+		}
+	}
+	if !e.HasSlot && (e.Key == nil || len(e.Key) == 0 && !c.emptyKeys) {
+		return errors.New("the key is missing")
+	}
+	return nil
+}
+
+// checkSeries goes by one series having one value at a time. If not, an unread column holds keys.
+func (c *cells) checkSeries(at time.Time) error {
+	const timesKept = 4096
+	if c.unread && c.seriesTimes[at] {
+		return unsettled{fmt.Errorf("a time comes twice, so this is no single series, and %w", errNoKeys)}
+	}
+	if c.unread && len(c.seriesTimes) < timesKept {
+		c.seriesTimes[at] = true
+	}
+	return nil
+}
+
+func (c *cells) time(row [][]byte) (time.Time, error) {
+	if !c.has(timeField) {
+		return c.pace.next(), nil
+	}
+	text := c.timeText(row)
+	if len(text) == 0 {
+		return time.Time{}, errors.New("the time is missing")
+	}
+	if bytes.Equal(text, c.lastTimeText) {
+		return c.lastTime, nil
+	}
+	parsed, err := c.times.Parse(text)
+	if err != nil {
+		return parsed, err
+	}
+	if seconds := parsed.Unix(); c.lastTimeText == nil && c.times.Unit == 0 && seconds >= firstSerialDay && seconds < lastSerialDay && !bytes.ContainsAny(text, "-/") {
+		return parsed, unsettled{fmt.Errorf("time %q looks like a spreadsheet's count of days: give --time-unit spreadsheet, or --time-unit s", text)}
+	}
+	c.lastTimeText, c.lastTime = append(c.lastTimeText[:0], text...), parsed
+	return parsed, nil
+}
+
+func (c *cells) timeText(row [][]byte) []byte {
+	text := c.trimmed(row, timeField)
+	if c.has(dateField) && bytes.IndexByte(text[:min(len(text), 3)], ':') > 0 {
+		c.joined = append(append(append(c.joined[:0], c.trimmed(row, dateField)...), ' '), text...)
+		return c.joined
+	}
+	return text
+}
+
+// learn takes from a row what it shows of the order in dates and of the decimal mark.
+func (c *cells) learn(row [][]byte) {
+	if text := c.timeText(row); c.times.Order == "" && !bytes.Equal(text, c.lastTimeText) {
+		_, _ = c.times.Parse(text) // a fault is reported when the row is read in earnest
+	}
+	c.numbers.learn(c.trimmed(row, countField))
+	c.numbers.learn(c.trimmed(row, sizeField))
+}
+
+// cell returns nil if no column holds the field.
+func (l *layout) cell(row [][]byte, f field) []byte {
+	if place := l.places[f]; place >= 0 {
+		return row[place]
+	}
+	return nil
+}
+
+func (l *layout) trimmed(row [][]byte, f field) []byte {
+	if l.places[f] < 0 {
+		return nil
+	}
+	return trim(row[l.places[f]])
+}
+
+func trim(text []byte) []byte {
+	if n := len(text); n > 0 && text[0]-'!' < 94 && text[n-1]-'!' < 94 { // printable at both ends, as most are
+		return text
+	}
+	return bytes.TrimSpace(text)
+}
+
+func id(name []byte) uint64 {
+	if len(name) == 0 {
+		return 0
+	}
+	// pandas writes whole numbers so, in a column that has gaps.
+	if whole, found := bytes.CutSuffix(name, []byte(".0")); found && len(bytes.Trim(whole, "0123456789")) == 0 {
+		name = whole
+	}
+	return events.ID(string(name))
+}

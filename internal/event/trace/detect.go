@@ -1,0 +1,180 @@
+package trace
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"unicode/utf8"
+
+	"github.com/foreshard/foreshard/internal/event/arrowguard"
+)
+
+const (
+	autoFormat = "auto"
+	// headBytes is how much of a trace its format is told from.
+	headBytes = 64 << 10
+)
+
+// formats are what --format can name. To add one, write its source, list it here, and teach detect to see it.
+var formats = []struct {
+	name   string
+	binary bool
+	open   func(*reading) (source, error)
+}{
+	{"csv", false, (*reading).openCSV},
+	{"tsv", false, (*reading).openTSV},
+	{"jsonl", false, (*reading).openJSONLines},
+	{"parquet", true, (*reading).openParquet},
+	{"arrow", true, (*reading).openArrow},
+	{"keys", false, (*reading).openKeys},
+	{"monitor", false, (*reading).openMonitor},
+	{"twitter", false, (*reading).openTwitter},
+	{"meta", false, (*reading).openCSV},
+}
+
+func formatNames() []string {
+	names := []string{autoFormat}
+	for _, format := range formats {
+		names = append(names, format.name)
+	}
+	return names
+}
+
+func (r *reading) open() (_ source, err error) {
+	if r.text, r.compressed, err = decompress(bufio.NewReaderSize(r.input, headBytes)); err != nil {
+		return nil, err
+	}
+	for _, format := range formats {
+		if format.name != r.Format {
+			continue
+		}
+		if !format.binary {
+			if err := r.readHead(); err != nil {
+				return nil, err
+			}
+		}
+		return format.open(r)
+	}
+	return r.detect()
+}
+
+// unreadableFiles has the beginnings of the files that people may give by mistake.
+var unreadableFiles = []struct{ magic, advice string }{
+	{"PK\x03\x04", "a zip archive or a spreadsheet: unpack it, or save it as CSV"},
+	{"\xd0\xcf\x11\xe0", "a spreadsheet: save it as CSV"},
+	{"\xfd7zXZ", "compressed with xz: pipe it through xz -dc"},
+	{"\x04\x22\x4d\x18", "compressed with lz4: pipe it through lz4 -dc"},
+	{"BZh91AY&SY", "compressed with bzip2: pipe it through bzip2 -dc"},
+	{"\xff\xfe\x00\x00", "UTF-32: save it as UTF-8"},
+	{"\x1f\x8b", "compressed twice: pipe it through gzip -dc"},
+	{"PARE\x15", "encrypted Parquet: decrypt it"},
+}
+
+var jsonDocument = regexp.MustCompile(`^\s*(\[\s*\{|\{\s*\n)`)
+
+func (r *reading) detect() (source, error) {
+	start, _ := r.text.Peek(r.text.Buffered()) // what decompress has looked at, and whatever came with it
+	begins := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }
+	switch {
+	case begins(parquetMagic) && !isText(start):
+		return r.openParquet()
+	case begins(arrowguard.FileMagic + "\x00"), begins(arrowguard.StreamMagic):
+		return r.openArrow()
+	}
+	for _, file := range unreadableFiles {
+		if begins(file.magic) {
+			return nil, errors.New("this is " + file.advice)
+		}
+	}
+
+	if err := r.readHead(); err != nil {
+		return nil, err
+	}
+	switch {
+	case jsonDocument.Match(r.head):
+		return nil, errors.New("this looks like a JSON array or document: write one event to a line, as jq -c '.[]' does")
+	case jsonLine.Match(r.head):
+		return r.openJSONLines()
+	case isMonitor(r.head):
+		return r.openMonitor()
+	}
+	src, refusal := r.openCSV()
+	if _, ok := errors.AsType[notAHeader](refusal); !ok {
+		return src, refusal
+	}
+	if src, err := r.openTwitter(); err == nil {
+		return src, nil
+	}
+	switch {
+	case !isText(r.head):
+		return nil, fmt.Errorf("this is not text, Parquet or Arrow: it begins %.20q", r.head)
+	case isKeyList(r.head):
+		return r.openKeys()
+	}
+	return nil, refusal
+}
+
+func isText(head []byte) bool {
+	return !bytes.ContainsFunc(head, func(r rune) bool { return r < ' ' && !bytes.ContainsRune([]byte("\t\r\n"+endOfFile), r) })
+}
+
+// readHead looks at the whole lines that the text begins with.
+func (r *reading) readHead() error {
+	r.text = toUTF8(r.text)
+	size := headBytes
+	if r.now != nil { // more may be long in coming
+		size = r.firstLines()
+	}
+	head, err := r.text.Peek(size)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if end := bytes.LastIndexAny(head, "\r\n"); err == nil && len(bytes.TrimSpace(head[:end+1])) > 0 {
+		head = head[:end+1]
+	}
+	switch r.head = bytes.Clone(head); {
+	case len(bytes.TrimSpace(head)) == 0 && err != nil:
+		return errors.New("the trace is empty")
+	case !utf8.Valid(head) && isText(head):
+		r.note("the text is not UTF-8, and its keys are taken byte for byte: if it was saved in a code page, convert it with iconv")
+	}
+	return nil
+}
+
+// firstLines waits for a whole line, and returns how much has come by then.
+func (r *reading) firstLines() int {
+	for {
+		head, _ := r.text.Peek(r.text.Buffered())
+		if bytes.ContainsAny(bytes.TrimLeft(head, "\r\n"), "\r\n") {
+			return len(head)
+		}
+		if _, err := r.text.Peek(len(head) + 1); err != nil {
+			return headBytes
+		}
+	}
+}
+
+// whole returns the content for a format that is not read from front to back.
+func (r *reading) whole() (*io.SectionReader, error) {
+	if r.stored != nil && !r.compressed {
+		return io.NewSectionReader(r.stored, 0, r.stored.Size()), nil
+	}
+	// Columnar data is packed already, and does not shrink a thousandfold.
+	const maxGrowth, piece = 1000, 64 << 20
+	var err error
+	if r.scratch, err = newScratch(); err != nil {
+		return nil, err
+	}
+	for size := int64(0); size <= piece+maxGrowth*r.input.bytes; {
+		n, err := io.CopyN(r.scratch, r.text, piece)
+		if size += n; errors.Is(err, io.EOF) {
+			return io.NewSectionReader(r.scratch, 0, size), nil
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return nil, fmt.Errorf("it unpacks to over %d times its size: unpack it first, if that is right", maxGrowth)
+}

@@ -1,0 +1,179 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/ingest/intake"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+const (
+	// transactionEvery lets records gather, so that a trickle does not cost a transaction each.
+	transactionEvery = 50 * time.Millisecond
+	// transactionTimeout is how long a killed process's last transaction can hold up the analyzers.
+	transactionTimeout = 10 * time.Second
+	maxPollRecords     = 50_000
+	rejoinAfter        = time.Second
+)
+
+// convertRaw moves events from raw to access until ctx ends. The batches, the dead letters and the raw
+// offsets are committed in one transaction, so each event arrives once whatever dies.
+func (s *Stage) convertRaw(ctx context.Context) error {
+	for {
+		err := s.convertAsMember(ctx)
+		s.polling.Store(false)
+		if fatal := kafka.Misconfigured(err); fatal != nil || ctx.Err() != nil {
+			return fatal
+		}
+		// After a failed transaction only the committed offsets are certain, and a new member starts from them.
+		s.env.Log.Warn("cannot convert the raw topic: trying again", "error", err)
+		s.env.Readiness.Set(name, err)
+		sleep(ctx, rejoinAfter)
+	}
+}
+
+func (s *Stage) convertAsMember(ctx context.Context) error {
+	graceful, cancel := kafka.WithGrace(ctx)
+	defer cancel()
+	cfg := s.env.Kafka
+	pollIfFirst := func(polling bool) func(context.Context, *kgo.Client, map[string][]int32) {
+		return func(_ context.Context, _ *kgo.Client, partitions map[string][]int32) {
+			if slices.Contains(partitions[cfg.Topic(kafka.Raw)], 0) {
+				s.polling.Store(polling)
+			}
+			if polling {
+				s.env.Readiness.Set(name, nil)
+			}
+		}
+	}
+	options, err := cfg.Options(append(cfg.GroupOptions(name, kafka.Raw, s.env.SessionTimeout),
+		kgo.WithContext(graceful),
+		kgo.TransactionalID(cfg.Group(name)+"."+rand.Text()),
+		kgo.TransactionTimeout(transactionTimeout),
+		kafka.ByLane(),
+		// Analyzers wait for the committed offsets to reach the end of raw, which may be a transaction's marker.
+		kgo.KeepControlRecords(),
+		kgo.OnPartitionsAssigned(pollIfFirst(true)),
+		kgo.OnPartitionsRevoked(pollIfFirst(false)), kgo.OnPartitionsLost(pollIfFirst(false)),
+	)...)
+	if err != nil {
+		return err
+	}
+	session, err := kgo.NewGroupTransactSession(options...)
+	if err != nil {
+		return err
+	}
+	defer session.Close()
+
+	for committed := true; ; {
+		fetches := session.PollRecords(ctx, maxPollRecords)
+		huge, tooLarge := errors.AsType[*kgo.ErrDecompressTooLarge](fetches.Err())
+		if err := cmp.Or(ctx.Err(), fetches.Err()); err != nil && (!tooLarge || !committed) {
+			return err
+		}
+		began := time.Now()
+		if fetches.NumRecords() > 0 {
+			if committed, err = s.transact(graceful, session, fetches); err != nil {
+				return err
+			}
+		}
+		if tooLarge && committed {
+			return cmp.Or[error](s.skip(graceful, session.Client(), huge), huge)
+		} else if tooLarge {
+			return huge
+		}
+		if fetches.NumRecords() < maxPollRecords {
+			sleep(ctx, transactionEvery-time.Since(began))
+		}
+	}
+}
+
+// skip commits past records that the client will not unpack. All before them must be committed, and the
+// member must join again to go on from there.
+func (s *Stage) skip(ctx context.Context, member *kgo.Client, huge *kgo.ErrDecompressTooLarge) error {
+	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.Unread(huge))); err != nil {
+		return err
+	}
+	s.metrics.deadLetters.Inc()
+	member.CommitOffsetsSync(ctx, kafka.Past(huge), nil) // if it fails, the next member meets the same records
+	return nil
+}
+
+func (s *Stage) transact(ctx context.Context, session *kgo.GroupTransactSession, fetches kgo.Fetches) (committed bool, err error) {
+	var out conversion
+	for _, partition := range partitionsOf(fetches) {
+		if err := out.add(s.env.Kafka, partition); err != nil {
+			return false, err
+		}
+	}
+	if err := session.Begin(); err != nil {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, transactionTimeout)
+	defer cancel()
+	written := kafka.Publish(ctx, session.Client(), slices.Concat(out.batches, out.deadLetters)...)
+	// A rebalance makes End abort without an error. The offsets rewind then, and nothing here outlives them.
+	committed, err = session.End(ctx, kgo.TransactionEndTry(written == nil))
+	if committed {
+		s.metrics.fromRaw.Add(float64(out.events))
+		s.metrics.deadLetters.Add(float64(len(out.deadLetters)))
+		if out.firstFault != nil {
+			s.warnings.Do(func() {
+				s.env.Log.Warn("a record cannot be read, and goes to "+s.env.Kafka.Topic(kafka.DeadLetters), "error", out.firstFault)
+			})
+		}
+	}
+	return committed, cmp.Or(written, err)
+}
+
+func partitionsOf(fetches kgo.Fetches) (partitions []kgo.FetchPartition) {
+	fetches.EachPartition(func(p kgo.FetchTopicPartition) { partitions = append(partitions, p.FetchPartition) })
+	return partitions
+}
+
+// conversion is what one poll of the raw topic turns into.
+type conversion struct {
+	batches, deadLetters []*kgo.Record
+	events               int
+	firstFault           error
+}
+
+// add converts the records of one partition. They all go to one partition of access, and so keep their order.
+func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
+	batcher := intake.Batcher{Redactor: cfg.Redaction.Redactor, Emit: func(batch []byte, events int) error {
+		c.batches = append(c.batches, accessRecord(cfg, partition.Partition, batch))
+		c.events += events
+		return nil
+	}}
+	var decoded []events.Event
+	for _, record := range partition.Records {
+		if record.Attrs.IsControl() {
+			continue
+		}
+		var err error
+		if decoded, err = intake.Decode(decoded[:0], record.Value); err != nil {
+			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))
+			c.firstFault = cmp.Or[error](c.firstFault, &intake.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
+		}
+		for i := range decoded {
+			if err := batcher.Add(&decoded[i]); err != nil {
+				return err
+			}
+		}
+	}
+	return batcher.Flush()
+}
+
+// accessRecord leaves the timestamp to the client, which takes the present. Retention goes by it, and
+// would delete a historical trace at once if it were the events' own.
+func accessRecord(cfg kafka.Config, lane int32, batch []byte) *kgo.Record {
+	return &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: lane, Value: batch}
+}

@@ -1,0 +1,143 @@
+package ingest
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// endpoint is a node at one address. A node that is replaced is another endpoint.
+type endpoint struct{ name, addr string }
+
+// pollNodes keeps a poller and a tap running for each of the fleet's nodes, so that a silent one delays no other.
+func (s *Stage) pollNodes(ctx context.Context) {
+	defer s.closeTapped(ctx)
+	var pollers sync.WaitGroup
+	defer pollers.Wait()
+	running := map[endpoint]context.CancelFunc{}
+	for state := s.env.Control.State(); ctx.Err() == nil; state = s.env.Control.Wait(ctx, state, time.Minute) {
+		for at, stop := range running {
+			if node, ok := state.Node(at.name); !ok || node.Addr != at.addr || node.Gone {
+				stop()
+				delete(running, at)
+			}
+		}
+		for _, node := range state.Nodes {
+			if at := (endpoint{node.Name, node.Addr}); running[at] == nil && !node.Gone {
+				nodeCtx, stop := context.WithCancel(ctx)
+				running[at] = stop
+				if s.cfg.PollInterval > 0 {
+					pollers.Go(func() { (&poller{Stage: s, node: node}).run(nodeCtx) })
+				}
+				if s.cfg.Tap.wanted(state) && s.openTapped() {
+					pollers.Go(func() { s.tapNode(nodeCtx, node) })
+				}
+			}
+		}
+	}
+}
+
+type poller struct {
+	*Stage
+	node    control.Node
+	conn    store.Store // nil until it is opened, and after a failure
+	failing bool
+	// counted is when the last census was taken, and countedKeys how many keys the node then had.
+	counted     time.Time
+	countedKeys int64
+}
+
+func (p *poller) run(ctx context.Context) {
+	defer p.disconnect()
+	defer p.metrics.forget(p.node.Name)
+	for wait := time.Duration(0); sleep(ctx, wait); {
+		if wait = p.cfg.PollInterval; !p.polling.Load() {
+			wait = min(wait, 250*time.Millisecond)
+			p.metrics.forget(p.node.Name)
+			p.disconnect()
+			continue
+		}
+		err := p.poll(ctx)
+		switch {
+		case ctx.Err() != nil:
+		case err == nil:
+			p.metrics.samples.Inc()
+		default:
+			p.metrics.failedSamples.Inc()
+			p.disconnect()
+			if !p.failing {
+				p.env.Log.Warn("cannot poll a node", "node", p.node.Name, "addr", p.node.Addr, "error", err)
+			}
+		}
+		p.failing = err != nil
+	}
+}
+
+func (p *poller) ask(ctx context.Context) (store.Stats, error) {
+	if p.conn == nil {
+		conn, err := p.env.Nodes.Open(ctx, p.node.Addr)
+		if err != nil {
+			return store.Stats{}, err
+		}
+		p.conn = conn
+	}
+	return p.conn.Stats(ctx)
+}
+
+func (p *poller) poll(ctx context.Context) error {
+	stats, err := p.ask(ctx)
+	if p.metrics.polled(p.node.Name, stats.RoundTrip, err); err != nil {
+		return err
+	}
+	return p.publishSample(ctx, summary.Sample{
+		Node: p.node.Name, Time: p.env.Now(), RunID: stats.RunID,
+		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
+		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
+		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census(ctx, stats),
+	})
+}
+
+// census returns nil unless one is due: every so often, and sooner if the number of keys has changed much.
+func (p *poller) census(ctx context.Context, stats store.Stats) *summary.Census {
+	const every, atMostEvery = 10 * time.Minute, 10 * time.Second
+	state, since := p.env.Control.State(), time.Since(p.counted)
+	changed := 4*max(stats.Keys-p.countedKeys, p.countedKeys-stats.Keys) > p.countedKeys
+	if !state.Cluster() || since < atMostEvery || since < every && !changed {
+		return nil
+	}
+	p.counted, p.countedKeys = time.Now(), stats.Keys
+	c := &summary.Census{Slots: state.Placement.ByNode()[p.node.Name].Without(state.Busy())}
+	server, err := p.env.Servers.Connect(ctx, p.node.Addr, store.ClientPrefix+"-census")
+	if err == nil {
+		defer server.Close()
+		c.Keys, c.Bytes, err = cluster.Census(ctx, server, c.Slots)
+	}
+	if err != nil {
+		p.env.Log.Warn("cannot size a node's slots, so plans take them all to be alike", "node", p.node.Name, "error", err)
+		return nil
+	}
+	return c
+}
+
+func (s *Stage) publishSample(ctx context.Context, sample summary.Sample) error {
+	value, err := sample.Encode()
+	if err != nil {
+		return err
+	}
+	return kafka.Publish(ctx, s.writer, &kgo.Record{Topic: s.env.Kafka.Topic(kafka.Samples), Key: []byte(sample.Node), Value: value})
+}
+
+func (p *poller) disconnect() {
+	if p.conn != nil {
+		p.conn.Close()
+		p.conn = nil
+	}
+}

@@ -1,0 +1,155 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/spf13/pflag"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/tap"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// The values of --tap.
+const (
+	TapAuto = "auto"
+	TapOn   = "on"
+	TapOff  = "off"
+)
+
+// TapConfig says whether and how the nodes' load is measured on the nodes themselves. The zero TapConfig is off.
+type TapConfig struct {
+	Mode string
+	tap.Config
+}
+
+// Flags binds the settings to flags.
+func (c *TapConfig) Flags(flags *pflag.FlagSet) {
+	flags.StringVar(&c.Mode, "tap", TapAuto,
+		"measure load on the nodes themselves: on, off, or auto for a cluster and in advise mode; turn it off if the clients report their accesses")
+	c.Config.Flags(flags)
+}
+
+// Validate reports a setting that cannot work.
+func (c TapConfig) Validate() error {
+	if !slices.Contains([]string{"", TapAuto, TapOn, TapOff}, c.Mode) {
+		return fmt.Errorf("--tap %q: must be on, off or auto", c.Mode)
+	}
+	return c.Config.Validate()
+}
+
+func (c TapConfig) wanted(state *control.State) bool {
+	return c.Mode == TapOn || c.Mode == TapAuto && state.Unroutable() != nil
+}
+
+type tapMetrics struct {
+	ticks    *prometheus.CounterVec
+	watching prometheus.Counter
+	dropped  prometheus.Counter
+}
+
+func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
+	opts := func(name, help string) prometheus.CounterOpts {
+		return prometheus.CounterOpts{Namespace: "foreshard", Subsystem: "tap", Name: name, Help: help}
+	}
+	factory := promauto.With(registerer)
+	m := tapMetrics{
+		ticks:    factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor or none."), []string{"source"}),
+		watching: factory.NewCounter(opts("monitor_seconds_total", "Time for which MONITOR ran, summed over the nodes.")),
+		dropped:  factory.NewCounter(opts("dropped_events_total", "Events that could not be sent to Kafka.")),
+	}
+	for _, source := range []tap.Source{tap.SlotStats, tap.Monitor, "none"} {
+		m.ticks.WithLabelValues(string(source))
+	}
+	return m
+}
+
+// openTapped makes the producer that all taps share, and reports whether there is one.
+func (s *Stage) openTapped() bool {
+	if s.tapped != nil {
+		return true
+	}
+	producer, err := s.env.Kafka.Producer(events.ProducerConfig{BufferBytes: 256 << 20})
+	if err != nil {
+		s.env.Log.Error("cannot tap the nodes", "error", err)
+		return false
+	}
+	s.tapped = producer
+	return true
+}
+
+func (s *Stage) closeTapped(ctx context.Context) {
+	if s.tapped != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tap.Tick)
+		defer cancel()
+		_ = s.tapped.Close(ctx) // at worst the last tick is lost
+	}
+}
+
+// tapNode measures a node for as long as this member is the one that polls.
+func (s *Stage) tapNode(ctx context.Context, node control.Node) {
+	t := tap.New(s.cfg.Tap.Config, s.env.Servers, node, s.env.Control.State)
+	defer t.Close()
+	var told string
+	tell := func(log func(string, ...any), news string, details ...any) {
+		if news != told {
+			told = news
+			log(news, append([]any{"node", node.Name}, details...)...)
+		}
+	}
+	for ctx.Err() == nil {
+		if !s.polling.Load() {
+			t.Close()
+			sleep(ctx, 100*time.Millisecond)
+			continue
+		}
+		reading, err := t.Next(ctx)
+		if err == nil {
+			err = s.record(reading.Events)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return
+		case err != nil:
+			reading.Source = "none"
+			tell(s.env.Log.Warn, "cannot measure a node's load", "error", err)
+			s.reportBlind(ctx, node, err)
+		case reading.Denied != nil:
+			tell(s.env.Log.Warn, "measuring a node's slots, but not its keys", "error", reading.Denied)
+		default:
+			tell(s.env.Log.Info, "measuring a node's load by "+string(reading.Source))
+		}
+		s.tapMetrics.ticks.WithLabelValues(string(reading.Source)).Inc()
+		s.tapMetrics.watching.Add(reading.Watched.Seconds())
+	}
+}
+
+// record never waits for Kafka. It fails if events have been dropped since it last looked.
+func (s *Stage) record(all []events.Event) error {
+	for _, e := range all {
+		s.tapped.Record(e)
+	}
+	stats := s.tapped.Stats()
+	if before := s.tapDropped.Swap(stats.Dropped); stats.Dropped > before {
+		s.tapMetrics.dropped.Add(float64(stats.Dropped - before))
+		return errors.Join(errors.New("its events do not all reach Kafka"), stats.Cause)
+	}
+	return nil
+}
+
+// reportBlind keeps the planner from taking a node that is not measured for an idle one.
+func (s *Stage) reportBlind(ctx context.Context, node control.Node, cause error) {
+	if len(s.env.Control.State().Placement.ByNode()[node.Name]) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, tap.Tick/4)
+	defer cancel()
+	_ = s.publishSample(ctx, summary.Sample{Node: node.Name, Time: s.env.Now(), Blind: cause.Error()}) // the next tick tries again
+}

@@ -1,0 +1,114 @@
+package tap
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// counters are a node's running totals, or their change over a time.
+type counters struct {
+	at      time.Time
+	elapsed time.Duration
+	// commands counts those that are load, and writes those of them that may change data.
+	commands, writes float64
+	// syncs counts the messages of atomic migrations.
+	syncs float64
+	// slots is nil if the node keeps no statistics of them.
+	slots map[ring.Slot]work
+}
+
+// work is what a slot's commands have cost.
+type work struct{ bytesIn, microseconds float64 }
+
+// since returns the change from earlier totals. It is false if there are none to compare with.
+func (c *counters) since(last *counters) (change counters, ok bool) {
+	if last == nil || c.commands < last.commands || c.at.Sub(last.at) > longestTick {
+		return change, false
+	}
+	change = counters{elapsed: c.at.Sub(last.at), commands: c.commands - last.commands, writes: c.writes - last.writes, syncs: c.syncs - last.syncs}
+	for slot, now := range c.slots {
+		// A slot's statistics begin at zero when a node gains it.
+		if before := last.slots[slot]; last.slots != nil && now.bytesIn > before.bytesIn {
+			if change.slots == nil {
+				change.slots = map[ring.Slot]work{}
+			}
+			change.slots[slot] = work{now.bytesIn - before.bytesIn, max(now.microseconds-before.microseconds, 0)}
+		}
+	}
+	return change, true
+}
+
+func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
+	reply, err := t.server.Do(ctx, "INFO", "commandstats")
+	if err != nil {
+		return nil, err
+	}
+	c, calls := &counters{at: time.Now()}, map[string]float64{}
+	for line := range strings.Lines(reply.Text()) {
+		if name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls="); isCounter {
+			number, _, _ := strings.Cut(rest, ",")
+			calls[name], _ = strconv.ParseFloat(number, 64)
+			t.commands.named(name) // so that it is learned before it is counted
+		}
+	}
+	if err := t.commands.learn(ctx, t.server); err != nil {
+		return nil, err
+	}
+	c.syncs = calls["cluster|syncslots"]
+	for name, count := range calls {
+		if spec := t.commands.named(name); isLoad(spec) {
+			if c.commands += count; spec.Flags&command.Writes != 0 {
+				c.writes += count
+			}
+		}
+	}
+	if inCluster {
+		c.slots, err = t.slotStats(ctx)
+	}
+	return c, err
+}
+
+// isLoad leaves out the keyed commands with which slots are sized and moved.
+func isLoad(spec *command.Spec) bool {
+	return spec != nil && spec.Keyed() && spec.Name != "memory|usage" && spec.Name != "migrate" && spec.Name != "restore-asking"
+}
+
+// slotStats returns nil if the node has none but the key counts, or does not give them.
+func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
+	if t.last != nil && t.last.slots == nil && time.Since(t.statsAsked) < statsWait {
+		return nil, nil
+	}
+	t.statsAsked = time.Now()
+	reply, err := t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "ORDERBY", "network-bytes-in", "LIMIT", "1")
+	if err == nil {
+		reply, err = t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383")
+	}
+	if errors.As(err, new(resp.Error)) {
+		return nil, nil
+	}
+	slots := map[ring.Slot]work{}
+	for _, entry := range reply.Elements() {
+		parts := entry.Elements()
+		if len(parts) != 2 {
+			continue
+		}
+		var w work
+		for fields := parts[1].Elements(); len(fields) >= 2; fields = fields[2:] {
+			switch string(fields[0].Bytes()) {
+			case "network-bytes-in":
+				w.bytesIn = float64(fields[1].Int())
+			case "cpu-usec":
+				w.microseconds = float64(fields[1].Int())
+			}
+		}
+		slots[ring.Slot(parts[0].Int())] = w
+	}
+	return slots, err
+}

@@ -1,0 +1,154 @@
+// Package tap measures a node's load with no help from its clients. The node's command counters
+// say how much there is, its slot statistics say in which slots, and short bursts of MONITOR say
+// on which keys, or stand in for statistics that it does not keep.
+package tap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+const (
+	// Tick is how often a node is measured. Ticks end on whole seconds, as windows do.
+	Tick = time.Second
+	// longestTick is the most time whose commands are put down to one tick.
+	longestTick = 4 * Tick
+	// deniedWait keeps a node that forbids MONITOR from being asked in every tick.
+	deniedWait = time.Minute
+	// statsWait is the same for one that keeps no slot statistics.
+	statsWait = 10 * time.Second
+)
+
+// Config limits what MONITOR may cost. A burst ends at whichever limit comes first.
+type Config struct {
+	// Duty is the longest burst, as a part of each tick. Zero means no MONITOR.
+	Duty float64
+	// Commands is the most that a burst reads.
+	Commands int
+}
+
+// Defaults returns the settings that an operator gets without asking.
+func Defaults() Config { return Config{Duty: 0.25, Commands: 3000} }
+
+// Flags binds the settings to flags.
+func (c *Config) Flags(flags *pflag.FlagSet) {
+	d := Defaults()
+	flags.Float64Var(&c.Duty, "tap-duty", d.Duty, "the largest part of each second for which the tap runs MONITOR on a node; 0 for never")
+	flags.IntVar(&c.Commands, "tap-commands", d.Commands, "how many of a node's commands the tap reads in each second, at most")
+}
+
+// Validate reports a setting that cannot work.
+func (c Config) Validate() error {
+	switch {
+	case !(c.Duty >= 0 && c.Duty <= 0.9):
+		return fmt.Errorf("--tap-duty %v: must be from 0 to 0.9", c.Duty)
+	case c.Duty > 0 && (c.Commands < 1 || c.Commands > 100_000):
+		return fmt.Errorf("--tap-commands %d: must be from 1 to 100000", c.Commands)
+	}
+	return nil
+}
+
+// A Source is where a tick's slot loads came from.
+type Source string
+
+// The sources, best first.
+const (
+	SlotStats Source = "slot-stats"
+	Monitor   Source = "monitor"
+)
+
+// A Reading is what came of one tick.
+type Reading struct {
+	Source Source
+	// Events sum to the node's accesses. There are none in the first tick of a connection.
+	Events []events.Event
+	// Watched is how long MONITOR ran. If the node forbids it, Denied says so.
+	Watched time.Duration
+	Denied  error
+}
+
+// A Tap measures one node. It is for one goroutine.
+type Tap struct {
+	cfg    Config
+	dialer store.ServerDialer
+	node   control.Node
+	fleet  func() *control.State
+
+	server   store.Server // nil until it is opened, and after a failure
+	commands vocabulary
+	clients  map[string]bool // by address, whether it is Foreshard's own
+	// owed is what is left of a burst that the end of the last tick has cut short.
+	owed       allowance
+	last       *counters
+	estimator  estimator
+	denied     error
+	deniedAt   time.Time
+	statsAsked time.Time
+}
+
+// New returns a tap of one of the fleet's nodes.
+func New(cfg Config, dialer store.ServerDialer, node control.Node, fleet func() *control.State) *Tap {
+	return &Tap{cfg: cfg, dialer: dialer, node: node, fleet: fleet}
+}
+
+// Next measures until the end of this tick. After an error it can be called again.
+func (t *Tap) Next(ctx context.Context) (Reading, error) {
+	end := time.Now().Truncate(Tick).Add(Tick)
+	bounded, cancel := context.WithDeadlineCause(ctx, end.Add(longestTick-Tick), errors.New("no answer in time"))
+	defer cancel()
+	reading, err := t.measure(bounded, end)
+	if err != nil {
+		t.Close()
+		clock.Real{}.Sleep(ctx, time.Until(end))
+	}
+	return reading, err
+}
+
+// Close ends the tap's connection. It can be used again.
+func (t *Tap) Close() {
+	if t.server != nil {
+		t.server.Close()
+	}
+	t.server, t.last = nil, nil
+}
+
+func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error) {
+	if t.server == nil {
+		if t.server, err = t.dialer.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap"); err != nil {
+			return r, err
+		}
+	}
+	state := t.fleet()
+	sample, err := t.sample(ctx, end, !state.Cluster())
+	if err != nil {
+		return r, err
+	}
+	clock.Real{}.Sleep(ctx, time.Until(end))
+	now, err := t.count(ctx, state.Cluster())
+	if err != nil {
+		return r, err
+	}
+	r = Reading{Source: Monitor, Watched: sample.lasted, Denied: t.denied}
+	switch {
+	case now.slots != nil:
+		r.Source = SlotStats
+	case t.denied != nil:
+		return r, t.denied
+	case t.cfg.Duty == 0:
+		return r, fmt.Errorf("%s keeps no slot statistics, and --tap-duty is 0", t.node.Addr)
+	}
+	if change, ok := now.since(t.last); ok {
+		r.Events = t.estimator.estimate(newPlace(state, t.node.Name), change, sample, end.Add(-time.Microsecond))
+	}
+	t.last = now
+	return r, nil
+}

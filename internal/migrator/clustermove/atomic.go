@@ -1,0 +1,125 @@
+package clustermove
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	// Each atomic migration forks the source, so one carries leastJobBytes, or this part of a larger source.
+	leastJobBytes, jobPart = 64 << 20, 16
+	maxAtomicFailures      = 3
+)
+
+// An export is one of Valkey's atomic migrations, as its source lists it.
+type export struct {
+	state, message string
+}
+
+func (e export) ended() bool {
+	return slices.Contains([]string{"success", "failed", "cancelled"}, e.state)
+}
+
+// nextAtomically has the source send some slots, and hand them over, by itself.
+func (s *Session) nextAtomically(ctx context.Context) error {
+	stats, err := s.measureSource(ctx)
+	if err != nil {
+		return err
+	}
+	most := measure{math.MaxInt, math.MaxInt, max(leastJobBytes, int(stats.UsedMemory/jobPart))}
+	gigabytes := float64(stats.UsedMemory) / (1 << 30) // a fork takes about 10 ms for each
+	batch, err := s.gather(ctx, most.within(s.Config, max(gigabytes, 1)), false)
+	if err != nil || len(batch) == 0 {
+		return err
+	}
+	slots := ring.RangesOf(idsOf(batch))
+	command := []string{"CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"}
+	for _, r := range slots {
+		command = append(command, fmt.Sprint(r.First), fmt.Sprint(r.Last))
+	}
+	if _, err := s.source.Server.Do(ctx, append(command, "NODE", s.target.ID)...); err != nil {
+		return s.fallBack(err)
+	}
+	if err := s.awaitExports(ctx); err != nil {
+		return err
+	}
+	if err := look(ctx, s.target); err != nil {
+		return err
+	}
+	if len(slots.Without(s.target.View.Self.Slots)) > 0 {
+		return s.whyNotExported(ctx)
+	}
+	for _, c := range batch {
+		s.Sent(c.count, c.bytes)
+	}
+	s.Arrived = s.Arrived.Union(slots)
+	return nil
+}
+
+// awaitExports returns when no atomic migration of the move's slots is running. It cancels none:
+// a source that is cancelled while it hands over takes writes that the target will never have.
+func (s *Session) awaitExports(ctx context.Context) error {
+	for pause := 2 * time.Millisecond; ; pause = min(pause+pause/4, 250*time.Millisecond) {
+		exports, err := s.exports(ctx)
+		if err != nil || !slices.ContainsFunc(exports, func(e export) bool { return !e.ended() }) {
+			return err
+		}
+		s.Clock.Sleep(ctx, pause)
+	}
+}
+
+// exports returns the source's atomic migrations of any of the move's slots, newest first.
+func (s *Session) exports(ctx context.Context) (exports []export, err error) {
+	if s.source == nil {
+		return nil, nil
+	}
+	reply, err := s.source.Server.Do(ctx, "CLUSTER", "GETSLOTMIGRATIONS")
+	if refused(err) {
+		return nil, nil
+	}
+	for _, job := range reply.Elements() {
+		fields := cluster.Fields(job)
+		slots, _ := ring.ParseRanges(strings.ReplaceAll(fields["slot_ranges"].Text(), " ", ","))
+		if fields["operation"].Text() == "EXPORT" && slots.Without(s.Slots).Len() < slots.Len() {
+			exports = append(exports, export{fields["state"].Text(), fields["message"].Text()})
+		}
+	}
+	return exports, err
+}
+
+func (s *Session) whyNotExported(ctx context.Context) error {
+	exports, err := s.exports(ctx)
+	if err != nil {
+		return err
+	}
+	if len(exports) == 0 || exports[0].state == "success" {
+		return errAgain
+	}
+	failure := fmt.Errorf("the atomic migration from %s has %s: %s", s.source.Addr, exports[0].state, exports[0].message)
+	if s.atomicFailures++; s.atomicFailures >= maxAtomicFailures || exports[0].state == "cancelled" {
+		return store.Unsupported("%s", failure)
+	}
+	return s.fallBack(failure)
+}
+
+// The source logs in to the target as its replicas' user, and a module can forbid it.
+var barsAtomic = regexp.MustCompile(`AUTH|NOPERM|[Mm]odule|unknown subcommand`)
+
+// fallBack has the next session move key by key, if that is a way around the failure.
+func (s *Session) fallBack(failure error) error {
+	if !barsAtomic.MatchString(failure.Error()) {
+		return failure
+	}
+	s.Log.Warn("moving key by key, since atomic migration is not allowed", "error", failure)
+	s.byKeys = true
+	return errAgain
+}

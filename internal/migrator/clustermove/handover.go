@@ -1,0 +1,85 @@
+package clustermove
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// stillOpen fails unless both ends are the primaries that opened the slots, and know it of each other.
+func (s *Session) stillOpen(ctx context.Context, ids []ring.Slot) error {
+	if err := look(ctx, s.source, s.target); err != nil {
+		return err
+	}
+	// A source that is cut off may not know that it has been failed over. The target's view of the
+	// open slots says nothing, since it takes no news of those.
+	own, seen := s.source.View.Self, s.target.View.Member(s.source.ID)
+	rest := own.Slots.Without(s.Slots)
+	if seen == nil || !seen.Primary || seen.Failing || seen.Epoch != own.Epoch || len(rest) > 0 && rest.Without(seen.Slots).Len() == rest.Len() {
+		return fmt.Errorf("%s does not see %s as it is", s.target.Addr, s.source.Addr)
+	}
+	for _, id := range ids {
+		importing := s.target.View.Importing[id] == s.source.ID
+		if s.source.View.Migrating[id] != s.target.ID || !owns(s.source, id) || !importing && !owns(s.target, id) {
+			return fmt.Errorf("slot %d is no longer open: %w", id, errAgain)
+		}
+	}
+	return nil
+}
+
+// handOver tells the target, the source and the others, in that order: a source that knew first
+// would send clients to a target that sends them back.
+func (s *Session) handOver(ctx context.Context, ids []ring.Slot) error {
+	if err := s.outrank(ctx); err != nil {
+		return err
+	}
+	if err := s.noFailoverUnderWay(ctx); err != nil {
+		return err
+	}
+	if err := setSlots(ctx, s.target, ids, "NODE", s.target.ID); err != nil {
+		return err
+	}
+	// By this answer the target has told its replicas. Were it to die sooner, no one would claim the slots.
+	if err := look(ctx, s.target); err != nil {
+		return err
+	}
+	for _, p := range append([]*cluster.Peer{s.source}, s.bystanders()...) {
+		if err := s.tell(ctx, p, ids); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// outrank raises the target's epoch above the source's, so that its claim to the slots will win.
+func (s *Session) outrank(ctx context.Context) (err error) {
+	if s.target.View.Self.Epoch <= s.source.View.Self.Epoch {
+		_, err = s.target.Server.Do(ctx, "CLUSTER", "BUMPEPOCH")
+	}
+	return err
+}
+
+// noFailoverUnderWay sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
+// A replica of the source that took over just as the target did could win the slots back, empty.
+func (s *Session) noFailoverUnderWay(ctx context.Context) error {
+	for _, end := range []*cluster.Peer{s.target, s.source} {
+		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
+			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped: it will pass
+		}
+	}
+	return nil
+}
+
+// tell gives a primary the slots' new owner. One that has given away its last slot has become a
+// replica, which refuses that and needs it no longer.
+func (s *Session) tell(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
+	err := setSlots(ctx, p, ids, "NODE", s.target.ID)
+	if refused(err) {
+		if view, lookErr := cluster.Look(ctx, p.Server); lookErr == nil && !view.Self.Primary {
+			return nil
+		}
+	}
+	return err
+}

@@ -1,0 +1,149 @@
+// Package clustermove moves slots between two primaries of a cluster by the cluster's own means, as
+// docs/cluster.md describes.
+//
+// It remembers nothing that matters: every session begins by reading from the servers how far
+// the move has come. So it may be cut off between any two commands.
+package clustermove
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// Config is what a move may do.
+type Config struct {
+	// MaxKeyBytes is the size of the largest key that is moved.
+	MaxKeyBytes int
+	// KeysPerSecond and BytesPerSecond size the batches. It is for the caller to wait between them. Zero is no limit.
+	KeysPerSecond, BytesPerSecond int
+	// MigrateTimeout is how long a source may block on a silent target. It must be well below the cluster's node timeout.
+	MigrateTimeout time.Duration
+}
+
+// A Move is the slots to move, and what its sessions have learned on the way.
+type Move struct {
+	Config
+	Slots ring.Ranges
+	Clock clock.Clock
+	Log   *slog.Logger
+	// NameOf gives the name by which a key may be called in a refusal.
+	NameOf func(key string) string
+	// Sent is told of the keys that have reached the target.
+	Sent func(keys, bytes int)
+
+	// Refused slots stay where they are. Refusal says why, for the first of them.
+	Refused ring.Ranges
+	Refusal string
+
+	// byKeys is set once atomic migration has proved unusable.
+	byKeys         bool
+	atomicFailures int
+}
+
+// A Session works on a move over the connections of one survey. After an error it is of no more use.
+type Session struct {
+	*Move
+	// source or target is nil if it has left the cluster.
+	source, target *cluster.Peer
+	survey         *cluster.Survey
+
+	// Arrived slots are the target's alone.
+	Arrived ring.Ranges
+	// RoundTrip is how long the source took to answer, before the last batch.
+	RoundTrip time.Duration
+
+	// EarlierKeys counts the keys of the slots that had arrived when the session was settled.
+	EarlierKeys int
+
+	left []slot
+	// crowded has the slots with too many keys to list, once they have been sized.
+	crowded map[ring.Slot]*contents
+	atomic  bool
+	// probed is set once MIGRATE has been seen to reach the target.
+	probed bool
+	// width is how many slots are opened together.
+	width int
+}
+
+// A slot is one that has yet to move.
+type slot struct {
+	id ring.Slot
+	// count is its number of keys, as last seen.
+	count int
+}
+
+// Begin returns a session between two primaries, either of which may be nil. It sends nothing.
+func (m *Move) Begin(survey *cluster.Survey, source, target *cluster.Peer) (*Session, error) {
+	for _, end := range []*cluster.Peer{source, target} {
+		switch {
+		case end == nil:
+		case end.Silence != nil:
+			return nil, end.Silence
+		case !end.Serving():
+			return nil, fmt.Errorf("%s is in a failover", end.Addr)
+		}
+	}
+	return &Session{Move: m, source: source, target: target, survey: survey, width: 1}, nil
+}
+
+// Left returns how many slots have yet to move, and how many keys they have.
+func (s *Session) Left() (slots, keys int) {
+	for _, slot := range s.left {
+		keys += slot.count
+	}
+	return len(s.left), keys
+}
+
+// Next moves the next few slots. If it succeeds, it leaves none open.
+func (s *Session) Next(ctx context.Context) error {
+	if s.atomic {
+		return s.nextAtomically(ctx)
+	}
+	return s.nextByKeys(ctx)
+}
+
+// ends returns those of the two ends that are still in the cluster.
+func (s *Session) ends() (ends []*cluster.Peer) {
+	for _, end := range []*cluster.Peer{s.source, s.target} {
+		if end != nil {
+			ends = append(ends, end)
+		}
+	}
+	return ends
+}
+
+// bystanders returns the other primaries that answer.
+func (s *Session) bystanders() (others []*cluster.Peer) {
+	for _, p := range s.survey.Primaries() {
+		if p != s.source && p != s.target && p.View != nil {
+			others = append(others, p)
+		}
+	}
+	return others
+}
+
+// look renews the peers' views, and fails if one is no longer a primary.
+func look(ctx context.Context, peers ...*cluster.Peer) error {
+	for _, p := range peers {
+		view, err := cluster.Look(ctx, p.Server)
+		if err != nil {
+			return err
+		}
+		if p.View = view; !view.Self.Primary {
+			return fmt.Errorf("%s has become a replica", p.Addr)
+		}
+	}
+	return nil
+}
+
+func setSlots(ctx context.Context, p *cluster.Peer, slots []ring.Slot, state ...string) error {
+	return p.Server.Each(ctx, cluster.ForSlots(slots, "SETSLOT", state...), nil)
+}
+
+func owns(p *cluster.Peer, slot ring.Slot) bool { return p != nil && p.View.Self.Slots.Contains(slot) }

@@ -1,0 +1,231 @@
+package clustermove
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A standing sorts the move's slots by how far they have come.
+type standing struct {
+	arrived, untouched []ring.Slot
+	// Marked slots are open, or half open, and have no keys on the target.
+	marked []ring.Slot
+	// Begun slots have keys on the target, or are claimed by it, and can only go on.
+	begun []ring.Slot
+	// Taken slots belong to a third primary, or are on their way to one.
+	taken []ring.Slot
+}
+
+// Settle closes the slots that an earlier session has left open, and finds out which have arrived.
+func (s *Session) Settle(ctx context.Context) error {
+	if err := s.awaitExports(ctx); err != nil {
+		return err
+	}
+	st, err := s.take(ctx)
+	if err != nil {
+		return err
+	}
+	// Both, so that a slot that cannot go on keeps no other open.
+	if err := cmp.Or(s.resume(ctx, st.begun), s.closeEmpty(ctx, st.marked)); err != nil {
+		return err
+	}
+	s.Arrived = ring.RangesOf(slices.Concat(st.arrived, st.begun))
+	if len(st.taken) > 0 {
+		s.refuse(st.taken, fmt.Sprintf("slot %d has been moved by someone else", st.taken[0]))
+	}
+	if err := cmp.Or(s.Announce(ctx), s.countEarlier(ctx)); err != nil {
+		return err
+	}
+	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched))
+}
+
+// take reads the standing from the two ends. It goes by the keys too, since a failover of
+// Redis 7 forgets which slots were open.
+func (s *Session) take(ctx context.Context) (st standing, err error) {
+	if err := look(ctx, s.ends()...); err != nil {
+		return st, err
+	}
+	var pending []ring.Slot
+	for slot := range s.Slots.All() {
+		if owns(s.target, slot) && !owns(s.source, slot) {
+			st.arrived = append(st.arrived, slot)
+		} else {
+			pending = append(pending, slot)
+		}
+	}
+	held := make([]int, len(pending))
+	if s.target != nil {
+		if held, err = cluster.CountKeys(ctx, s.target.Server, pending); err != nil {
+			return st, err
+		}
+	}
+	for i, slot := range pending {
+		ours, foreign := s.marks(slot)
+		switch {
+		case !owns(s.source, slot) && held[i] > 0:
+			return st, fmt.Errorf("%s holds keys of slot %d, which neither it nor the move's source owns: see `redis-cli --cluster fix`", s.target.Addr, slot)
+		case foreign && held[i] > 0:
+			return st, fmt.Errorf("slot %d has keys on %s, and someone has opened it towards another primary: see `redis-cli --cluster fix`", slot, s.target.Addr)
+		case foreign:
+			st.taken = append(st.taken, slot)
+		case held[i] > 0 || owns(s.target, slot):
+			st.begun = append(st.begun, slot)
+		case ours:
+			st.marked = append(st.marked, slot)
+		case owns(s.source, slot):
+			st.untouched = append(st.untouched, slot)
+		default:
+			st.taken = append(st.taken, slot)
+		}
+	}
+	return st, nil
+}
+
+// marks reports whether a slot is open between the two ends, or towards another primary.
+// A mark that names a server which is no longer serving is from before a failover.
+func (s *Session) marks(slot ring.Slot) (ours, foreign bool) {
+	for _, end := range s.ends() {
+		for _, other := range []string{end.View.Migrating[slot], end.View.Importing[slot]} {
+			if p := s.survey.Peer(other); p != nil && p.Serving() && p != s.source && p != s.target {
+				foreign = true
+			} else if other != "" {
+				ours = true
+			}
+		}
+	}
+	return ours, foreign
+}
+
+// resume opens the slots first of all, because clients miss their keys for as long as they are not.
+func (s *Session) resume(ctx context.Context, ids []ring.Slot) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	s.Log.Info("finishing open slots", "slots", ring.RangesOf(ids).String())
+	// Redis takes no news of a slot that it is importing. So after a failover it has the slot on a
+	// dead server, and holds the whole cluster to be down.
+	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
+	if err := setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID); err != nil {
+		return err
+	}
+	if err := s.open(ctx, ids); err != nil {
+		return err
+	}
+	if _, err := s.measureSource(ctx); err != nil {
+		return err
+	}
+	batch := make([]contents, len(ids))
+	for i, id := range ids {
+		batch[i].id = id
+	}
+	return s.carry(ctx, batch)
+}
+
+// closeEmpty gives slots back to the source. The target goes first, so that no key can be created there unseen.
+func (s *Session) closeEmpty(ctx context.Context, ids []ring.Slot) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	if s.target != nil {
+		if err := setSlots(ctx, s.target, ids, "STABLE"); err != nil {
+			return err
+		}
+		held, err := cluster.CountKeys(ctx, s.target.Server, ids)
+		if err != nil {
+			return err
+		}
+		if slices.Max(held) > 0 {
+			return errAgain
+		}
+		// Only a primary's count is to be believed.
+		if err := look(ctx, s.target); err != nil {
+			return err
+		}
+	}
+	if s.source == nil {
+		return nil
+	}
+	return setSlots(ctx, s.source, ids, "STABLE")
+}
+
+func (s *Session) countLeft(ctx context.Context, ids []ring.Slot) error {
+	ids = slices.Collect(ring.RangesOf(ids).Without(s.Refused).All())
+	s.left = nil
+	if len(ids) == 0 {
+		return nil
+	}
+	if s.source == nil || s.target == nil {
+		s.refuse(ids, "one end of the move has left the cluster")
+		return nil
+	}
+	counts, err := cluster.CountKeys(ctx, s.source.Server, ids)
+	for i, id := range ids {
+		s.left = append(s.left, slot{id, counts[i]})
+	}
+	return err
+}
+
+// Announce tells the primaries that still have arrived slots on the source, or open. It passes
+// over any that someone has moved on, whose new owner would otherwise be told to give them up.
+func (s *Session) Announce(ctx context.Context) error {
+	if len(s.Arrived) == 0 {
+		return nil
+	}
+	if err := look(ctx, s.target); err != nil {
+		return err
+	}
+	if gone := s.Arrived.Without(s.target.View.Self.Slots); len(gone) > 0 {
+		return fmt.Errorf("slot %d is no longer on %s: %w", gone[0].First, s.target.Addr, errAgain)
+	}
+	others := s.bystanders()
+	if s.source != nil {
+		others = append(others, s.source)
+	}
+	for _, p := range others {
+		view, err := cluster.Look(ctx, p.Server)
+		if err != nil {
+			return err
+		}
+		unknown := s.Arrived.Without(view.SlotsOf(s.target.ID))
+		for _, third := range s.bystanders() {
+			unknown = unknown.Without(view.SlotsOf(third.ID))
+		}
+		for slot, to := range view.Migrating {
+			if to == s.target.ID && s.Arrived.Contains(slot) {
+				unknown = unknown.Union(ring.Ranges{{First: slot, Last: slot}})
+			}
+		}
+		if view.Self.Primary {
+			if err := s.tell(ctx, p, slices.Collect(unknown.All())); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *Session) countEarlier(ctx context.Context) error {
+	if len(s.Arrived) == 0 {
+		return nil
+	}
+	counts, err := cluster.CountKeys(ctx, s.target.Server, slices.Collect(s.Arrived.All()))
+	for _, count := range counts {
+		s.EarlierKeys += count
+	}
+	return err
+}
+
+func (m *Move) refuse(ids []ring.Slot, why string) {
+	if m.Refusal == "" {
+		m.Refusal = why
+	}
+	if news := ring.RangesOf(ids).Without(m.Refused); len(news) > 0 {
+		m.Log.Warn("leaving slots where they are", "slots", news.Len(), "reason", why)
+		m.Refused = m.Refused.Union(news)
+	}
+}

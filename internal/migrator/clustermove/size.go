@@ -1,0 +1,166 @@
+package clustermove
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	// listedKeys is the most keys that are asked for at once. A fuller slot is sized by a scan.
+	listedKeys = 20000
+	// heavyBytes is the size from which a key is remembered, to be sent with few others.
+	heavyBytes = 32 << 10
+	// surelySmall is less than a key takes that has more elements than a sample looks at.
+	surelySmall = 1 << 10
+)
+
+// The contents of a slot on the source.
+type contents struct {
+	slot
+	// keys are all of them, or none if they are too many to list.
+	keys  []string
+	bytes int
+	heavy map[string]int
+	// largest is the size of largestKey.
+	largest    int
+	largestKey string
+}
+
+// inspect sizes every key of a slot, because both ends block while one is sent.
+func (s *Session) inspect(ctx context.Context, id ring.Slot) (contents, error) {
+	if c := s.crowded[id]; c != nil {
+		return *c, nil
+	}
+	c := contents{slot: slot{id: id}}
+	lists, err := cluster.ListKeys(ctx, s.source.Server, []ring.Slot{id}, listedKeys)
+	if err != nil {
+		return c, err
+	}
+	if len(lists[0]) < listedKeys {
+		c.keys = lists[0]
+		return c, s.weigh(ctx, &c, c.keys)
+	}
+	s.crowded = map[ring.Slot]*contents{id: &c}
+	for _, other := range s.left {
+		if other.count >= listedKeys && other.id != id {
+			s.crowded[other.id] = &contents{slot: slot{id: other.id}}
+		}
+	}
+	err = s.scanCrowded(ctx)
+	return c, err
+}
+
+// scanCrowded sizes all the crowded slots in one pass over the source.
+func (s *Session) scanCrowded(ctx context.Context) error {
+	for cursor := ""; cursor != "0"; {
+		reply, err := s.source.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
+		parts := reply.Elements()
+		if err != nil || len(parts) != 2 {
+			return cmp.Or(err, errors.New("SCAN has given no page"))
+		}
+		cursor = parts[0].Text()
+		found := map[*contents][]string{}
+		for _, key := range parts[1].Elements() {
+			if c := s.crowded[ring.ClusterSpace().Slot(key.Bytes())]; c != nil {
+				found[c] = append(found[c], key.Text())
+			}
+		}
+		for c, keys := range found {
+			if err := s.weigh(ctx, c, keys); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *Session) weigh(ctx context.Context, c *contents, keys []string) error {
+	sizes, err := s.sizesOf(ctx, keys)
+	for i, size := range sizes {
+		c.count, c.bytes = c.count+1, c.bytes+size
+		if size > c.largest {
+			c.largest, c.largestKey = size, keys[i]
+		}
+		if size >= heavyBytes {
+			if c.heavy == nil {
+				c.heavy = map[string]int{}
+			}
+			c.heavy[keys[i]] = size
+		}
+	}
+	return err
+}
+
+// sizesOf looks at every element of the keys that a sample could misjudge, unless that sample
+// shows one to be too large already. It then blocks the source for less than sending it will.
+func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
+	sizes, err := cluster.SizeKeys(ctx, s.source.Server, keys, false)
+	for i := 0; i < len(keys) && err == nil; {
+		var places []int
+		var doubtful []string
+		for bytes := 0; i < len(keys) && bytes < migrateBytes; i++ {
+			if sizes[i] > surelySmall && sizes[i] <= s.MaxKeyBytes {
+				places, doubtful, bytes = append(places, i), append(doubtful, keys[i]), bytes+sizes[i]
+			}
+		}
+		var exact []int
+		exact, err = cluster.SizeKeys(ctx, s.source.Server, doubtful, true)
+		for n, at := range places {
+			sizes[at] = exact[n]
+		}
+	}
+	return sizes, err
+}
+
+// A measure is the most that one batch should have. It has one slot in any case.
+type measure struct{ slots, keys, bytes int }
+
+// within lowers the measure to what the limits allow in so many seconds.
+func (m measure) within(cfg Config, seconds float64) measure {
+	if cfg.KeysPerSecond > 0 {
+		m.keys = min(m.keys, int(float64(cfg.KeysPerSecond)*seconds))
+	}
+	if cfg.BytesPerSecond > 0 {
+		m.bytes = min(m.bytes, int(float64(cfg.BytesPerSecond)*seconds))
+	}
+	return m
+}
+
+// gather takes the next slots off those that are left, and refuses the ones with an oversized key.
+// Without keepKeys it forgets their names. It fails if the target has no room for them.
+func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batch []contents, err error) {
+	keys, bytes, largest := 0, 0, 0
+	for len(s.left) > 0 && (len(batch) == 0 || len(batch) < most.slots && keys+s.left[0].count <= most.keys && bytes < most.bytes) {
+		c, err := s.inspect(ctx, s.left[0].id)
+		if err != nil {
+			return nil, err
+		}
+		if s.left = s.left[1:]; c.largest > s.MaxKeyBytes {
+			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest))
+			continue
+		}
+		if !keepKeys {
+			c.keys, c.heavy = nil, nil
+		}
+		batch, keys, bytes, largest = append(batch, c), keys+c.count, bytes+c.bytes, max(largest, c.largest)
+	}
+	return batch, s.checkRoom(ctx, bytes+largest) // the target holds a dump too while it restores it
+}
+
+func idsOf(batch []contents) []ring.Slot {
+	ids := make([]ring.Slot, len(batch))
+	for i, c := range batch {
+		ids[i] = c.id
+	}
+	return ids
+}
+
+func having(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
+	return slices.DeleteFunc(slices.Clone(ids), func(id ring.Slot) bool { return !match(id) })
+}

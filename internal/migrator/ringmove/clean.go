@@ -1,0 +1,104 @@
+package ringmove
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// clean deletes the copies that ended moves have on a node, and finishes the moves.
+func (m *Migrator) clean(ctx context.Context, holder string, moves []*control.Move) {
+	j := m.newJob()
+	defer j.close()
+	err := j.deleteCopies(ctx, holder, moves)
+	for _, move := range moves {
+		if err != nil && !errors.Is(err, errLost) {
+			m.reportTrouble(ctx, move.ID, fmt.Errorf("cannot delete the copy: %w", err))
+		}
+		m.rest(move.ID, ownerRetry)
+	}
+}
+
+func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.Move) error {
+	// Before any claim, so that a node that stays down does not fill the log.
+	n, err := j.connect(ctx, holder)
+	if err != nil {
+		return err
+	}
+	if n.first.Replica {
+		return fmt.Errorf("node %s %w", holder, n.first.Unfit())
+	}
+	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
+	if slices.ContainsFunc(moves, func(m *control.Move) bool { return m.Forced }) {
+		if err := j.fence(ctx, n, j.Control.State()); err != nil {
+			return err
+		}
+	}
+	for _, move := range moves {
+		c, err := j.claim(ctx, move)
+		if err == nil {
+			err = j.arm(ctx, c, n)
+		}
+		if err != nil && !control.Refused(err) {
+			return err
+		} else if err == nil {
+			j.add(c, move.Slots)
+		}
+	}
+	for cursor, more := uint64(0), len(j.legs) > 0; more; more = cursor != 0 {
+		var keys []string
+		if keys, cursor, err = n.Scan(ctx, cursor, maxPageKeys); err != nil {
+			return err
+		}
+		for _, l := range j.legs {
+			if err := deleteKeys(ctx, n, l.token, j.keysOf(l, keys)); err != nil {
+				return err
+			}
+		}
+	}
+	for _, l := range slices.Clone(j.legs) {
+		if err := j.finish(ctx, l, n); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	deletions := make([]store.Entry, len(keys))
+	for i, key := range keys {
+		deletions[i].Key = key
+	}
+	return n.Write(ctx, token, deletions)
+}
+
+// finish takes the move's tokens off its nodes and frees its slots.
+func (j *job) finish(ctx context.Context, l *leg, holder *node) error {
+	move, err := j.claimed(l.claim)
+	if err != nil {
+		return err
+	}
+	ended := func(id string) bool { return id == l.move }
+	if err := j.revoke(ctx, holder, ended); err != nil {
+		return err
+	}
+	// Tokens on the owner let nobody write, so one that is down can be tidied later.
+	if owner, err := j.connect(ctx, move.Owner()); err == nil {
+		_ = j.revoke(ctx, owner, ended)
+	}
+	state, err := j.step(ctx, l.claim, control.KindFinish, nil)
+	if err != nil {
+		return err
+	}
+	if done := state.Move(l.move); done != nil {
+		j.Meter.Finished(done)
+	}
+	return nil
+}

@@ -1,0 +1,193 @@
+package ringmove
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+const (
+	// One read or write takes at most so many keys and about so many bytes, which bounds both
+	// the migrator's memory and the time for which a node serves nobody else.
+	batchKeys  = 512
+	batchBytes = 1 << 20
+	// A page of a scan is several batches, so that one can be read while another is written.
+	maxPageKeys = 4 * batchKeys
+	// keyCost is the number of bytes that take about as long to copy as one more key does.
+	keyCost = 1024
+	// maxQuietKeys bounds the one thing that a move remembers per key.
+	maxQuietKeys   = 1 << 18
+	maxPendingKeys = 1 << 21
+	mirrorEvery    = 10 * time.Millisecond
+)
+
+// A tally is what some copying came to.
+type tally struct {
+	keys, bytes int
+	largest     store.Entry
+}
+
+func (t *tally) add(entries []store.Entry) {
+	for _, entry := range entries {
+		t.keys++
+		t.bytes += entry.Size()
+		if entry.Size() > t.largest.Size() {
+			t.largest = entry
+		}
+	}
+}
+
+func (t tally) cost() int { return t.bytes + t.keys*keyCost }
+
+// read returns the state on the owner of the first of keys, and the keys that are still to be read.
+// The nodes work side by side: meanwhile gets the same keys, and may use the copy's connection.
+func (j *job) read(
+	ctx context.Context, l *leg, keys []string, meanwhile func(batch []string) error,
+) (entries []store.Entry, rest []string, err error) {
+	batch := keys[:min(len(keys), batchKeys)]
+	var copyErr error
+	j.Clock.Both(
+		func() { entries, err = j.owner.Read(ctx, l.token, batch, batchBytes, j.cfg.MaxKeyBytes) },
+		func() { copyErr = meanwhile(batch) },
+	)
+	if err != nil {
+		return nil, nil, fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	if copyErr != nil {
+		return nil, nil, copyErr
+	}
+	for _, entry := range entries {
+		if entry.Oversized() {
+			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", j.nameOf(entry.Key), entry.Memory)
+			err := j.leaveSlot(ctx, l, entry.Key, why)
+			return nil, j.keysOf(l, keys), err
+		}
+		if entry.Quiet {
+			l.quiet[entry.Key] = entry.Size() + keyCost
+		} else if len(l.quiet) > 0 {
+			delete(l.quiet, entry.Key)
+		}
+	}
+	if len(l.quiet) > maxQuietKeys {
+		return nil, nil, hopelessf("the move has more than %d streams: move fewer slots at a time", maxQuietKeys)
+	}
+	return entries, keys[len(entries):], nil
+}
+
+// sync gives keys on the copy the state that they have on the owner, which may be not to exist.
+// State, and never the command that made it, so that doing it twice does no harm.
+func (j *job) sync(ctx context.Context, l *leg, keys []string) (copied tally, err error) {
+	var unwritten []store.Entry
+	write := func([]string) error { return j.write(ctx, l, unwritten) }
+	for len(keys) > 0 {
+		if unwritten, keys, err = j.read(ctx, l, keys, write); err != nil {
+			return copied, err
+		}
+		copied.add(unwritten)
+	}
+	j.Meter.Copied(copied.keys, copied.bytes)
+	return copied, write(nil)
+}
+
+func (j *job) write(ctx context.Context, l *leg, entries []store.Entry) error {
+	if len(entries) == 0 {
+		return nil
+	}
+	memory := 0
+	for _, entry := range entries {
+		memory += entry.Footprint()
+	}
+	if err := j.checkRoom(ctx, l.copy, memory); err != nil {
+		return err
+	}
+	if err := l.copy.Write(ctx, l.token, entries); err != nil {
+		return fmt.Errorf("node %s: %w", l.copy.name, err)
+	}
+	return nil
+}
+
+// collect hands the changes that have arrived to their legs.
+func (j *job) collect() error {
+	changed, err := j.watcher.Take()
+	if err != nil {
+		return fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	for _, l := range j.legs {
+		if !l.begun {
+			continue // its scan is still to come
+		}
+		if waiting := len(l.pending); waiting == 0 {
+			l.pending = j.keysOf(l, changed)
+		} else if l.pending = append(l.pending, j.keysOf(l, changed)...); len(l.pending) > waiting {
+			slices.Sort(l.pending)
+			l.pending = slices.Compact(l.pending)
+		}
+		if len(l.pending) > maxPendingKeys {
+			return fmt.Errorf("node %s: %w", j.owner.name, store.ErrBacklog)
+		}
+	}
+	return nil
+}
+
+// drain collects every change that the owner has made so far.
+func (j *job) drain(ctx context.Context, l *leg) error {
+	id := j.unique()
+	err := j.owner.Signal(ctx, l.token, id)
+	if err == nil {
+		err = j.watcher.Await(ctx, id)
+	}
+	if err != nil {
+		return fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
+	return j.collect()
+}
+
+// flush mirrors l's pending keys.
+func (j *job) flush(ctx context.Context, l *leg) (tally, error) {
+	keys := l.pending
+	l.pending = nil
+	return j.sync(ctx, l, keys)
+}
+
+// mirror brings every leg up to date, if it is time to. It takes at most half of the job's time,
+// so that a key that is written all the time is copied less often, and the scan still advances.
+func (j *job) mirror(ctx context.Context) error {
+	began := j.Clock.Now()
+	if began.Before(j.nextMirror) {
+		return nil
+	}
+	if err := j.collect(); err != nil {
+		return err
+	}
+	err := j.each(ctx, func(l *leg) error {
+		_, err := j.flush(ctx, l)
+		return err
+	})
+	ended := j.Clock.Now()
+	j.nextMirror = ended.Add(max(mirrorEvery, min(ended.Sub(began), time.Second)))
+	return err
+}
+
+// idle mirrors for d, and for as long after that as the fleet is paused.
+func (j *job) idle(ctx context.Context, d time.Duration) error {
+	until := j.Clock.Now().Add(d)
+	for {
+		if err := j.mirror(ctx); err != nil {
+			return err
+		}
+		left := until.Sub(j.Clock.Now())
+		if j.paused() {
+			left = mirrorEvery
+		}
+		if left <= 0 || ctx.Err() != nil {
+			return ctx.Err()
+		}
+		j.Clock.Sleep(ctx, min(left, mirrorEvery))
+	}
+}
+
+// paused reports whether the job must wait. A rollback never does: it is what an operator pauses for.
+func (j *job) paused() bool { return j.Control.State().Paused && !j.back }

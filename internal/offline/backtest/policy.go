@@ -1,0 +1,134 @@
+package backtest
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/threshold"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A policy is one fleet, with the planner that runs it, if any.
+type policy struct {
+	name  string
+	core  *decide.Core
+	state *control.State
+	lead  time.Duration
+
+	changes []Change
+	windows []borne
+	// latest is each node's load in the last window.
+	latest []float64
+}
+
+// borne is how a fleet fared in one window.
+type borne struct {
+	busiest float64
+	tally   threshold.Tally
+}
+
+// A Change is some slots passing from one node to another.
+type Change struct {
+	Time       time.Time
+	Slots      ring.Ranges
+	From, Node string
+	// Keys counts the trace's keys in the slots.
+	Keys int
+}
+
+// The names of the policies that every backtest has, in order.
+const (
+	Static     = "static"
+	Reactive   = "reactive"
+	Predictive = "predictive"
+)
+
+func newPolicies(cfg Config) ([]*policy, error) {
+	state, err := cfg.fleet()
+	if err != nil {
+		return nil, err
+	}
+	// Placements change between windows, so the lead is rounded up to whole ones.
+	predictive := cfg.Planner.Resolved()
+	lead := (predictive.Lead.Truncate(time.Millisecond) + predictive.Interval - 1).Truncate(predictive.Interval)
+	predictive.Lead = max(lead, time.Nanosecond)
+	reactive := predictive
+	reactive.Reactive = true
+	names, configs := []string{Reactive, Predictive}, []decide.Config{reactive, predictive}
+	for _, t := range cfg.FixedThresholds {
+		fixed := predictive
+		fixed.Threshold = threshold.Config{Start: t, Fixed: true}
+		names, configs = append(names, fmt.Sprint("fixed ", t)), append(configs, fixed)
+	}
+
+	policies := []*policy{{name: Static, state: state, lead: lead}}
+	for i, name := range names {
+		core, err := decide.New(configs[i], state.Space())
+		if err == nil && name == Predictive && cfg.Agent != nil {
+			err = core.Agent().UnmarshalJSON(cfg.Agent)
+		}
+		if err != nil {
+			return nil, err
+		}
+		policies = append(policies, &policy{name: name, core: core, state: state, lead: lead})
+	}
+	return policies, nil
+}
+
+// play scores a window on the placement in force, and then lets the planner see it.
+func (p *policy) play(w *summary.Window) error {
+	var b borne
+	nodes := decide.Borne(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests })
+	p.latest = p.latest[:0]
+	for _, node := range nodes {
+		b.busiest, p.latest = max(b.busiest, node.Load), append(p.latest, node.Load)
+	}
+	b.tally.Add(nodes, 0, 0)
+	p.windows = append(p.windows, b)
+	if p.core == nil {
+		return nil
+	}
+
+	if err := p.core.Observe(w, p.state); err != nil {
+		return err
+	}
+	if err := p.land(w.End()); err != nil {
+		return err
+	}
+	plan := p.core.Decide(p.state, nil).Plan
+	if plan == nil {
+		return nil
+	}
+	return p.append(plan.Admission("backtest"), w.End())
+}
+
+// land finishes the moves whose lead has passed.
+func (p *policy) land(now time.Time) error {
+	for _, m := range p.state.Active() {
+		due := m.Began.Add(p.lead)
+		if due.After(now) {
+			continue
+		}
+		for _, kind := range []control.Kind{
+			control.KindClaim, control.KindCopy, control.KindShadow, control.KindFreeze,
+			control.KindSwitch, control.KindClean, control.KindClaim, control.KindFinish,
+		} {
+			if err := p.append(p.state.Move(m.ID).Step(kind), due); err != nil {
+				return err
+			}
+		}
+		p.changes = append(p.changes, Change{Time: due, Slots: m.Slots, From: m.From, Node: m.To})
+	}
+	return nil
+}
+
+func (p *policy) append(r control.Record, at time.Time) (err error) {
+	r.Time = at
+	if p.state, err = control.Apply(p.state, p.state.Next, r); err != nil {
+		return fmt.Errorf("the control log refused the %s policy's %s record: %w", p.name, r.Kind, err)
+	}
+	return nil
+}

@@ -1,0 +1,130 @@
+package report
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/foreshard/foreshard/internal/offline/backtest"
+)
+
+const (
+	// leastWindows is the shortest trace that a verdict is given on.
+	leastWindows = 8
+	// even is the imbalance up to which a fleet has little to gain.
+	even = 1.10
+	// A lesser change in the busiest node's load, or in the nodes that a request touches, counts as none.
+	leastGain, leastFanoutGain = 0.03, 0.10
+	// Where the floor is most of the imbalance, a gain below this leaves the problem as it was.
+	leastGainOverFloor = 0.15
+	// alike is how near two policies' imbalances are for neither to be the better.
+	alike = 0.01
+)
+
+// A verdict says in plain words whether Foreshard would have helped.
+type verdict struct {
+	// Tone is good, bad or plain.
+	Tone, Headline string
+	Reasons        []string
+	// Key is one that has more than a node's share of the load, and AboutKey ends the sentence that names it.
+	Key, AboutKey string
+}
+
+func judge(r *backtest.Result) verdict {
+	static, predictive := r.Policies[0], r.Policies[2]
+	gain, fanoutGain := 1-predictive.Imbalance/static.Imbalance, 0.0
+	if static.Fanout != nil && predictive.Fanout != nil {
+		fanoutGain = 1 - *predictive.Fanout / *static.Fanout
+	}
+	dominated := r.Hotspot != nil && r.Floor > even && r.Floor-1 >= (static.Imbalance-1)/2
+
+	v := verdict{Tone: "plain", Reasons: []string{describeBalance(r, gain)}}
+	switch {
+	case r.Windows < leastWindows:
+		v.Headline = "This trace is too short to tell"
+		v.Reasons = []string{fmt.Sprintf("It has %s of %s, and the planner needs more to learn from and to be judged on. "+
+			"Replay a longer trace, or give a shorter --interval. Daily patterns take a few days to learn.", counted(r.Windows, "window"), length(r.Interval))}
+		return v
+	case fanoutGain >= leastFanoutGain && math.Abs(gain) < fanoutGain:
+		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: requests touch %.0f%% fewer nodes", 100*fanoutGain)
+	case gain <= -leastGain:
+		v.Tone, v.Headline = "bad", "Foreshard would not help: its moves made the balance worse"
+	case static.Imbalance <= even && gain < leastGain:
+		v.Headline = "Foreshard would not help: the load is already even"
+	case static.Imbalance <= even:
+		v.Headline = "Foreshard would not help much: the load is already nearly even"
+	case dominated && gain < leastGainOverFloor:
+		v.Tone, v.Headline = "bad", "Foreshard would not fix this: "+blame(r.Hotspot)
+	case gain < leastGain:
+		v.Headline = "Foreshard would not help: it found too little to gain"
+		v.Reasons = append(v.Reasons, "The load is uneven, but not in a way that lasted from one window to the next for long enough to plan on, "+
+			"or the moves would have cost more than --churn and --move-cost allow. With few accesses in a window, chance alone looks like this.")
+	default:
+		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: the busiest node carries %.0f%% less", 100*gain)
+	}
+	if fanoutGain >= leastGain {
+		v.Reasons = append(v.Reasons, fmt.Sprintf("A request for several keys touches %.2f nodes, down from %.2f.", *predictive.Fanout, *static.Fanout))
+	}
+	if v.Tone == "good" {
+		v.Reasons = append(v.Reasons, describeForecasting(r))
+	}
+	if dominated {
+		v.explainFloor(r)
+	}
+	return v
+}
+
+func describeBalance(r *backtest.Result, gain float64) string {
+	static, predictive := r.Policies[0], r.Policies[2]
+	text := fmt.Sprintf("With the hash ring as it is, the busiest node carries %.2f times the mean.", static.Imbalance)
+	switch {
+	case len(r.Changes) == 0:
+		return text + " Foreshard would have moved nothing."
+	case gain > -alike && gain < alike:
+		text += fmt.Sprintf(" With Foreshard it is much the same, %.2f.", predictive.Imbalance)
+	default:
+		text += fmt.Sprintf(" With Foreshard it carries %.2f times the mean.", predictive.Imbalance)
+	}
+	if predictive.Moves == 0 {
+		return text + fmt.Sprintf(" That took %s while it was learning, and none after.", counted(len(r.Changes), "move"))
+	}
+	return text + fmt.Sprintf(" Once it had learned, it moved %s of the keys a day.", percent(predictive.MovedPerDay))
+}
+
+func describeForecasting(r *backtest.Result) string {
+	reactive, predictive := r.Policies[1], r.Policies[2]
+	figures := fmt.Sprintf("%.2f, moving %s of the keys a day.", reactive.Imbalance, percent(reactive.MovedPerDay))
+	switch lead := reactive.Imbalance - predictive.Imbalance; {
+	case lead >= alike:
+		return "Forecasting pays: reacting to recent load reaches only " + figures
+	case lead <= -alike:
+		return "Forecasting does not pay here: reacting to recent load does better, at " + figures
+	}
+	return "Reacting to recent load balances as well as forecasting does here: " + figures
+}
+
+func blame(h *backtest.Hotspot) string {
+	switch {
+	case h.Blame < 0.5:
+		return "single slots dominate the load"
+	case h.Key == nil:
+		return "one slot dominates the load"
+	}
+	return "one key dominates the load"
+}
+
+func (v *verdict) explainFloor(r *backtest.Result) {
+	h := r.Hotspot
+	text := fmt.Sprintf("A slot cannot be split, so no placement could do better than %.2f. Slot %d alone had %s of the accesses in %s.",
+		r.Floor, h.Slot, percent(h.Share), counted(h.Windows, "scored window"))
+	if h.Key == nil {
+		v.Reasons = append(v.Reasons, text+" No one key is most of that: look for a {hash tag} that many keys share.")
+		return
+	}
+	v.Reasons = append(v.Reasons, text)
+	if v.Key = legible(h.Key.Name); h.Key.Cut {
+		v.Key += "…"
+	}
+	if v.AboutKey = "Split it into several keys."; h.Key.Reads > h.Key.Writes {
+		v.AboutKey = "It is mostly read, so a near cache in the proxy or the router can take much of its load. Otherwise, split it into several keys."
+	}
+}

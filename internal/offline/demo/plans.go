@@ -1,0 +1,156 @@
+package demo
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/planner/decide"
+)
+
+// plans is what the demo knows of the plans and their moves, whoever approved them.
+type plans struct {
+	moves map[string]*move
+	// told is the plan whose moves are told one by one: the first.
+	told string
+	// overloadForecast is when a plan was first approved against an overload.
+	overloadForecast time.Time
+	// waitedFor is whether the clock was ever held for a move.
+	waitedFor bool
+}
+
+type move struct {
+	began           time.Time // on the demo's clock
+	switched, ended bool
+}
+
+// approve plays the operator. In the opening it approves only a plan that cannot wait.
+func (s *show) approve(ctx context.Context, opening bool) error {
+	const urgent = 2 * openingHours * time.Hour
+	p := s.pipeline
+	proposals := p.Planner.Proposals()
+	if len(proposals) == 0 || proposals[0].Status != planner.Proposed || p.state().Paused {
+		return nil
+	}
+	plan := proposals[0].Plan
+	imminent := func(peak decide.Peak) bool { return s.forecastLoad(peak) > 1 && peak.Time.Sub(p.now()) <= urgent }
+	if opening && !slices.ContainsFunc(plan.Before.Peaks, imminent) {
+		return nil
+	}
+	// The planner may have withdrawn the plan a moment ago. If it has another, the next hour will show it.
+	if err := p.Planner.Approve(ctx, plan.ID, origin); errors.Is(err, planner.ErrNoProposal) || control.Refused(err) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("approving plan %s: %w", plan.ID, err)
+	}
+	peak := s.forecastLoad(highest(plan.Before))
+	if peak > 1 && s.plans.overloadForecast.IsZero() {
+		s.plans.overloadForecast = p.now().Add(tick)
+	}
+	if s.result.Plans++; s.result.Plans == 1 {
+		s.plans.told, s.result.ForecastPeak = plan.ID, peak
+		s.tellFirstPlan(plan)
+	} else {
+		s.tellLaterPlan(plan)
+	}
+	return nil
+}
+
+func highest(e decide.Expectation) decide.Peak {
+	return slices.MaxFunc(e.Peaks, func(a, b decide.Peak) int { return cmp.Compare(a.Load, b.Load) })
+}
+
+// forecastLoad returns a peak as a part of the capacity.
+func (s *show) forecastLoad(peak decide.Peak) float64 {
+	return peak.Load * time.Hour.Seconds() / float64(s.result.Capacity)
+}
+
+// followMoves takes note of what the moves have done since the last call, and returns the state that it saw.
+func (s *show) followMoves() *control.State {
+	state := s.pipeline.state()
+	if s.plans.moves == nil {
+		s.plans.moves = map[string]*move{}
+	}
+	for _, m := range state.Moves {
+		known := s.plans.moves[m.ID]
+		if known == nil {
+			known = &move{began: s.pipeline.now()}
+			s.plans.moves[m.ID] = known
+		}
+		if m.Switches > 0 && !known.switched {
+			if known.switched = true; m.Plan == s.plans.told {
+				s.tellSwitch(m)
+			}
+		}
+		if m.Outcome == "" || known.ended {
+			continue
+		}
+		if known.ended = true; m.Outcome == control.Moved {
+			s.result.Moves++
+			s.result.SlotsMoved += m.Slots.Len()
+		} else {
+			s.result.MovesGivenUp++
+			s.tellGivenUp(m)
+		}
+	}
+	return state
+}
+
+func (s *show) tellFirstPlan(plan *decide.Plan) {
+	worst := highest(plan.Before)
+	verdict := "No overload is forecast, but the load could be spread better."
+	if s.forecastLoad(worst) > 1 {
+		verdict = fmt.Sprintf("OVERLOAD AHEAD: node %s at %s of its capacity at %s, in %s.",
+			worst.Node, percent(s.forecastLoad(worst)), worst.Time.UTC().Format(clockFace),
+			counted(int(worst.Time.Sub(s.pipeline.now()).Round(time.Hour).Hours()), "hour"))
+	}
+	s.page.gap()
+	s.page.note("Forecast", "%s", verdict)
+	s.page.line("%s", s.peaksRow("", nil))
+	s.page.line("%s", s.peaksRow("peak as placed", &plan.Before))
+	s.page.line("%s", s.peaksRow("peak with plan", &plan.After))
+	s.page.gap()
+	s.page.note("Plan", "%s takes %s to other nodes in %s. The demo approves it, as you would with `foreshard approve`. "+
+		"Each move copies its keys, mirrors new writes, compares checksums and switches, while the traffic goes on.",
+		plan.ID, counted(plan.Slots(), "slot"), counted(len(plan.Moves), "move"))
+	for _, unfixed := range plan.Unfixed {
+		s.page.note("Not fixed", "%s.", unfixed)
+	}
+	s.page.gap()
+	s.tellColumns()
+}
+
+// peaksRow lists each node's forecast peak, or without a forecast the nodes' names.
+func (s *show) peaksRow(label string, e *decide.Expectation) string {
+	row := fmt.Sprintf("%*s%-14s", noteIndent, "", label)
+	for _, name := range nodeNames {
+		cell := "node " + name
+		if e != nil {
+			at := slices.IndexFunc(e.Peaks, func(p decide.Peak) bool { return p.Node == name })
+			if cell = "-"; at >= 0 {
+				cell = percent(s.forecastLoad(e.Peaks[at]))
+			}
+		}
+		row += fmt.Sprintf("%9s", cell)
+	}
+	return row
+}
+
+func (s *show) tellLaterPlan(plan *decide.Plan) {
+	s.page.aside("next plan, for %s: forecast peak %s → %s, imbalance %.2f → %.2f", counted(plan.Slots(), "slot"),
+		percent(s.forecastLoad(highest(plan.Before))), percent(s.forecastLoad(highest(plan.After))), plan.Before.Imbalance, plan.After.Imbalance)
+}
+
+func (s *show) tellSwitch(m *control.Move) {
+	s.page.aside("moved %s → %s at %s: %s, %s copied", m.From, m.To, s.pipeline.now().Format(clockFace),
+		counted(m.Slots.Len(), "slot"), counted(int(m.Progress.Keys), "key"))
+}
+
+func (s *show) tellGivenUp(m *control.Move) {
+	s.page.aside("move %s → %s was %s: %s", m.From, m.To, m.Outcome, cmp.Or(m.Reason, "an operator asked for it"))
+}

@@ -1,0 +1,202 @@
+package decide
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/nodecost"
+	"github.com/foreshard/foreshard/internal/planner/solver"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// Sample learns from what a node has said of itself.
+func (c *Core) Sample(s summary.Sample) {
+	if s.Blind != "" {
+		c.memory.noteBlind(s)
+		return
+	}
+	if s.Census != nil {
+		c.memory.Census.add(c.space, s.Census)
+		s.Census = nil
+	}
+	c.resources.Sample(s)
+	if s.EvictedKeys > 0 {
+		c.memory.Caches[s.Node] = true
+	}
+}
+
+// observeTraffic tells the nodes' models what their samples were the result of.
+func (c *Core) observeTraffic(w *summary.Window, state *control.State) {
+	index, traffic := nodeIndex(state), make([]nodecost.Traffic, len(state.Nodes))
+	for _, s := range w.Slots {
+		t := &traffic[index[state.Placement.Owner(s.Slot)]]
+		t.Requests, t.Creates, t.Deletes = t.Requests+s.Load, t.Creates+s.Creates, t.Deletes+s.Deletes
+	}
+	for _, m := range state.Moves {
+		// A move that the ledger has not seen end may have begun and ended within this window.
+		if m.Active() || !c.memory.Ledger.Ended[m.ID] {
+			for _, name := range []string{m.From, m.To} {
+				if n, known := index[name]; known {
+					traffic[n].Moving = true
+				}
+			}
+		}
+	}
+	for n, node := range state.Nodes {
+		c.resources.Window(node.Name, w.Start, traffic[n])
+	}
+	maps.DeleteFunc(c.memory.Caches, func(name string, _ bool) bool { return state.NodeIndex(name) < 0 })
+	c.resources.Keep(func(name string) bool { return state.NodeIndex(name) >= 0 })
+}
+
+// capacityOf returns the accesses per second that take a node to its limit in requests or in CPU,
+// whichever comes first, or zero if neither is known.
+func (c *Core) capacityOf(node control.Node) float64 {
+	byRequests, byCPU := node.Capacity.Requests, 0.0
+	if node.Capacity.CPU > 0 {
+		byCPU = c.resources.Node(node.Name).RateAt(node.Capacity.CPU)
+	}
+	if byRequests == 0 || byCPU == 0 {
+		return byRequests + byCPU
+	}
+	return min(byRequests, byCPU)
+}
+
+func (c *Core) storedKeys(state *control.State) (keys float64) {
+	for _, node := range state.Nodes {
+		keys += float64(c.resources.Node(node.Name).Keys)
+	}
+	return keys
+}
+
+func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
+	for n, node := range state.Nodes {
+		p.Nodes[n].MaxLoad = c.capacityOf(node) * (1 - c.cfg.Headroom)
+	}
+	if p.Survive != solver.NoLoss && slices.ContainsFunc(p.Nodes, func(n solver.Node) bool { return n.MaxLoad > 0 }) {
+		c.fallbacks.update(state)
+		for slot := range p.Slots {
+			if p.Slots[slot].Load != nil {
+				p.Slots[slot].Fallbacks = c.fallbacks.of(ring.Slot(slot))
+			}
+		}
+	}
+}
+
+// limitMargin is how far under a limit a plan aims, so that noise does not take the node straight back over.
+const limitMargin = 0.04
+
+// fitShares lowers the weight of each node that could not bear its share of the fleet's peak, so
+// that the others' shares grow. Held to shares that cannot be reached, a fleet would never count as
+// balanced. If the peak fits nowhere, the weights come out in proportion to the limits.
+func fitShares(nodes []solver.Node, peak float64) {
+	var open []*solver.Node
+	for n := range nodes {
+		if !nodes[n].Draining {
+			open = append(open, &nodes[n])
+		}
+	}
+	room := func(n *solver.Node) float64 { return cmp.Or(n.MaxLoad*(1-limitMargin), math.Inf(1)) }
+	slices.SortStableFunc(open, func(a, b *solver.Node) int { return cmp.Compare(room(a)/a.Weight, room(b)/b.Weight) })
+	weights := 0.0
+	for _, n := range open {
+		weights += n.Weight
+	}
+	// From the first node that is cut on, weights are loads at the peak.
+	for i, n := range open {
+		share := peak * n.Weight / weights
+		if i == 0 && share <= room(n) {
+			return
+		}
+		weights -= n.Weight
+		n.Weight = min(share, room(n))
+		peak -= n.Weight
+	}
+}
+
+// solveWithMargin gives the margin up if the load does not fit with it.
+func solveWithMargin(p *solver.Problem) []int {
+	tight := *p
+	tight.Nodes = slices.Clone(p.Nodes)
+	for n := range tight.Nodes {
+		tight.Nodes[n].MaxLoad *= 1 - limitMargin
+		tight.Nodes[n].MaxBytes *= 1 - limitMargin
+	}
+	if !slices.Equal(tight.Nodes, p.Nodes) {
+		if placement := solver.Solve(&tight); solver.Evaluate(p, placement).Strain == 0 {
+			return placement
+		}
+	}
+	return solver.Solve(p)
+}
+
+func (v *view) curveOf(n int) []nodecost.Load {
+	curve := make([]nodecost.Load, len(v.times))
+	for t, at := range v.times {
+		curve[t] = nodecost.Load{Time: at, Rate: v.loads[n][t]}
+	}
+	return curve
+}
+
+// limitMemory shares each node's highest forecast memory out over the slots that it holds, by
+// their sizes. A cache that evicts fills whatever it is given, so its maxmemory is no limit to
+// plan by; a capacity that the operator states always is.
+func (c *Core) limitMemory(v *view) {
+	p, held := v.problem, make([]float64, len(v.state.Nodes))
+	// No slot is taken to be empty, or a node whose keys are never read could not be relieved.
+	least, holders := 0.01/float64(len(p.Slots)), owners(v.state)
+	for slot, n := range holders {
+		held[n] += max(p.Slots[slot].Bytes, least)
+	}
+	perPart := make([]float64, len(held))
+	for n, node := range v.state.Nodes {
+		model := c.resources.Node(node.Name)
+		limit := model.MemoryLimit(node.Capacity.Memory)
+		if c.memory.Caches[node.Name] {
+			limit = node.Capacity.Memory
+		}
+		p.Nodes[n].MaxBytes = float64(limit) * (1 - c.cfg.Headroom)
+		if held[n] > 0 {
+			perPart[n] = float64(max(highest(model.Forecast(v.curveOf(n))).MemoryBytes, model.Memory)) / held[n]
+		}
+	}
+	for slot, n := range holders {
+		p.Slots[slot].Bytes = max(p.Slots[slot].Bytes, least) * perPart[n]
+	}
+}
+
+// nodesNeeded returns how many nodes, like those that are serving, could hold the forecast peak and
+// the data with the headroom and the loss to survive; or zero if not every capacity is known.
+func (c *Core) nodesNeeded(v *view) (needed, serving int) {
+	var loads, bytes []float64
+	zones := map[string]int{}
+	for _, node := range v.problem.Nodes {
+		if !node.Draining {
+			loads, bytes = append(loads, node.MaxLoad), append(bytes, node.MaxBytes)
+			zones[node.Zone]++
+		}
+	}
+	nodesFor := func(use float64, limits []float64) float64 {
+		if len(limits) == 0 || slices.Contains(limits, 0) {
+			return 0
+		}
+		return math.Ceil(min(use/sum(limits)*float64(len(limits)), math.MaxInt32))
+	}
+	stored := 0.0
+	for slot := range v.problem.Slots {
+		stored += v.problem.Slots[slot].Bytes
+	}
+	forLoad := nodesFor(slices.Max(v.total), loads)
+	switch spread := float64(len(zones)); {
+	case forLoad == 0 || c.cfg.Survive == solver.NoLoss:
+	case c.cfg.Survive == solver.ZoneLoss && spread > 1:
+		forLoad = math.Ceil(forLoad * spread / (spread - 1))
+	default:
+		forLoad++
+	}
+	return int(max(forLoad, nodesFor(stored, bytes))), len(loads)
+}

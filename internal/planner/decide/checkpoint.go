@@ -1,0 +1,89 @@
+package decide
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/klauspost/compress/snappy"
+
+	"github.com/foreshard/foreshard/internal/planner/threshold"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A checkpoint is a version byte and then each part with its length first: the core's own memory
+// as compressed JSON, the threshold's agent, the groups, the forecast and the nodes' resources.
+const (
+	checkpointVersion = 1
+	checkpointParts   = 5
+)
+
+// ErrOtherSettings marks a checkpoint that is sound, but of no use with this interval or slot count.
+var ErrOtherSettings = errors.New("it was made with other settings")
+
+var errCorrupt = errors.New("the planner's checkpoint is cut short or corrupt")
+
+type storedMemory struct {
+	Interval string `json:"interval"`
+	*memory
+}
+
+// MarshalBinary encodes all that the core has learned.
+func (c *Core) MarshalBinary() ([]byte, error) {
+	data := []byte{checkpointVersion}
+	for _, encode := range [checkpointParts]func() ([]byte, error){
+		func() ([]byte, error) {
+			plain, err := json.Marshal(storedMemory{c.cfg.Interval.String(), &c.memory})
+			return snappy.Encode(nil, plain), err
+		},
+		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.resources.MarshalBinary,
+	} {
+		part, err := encode()
+		if err != nil {
+			return nil, err
+		}
+		data = append(binary.AppendUvarint(data, uint64(len(part))), part...)
+	}
+	return data, nil
+}
+
+// Restore returns a core that goes on from a checkpoint. A threshold learned between other bounds is forgotten.
+func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
+	c, err := New(cfg, space)
+	if err != nil {
+		return nil, err
+	}
+	if len(data) == 0 {
+		return nil, errCorrupt
+	}
+	if data[0] != checkpointVersion {
+		return nil, fmt.Errorf("the planner's checkpoint has version %d, and this build reads version %d", data[0], checkpointVersion)
+	}
+	data = data[1:]
+	for _, decode := range [checkpointParts]func([]byte) error{
+		c.restoreMemory, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.resources.UnmarshalBinary,
+	} {
+		size, n := binary.Uvarint(data)
+		if n <= 0 || size > uint64(len(data)-n) {
+			return nil, errCorrupt
+		}
+		if err := decode(data[n:][:size]); err != nil && !errors.Is(err, threshold.ErrOtherBounds) {
+			return nil, err
+		}
+		data = data[n:][size:]
+	}
+	return c, nil
+}
+
+func (c *Core) restoreMemory(data []byte) error {
+	stored := storedMemory{memory: &c.memory}
+	plain, err := snappy.Decode(nil, data)
+	if err != nil || json.Unmarshal(plain, &stored) != nil {
+		return errCorrupt
+	}
+	if stored.Interval != c.cfg.Interval.String() || len(stored.Sizes) != c.space.Len() {
+		return fmt.Errorf("%w: --interval %s and %d slots", ErrOtherSettings, stored.Interval, len(stored.Sizes))
+	}
+	return nil
+}

@@ -1,0 +1,67 @@
+package decide
+
+import (
+	"math"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A level is each slot's exponentially smoothed load.
+type level struct {
+	// Sums is each slot's fading sum of loads, and Windows that of the windows in it.
+	Sums    []float64 `json:"sums"`
+	Windows float64   `json:"windows"`
+}
+
+// add takes a window that ends some half-lives after the last one.
+func (l *level) add(w *summary.Window, space ring.Space, halfLives float64) {
+	if l.Sums == nil {
+		l.Sums = make([]float64, space.Len())
+	}
+	keep := math.Exp2(-halfLives)
+	l.Windows = l.Windows*keep + 1
+	for slot, load := range l.Sums {
+		if l.Sums[slot] *= keep; load < 1e-9 {
+			l.Sums[slot] = 0
+		}
+	}
+	for _, s := range w.Slots {
+		l.Sums[s.Slot] += s.Load
+	}
+}
+
+func (l *level) perSecond(space ring.Space, interval time.Duration) []float64 {
+	loads, scale := make([]float64, space.Len()), 1/(l.Windows*interval.Seconds())
+	for slot, load := range l.Sums {
+		loads[slot] = load * scale
+	}
+	return loads
+}
+
+// reactiveLevels are what the reactive policy balances, all at once. No single half-life makes a
+// fair baseline: a short one chases the time of day, and a long one misses bursts.
+var reactiveLevels = [...]struct{ halfLife, weight float64 }{{1, 0.3}, {6, 0.3}, {48, 1}}
+
+func (c *Core) reactiveCurve() curve {
+	cv := curve{loads: make([][]float64, c.space.Len())}
+	for i, level := range reactiveLevels {
+		loads := c.levels[i].perSecond(c.space, c.cfg.Interval)
+		// The solver weighs points by their load, which here says nothing of how much they matter.
+		weight := 0.0
+		if total := sum(loads); total > 0 {
+			weight = level.weight / total
+		}
+		cv.times, cv.weights = append(cv.times, c.memory.End.Add(c.cfg.Lead)), append(cv.weights, weight)
+		for slot, load := range loads {
+			if load > 0 {
+				if cv.loads[slot] == nil {
+					cv.loads[slot] = make([]float64, len(reactiveLevels))
+				}
+				cv.loads[slot][i] = load
+			}
+		}
+	}
+	return cv
+}

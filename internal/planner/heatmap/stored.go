@@ -1,0 +1,95 @@
+package heatmap
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/klauspost/compress/snappy"
+
+	"github.com/foreshard/foreshard/internal/base/packed"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	storedVersion = 1
+	longestName   = 1 << 10
+)
+
+// Encode returns the stored form. Nodes' counts are kept exactly, and slots' to within 0.4%.
+func (h *History) Encode() []byte {
+	var w packed.Writer
+	w.Uint(storedVersion)
+	for _, tier := range h.tiers {
+		w.Int(int64(tier.Step))
+		w.Count(len(tier.Columns))
+		for _, c := range tier.Columns {
+			w.Int(c.Start.UnixMicro())
+			w.Int(c.End.UnixMicro())
+			w.Figure(c.Seconds)
+			w.Count(len(c.Nodes))
+			for _, node := range slices.Sorted(maps.Keys(c.Nodes)) {
+				w.String(node)
+				w.Figure(c.Nodes[node])
+			}
+			w.String(string(snappy.Encode(nil, halve(c.Slots))))
+		}
+	}
+	return w
+}
+
+// Restore returns the history that Encode stored, which must be of the same slots and windows.
+func Restore(space ring.Space, interval time.Duration, data []byte) (*History, error) {
+	h, r := NewHistory(space, interval), packed.NewReader(data)
+	r.Version(storedVersion)
+	for i := range h.tiers {
+		tier := &h.tiers[i]
+		r.Require(r.Int() == int64(tier.Step))
+		for range r.Count(Columns) {
+			c := Column{Start: time.UnixMicro(r.Int()).UTC(), End: time.UnixMicro(r.Int()).UTC(), Seconds: r.Figure(), Nodes: map[string]float64{}}
+			// Nodes come and go within a column, so it may have more than a fleet does.
+			for range r.Count(4 * ring.MaxNodes) {
+				node := r.String(longestName)
+				c.Nodes[node] = r.Figure()
+			}
+			c.Slots = widen([]byte(r.String(snappy.MaxEncodedLen(2*space.Len()))), space.Len())
+			r.Require(c.Slots != nil && c.Seconds > 0 && c.Start.Before(c.End))
+			tier.Columns = append(tier.Columns, c)
+		}
+	}
+	if err := r.End(); err != nil {
+		return nil, fmt.Errorf("the history of the load: %w", err)
+	}
+	return h, nil
+}
+
+// halve keeps the upper half of each count's bits: all the first bytes, which compress well, and then the second.
+func halve(counts []float32) []byte {
+	const largest = 1e38
+	planes := make([]byte, 2*len(counts))
+	for i, count := range counts {
+		bits := math.Float32bits(min(count, largest)) + 1<<15
+		planes[i], planes[len(counts)+i] = byte(bits>>24), byte(bits>>16)
+	}
+	return planes
+}
+
+// widen returns nil unless compressed holds what halve made of so many counts.
+func widen(compressed []byte, slots int) []float32 {
+	if size, err := snappy.DecodedLen(compressed); err != nil || size != 2*slots {
+		return nil
+	}
+	planes, err := snappy.Decode(nil, compressed)
+	if err != nil {
+		return nil
+	}
+	counts := make([]float32, slots)
+	for i := range counts {
+		if counts[i] = math.Float32frombits(uint32(planes[i])<<24 | uint32(planes[slots+i])<<16); !(counts[i] >= 0) {
+			return nil
+		}
+	}
+	return counts
+}

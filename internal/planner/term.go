@@ -1,0 +1,297 @@
+package planner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/solver"
+)
+
+// A term is one spell of being the active planner. Only its own goroutine touches its fields.
+type term struct {
+	*Planner
+	group, client *kgo.Client
+	core          *decide.Core
+	assembler     *summary.Assembler
+	proposals     []Proposal // oldest first; only the last can be open
+	checkpoints   checkpoints
+	rollCall      rollCall
+	chronicle
+
+	// The offsets after the last summary and sample read, and after those that were there at the start.
+	summaries, samples       int64
+	summariesEnd, samplesEnd int64
+	// decided is the control state as of the last decision, and undecided whether a window has come since.
+	decided   *control.State
+	undecided bool
+	complaint string
+
+	requests chan func(context.Context)
+	done     chan struct{}
+	// position is summaries, for other goroutines.
+	position atomic.Int64
+}
+
+// serve is active until the seat is lost, stop ends, or something fails.
+func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	ctx, cancel := context.WithCancel(held)
+	defer cancel()
+	defer context.AfterFunc(stop, cancel)()
+
+	t := &term{Planner: p, group: group, requests: make(chan func(context.Context)), done: make(chan struct{})}
+	defer close(t.done)
+	t.showHold(CatchingUp, "the planner is loading what it has learned")
+	p.env.Readiness.Set(stageName, errors.New("catching up"))
+	graceful, release := kafka.WithGrace(ctx)
+	defer release()
+	if err := t.open(ctx, graceful); err != nil {
+		return err
+	}
+	defer t.client.Close()
+	p.term.Store(t)
+	p.env.Log.Info("this planner is the active one", "mode", p.cfg.Mode)
+	for _, node := range p.env.Control.State().Nodes {
+		if p.cfg.Survive != solver.NoLoss && node.Capacity.Requests+node.Capacity.CPU == 0 {
+			p.env.Log.Warn("--survive does not protect a node with no stated capacity: see `foreshard node set`", "node", node.Name)
+		}
+	}
+
+	fetched, changed := make(chan kgo.Fetches), make(chan struct{}, 1)
+	workers.Go(func() { t.poll(ctx, fetched) })
+	workers.Go(func() { t.watch(ctx, changed) })
+	tick := time.NewTicker(time.Second)
+	defer tick.Stop()
+	for {
+		t.step(ctx)
+		select {
+		case <-ctx.Done():
+			if held.Err() == nil {
+				t.finish(graceful)
+			}
+			return ctx.Err()
+		case fetches := <-fetched:
+			if err := t.read(fetches); err != nil {
+				return err
+			}
+		case request := <-t.requests:
+			request(ctx)
+		case <-changed:
+		case <-tick.C:
+		}
+	}
+}
+
+// open restores or primes the core, and starts to read where it left off, with a client that lasts as long as graceful.
+func (t *term) open(ctx, graceful context.Context) error {
+	if err := t.restore(ctx); err != nil {
+		return err
+	}
+	cfg, offsets := t.env.Kafka, map[string]map[int32]kgo.Offset{}
+	for _, input := range []struct {
+		topic     kafka.Topic
+		next, end *int64
+	}{{kafka.Summaries, &t.summaries, &t.summariesEnd}, {kafka.Samples, &t.samples, &t.samplesEnd}} {
+		spans, err := cfg.Spans(ctx, cfg.Topic(input.topic))
+		if err != nil {
+			return err
+		}
+		if span := spans[0]; *input.next < span.Start || *input.next > span.End {
+			*input.next = span.Start
+		}
+		*input.end = spans[0].End
+		offsets[cfg.Topic(input.topic)] = map[int32]kgo.Offset{0: kgo.NewOffset().At(*input.next)}
+	}
+	// Moves that the last planner began must be known before anything is planned.
+	if _, err := t.env.Control.Sync(ctx); err != nil {
+		return err
+	}
+	var err error
+	t.client, err = cfg.Client(kgo.ConsumePartitions(offsets), kgo.KeepControlRecords(), kgo.WithContext(graceful))
+	return err
+}
+
+func (t *term) poll(ctx context.Context, fetched chan<- kgo.Fetches) {
+	for ctx.Err() == nil {
+		select {
+		case fetched <- t.client.PollFetches(ctx):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (t *term) watch(ctx context.Context, changed chan<- struct{}) {
+	for state := t.env.Control.State(); ctx.Err() == nil; {
+		state = t.env.Control.Wait(ctx, state, time.Minute)
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (t *term) read(fetches kgo.Fetches) error {
+	for _, failed := range fetches.Errors() {
+		if err := kafka.Misconfigured(failed.Err); err != nil {
+			return fatal{err}
+		}
+		if !errors.Is(failed.Err, context.Canceled) {
+			t.complain(fmt.Errorf("reading %s: %w", failed.Topic, failed.Err))
+		}
+	}
+	for record := range fetches.RecordsAll() {
+		var take func(*kgo.Record) error
+		switch record.Topic {
+		case t.env.Kafka.Topic(kafka.Summaries):
+			take, t.summaries = t.takeSummary, record.Offset+1
+		case t.env.Kafka.Topic(kafka.Samples):
+			take, t.samples = t.takeSample, record.Offset+1
+		}
+		if record.Attrs.IsControl() {
+			continue
+		}
+		if err := take(record); err != nil {
+			t.metrics.badRecords.Inc()
+			t.complain(fmt.Errorf("a record of %s is left out: %w", record.Topic, err), "offset", record.Offset)
+		}
+	}
+	return nil
+}
+
+// complain logs a fault once, however many times in a row it comes.
+func (t *term) complain(err error, details ...any) {
+	if err.Error() != t.complaint {
+		t.complaint = err.Error()
+		t.env.Log.Warn(t.complaint, details...)
+	}
+}
+
+func (t *term) takeSummary(record *kgo.Record) error {
+	report, err := summary.DecodeReport(record.Value)
+	if err != nil {
+		return err
+	}
+	windows, err := t.assembler.Add(record.Offset, report)
+	for _, w := range windows {
+		if w.Start.Before(t.core.End()) {
+			continue // priming has covered it
+		}
+		state := t.env.Control.State()
+		if t.catchingUp() {
+			state = nil // the placement of today says nothing of how that window went
+		}
+		err = errors.Join(err, t.core.Observe(w, state))
+		t.record(w)
+		t.undecided, t.checkpoints.dirty = true, true
+		t.metrics.windows.Inc()
+	}
+	return err
+}
+
+func (t *term) takeSample(record *kgo.Record) error {
+	sample, err := summary.DecodeSample(record.Value)
+	if err == nil {
+		t.core.Sample(sample)
+		if sample.Blind == "" {
+			t.rollCall.hear(sample.Node)
+		}
+	}
+	return err
+}
+
+func (t *term) catchingUp() bool { return t.summaries < t.summariesEnd || t.samples < t.samplesEnd }
+
+// stale reports whether the last window is too old to plan from.
+func (t *term) stale() bool {
+	end := t.core.End()
+	return !end.IsZero() && t.env.Now().Sub(end) > t.cfg.Interval+max(2*t.cfg.Interval, 10*time.Second)
+}
+
+// step decides anew if anything has happened that could change the decision.
+func (t *term) step(ctx context.Context) {
+	state := t.env.Control.State()
+	t.settle(state)
+	t.position.Store(t.summaries)
+	switch {
+	case ctx.Err() != nil:
+		return
+	case t.catchingUp():
+		t.showHold(CatchingUp, "the planner is catching up with the summaries")
+		return
+	case t.stale():
+		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers and ingest are running and keeping up",
+			t.core.End().UTC().Format(time.RFC3339))
+		t.paintPast()
+		t.showHold(Stale, reason)
+	case t.undecided || t.decided == nil || matters(t.decided, state):
+		t.decide(ctx, state)
+	case t.showing.Load().dropped != t.assembler.Dropped():
+		s := *t.showing.Load()
+		s.dropped = t.assembler.Dropped()
+		t.showing.Store(&s)
+	}
+	t.showSilent(t.rollCall.silent(state.Nodes))
+	t.env.Readiness.Set(stageName, nil)
+	if t.checkpoints.due() {
+		t.checkpoint(ctx)
+	}
+}
+
+// matters reports whether a change to the control state cannot wait for the next window.
+func matters(before, after *control.State) bool {
+	same := func(a, b control.Node) bool {
+		a.Fence, b.Fence = 0, 0
+		return a == b
+	}
+	return before.Paused != after.Paused || !slices.EqualFunc(before.Nodes, after.Nodes, same) ||
+		len(before.Active()) > 0 && len(after.Active()) == 0
+}
+
+func (t *term) decide(ctx context.Context, state *control.State) {
+	began := time.Now()
+	d := t.core.Decide(state, t.pendingPlan())
+	t.metrics.deciding.Observe(time.Since(began).Seconds())
+	t.metrics.decisions.WithLabelValues(string(d.Cause)).Inc()
+	t.decided, t.undecided = state, false
+	outlook := t.core.Outlook(d)
+	t.paint(t.core.Foresee(d, outlook))
+
+	if pending := t.pendingPlan(); pending != d.Plan {
+		if pending != nil {
+			t.close(Withdrawn, "", "it no longer fits the forecast or the fleet")
+		}
+		if d.Plan != nil {
+			t.propose(d.Plan)
+		}
+	}
+	if t.cfg.Mode == Auto && d.Plan != nil && !state.Paused && d.Cause != decide.NoLoad {
+		if err := t.fence(ctx); err != nil {
+			t.complain(err)
+		} else if err := t.admit(ctx, stageName); err != nil {
+			t.complain(err)
+		}
+	}
+	t.show(outlook)
+}
+
+// finish stores what has been learned since the last checkpoint, as the process stops.
+func (t *term) finish(ctx context.Context) {
+	if t.checkpoints.dirty {
+		t.checkpoint(ctx)
+	}
+	if err := t.client.Flush(ctx); err != nil {
+		t.env.Log.Warn("not every plan could be published", "error", err)
+	}
+}

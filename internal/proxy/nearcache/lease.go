@@ -1,0 +1,176 @@
+package nearcache
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/proxy/routing"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+const (
+	connectionName = "foreshard-near-cache"
+	beatsPerLease  = 5
+	// beatTimeout is when a connection that brings no heartbeat is replaced. Its lease has ended by itself.
+	beatTimeout              = 5 * time.Second
+	minRedial, longestRedial = 50 * time.Millisecond, 2 * time.Second
+)
+
+// A lease is one connection on which a node tells of every changed key, and for how long that can be relied on.
+//
+// A heartbeat is a message published through the router's own connection, which arrives on this one. So it shows that
+// both reach the same server, and that no fence has passed the router by. It can overtake the invalidation of a write
+// just before it, so it vouches only for the time at which the heartbeat before it was sent.
+type lease struct {
+	until   atomic.Int64
+	channel string
+	// heard has a value for each heartbeat that arrives, or for the first failure.
+	heard chan error
+}
+
+func (l *lease) covers(now time.Duration) bool { return int64(now) < l.until.Load() }
+
+func (l *lease) hear(err error) {
+	select {
+	case l.heard <- err:
+	default:
+	}
+}
+
+// Receive takes the answer to one of the lease's commands.
+func (l *lease) Receive(reply []byte, err error) {
+	if err = errors.Join(err, resp.Value(reply).Err()); err != nil {
+		l.until.Store(0)
+		l.hear(err)
+	}
+}
+
+// followNodes keeps a lease on each node of the fleet until ctx ends.
+func (c *Cache) followNodes(ctx context.Context) {
+	type server struct{ name, addr string }
+	kept, log := map[server]context.CancelFunc{}, c.router.Control
+	for state := log.State(); ctx.Err() == nil; state = log.Wait(ctx, state, time.Minute) {
+		for s, stop := range kept {
+			if !slices.ContainsFunc(state.Nodes, func(n control.Node) bool { return s == server{n.Name, n.Addr} }) {
+				stop()
+				delete(kept, s)
+			}
+		}
+		for _, node := range state.Nodes {
+			if s := (server{node.Name, node.Addr}); kept[s] == nil {
+				ctx, stop := context.WithCancel(ctx)
+				kept[s] = stop
+				c.running.Go(func() { c.keepLease(ctx, node) })
+			}
+		}
+	}
+}
+
+func (c *Cache) keepLease(ctx context.Context, node control.Node) {
+	for pause, told := minRedial, false; ; pause = min(2*pause, longestRedial) {
+		granted, err := c.holdLease(ctx, node)
+		if ctx.Err() != nil {
+			return
+		}
+		if granted {
+			pause, told = minRedial, false
+		}
+		if !told {
+			told = true
+			c.router.Log.Warn("the near cache cannot follow a node's changes, and passes its reads on until it can", "node", node.Name, "error", err)
+		}
+		clock.Real{}.Sleep(ctx, pause)
+	}
+}
+
+// holdLease returns when the connection has failed, with whether it ever worked.
+func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool, err error) {
+	pipe, _, err := c.router.Nodes.Pipe(ctx, node.Addr, store.RESP3, connectionName)
+	if err != nil {
+		return false, err
+	}
+	defer pipe.Close()
+	l := &lease{channel: store.OwnPrefix + "near:" + rand.Text(), heard: make(chan error, 4)}
+	defer c.leases.CompareAndDelete(node.Name, l)
+	pipe.Listen(func(push []byte) { c.take(l, pipe, push) })
+
+	// A node limits what it buffers for a subscriber, so a process that is stopped cannot fill its memory.
+	tracking := []string{"CLIENT", "TRACKING", "ON", "BCAST"}
+	for _, prefix := range c.cfg.Prefixes {
+		tracking = append(tracking, "PREFIX", prefix)
+	}
+	for _, command := range [][]string{{"SUBSCRIBE", l.channel}, tracking} {
+		if err := pipe.Send(resp.AppendCommand(nil, command...), store.ReceiverFunc(func(reply []byte, err error) {
+			l.hear(errors.Join(err, resp.Value(reply).Err()))
+		})); err != nil {
+			return false, err
+		}
+		if err := l.await(ctx); err != nil {
+			return false, err
+		}
+	}
+
+	sender := c.router.Sender(store.RESP2)
+	beat := routing.Request{Commands: resp.AppendCommand(nil, "PUBLISH", l.channel, ""), To: l}
+	for previous := time.Duration(-1); ; {
+		sent := c.now()
+		err := sender.SendTo(ctx, node.Name, beat)
+		if sender.Flush(); err == nil {
+			err = l.await(ctx)
+		}
+		if err != nil {
+			return granted, err
+		}
+		if previous >= 0 {
+			l.until.Store(int64(previous + c.cfg.Staleness))
+			c.leases.Store(node.Name, l)
+			granted = true
+			select {
+			case <-time.After(c.cfg.Staleness/beatsPerLease - (c.now() - sent)):
+			case err := <-l.heard:
+				return true, cmp.Or(err, errors.New("a heartbeat has come that was not sent"))
+			case <-ctx.Done():
+			}
+		}
+		previous = sent
+	}
+}
+
+func (l *lease) await(ctx context.Context) error {
+	select {
+	case err := <-l.heard:
+		return err
+	case <-time.After(beatTimeout):
+		return errors.New("no heartbeat has come in " + beatTimeout.String())
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// take handles what a node sends unasked, in order.
+func (c *Cache) take(l *lease, pipe store.Pipe, push resp.Value) {
+	if push == nil {
+		l.Receive(nil, pipe.Err())
+		return
+	}
+	switch parts := push.Elements(); {
+	case len(parts) == 3 && parts[0].Text() == "message":
+		l.hear(nil)
+	case len(parts) != 2 || parts[0].Text() != "invalidate":
+	case parts[1].Null():
+		c.flushes.Add(1)
+	default:
+		for _, key := range parts[1].Elements() {
+			c.entries.Invalidate(key.Text())
+			c.invalidations.Add(1)
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package routing
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// maxSpare is how many links to a node are kept for later pins.
+const maxSpare = 64
+
+// ErrUnpinned is the refusal of a request whose pin has lost its connection or its slot.
+var ErrUnpinned = errors.New("the slot has been frozen or the connection lost")
+
+// A Pin is a connection to a slot's owner that one client has to itself, as WATCH needs.
+// It is fenced like any other, and ends when its slot is frozen.
+type Pin struct {
+	router *Router
+	link   *link
+	slot   ring.Slot
+	lost   bool // guarded by the link's lock
+}
+
+// Pin sends a request for one slot on a connection of its own, which must be released.
+func (s *Sender) Pin(ctx context.Context, request *Request) (*Pin, error) {
+	for {
+		state, owner, err := s.awaitOwner(ctx, request)
+		if err != nil {
+			return nil, err
+		}
+		n, err := s.router.nodeAt(state, owner)
+		if err == nil {
+			s.Flush()
+			// The shared link knows best whether the node is worth trying.
+			if failure := s.router.connect(ctx, n.shared(s.protocol)); failure != nil && s.router.Control.State().Epoch == state.Epoch {
+				return nil, fmt.Errorf("node %s: %w", owner, failure)
+			}
+			p := &Pin{router: s.router, link: n.lend(s.protocol), slot: request.Slot}
+			p.link.setPin(p)
+			if err = s.connectAndQueue(ctx, p.link, state, request); err == nil {
+				return p, nil
+			}
+			p.Release(nil)
+		}
+		if !errors.Is(err, errRouteAgain) {
+			return nil, err
+		}
+	}
+}
+
+// Send sends a further request on the pin's connection. It never waits.
+func (p *Pin) Send(request *Request) error {
+	for {
+		switch pipe, err := p.router.queueOn(p.link, p.router.Control.State(), request); {
+		case err == nil:
+			pipe.Flush()
+			return nil
+		case !errors.Is(err, errRouteAgain):
+			return ErrUnpinned
+		}
+	}
+}
+
+// Release hands the connection on to the next pin, after a last command that wipes its state.
+func (p *Pin) Release(wipe []byte) {
+	l, n := p.link, p.link.node
+	l.mu.Lock()
+	usable := l.pipe != nil && (wipe == nil || l.pipe.Send(wipe, store.Discard) == nil)
+	l.pin = nil
+	l.mu.Unlock()
+
+	n.mu.Lock()
+	n.lent = slices.DeleteFunc(n.lent, func(other *link) bool { return other == l })
+	if usable = usable && len(n.spare) < maxSpare; usable {
+		n.spare = append(n.spare, l)
+	}
+	n.mu.Unlock()
+	if !usable {
+		l.close()
+	}
+}
+
+func (n *node) lend(protocol store.Protocol) *link {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	l := &link{node: n, protocol: protocol, closed: n.closed}
+	if at := slices.IndexFunc(n.spare, func(spare *link) bool { return spare.protocol == protocol }); at >= 0 {
+		l = n.spare[at]
+		n.spare = slices.Delete(n.spare, at, at+1)
+	}
+	n.lent = append(n.lent, l)
+	return l
+}
+
+func (l *link) setPin(p *Pin) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.pin = p
+}

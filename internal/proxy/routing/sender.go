@@ -1,0 +1,210 @@
+package routing
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A Request is one or more commands for one node, which no other command comes between.
+// The router keeps no reference to it, but for To.
+type Request struct {
+	// Slot is that of the keys, and Others are any further ones.
+	Slot   ring.Slot
+	Others []ring.Slot
+	// Commands are in RESP. More is how many follow the first.
+	Commands []byte
+	More     int
+	// Needs are sent first on a connection that has not had them.
+	Needs []*Setup
+	// To is called once for each command, unless the request is not sent.
+	To store.Receiver
+}
+
+// A Setup is a command that readies a node for others, and that does no harm if it is repeated.
+type Setup struct {
+	// ID tells it from every other.
+	ID      uint64
+	Command []byte
+}
+
+// ErrApart is the refusal of a request whose slots are not all on one node.
+var ErrApart = errors.New("the slots are on different nodes")
+
+var (
+	// errRouteAgain says that the request is unsent, and that the state it was routed by is old.
+	errRouteAgain = errors.New("route again")
+	errFrozen     = errors.New("a slot is frozen")
+)
+
+// noSlot is the slot of a request that is for a node and not for keys.
+const noSlot = ring.Slot(ring.MaxSlots)
+
+// A Sender sends one client's requests, in order. It is for one goroutine at a time.
+// What it has queued may wait until [Sender.Flush], or until the sender itself must wait.
+// After an error nothing was sent.
+type Sender struct {
+	// Wanted, if set, ends when the client has gone. What a freeze holds is then never sent: it
+	// could run after the client's later commands on another connection, and undo them.
+	Wanted context.Context
+
+	router    *Router
+	protocol  store.Protocol
+	unflushed []store.Pipe
+}
+
+// Sender returns a sender whose replies are in the given protocol. It needs no closing.
+func (r *Router) Sender(protocol store.Protocol) *Sender {
+	return &Sender{router: r, protocol: protocol}
+}
+
+// Flush sends on what has been queued.
+func (s *Sender) Flush() {
+	for _, pipe := range s.unflushed {
+		pipe.Flush()
+	}
+	clear(s.unflushed)
+	s.unflushed = s.unflushed[:0]
+}
+
+// Try queues a request for the owner of its slots, unless that takes waiting or fails.
+func (s *Sender) Try(request *Request) bool {
+	state := s.router.Control.State()
+	owner, err := request.owner(state)
+	if err != nil {
+		return false
+	}
+	n, err := s.router.nodeAt(state, owner)
+	return err == nil && s.queue(n.shared(s.protocol), state, request) == nil
+}
+
+// Send queues a request for the owner of its slots, after waiting out a freeze.
+func (s *Sender) Send(ctx context.Context, request *Request) error {
+	for {
+		state, owner, err := s.awaitOwner(ctx, request)
+		if err == nil {
+			err = s.sendAt(ctx, state, owner, request)
+		}
+		if !errors.Is(err, errRouteAgain) {
+			return err
+		}
+	}
+}
+
+// SendTo queues commands that name no key for a node.
+func (s *Sender) SendTo(ctx context.Context, node string, request Request) error {
+	for request.Slot = noSlot; ; {
+		if err := s.sendAt(ctx, s.router.Control.State(), node, &request); !errors.Is(err, errRouteAgain) {
+			return err
+		}
+	}
+}
+
+// Survey is SendTo for commands that look at all of a node's keys. When they run, the node
+// still owns every slot that it owns in the returned state.
+func (s *Sender) Survey(ctx context.Context, node string, request Request) (*control.State, error) {
+	for request.Slot = noSlot; ; {
+		state, err := s.router.Control.State(), errRouteAgain
+		if at := slices.IndexFunc(state.Moves, func(m *control.Move) bool { return m.Phase == control.Frozen && m.Owner() == node }); at < 0 {
+			err = s.sendAt(ctx, state, node, &request)
+		} else if failed := s.hold(ctx, state.Moves[at].Slots[0].First); failed != nil {
+			err = failed
+		}
+		if !errors.Is(err, errRouteAgain) {
+			return state, err
+		}
+	}
+}
+
+func (r *Request) owner(state *control.State) (string, error) {
+	if state.Frozen(r.Slot) != nil {
+		return "", errFrozen
+	}
+	owner := state.Placement.Owner(r.Slot)
+	for _, slot := range r.Others {
+		if state.Frozen(slot) != nil || state.Placement.Owner(slot) != owner {
+			return "", ErrApart
+		}
+	}
+	return owner, nil
+}
+
+func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.State, string, error) {
+	for {
+		state := s.router.Control.State()
+		if owner, err := request.owner(state); !errors.Is(err, errFrozen) {
+			return state, owner, err
+		}
+		if err := s.hold(ctx, request.Slot); err != nil {
+			return nil, "", err
+		}
+	}
+}
+
+func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
+	if s.Flush(); s.Wanted == nil {
+		return s.router.hold(ctx, slot)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.Wanted, cancel)()
+	err := s.router.hold(ctx, slot)
+	if s.Wanted.Err() != nil {
+		return errors.New("the client hung up while its slot was frozen")
+	}
+	return err
+}
+
+func (r *Router) nodeAt(state *control.State, name string) (*node, error) {
+	table := r.tableAt(state)
+	if table.epoch != state.Epoch {
+		return nil, errRouteAgain
+	}
+	if n := table.byName[name]; n != nil {
+		return n, nil
+	}
+	return nil, fmt.Errorf("there is no node named %s", name)
+}
+
+func (s *Sender) sendAt(ctx context.Context, state *control.State, name string, request *Request) error {
+	n, err := s.router.nodeAt(state, name)
+	if err != nil {
+		return err
+	}
+	return s.connectAndQueue(ctx, n.shared(s.protocol), state, request)
+}
+
+func (s *Sender) connectAndQueue(ctx context.Context, l *link, state *control.State, request *Request) error {
+	const maxConnects = 3
+	for connects := 0; ; connects++ {
+		err := s.queue(l, state, request)
+		if errors.Is(err, errUnconnected) && connects < maxConnects {
+			s.Flush()
+			if err = s.router.connect(ctx, l); err == nil {
+				if err = ctx.Err(); err == nil {
+					continue
+				}
+			}
+		}
+		if err == nil || errors.Is(err, errRouteAgain) {
+			return err
+		}
+		if s.router.Control.State().Epoch != state.Epoch && ctx.Err() == nil {
+			return errRouteAgain // the slot may have left the node that failed
+		}
+		return fmt.Errorf("node %s: %w", l.node.name, err)
+	}
+}
+
+func (s *Sender) queue(l *link, state *control.State, request *Request) error {
+	pipe, err := s.router.queueOn(l, state, request)
+	if err == nil && !slices.Contains(s.unflushed, pipe) {
+		s.unflushed = append(s.unflushed, pipe)
+	}
+	return err
+}

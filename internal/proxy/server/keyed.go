@@ -1,0 +1,157 @@
+package server
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/foreshard/foreshard/internal/proxy/routing"
+	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	crossSlot    = "CROSSSLOT Keys in request don't hash to the same slot"
+	ownNames     = "ERR names that begin with " + store.OwnPrefix + " are Foreshard's own"
+	onlyDatabase = "ERR DB index is out of range: Foreshard supports database 0 only"
+)
+
+func isOwn(name []byte) bool { return bytes.HasPrefix(name, []byte(store.OwnPrefix)) }
+
+// locate finds the command's keys and their slots, or refuses it and reports false.
+func (s *session) locate() bool {
+	s.keys, s.slots, s.apart = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
+	s.request.Needs, s.observer = nil, nil
+	refusal := ""
+	for _, key := range s.keys {
+		if isOwn(s.Args[key.At]) {
+			refusal = ownNames
+		}
+		slot := s.space.Slot(s.Args[key.At])
+		s.slots = append(s.slots, slot)
+		s.apart = s.apart || slot != s.slots[0]
+	}
+	if refusal == "" && s.handler.prepare != nil {
+		refusal = s.handler.prepare(s)
+	}
+	switch {
+	case refusal != "":
+	case len(s.keys) == 0 && s.handler.traits&anywhere == 0:
+		refusal = s.noKeys()
+	case s.apart && (s.handler.join == nil || s.multi != nil):
+		refusal = crossSlot
+	default:
+		return true
+	}
+	s.refuse(refusal)
+	return false
+}
+
+func (s *session) noKeys() string {
+	return fmt.Sprintf("ERR syntax error: '%s' must name a key, and as many keys as it says", s.spec.Name)
+}
+
+// route sends the command at hand to the owner of its keys.
+func (s *session) route() {
+	switch {
+	case !s.locate():
+	case len(s.keys) == 0:
+		s.patiently((*session).sendAnywhere)
+	case s.apart:
+		s.patiently((*session).fanOut)
+	case s.cache == nil || !s.answerFromCache():
+		s.record(s.appendAccesses(s.accesses[:0]))
+		s.sendTo(s.slots[0], (*session).sendToOwner)
+	}
+}
+
+// sendTo takes the command's turn and sends it, by the given means if it cannot go at once.
+func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
+	t := s.takeTurn()
+	s.request.Slot, s.request.Commands, s.request.To = slot, s.Frame, t
+	if !s.sender.Try(&s.request) {
+		s.patiently(otherwise)
+	}
+}
+
+func (s *session) takeTurn() *turn {
+	t := s.timed(s.replies.take(len(s.Frame), s.leads))
+	if t.observer = s.observer; s.cache != nil {
+		t.done = s.announceWrites()
+	}
+	return t
+}
+
+func (s *session) sendToOwner() {
+	s.request.Commands = s.Frame
+	if err := s.sender.Send(s.routing, &s.request); err != nil {
+		s.request.To.(*turn).give(s.metrics.failure(err))
+	}
+}
+
+func (s *session) sendAnywhere() {
+	t := s.takeTurn()
+	if err := s.sendToAny(routing.Request{Commands: s.Frame, Needs: s.request.Needs, To: t}); err != nil {
+		t.give(s.metrics.failure(err))
+	}
+}
+
+var eventOps = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
+
+// appendAccesses appends an event for each key. They share memory with the command.
+func (s *session) appendAccesses(accesses []events.Event) []events.Event {
+	for i, key := range s.keys {
+		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: eventOps[key.Op], Key: s.Args[key.At]})
+		access := &accesses[len(accesses)-1]
+		if key.Op == command.Write {
+			access.Size = uint32(len(s.Frame) / len(s.keys))
+		}
+		// A key too long for an event still counts toward its slot.
+		if len(access.Key) > events.MaxKeyBytes {
+			access.Key, access.Slot, access.HasSlot = nil, uint32(s.slots[i]), true
+		}
+	}
+	return accesses
+}
+
+func (s *session) record(accesses []events.Event) {
+	if len(accesses) == 1 {
+		s.Events.Record(accesses[0])
+	} else if len(accesses) > 1 {
+		s.Events.RecordRequest(accesses)
+	}
+	s.accesses = accesses
+}
+
+func (s *session) checkPairs() (refusal string) {
+	if len(s.Args)%2 == 0 {
+		return s.wrongArity()
+	}
+	return ""
+}
+
+// checkPatterns lets a SORT read further keys only if a hash tag keeps them in its slot.
+func (s *session) checkPatterns() (refusal string) {
+	for _, at := range command.AppendSortPatterns(nil, s.Args) {
+		fixed, _, varies := bytes.Cut(s.Args[at], []byte("*"))
+		if varies && (len(ring.Tag(fixed)) == len(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
+			return crossSlot + ": a pattern after BY or GET needs the key's {hash tag} before its *"
+		}
+	}
+	return ""
+}
+
+// checkDatabase looks at the database that a SELECT, MOVE or COPY names.
+func (s *session) checkDatabase() (refusal string) {
+	for at := 1; at < len(s.Args); at++ {
+		names := at == len(s.Args)-1
+		if s.spec.Name == "copy" {
+			names = at > 3 && command.IsOption(s.Args[at-1], "db")
+		}
+		if names && string(s.Args[at]) != "0" {
+			return onlyDatabase
+		}
+	}
+	return ""
+}

@@ -1,0 +1,148 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/proxy/routing"
+	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+const (
+	// bulkPage is the COUNT of the scans that the proxy makes for itself.
+	bulkPage = "1000"
+	// maxPages is how many pages of nodes go into one reply.
+	maxPages    = 16
+	syncTimeout = time.Second
+)
+
+func (s *session) scan() {
+	number, err := strconv.ParseUint(string(s.Args[1]), 10, 64)
+	if err != nil {
+		s.refuse("ERR invalid cursor")
+		return
+	}
+	options, wanted := s.Args[2:], 10
+	for at := 0; at+1 < len(options); at += 2 {
+		if command.Is(options[at], "count") {
+			wanted, _ = strconv.Atoi(string(options[at+1])) // the node refuses what is no number
+		}
+	}
+	at := cursorOf(number, s.Control.State().Epoch)
+	keys, done, err := s.scanOn(&at, options, wanted)
+	if number = at.number(); done {
+		number = 0
+	}
+	s.report(resp.AppendValues(nil, resp.AppendBulk(nil, strconv.FormatUint(number, 10)), resp.AppendValues(nil, keys...)), err)
+}
+
+// scanOn reads at least one page, and goes on to the next node while it has fewer keys than wanted.
+// Later rounds have few keys to find, and hurry, so as to end before the next move.
+func (s *session) scanOn(at *cursor, options [][]byte, wanted int) (keys []resp.Value, done bool, err error) {
+	for pages := 0; ; pages++ {
+		node, slots := s.nextNode(at)
+		if node == "" {
+			return keys, true, nil
+		}
+		if at.node > maxScannedNodes {
+			return nil, false, resp.Error(fmt.Sprintf("ERR a scan can cover %d nodes at most", maxScannedNodes+1))
+		}
+		hurry := at.span != firstRound
+		if pages == maxPages || pages > 0 && !hurry && (at.position != 0 || len(keys) >= wanted) {
+			return keys, false, nil
+		}
+		if hurry {
+			options = append(slices.Clip(options), []byte("COUNT"), []byte(bulkPage))
+		}
+		page, _, err := s.scanNode(node, &at.position, options)
+		if err != nil {
+			return nil, false, err
+		}
+		keys = append(keys, slices.DeleteFunc(page, func(key resp.Value) bool { return !slots.Contains(s.space.Slot(key.Bytes())) })...)
+		if at.position == 0 {
+			at.node++
+		}
+	}
+}
+
+// nextNode takes the cursor to where there is something to read, and says for which slots.
+// At the end of the scan there is no node.
+func (s *session) nextNode(at *cursor) (node string, slots ring.Ranges) {
+	for {
+		state := s.Control.State()
+		// Another proxy may have served a page by a later placement.
+		if at.epoch > state.Epoch || at.node >= len(state.Nodes) && slices.ContainsFunc(state.Moves, (*control.Move).Transferring) {
+			ctx, cancel := context.WithTimeout(s.routing, syncTimeout)
+			_, _ = s.Control.Sync(ctx) // a scan must end while Kafka is down, too
+			cancel()
+			state = s.Control.State()
+		}
+		s.history.note(state)
+		movedSince, known := s.history.movedBetween(at.epoch, state.Epoch)
+		switch {
+		case !known || at.epoch > state.Epoch:
+			*at = cursor{epoch: state.Epoch, span: firstRound}
+		case at.node < len(state.Nodes):
+		case len(movedSince) == 0:
+			return "", nil
+		default:
+			*at = cursor{epoch: state.Epoch, span: min(state.Epoch-at.epoch, everySlotAgain)}
+		}
+		slots = ring.Ranges{{First: 0, Last: ring.Slot(s.space.Len() - 1)}}
+		if at.span < everySlotAgain {
+			if moved, known := s.history.movedBetween(at.epoch-at.span, at.epoch); known {
+				slots = moved
+			}
+		}
+		if node = state.Nodes[at.node].Name; at.position != 0 || ownsAny(state, node, slots) {
+			return node, slots
+		}
+		at.node++
+	}
+}
+
+func ownsAny(state *control.State, node string, slots ring.Ranges) bool {
+	for slot := range slots.All() {
+		if state.Placement.Owner(slot) == node {
+			return true
+		}
+	}
+	return false
+}
+
+// scanNode reads one page, and returns those of its keys that the node owned at the time.
+func (s *session) scanNode(node string, position *uint64, options [][]byte) ([]resp.Value, *control.State, error) {
+	args := append([][]byte{[]byte("SCAN"), strconv.AppendUint(nil, *position, 10)}, options...)
+	reply, state, err := s.survey(node, resp.AppendCommand(nil, args...), 0)
+	if err != nil {
+		return nil, nil, err
+	}
+	parts := reply.Elements()
+	*position = uint64(parts[0].Int())
+	return owned(state, node, parts[1].Elements()), state, nil
+}
+
+// survey runs commands that look at all of a node's keys. It returns the last one's reply, and a
+// state by which to tell the node's own keys from copies.
+func (s *session) survey(node string, commands []byte, more int) (reply resp.Value, state *control.State, err error) {
+	m := make(mailbox, 1+more)
+	if state, err = s.sender.Survey(s.routing, node, routing.Request{Commands: commands, More: more, To: m}); err != nil {
+		return nil, nil, err
+	}
+	for range 1 + more {
+		if reply, err = s.await(m); err != nil {
+			break
+		}
+	}
+	return reply, state, err
+}
+
+func owned(state *control.State, node string, keys []resp.Value) []resp.Value {
+	return slices.DeleteFunc(keys, func(key resp.Value) bool { return isOwn(key.Bytes()) || state.Placement.Lookup(key.Bytes()) != node })
+}

@@ -1,0 +1,60 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/base/socket"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+)
+
+// Serve takes the listener's connections until ctx ends, and closes the listener.
+func (p *Proxy) Serve(ctx context.Context, listener net.Listener) {
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	for {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			p.Log.Warn("cannot accept a client", "error", err) // most likely out of file descriptors
+			clock.Real{}.Sleep(ctx, 100*time.Millisecond)
+			continue
+		}
+		p.accept(socket.Adopt(conn))
+	}
+}
+
+// accept serves a connection, or tells its client why not.
+func (p *Proxy) accept(client socket.Socket) {
+	s, err := p.admit(client)
+	if err == nil {
+		s.resume = client.Resume
+		client.Start(remote{s})
+		return
+	}
+	// Closing over an unread command would reset the connection, and the error with it.
+	client.Start(unheard{})
+	time.AfterFunc(100*time.Millisecond, func() { client.Close() })
+	go client.Write(resp.AppendError(nil, "ERR "+err.Error())) //nolint:errcheck // nobody is left to tell
+}
+
+type remote struct{ *session }
+
+func (r remote) Take(data []byte) (more bool) {
+	_, full := r.feed(data)
+	return !full
+}
+
+func (r remote) End(error) {
+	r.leave()
+	r.hangUp()
+}
+
+type unheard struct{}
+
+func (unheard) Take([]byte) bool { return false }
+func (unheard) End(error)        {}

@@ -1,0 +1,205 @@
+package server
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/foreshard/foreshard/internal/proxy/routing"
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+var (
+	multiFrame   = resp.AppendCommand(nil, "MULTI")
+	execFrame    = resp.AppendCommand(nil, "EXEC")
+	unwatchFrame = resp.AppendCommand(nil, "UNWATCH")
+)
+
+// A transaction is kept in the proxy until its EXEC, and then sent whole. So no connection to a
+// node is ever left inside a MULTI, where it could be neither shared nor renamed.
+type transaction struct {
+	request routing.Request
+	// placed is set once a key has decided the request's slot, and crossed if another is elsewhere.
+	placed, crossed bool
+	doomed          bool
+	accesses        []events.Event
+	written         [][]byte
+}
+
+func (t *transaction) place(slot ring.Slot) {
+	t.crossed = t.crossed || t.placed && slot != t.request.Slot
+	t.placed, t.request.Slot = true, slot
+}
+
+// A watch is what a client's WATCH commands have begun.
+type watch struct {
+	begun bool
+	// spoiled is set if a change of the keys could go unseen.
+	spoiled bool
+	slot    ring.Slot
+	pin     *routing.Pin
+}
+
+func (s *session) begin() {
+	if s.multi != nil {
+		s.answer(resp.AppendError(nil, "ERR MULTI calls can not be nested"))
+		return
+	}
+	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}}
+	s.answer(ok)
+}
+
+func (s *session) enqueue() {
+	t := s.multi
+	switch {
+	case !s.spec.Keyed() && s.handler.traits&anywhere == 0:
+		s.refuse(fmt.Sprintf("ERR the Foreshard proxy does not support '%s' inside MULTI", s.spec.Name))
+	case len(t.request.Commands)+len(s.Frame) > s.MaxCommandBytes || t.request.More >= resp.MaxArgs/2:
+		s.refuse(fmt.Sprintf("ERR a transaction may have %d bytes and %d commands at most", s.MaxCommandBytes, resp.MaxArgs/2))
+	case s.locate():
+		if len(s.keys) > 0 {
+			t.place(s.slots[0])
+		}
+		t.request.Commands, t.request.More = append(t.request.Commands, s.Frame...), t.request.More+1
+		t.request.Needs = append(t.request.Needs, s.request.Needs...)
+		for _, access := range s.appendAccesses(s.accesses[:0]) {
+			access.Key = bytes.Clone(access.Key)
+			t.accesses = append(t.accesses, access)
+		}
+		for _, key := range s.appendWritten(nil) {
+			t.written = append(t.written, bytes.Clone(key))
+		}
+		s.answer(queued)
+	}
+}
+
+func (s *session) discard() {
+	if s.multi == nil {
+		s.refuse("ERR DISCARD without MULTI")
+		return
+	}
+	s.multi = nil
+	s.unwatchKeys()
+}
+
+func (s *session) exec() {
+	t := s.multi
+	if t == nil {
+		s.refuse("ERR EXEC without MULTI")
+		return
+	}
+	s.multi = nil
+	defer s.endWatch()
+	if s.watch.pin != nil {
+		t.place(s.watch.slot)
+	}
+	switch {
+	case t.doomed:
+		s.refuse("EXECABORT Transaction discarded because of previous errors.")
+	case t.crossed:
+		s.refuse(crossSlot)
+	case s.watch.spoiled:
+		s.answer(s.null(nullArray))
+	default:
+		s.commit(t)
+	}
+}
+
+func (s *session) commit(t *transaction) {
+	if s.watch.begun {
+		// The watching connection must neither overtake the shared ones, nor be overtaken.
+		s.settle()
+		defer s.settle()
+	}
+	s.record(t.accesses)
+	s.accesses = nil
+	turn := s.timed(s.replies.take(len(t.request.Commands), s.leads))
+	if len(t.written) > 0 {
+		turn.done = s.cache.Writing(s.id, t.written)
+	}
+	t.request.Commands, t.request.More = append(t.request.Commands, execFrame...), t.request.More+1
+	t.request.To = &outcome{turn: turn, left: 1 + t.request.More}
+	var err error
+	switch {
+	case s.watch.begun:
+		err = s.watch.pin.Send(&t.request)
+	case t.placed:
+		err = s.sender.Send(s.routing, &t.request)
+	default:
+		err = s.sendToAny(t.request)
+	}
+	if errors.Is(err, routing.ErrUnpinned) {
+		turn.give(s.null(nullArray))
+	} else if err != nil {
+		turn.give(s.metrics.failure(err))
+	}
+}
+
+// An outcome takes the replies from MULTI to EXEC, and passes on the last.
+type outcome struct {
+	turn    *turn
+	left    int
+	begun   bool
+	failure error
+}
+
+func (o *outcome) Receive(reply []byte, err error) {
+	first, refusal := !o.begun, resp.Value(reply).Err()
+	o.begun, o.left = true, o.left-1
+	switch {
+	case refusal != nil && first:
+		o.failure = unanswered{fmt.Errorf("the node refuses MULTI, so each command stood alone: %w", refusal)}
+	case refusal != nil && o.left > 0:
+		// The client has been told that this command was queued.
+		o.failure = cmp.Or[error](o.failure, resp.Error("EXECABORT Transaction discarded because of: "+refusal.Error()))
+	}
+	if o.left == 0 && o.failure != nil {
+		o.turn.give(o.turn.replies.metrics.failure(o.failure))
+	} else if o.left == 0 {
+		o.turn.Receive(reply, err)
+	}
+}
+
+func (s *session) watchKeys() {
+	if s.multi != nil {
+		s.answer(resp.AppendError(nil, "ERR WATCH inside MULTI is not allowed"))
+		return
+	}
+	if !s.locate() {
+		return
+	}
+	if s.watch.pin != nil && s.slots[0] != s.watch.slot {
+		s.refuse(crossSlot)
+		return
+	}
+	s.settle()
+	m := make(mailbox, 1)
+	request := &routing.Request{Slot: s.slots[0], Commands: s.Frame, To: m}
+	var err error
+	if s.watch.pin == nil {
+		s.watch.pin, err = s.sender.Pin(s.routing, request)
+	} else {
+		err = s.watch.pin.Send(request)
+	}
+	_, err = s.await(m.expect(err))
+	s.watch.begun, s.watch.slot, s.watch.spoiled = true, request.Slot, s.watch.spoiled || err != nil
+	if errors.Is(err, routing.ErrUnpinned) {
+		err = nil // the EXEC will fail, as after a change of an earlier key
+	}
+	s.report(ok, err)
+}
+
+func (s *session) unwatchKeys() {
+	s.endWatch()
+	s.answer(ok)
+}
+
+func (s *session) endWatch() {
+	if s.watch.pin != nil {
+		s.watch.pin.Release(unwatchFrame)
+	}
+	s.watch = watch{}
+}

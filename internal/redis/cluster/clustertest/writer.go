@@ -1,0 +1,138 @@
+package clustertest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+var tags = sync.OnceValue(func() (tags [ring.DefaultSlots]string) {
+	for n, missing := 0, len(tags); missing > 0; n++ {
+		tag := fmt.Sprint("{", n, "}")
+		if slot := ring.ClusterSpace().Slot([]byte(tag)); tags[slot] == "" {
+			tags[slot], missing = tag, missing-1
+		}
+	}
+	return tags
+})
+
+// Tag returns a hash tag for the keys of a slot.
+func Tag(slot ring.Slot) string { return tags()[slot] }
+
+// A Writer sets, deletes and reads keys, and knows what each may hold: what was last
+// acknowledged, or what a later write that failed would have made it.
+type Writer struct {
+	t      testing.TB
+	client redis.Cmdable
+	keys   []string
+
+	mu sync.Mutex
+	// may has the values that a key may hold, of which "" is none.
+	may    map[string][]string
+	serial int
+
+	acknowledged int
+	random       *rand.Rand
+}
+
+// NewWriter sets so many keys in each of the slots.
+func NewWriter(t testing.TB, client redis.Cmdable, slots ring.Ranges, keysPerSlot int) *Writer {
+	t.Helper()
+	w := &Writer{t: t, client: client, may: map[string][]string{}, random: rand.New(rand.NewPCG(1, 2))}
+	batch := client.Pipeline()
+	for slot := range slots.All() {
+		for i := range keysPerSlot {
+			key := fmt.Sprint(Tag(slot), "\xff ", i)
+			w.keys, w.may[key] = append(w.keys, key), []string{"first"}
+			batch.Set(context.Background(), key, "first", 0)
+		}
+	}
+	if _, err := batch.Exec(context.Background()); err != nil {
+		t.Fatal(err)
+	}
+	return w
+}
+
+// Keys returns the keys that it writes.
+func (w *Writer) Keys() []string { return w.keys }
+
+// Write reads so many random keys, and changes each.
+func (w *Writer) Write(count int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	ctx := context.Background()
+	for range count {
+		key := w.keys[w.random.IntN(len(w.keys))]
+		if got, err := w.client.Get(ctx, key).Result(); err == nil || errors.Is(err, redis.Nil) {
+			w.judge(key, got)
+		}
+		var value string
+		var err error
+		if w.serial++; w.serial%4 == 0 {
+			err = w.client.Del(ctx, key).Err()
+		} else {
+			value = fmt.Sprint(w.serial)
+			err = w.client.Set(ctx, key, value, 0).Err()
+		}
+		if err == nil {
+			w.may[key], w.acknowledged = nil, w.acknowledged+1
+		}
+		w.may[key] = append(w.may[key], value)
+	}
+}
+
+func (w *Writer) judge(key, got string) {
+	if !slices.Contains(w.may[key], got) {
+		w.t.Errorf("a write is lost: %q holds %q, and should hold one of %q", key, got, w.may[key])
+	}
+}
+
+// Run writes until stop is called, which the end of the test does too.
+func (w *Writer) Run() (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		for ctx.Err() == nil {
+			w.Write(1)
+		}
+	})
+	stop = func() {
+		cancel()
+		running.Wait()
+	}
+	w.t.Cleanup(stop)
+	return stop
+}
+
+// Check reads every key, and returns how many writes have been acknowledged.
+func (w *Writer) Check() int {
+	w.t.Helper()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	testenv.Eventually(w.t, func() error {
+		batch := w.client.Pipeline()
+		for _, key := range w.keys {
+			batch.Get(context.Background(), key)
+		}
+		replies, _ := batch.Exec(context.Background())
+		for _, reply := range replies {
+			if err := reply.Err(); err != nil && !errors.Is(err, redis.Nil) {
+				return err
+			}
+		}
+		for i, reply := range replies {
+			w.judge(w.keys[i], reply.(*redis.StringCmd).Val())
+		}
+		return nil
+	})
+	return w.acknowledged
+}

@@ -1,0 +1,118 @@
+package cluster_test
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/test/redistest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+var dialer = redisstore.NewDialer("", "", nil)
+
+func found(t *testing.T, seed string) *controltest.Log {
+	log := controltest.NewLog(t)
+	follower := cluster.NewFollower(log, dialer, "test", seed)
+	defer follower.Close()
+	if err := follower.Found(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	return log
+}
+
+func TestTheLogFollowsTheCluster(t *testing.T) {
+	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
+		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
+		log, first, heir := found(t, c.Servers[0].Addr), c.Servers[0], c.Servers[3]
+		ctx, stop := context.WithCancel(t.Context())
+		var running sync.WaitGroup
+		defer running.Wait()
+		defer stop()
+		running.Go(func() { cluster.NewFollower(log, dialer, "test", first.Addr).Run(ctx, testenv.Logger(t)) })
+		await := func(slot ring.Slot, owner *clustertest.Server, nodes, replicas int) *control.State {
+			t.Helper()
+			testenv.Eventually(t, func() error {
+				if s := log.State(); s.Placement.Owner(slot) != owner.Addr || len(s.Nodes) != nodes || len(s.Replicas) != replicas {
+					return fmt.Errorf("slot %d is on %s of %+v and %+v", slot, s.Placement.Owner(slot), s.Nodes, s.Replicas)
+				}
+				return nil
+			})
+			return log.State()
+		}
+		await(0, first, 3, 3)
+		log.Must(t, control.Record{Kind: control.KindSetNode, Node: &control.Node{Name: first.Addr, Weight: 2}})
+		log.Must(t, control.Admit(control.Plan{ID: "p", Moves: []control.Transfer{{From: first.Addr, To: c.Servers[1].Addr, Slots: ring.Ranges{{Last: 9}}}}}))
+
+		first.Kill() // the one server that it was told of
+		c.Promote(heir, "TAKEOVER")
+		state := await(0, heir, 3, 2)
+		if node, _ := state.Node(heir.Addr); node.Weight != 2 || state.Move("p.1").From != heir.Addr || !state.Move("p.1").Active() {
+			t.Errorf("after the failover: %+v, %+v", node, state.Move("p.1"))
+		}
+
+		c.Replace(first, heir)
+		newcomer := c.Add()
+		if output, err := c.CLI("reshard", "--cluster-from", heir.ID, "--cluster-to", newcomer.ID, "--cluster-slots", "2"); err != nil {
+			t.Fatal(output)
+		}
+		if move := await(1, newcomer, 4, 3).Move("p.1"); move.Outcome != control.Aborted || !strings.Contains(move.Reason, "the cluster has changed") {
+			t.Errorf("after someone else's reshard: %+v", move)
+		}
+	})
+}
+
+func TestHostNamesAndOtherClusters(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, testenv.Valkey, clustertest.Options{Args: []string{"--cluster-announce-hostname", "localhost"}})
+	for preferred, host := range map[string]string{"ip": "127.0.0.1:", "hostname": "localhost:"} {
+		for _, s := range c.Servers {
+			s.Must("CONFIG", "SET", "cluster-preferred-endpoint-type", preferred)
+		}
+		for _, node := range found(t, c.Servers[0].Addr).State().Nodes {
+			if !strings.HasPrefix(node.Name, host) {
+				t.Errorf("a cluster that prefers %s has the node %s", preferred, node.Name)
+			}
+		}
+	}
+
+	alone := testenv.Valkey(t, "--cluster-enabled", "yes", "--cluster-port", fmt.Sprint(testenv.FreePort(t)))
+	follower := cluster.NewFollower(controltest.NewLog(t), dialer, "test", alone.Addr)
+	defer follower.Close()
+	refused := func(err error, cause string) {
+		t.Helper()
+		if err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%v, want %q", err, cause)
+		}
+	}
+	refused(follower.Found(t.Context()), "has yet to be created")
+	redistest.Connect(t, alone.Addr).Must("CLUSTER", "ADDSLOTSRANGE", 0, 16000)
+	refused(follower.Found(t.Context()), "383 slots are on no primary")
+	other := cluster.NewFollower(found(t, c.Servers[0].Addr), dialer, "test", alone.Addr)
+	defer other.Close()
+	refused(other.CheckSeeds(t.Context()), "none of this fleet's servers")
+}
+
+func TestCensus(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, testenv.Redis, clustertest.Options{})
+	c.Servers[0].Fill(clustertest.Tag(3), 500, 1000)
+	c.Servers[0].Fill(clustertest.Tag(100), 2, 10)
+	server, err := dialer.Connect(t.Context(), c.Servers[0].Addr, "foreshard")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer server.Close()
+	keys, bytes, err := cluster.Census(t.Context(), server, ring.Ranges{{First: 2, Last: 100}})
+	if err != nil || keys[0] != 0 || keys[1] != 500 || keys[98] != 2 || bytes[0] != 0 || bytes[1] < 500_000 || bytes[1] > 600_000 || bytes[98] > 300 {
+		t.Errorf("%v keys, of %v bytes: %v", keys, bytes, err)
+	}
+}

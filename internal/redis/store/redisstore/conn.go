@@ -1,0 +1,139 @@
+package redisstore
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// keptBuffer is the most that a connection holds on to after a large command.
+const keptBuffer = 4 << 20
+
+type dialer struct {
+	username, password string
+	tls                *tls.Config
+	timeout            time.Duration
+}
+
+// A conn is one connection that runs one command at a time. General clients reconnect and
+// retry behind their caller's back, which is the one thing that a move cannot allow.
+type conn struct {
+	addr    string
+	socket  net.Conn
+	in      *resp.Reader
+	out     []byte
+	timeout time.Duration
+	err     error
+	loaded  map[*script]bool
+}
+
+func (d *dialer) connect(ctx context.Context, addr string, protocol store.Protocol, name string) (*conn, error) {
+	plain := &net.Dialer{Timeout: d.timeout}
+	dial := plain.DialContext
+	if d.tls != nil {
+		dial = (&tls.Dialer{NetDialer: plain, Config: d.tls}).DialContext
+	}
+	socket, err := dial(ctx, "tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("cannot reach %s: %w", addr, plainly(err))
+	}
+	c := &conn{addr: addr, socket: socket, in: resp.NewReader(socket), timeout: d.timeout, loaded: map[*script]bool{}}
+	if err := d.logIn(ctx, c, protocol, name); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, name string) error {
+	if d.password != "" || d.username != "" {
+		_, err := c.do(ctx, "AUTH", cmp.Or(d.username, "default"), d.password)
+		if errors.As(err, new(resp.Error)) {
+			// Not the node's own words: to an unknown command it quotes the arguments.
+			return fmt.Errorf("%s refuses the login: check --redis-user and --redis-password", c.addr)
+		} else if err != nil {
+			return err
+		}
+	}
+	if protocol != store.RESP2 {
+		if _, err := c.do(ctx, "HELLO", strconv.Itoa(int(protocol))); err != nil {
+			return err
+		}
+	}
+	_, err := c.do(ctx, "CLIENT", "SETNAME", name)
+	return err
+}
+
+// plainly strips a network error of the addresses that its caller names anyway.
+func plainly(err error) error {
+	var failed *net.OpError
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return errors.New("no answer in time")
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		return errors.New("the node closed the connection")
+	case errors.As(err, &failed):
+		return failed.Err
+	}
+	return err
+}
+
+// do runs a command. Its reply is valid until the next one.
+func (c *conn) do(ctx context.Context, args ...string) (resp.Value, error) {
+	c.out = resp.AppendCommand(c.out[:0], args...)
+	name := args[0]
+	if name == "CLIENT" || name == "SCRIPT" {
+		name += " " + args[1]
+	}
+	return c.send(ctx, name)
+}
+
+// send runs the command in c.out, which errors call by name.
+func (c *conn) send(ctx context.Context, name string) (resp.Value, error) {
+	if c.err != nil {
+		return nil, c.err
+	}
+	reply, err := c.exchange(ctx)
+	if cap(c.out) > keptBuffer {
+		c.out = nil
+	}
+	return c.judge(ctx, name, reply, err)
+}
+
+// judge turns a failure to read a reply into the end of the connection, and a refusal into an error.
+func (c *conn) judge(ctx context.Context, name string, reply resp.Value, err error) (resp.Value, error) {
+	if err != nil {
+		c.Close()
+		c.err = fmt.Errorf("%s on %s: %w", name, c.addr, cmp.Or(context.Cause(ctx), plainly(err)))
+		return nil, c.err
+	}
+	var refusal resp.Error
+	if errors.As(reply.Err(), &refusal) {
+		return nil, fmt.Errorf("%s on %s: %w", name, c.addr, classify(refusal))
+	}
+	return reply, nil
+}
+
+func (c *conn) exchange(ctx context.Context) (resp.Value, error) {
+	if err := cmp.Or(ctx.Err(), c.socket.SetDeadline(time.Now().Add(c.timeout))); err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, func() { c.socket.Close() })()
+	if _, err := c.socket.Write(c.out); err != nil {
+		return nil, err
+	}
+	return c.in.Reply()
+}
+
+// Close implements [store.Store].
+func (c *conn) Close() error { return c.socket.Close() }

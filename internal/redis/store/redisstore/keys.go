@@ -1,0 +1,180 @@
+package redisstore
+
+import (
+	"bytes"
+	"context"
+	"slices"
+	"strconv"
+
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// Open implements [store.Dialer].
+func (d *dialer) Open(ctx context.Context, addr string) (store.Store, error) {
+	c, err := d.connect(ctx, addr, store.RESP2, "foreshard")
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *conn) Scan(ctx context.Context, cursor uint64, count int) ([]string, uint64, error) {
+	reply, err := c.do(ctx, "SCAN", strconv.FormatUint(cursor, 10), "COUNT", strconv.Itoa(count))
+	if err != nil {
+		return nil, 0, err
+	}
+	parts := reply.Elements()
+	if len(parts) != 2 {
+		return nil, 0, store.Unsupported("%s answers SCAN as no Redis does", c.addr)
+	}
+	next, err := strconv.ParseUint(parts[0].Text(), 10, 64)
+	return slices.DeleteFunc(texts(parts[1]), store.IsOwn), next, err
+}
+
+func texts(list resp.Value) []string {
+	elements := list.Elements()
+	out := make([]string, len(elements))
+	for i, element := range elements {
+		out[i] = element.Text()
+	}
+	return out
+}
+
+// Missing asks about all the keys at once, and about halves only if some are not there.
+func (c *conn) Missing(ctx context.Context, keys []string) ([]string, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	found, err := c.do(ctx, append([]string{"EXISTS"}, keys...)...)
+	switch {
+	case err != nil || found.Int() == int64(len(keys)):
+		return nil, err
+	case found.Int() == 0:
+		return slices.Clone(keys), nil
+	}
+	left, err := c.Missing(ctx, keys[:len(keys)/2])
+	if err != nil {
+		return nil, err
+	}
+	right, err := c.Missing(ctx, keys[len(keys)/2:])
+	return append(left, right...), err
+}
+
+const (
+	// scriptKeys keeps a script within the arguments that Lua can pass to one command.
+	scriptKeys = 2048
+	// stringTag, which begins none of Redis's dumps, and its bytes are the dump of a string.
+	// DUMP and RESTORE would compress and checksum each, which doubles the cost of a move.
+	stringTag = 0xff
+	// stringOverhead is about what a node spends on a string beside its key and its bytes.
+	stringOverhead = 64
+	// expiringHash begins Valkey's dump of a hash with fields that expire.
+	expiringHash = 22
+	// emptyHash begins the dump of a hash without fields. Valkey 9.1 can make one with COPY, and cannot restore it.
+	emptyHash = "\x04\x00"
+)
+
+// formOf says how an entry is written, and with what.
+func formOf(entry store.Entry) (form string, payload []byte) {
+	switch {
+	case entry.Dump == nil:
+		return "gone", nil
+	case entry.Dump[0] == stringTag:
+		return "string", entry.Dump[1:]
+	}
+	return "dump", entry.Dump
+}
+
+func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
+	reply, err := c.runWith(ctx, readScript, append([]string{tokensKey}, keys[:min(len(keys), scriptKeys)]...),
+		token.Name, token.Value, strconv.Itoa(budget), strconv.Itoa(maxKey))
+	if err != nil {
+		return nil, err
+	}
+	parts := reply.Elements()
+	payloads, notes := parts[0].Elements(), parts[1].Elements()
+	entries, dumps := make([]store.Entry, len(payloads)), make([]byte, 0, len(reply))
+	for i := range entries {
+		entry, payload, start := store.Entry{Key: keys[i]}, payloads[i].Bytes(), len(dumps)
+		if len(notes) > 0 && notes[0].Int() == int64(i+1) {
+			entry.ExpiresAt, entry.Memory, notes = notes[1].Int(), int(notes[2].Int()), notes[3:]
+		}
+		if entry.Memory > 0 && bytes.HasPrefix(payload, []byte(emptyHash)) {
+			entry = store.Entry{Key: entry.Key}
+		} else if payload != nil {
+			if entry.Memory == 0 {
+				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
+			} else {
+				entry.Quiet, entry.Fading = !announcesChanges(payload[0]), payload[0] == expiringHash
+			}
+			dumps = append(dumps, payload...)
+			entry.Dump = slices.Clip(dumps[start:])
+		}
+		entries[i] = entry
+	}
+	return entries, nil
+}
+
+// announcesChanges reports whether a dump's type byte is that of a string, list, set, sorted set
+// or hash. The others are streams, whose group commands tell no watcher, and types that we do not
+// know, of which we assume the same.
+func announcesChanges(dumpType byte) bool {
+	const module, oldModule, stream, stream2, stream3, lastKnown = 7, 6, 15, 19, 21, 22
+	return dumpType <= lastKnown && !slices.Contains([]byte{oldModule, module, stream, stream2, stream3}, dumpType)
+}
+
+func (c *conn) Write(ctx context.Context, token store.Token, entries []store.Entry) error {
+	for batch := range slices.Chunk(entries, scriptKeys) {
+		if err := c.write(ctx, token, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *conn) write(ctx context.Context, token store.Token, entries []store.Entry) error {
+	keys := append(make([]string, 0, 1+len(entries)), tokensKey)
+	var lasting [][]byte
+	var others []store.Entry
+	for _, entry := range entries {
+		if form, payload := formOf(entry); form == "string" && entry.ExpiresAt == 0 {
+			keys, lasting = append(keys, entry.Key), append(lasting, payload)
+		} else {
+			others = append(others, entry)
+		}
+	}
+	for _, entry := range others {
+		keys = append(keys, entry.Key)
+	}
+	if !slices.ContainsFunc(entries, func(e store.Entry) bool { return e.Dump != nil }) {
+		_, err := c.runWith(ctx, deleteScript, keys, token.Name, token.Value)
+		return err
+	}
+	_, err := c.run(ctx, writeScript, keys, 3+len(lasting)+3*len(others), func(out []byte) []byte {
+		out = appendBulks(out, token.Name, token.Value, strconv.Itoa(len(lasting)))
+		for _, payload := range lasting {
+			out = resp.AppendBulk(out, payload)
+		}
+		for _, entry := range others {
+			form, payload := formOf(entry)
+			out = resp.AppendBulk(resp.AppendBulk(resp.AppendBulk(out, form), payload), strconv.FormatInt(entry.ExpiresAt, 10))
+		}
+		return out
+	})
+	return err
+}
+
+func (c *conn) Swap(ctx context.Context, token store.Token, seen, next store.Entry) (bool, error) {
+	seenForm, seenPayload := formOf(seen)
+	nextForm, nextPayload := formOf(next)
+	reply, err := c.runWith(ctx, swapScript, []string{tokensKey, seen.Key}, token.Name, token.Value,
+		seenForm, string(seenPayload), nextForm, string(nextPayload), strconv.FormatInt(next.ExpiresAt, 10))
+	return reply.Int() == 1, err
+}
+
+// Signal changes a key, because the reply to any other command can overtake an invalidation.
+func (c *conn) Signal(ctx context.Context, token store.Token, id string) error {
+	_, err := c.runWith(ctx, signalScript, []string{tokensKey, store.SignalPrefix + id}, token.Name, token.Value)
+	return err
+}

@@ -1,0 +1,152 @@
+package redisstore
+
+import (
+	"context"
+	"crypto/sha1"
+	"encoding/hex"
+	"errors"
+	"strconv"
+
+	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+// Foreshard's own keys, beside the marker. They are gone when no move runs.
+const (
+	tokensKey = store.TokensKey
+	probeKey  = store.OwnPrefix + "probe"
+)
+
+// A script is Lua that runs atomically on a node.
+type script struct {
+	name, source, sha string
+}
+
+func newScript(name, source string) *script {
+	sum := sha1.Sum([]byte(source))
+	return &script{name: name, source: source, sha: hex.EncodeToString(sum[:])}
+}
+
+const (
+	// whenRoomy scripts are refused whole by a full node, and evenWhenFull ones are not.
+	whenRoomy    = "#!lua\n"
+	evenWhenFull = "#!lua flags=allow-oom\n"
+	// guarded scripts take the tokens' key first, and a token as their first two arguments.
+	guarded = `if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return redis.error_reply('REVOKED token') end
+`
+	// put gives a key a form, a payload and an expiry. The forms are those of keys.go.
+	put = `local function put(key, form, payload, expiry)
+  if form == 'gone' then redis.call('UNLINK', key)
+  elseif form == 'dump' then redis.call('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL')
+  elseif expiry == '0' then redis.call('SET', key, payload)
+  else redis.call('SET', key, payload, 'PXAT', expiry) end
+end
+`
+)
+
+var (
+	// It returns the keys' payloads, and a note for each key that is not simply a string without
+	// an expiry: its place, its expiry, and its size, which is zero for a string.
+	// The expiry is absolute, so neither the copy's delay nor a PTTL of 0 can change it.
+	// It is capped where a Lua number stops being exact, some 285,000 years from now.
+	readScript = newScript("reading keys", evenWhenFull+guarded+`
+local call, keys, budget, maxKey = redis.call, KEYS, tonumber(ARGV[3]), tonumber(ARGV[4])
+local sizes, count = {}, 0
+while count + 1 < #keys and budget > 0 do
+  local size = call('MEMORY', 'USAGE', keys[count+2]) or 0
+  if size > maxKey then
+    if count == 0 then return {{false}, {1, 0, size}} end
+    break
+  end
+  count, budget = count + 1, budget - size
+  sizes[count] = size
+end
+if count == 0 then return {{}, {}} end
+local payloads, notes = call('MGET', unpack(keys, 2, count + 1)), {}
+for i = 1, count do
+  local key, size = keys[i+1], 0
+  if not payloads[i] and sizes[i] > 0 then
+    local dump = call('DUMP', key)
+    if dump then size = math.max(sizes[i], #dump) end
+    payloads[i] = size <= maxKey and dump
+  end
+  local expiry = call('PEXPIRETIME', key)
+  if size > 0 or expiry > 0 then
+    local n = #notes
+    notes[n+1], notes[n+2], notes[n+3] = i, math.min(math.max(expiry, 0), 2^53), size
+  end
+end
+return {payloads, notes}`)
+
+	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
+	writeScript = newScript("writing keys", whenRoomy+guarded+put+`
+local lasting, pairs = tonumber(ARGV[3]), {}
+for i = 1, lasting do pairs[2*i-1], pairs[2*i] = KEYS[1+i], ARGV[3+i] end
+if lasting > 0 then redis.call('MSET', unpack(pairs)) end
+for i = 1, #KEYS - 1 - lasting do
+  local at = lasting + 3*i
+  put(KEYS[1+lasting+i], ARGV[at+1], ARGV[at+2], ARGV[at+3])
+end`)
+	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`redis.call('UNLINK', unpack(KEYS, 2))`)
+
+	swapScript = newScript("swapping a key", evenWhenFull+guarded+put+`
+local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
+if not payload then form, payload = 'dump', redis.call('DUMP', KEYS[2]) end
+if not payload then form, payload = 'gone', '' end
+if form ~= ARGV[3] or payload ~= ARGV[4] then return 0 end
+put(KEYS[2], ARGV[5], ARGV[6], ARGV[7])
+return 1`)
+
+	signalScript = newScript("signalling", evenWhenFull+guarded+`
+redis.call('SET', KEYS[2], '')
+redis.call('UNLINK', KEYS[2])`)
+
+	grantScript  = newScript("granting a token", evenWhenFull+`redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])`)
+	revokeScript = newScript("revoking a token", evenWhenFull+`
+if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HDEL', KEYS[1], ARGV[1]) end`)
+
+	markerScript = newScript("setting the marker", evenWhenFull+`
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[2])
+return 1`)
+
+	// Runs one command on the probe key, and leaves no key behind.
+	probeScript = newScript("probing", evenWhenFull+`
+redis.call('SET', KEYS[1], 'probe')
+local reply = redis.pcall(unpack(ARGV))
+redis.call('UNLINK', KEYS[1])
+return reply`)
+)
+
+// run runs a script on keys. Its arguments are argc strings that args appends.
+func (c *conn) run(ctx context.Context, s *script, keys []string, argc int, args func([]byte) []byte) (resp.Value, error) {
+	for retried := false; ; retried = true {
+		if !c.loaded[s] {
+			if _, err := c.do(ctx, "SCRIPT", "LOAD", s.source); err != nil {
+				return nil, err
+			}
+			c.loaded[s] = true
+		}
+		c.out = resp.AppendArray(c.out[:0], 3+len(keys)+argc)
+		c.out = appendBulks(c.out, "EVALSHA", s.sha, strconv.Itoa(len(keys)))
+		c.out = args(appendBulks(c.out, keys...))
+		reply, err := c.send(ctx, s.name)
+		// After a SCRIPT FLUSH the script has not run, so sending it again repeats nothing.
+		if refusal := resp.Error(""); retried || !errors.As(err, &refusal) || refusal.Code() != "NOSCRIPT" {
+			return reply, err
+		}
+		c.loaded[s] = false
+	}
+}
+
+// runWith is run for a few arguments.
+func (c *conn) runWith(ctx context.Context, s *script, keys []string, args ...string) (resp.Value, error) {
+	return c.run(ctx, s, keys, len(args), func(out []byte) []byte { return appendBulks(out, args...) })
+}
+
+func appendBulks(out []byte, texts ...string) []byte {
+	for _, text := range texts {
+		out = resp.AppendBulk(out, text)
+	}
+	return out
+}

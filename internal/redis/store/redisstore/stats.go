@@ -1,0 +1,63 @@
+package redisstore
+
+import (
+	"context"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+var database = regexp.MustCompile(`^db[0-9]+$`)
+
+func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
+	asked := time.Now()
+	reply, err := c.do(ctx, "INFO")
+	if err != nil {
+		return store.Stats{}, err
+	}
+	roundTrip := time.Since(asked)
+	info := parseInfo(reply.Text())
+	number := func(name string) int64 {
+		n, _ := strconv.ParseInt(info[name], 10, 64)
+		return n
+	}
+	seconds := func(name string) time.Duration {
+		d, _ := time.ParseDuration(info[name] + "s")
+		return d
+	}
+	stats := store.Stats{
+		RunID: info["run_id"], Version: "Redis " + info["redis_version"],
+		Clock: time.UnixMicro(number("server_time_usec")), RoundTrip: roundTrip,
+		Replica: info["role"] != "master", Cluster: info["cluster_enabled"] == "1",
+		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Clients: number("connected_clients"),
+		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
+		CPU: seconds("used_cpu_user") + seconds("used_cpu_sys"),
+	}
+	if version := info["valkey_version"]; version != "" {
+		stats.Version = "Valkey " + version
+	}
+	for name, value := range info {
+		if name == "db0" {
+			keys, _, _ := strings.Cut(strings.TrimPrefix(value, "keys="), ",")
+			stats.Keys, _ = strconv.ParseInt(keys, 10, 64)
+		} else if database.MatchString(name) {
+			stats.OtherDatabases = append(stats.OtherDatabases, name)
+		}
+	}
+	slices.Sort(stats.OtherDatabases)
+	return stats, nil
+}
+
+func parseInfo(text string) map[string]string {
+	info := map[string]string{}
+	for line := range strings.Lines(text) {
+		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
+			info[name] = value
+		}
+	}
+	return info
+}

@@ -1,0 +1,80 @@
+package e2e
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/kafkalog"
+	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/migrator"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/test/redistest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+)
+
+// The released programs have no switch for this. The test binary becomes a migrator whose
+// connections to the nodes leave one safeguard out.
+const (
+	sabotagedMigrator = "sabotaged-migrator"
+	noFence           = "fence"
+	noDrain           = "drain"
+)
+
+func startSabotaged(t *testing.T, missing string, topics kafka.Config) {
+	testenv.Start(t, must(os.Executable()), sabotagedMigrator, missing, topics.Brokers[0], topics.Fleet)
+}
+
+func runSabotaged(missing, broker, fleet string) {
+	ctx, topics := context.Background(), kafka.Config{Brokers: []string{broker}, Fleet: fleet}
+	log := must(kafkalog.Open(ctx, topics, slog.Default()))
+	nodes := store.Dialer(unfenced{redisstore.NewDialer("", "", nil)})
+	if missing == noDrain {
+		nodes = undrained{redistest.LateWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
+	}
+	env := stage.Env{Log: slog.Default(), Kafka: topics, Control: log, Nodes: nodes}
+	cfg := migrator.Defaults()
+	cfg.Shadow, cfg.Grace = 100*time.Millisecond, 0
+	must(0, must(migrator.New(env, cfg)).Run(ctx))
+}
+
+// unfenced sees no routers to wait for.
+type unfenced struct{ store.Dialer }
+
+type blindStore struct{ store.Store }
+
+func (d unfenced) Open(ctx context.Context, addr string) (store.Store, error) {
+	conn, err := d.Dialer.Open(ctx, addr)
+	return blindStore{conn}, err
+}
+
+func (blindStore) Clients(context.Context) ([]store.Client, error) { return nil, nil }
+
+// undrained does not wait for the signal in a freeze.
+type undrained struct {
+	store.Dialer
+	log control.Log
+}
+
+type hastyWatcher struct {
+	store.Watcher
+	log control.Log
+}
+
+func (d undrained) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
+	watcher, err := d.Dialer.Watch(ctx, addr, wanted)
+	return hastyWatcher{watcher, d.log}, err
+}
+
+func (w hastyWatcher) Await(ctx context.Context, id string) error {
+	if slices.ContainsFunc(w.log.State().Moves, func(m *control.Move) bool { return m.Phase == control.Frozen }) {
+		return nil
+	}
+	return w.Watcher.Await(ctx, id)
+}

@@ -1,0 +1,37 @@
+package redistest
+
+import (
+	"context"
+	"net"
+	"testing"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/events"
+)
+
+// Proxy runs a proxy in this process, and returns its address. The world needs only Control and Nodes.
+func Proxy(t testing.TB, world server.World) string {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if world.Events == nil {
+		world.Events = unrecorded{}
+	}
+	world.Name, world.Now, world.Log = "proxy", time.Now, testenv.Logger(t)
+	p := server.Start(world)
+	go p.Serve(context.Background(), listener)
+	t.Cleanup(func() {
+		listener.Close()
+		p.Close()
+	})
+	return listener.Addr().String()
+}
+
+type unrecorded struct{}
+
+func (unrecorded) Record(events.Event)          {}
+func (unrecorded) RecordRequest([]events.Event) {}
