@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/apache/arrow/go/v15/arrow/array"
 	"github.com/apache/arrow/go/v15/arrow/ipc"
 	"github.com/cespare/xxhash/v2"
@@ -49,14 +51,14 @@ func BenchmarkAnalyzer(b *testing.B) {
 			medians(b, func() map[string]float64 {
 				fleet, remove := newFleet(b, broker)
 				defer remove()
-				producer, began := must(fleet.Producer(events.ProducerConfig{})), time.Now().Add(-time.Hour)
+				producer, began := must.Get(fleet.Producer(events.ProducerConfig{})), time.Now().Add(-time.Hour)
 				var e events.Event
 				produce(b, producer, 1, *analyzed, func(i int) {
 					e = events.Event{Time: began.Add(time.Duration(i) * time.Microsecond), Key: keyAt(keys, i)}
 					shape.add(&e, i)
 					producer.Record(e)
 				})
-				must(0, producer.Close(b.Context()))
+				must.Get(0, producer.Close(b.Context()))
 
 				var fetched fetchedBytes
 				bare, ours := costOf(func() { countSlots(b, fleet, &fetched) }), costOf(func() { analyze(b, fleet) })
@@ -78,14 +80,14 @@ func (f *fetchedBytes) OnFetchBatchRead(_ kgo.BrokerMetadata, _ string, _ int32,
 
 // countSlots is the peer. It looks at no column but the keys, checks nothing, and knows no hash tags.
 func countSlots(b *testing.B, fleet kafka.Config, hook kgo.Hook) {
-	client := must(fleet.Client(kgo.ConsumeTopics(fleet.Topic(kafka.Access)), kgo.WithHooks(hook)))
+	client := must.Get(fleet.Client(kgo.ConsumeTopics(fleet.Topic(kafka.Access)), kgo.WithHooks(hook)))
 	defer client.Close()
 	counts, seen := new([ring.DefaultSlots]uint32), 0
 	for seen < *analyzed {
 		fetches := client.PollFetches(b.Context())
-		must(0, fetches.Err())
+		must.Get(0, fetches.Err())
 		fetches.EachRecord(func(record *kgo.Record) {
-			for reader := must(ipc.NewReader(bytes.NewReader(record.Value))); reader.Next(); {
+			for reader := must.Get(ipc.NewReader(bytes.NewReader(record.Value))); reader.Next(); {
 				keys := reader.Record().Column(1).(*array.Binary)
 				text, offsets := keys.ValueBytes(), keys.ValueOffsets()
 				for i := range keys.Len() {
@@ -104,9 +106,9 @@ func countSlots(b *testing.B, fleet kafka.Config, hook kgo.Hook) {
 func analyze(b *testing.B, fleet kafka.Config) {
 	env, metrics := stagetest.Env(b, fleet), prometheus.NewRegistry()
 	env.Log, env.Metrics = slog.New(slog.DiscardHandler), metrics
-	defer stagetest.Run(b, must(analyzer.New(env, analyzer.Config{Interval: time.Minute})).Run)()
+	defer stagetest.Run(b, must.Get(analyzer.New(env, analyzer.Config{Interval: time.Minute})).Run)()
 	testenv.Eventually(b, func() error {
-		for _, family := range must(metrics.Gather()) {
+		for _, family := range must.Get(metrics.Gather()) {
 			if family.GetName() == "foreshard_analyzer_events_total" && family.Metric[0].Counter.GetValue() == float64(*analyzed) {
 				return nil
 			}

@@ -12,7 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/planner/decide"
@@ -37,27 +38,27 @@ func BenchmarkBacktest(b *testing.B) {
 }
 
 func writeTrace(b *testing.B, rows int) (path string) {
-	file := must(os.Create(filepath.Join(b.TempDir(), "trace.csv")))
+	file := must.Get(os.Create(filepath.Join(b.TempDir(), "trace.csv")))
 	defer file.Close()
 	out, keys, midnight := bufio.NewWriter(file), keyStream(), time.Date(2026, 3, 2, 0, 0, 0, 0, time.UTC)
 	fmt.Fprintln(out, "time,key,op,size")
 	for i := range rows {
 		row := midnight.Add(24*time.Hour/time.Duration(rows)*time.Duration(i)).AppendFormat(out.AvailableBuffer(), "2006-01-02T15:04:05.000Z,")
 		row = append(append(row, keyAt(keys, i)...), []string{",read,", ",write,"}[i%4/3]...)
-		must(out.Write(append(strconv.AppendInt(row, int64(50+i%400), 10), '\n')))
+		must.Get(out.Write(append(strconv.AppendInt(row, int64(50+i%400), 10), '\n')))
 	}
-	must(0, out.Flush())
+	must.Get(0, out.Flush())
 	return file.Name()
 }
 
 // readCSV is the peer, in its fastest setting.
 func readCSV(b *testing.B, path string, rows int) {
-	file := must(os.Open(path))
+	file := must.Get(os.Open(path))
 	defer file.Close()
 	reader := csv.NewReader(bufio.NewReaderSize(file, 1<<20))
 	reader.ReuseRecord = true
 	for range 1 + rows {
-		must(reader.Read())
+		must.Get(reader.Read())
 	}
 	if _, err := reader.Read(); !errors.Is(err, io.EOF) {
 		b.Fatal("the file has more rows")
@@ -66,11 +67,11 @@ func readCSV(b *testing.B, path string, rows int) {
 
 // replay does what the command does with no flag but --nodes.
 func replay(b *testing.B, path string, rows, nodes int) {
-	file := must(trace.Options{}.Open(b.Context(), path, nil))
+	file := must.Get(trace.Options{}.Open(b.Context(), path, nil))
 	defer file.Close()
 	cfg := backtest.Config{Nodes: nodes, Slots: ring.DefaultSlots, ScoreFrom: 0.5, Planner: decide.Defaults()}
 	cfg.Planner.Interval = time.Hour
-	if result := must(backtest.Run(b.Context(), cfg, replay.Between(file.Events(), time.Time{}, time.Time{}))); result.Events != float64(rows) {
+	if result := must.Get(backtest.Run(b.Context(), cfg, replay.Between(file.Events(), time.Time{}, time.Time{}))); result.Events != float64(rows) {
 		b.Fatalf("%.0f events of %d rows", result.Events, rows)
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"unsafe"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/cespare/xxhash/v2"
 	"github.com/dgryski/go-rendezvous"
 
@@ -23,7 +25,7 @@ func BenchmarkLookup(b *testing.B) {
 			names[i] = fmt.Sprint("node", i)
 			nodes[i].Name = names[i]
 		}
-		ours, theirs := must(ring.New(ring.Space{}, nodes)).Placement(), rendezvous.New(names, xxhash.Sum64String)
+		ours, theirs := must.Get(ring.New(ring.Space{}, nodes)).Placement(), rendezvous.New(names, xxhash.Sum64String)
 		b.Run(fmt.Sprint("nodes=", count), func(b *testing.B) {
 			times := inTurns(b, func(from, to int) {
 				for i := from; i < to; i++ {

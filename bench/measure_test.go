@@ -8,19 +8,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/traffic"
-)
+	"github.com/foreshard/foreshard/internal/test/must"
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
+	"github.com/foreshard/foreshard/internal/test/testenv"
+)
 
 // zipfKeys returns a stream of keys that lie one after the other in memory, as in a batch of events.
 func zipfKeys(exponent float64, keys, length int) []string {
-	next, stream := traffic.Zipf(1, exponent, keys), make([]string, length)
+	next, stream := testenv.Zipf(1, exponent, keys), make([]string, length)
 	for i := range stream {
 		stream[i] = fmt.Sprintf("user:%07d", next())
 	}
@@ -53,7 +48,7 @@ func costOf(work func()) cost {
 		var usage syscall.Rusage
 		var memory runtime.MemStats
 		runtime.ReadMemStats(&memory)
-		must(0, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+		must.Get(0, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
 		return cost{time.Since(began).Seconds(), float64(usage.Utime.Nano()+usage.Stime.Nano()) / 1e9, float64(memory.Mallocs)}
 	}
 	runtime.GC()

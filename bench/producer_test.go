@@ -6,6 +6,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -22,11 +24,11 @@ func BenchmarkProducer(b *testing.B) {
 		b.Run(fmt.Sprint("callers=", callers), func(b *testing.B) {
 			fleet, remove := newFleet(b, broker)
 			defer remove()
-			producer := must(fleet.Producer(events.ProducerConfig{}))
-			defer func() { must(0, producer.Close(b.Context())) }()
+			producer := must.Get(fleet.Producer(events.ProducerConfig{}))
+			defer func() { must.Get(0, producer.Close(b.Context())) }()
 			record := func(i int) { producer.Record(eventAt(keys, i)) }
 			// Its buffer holds as many events as the producer's callers may be ahead.
-			client := must(kgo.NewClient(kgo.SeedBrokers(broker), kgo.DefaultProduceTopic(fleet.Topic(kafka.Access)), kgo.MaxBufferedRecords(200_000)))
+			client := must.Get(kgo.NewClient(kgo.SeedBrokers(broker), kgo.DefaultProduceTopic(fleet.Topic(kafka.Access)), kgo.MaxBufferedRecords(200_000)))
 			defer client.Close()
 			produce(b, producer, callers, count/10, record)
 			recordEach(b, client, callers, peerCount/10)
@@ -57,7 +59,7 @@ func recordEach(b *testing.B, client *kgo.Client, callers, count int) {
 		kgo.Record
 		bytes [32]byte
 	}
-	keys, answered := keyStream(), func(_ *kgo.Record, err error) { must(0, err) }
+	keys, answered := keyStream(), func(_ *kgo.Record, err error) { must.Get(0, err) }
 	var calling sync.WaitGroup
 	for caller := range callers {
 		calling.Go(func() {
@@ -70,5 +72,5 @@ func recordEach(b *testing.B, client *kgo.Client, callers, count int) {
 		})
 	}
 	calling.Wait()
-	must(0, client.Flush(b.Context()))
+	must.Get(0, client.Flush(b.Context()))
 }

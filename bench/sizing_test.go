@@ -5,9 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
-	"github.com/foreshard/foreshard/internal/ingest/intake"
+	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -15,16 +17,16 @@ import (
 // BenchmarkSummary times what the planner does with one partition's summary, which has every slot
 // loaded and as much affinity as it holds.
 func BenchmarkSummary(b *testing.B) {
-	a, keys, at := must(aggregate.New(ring.Space{}, time.Minute)), keyStream(), time.Now()
+	a, keys, at := must.Get(aggregate.New(ring.Space{}, time.Minute)), keyStream(), time.Now()
 	for i := range streamKeys {
 		e := eventAt(keys, i)
 		e.Time, e.Request = at, uint64(1+i/10)
 		a.Observe(&e)
 	}
 	window := a.Flush()[0]
-	record := must(summary.Report{Partitions: 1, Interval: time.Minute, Slots: ring.DefaultSlots, Window: window, Through: window.End()}.Encode())
+	record := must.Get(summary.Report{Partitions: 1, Interval: time.Minute, Slots: ring.DefaultSlots, Window: window, Through: window.End()}.Encode())
 	for b.Loop() {
-		window.Merge(must(summary.DecodeReport(record)).Window)
+		window.Merge(must.Get(summary.DecodeReport(record)).Window)
 	}
 	b.ReportMetric(float64(len(record)), "bytes")
 }
@@ -39,9 +41,9 @@ func BenchmarkJSON(b *testing.B) {
 	for b.Loop() {
 		batch = batch[:0]
 		for _, record := range records {
-			batch = must(intake.Decode(batch, record))
+			batch = must.Get(kafka.Decode(batch, record))
 		}
-		must(events.AppendBatch(nil, batch))
+		must.Get(events.AppendBatch(nil, batch))
 	}
 	b.ReportMetric(float64(b.N*len(records))/b.Elapsed().Seconds(), "events/s")
 }

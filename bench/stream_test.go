@@ -8,11 +8,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/twmb/franz-go/pkg/kadm"
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/internal/test/traffic"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -20,7 +21,7 @@ const streamKeys, keyBytes = 1 << 22, len("user:0000000")
 
 // keyStream is Zipf traffic over a million keys. It holds no pointers, so that it costs the collector nothing.
 var keyStream = sync.OnceValue(func() (keys []byte) {
-	next := traffic.Zipf(1, 0.99, 1_000_000)
+	next := testenv.Zipf(1, 0.99, 1_000_000)
 	for range streamKeys {
 		keys = fmt.Appendf(keys, "user:%07d", next())
 	}
@@ -33,9 +34,9 @@ func keyAt(stream []byte, i int) []byte { return stream[i%streamKeys*keyBytes:][
 func newFleet(b *testing.B, broker string) (fleet kafka.Config, remove func()) {
 	fleet = testenv.Fleet(b, broker)
 	return fleet, func() {
-		client := must(fleet.Client())
+		client := must.Get(fleet.Client())
 		defer client.Close()
-		must(kadm.NewClient(client).DeleteTopic(context.Background(), fleet.Topic(kafka.Access)))
+		must.Get(kadm.NewClient(client).DeleteTopic(context.Background(), fleet.Topic(kafka.Access)))
 	}
 }
 

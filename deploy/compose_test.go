@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/compose-spec/compose-go/v2/loader"
 	"github.com/compose-spec/compose-go/v2/types"
 
@@ -24,7 +26,7 @@ const stopTimeout = 25 * time.Second
 
 func loadCompose(t *testing.T, env map[string]string) (*types.Project, error) {
 	return loader.LoadWithContext(t.Context(), types.ConfigDetails{
-		WorkingDir: must(os.Getwd()), ConfigFiles: []types.ConfigFile{{Filename: "compose.yaml"}}, Environment: env,
+		WorkingDir: must.Get(os.Getwd()), ConfigFiles: []types.ConfigFile{{Filename: "compose.yaml"}}, Environment: env,
 	})
 }
 
@@ -48,7 +50,7 @@ func TestComposeIsSafeToStart(t *testing.T) {
 		t.Errorf("without secrets it should say how to make them: %v", err)
 	}
 	secrets := newSecrets()
-	project := must(loadCompose(t, maps.Clone(secrets)))
+	project := must.Get(loadCompose(t, maps.Clone(secrets)))
 	for name, s := range project.Services {
 		for _, port := range s.Ports {
 			if port.HostIP != "127.0.0.1" {
@@ -68,7 +70,7 @@ func TestComposeIsSafeToStart(t *testing.T) {
 				t.Errorf("%s mounts %s, which should exist and be read-only", name, v.Source)
 			}
 		}
-		if s.Build != nil && filepath.Join(s.Build.Context, s.Build.Dockerfile) != must(filepath.Abs("Dockerfile")) {
+		if s.Build != nil && filepath.Join(s.Build.Context, s.Build.Dockerfile) != must.Get(filepath.Abs("Dockerfile")) {
 			t.Errorf("%s is built from %s in %s", name, s.Build.Dockerfile, s.Build.Context)
 		}
 		if isStage(s) && (s.StopGracePeriod == nil || time.Duration(*s.StopGracePeriod) <= stopTimeout) {
@@ -99,7 +101,7 @@ func containerOf(s types.ServiceConfig, program ...string) container {
 func (m *machine) startKafka(s types.ServiceConfig) {
 	m.Helper()
 	libs := testenv.Fetched(m, "kafka/libs")
-	if _, version, _ := strings.Cut(s.Image, ":"); len(must(filepath.Glob(filepath.Join(libs, "kafka-server-"+version+".jar")))) == 0 {
+	if _, version, _ := strings.Cut(s.Image, ":"); len(must.Get(filepath.Glob(filepath.Join(libs, "kafka-server-"+version+".jar")))) == 0 {
 		m.Errorf("%s is not the release that the tests run", s.Image)
 	}
 	java := []string{testenv.Program(m, "java"), "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", libs + "/*"}
@@ -115,14 +117,14 @@ func (m *machine) startKafka(s types.ServiceConfig) {
 	m.start(c)
 	check := s.HealthCheck.Test
 	broker := kafka.Config{Brokers: []string{m.localize(s.Name, check[len(check)-1])}}
-	client := must(broker.Client())
+	client := must.Get(broker.Client())
 	defer client.Close()
 	testenv.Eventually(m, func() error { return broker.Reach(m.Context(), client) })
 }
 
 // startCompose runs all the services but Grafana, only with other waits, and returns those of our own image.
 func startCompose(t *testing.T, env map[string]string) (*machine, *prometheus, map[string]*testenv.Process) {
-	project := must(loadCompose(t, env))
+	project := must.Get(loadCompose(t, env))
 	m := newMachine(t, project.ServiceNames()...)
 	monitor := m.startPrometheus(project.Services["prometheus"])
 	for _, s := range project.Services {
@@ -187,7 +189,7 @@ func TestComposeRunsAsProcesses(t *testing.T) {
 	t.Run("promtool accepts the metrics", func(t *testing.T) {
 		for name, target := range monitor.targets {
 			check := exec.Command(testenv.Fetched(t, "prometheus/bin/promtool"), "check", "metrics")
-			check.Stdin = strings.NewReader(must(get("http://" + target + "/metrics")))
+			check.Stdin = strings.NewReader(must.Get(get("http://" + target + "/metrics")))
 			if output, err := check.CombinedOutput(); err != nil {
 				t.Errorf("%s: %v\n%s", name, err, output)
 			}
@@ -200,7 +202,7 @@ func TestComposeRunsAsProcesses(t *testing.T) {
 	m.stop(stages["migrator"])
 	monitor.await(`ALERTS{alertname="ForeshardProcessDown", fleet="default", stage="migrator"}`)
 	delete(stages, "migrator")
-	must(exec.Command(testenv.Program(t, "redis-cli"), "-u", "redis://"+m.addr("redis-a", 6379), "shutdown").Output())
+	must.Get(exec.Command(testenv.Program(t, "redis-cli"), "-u", "redis://"+m.addr("redis-a", 6379), "shutdown").Output())
 	monitor.await(`ALERTS{alertname="ForeshardNodeDown", fleet="default", node="a"}`)
 	m.stop(slices.Collect(maps.Values(stages))...)
 }

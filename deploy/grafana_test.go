@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"sigs.k8s.io/yaml"
 )
 
@@ -35,7 +37,7 @@ func loadDashboard(t *testing.T) (d dashboard) {
 
 func TestGrafanaIsGivenTheDashboardAndPrometheus(t *testing.T) {
 	t.Parallel()
-	project := must(loadCompose(t, newSecrets()))
+	project := must.Get(loadCompose(t, newSecrets()))
 	grafana := project.Services["grafana"]
 	var provisioned struct {
 		Datasources []struct{ Type, URL string }

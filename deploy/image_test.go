@@ -13,6 +13,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/moby/patternmatcher"
 	"github.com/moby/patternmatcher/ignorefile"
 )
@@ -21,19 +23,12 @@ import (
 var binDir string
 
 func TestMain(m *testing.M) {
-	binDir = must(os.MkdirTemp("", "foreshard-image"))
+	binDir = must.Get(os.MkdirTemp("", "foreshard-image"))
 	defer os.RemoveAll(binDir)
 	m.Run()
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func read(path string) string { return string(must(os.ReadFile(path))) }
+func read(path string) string { return string(must.Get(os.ReadFile(path))) }
 
 // instructions returns the arguments of each such instruction in a stage of the Dockerfile, and in those that it starts from.
 func instructions(stage, name string) (found []string) {
@@ -88,14 +83,14 @@ func TestImagesAreStaticAndNotRoot(t *testing.T) {
 			t.Errorf("%s runs as %q", target, users)
 		}
 		if program := entrypoint(t, target); runtime.GOOS == "linux" {
-			file := must(elf.Open(program))
+			file := must.Get(elf.Open(program))
 			if file.Section(".interp") != nil {
 				t.Errorf("%s needs a dynamic loader, and the image has none", target)
 			}
 			file.Close()
 		}
 	}
-	if version := string(must(exec.Command(entrypoint(t, "foreshard"), "--version").Output())); !strings.Contains(version, "1.2.3") {
+	if version := string(must.Get(exec.Command(entrypoint(t, "foreshard"), "--version").Output())); !strings.Contains(version, "1.2.3") {
 		t.Errorf("built with VERSION=1.2.3, it says %q", version)
 	}
 	// That image does not fetch another toolchain.
@@ -107,29 +102,29 @@ func TestImagesAreStaticAndNotRoot(t *testing.T) {
 
 func TestTheBuildContextHasTheSourceAndNoSecret(t *testing.T) {
 	t.Parallel()
-	ignored := must(patternmatcher.New(must(ignorefile.ReadAll(strings.NewReader(read("../.dockerignore"))))))
+	ignored := must.Get(patternmatcher.New(must.Get(ignorefile.ReadAll(strings.NewReader(read("../.dockerignore"))))))
 	const files = `{{if and .Module .Module.Main}}{{range .GoFiles}}{{$.Dir}}/{{.}}
 {{end}}{{range .EmbedFiles}}{{$.Dir}}/{{.}}
 {{end}}{{end}}`
 	packages := regexp.MustCompile(`\./\S+`).FindAllString(buildCommand(), -1)
 	list := exec.Command("go", append([]string{"list", "-deps", "-f", files}, packages...)...)
-	list.Dir = must(filepath.Abs(".."))
+	list.Dir = must.Get(filepath.Abs(".."))
 	needed := []string{"go.mod", "go.sum", "LICENSE"}
-	for line := range strings.Lines(string(must(list.Output()))) {
+	for line := range strings.Lines(string(must.Get(list.Output()))) {
 		if path := strings.TrimSpace(line); path != "" {
-			needed = append(needed, must(filepath.Rel(list.Dir, path)))
+			needed = append(needed, must.Get(filepath.Rel(list.Dir, path)))
 		}
 	}
 	if !slices.Contains(needed, "cmd/foreshard/main.go") {
 		t.Fatalf("the build's files were not found: %q", needed)
 	}
 	for _, path := range needed {
-		if must(ignored.MatchesOrParentMatches(path)) {
+		if must.Get(ignored.MatchesOrParentMatches(path)) {
 			t.Errorf(".dockerignore leaves out %s", path)
 		}
 	}
 	for _, path := range []string{"deploy/.env", ".git/config", "foreshard-data/control", ".servers/kafka"} {
-		if !must(ignored.MatchesOrParentMatches(path)) {
+		if !must.Get(ignored.MatchesOrParentMatches(path)) {
 			t.Errorf(".dockerignore lets %s in", path)
 		}
 	}

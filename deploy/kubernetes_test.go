@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 	corev1 "k8s.io/api/core/v1"
@@ -166,7 +168,7 @@ func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	awaitMetric := func(url, name, value string) {
 		t.Helper()
 		testenv.Eventually(t, func() error {
-			if metrics := must(get(url)); !regexp.MustCompile(`(?m)^` + name + `\{.*\} ` + value + `$`).MatchString(metrics) {
+			if metrics := must.Get(get(url)); !regexp.MustCompile(`(?m)^` + name + `\{.*\} ` + value + `$`).MatchString(metrics) {
 				return fmt.Errorf("%s is not %s in:\n%s", name, value, metrics)
 			}
 			return nil
@@ -175,7 +177,7 @@ func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	awaitMetric("http://"+httpOf("planner")+"/metrics", "foreshard_planner_active", "1")
 
 	scaler, service := m.triggers[0].Metadata, m.services["foreshard-planner"]
-	asked := must(url.Parse(scaler.URL))
+	asked := must.Get(url.Parse(scaler.URL))
 	if asked.Host != fmt.Sprintf("%s.%s.svc:%d", service.Name, namespace, service.Spec.Ports[0].Port) {
 		t.Fatalf("KEDA asks %s, which is not the planner's Service", asked)
 	}

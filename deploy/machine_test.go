@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
@@ -89,7 +91,7 @@ func (m *machine) start(c container) *testenv.Process {
 func (m *machine) checkVariables(c container) {
 	m.Helper()
 	help := func(command ...string) string {
-		return string(must(exec.Command(c.command[0], append(command, "--help")...).CombinedOutput()))
+		return string(must.Get(exec.Command(c.command[0], append(command, "--help")...).CombinedOutput()))
 	}
 	own := help(c.command[1])
 	for name := range c.env {
@@ -166,7 +168,7 @@ func get(url string) (string, error) {
 // newSecrets returns what the script of that name prints.
 func newSecrets() map[string]string {
 	secrets := map[string]string{}
-	for _, line := range strings.Fields(string(must(exec.Command("./new-secrets").Output()))) {
+	for _, line := range strings.Fields(string(must.Get(exec.Command("./new-secrets").Output()))) {
 		name, value, _ := strings.Cut(line, "=")
 		secrets[name] = value
 	}

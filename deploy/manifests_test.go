@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	appsv1 "k8s.io/api/apps/v1"
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -103,7 +105,7 @@ func kustomize(t *testing.T, overlay, component string) manifests {
 		m.pods[stage] = pod
 	}
 	for _, resource := range built.Resources() {
-		data, name := must(resource.MarshalJSON()), resource.GetName()
+		data, name := must.Get(resource.MarshalJSON()), resource.GetName()
 		if m.kinds = append(m.kinds, resource.GetKind()); resource.GetNamespace() != namespace {
 			t.Errorf("%s is in namespace %q", name, resource.GetNamespace())
 		}

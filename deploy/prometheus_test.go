@@ -14,6 +14,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/compose-spec/compose-go/v2/types"
 	"github.com/google/go-cmp/cmp"
 
@@ -61,7 +63,7 @@ type sample struct {
 	Value  [2]any
 }
 
-func (s sample) value() float64 { return must(strconv.ParseFloat(s.Value[1].(string), 64)) }
+func (s sample) value() float64 { return must.Get(strconv.ParseFloat(s.Value[1].(string), 64)) }
 
 // query leaves out what is not a number, as a quantile of nothing is not.
 func (p *prometheus) query(expression string) []sample {

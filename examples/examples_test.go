@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	gocmp "github.com/google/go-cmp/cmp"
 
 	"github.com/foreshard/foreshard/internal/analyzer"
@@ -22,13 +24,6 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func slotOf(key ...any) ring.Slot { return ring.Space{}.Slot(fmt.Append(nil, key...)) }
 
@@ -84,8 +79,8 @@ func analyze(t *testing.T, addr string, producer *exec.Cmd) *summary.Window {
 	env := stagetest.Env(t, fleet)
 	var ahead atomic.Int64
 	env.Now = func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }
-	stagetest.Run(t, must(ingest.New(env, ingest.Config{})).Run)
-	stagetest.Run(t, must(analyzer.New(env, analyzer.Config{Interval: interval})).Run)
+	stagetest.Run(t, must.Get(ingest.New(env, ingest.Config{})).Run)
+	stagetest.Run(t, must.Get(analyzer.New(env, analyzer.Config{Interval: interval})).Run)
 
 	producer.Args = append(producer.Args, addr, fleet.Fleet)
 	if output, err := producer.CombinedOutput(); err != nil {
@@ -97,7 +92,7 @@ func analyze(t *testing.T, addr string, producer *exec.Cmd) *summary.Window {
 	assembler, reports, total := summary.NewAssembler(ring.Space{}, interval, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries), &summary.Window{}
 	for !assembler.Through().After(ended) {
 		record := reports()
-		for _, window := range must(assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))) {
+		for _, window := range must.Get(assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))) {
 			total.Merge(window)
 		}
 	}

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -71,7 +73,7 @@ func (l loads) add(window time.Time, slot ring.Slot, load float64) {
 
 // traffic writes to every partition of raw and of access, until the function it returns is called.
 func traffic(t *testing.T, fleet kafka.Config) (stop func() loads) {
-	client := must(fleet.Client(kafka.ByLane(), kgo.MetadataMaxAge(time.Second)))
+	client := must.Get(fleet.Client(kafka.ByLane(), kgo.MetadataMaxAge(time.Second)))
 	t.Cleanup(client.Close)
 	stopped, stopNow := context.WithCancel(t.Context())
 	t.Cleanup(stopNow)
@@ -83,9 +85,9 @@ func traffic(t *testing.T, fleet kafka.Config) (stop func() loads) {
 			var records []*kgo.Record
 			for n := range 12 {
 				e := events.Event{Time: time.Now(), Key: fmt.Append(nil, random.IntN(200)), Count: float64(1 + random.IntN(9))}
-				record := &kgo.Record{Topic: fleet.Topic(kafka.Raw), Partition: random.Int32N(1000), Value: must(e.MarshalJSON())}
+				record := &kgo.Record{Topic: fleet.Topic(kafka.Raw), Partition: random.Int32N(1000), Value: must.Get(e.MarshalJSON())}
 				if n%3 == 0 {
-					record.Topic, record.Value = fleet.Topic(kafka.Access), must(events.AppendBatch(nil, []events.Event{e}))
+					record.Topic, record.Value = fleet.Topic(kafka.Access), must.Get(events.AppendBatch(nil, []events.Event{e}))
 				}
 				records = append(records, record)
 				all.add(summary.WindowStart(e.Time, interval), ring.Space{}.Slot(e.Key), e.Count)
@@ -117,7 +119,7 @@ func testFaults(t *testing.T, broker *testenv.Server) {
 				t.Fatalf("the windows have come only as far as %v", assembler.Through())
 			}
 			record := reports()
-			for _, window := range must(assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))) {
+			for _, window := range must.Get(assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))) {
 				for _, slot := range window.Slots {
 					counted.add(window.Start, slot.Slot, slot.Load)
 				}
@@ -136,10 +138,10 @@ func testFaults(t *testing.T, broker *testenv.Server) {
 	secondIngest.Signal(syscall.SIGSTOP)
 	secondAnalyzer.Signal(syscall.SIGSTOP)
 	frozen := time.Now()
-	client := must(fleet.Client())
+	client := must.Get(fleet.Client())
 	defer client.Close()
-	must(0, must(kadm.NewClient(client).CreatePartitions(t.Context(), 3, fleet.Topic(kafka.Access))).Error())
-	must(0, must(kadm.NewClient(client).CreatePartitions(t.Context(), 1, fleet.Topic(kafka.Raw))).Error())
+	must.Get(0, must.Get(kadm.NewClient(client).CreatePartitions(t.Context(), 3, fleet.Topic(kafka.Access))).Error())
+	must.Get(0, must.Get(kadm.NewClient(client).CreatePartitions(t.Context(), 1, fleet.Topic(kafka.Raw))).Error())
 	thirdIngest, thirdAnalyzer := startPair()
 	readPast(frozen)
 	secondIngest.Signal(syscall.SIGCONT)

@@ -11,10 +11,11 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/cli"
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -32,16 +33,9 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func writeFile(t *testing.T, name, text string) string {
 	path := filepath.Join(t.TempDir(), name)
-	must(0, os.WriteFile(path, []byte(text), 0o600))
+	must.Get(0, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
@@ -76,8 +70,8 @@ func TestLoadingFiles(t *testing.T) {
 
 func storedKeys(t *testing.T, fleet kafka.Config) string {
 	var keys []string
-	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
-		keys = append(keys, string(must(e, err).Key))
+	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		keys = append(keys, string(must.Get(e, err).Key))
 	}
 	return strings.Join(keys, " ")
 }
@@ -98,8 +92,8 @@ func TestFollowingRedisMonitor(t *testing.T) {
 	monitor := exec.CommandContext(t.Context(), redisCLI, "-u", "redis://"+node.Addr, "monitor")
 	follower := exec.CommandContext(t.Context(), os.Args[0], "ingest", "-", "--follow", "--brokers", fleet.Brokers[0], "--fleet", fleet.Fleet)
 	var output bytes.Buffer
-	follower.Stdin, follower.Stdout, follower.Stderr = must(monitor.StdoutPipe()), &output, &output
-	must(0, errors.Join(monitor.Start(), follower.Start()))
+	follower.Stdin, follower.Stdout, follower.Stderr = must.Get(monitor.StdoutPipe()), &output, &output
+	must.Get(0, errors.Join(monitor.Start(), follower.Start()))
 	t.Cleanup(func() { _ = monitor.Wait() }) // it is killed as the test ends
 
 	client := redis.NewClient(&redis.Options{Addr: node.Addr})
@@ -110,7 +104,7 @@ func TestFollowingRedisMonitor(t *testing.T) {
 		}
 		return nil
 	})
-	must(0, client.MSet(t.Context(), "café", "a] \"b", "\xff", 2).Err())
+	must.Get(0, client.MSet(t.Context(), "café", "a] \"b", "\xff", 2).Err())
 	awaitKey(t, fleet, "\xff")
 	if err := errors.Join(follower.Process.Signal(os.Interrupt), follower.Wait()); err != nil || !strings.HasPrefix(output.String(), "Loaded 2 rows") {
 		t.Errorf("%v: %s", err, &output)

@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
@@ -37,7 +39,7 @@ func testEveryWayToConnect(t *testing.T, broker *testenv.SecureBroker) {
 		"scram-over-tls": broker.Config("scram-sha-512"),
 	} {
 		cfg.Fleet = fleet.Fleet
-		producer := must(cfg.Producer(events.ProducerConfig{}))
+		producer := must.Get(cfg.Producer(events.ProducerConfig{}))
 		producer.Record(events.Event{Key: []byte(key)})
 		if err := producer.Close(t.Context()); err != nil {
 			t.Fatalf("%s: %v", key, err)
@@ -72,7 +74,7 @@ func testWrongSettingsNameTheFlag(t *testing.T, broker *testenv.SecureBroker) {
 		}
 	}
 
-	producer := must(kafka.Config{Brokers: []string{broker.SASL}, Security: login("plain", wrongPassword)}.Producer(events.ProducerConfig{}))
+	producer := must.Get(kafka.Config{Brokers: []string{broker.SASL}, Security: login("plain", wrongPassword)}.Producer(events.ProducerConfig{}))
 	producer.Record(events.Event{Key: []byte("k")})
 	brief, cancel := context.WithTimeout(t.Context(), 2*time.Second)
 	defer cancel()
@@ -89,13 +91,13 @@ func testTheWholePathLogsIn(t *testing.T, broker *testenv.SecureBroker) {
 
 	client := redis.NewClient(&redis.Options{Addr: proxyAddr})
 	defer client.Close()
-	must(0, client.Set(t.Context(), "by-proxy", 1, 0).Err())
-	routed := must(router.Open(t.Context(), router.Config{Brokers: fleet.Brokers, Logger: testenv.Logger(t), KafkaOptions: []kgo.Opt{
-		kgo.DialTLSConfig(must(fleet.Security.TLS.Load("kafka"))),
+	must.Get(0, client.Set(t.Context(), "by-proxy", 1, 0).Err())
+	routed := must.Get(router.Open(t.Context(), router.Config{Brokers: fleet.Brokers, Logger: testenv.Logger(t), KafkaOptions: []kgo.Opt{
+		kgo.DialTLSConfig(must.Get(fleet.Security.TLS.Load("kafka"))),
 		kgo.SASL(scram.Auth{User: testenv.KafkaUser, Pass: testenv.KafkaPassword}.AsSha512Mechanism()),
 	}}))
-	must(0, routed.Set(t.Context(), "by-router", 1, 0).Err())
-	must(0, routed.Close())
+	must.Get(0, routed.Set(t.Context(), "by-router", 1, 0).Err())
+	must.Get(0, routed.Close())
 	awaitKey(t, fleet, "by-proxy")
 
 	backtest := testenv.Start(t, os.Args[0], "foreshard", "backtest", "--topic", fleet.Topic(kafka.Access), "--config", settings, "--json", "--score-from", "0")

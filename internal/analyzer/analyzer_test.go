@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -28,13 +30,6 @@ import (
 var noon = time.Date(2024, 1, 31, 12, 0, 0, 0, time.UTC)
 
 func minute(n float64) time.Time { return noon.Add(time.Duration(n * float64(time.Minute))) }
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // world is a fleet with windows of a minute, whose clock the test sets.
 type world struct {
@@ -63,7 +58,7 @@ func newWorld(t *testing.T, addr string) *world {
 }
 
 func (w *world) newProducer() {
-	producer := must(events.NewProducer(events.ProducerConfig{Brokers: w.fleet.Brokers, Fleet: w.fleet.Fleet}))
+	producer := must.Get(events.NewProducer(events.ProducerConfig{Brokers: w.fleet.Brokers, Fleet: w.fleet.Fleet}))
 	w.t.Cleanup(func() { _ = producer.Close(w.t.Context()) }) // all was flushed before
 	w.producer = producer
 }
@@ -73,7 +68,7 @@ func (w *world) setClock(now time.Time) { w.clock.Store(now.UnixMicro()) }
 func (w *world) startAnalyzer() (s *Stage, stop func()) {
 	env := stagetest.Env(w.t, w.fleet)
 	env.Control, env.Now = w.control, func() time.Time { return time.UnixMicro(w.clock.Load()) }
-	s = must(New(env, Config{Interval: time.Minute}))
+	s = must.Get(New(env, Config{Interval: time.Minute}))
 	return s, stagetest.Run(w.t, s.Run)
 }
 
@@ -96,7 +91,7 @@ func (w *world) send(at time.Time, clients int) {
 		w.producer.Record(e)
 		w.expectEvent(e)
 	}
-	must(0, w.producer.Flush(w.t.Context()))
+	must.Get(0, w.producer.Flush(w.t.Context()))
 	w.setClock(at)
 }
 
@@ -105,7 +100,7 @@ func (w *world) expectThrough(end time.Time) {
 	w.t.Helper()
 	for w.assembler.Bookmark().Next.Before(end) {
 		record := w.summaries()
-		for _, window := range must(w.assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))) {
+		for _, window := range must.Get(w.assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))) {
 			for _, slot := range window.Slots {
 				tally(w.got, window.Start, slot.Slot, slot.Load)
 			}
@@ -168,9 +163,9 @@ func testRebalances(w *world) {
 	w.send(minute(2.5), clients)
 	stopSecond()
 
-	client := must(w.fleet.Client())
+	client := must.Get(w.fleet.Client())
 	defer client.Close()
-	must(0, must(kadm.NewClient(client).CreatePartitions(w.t.Context(), 2, w.fleet.Topic(kafka.Access))).Error())
+	must.Get(0, must.Get(kadm.NewClient(client).CreatePartitions(w.t.Context(), 2, w.fleet.Topic(kafka.Access))).Error())
 	w.await("partitions of the topic", 6, func() float64 {
 		spans, _ := kafka.Spans(w.t.Context(), client, w.fleet.Topic(kafka.Access)) // fails until each has a leader
 		return float64(len(spans))
@@ -199,22 +194,22 @@ func testHotKeys(w *world) {
 	w.producer.Record(events.Event{Time: minute(0.4), Key: []byte("\xffhot"), Op: events.Write, Count: 600})
 	w.await("events", 600, func() float64 { return testutil.ToFloat64(s.metrics.events) })
 	w.setClock(minute(0.5)) // the window is still open
-	tick := must(summary.DecodeTick(stagetest.Follow(w.t, w.fleet, kafka.Hot)().Value))
+	tick := must.Get(summary.DecodeTick(stagetest.Follow(w.t, w.fleet, kafka.Hot)().Value))
 	if len(tick.Keys) != 1 || tick.Keys[0].Name != "\xffhot" || tick.Keys[0].Writes != 100 {
 		w.t.Errorf("600 writes in 6 seconds gave %+v", tick)
 	}
 }
 
 func testOpenTransaction(w *world) {
-	client := must(w.fleet.Client(kgo.TransactionalID(w.fleet.Fleet), kgo.DefaultProduceTopic(w.fleet.Topic(kafka.Access))))
+	client := must.Get(w.fleet.Client(kgo.TransactionalID(w.fleet.Fleet), kgo.DefaultProduceTopic(w.fleet.Topic(kafka.Access))))
 	defer client.Close()
 	e := events.Event{Time: minute(0.9), Key: []byte("slow")}
 	write := func() {
-		must(0, client.BeginTransaction())
-		must(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Key: e.Key, Value: must(events.AppendBatch(nil, []events.Event{e}))}))
+		must.Get(0, client.BeginTransaction())
+		must.Get(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Key: e.Key, Value: must.Get(events.AppendBatch(nil, []events.Event{e}))}))
 	}
 	write()
-	must(0, client.EndTransaction(w.t.Context(), kgo.TryAbort))
+	must.Get(0, client.EndTransaction(w.t.Context(), kgo.TryAbort))
 	write()
 	w.expectEvent(e)
 
@@ -224,21 +219,21 @@ func testOpenTransaction(w *world) {
 		w.summaries()
 	}
 	w.summaries = stagetest.Follow(w.t, w.fleet, kafka.Summaries)
-	must(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
+	must.Get(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
 	w.expectThrough(minute(1))
 }
 
 func (w *world) startIngest() {
-	stagetest.Run(w.t, must(ingest.New(stagetest.Env(w.t, w.fleet), ingest.Config{})).Run)
+	stagetest.Run(w.t, must.Get(ingest.New(stagetest.Env(w.t, w.fleet), ingest.Config{})).Run)
 }
 
 // testRawBacklog writes in a transaction, so that raw ends in a marker.
 func testRawBacklog(w *world) {
-	client := must(w.fleet.Client(kgo.TransactionalID(w.fleet.Fleet), kgo.DefaultProduceTopic(w.fleet.Topic(kafka.Raw))))
+	client := must.Get(w.fleet.Client(kgo.TransactionalID(w.fleet.Fleet), kgo.DefaultProduceTopic(w.fleet.Topic(kafka.Raw))))
 	defer client.Close()
 	e := events.Event{Time: minute(0.2), Key: []byte("slow")}
-	must(0, client.BeginTransaction())
-	must(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Value: must(e.MarshalJSON())}))
+	must.Get(0, client.BeginTransaction())
+	must.Get(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Value: must.Get(e.MarshalJSON())}))
 	w.expectEvent(e)
 
 	s, _ := w.startAnalyzer()
@@ -248,7 +243,7 @@ func testRawBacklog(w *world) {
 	w.setClock(minute(2.25))
 	w.await("records on raw", 1, func() float64 { return min(1, testutil.ToFloat64(s.metrics.rawWaiting)) })
 	w.startIngest()
-	must(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
+	must.Get(0, client.EndTransaction(w.t.Context(), kgo.TryCommit))
 	w.expectThrough(minute(2))
 }
 
@@ -260,15 +255,15 @@ func testRetention(w *world) {
 	stop()
 
 	w.send(minute(1.5), 1)
-	client := must(w.fleet.Client())
+	client := must.Get(w.fleet.Client())
 	defer client.Close()
 	admin := kadm.NewClient(client)
-	must(0, must(admin.DeleteRecords(w.t.Context(), must(admin.ListEndOffsets(w.t.Context(), s.env.Kafka.Topic(kafka.Access))).Offsets())).Error())
+	must.Get(0, must.Get(admin.DeleteRecords(w.t.Context(), must.Get(admin.ListEndOffsets(w.t.Context(), s.env.Kafka.Topic(kafka.Access))).Offsets())).Error())
 	w.setClock(minute(2.25))
 	w.startAnalyzer()
 	for {
 		record := w.summaries()
-		if windows := must(w.assembler.Add(record.Offset, must(summary.DecodeReport(record.Value)))); len(windows) > 0 {
+		if windows := must.Get(w.assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))); len(windows) > 0 {
 			if !windows[0].Partial || !windows[0].Start.Equal(minute(1)) {
 				w.t.Errorf("the window whose events were deleted is %+v", windows[0])
 			}
@@ -278,14 +273,14 @@ func testRetention(w *world) {
 }
 
 func testTooLargeToUnpack(w *world) {
-	client := must(w.fleet.Client(kafka.ByLane()))
+	client := must.Get(w.fleet.Client(kafka.ByLane()))
 	defer client.Close()
 	zeros := make([]byte, 900_000)
 	w.fleet.Extra = []kgo.Opt{kgo.MaxDecompressBatchBytes(len(zeros))} // the real limit would only make this slow
 	for _, topic := range []kafka.Topic{kafka.Raw, kafka.Access} {
 		e := events.Event{Time: minute(0.5), Key: []byte(topic)}
-		for _, value := range [][]byte{must(events.AppendBatch(nil, []events.Event{e})), zeros} {
-			must(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Topic: w.fleet.Topic(topic), Value: value}))
+		for _, value := range [][]byte{must.Get(events.AppendBatch(nil, []events.Event{e})), zeros} {
+			must.Get(0, kafka.Publish(w.t.Context(), client, &kgo.Record{Topic: w.fleet.Topic(topic), Value: value}))
 		}
 		w.expectEvent(e)
 	}
@@ -305,9 +300,9 @@ func testHistory(w *world) {
 	w.setClock(noon.AddDate(5, 0, 0))
 	s, _ := w.startAnalyzer()
 	w.awaitPartitions(s, 4)
-	loader := must(ingest.NewLoader(w.t.Context(), w.fleet, func(ingest.Loaded) {}))
+	loader := must.Get(ingest.NewLoader(w.t.Context(), w.fleet, func(ingest.Loaded) {}))
 	defer loader.Close()
-	must(loader.Load(func(yield func(*events.Event, error) bool) {
+	must.Get(loader.Load(func(yield func(*events.Event, error) bool) {
 		for n := range 20_000 {
 			e := events.Event{Time: minute(float64(n) / 100), Key: fmt.Append(nil, n%7)}
 			w.expectEvent(e)
@@ -344,12 +339,12 @@ func testBadInput(w *world) {
 }
 
 func testLargerSpace(w *world) {
-	space := must(ring.NewSpace(4 * ring.DefaultSlots))
+	space := must.Get(ring.NewSpace(4 * ring.DefaultSlots))
 	w.startAnalyzer()
-	report := func() summary.Report { return must(summary.DecodeReport(w.summaries().Value)) }
+	report := func() summary.Report { return must.Get(summary.DecodeReport(w.summaries().Value)) }
 	report()
 	w.producer.Record(events.Event{Time: noon, Key: []byte("k")})
-	must(0, w.producer.Flush(w.t.Context()))
+	must.Get(0, w.producer.Flush(w.t.Context()))
 	w.control.Must(w.t, control.Create(control.Fleet{ID: "test", Slots: space.Len(), Nodes: []control.Node{{Name: "a", Addr: "127.0.0.1:1"}}}))
 	for r := report(); ; r = report() {
 		if r.Slots == space.Len() {

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/stage/service"
+	"github.com/foreshard/foreshard/internal/stage"
 )
 
 const (
@@ -78,7 +78,7 @@ func (c Client) call(ctx context.Context, timeout time.Duration, method string, 
 		return err
 	}
 	request.Header.Set("Content-Type", "application/json")
-	request.Header.Set(service.UserHeader, c.User)
+	request.Header.Set(stage.UserHeader, c.User)
 	if token := strings.TrimSpace(c.Token); token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 	}

@@ -17,7 +17,6 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 const (
@@ -49,7 +48,7 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := call{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: service.Origin(r)},
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.Origin(r)},
 				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 			}
 			var answer any

@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func analyzerCommand() *cobra.Command {
@@ -25,12 +24,12 @@ Start several to share the work, up to one for each partition of the access topi
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
-			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]stage.Task, error) {
 				s, err := analyzer.New(env, cfg)
 				if err != nil {
 					return nil, err
 				}
-				return []service.Task{s.Run}, nil
+				return []stage.Task{s.Run}, nil
 			})
 		},
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/foreshard/foreshard/internal/admin/audit"
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
@@ -52,7 +51,7 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		if err = errors.Join(err, fleet.parse()); err != nil {
 			return err
 		}
-		auditor := audit.Auditor{Nodes: dialer, State: r.Control, Adopt: adopt, Discard: discard}
+		auditor := operate.Auditor{Nodes: dialer, State: r.Control, Adopt: adopt, Discard: discard}
 		question := "Old copies of deleted keys would come back to life. Type yes if these keys are current, and whatever wrote them is stopped: "
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.nodes) > 0 && !r.Flags().Changed("server") {
@@ -90,8 +89,8 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 	return cmd
 }
 
-func scanNodes(r *remote, auditor audit.Auditor, nodes []control.Node) error {
-	var reports []audit.Report
+func scanNodes(r *remote, auditor operate.Auditor, nodes []control.Node) error {
+	var reports []operate.Report
 	var left int64
 	var failures []error
 	for _, node := range nodes {

@@ -16,7 +16,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/event/trace"
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/offline/backtest/report"
@@ -95,7 +94,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	cmd.SetErr(&sharedWriter{to: cmd.ErrOrStderr()}) // the trace is read, and writes its notes, beside the replay
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
-	events := trace.Smoothed(replay.Skipping(intake.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *intake.BadRecord) {
+	events := trace.Smoothed(replay.Skipping(kafka.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *kafka.BadRecord) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
 	}))
 	if len(args) > 0 {

@@ -15,7 +15,6 @@ import (
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -111,7 +110,7 @@ func (f *fleetFlags) follower(env stage.Env) *cluster.Follower {
 }
 
 // follow returns the task that keeps the fleet in line with its cluster, if it has one.
-func (f *fleetFlags) follow(env stage.Env) service.Task {
+func (f *fleetFlags) follow(env stage.Env) stage.Task {
 	return func(ctx context.Context) error {
 		f.follower(env).Run(ctx, env.Log)
 		return nil

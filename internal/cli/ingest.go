@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func ingestCommand() *cobra.Command {
@@ -34,18 +33,18 @@ first, so a bad row loads nothing. With --follow it loads standard input as it c
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
-			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error) {
 				s, err := ingest.New(env, cfg)
 				if err != nil {
 					return nil, err
 				}
 				s.Routes(mux)
-				return []service.Task{s.Run}, nil
+				return []stage.Task{s.Run}, nil
 			})
 		},
 	}
 	shared.register(cmd.Flags(), "127.0.0.1:7401")
-	shared.access.Flags(cmd.Flags(), service.Ingest)
+	shared.access.Flags(cmd.Flags(), stage.Ingest)
 	shared.nodes.Flags(cmd.Flags())
 	cfg.Flags(cmd.Flags())
 	load.register(cmd.Flags())

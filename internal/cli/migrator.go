@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/migrator"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func migratorCommand() *cobra.Command {
@@ -26,12 +25,12 @@ source nodes among them; any of them can be killed at any moment.`,
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
-			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]stage.Task, error) {
 				s, err := migrator.New(env, cfg)
 				if err != nil {
 					return nil, err
 				}
-				return []service.Task{s.Run}, nil
+				return []stage.Task{s.Run}, nil
 			})
 		},
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func plannerCommand() *cobra.Command {
@@ -37,18 +36,18 @@ from the cluster that --cluster names, which it then follows. A second one stand
 				}
 				return err
 			}
-			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error) {
 				p, err := planner.New(env, cfg)
 				if err != nil {
 					return nil, err
 				}
 				api.Routes(mux, env, p)
-				return []service.Task{p.Run, fleet.follow(env)}, nil
+				return []stage.Task{p.Run, fleet.follow(env)}, nil
 			})
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
-	shared.access.Flags(cmd.Flags(), service.Operate, service.Read)
+	shared.access.Flags(cmd.Flags(), stage.Operate, stage.Read)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 func proxyCommand() *cobra.Command {
@@ -28,12 +27,12 @@ the same {hash tag}. Clients need a password if FORESHARD_PROXY_PASSWORD is set.
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
-			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]stage.Task, error) {
 				s, err := proxy.New(env, cfg)
 				if err != nil {
 					return nil, err
 				}
-				return []service.Task{s.Run}, nil
+				return []stage.Task{s.Run}, nil
 			})
 		},
 	}

@@ -6,14 +6,13 @@ import (
 
 	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/cli/settings"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // Main runs the foreshard program, and returns its exit status.
 func Main() int {
 	root := rootCommand()
 	settings.Install(root, root)
-	return service.Main(root)
+	return executeProgram(root)
 }
 
 func rootCommand() *cobra.Command {

@@ -10,10 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/stage/allinone"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // tappedInterval has a first plan ready within a minute.
@@ -43,18 +42,18 @@ as you keep the data.`,
 			if err := errors.Join(fleet.parse(), cfg.Validate()); err != nil {
 				return err
 			}
-			embedded := len(shared.kafka.Brokers) == 0
-			if !embedded && cmd.Flags().Changed("data-dir") {
+			ownBroker := len(shared.kafka.Brokers) == 0
+			if !ownBroker && cmd.Flags().Changed("data-dir") {
 				return errors.New("give --brokers or --data-dir, not both")
 			}
-			if embedded {
+			if ownBroker {
 				if dataDir == "" {
 					return errors.New("--data-dir is empty: the placement must outlive the process")
 				}
 				if _, err := os.Stat(dataDir); err != nil && !fleet.named() {
 					return errNoNodes
 				}
-				broker, err := kafka.Embed(dataDir)
+				broker, err := embedded.Embed(dataDir)
 				if err != nil {
 					return err
 				}
@@ -62,7 +61,7 @@ as you keep the data.`,
 				shared.kafka.Brokers = []string{broker.Addr()}
 			}
 			shared.found = func(ctx context.Context, env stage.Env) error { return fleet.found(ctx, env, cfg.Planner.Mode) }
-			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error) {
+			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error) {
 				if env.Control.State().Unroutable() != nil && !cmd.Flags().Changed("interval") {
 					cfg.Planner.Interval = tappedInterval
 				}
@@ -70,7 +69,7 @@ as you keep the data.`,
 				if err != nil {
 					return nil, err
 				}
-				if embedded {
+				if ownBroker {
 					env.Log.Info("running an embedded broker", "brokers", env.Kafka.Brokers[0], "data-dir", dataDir)
 				}
 				return append(stages.Tasks, fleet.follow(env)), nil
@@ -78,7 +77,7 @@ as you keep the data.`,
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
-	shared.access.Flags(cmd.Flags(), service.Operate, service.Read, service.Ingest)
+	shared.access.Flags(cmd.Flags(), stage.Operate, stage.Read, stage.Ingest)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

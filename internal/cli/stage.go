@@ -16,16 +16,15 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // stageFlags are the settings of every command that runs stages.
 type stageFlags struct {
 	kafka          kafka.Config
 	nodes          redisstore.Config
-	log            service.LogConfig
+	log            stage.LogConfig
 	http           string
-	access         service.Access
+	access         stage.Access
 	sessionTimeout time.Duration
 	// found, if it is set, creates the fleet before the stages are made.
 	found func(context.Context, stage.Env) error
@@ -33,7 +32,7 @@ type stageFlags struct {
 
 // A buildFunc makes a command's stages, adds their routes to mux, and returns what has to run.
 // /health answers only once it has returned.
-type buildFunc func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]service.Task, error)
+type buildFunc func(ctx context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error)
 
 // register adds all the flags but those for logging in to nodes. A command that reaches nodes adds f.nodes.Flags.
 func (f *stageFlags) register(flags *pflag.FlagSet, defaultHTTP string) {
@@ -70,7 +69,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err := f.kafka.Validate(); err != nil {
 		return err
 	}
-	server, err := service.Listen(f.http, !cmd.Flags().Changed("http"), f.access, log)
+	server, err := stage.Listen(f.http, !cmd.Flags().Changed("http"), f.access, log)
 	if err != nil {
 		return err
 	}

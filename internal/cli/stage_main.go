@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/cli/settings"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // StageMain runs one of foreshard's commands as a program of its own, and returns its exit status.
@@ -17,5 +16,5 @@ func StageMain(name string) int {
 	cmd.Version = root.Version
 	// One settings file serves all five programs, so it is checked against all their commands.
 	settings.Install(cmd, rootCommand())
-	return service.Main(cmd)
+	return executeProgram(cmd)
 }

@@ -9,17 +9,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // everyField returns a log that uses every kind of record and every field.
 func everyField(t *testing.T) *story {
@@ -53,27 +48,27 @@ func TestStoredFormats(t *testing.T) {
 	eachFleet(t, func(t *testing.T, s *story, golden string) {
 		var log []byte
 		for _, r := range s.records {
-			log = append(append(log, must(r.Encode())...), '\n')
+			log = append(append(log, must.Get(r.Encode())...), '\n')
 		}
 		testenv.Golden(t, golden+"log.jsonl", log)
-		testenv.Golden(t, golden+"snapshot.json", must(s.state.Snapshot()))
+		testenv.Golden(t, golden+"snapshot.json", must.Get(s.state.Snapshot()))
 	})
 }
 
 func TestASnapshotAnywhereGivesTheSameFold(t *testing.T) { eachFleet(t, snapshotAnywhere) }
 
 func snapshotAnywhere(t *testing.T, _ *story, golden string) {
-	want := must(os.ReadFile("testdata/" + golden + "snapshot.json"))
-	log := bytes.Split(bytes.TrimSpace(must(os.ReadFile("testdata/"+golden+"log.jsonl"))), []byte("\n"))
+	want := must.Get(os.ReadFile("testdata/" + golden + "snapshot.json"))
+	log := bytes.Split(bytes.TrimSpace(must.Get(os.ReadFile("testdata/"+golden+"log.jsonl"))), []byte("\n"))
 	for snapshotAfter := range log {
 		state := &control.State{}
 		for offset, stored := range log {
-			state, _ = control.Apply(state, int64(offset), must(control.DecodeRecord(stored)))
+			state, _ = control.Apply(state, int64(offset), must.Get(control.DecodeRecord(stored)))
 			if offset == snapshotAfter {
-				state = must(control.Restore(must(state.Snapshot())))
+				state = must.Get(control.Restore(must.Get(state.Snapshot())))
 			}
 		}
-		if !bytes.Equal(must(state.Snapshot()), want) || (state.Frozen(20) == nil) != state.Cluster() {
+		if !bytes.Equal(must.Get(state.Snapshot()), want) || (state.Frozen(20) == nil) != state.Cluster() {
 			t.Fatalf("a snapshot after record %d changes the fold", snapshotAfter)
 		}
 	}
@@ -87,10 +82,10 @@ func changesNoEarlierState(t *testing.T, s *story, _ string) {
 	state := &control.State{}
 	for offset, r := range s.records {
 		state, _ = control.Apply(state, int64(offset), r)
-		states, snapshots = append(states, state), append(snapshots, must(state.Snapshot()))
+		states, snapshots = append(states, state), append(snapshots, must.Get(state.Snapshot()))
 	}
 	for offset, state := range states {
-		if !bytes.Equal(must(state.Snapshot()), snapshots[offset]) {
+		if !bytes.Equal(must.Get(state.Snapshot()), snapshots[offset]) {
 			t.Fatalf("the state after record %d was changed by a later one", offset)
 		}
 	}
@@ -99,7 +94,7 @@ func changesNoEarlierState(t *testing.T, s *story, _ string) {
 func TestAWatchedFleetMovesNothing(t *testing.T) {
 	s := &story{state: &control.State{}}
 	s.apply(control.Create(control.Fleet{ID: "story", Slots: ring.DefaultSlots, Watched: true, Nodes: []control.Node{{Name: "a", Addr: "a:1"}}}))
-	s.state = must(control.Restore(must(s.state.Snapshot())))
+	s.state = must.Get(control.Restore(must.Get(s.state.Snapshot())))
 	s.tell("add-node b b:1")
 	if told := s.tell("admit p a b 0"); !strings.Contains(told, "only watches") || s.state.Unroutable() == nil {
 		t.Error(told)

@@ -3,6 +3,7 @@
 package control
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -156,4 +157,23 @@ func (s *State) MayHold(node string, slot ring.Slot) bool {
 // Transfers returns how many claimed moves are sending data to or from node.
 func (s *State) Transfers(node string) int {
 	return len(s.MovesWhere(func(m *Move) bool { return m.Claim != 0 && m.Transferring() && m.Touches(node) }))
+}
+
+// TransfersOf groups slots by their owner and by the node that target chooses for them, in the
+// order of Nodes. Slots that are to stay are left out.
+func (s *State) TransfersOf(slots ring.Ranges, target func(ring.Slot) string) []Transfer {
+	byEnds := map[[2]string][]ring.Slot{}
+	for slot := range slots.All() {
+		if ends := [2]string{s.Placement.Owner(slot), target(slot)}; ends[0] != ends[1] {
+			byEnds[ends] = append(byEnds[ends], slot)
+		}
+	}
+	var transfers []Transfer
+	for ends, slots := range byEnds {
+		transfers = append(transfers, Transfer{From: ends[0], To: ends[1], Slots: ring.RangesOf(slots)})
+	}
+	slices.SortFunc(transfers, func(a, b Transfer) int {
+		return cmp.Or(s.NodeIndex(a.From)-s.NodeIndex(b.From), s.NodeIndex(a.To)-s.NodeIndex(b.To))
+	})
+	return transfers
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -77,7 +76,7 @@ func (s *Stage) accept(w http.ResponseWriter, r *http.Request) (accepted, status
 	s.bodies.Release(spare)
 	room -= spare
 
-	posted, err := intake.Decode(nil, body)
+	posted, err := kafka.Decode(nil, body)
 	if err != nil {
 		return 0, http.StatusBadRequest, fmt.Errorf("%w; nothing was stored", err)
 	}
@@ -127,14 +126,14 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, 
 // store writes the events to access, each client's to the partition that it always has.
 func (s *Stage) store(ctx context.Context, posted []events.Event) error {
 	var records []*kgo.Record
-	batchers := map[int32]*intake.Batcher{}
+	batchers := map[int32]*Batcher{}
 	for i := range posted {
 		lane := s.lane
 		if client := posted[i].Client; client != 0 {
 			lane = int32(client * 0x9e3779b97f4a7c15 >> 32 % clientLanes) // ids that share their low bits spread too
 		}
 		if batchers[lane] == nil {
-			batchers[lane] = &intake.Batcher{Redactor: s.env.Kafka.Redaction.Redactor, Emit: func(batch []byte, _ int) error {
+			batchers[lane] = &Batcher{Redactor: s.env.Kafka.Redaction.Redactor, Emit: func(batch []byte, _ int) error {
 				records = append(records, accessRecord(s.env.Kafka, lane, batch))
 				return nil
 			}}

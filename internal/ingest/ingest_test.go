@@ -14,6 +14,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/ingest/sample"
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/klauspost/compress/zstd"
 	"github.com/prometheus/client_golang/prometheus/testutil"
@@ -22,11 +25,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/event/trace"
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
@@ -34,21 +35,14 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func newFleet(t *testing.T) kafka.Config {
 	t.Parallel()
 	return testenv.Fleet(t, testenv.Embedded(t))
 }
 
 func storedKeys(t *testing.T, fleet kafka.Config) (keys []string) {
-	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
-		keys = append(keys, string(must(e, err).Key))
+	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		keys = append(keys, string(must.Get(e, err).Key))
 	}
 	return keys
 }
@@ -63,7 +57,7 @@ func TestRawBecomesBatchesAndDeadLetters(t *testing.T) {
 		&kgo.Record{Partition: 1, Value: []byte(event(3) + "\n" + event(4))},
 	)
 	env := stagetest.Env(t, fleet)
-	stop := stagetest.Run(t, must(New(env, Config{})).Run)
+	stop := stagetest.Run(t, must.Get(New(env, Config{})).Run)
 	letter := stagetest.Follow(t, fleet, kafka.DeadLetters)()
 	if string(letter.Key) != fleet.Topic(kafka.Raw)+"/1/1" || !bytes.Contains(letter.Headers[0].Value, []byte(`no "key"`)) {
 		t.Errorf("the dead letter is %s: %s", letter.Key, letter.Headers)
@@ -72,7 +66,7 @@ func TestRawBecomesBatchesAndDeadLetters(t *testing.T) {
 	stop()
 
 	stagetest.Publish(t, fleet, kafka.Raw, &kgo.Record{Partition: 1, Value: []byte(event(5))})
-	stagetest.Run(t, must(New(stagetest.Env(t, fleet), Config{})).Run)
+	stagetest.Run(t, must.Get(New(stagetest.Env(t, fleet), Config{})).Run)
 	testenv.Eventually(t, func() error {
 		if got := storedKeys(t, fleet); !slices.Equal(got, []string{"1", "3", "4", "5"}) {
 			return fmt.Errorf("access has the keys %v", got)
@@ -84,12 +78,12 @@ func TestRawBecomesBatchesAndDeadLetters(t *testing.T) {
 // The client answers such a commit with no error, and winds its offsets back.
 func TestATransactionThatARebalanceAbortsIsRepeatedAndCountedOnce(t *testing.T) {
 	t.Parallel()
-	broker := must(kfake.NewCluster(kfake.NumBrokers(1)))
+	broker := must.Get(kfake.NewCluster(kfake.NumBrokers(1)))
 	t.Cleanup(broker.Close)
 	fleet := testenv.Fleet(t, broker.ListenAddrs()[0])
 	refusals := broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.TxnOffsetCommit}, Err: kerr.RebalanceInProgress, Count: 2})
 	stagetest.Publish(t, fleet, kafka.Raw, &kgo.Record{Value: []byte(event(1))}, &kgo.Record{Value: []byte(event(2))})
-	s := must(New(stagetest.Env(t, fleet), Config{}))
+	s := must.Get(New(stagetest.Env(t, fleet), Config{}))
 	stop := stagetest.Run(t, s.Run)
 	stagetest.Follow(t, fleet, kafka.Access)()
 	stop()
@@ -116,20 +110,20 @@ func request(body string, header ...string) *http.Request {
 func zipped(text string) string {
 	var out strings.Builder
 	w := gzip.NewWriter(&out)
-	must(io.WriteString(w, text))
-	must(0, w.Close())
+	must.Get(io.WriteString(w, text))
+	must.Get(0, w.Close())
 	return out.String()
 }
 
 func zstandard(text string) string {
-	return string(must(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
+	return string(must.Get(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
 }
 
 func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 	fleet := newFleet(t)
-	s := must(New(stagetest.Env(t, fleet), Config{}))
+	s := must.Get(New(stagetest.Env(t, fleet), Config{}))
 	stagetest.Run(t, s.Run)
-	batch := must(events.AppendBatch(nil, []events.Event{{Time: time.Unix(4, 0), Key: []byte("4")}}))
+	batch := must.Get(events.AppendBatch(nil, []events.Event{{Time: time.Unix(4, 0), Key: []byte("4")}}))
 	tooLarge := strings.Repeat(" ", maxBodyBytes+1)
 	for _, c := range []struct {
 		request *http.Request
@@ -158,13 +152,13 @@ func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 
 func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
 	t.Parallel()
-	s := must(New(stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}), Config{}))
+	s := must.Get(New(stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}), Config{}))
 	stagetest.Run(t, s.Run)
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()
 	const fitting = 3
 	body, answers := event(1), make(chan string)
-	must(0, s.bodies.Acquire(ctx, maxBodiesBytes-int64(fitting*(len(body)+requestOverhead))))
+	must.Get(0, s.bodies.Acquire(ctx, maxBodiesBytes-int64(fitting*(len(body)+requestOverhead))))
 	for range fitting + 1 {
 		go func() { answers <- post(s, request(body).WithContext(ctx))[:3] }()
 	}
@@ -181,7 +175,7 @@ func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
 func TestWithoutKafkaAPostIsNotAcknowledged(t *testing.T) {
 	t.Parallel()
 	env := stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}})
-	s := must(New(env, Config{}))
+	s := must.Get(New(env, Config{}))
 	stagetest.Run(t, s.Run)
 	impatient, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 	defer cancel()
@@ -193,14 +187,14 @@ func TestWithoutKafkaAPostIsNotAcknowledged(t *testing.T) {
 func TestNodesAreSampledThroughARestartAndBesideADeadOne(t *testing.T) {
 	fleet, node := newFleet(t), testenv.Redis(t)
 	env, log := stagetest.Env(t, fleet), controltest.NewLog(t)
-	env.Control, env.Nodes = log, must(redisstore.Config{}.Dialer())
-	stagetest.Run(t, must(New(env, Config{PollInterval: 20 * time.Millisecond})).Run)
+	env.Control, env.Nodes = log, must.Get(redisstore.Config{}.Dialer())
+	stagetest.Run(t, must.Get(New(env, Config{PollInterval: 20 * time.Millisecond})).Run)
 	log.Must(t, control.Create(control.Fleet{ID: "test", Slots: 16384, Nodes: []control.Node{
 		{Name: "dead", Addr: testenv.FreeAddr(t)}, {Name: "live", Addr: node.Addr},
 	}}))
 
 	records := stagetest.Follow(t, fleet, kafka.Samples)
-	next := func() summary.Sample { return must(summary.DecodeSample(records().Value)) }
+	next := func() sample.Sample { return must.Get(sample.Decode(records().Value)) }
 	first, second := next(), next()
 	if first.Node != "live" || first.UsedMemory == 0 || second.Commands <= first.Commands || !second.Time.After(first.Time) {
 		t.Fatalf("samples %+v and %+v", first, second)
@@ -223,19 +217,19 @@ func TestALoadedTraceComesBackRowForRow(t *testing.T) {
 	text = append(text, "1546300800,back in time,0,\n"...)
 	var want, got []events.Event
 	for e, err := range (trace.Options{}).Read("-", bytes.NewReader(text)) {
-		want = append(want, *must(e, err))
+		want = append(want, *must.Get(e, err))
 		want[len(want)-1].Key = bytes.Clone(e.Key)
 	}
 
 	began := time.Now().Truncate(time.Millisecond)
-	loader := must(NewLoader(t.Context(), fleet, func(Loaded) {}))
+	loader := must.Get(NewLoader(t.Context(), fleet, func(Loaded) {}))
 	defer loader.Close()
 	loaded, err := loader.Load(trace.Options{}.Read("-", bytes.NewReader(append(text, "bad,row,1,\n"...))))
 	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "line 30003") {
 		t.Errorf("loaded %+v, %v", loaded, err)
 	}
-	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
-		got = append(got, *must(e, err))
+	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+		got = append(got, *must.Get(e, err))
 	}
 	if !reflect.DeepEqual(want, got) {
 		t.Errorf("%.1000s", cmp.Diff(want, got))

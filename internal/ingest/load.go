@@ -11,7 +11,6 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -38,7 +37,7 @@ type Loader struct {
 	cfg          kafka.Config
 	client       *kgo.Client
 	progress     func(Loaded)
-	batcher      intake.Batcher
+	batcher      Batcher
 	unsent       []*kgo.Record
 	read, stored Loaded
 	failure      error
@@ -47,7 +46,7 @@ type Loader struct {
 // NewLoader returns a loader that works until ctx ends, and calls progress now and then.
 func NewLoader(ctx context.Context, cfg kafka.Config, progress func(Loaded)) (_ *Loader, err error) {
 	l := &Loader{ctx: ctx, cfg: cfg, progress: progress}
-	l.batcher = intake.Batcher{Emit: l.emit, Redactor: cfg.Redaction.Redactor}
+	l.batcher = Batcher{Emit: l.emit, Redactor: cfg.Redaction.Redactor}
 	l.client, err = cfg.Client(kafka.ByLane())
 	return l, err
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -148,7 +147,7 @@ type conversion struct {
 
 // add converts the records of one partition. They all go to one partition of access, and so keep their order.
 func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
-	batcher := intake.Batcher{Redactor: cfg.Redaction.Redactor, Emit: func(batch []byte, events int) error {
+	batcher := Batcher{Redactor: cfg.Redaction.Redactor, Emit: func(batch []byte, events int) error {
 		c.batches = append(c.batches, accessRecord(cfg, partition.Partition, batch))
 		c.events += events
 		return nil
@@ -159,9 +158,9 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 			continue
 		}
 		var err error
-		if decoded, err = intake.Decode(decoded[:0], record.Value); err != nil {
+		if decoded, err = kafka.Decode(decoded[:0], record.Value); err != nil {
 			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))
-			c.firstFault = cmp.Or[error](c.firstFault, &intake.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
+			c.firstFault = cmp.Or[error](c.firstFault, &kafka.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
 		}
 		for i := range decoded {
 			if err := batcher.Add(&decoded[i]); err != nil {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -97,7 +97,7 @@ func (p *poller) poll(ctx context.Context) error {
 	if p.metrics.polled(p.node.Name, stats.RoundTrip, err); err != nil {
 		return err
 	}
-	return p.publishSample(ctx, summary.Sample{
+	return p.publishSample(ctx, sample.Sample{
 		Node: p.node.Name, Time: p.env.Now(), RunID: stats.RunID,
 		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
 		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
@@ -106,7 +106,7 @@ func (p *poller) poll(ctx context.Context) error {
 }
 
 // census returns nil unless one is due: every so often, and sooner if the number of keys has changed much.
-func (p *poller) census(ctx context.Context, stats store.Stats) *summary.Census {
+func (p *poller) census(ctx context.Context, stats store.Stats) *sample.Census {
 	const every, atMostEvery = 10 * time.Minute, 10 * time.Second
 	state, since := p.env.Control.State(), time.Since(p.counted)
 	changed := 4*max(stats.Keys-p.countedKeys, p.countedKeys-stats.Keys) > p.countedKeys
@@ -114,7 +114,7 @@ func (p *poller) census(ctx context.Context, stats store.Stats) *summary.Census 
 		return nil
 	}
 	p.counted, p.countedKeys = time.Now(), stats.Keys
-	c := &summary.Census{Slots: state.Placement.ByNode()[p.node.Name].Without(state.Busy())}
+	c := &sample.Census{Slots: state.Placement.ByNode()[p.node.Name].Without(state.Busy())}
 	server, err := p.env.Servers.Connect(ctx, p.node.Addr, store.ClientPrefix+"-census")
 	if err == nil {
 		defer server.Close()
@@ -127,7 +127,7 @@ func (p *poller) census(ctx context.Context, stats store.Stats) *summary.Census 
 	return c
 }
 
-func (s *Stage) publishSample(ctx context.Context, sample summary.Sample) error {
+func (s *Stage) publishSample(ctx context.Context, sample sample.Sample) error {
 	value, err := sample.Encode()
 	if err != nil {
 		return err

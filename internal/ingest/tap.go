@@ -11,8 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/spf13/pflag"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -151,5 +151,5 @@ func (s *Stage) reportBlind(ctx context.Context, node control.Node, cause error)
 	}
 	ctx, cancel := context.WithTimeout(ctx, tap.Tick/4)
 	defer cancel()
-	_ = s.publishSample(ctx, summary.Sample{Node: node.Name, Time: s.env.Now(), Blind: cause.Error()}) // the next tick tries again
+	_ = s.publishSample(ctx, sample.Sample{Node: node.Name, Time: s.env.Now(), Blind: cause.Error()}) // the next tick tries again
 }

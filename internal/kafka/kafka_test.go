@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -16,36 +15,6 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
-
-func newClient(t *testing.T, cfg kafka.Config, opts ...kgo.Opt) *kgo.Client {
-	t.Helper()
-	client, err := cfg.Client(opts...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(client.Close)
-	return client
-}
-
-func readAll(t *testing.T, cfg kafka.Config, topic kafka.Topic) (values []string) {
-	t.Helper()
-	for record, err := range kafka.ReadToEnd(t.Context(), cfg, cfg.Topic(topic)) {
-		if err != nil {
-			t.Fatal(err)
-		}
-		values = append(values, string(record.Value))
-	}
-	return values
-}
-
-func wantError(t *testing.T, err error, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if err == nil || !strings.Contains(err.Error(), part) {
-			t.Errorf("got error %v, want one with %q", err, part)
-		}
-	}
-}
 
 func TestOnBrokers(t *testing.T) {
 	t.Parallel()
@@ -71,7 +40,7 @@ func testEnsureTogether(t *testing.T, addr string) {
 		}
 	}
 	large := &kgo.Record{Topic: cfg.Topic(kafka.Summaries), Value: make([]byte, 3<<20)}
-	if err := kafka.Publish(t.Context(), newClient(t, cfg, kgo.ProducerBatchCompression(kgo.NoCompression())), large); err != nil {
+	if err := kafka.Publish(t.Context(), testenv.KafkaClient(t, cfg, kgo.ProducerBatchCompression(kgo.NoCompression())), large); err != nil {
 		t.Errorf("a summary of 3 MiB: %v", err)
 	}
 }
@@ -87,20 +56,20 @@ func testUnsafeTopics(t *testing.T, addr string) {
 		{1, map[string]*string{"retention.ms": new("-1"), "cleanup.policy": new("compact")}, "cleanup.policy=delete"},
 	} {
 		cfg := kafka.Config{Brokers: []string{addr}, Fleet: fmt.Sprint("unsafe", i)}
-		if _, err := kadm.NewClient(newClient(t, cfg)).CreateTopic(t.Context(), c.partitions, 1, c.settings, cfg.Topic(kafka.Control)); err != nil {
+		if _, err := kadm.NewClient(testenv.KafkaClient(t, cfg)).CreateTopic(t.Context(), c.partitions, 1, c.settings, cfg.Topic(kafka.Control)); err != nil {
 			t.Fatal(err)
 		}
-		wantError(t, kafka.EnsureTopics(t.Context(), cfg), cfg.Topic(kafka.Control), c.want)
+		testenv.WantError(t, kafka.EnsureTopics(t.Context(), cfg), cfg.Topic(kafka.Control), c.want)
 	}
-	wantError(t, kafka.EnsureTopics(t.Context(), kafka.Config{Brokers: []string{addr}, Replication: 3}), "--replication is 3")
+	testenv.WantError(t, kafka.EnsureTopics(t.Context(), kafka.Config{Brokers: []string{addr}, Replication: 3}), "--replication is 3")
 }
 
 func testReadToEnd(t *testing.T, addr string) {
 	cfg := testenv.Fleet(t, addr)
-	if got := readAll(t, cfg, kafka.Access); got != nil {
+	if got := testenv.ReadTopic(t, cfg, kafka.Access); got != nil {
 		t.Errorf("an empty topic gave %q", got)
 	}
-	client := newClient(t, cfg, kgo.TransactionalID(cfg.Fleet), kafka.ByLane())
+	client := testenv.KafkaClient(t, cfg, kgo.TransactionalID(cfg.Fleet), kafka.ByLane())
 	for _, outcome := range []kgo.TransactionEndTry{kgo.TryCommit, kgo.TryAbort} {
 		if err := client.BeginTransaction(); err != nil {
 			t.Fatal(err)
@@ -115,12 +84,12 @@ func testReadToEnd(t *testing.T, addr string) {
 			t.Fatal(err)
 		}
 	}
-	got := readAll(t, cfg, kafka.Access)
+	got := testenv.ReadTopic(t, cfg, kafka.Access)
 	if slices.Sort(got); !slices.Equal(got, []string{"true 0", "true 1"}) {
 		t.Errorf("read %q, want the two committed records", got)
 	}
 	_, err := cfg.Spans(t.Context(), "absent")
-	wantError(t, err, "topic absent does not exist")
+	testenv.WantError(t, err, "topic absent does not exist")
 }
 
 func TestTopicsAreReplicatedThreeTimesWhereTheyCanBe(t *testing.T) {
@@ -131,7 +100,7 @@ func TestTopicsAreReplicatedThreeTimesWhereTheyCanBe(t *testing.T) {
 	}
 	t.Cleanup(cluster.Close)
 	cfg := testenv.Fleet(t, cluster.ListenAddrs()[0])
-	topics, err := kadm.NewClient(newClient(t, cfg)).ListTopics(t.Context(), cfg.Topic(kafka.Control))
+	topics, err := kadm.NewClient(testenv.KafkaClient(t, cfg)).ListTopics(t.Context(), cfg.Topic(kafka.Control))
 	if got := topics[cfg.Topic(kafka.Control)].Partitions.NumReplicas(); err != nil || got != 3 {
 		t.Errorf("control has %d replicas (%v), want 3", got, err)
 	}
@@ -145,7 +114,7 @@ func TestAnUnreachableBrokerIsNamed(t *testing.T) {
 	}
 	defer silent.Close()
 	for addr, cause := range map[string]string{testenv.FreeAddr(t): "refused", silent.Addr().String(): "no answer"} {
-		wantError(t, kafka.EnsureTopics(context.Background(), kafka.Config{Brokers: []string{addr}}), addr, cause, "--brokers")
+		testenv.WantError(t, kafka.EnsureTopics(context.Background(), kafka.Config{Brokers: []string{addr}}), addr, cause, "--brokers")
 	}
 }
 
@@ -159,6 +128,6 @@ func TestValidate(t *testing.T) {
 		"--partitions":     {Brokers: good, Partitions: -1},
 		"--replication":    {Brokers: good, Replication: -1},
 	} {
-		wantError(t, cfg.Validate(), want)
+		testenv.WantError(t, cfg.Validate(), want)
 	}
 }

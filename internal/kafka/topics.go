@@ -58,6 +58,16 @@ var specs = []spec{
 	{topic: DeadLetters, partitions: 1, retention: week},
 }
 
+// CompactedTopics returns the topics that keep only the latest record of each key.
+func CompactedTopics() (topics []Topic) {
+	for _, s := range specs {
+		if s.compacted {
+			topics = append(topics, s.topic)
+		}
+	}
+	return topics
+}
+
 // required returns the settings without which the topic would lose records that the fleet needs.
 func (s spec) required() map[string]string {
 	settings := map[string]string{"cleanup.policy": "delete"}

@@ -17,7 +17,6 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/event/trace"
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
@@ -165,7 +164,7 @@ func (t *term) prime(ctx context.Context) (err error) {
 		reading.Notes = slog.NewLogLogger(t.env.Log.Handler(), slog.LevelInfo).Writer()
 		history = reading.Read(t.cfg.Prime, nil)
 	case t.cfg.PrimeTopic != "":
-		history = trace.Smoothed(replay.Skipping(intake.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *intake.BadRecord) {
+		history = trace.Smoothed(replay.Skipping(kafka.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *kafka.BadRecord) {
 			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)
 		}))
 	default:

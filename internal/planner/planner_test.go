@@ -20,6 +20,7 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/internal/stage"
@@ -311,7 +312,7 @@ func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
 
 func TestHotKeysAndSamplesReachTheOutlook(t *testing.T) {
 	r := newRig(t, testenv.Embedded(t), Advise)
-	value, err := summary.Sample{Node: "b", Time: r.next, RunID: "1", UsedMemory: 1 << 20}.Encode()
+	value, err := sample.Sample{Node: "b", Time: r.next, RunID: "1", UsedMemory: 1 << 20}.Encode()
 	r.send(kafka.Samples, value, err)
 	r.window()
 	p := r.start()

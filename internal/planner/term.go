@@ -13,6 +13,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/internal/planner/solver"
@@ -201,7 +202,7 @@ func (t *term) takeSummary(record *kgo.Record) error {
 }
 
 func (t *term) takeSample(record *kgo.Record) error {
-	sample, err := summary.DecodeSample(record.Value)
+	sample, err := sample.Decode(record.Value)
 	if err == nil {
 		t.core.Sample(sample)
 		if sample.Blind == "" {

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 	"github.com/spf13/pflag"
 
@@ -20,23 +22,16 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func configOf(args ...string) (cfg proxy.Config) {
 	flags := pflag.NewFlagSet("proxy", pflag.PanicOnError)
 	cfg.Flags(flags, "listen")
-	must(0, flags.Parse(args))
+	must.Get(0, flags.Parse(args))
 	return cfg
 }
 
 func TestPasswordsAndTLSOnBothSides(t *testing.T) {
 	files := testenv.Certificates(t)
-	secure := must(tlsconfig.Client{Files: files}.Load(""))
+	secure := must.Get(tlsconfig.Client{Files: files}.Load(""))
 	var nodes []control.Node
 	for _, name := range []string{"a", "b"} {
 		addr := testenv.FreeAddr(t)
@@ -46,7 +41,7 @@ func TestPasswordsAndTLSOnBothSides(t *testing.T) {
 	}
 	env := stagetest.Env(t, testenv.Fleet(t, testenv.Embedded(t)))
 	env.Control, env.Nodes = controltest.NewLog(t, nodes...), redisstore.NewDialer("", "inner", secure)
-	s := must(proxy.New(env, configOf("--listen", "127.0.0.1:0", "--proxy-user", "app", "--proxy-password", "outer",
+	s := must.Get(proxy.New(env, configOf("--listen", "127.0.0.1:0", "--proxy-user", "app", "--proxy-password", "outer",
 		"--proxy-cert", files.Cert, "--proxy-key", files.Key, "--proxy-ca", files.CA)))
 	stop := stagetest.Run(t, s.Run)
 
@@ -70,7 +65,7 @@ func TestPasswordsAndTLSOnBothSides(t *testing.T) {
 	// A proxy that stops tells its blocked clients that they have taken nothing.
 	answer := make(chan error)
 	go func() { answer <- client.BLPop(t.Context(), 0, "empty").Err() }()
-	for !strings.Contains(must(client.Info(t.Context()).Result()), "blocked_clients:1") {
+	for !strings.Contains(must.Get(client.Info(t.Context()).Result()), "blocked_clients:1") {
 		runtime.Gosched()
 	}
 	stop()

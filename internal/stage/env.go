@@ -11,7 +11,6 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // Env is a stage's view of the world. Several stages in one process share one.
@@ -29,5 +28,5 @@ type Env struct {
 	// SessionTimeout is how long a consumer group waits for a silent member. Zero means the default.
 	SessionTimeout time.Duration
 	// Readiness is where a stage says why it is not ready. It may be nil.
-	Readiness *service.Readiness
+	Readiness *Readiness
 }

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/apache/arrow/go/v15/arrow"
 	"github.com/apache/arrow/go/v15/arrow/array"
 	"github.com/apache/arrow/go/v15/arrow/ipc"
@@ -38,22 +40,15 @@ var (
 	})
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func TestGoldenForms(t *testing.T) {
-	testenv.Golden(t, "batch.v1.arrow", must(events.AppendBatch(nil, samples)))
-	if diff := cmp.Diff(samples, must(events.DecodeBatch(nil, must(os.ReadFile("testdata/batch.v1.arrow")))), sameEvent); diff != "" {
+	testenv.Golden(t, "batch.v1.arrow", must.Get(events.AppendBatch(nil, samples)))
+	if diff := cmp.Diff(samples, must.Get(events.DecodeBatch(nil, must.Get(os.ReadFile("testdata/batch.v1.arrow")))), sameEvent); diff != "" {
 		t.Error(diff)
 	}
 
 	var lines []byte
 	for _, e := range samples {
-		lines = append(append(lines, must(json.Marshal(e))...), '\n')
+		lines = append(append(lines, must.Get(json.Marshal(e))...), '\n')
 	}
 	testenv.Golden(t, "events.v1.jsonl", lines)
 }
@@ -72,10 +67,10 @@ func TestBothFormsKeepEveryEvent(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		want := rapid.SliceOf(event).Draw(t, "events")
 		fromJSON := []events.Event{}
-		if err := json.Unmarshal(must(json.Marshal(want)), &fromJSON); err != nil {
+		if err := json.Unmarshal(must.Get(json.Marshal(want)), &fromJSON); err != nil {
 			t.Fatal(err)
 		}
-		fromBatch := must(events.DecodeBatch([]events.Event{}, must(events.AppendBatch(nil, want))))
+		fromBatch := must.Get(events.DecodeBatch([]events.Event{}, must.Get(events.AppendBatch(nil, want))))
 		if diff := cmp.Diff(want, fromJSON, sameEvent) + cmp.Diff(want, fromBatch, sameEvent); diff != "" {
 			t.Fatal(diff)
 		}
@@ -124,9 +119,9 @@ func foreignBatch(version string, columns []arrow.Field, opts []ipc.Option, rows
 	writer := ipc.NewWriter(&out, append(opts, ipc.WithSchema(schema))...)
 	for _, text := range rows {
 		record, _, err := array.RecordFromJSON(memory.DefaultAllocator, schema, strings.NewReader(text))
-		must(0, errors.Join(err, writer.Write(record)))
+		must.Get(0, errors.Join(err, writer.Write(record)))
 	}
-	must(0, writer.Close())
+	must.Get(0, writer.Close())
 	return out.Bytes()
 }
 
@@ -136,7 +131,7 @@ func TestBatchesFromOtherLanguages(t *testing.T) {
 		{Name: "count", Type: arrow.PrimitiveTypes.Int64}, {Name: "later", Type: arrow.FixedWidthTypes.Boolean},
 	}
 	const row = `[{"key":"a","time":1706702400000}]`
-	got := must(events.DecodeBatch(nil, foreignBatch("1", columns, nil, row, `[{"key":"b","time":1706702400001,"count":3}]`)))
+	got := must.Get(events.DecodeBatch(nil, foreignBatch("1", columns, nil, row, `[{"key":"b","time":1706702400001,"count":3}]`)))
 	want := []events.Event{{Time: noon, Key: []byte("a")}, {Time: noon.Add(time.Millisecond), Key: []byte("b"), Count: 3}}
 	if diff := cmp.Diff(want, got, sameEvent); diff != "" {
 		t.Error(diff)
@@ -180,7 +175,7 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 	if decodeWithin(t, []byte("\xff\xff\xff\xff\xff\xff\xff\x7fabc")) == nil {
 		t.Error("a header of 2 GiB in 11 bytes was accepted")
 	}
-	good := must(events.AppendBatch(nil, samples))
+	good := must.Get(events.AppendBatch(nil, samples))
 	// Every length and offset in the stream is aligned to four bytes, so this makes each of them huge in turn.
 	for at := 0; at < len(good); at += 4 {
 		for _, huge := range []string{"\x00\x00\x00\x08", "\xff\xff\xff\xff"} {
@@ -195,6 +190,6 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 }
 
 func FuzzDecodeBatch(f *testing.F) {
-	f.Add(must(events.AppendBatch(nil, samples)))
+	f.Add(must.Get(events.AppendBatch(nil, samples)))
 	f.Fuzz(func(t *testing.T, data []byte) { _ = decodeWithin(t, data) })
 }

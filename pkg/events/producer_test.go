@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -21,7 +23,7 @@ import (
 
 func newProducer(t testing.TB, fleet kafka.Config, cfg events.ProducerConfig) *events.Producer {
 	cfg.Brokers, cfg.Fleet = fleet.Brokers, fleet.Fleet
-	producer := must(events.NewProducer(cfg))
+	producer := must.Get(events.NewProducer(cfg))
 	t.Cleanup(func() { _ = producer.Close(t.Context()) }) // the context has ended, so this does not wait
 	return producer
 }
@@ -30,7 +32,7 @@ func newProducer(t testing.TB, fleet kafka.Config, cfg events.ProducerConfig) *e
 func eachEvent(t *testing.T, fleet kafka.Config, visit func(*kgo.Record, events.Event)) {
 	t.Helper()
 	for record, err := range kafka.ReadToEnd(t.Context(), fleet, fleet.Topic(kafka.Access)) {
-		for _, e := range must(events.DecodeBatch(nil, must(record, err).Value)) {
+		for _, e := range must.Get(events.DecodeBatch(nil, must.Get(record, err).Value)) {
 			visit(record, e)
 		}
 	}
@@ -88,7 +90,7 @@ func TestSamplingKeepsRequestsWholeAndSumsUnbiased(t *testing.T) {
 			producer.Record(events.Event{Key: []byte("by id"), Request: (i + 1) * every})
 		}
 	}
-	must(0, producer.Flush(t.Context()))
+	must.Get(0, producer.Flush(t.Context()))
 
 	sums, members := map[string]float64{}, map[uint64]int{}
 	eachEvent(t, fleet, func(_ *kgo.Record, e events.Event) {

@@ -6,11 +6,11 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/traffic"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 func TestObserveAllIsObserveForEach(t *testing.T) {
-	next, random := traffic.Zipf(1, 0.9, 20_000), rand.New(rand.NewPCG(1, 1))
+	next, random := testenv.Zipf(1, 0.9, 20_000), rand.New(rand.NewPCG(1, 1))
 	one, all, beside := New(Config{Memory: 1}), New(Config{Memory: 1}), New(Config{})
 	for round := range 100 {
 		accesses := make([]Access, random.IntN(1000))

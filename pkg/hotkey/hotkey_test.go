@@ -12,7 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/foreshard/foreshard/internal/test/traffic"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 var start = time.Unix(1_700_000_000, 0)
@@ -47,7 +47,7 @@ func TestAKeyTurnsHotAtOnceAndCools(t *testing.T) {
 	const hot = -1
 	for _, perSecond := range []int{200, 30_000} {
 		for _, othersGoOn := range []bool{true, false} {
-			d, next, now := New(Config{}), traffic.Zipf(1, 0.9, 100_000), start
+			d, next, now := New(Config{}), testenv.Zipf(1, 0.9, 100_000), start
 			second := func(others bool, hotEvery int) {
 				for i := range perSecond {
 					if hotEvery > 0 && i%hotEvery == 0 {
@@ -155,7 +155,7 @@ func TestMemoryIsFixed(t *testing.T) {
 	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > detectors*64<<10 {
 		t.Errorf("a detector takes %d bytes", (after.TotalAlloc-before.TotalAlloc)/detectors)
 	}
-	next, now, key := traffic.Zipf(1, 1, 100_000), start, make([]byte, 0, 20)
+	next, now, key := testenv.Zipf(1, 1, 100_000), start, make([]byte, 0, 20)
 	if allocations := testing.AllocsPerRun(2, func() {
 		for range 20_000 {
 			d.Observe(Access{Key: strconv.AppendInt(key, int64(next()), 10), Count: 1})

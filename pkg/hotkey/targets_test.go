@@ -11,7 +11,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 const topKeys = 100
@@ -32,7 +31,7 @@ func TestTargetsOnZipf(t *testing.T) {
 	const keys, accesses, parts = 1_000_000, 4_000_000, 4
 	for _, exponent := range []float64{0.8, 0.99, 1.2} {
 		t.Run(fmt.Sprint(exponent), func(t *testing.T) {
-			next, counts := traffic.Zipf(7, exponent, keys), make([]float64, keys)
+			next, counts := testenv.Zipf(7, exponent, keys), make([]float64, keys)
 			var detectors [1 + parts]*Detector
 			for i := range detectors {
 				detectors[i] = New(Config{})

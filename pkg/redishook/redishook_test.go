@@ -10,7 +10,6 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/foreshard/foreshard/internal/ingest/intake"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -126,7 +125,7 @@ func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 		t.Fatal(err)
 	}
 	got := map[string]events.Event{}
-	for e, err := range intake.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -26,9 +28,9 @@ func BenchmarkRouter(b *testing.B) {
 		nodes = append(nodes, control.Node{Name: name, Addr: addrs[name]})
 	}
 	found(cfg, nodes...)
-	ours, theirs := must(router.Open(b.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), redis.NewRing(&redis.RingOptions{Addrs: addrs})
+	ours, theirs := must.Get(router.Open(b.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), redis.NewRing(&redis.RingOptions{Addrs: addrs})
 	defer theirs.Close()
-	defer func() { must(0, ours.Close()) }() // fails if events were dropped
+	defer func() { must.Get(0, ours.Close()) }() // fails if events were dropped
 	for _, client := range []redis.Cmdable{ours, theirs} {
 		rate(client, 8, 32, 50*commands) // fills the nodes, and warms the broker up
 	}
@@ -74,7 +76,7 @@ func rate(client redis.Cmdable, callers, depth, commands int) float64 {
 					})
 				}
 				if err != redis.Nil { //nolint:errorlint // go-redis returns it bare
-					must(0, err)
+					must.Get(0, err)
 				}
 			}
 		})

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/alicebob/miniredis/v2"
 	"github.com/alicebob/miniredis/v2/server"
 	"github.com/redis/go-redis/v9"
@@ -17,6 +19,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -24,22 +27,15 @@ import (
 	"github.com/foreshard/foreshard/pkg/router"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func found(cfg kafka.Config, nodes ...control.Node) *control.State {
-	log := must(kafkalog.Open(context.Background(), cfg, slog.Default()))
+	log := must.Get(kafkalog.Open(context.Background(), cfg, slog.Default()))
 	defer log.Close()
-	return must(log.Append(context.Background(), control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes})))
+	return must.Get(log.Append(context.Background(), control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes})))
 }
 
 // startFleet gives the example a fleet that needs nothing installed.
 func startFleet() (broker string, stop func()) {
-	embedded, node := must(kafka.Embed("")), must(miniredis.Run())
+	embedded, node := must.Get(embedded.Embed("")), must.Get(miniredis.Run())
 	node.Server().SetPreHook(func(peer *server.Peer, command string, _ ...string) bool {
 		if command == "INFO" {
 			peer.WriteBulk("run_id:example\r\n")
@@ -47,7 +43,7 @@ func startFleet() (broker string, stop func()) {
 		return command == "INFO"
 	})
 	cfg := kafka.Config{Brokers: []string{embedded.Addr()}}
-	must(0, kafka.EnsureTopics(context.Background(), cfg))
+	must.Get(0, kafka.EnsureTopics(context.Background(), cfg))
 	found(cfg, control.Node{Name: "a", Addr: node.Addr()})
 	return embedded.Addr(), func() { node.Close(); embedded.Close() }
 }
@@ -66,13 +62,13 @@ func TestItRoutesAndReports(t *testing.T) {
 	state := found(cfg, control.Node{Name: "a", Addr: nodes["a"]}, control.Node{Name: "b", Addr: nodes["b"]})
 
 	const keys = 500
-	client := must(open())
+	client := must.Get(open())
 	batch := client.Pipeline()
 	for i := range keys {
 		batch.Incr(t.Context(), fmt.Sprint("k", i))
 	}
-	must(batch.Exec(t.Context()))
-	must(0, client.Close())
+	must.Get(batch.Exec(t.Context()))
+	must.Get(0, client.Close())
 
 	placed, reported := 0, 0
 	for name, addr := range nodes {
@@ -83,7 +79,7 @@ func TestItRoutesAndReports(t *testing.T) {
 		}
 	}
 	for record, err := range kafka.ReadToEnd(t.Context(), cfg, cfg.Topic(kafka.Access)) {
-		reported += len(must(events.DecodeBatch(nil, must(record, err).Value)))
+		reported += len(must.Get(events.DecodeBatch(nil, must.Get(record, err).Value)))
 	}
 	if placed != keys || reported != keys {
 		t.Errorf("of %d keys, %d are on their owners and %d were reported", keys, placed, reported)
@@ -93,7 +89,7 @@ func TestItRoutesAndReports(t *testing.T) {
 func TestItsNearCacheAnswersAndFollowsWrites(t *testing.T) {
 	cfg, node := testenv.Fleet(t, testenv.Embedded(t)), testenv.Redis(t)
 	found(cfg, control.Node{Name: "a", Addr: node.Addr})
-	client := must(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, NearCache: router.NearCache{Size: 100}}))
+	client := must.Get(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, NearCache: router.NearCache{Size: 100}}))
 	defer client.Close()
 	cached := func(want string) {
 		testenv.Eventually(t, func() error {
@@ -119,7 +115,7 @@ func TestItKeepsGoRedissAPI(t *testing.T) {
 	cfg := testenv.Fleet(t, testenv.Embedded(t))
 	found(cfg, control.Node{Name: "a", Addr: testenv.Redis(t).Addr}, control.Node{Name: "b", Addr: testenv.Redis(t).Addr})
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-	client, ctx := must(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), t.Context()
+	client, ctx := must.Get(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), t.Context()
 	redistest.UseGoRedis(t, client.Client)
 
 	// Far more than a connection holds, in both directions.
@@ -129,7 +125,7 @@ func TestItKeepsGoRedissAPI(t *testing.T) {
 		batch.Set(ctx, fmt.Sprint("k", i), large[:len(large)/(1+i)], 0)
 		reads = append(reads, batch.Get(ctx, fmt.Sprint("k", i)))
 	}
-	must(batch.Exec(ctx))
+	must.Get(batch.Exec(ctx))
 	for i, read := range reads {
 		if read.Val() != large[:len(large)/(1+i)] {
 			t.Fatalf("read %d has %d bytes", i, len(read.Val()))
@@ -157,7 +153,7 @@ func TestItKeepsGoRedissAPI(t *testing.T) {
 	ended := make(chan error)
 	go func() { ended <- client.BLPop(ctx, 0, "empty").Err() }()
 	blocked(1)
-	must(0, client.Close())
+	must.Get(0, client.Close())
 	if <-ended == nil {
 		t.Error("a pop has outlived its client")
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/foreshard/foreshard/internal/admin/audit"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -97,7 +96,7 @@ func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely
 
 // checkKeys fails if the node has keys that state places elsewhere. A limit makes it a spot check.
 func (o Operator) checkKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
-	auditor := audit.Auditor{Nodes: o.Nodes, Limit: limit, State: func(context.Context) (*control.State, error) { return state, nil }}
+	auditor := Auditor{Nodes: o.Nodes, Limit: limit, State: func(context.Context) (*control.State, error) { return state, nil }}
 	report, err := auditor.Check(ctx, node)
 	if err != nil || report.Misplaced == 0 {
 		return err

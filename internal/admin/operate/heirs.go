@@ -42,7 +42,7 @@ func (o Operator) heirsOf(state *control.State, leaver string, able func(node st
 		byLoad.has[heir] += loads[slot]
 		byNumber.has[heir]++
 	}
-	return transfersOf(state, owned, func(slot ring.Slot) string { return chosen[slot] }), nil
+	return state.TransfersOf(owned, func(slot ring.Slot) string { return chosen[slot] }), nil
 }
 
 // shares is how much of something each heir has, and how much would be fair.

@@ -30,7 +30,7 @@ func (o Operator) Move(ctx context.Context, slots ring.Ranges, to string) (strin
 			return "", refusef("some of these slots are in move %s, which is still %s", move.ID, move.Phase)
 		}
 	}
-	plan := o.plan("asked for by hand", transfersOf(state, slots, func(ring.Slot) string { return to }))
+	plan := o.plan("asked for by hand", state.TransfersOf(slots, func(ring.Slot) string { return to }))
 	if plan == nil {
 		return "", nil
 	}

@@ -73,7 +73,7 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 		return "", err
 	}
 	share := base.Placement().ByNode()[node.Name].Without(state.Busy())
-	record.Plan = o.plan("node "+node.Name+" has joined", transfersOf(state, share, func(ring.Slot) string { return node.Name }))
+	record.Plan = o.plan("node "+node.Name+" has joined", state.TransfersOf(share, func(ring.Slot) string { return node.Name }))
 	return o.appendWithPlan(ctx, record)
 }
 

@@ -8,13 +8,10 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // An Operator acts on one fleet, in someone's name.
@@ -50,21 +47,6 @@ func (o Operator) plan(reason string, transfers []control.Transfer) *control.Pla
 		return nil
 	}
 	return &control.Plan{ID: "m" + strings.ToLower(rand.Text()[:7]), Reason: reason, Origin: o.Origin, Moves: transfers}
-}
-
-// transfersOf groups slots by their owner and the node that target chooses. Those that are to stay are left out.
-func transfersOf(state *control.State, slots ring.Ranges, target func(ring.Slot) string) []control.Transfer {
-	byEnds := map[[2]string][]ring.Slot{}
-	for slot := range slots.All() {
-		if ends := [2]string{state.Placement.Owner(slot), target(slot)}; ends[0] != ends[1] {
-			byEnds[ends] = append(byEnds[ends], slot)
-		}
-	}
-	var transfers []control.Transfer
-	for _, ends := range slices.SortedFunc(maps.Keys(byEnds), func(a, b [2]string) int { return slices.Compare(a[:], b[:]) }) {
-		transfers = append(transfers, control.Transfer{From: ends[0], To: ends[1], Slots: ring.RangesOf(byEnds[ends])})
-	}
-	return transfers
 }
 
 func nodeNamed(state *control.State, name string) (control.Node, error) {

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
@@ -17,16 +19,9 @@ var noon = time.Date(2024, 1, 31, 12, 0, 0, 0, time.UTC)
 
 func second(n int) time.Time { return noon.Add(time.Duration(n) * time.Second) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func TestAWindowSumsItsEvents(t *testing.T) {
 	const user, other = 13937, 14262 // the slots of user:1 and {}x
-	a := must(New(ring.Space{}, time.Minute))
+	a := must.Get(New(ring.Space{}, time.Minute))
 	for _, e := range []events.Event{
 		{Time: second(60), Key: []byte("next window")},
 		{Time: second(0), Key: []byte("{}x"), Request: 1, Count: 2, Size: 10},
@@ -69,7 +64,7 @@ func TestAWindowSumsItsEvents(t *testing.T) {
 }
 
 func TestOpenWindowsAreBounded(t *testing.T) {
-	a := must(New(ring.Space{}, time.Second))
+	a := must.Get(New(ring.Space{}, time.Second))
 	for n := range 3 * maxOpen {
 		if a.Observe(&events.Event{Time: second(n)}); len(a.open) > maxOpen {
 			t.Fatalf("%d windows are open", len(a.open))

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -15,13 +17,13 @@ import (
 func batchOf(all []events.Event) *Batch { return fill(new(Batch), ring.Space{}, all) }
 
 func fill(b *Batch, space ring.Space, all []events.Event) *Batch {
-	return must(b, b.Read(space, must(events.AppendBatch(nil, all))))
+	return must.Get(b, b.Read(space, must.Get(events.AppendBatch(nil, all))))
 }
 
 func TestBatchesSumAsSingleEventsDo(t *testing.T) {
-	for _, space := range []ring.Space{{}, must(ring.NewSpace(ring.MaxSlots)), ring.ClusterSpace()} {
+	for _, space := range []ring.Space{{}, must.Get(ring.NewSpace(ring.MaxSlots)), ring.ClusterSpace()} {
 		random, all := rand.New(rand.NewPCG(1, 1)), make([]events.Event, 6000)
-		single := must(New(space, time.Minute))
+		single := must.Get(New(space, time.Minute))
 		for i := range all {
 			e := &all[i]
 			e.Time, e.Key = second(i/50+random.IntN(3)), fmt.Appendf(nil, []string{"k%d", "{%d}k", "{}%d"}[i%3], random.IntN(1+random.IntN(2000)))
@@ -34,7 +36,7 @@ func TestBatchesSumAsSingleEventsDo(t *testing.T) {
 			}
 			single.Observe(e)
 		}
-		p := must(NewPartition(Config{Space: space, Interval: time.Minute, Lateness: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
+		p := must.Get(NewPartition(Config{Space: space, Interval: time.Minute, Lateness: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
 		var batch Batch
 		for some := range slices.Chunk(all, 700) {
 			p.Consume(p.Position(), fill(&batch, space, some), second(200))

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/cespare/xxhash/v2"
 	"pgregory.net/rapid"
 
@@ -25,20 +27,20 @@ type keysTopic struct{ summary.KeyRecords }
 
 func (k *keysTopic) add(records []KeyRecord) {
 	for _, record := range records {
-		must(0, k.Add(record.Value, func(int32) bool { return true }))
+		must.Get(0, k.Add(record.Value, func(int32) bool { return true }))
 	}
 }
 
 func (k *keysTopic) stats(key string) keystats.Stats {
 	var snapshots []*keystats.Snapshot
-	for _, record := range must(k.Latest(false)) {
+	for _, record := range must.Get(k.Latest(false)) {
 		snapshots = append(snapshots, record.Stats)
 	}
 	return keystats.Lookup(snapshots, xxhash.Sum64String(key), noon.UnixMicro())
 }
 
 func (k *keysTopic) resume(from, end int64) *Keys {
-	return NewKeys(0, append(must(k.Latest(false)), summary.KeyRecord{})[0], summary.KeyRecord{}, from, end)
+	return NewKeys(0, append(must.Get(k.Latest(false)), summary.KeyRecord{})[0], summary.KeyRecord{}, from, end)
 }
 
 var threeReads = []events.Event{
@@ -131,7 +133,7 @@ func TestStoredKeyRecords(t *testing.T) {
 		if name == "stats.v1" || os.Getenv("UPDATE_GOLDEN") != "" {
 			testenv.Golden(t, name, record.Value)
 		}
-		golden := must(os.ReadFile("testdata/" + name))
+		golden := must.Get(os.ReadFile("testdata/" + name))
 		topic.add([]KeyRecord{{Value: golden}})
 		for cut := 0; cut < len(golden); cut += 1 + len(golden)/20 {
 			if _, err := summary.DecodeKeyRecord(golden[:cut]); !errors.Is(err, packed.ErrDamaged) {
@@ -142,7 +144,7 @@ func TestStoredKeyRecords(t *testing.T) {
 			t.Errorf("%s of another release: %v", name, err)
 		}
 	}
-	models := must(topic.Latest(true))[0]
+	models := must.Get(topic.Latest(true))[0]
 	status := NewKeys(3, summary.KeyRecord{}, models, 400, 400).Status()
 	if got := topic.stats("\xff"); got.Total != 133 || got.LastHour != 133 || models.Next != 400 || status.String() != "reuse trained, sequence trained" {
 		t.Errorf("%+v, at offset %d: %s", got, models.Next, status)
@@ -151,7 +153,7 @@ func TestStoredKeyRecords(t *testing.T) {
 
 func FuzzKeyRecords(f *testing.F) {
 	for _, name := range []string{"stats.v1", "models.v1"} {
-		f.Add(must(os.ReadFile("testdata/" + name)))
+		f.Add(must.Get(os.ReadFile("testdata/" + name)))
 	}
 	f.Fuzz(func(_ *testing.T, data []byte) {
 		record, err := summary.DecodeKeyRecord(data)

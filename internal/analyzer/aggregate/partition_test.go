@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
@@ -28,7 +30,7 @@ type stream struct {
 }
 
 func newStream(t *testing.T) stream {
-	return stream{must(NewPartition(tenSeconds, 0, Checkpoint{}, NewTicker("", noon))), t}
+	return stream{must.Get(NewPartition(tenSeconds, 0, Checkpoint{}, NewTicker("", noon))), t}
 }
 
 func batchAt(seconds ...int) (batch []events.Event) {
@@ -186,7 +188,7 @@ func TestAPartitionThatWasIdleDoesNotFallBackAfterARestart(t *testing.T) {
 	s.read(second(1), 1)
 	s.CaughtUp(second(3000))
 	s.expect("0:1")
-	s.Partition = must(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
+	s.Partition = must.Get(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
 	s.read(second(3100), 3050)
 	if reports := s.Reports(1); len(reports) > 0 {
 		t.Errorf("reported %+v, and readers would wait for it no longer", reports)
@@ -206,7 +208,7 @@ func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
 		s.CaughtUp(second(14))
 		s.expect("0:3")
 		if restart {
-			s.Partition = must(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
+			s.Partition = must.Get(NewPartition(tenSeconds, 0, s.Checkpoint(), s.ticker))
 		}
 		for offset = s.Position(); s.Position() < int64(len(log)); {
 			s.Consume(s.Position(), batchOf(log[s.Position()]), second(15))
@@ -216,7 +218,7 @@ func TestHotKeysAndAffinityOfAnOpenWindowSurviveARestart(t *testing.T) {
 		if len(last.Window.Keys) != 2 || last.Window.Affinity == nil {
 			t.Fatalf("the window is %+v", last.Window)
 		}
-		return offset, must(last.Encode())
+		return offset, must.Get(last.Encode())
 	}
 	_, want := run(false)
 	if offset, got := run(true); offset != 1 || string(got) != string(want) {
@@ -244,7 +246,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 			assembler := summary.NewAssembler(ring.Space{}, tenSeconds.Interval, summary.Bookmark{})
 			publish := func(p *Partition) {
 				for _, r := range p.Reports(1) {
-					for _, w := range must(assembler.Add(0, r)) {
+					for _, w := range must.Get(assembler.Add(0, r)) {
 						if w.Load() > 0 {
 							loads[w.Start.Unix()] += w.Load()
 						}
@@ -252,7 +254,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 				}
 			}
 			var committed Checkpoint
-			p := must(NewPartition(tenSeconds, 0, committed, NewTicker("", noon)))
+			p := must.Get(NewPartition(tenSeconds, 0, committed, NewTicker("", noon)))
 			for p.Position() < int64(len(log)) {
 				p.Confirm(nextYear)
 				p.Consume(p.Position(), batchOf(log[p.Position()]), nextYear)
@@ -265,9 +267,9 @@ func TestRestartsChangeNothing(t *testing.T) {
 				}
 				if fate < 8 {
 					c := p.Checkpoint()
-					committed = must(ParseCheckpoint(c.Offset, must(c.Metadata())))
+					committed = must.Get(ParseCheckpoint(c.Offset, must.Get(c.Metadata())))
 				} else {
-					p, crashes = must(NewPartition(tenSeconds, 0, committed, NewTicker("", noon))), crashes-1
+					p, crashes = must.Get(NewPartition(tenSeconds, 0, committed, NewTicker("", noon))), crashes-1
 				}
 			}
 			p.CaughtUp(nextYear)
@@ -297,12 +299,12 @@ func TestCheckpointsStoredForm(t *testing.T) {
 		s.read(nextYear, at)
 	}
 	want := s.Checkpoint()
-	metadata := must(want.Metadata())
+	metadata := must.Get(want.Metadata())
 	testenv.Golden(t, "checkpoint.v1.json", []byte(metadata+"\n"))
-	if got := must(ParseCheckpoint(1, metadata)); got != want {
+	if got := must.Get(ParseCheckpoint(1, metadata)); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	if got := must(ParseCheckpoint(9, "set by another tool")); got != (Checkpoint{Offset: 9}) {
+	if got := must.Get(ParseCheckpoint(9, "set by another tool")); got != (Checkpoint{Offset: 9}) {
 		t.Errorf("got %+v, want a fresh start", got)
 	}
 	if _, err := ParseCheckpoint(1, `{"version":2}`); err == nil || !strings.Contains(err.Error(), "version 2 is unknown") {

@@ -12,7 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/foreshard/foreshard/internal/base/packed"
-	"github.com/foreshard/foreshard/internal/test/traffic"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 const hour, day = 60 * minute, 24 * 60 * minute
@@ -68,7 +68,7 @@ func TestAgainstExactCountsOverPartitionsAndRestarts(t *testing.T) {
 }
 
 func TestAFullTableTakesInHeavyKeysAndSaysWhatItLacks(t *testing.T) {
-	table, next, exact := &Table{}, traffic.Zipf(1, 1, 100_000), map[string]float64{}
+	table, next, exact := &Table{}, testenv.Zipf(1, 1, 100_000), map[string]float64{}
 	for i := range MaxKeys {
 		observe(table, fmt.Sprint("early", i), 0, 1)
 	}

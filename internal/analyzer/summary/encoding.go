@@ -2,13 +2,12 @@ package summary
 
 import (
 	"encoding/binary"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"math"
 	"math/bits"
 	"unicode/utf8"
 
+	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -16,24 +15,7 @@ import (
 // maxFigure is far above any real sum, and low enough that sums of figures stay finite.
 const maxFigure = 1e100
 
-// versioned begins every stored form, each of which is a JSON object.
-type versioned struct {
-	Version int `json:"version"`
-}
-
-var current = versioned{Version: 1}
-
-func (v versioned) version() int { return v.Version }
-
-func decode(data []byte, into interface{ version() int }) error {
-	err := json.Unmarshal(data, into)
-	// Another version may well have other types, which makes the version the better error.
-	var mistyped *json.UnmarshalTypeError
-	if (err == nil || errors.As(err, &mistyped)) && into.version() != current.Version {
-		return fmt.Errorf("version %d is unknown: this release reads version %d", into.version(), current.Version)
-	}
-	return err
-}
+var current = packed.Versioned{Version: 1}
 
 func validFigure(x float64) bool { return x >= 0 && x <= maxFigure }
 
@@ -44,30 +26,30 @@ func (s *SlotLoad) figures() [5]*float64 {
 // packLoads writes six varints for each slot: its distance from the one before, then its figures. A figure's
 // bytes are reversed, which makes a small whole number short. As JSON a busy window is five times the size.
 func packLoads(slots []SlotLoad) []byte {
-	packed := make([]byte, 0, 12*len(slots))
+	data := make([]byte, 0, 12*len(slots))
 	var next ring.Slot
 	for _, slot := range slots {
-		packed = binary.AppendUvarint(packed, uint64(slot.Slot-next))
+		data = binary.AppendUvarint(data, uint64(slot.Slot-next))
 		next = slot.Slot + 1
 		for _, figure := range slot.figures() {
-			packed = binary.AppendUvarint(packed, bits.ReverseBytes64(math.Float64bits(*figure)))
+			data = binary.AppendUvarint(data, bits.ReverseBytes64(math.Float64bits(*figure)))
 		}
 	}
-	return packed
+	return data
 }
 
-func unpackLoads(packed []byte, space int) ([]SlotLoad, error) {
+func unpackLoads(data []byte, space int) ([]SlotLoad, error) {
 	damaged := false
 	varint := func() uint64 {
-		value, n := binary.Uvarint(packed)
+		value, n := binary.Uvarint(data)
 		if n <= 0 {
-			damaged, n = true, len(packed)
+			damaged, n = true, len(data)
 		}
-		packed = packed[n:]
+		data = data[n:]
 		return value
 	}
 	var slots []SlotLoad
-	for next := uint64(0); len(packed) > 0 && !damaged; {
+	for next := uint64(0); len(data) > 0 && !damaged; {
 		distance := varint()
 		damaged = damaged || distance >= uint64(space)-next
 		slot := SlotLoad{Slot: ring.Slot(next + distance)}

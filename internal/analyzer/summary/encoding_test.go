@@ -62,10 +62,6 @@ func testStoredForm[T interface{ Encode() ([]byte, error) }](t *testing.T, file 
 func TestStoredForms(t *testing.T) {
 	testStoredForm(t, "report.v1.json", sampleReport(), DecodeReport)
 	testStoredForm(t, "tick.v1.json", Tick{Analyzer: "a", Partitions: []int32{0, 2}, Time: noon, Expires: noon.Add(3 * time.Second), Rate: 40, Keys: append(someKeys[:2:2], hotkey.Key{Name: "hot", Index: 17, Cached: 30})}, DecodeTick)
-	testStoredForm(t, "sample.v1.json", Sample{
-		Node: "a", Time: noon, RunID: "r", Commands: 1, CPUSeconds: 2.5, EvictedKeys: 3, ExpiredKeys: 4,
-		Keys: 5, Clients: 6, UsedMemory: 7, MaxMemory: 8, LatencySeconds: 0.001,
-	}, DecodeSample)
 }
 
 func TestAReportThatWouldMisleadItsReaderIsRefused(t *testing.T) {

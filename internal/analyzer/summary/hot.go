@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -30,7 +31,7 @@ type Tick struct {
 }
 
 type storedTick struct {
-	versioned
+	packed.Versioned
 	Analyzer   string      `json:"analyzer"`
 	Partitions []int32     `json:"partitions"`
 	Time       time.Time   `json:"time"`
@@ -47,7 +48,7 @@ func (t Tick) Encode() ([]byte, error) {
 // DecodeTick reads the stored form of a tick.
 func DecodeTick(data []byte) (Tick, error) {
 	var stored storedTick
-	if err := decode(data, &stored); err != nil {
+	if err := packed.DecodeJSON(data, &stored, current); err != nil {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
 	keys, err := restoreKeys(stored.Keys, ring.MaxSlots)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -45,7 +46,7 @@ type Dropped struct {
 }
 
 type storedReport struct {
-	versioned
+	packed.Versioned
 	Partition  int32         `json:"partition"`
 	Partitions int32         `json:"partitions"`
 	IntervalMS int64         `json:"interval_ms"`
@@ -68,7 +69,7 @@ type storedWindow struct {
 // Encode returns the stored form of the report.
 func (r Report) Encode() (_ []byte, err error) {
 	stored := storedReport{
-		versioned: current, Partition: r.Partition, Partitions: r.Partitions,
+		Versioned: current, Partition: r.Partition, Partitions: r.Partitions,
 		IntervalMS: r.Interval.Milliseconds(), Slots: r.Slots, Through: r.Through.UTC(), Dropped: r.Dropped, Missing: r.Missing.UTC(),
 	}
 	if w := r.Window; w != nil {
@@ -85,7 +86,7 @@ func (r Report) Encode() (_ []byte, err error) {
 // DecodeReport reads and checks the stored form of a report.
 func DecodeReport(data []byte) (Report, error) {
 	var stored storedReport
-	if err := decode(data, &stored); err != nil {
+	if err := packed.DecodeJSON(data, &stored, current); err != nil {
 		return Report{}, fmt.Errorf("summary: %w", err)
 	}
 	r := Report{

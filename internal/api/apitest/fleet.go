@@ -19,7 +19,6 @@ import (
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/redis/store/memstore"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -54,7 +53,7 @@ type Fleet struct {
 	Log *controltest.Log
 	// Stop ends the process that serves the API, and Readiness is that process's.
 	Stop      func()
-	Readiness *service.Readiness
+	Readiness *stage.Readiness
 
 	t       *testing.T
 	env     stage.Env
@@ -150,25 +149,25 @@ func (f *Fleet) Serve() {
 	})
 }
 
-func (f *Fleet) run(server *service.Service, tasks []service.Task) {
+func (f *Fleet) run(server *stage.Service, tasks []stage.Task) {
 	f.Readiness = server.Readiness
 	f.Stop = stagetest.Run(f.t, func(ctx context.Context) error { return server.Run(ctx, tasks...) })
 }
 
 // listen makes a planner with its API.
-func (f *Fleet) listen(addr string) (*service.Service, stage.Env, []service.Task) {
-	var access service.Access
+func (f *Fleet) listen(addr string) (*stage.Service, stage.Env, []stage.Task) {
+	var access stage.Access
 	if f.options.Guarded {
 		access.ReadToken, access.OperateToken = ReadToken, OperateToken
 	}
-	server, err := service.Listen(addr, false, access, f.env.Log)
+	server, err := stage.Listen(addr, false, access, f.env.Log)
 	f.check(err)
 	env := f.env
 	env.Metrics, env.Readiness = server.Metrics, server.Readiness
 	p, err := planner.New(env, f.planner)
 	f.check(err)
 	api.Routes(server.Mux, env, p)
-	return server, env, []service.Task{p.Run}
+	return server, env, []stage.Task{p.Run}
 }
 
 // Standby starts a second planner, and returns its URL.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -85,7 +85,7 @@ func (f *Fleet) Poll(nodes ...int) {
 	f.check(err)
 	defer client.Close()
 	for _, n := range nodes {
-		value, err := summary.Sample{Node: NodeName(n), Time: f.Now()}.Encode()
+		value, err := sample.Sample{Node: NodeName(n), Time: f.Now()}.Encode()
 		f.check(err)
 		f.check(kafka.Publish(f.t.Context(), client, &kgo.Record{Topic: f.env.Kafka.Topic(kafka.Samples), Value: value}))
 	}

@@ -10,19 +10,14 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"go.uber.org/goleak"
 
 	"github.com/foreshard/foreshard/internal/base/socket"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // An echo writes back what it reads, and stops reading while much is unwritten.
 type echo struct {
@@ -62,11 +57,11 @@ func eachKind(t *testing.T, test func(t *testing.T, client *net.TCPConn, e *echo
 		"wrapped": func(conn net.Conn) net.Conn { return struct{ net.Conn }{conn} },
 	} {
 		t.Run(name, func(t *testing.T) {
-			listener := must(net.Listen("tcp", "127.0.0.1:0"))
+			listener := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 			defer listener.Close()
-			client := must(net.Dial("tcp", listener.Addr().String()))
+			client := must.Get(net.Dial("tcp", listener.Addr().String()))
 			defer client.Close()
-			e := &echo{Socket: socket.Adopt(wrap(must(listener.Accept()))), ended: make(chan error, 1)}
+			e := &echo{Socket: socket.Adopt(wrap(must.Get(listener.Accept()))), ended: make(chan error, 1)}
 			defer e.Close()
 			e.out = socket.NewOutbox(e.Socket, &e.mu, e.idle)
 			test(t, client.(*net.TCPConn), e)
@@ -77,15 +72,15 @@ func eachKind(t *testing.T, test func(t *testing.T, client *net.TCPConn, e *echo
 func TestEveryByteArrivesInOrderThroughPauses(t *testing.T) {
 	eachKind(t, func(t *testing.T, client *net.TCPConn, e *echo) {
 		sent := make([]byte, 24<<20)
-		must(rand.NewChaCha8([32]byte{}).Read(sent))
+		must.Get(rand.NewChaCha8([32]byte{}).Read(sent))
 		e.Start(e)
-		go func() { must(client.Write(sent)) }()
+		go func() { must.Get(client.Write(sent)) }()
 		for paused := false; !paused; runtime.Gosched() {
 			e.mu.Lock()
 			paused = e.pauses > 0
 			e.mu.Unlock()
 		}
-		if !bytes.Equal(must(io.ReadAll(io.LimitReader(client, int64(len(sent))))), sent) {
+		if !bytes.Equal(must.Get(io.ReadAll(io.LimitReader(client, int64(len(sent))))), sent) {
 			t.Error("other bytes have come back")
 		}
 	})
@@ -93,13 +88,13 @@ func TestEveryByteArrivesInOrderThroughPauses(t *testing.T) {
 
 func TestAnEndThatComesWithTheLastBytesIsSeen(t *testing.T) {
 	eachKind(t, func(t *testing.T, client *net.TCPConn, e *echo) {
-		must(client.Write([]byte("last")))
-		must(0, client.CloseWrite())
+		must.Get(client.Write([]byte("last")))
+		must.Get(0, client.CloseWrite())
 		e.Start(e)
 		if err := <-e.ended; !errors.Is(err, io.EOF) {
 			t.Errorf("it ends with %v", err)
 		}
-		if got := must(io.ReadAll(io.LimitReader(client, 4))); string(got) != "last" {
+		if got := must.Get(io.ReadAll(io.LimitReader(client, 4))); string(got) != "last" {
 			t.Errorf("got %q", got)
 		}
 	})
@@ -113,7 +108,7 @@ func TestClosingEndsAWriteThatWaits(t *testing.T) {
 			_, err := e.Write(make([]byte, 64<<20))
 			failed <- err
 		}()
-		must(client.Read(make([]byte, 1)))
+		must.Get(client.Read(make([]byte, 1)))
 		e.Close()
 		if written, read := <-failed, <-e.ended; written == nil || !errors.Is(read, net.ErrClosed) {
 			t.Errorf("the write ends with %v, and the read with %v", written, read)

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -17,18 +19,18 @@ import (
 // except those at which a writer would take a snapshot.
 func afterMoves(tb testing.TB, moves int) kafka.Config {
 	cfg := testenv.Fleet(tb, testenv.Embedded(tb))
-	l, client := must(Open(tb.Context(), cfg, testenv.Logger(tb))), must(cfg.Client())
+	l, client := must.Get(Open(tb.Context(), cfg, testenv.Logger(tb))), must.Get(cfg.Client())
 	defer l.Close()
 	defer client.Close()
 	state := &control.State{}
 	var bulk []*kgo.Record
 	add := func(r control.Record, alone bool) {
-		if state = must(control.Apply(state, state.Next, r)); !alone && state.Next%snapshotEvery != 0 {
-			bulk = append(bulk, &kgo.Record{Topic: l.topic, Value: must(r.Encode())})
+		if state = must.Get(control.Apply(state, state.Next, r)); !alone && state.Next%snapshotEvery != 0 {
+			bulk = append(bulk, &kgo.Record{Topic: l.topic, Value: must.Get(r.Encode())})
 			return
 		}
-		must(0, kafka.Publish(tb.Context(), client, bulk...))
-		must(l.Append(tb.Context(), r))
+		must.Get(0, kafka.Publish(tb.Context(), client, bulk...))
+		must.Get(l.Append(tb.Context(), r))
 		bulk = nil
 	}
 
@@ -48,14 +50,14 @@ func afterMoves(tb testing.TB, moves int) kafka.Config {
 		}
 	}
 	add(control.Record{Kind: control.KindPause}, true)
-	must(0, l.client.Flush(tb.Context()))
+	must.Get(0, l.client.Flush(tb.Context()))
 	return cfg
 }
 
 // startingCost returns how many records a starting reader folds, and the size of the snapshot before them.
 func startingCost(tb testing.TB, cfg kafka.Config) (records int64, snapshotBytes int) {
-	from := must(latestSnapshot(tb.Context(), cfg, testenv.Logger(tb)))
-	return must(cfg.Spans(tb.Context(), cfg.Topic(kafka.Control)))[0].End - from.Next, len(must(from.Snapshot()))
+	from := must.Get(latestSnapshot(tb.Context(), cfg, testenv.Logger(tb)))
+	return must.Get(cfg.Spans(tb.Context(), cfg.Topic(kafka.Control)))[0].End - from.Next, len(must.Get(from.Snapshot()))
 }
 
 func TestAStartingReaderFoldsFewRecords(t *testing.T) {
@@ -70,7 +72,7 @@ func BenchmarkOpen(b *testing.B) {
 		b.Run(fmt.Sprint(moves, "-moves"), func(b *testing.B) {
 			cfg := afterMoves(b, moves)
 			for b.Loop() {
-				must(Open(b.Context(), cfg, slog.New(slog.DiscardHandler))).Close()
+				must.Get(Open(b.Context(), cfg, slog.New(slog.DiscardHandler))).Close()
 			}
 			records, snapshotBytes := startingCost(b, cfg)
 			b.ReportMetric(float64(records), "records-folded")

@@ -9,24 +9,20 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func open(t *testing.T, cfg kafka.Config) *Log {
-	l := must(Open(t.Context(), cfg, testenv.Logger(t)))
+	l := must.Get(Open(t.Context(), cfg, testenv.Logger(t)))
 	t.Cleanup(l.Close)
 	return l
 }
@@ -34,14 +30,14 @@ func open(t *testing.T, cfg kafka.Config) *Log {
 // founded returns a new fleet with one planned move, p.1, and a client for going behind the log's back.
 func founded(t *testing.T, addr string) (kafka.Config, *Log, *kgo.Client) {
 	cfg := testenv.Fleet(t, addr)
-	l, client := open(t, cfg), must(cfg.Client())
+	l, client := open(t, cfg), must.Get(cfg.Client())
 	t.Cleanup(client.Close)
 	for _, r := range []control.Record{
 		control.Create(control.Fleet{ID: "f", Slots: ring.DefaultSlots, Nodes: []control.Node{{Name: "a", Addr: "a:1"}}}),
 		{Kind: control.KindAddNode, Node: &control.Node{Name: "b", Addr: "b:1"}},
 		control.Admit(control.Plan{ID: "p", Moves: []control.Transfer{{From: "a", To: "b", Slots: ring.Ranges{{}}}}}),
 	} {
-		must(l.Append(t.Context(), r))
+		must.Get(l.Append(t.Context(), r))
 	}
 	return cfg, l, client
 }
@@ -80,7 +76,7 @@ func oneWriterWins(t *testing.T, addr string) {
 	}
 	writers.Wait()
 	for i, l := range logs {
-		won := must(l.Sync(t.Context())).Move("p.1").Migrator == fmt.Sprint(i)
+		won := must.Get(l.Sync(t.Context())).Move("p.1").Migrator == fmt.Sprint(i)
 		if err := verdicts[i]; won != (err == nil) || won == errors.Is(err, control.ErrStale) || won == control.Refused(err) {
 			t.Errorf("writer %d (won: %v) was told %v", i, won, err)
 		}
@@ -108,10 +104,10 @@ func startsFromSnapshot(t *testing.T, addr string) {
 		filler[i] = `{"v":1,"kind":"resume"}`
 	}
 	publish(t, client, cfg.Topic(kafka.Control), filler...)
-	must(l.Append(t.Context(), control.Record{Kind: control.KindResume}))
-	want := must(l.Append(t.Context(), l.State().Move("p.1").Step(control.KindClaim)))
+	must.Get(l.Append(t.Context(), control.Record{Kind: control.KindResume}))
+	want := must.Get(l.Append(t.Context(), l.State().Move("p.1").Step(control.KindClaim)))
 	testenv.Eventually(t, func() error {
-		if from := must(latestSnapshot(t.Context(), cfg, testenv.Logger(t))); from.Next != snapshotEvery {
+		if from := must.Get(latestSnapshot(t.Context(), cfg, testenv.Logger(t))); from.Next != snapshotEvery {
 			return fmt.Errorf("a reader would start at offset %d", from.Next)
 		}
 		return nil
@@ -120,12 +116,12 @@ func startsFromSnapshot(t *testing.T, addr string) {
 	deleteBefore := func(offset int64) {
 		var offsets kadm.Offsets
 		offsets.AddOffset(cfg.Topic(kafka.Control), 0, offset, -1)
-		if err := must(kadm.NewClient(client).DeleteRecords(t.Context(), offsets)).Error(); err != nil {
+		if err := must.Get(kadm.NewClient(client).DeleteRecords(t.Context(), offsets)).Error(); err != nil {
 			t.Fatal(err)
 		}
 	}
 	deleteBefore(snapshotEvery)
-	if got := open(t, cfg).State(); string(must(got.Snapshot())) != string(must(want.Snapshot())) {
+	if got := open(t, cfg).State(); string(must.Get(got.Snapshot())) != string(must.Get(want.Snapshot())) {
 		t.Errorf("from the snapshot the state is %+v, want %+v", got, want)
 	}
 	deleteBefore(snapshotEvery + 1)
@@ -135,7 +131,7 @@ func startsFromSnapshot(t *testing.T, addr string) {
 }
 
 func TestWithoutKafkaTheStateStaysAndWritersReturn(t *testing.T) {
-	broker := must(kafka.Embed(""))
+	broker := must.Get(embedded.Embed(""))
 	_, l, _ := founded(t, broker.Addr())
 	broker.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)

@@ -10,22 +10,20 @@ import (
 	"github.com/apache/arrow/go/v15/arrow"
 	"github.com/apache/arrow/go/v15/arrow/ipc"
 	"github.com/apache/arrow/go/v15/arrow/memory"
-
-	"github.com/foreshard/foreshard/internal/event/arrowguard"
 )
 
-var errDamaged = arrowguard.ErrDamaged
+var errDamaged = ErrDamaged
 
-var batchLimits = arrowguard.Limits{Columns: 64, HeaderBytes: 32 << 10, Messages: 1024, BatchBytes: MaxBytes, Plain: true}
+var batchLimits = Limits{Columns: 64, HeaderBytes: 32 << 10, Messages: 1024, BatchBytes: MaxBytes, Plain: true}
 
 // guard returns the number of events in a batch that is safe to give to Arrow's reader.
 func guard(data []byte) (int, error) {
 	switch {
 	case len(data) > MaxBytes:
 		return 0, fmt.Errorf("the batch has %d bytes, over the limit of %d", len(data), MaxBytes)
-	case bytes.HasPrefix(data, []byte(arrowguard.FileMagic)):
+	case bytes.HasPrefix(data, []byte(FileMagic)):
 		return 0, errors.New("this is Arrow's file form: write its stream form")
-	case !bytes.HasPrefix(data, []byte(arrowguard.StreamMagic)):
+	case !bytes.HasPrefix(data, []byte(StreamMagic)):
 		return 0, errors.New("not an Arrow IPC stream")
 	}
 	rows, err := batchLimits.Stream(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))

@@ -11,10 +11,10 @@ import (
 	"github.com/apache/arrow/go/v15/arrow/ipc"
 	"github.com/apache/arrow/go/v15/arrow/memory"
 
-	"github.com/foreshard/foreshard/internal/event/arrowguard"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 )
 
-var arrowLimits = arrowguard.Limits{Columns: maxColumns, HeaderBytes: 4 << 20, Messages: 1 << 24, BatchBytes: maxBlockBytes}
+var arrowLimits = arrowbatch.Limits{Columns: maxColumns, HeaderBytes: 4 << 20, Messages: 1 << 24, BatchBytes: maxBlockBytes}
 
 type arrowReader interface {
 	Schema() *arrow.Schema
@@ -58,8 +58,8 @@ func (r *reading) openArrow() (_ source, err error) {
 }
 
 func newArrowReader(data *io.SectionReader) (arrowReader, error) {
-	magic := make([]byte, len(arrowguard.FileMagic))
-	if _, err := data.ReadAt(magic, 0); err == nil && string(magic) == arrowguard.FileMagic {
+	magic := make([]byte, len(arrowbatch.FileMagic))
+	if _, err := data.ReadAt(magic, 0); err == nil && string(magic) == arrowbatch.FileMagic {
 		if err := arrowLimits.File(data); err != nil {
 			return nil, err
 		}
@@ -106,7 +106,7 @@ func (c *arrowCursor) advance() (err error) {
 		if c.record, err = c.reader.Read(); errors.Is(err, io.EOF) {
 			return io.EOF
 		} else if err != nil {
-			return fmt.Errorf("%w (%.200s)", arrowguard.ErrDamaged, err.Error())
+			return fmt.Errorf("%w (%.200s)", arrowbatch.ErrDamaged, err.Error())
 		}
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 	"regexp"
 	"unicode/utf8"
 
-	"github.com/foreshard/foreshard/internal/event/arrowguard"
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 )
 
 const (
@@ -81,7 +81,7 @@ func (r *reading) detect() (source, error) {
 	switch {
 	case begins(parquetMagic) && !isText(start):
 		return r.openParquet()
-	case begins(arrowguard.FileMagic + "\x00"), begins(arrowguard.StreamMagic):
+	case begins(arrowbatch.FileMagic + "\x00"), begins(arrowbatch.StreamMagic):
 		return r.openArrow()
 	}
 	for _, file := range unreadableFiles {

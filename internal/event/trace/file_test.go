@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
@@ -29,10 +31,10 @@ func TestSkippedRowsAreCountedAndTakeNoOthersAlong(t *testing.T) {
 
 	var said strings.Builder
 	text = "time,key\n4," + strings.Repeat("x", 3*maxRowBytes) + "\n3,a\nsoon,x\n2,\"stray\n1,b\n5,\"c\"\n6,\"open\n7,d\n"
-	file := must(Options{SkipBadRows: true, Notes: &said}.Open(t.Context(), "-", strings.NewReader(text)))
+	file := must.Get(Options{SkipBadRows: true, Notes: &said}.Open(t.Context(), "-", strings.NewReader(text)))
 	defer file.Close()
 	for range 2 {
-		if got := keysOf(must(collect(file.InOrder()))); got != "b a c d" {
+		if got := keysOf(must.Get(collect(file.InOrder()))); got != "b a c d" {
 			t.Errorf("got the keys %q", got)
 		}
 	}
@@ -57,7 +59,7 @@ func TestSortingOnDiskIsStable(t *testing.T) {
 				Time: time.Unix(second, 0).UTC(), Key: fmt.Append(nil, n), Count: float64(n), Request: uint64(n), Client: 2, Size: 3, Slot: 4, HasSlot: n%2 == 0, Op: events.Delete,
 			})
 		}
-		got := must(collect(sorted(func(yield func(*events.Event, error) bool) {
+		got := must.Get(collect(sorted(func(yield func(*events.Event, error) bool) {
 			for i := 0; i < len(all) && yield(&all[i], nil); i++ { //nolint:revive // yielding is all there is to do
 			}
 		}, rapid.IntRange(1, 1000).Draw(t, "runBytes"))))
@@ -73,7 +75,7 @@ func TestSmoothingPutsRightASmallDisorder(t *testing.T) {
 	for n := range 1000 {
 		text, want = text+fmt.Sprintf("%d,%[1]d\n", n^7), append(want, fmt.Sprint(n))
 	}
-	if got := keysOf(must(collect(smoothed((Options{}).Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
+	if got := keysOf(must.Get(collect(smoothed((Options{}).Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
 		t.Error(got)
 	}
 }
@@ -84,12 +86,12 @@ func TestAnOrderedFileTakesNoMemoryForItsLength(t *testing.T) {
 		for n := range rows {
 			text = fmt.Appendf(text, "%d,key%d,1,GET,%d\n", 1706702400+n/3, n, n/2)
 		}
-		file := must(Options{}.Open(t.Context(), "-", strings.NewReader(string(text))))
+		file := must.Get(Options{}.Open(t.Context(), "-", strings.NewReader(string(text))))
 		defer file.Close()
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
 		for _, err := range file.InOrder() {
-			must(0, err)
+			must.Get(0, err)
 		}
 		runtime.ReadMemStats(&after)
 		return after.TotalAlloc - before.TotalAlloc
@@ -101,10 +103,10 @@ func TestAnOrderedFileTakesNoMemoryForItsLength(t *testing.T) {
 
 func TestALongReadShowsProgress(t *testing.T) {
 	var said strings.Builder
-	file := must(Options{Notes: &said}.Open(t.Context(), "-", strings.NewReader("time,key\n"+strings.Repeat("1,"+strings.Repeat("k", 200)+"\n", 2000))))
+	file := must.Get(Options{Notes: &said}.Open(t.Context(), "-", strings.NewReader("time,key\n"+strings.Repeat("1,"+strings.Repeat("k", 200)+"\n", 2000))))
 	defer file.Close()
 	file.notes.progressed = time.Now().Add(-progressEvery)
-	if must(collect(file.Events())); !strings.Contains(said.String(), "read 1023 rows (") {
+	if must.Get(collect(file.Events())); !strings.Contains(said.String(), "read 1023 rows (") {
 		t.Errorf("the notes are %q", &said)
 	}
 }

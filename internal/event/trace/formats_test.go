@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -18,9 +20,9 @@ import (
 // savedByTools returns what testdata/write.py has written.
 func savedByTools() map[string]string {
 	files := map[string]string{}
-	for _, path := range must(filepath.Glob("testdata/*")) {
+	for _, path := range must.Get(filepath.Glob("testdata/*")) {
 		if name := filepath.Base(path); name != "write.py" && name != "fuzz" {
-			files[name] = string(must(os.ReadFile(path)))
+			files[name] = string(must.Get(os.ReadFile(path)))
 		}
 	}
 	return files
@@ -37,7 +39,7 @@ func TestFilesAsToolsSaveThem(t *testing.T) {
 		t.Fatalf("testdata has %d files", len(files))
 	}
 	for name, content := range files {
-		file := must(Options{}.Open(t.Context(), "testdata/"+name, nil))
+		file := must.Get(Options{}.Open(t.Context(), "testdata/"+name, nil))
 		defer file.Close()
 		for way, trace := range map[string]Events{"file": file.Events(), "pipe": (Options{}).Read("-", strings.NewReader(content)), "gzip": (Options{}).Read("-", strings.NewReader(zipped(content)))} {
 			if got, err := collect(trace); err != nil || !cmp.Equal(want, got) {
@@ -67,7 +69,7 @@ func TestColumnarFilesFollowTheSameFlags(t *testing.T) {
 
 // The two forms that producers write are traces too, with the same meaning.
 func TestEventsReadBackAsTraces(t *testing.T) {
-	batch := must(os.ReadFile("../../../pkg/events/testdata/batch.v1.arrow"))
+	batch := must.Get(os.ReadFile("../../../pkg/events/testdata/batch.v1.arrow"))
 	describe := func(all []events.Event) (lines []string) {
 		for _, e := range all {
 			lines = append(lines, fmt.Sprint(e.Time, string(e.Key), e.Weight(), e.Op, e.Size, e.Slot, e.HasSlot, e.Request != 0, e.Client != 0))
@@ -75,8 +77,8 @@ func TestEventsReadBackAsTraces(t *testing.T) {
 		return lines
 	}
 	for _, name := range []string{"batch.v1.arrow", "events.v1.jsonl"} {
-		got := must(collect((Options{}).Read("../../../pkg/events/testdata/"+name, nil)))
-		if diff := cmp.Diff(describe(must(events.DecodeBatch(nil, batch))), describe(got)); diff != "" {
+		got := must.Get(collect((Options{}).Read("../../../pkg/events/testdata/"+name, nil)))
+		if diff := cmp.Diff(describe(must.Get(events.DecodeBatch(nil, batch))), describe(got)); diff != "" {
 			t.Errorf("%s: %s", name, diff)
 		}
 	}
@@ -148,7 +150,7 @@ func TestTwittersKeysMayHoldCommas(t *testing.T) {
 
 func TestMonitorCaptures(t *testing.T) {
 	var said strings.Builder
-	got := must(parseWith(Options{Notes: &said}, `OK
+	got := must.Get(parseWith(Options{Notes: &said}, `OK
 1706702400.000001 [0 [::1]:5] "PING"
 1706702400.000002 [0 [::1]:5] "MGET" "a] \"b" "\xff"
 1706702400.000003 [0 unix:/r.sock] "EVAL" "return redis.call('incr', KEYS[1])" "1" "n" "arg"
@@ -203,7 +205,7 @@ func TestPublicSamples(t *testing.T) {
 	} {
 		var accesses, writes float64
 		for e, err := range (Options{}).Read(testenv.Data(t, name), nil) {
-			if accesses += must(e, err).Weight(); e.Op != events.Read {
+			if accesses += must.Get(e, err).Weight(); e.Op != events.Read {
 				writes += e.Weight()
 			}
 		}

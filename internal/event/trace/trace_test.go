@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
@@ -43,15 +45,8 @@ func parseWith(o Options, text string) ([]events.Event, error) {
 
 func parseText(text string) ([]events.Event, error) { return parseWith(Options{}, text) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func zstandard(text string) string {
-	return string(must(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
+	return string(must.Get(zstd.NewWriter(nil)).EncodeAll([]byte(text), nil))
 }
 
 func zipped(text string) string {
@@ -257,11 +252,11 @@ func FuzzMembers(f *testing.F) {
 			return
 		}
 		var want map[string]json.RawMessage
-		must(0, json.Unmarshal(line, &want))
+		must.Get(0, json.Unmarshal(line, &want))
 		got := map[string]json.RawMessage{}
 		for name, value := range members(line) {
 			var unquoted string
-			must(0, json.Unmarshal(fmt.Appendf(nil, `"%s"`, name), &unquoted))
+			must.Get(0, json.Unmarshal(fmt.Appendf(nil, `"%s"`, name), &unquoted))
 			got[unquoted] = value
 		}
 		if diff := cmp.Diff(want, got); diff != "" {
@@ -285,7 +280,7 @@ func BenchmarkRead(b *testing.B) {
 		b.Run(name+"/trace", func(b *testing.B) {
 			for b.Loop() {
 				for _, err := range (Options{}).Read("-", bytes.NewReader(text)) {
-					must(0, err)
+					must.Get(0, err)
 				}
 			}
 		})

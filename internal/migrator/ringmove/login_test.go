@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/admin/audit"
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/base/tlsconfig"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
@@ -33,7 +33,7 @@ func TestTheDocumentedACLsAreEnough(t *testing.T) {
 		f.sameAs(plain, f.b, f.a)
 
 		f.a.Must("SET", "stray", "1")
-		auditor := audit.Auditor{Nodes: f.nodes, State: f.log.Sync, Adopt: true}
+		auditor := operate.Auditor{Nodes: f.nodes, State: f.log.Sync, Adopt: true}
 		if report, err := auditor.Check(t.Context(), f.log.State().Nodes[0]); report.Fixed != 1 || err != nil {
 			t.Errorf("adopting a key: %+v, %v", report, err)
 		}

@@ -10,7 +10,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/internal/test/traffic"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -61,7 +60,7 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 
 func TestTargetsOnGeneratedTraffic(t *testing.T) {
 	const accesses, size = 60_000, 500
-	zipf, random := traffic.Zipf(1, 0.9, 50_000), rand.New(rand.NewPCG(1, 0))
+	zipf, random := testenv.Zipf(1, 0.9, 50_000), rand.New(rand.NewPCG(1, 0))
 	for _, c := range []struct {
 		name string
 		key  func(i int) int

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/foreshard/foreshard/internal/admin/audit"
+	"github.com/foreshard/foreshard/internal/admin/operate"
 )
 
 // A Result is what a demo measured.
@@ -57,7 +57,7 @@ func (s *show) check(ctx context.Context) error {
 
 	var strays []string
 	for _, node := range s.pipeline.state().Nodes {
-		report, err := audit.Auditor{Nodes: env.Nodes, State: env.Control.Sync}.Check(ctx, node)
+		report, err := operate.Auditor{Nodes: env.Nodes, State: env.Control.Sync}.Check(ctx, node)
 		if err != nil {
 			return fmt.Errorf("looking for stray keys: %w", err)
 		}

@@ -15,12 +15,12 @@ import (
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
 	"github.com/foreshard/foreshard/internal/migrator"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/stage/allinone"
-	"github.com/foreshard/foreshard/internal/stage/service"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -37,7 +37,7 @@ type pipeline struct {
 	*allinone.Stages
 	env     stage.Env
 	nodes   *nodes
-	service *service.Service
+	service *stage.Service
 
 	micros   atomic.Int64
 	warnings lastLine
@@ -65,7 +65,7 @@ func stageSettings(prime string, hourTakes time.Duration) allinone.Config {
 // start creates the fleet and starts the stages. Call stop, whether or not it fails.
 func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHour int) error {
 	log := slog.New(slog.NewTextHandler(&p.warnings, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	broker, err := kafka.Embed("")
+	broker, err := embedded.Embed("")
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHo
 		return err
 	}
 	p.closers = append(p.closers, controlLog.Close)
-	if p.service, err = service.Listen(anyLoopbackPort, false, service.Access{}, log); err != nil {
+	if p.service, err = stage.Listen(anyLoopbackPort, false, stage.Access{}, log); err != nil {
 		return err
 	}
 	p.closers = append(p.closers, p.service.Close)

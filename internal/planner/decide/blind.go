@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
 const (
@@ -22,7 +22,7 @@ type blind struct {
 	Reason string    `json:"reason"`
 }
 
-func (m *memory) noteBlind(s summary.Sample) {
+func (m *memory) noteBlind(s sample.Sample) {
 	b := blind{s.Time.Add(-blindMargin), s.Time.Add(blindMargin), fmt.Sprintf("the load of node %s is not measured: %s", s.Node, s.Blind)}
 	if last := len(m.Blinds) - 1; last >= 0 && !b.From.After(m.Blinds[last].Until) {
 		b.From, m.Blinds = m.Blinds[last].From, m.Blinds[:last]

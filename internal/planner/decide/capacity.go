@@ -8,13 +8,14 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // Sample learns from what a node has said of itself.
-func (c *Core) Sample(s summary.Sample) {
+func (c *Core) Sample(s sample.Sample) {
 	if s.Blind != "" {
 		c.memory.noteBlind(s)
 		return

@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 )
@@ -107,7 +108,7 @@ func TestCPUIsLearnedFromSamples(t *testing.T) {
 	const secondsPerAccess = 0.005 // so 100 accesses a second reach the capacity, and node a has 133
 	seconds := 0.0
 	for range 30 {
-		w.Sample(summary.Sample{Node: "a", RunID: "1", Time: w.now, CPUSeconds: seconds})
+		w.Sample(sample.Sample{Node: "a", RunID: "1", Time: w.now, CPUSeconds: seconds})
 		seconds += w.loads()[0] * secondsPerAccess
 		w.window()
 	}
@@ -125,9 +126,9 @@ func TestFullNodeShedsDataUnlessItIsACache(t *testing.T) {
 	t.Parallel()
 	for evicted, cause := range []Cause{Capacity, Balanced} {
 		w := skewed(t, onCapacityAlone(time.Minute))
-		w.Sample(summary.Sample{Node: "a", Time: w.now, Keys: 1e6, UsedMemory: 990e6, MaxMemory: 1e9, EvictedKeys: int64(evicted)})
-		w.Sample(summary.Sample{Node: "b", Time: w.now, Keys: 1e6, UsedMemory: 890e6, MaxMemory: 1e9})
-		w.Sample(summary.Sample{Node: "c", Time: w.now, Keys: 1e6, UsedMemory: 100e6, MaxMemory: 1e9})
+		w.Sample(sample.Sample{Node: "a", Time: w.now, Keys: 1e6, UsedMemory: 990e6, MaxMemory: 1e9, EvictedKeys: int64(evicted)})
+		w.Sample(sample.Sample{Node: "b", Time: w.now, Keys: 1e6, UsedMemory: 890e6, MaxMemory: 1e9})
+		w.Sample(sample.Sample{Node: "c", Time: w.now, Keys: 1e6, UsedMemory: 100e6, MaxMemory: 1e9})
 		plan := w.window().expect(cause)
 		if plan == nil {
 			continue

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -15,7 +15,7 @@ type census struct {
 	Bytes []float32 `json:"bytes,omitempty"`
 }
 
-func (c *census) add(space ring.Space, counted *summary.Census) {
+func (c *census) add(space ring.Space, counted *sample.Census) {
 	if c.Keys == nil {
 		c.Keys, c.Bytes = make([]float32, space.Len()), make([]float32, space.Len())
 	}

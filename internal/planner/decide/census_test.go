@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -14,14 +15,14 @@ func TestACensusSteersPlansToSmallSlots(t *testing.T) {
 	w := newWorld(t, every(time.Minute), nodes("a", "b"))
 	loaded := w.load("a", 40, 8000)
 	w.load("b", 40, 4000)
-	census := &summary.Census{Slots: ring.RangesOf(loaded)}
+	census := &sample.Census{Slots: ring.RangesOf(loaded)}
 	var large []ring.Slot
 	for i, slot := range loaded {
 		if census.Keys, census.Bytes = append(census.Keys, 10), append(census.Bytes, 1000); i%2 == 0 {
 			large, census.Bytes[i] = append(large, slot), 1e6
 		}
 	}
-	w.Sample(summary.Sample{Node: "a", Time: w.now, Census: census})
+	w.Sample(sample.Sample{Node: "a", Time: w.now, Census: census})
 	w.window().window().restart()
 	plan := w.expect(Imbalance)
 	counted := 40 - census.Slots.Without(moved(plan)).Len()
@@ -41,7 +42,7 @@ func TestANodeThatIsNotMeasuredIsNotTakenForIdle(t *testing.T) {
 	w.run(5)
 	w.shape = func(window *summary.Window) {
 		window.Slots = slices.DeleteFunc(window.Slots, func(s summary.SlotLoad) bool { return slices.Contains(unseen, s.Slot) })
-		w.Sample(summary.Sample{Node: "b", Time: window.Start.Add(time.Minute / 2), Blind: "it is silent"})
+		w.Sample(sample.Sample{Node: "b", Time: window.Start.Add(time.Minute / 2), Blind: "it is silent"})
 	}
 	for range 10 {
 		w.window().expect(NoLoad, "node b is not measured: it is silent")

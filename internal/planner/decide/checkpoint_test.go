@@ -14,6 +14,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -44,7 +45,7 @@ func TestStoredCheckpointStillLoads(t *testing.T) {
 			window.Affinity = affinity.New[uint32](0)
 			window.Affinity.Add([]uint32{1, 2}, 1)
 		}
-		w.Sample(summary.Sample{Node: "a", Time: w.now, Keys: 40})
+		w.Sample(sample.Sample{Node: "a", Time: w.now, Keys: 40})
 		w.run(2)
 		data, err := w.MarshalBinary()
 		if err != nil {

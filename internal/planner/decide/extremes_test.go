@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
@@ -16,13 +18,6 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // extremeEvents are valid, with fields at the ends of their ranges. Each seed favours some of those.
 func extremeEvents(random *rand.Rand, seed int, now time.Time) []events.Event {
@@ -56,29 +51,29 @@ func TestValidEventsAtTheirLimitsStopNoStage(t *testing.T) {
 	cfg, space := decide.Defaults(), ring.Space{}
 	cfg.Interval = interval
 	nodes := []control.Node{{Name: "a", Addr: "a:1", Capacity: control.Capacity{Requests: 100}}, {Name: "b", Addr: "b:1"}, {Name: "c", Addr: "c:1"}}
-	state := must(control.Apply(&control.State{}, 0, control.Create(control.Fleet{ID: "test", Slots: space.Len(), Nodes: nodes})))
+	state := must.Get(control.Apply(&control.State{}, 0, control.Create(control.Fleet{ID: "test", Slots: space.Len(), Nodes: nodes})))
 	for seed := range 12 {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random, now := rand.New(rand.NewPCG(uint64(seed), 1)), time.Date(2026, 1, 5, 12, 0, 0, 0, time.UTC)
 			ticker, keys := aggregate.NewTicker("a", now), aggregate.NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
-			partition := must(aggregate.NewPartition(aggregate.Config{Interval: interval}, 0, aggregate.Checkpoint{}, ticker))
-			assembler, core := summary.NewAssembler(space, interval, summary.Bookmark{}), must(decide.New(cfg, space))
+			partition := must.Get(aggregate.NewPartition(aggregate.Config{Interval: interval}, 0, aggregate.Checkpoint{}, ticker))
+			assembler, core := summary.NewAssembler(space, interval, summary.Bookmark{}), must.Get(decide.New(cfg, space))
 			var batch aggregate.Batch
 			for offset := range int64(30) {
 				now = now.Add(interval / 2)
-				must(0, batch.Read(space, must(events.AppendBatch(nil, extremeEvents(random, seed, now)))))
+				must.Get(0, batch.Read(space, must.Get(events.AppendBatch(nil, extremeEvents(random, seed, now)))))
 				keys.Consume(offset, &batch, now)
 				partition.Consume(offset, &batch, now)
 				partition.CaughtUp(now)
-				must(partition.Checkpoint().Metadata())
+				must.Get(partition.Checkpoint().Metadata())
 				if tick, ok := ticker.Tick(now, nil); ok {
-					must(summary.DecodeTick(must(tick.Encode())))
+					must.Get(summary.DecodeTick(must.Get(tick.Encode())))
 				}
 				for _, record := range keys.Tick(now, true) {
-					must(summary.DecodeKeyRecord(record.Value))
+					must.Get(summary.DecodeKeyRecord(record.Value))
 				}
 				for _, report := range partition.Reports(1) {
-					for _, window := range must(assembler.Add(offset, must(summary.DecodeReport(must(report.Encode()))))) {
+					for _, window := range must.Get(assembler.Add(offset, must.Get(summary.DecodeReport(must.Get(report.Encode()))))) {
 						if err := core.Observe(window, state); (err != nil) != (window.Start.Year() < 1970) {
 							t.Fatalf("the window at %s: %v", window.Start, err)
 						}
@@ -87,10 +82,10 @@ func TestValidEventsAtTheirLimitsStopNoStage(t *testing.T) {
 				if offset%6 == 5 {
 					decision := core.Decide(state, nil)
 					outlook := core.Outlook(decision)
-					must(json.Marshal([]any{outlook, decision.Plan, core.Foresee(decision, outlook), core.Affinity(state, 10)}))
+					must.Get(json.Marshal([]any{outlook, decision.Plan, core.Foresee(decision, outlook), core.Affinity(state, 10)}))
 				}
 			}
-			must(decide.Restore(cfg, space, must(core.MarshalBinary())))
+			must.Get(decide.Restore(cfg, space, must.Get(core.MarshalBinary())))
 			if !core.End().Equal(now) {
 				t.Errorf("at %s the planner has only reached %s", now, core.End())
 			}

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
@@ -23,20 +25,13 @@ var (
 	space ring.Space
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func fleetOf(count int) (names []string, placement *ring.Placement) {
 	owned := map[string]ring.Ranges{}
 	for n := range count {
 		names = append(names, fmt.Sprint("n", n))
 		owned[names[n]] = ring.Ranges{{First: ring.Slot(n * space.Len() / count), Last: ring.Slot((n+1)*space.Len()/count - 1)}}
 	}
-	return names, must(ring.NewPlacement(space, owned))
+	return names, must.Get(ring.NewPlacement(space, owned))
 }
 
 func minute(n int, slots ...summary.SlotLoad) *summary.Window {
@@ -63,7 +58,7 @@ func TestTiersAreBoundedAndAreMeansOfWhatWasMeasured(t *testing.T) {
 		t.Errorf("later windows have changed a count from %v to %v", want, got)
 	}
 	for _, step := range []float64{60, 300, 1800} {
-		view := must(Picture{Tiers: h.Tiers()}.View(step))
+		view := must.Get(Picture{Tiers: h.Tiers()}.View(step))
 		got := view.Loads(names)
 		if reach := got.Measured[len(got.Measured)-1].End.Sub(got.Measured[0].Start).Seconds(); reach > Columns*step || reach < (Columns-4)*step {
 			t.Errorf("steps of %vs reach back %vs", step, reach)
@@ -87,7 +82,7 @@ func TestAMoveChangesTheNodesFutureAndNotTheirPast(t *testing.T) {
 	h, moved := NewHistory(space, time.Minute), placement.Assign(ring.Ranges{{First: 7, Last: 7}}, "n1")
 	h.Add(minute(0, summary.SlotLoad{Slot: 7, Load: 600}), placement)
 	h.Add(minute(1, summary.SlotLoad{Slot: 7, Load: 1200}), moved)
-	view := must(Picture{Tiers: h.Tiers()}.View(0))
+	view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
 	if nodes := view.Loads(names).Nodes; !slices.Equal(nodes[0].Measured, []Rate{10, 0}) || !slices.Equal(nodes[1].Measured, []Rate{0, 20}) {
 		t.Errorf("the nodes have borne %+v", nodes)
 	}
@@ -107,7 +102,7 @@ func TestOneHotSlotShowsInEveryMap(t *testing.T) {
 		names, placement := fleetOf(nodes)
 		h := NewHistory(space, time.Minute)
 		h.Add(w, placement)
-		view := must(Picture{Tiers: h.Tiers()}.View(0))
+		view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
 		for _, m := range []Map{view.ByNode(placement, names), view.ByRange(placement, ring.Range{Last: ring.Slot(space.Len() - 1)})} {
 			slots, total, peaks := 0, Rate(0), 0
 			for _, row := range m.Rows {
@@ -133,11 +128,11 @@ func TestTheForecastFollowsThePastAndSortsSlotsByTheirPeak(t *testing.T) {
 		c.Slots[1], c.Slots[2], c.Slots[9-hour] = float32(c.Seconds), float32(2*c.Seconds), float32(c.Seconds)*float32(10+hour)
 		picture.Forecast = append(picture.Forecast, c)
 	}
-	if near := must(picture.View(60)).axis.Forecast; !slices.Equal(near, []Span{{minute(1).Start, minute(1 + Columns).Start}}) {
+	if near := must.Get(picture.View(60)).axis.Forecast; !slices.Equal(near, []Span{{minute(1).Start, minute(1 + Columns).Start}}) {
 		t.Errorf("by the minute, the forecast covers %v", near)
 	}
 	var order []string
-	for _, row := range must(picture.View(1800)).ByNode(placement, names).Rows {
+	for _, row := range must.Get(picture.View(1800)).ByNode(placement, names).Rows {
 		order = append(order, row.Range)
 	}
 	if want := []string{"2", "1", "9", "8", "7", ""}; !slices.Equal(order, want) {
@@ -151,7 +146,7 @@ func TestStoredForm(t *testing.T) {
 	h.Add(minute(0, summary.SlotLoad{Slot: 7, Load: 1234567}, summary.SlotLoad{Slot: 9000, Load: 0.3}), placement)
 	stored := h.Encode()
 	testenv.Golden(t, "history.v1", stored)
-	if diff := cmp.Diff(h.Tiers(), must(Restore(space, time.Minute, stored)).Tiers(), cmpopts.EquateApprox(0.004, 0)); diff != "" {
+	if diff := cmp.Diff(h.Tiers(), must.Get(Restore(space, time.Minute, stored)).Tiers(), cmpopts.EquateApprox(0.004, 0)); diff != "" {
 		t.Error(diff)
 	}
 	if _, err := Restore(space, time.Minute, append([]byte{2}, stored[1:]...)); !errors.Is(err, packed.ErrVersion) {
@@ -181,7 +176,7 @@ func BenchmarkFullHistory(b *testing.B) {
 		h.Add(w, placement)
 	}
 	b.Run("map", func(b *testing.B) {
-		view := must(Picture{Tiers: h.Tiers()}.View(0))
+		view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
 		for b.Loop() {
 			view.ByNode(placement, names)
 		}

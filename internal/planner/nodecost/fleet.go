@@ -9,7 +9,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
 const (
@@ -37,7 +37,7 @@ func New(interval time.Duration) *Fleet {
 }
 
 // Sample learns from a node's sample. One that is no newer than the node's last is ignored.
-func (f *Fleet) Sample(s summary.Sample) {
+func (f *Fleet) Sample(s sample.Sample) {
 	if l := f.learner(s.Node); l != nil {
 		l.sample(s, f.interval)
 	}

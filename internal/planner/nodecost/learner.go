@@ -3,7 +3,7 @@ package nodecost
 import (
 	"math"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
 const (
@@ -28,8 +28,8 @@ var (
 
 // A learner is one node's stored state.
 type learner struct {
-	Last     summary.Sample `json:"last"`
-	Evicting bool           `json:"evicting,omitempty"`
+	Last     sample.Sample `json:"last"`
+	Evicting bool          `json:"evicting,omitempty"`
 
 	Waiting   []waiting `json:"waiting,omitempty"`
 	Gathering period    `json:"gathering"`

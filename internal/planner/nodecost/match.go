@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
 const (
@@ -58,7 +59,7 @@ func (l *learner) window(start time.Time, t Traffic, interval time.Duration) {
 	l.settle(interval)
 }
 
-func (l *learner) sample(s summary.Sample, interval time.Duration) {
+func (l *learner) sample(s sample.Sample, interval time.Duration) {
 	last := l.Last
 	// A sample from long before the last one shows that the last one's clock was wrong.
 	if age := last.Time.Sub(s.Time); age >= 0 && age < time.Hour || s.CPUSeconds < 0 || s.CPUSeconds > 1e12 {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
@@ -53,12 +53,12 @@ func (n *realNode) batch(traffic *nodecost.Traffic) {
 	traffic.Creates++
 }
 
-func (n *realNode) sample(at time.Time) summary.Sample {
+func (n *realNode) sample(at time.Time) sample.Sample {
 	stats, err := n.store.Stats(n.t.Context())
 	if err != nil {
 		n.t.Fatal(err)
 	}
-	return summary.Sample{
+	return sample.Sample{
 		Node: "a", Time: at, RunID: stats.RunID, CPUSeconds: stats.CPU.Seconds(),
 		Keys: stats.Keys, UsedMemory: stats.UsedMemory, LatencySeconds: stats.RoundTrip.Seconds(),
 	}

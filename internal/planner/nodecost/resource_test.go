@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -34,7 +34,7 @@ func latencyAt(cpu float64) float64 { return 100e-6 + 200e-6*cpu/(1-cpu) }
 type machine struct {
 	fleet    *nodecost.Fleet
 	interval time.Duration
-	sample   summary.Sample
+	sample   sample.Sample
 	traffic  nodecost.Traffic
 	random   *rand.Rand
 	// lag is how many windows late the traffic is reported.
@@ -46,7 +46,7 @@ type machine struct {
 func newMachine(interval time.Duration) *machine {
 	return &machine{
 		fleet: nodecost.New(interval), interval: interval, random: rand.New(rand.NewPCG(1, 2)),
-		sample: summary.Sample{Node: "a", RunID: "first", Time: start, UsedMemory: 1 << 30},
+		sample: sample.Sample{Node: "a", RunID: "first", Time: start, UsedMemory: 1 << 30},
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -18,12 +20,12 @@ func TestAWriteThatIsAbandonedInAFreezeNeverRuns(t *testing.T) {
 	var later *client
 	f.freeze(f.slotsOf("a"), "b", func(string) {
 		remote := f.dial().send("SET %s old", key)
-		must(0, remote.Conn.(*net.TCPConn).CloseWrite())
+		must.Get(0, remote.Conn.(*net.TCPConn).CloseWrite())
 		remote.gets("TRYAGAIN the command did not run: the client hung up while its slot was frozen")
 
-		local := must(inProcess.Dial())
-		must(fmt.Fprintf(local, "SET %s old\r\n", key))
-		must(0, local.Close())
+		local := must.Get(inProcess.Dial())
+		must.Get(fmt.Fprintf(local, "SET %s old\r\n", key))
+		must.Get(0, local.Close())
 		later = f.dial().send("GET %s", key)
 	})
 	later.reply()

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -37,7 +39,7 @@ func TestBlockedClientsWaitThroughAnyMove(t *testing.T) {
 		"a move":     func(f *fleet) { f.finish(f.move(f.slotsOf("a"), "b")) },
 		"a rollback": func(f *fleet) { f.rollBack(f.move(f.slotsOf("a"), "b")) },
 		"an abort": func(f *fleet) {
-			f.awaitPlan(f.freeze(f.slotsOf("a"), "b", func(plan string) { must(f.operator.Cancel(f.Context(), plan)) }), in(control.Done))
+			f.awaitPlan(f.freeze(f.slotsOf("a"), "b", func(plan string) { must.Get(f.operator.Cancel(f.Context(), plan)) }), in(control.Done))
 		},
 		"a new node": func(f *fleet) { f.join("c"); f.retire("a", "c") },
 	} {
@@ -89,7 +91,7 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 	const moreThanIsReadAhead = 4 << 20
 	gone = f.dial().send("BLPOP %s 0", key)
 	f.awaitBlocked(1)
-	must(gone.Write(resp.AppendCommand(nil, []byte("ECHO"), make([]byte, moreThanIsReadAhead))))
+	must.Get(gone.Write(resp.AppendCommand(nil, []byte("ECHO"), make([]byte, moreThanIsReadAhead))))
 	gone.Close()
 	f.awaitBlocked(0)
 	c.send("RPUSH %s x", key).gets("1")

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/test/redistest"
@@ -38,7 +40,7 @@ type line struct {
 
 func newGenerator(stream uint64) *generator {
 	g := &generator{Rand: rand.New(rand.NewPCG(*seed, stream))}
-	for template := range strings.Lines(string(must(os.ReadFile("testdata/commands.txt")))) {
+	for template := range strings.Lines(string(must.Get(os.ReadFile("testdata/commands.txt")))) {
 		if template = strings.TrimSpace(template); template != "" && template[0] != '#' {
 			g.templates = append(g.templates, template)
 		}
@@ -149,8 +151,8 @@ func compare(t *testing.T, lines []line, ours, plain *client) {
 	for _, l := range lines {
 		frames = append(frames, l.frame()...)
 	}
-	must(ours.Write(frames))
-	must(plain.Write(frames))
+	must.Get(ours.Write(frames))
+	must.Get(plain.Write(frames))
 	for _, l := range lines {
 		got, want := ours.reply(), plain.reply()
 		if l.unordered {

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/proxy/server"
@@ -61,7 +63,7 @@ func TestGoRedisDoesNotRepeatAPipelineForOneNodesSake(t *testing.T) {
 // A proxy that gave a silent node's keys to another would serve the old values when the node is back.
 func TestASilentNodeKeepsItsSlots(t *testing.T) {
 	f := fleetOf(t, redistest.Durable, "a", "b")
-	addr := f.proxy(server.World{Nodes: must(redisstore.Config{Timeout: time.Second}.Dialer())})
+	addr := f.proxy(server.World{Nodes: must.Get(redisstore.Config{Timeout: time.Second}.Dialer())})
 	silent, well := f.keyOn("a"), f.keyOn("b")
 	c := dial(t, addr)
 	c.await("OK", "SET "+silent+" old")

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
@@ -38,18 +40,11 @@ type fleet struct {
 	switching sync.Mutex
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func newFleet(t *testing.T) *fleet { return fleetOf(t, testenv.Redis, "a", "b") }
 
 func fleetOf(t *testing.T, start redistest.Starter, names ...string) *fleet {
 	t.Parallel()
-	f := &fleet{T: t, start: start, servers: map[string]*testenv.Server{}, nodes: must(redisstore.Config{Timeout: testenv.Patience}.Dialer())}
+	f := &fleet{T: t, start: start, servers: map[string]*testenv.Server{}, nodes: must.Get(redisstore.Config{Timeout: testenv.Patience}.Dialer())}
 	var members []control.Node
 	for _, name := range names {
 		f.servers[name] = start(t)
@@ -133,7 +128,7 @@ func in(phase control.Phase) func(*control.Move) bool {
 // move returns in the grace period, in which the source still has its copy.
 func (f *fleet) move(slots ring.Ranges, to string) (plan string) {
 	f.Helper()
-	plan = must(f.operator.Move(f.Context(), slots, to))
+	plan = must.Get(f.operator.Move(f.Context(), slots, to))
 	f.awaitPlan(plan, in(control.Switched))
 	return plan
 }
@@ -143,7 +138,7 @@ func (f *fleet) freeze(slots ring.Ranges, to string, do func(plan string)) (plan
 	f.Helper()
 	f.switching.Lock()
 	defer f.switching.Unlock()
-	plan = must(f.operator.Move(f.Context(), slots, to))
+	plan = must.Get(f.operator.Move(f.Context(), slots, to))
 	f.awaitPlan(plan, in(control.Frozen))
 	do(plan)
 	return plan
@@ -152,13 +147,13 @@ func (f *fleet) freeze(slots ring.Ranges, to string, do func(plan string)) (plan
 func (f *fleet) finish(plan string) {
 	f.Helper()
 	f.awaitPlan(plan, in(control.Switched))
-	must(f.operator.Finish(f.Context(), plan))
+	must.Get(f.operator.Finish(f.Context(), plan))
 	f.awaitPlan(plan, in(control.Done))
 }
 
 func (f *fleet) rollBack(plan string) {
 	f.Helper()
-	must(f.operator.Rollback(f.Context(), plan, false))
+	must.Get(f.operator.Rollback(f.Context(), plan, false))
 	f.awaitPlan(plan, func(m *control.Move) bool { return m.Phase == control.Done && m.Outcome == control.RolledBack })
 }
 
@@ -183,7 +178,7 @@ type client struct {
 }
 
 func dial(t *testing.T, addr string) *client {
-	conn := must(net.Dial("tcp", addr))
+	conn := must.Get(net.Dial("tcp", addr))
 	t.Cleanup(func() { conn.Close() })
 	return &client{conn, t, resp.NewReader(conn)}
 }
@@ -192,7 +187,7 @@ func (f *fleet) dial() *client                { return dial(f.T, f.addr) }
 func (f *fleet) dialNode(name string) *client { return dial(f.T, f.servers[name].Addr) }
 
 func (c *client) send(format string, args ...any) *client {
-	must(fmt.Fprintf(c, format+"\r\n", args...))
+	must.Get(fmt.Fprintf(c, format+"\r\n", args...))
 	return c
 }
 

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/foreshard/foreshard/internal/proxy/server"
@@ -19,7 +21,7 @@ func TestLatencyCountsTheWaitBehindAHeldCommand(t *testing.T) {
 	gets := strings.TrimSpace(strings.Repeat("GET "+f.keyOn("a")+"\n", commands))
 	answers := strings.Fields(strings.Repeat("nil ", commands))
 	timed := func(moves string) (count uint64, mean time.Duration) {
-		for _, family := range must(registry.Gather()) {
+		for _, family := range must.Get(registry.Gather()) {
 			for _, m := range family.GetMetric() {
 				if h := m.GetHistogram(); family.GetName() == "foreshard_proxy_command_seconds" && m.GetLabel()[0].GetValue() == moves {
 					return h.GetSampleCount(), time.Duration(h.GetSampleSum() / float64(max(h.GetSampleCount(), 1)) * float64(time.Second))

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -26,7 +28,7 @@ func (f *fleet) whileSlotsMove(switches int, step func()) {
 			}
 			first := ring.Slot(random.IntN(ring.DefaultSlots / 2))
 			slots, to := ring.Ranges{{First: first, Last: first + ring.DefaultSlots/2}}, state.Nodes[random.IntN(len(state.Nodes))]
-			plan, fate = must(f.operator.Move(f.Context(), slots, to.Name)), fate+1
+			plan, fate = must.Get(f.operator.Move(f.Context(), slots, to.Name)), fate+1
 		// The refusals below are of steps that the migrator has overtaken.
 		case fate%5 == 0 && active[0].Phase != control.Planned && active[0].Transferring():
 			_, _ = f.operator.Cancel(f.Context(), plan)

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/nearcache"
 	"github.com/foreshard/foreshard/internal/proxy/server"
@@ -45,7 +47,7 @@ func (f *fleet) nearProxy(cfg nearcache.Config, world server.World) *nearProxy {
 		world.Events = &journal{}
 	}
 	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true
-	p.Cache = must(nearcache.Install(cfg, &world))
+	p.Cache = must.Get(nearcache.Install(cfg, &world))
 	p.addr = redistest.Proxy(f.T, world)
 	f.Cleanup(p.Close)
 	p.awaitLeases(len(f.servers))
@@ -115,7 +117,7 @@ func (p nearPipe) Listen(hear func([]byte)) {
 func (p nearPipe) Queue(commands []byte, count int, to store.Receiver) error {
 	if bytes.Contains(commands, []byte("\nSET\r")) && p.proxy.delaying.Swap(false) {
 		commands = bytes.Clone(commands)
-		p.proxy.held <- func() { must(0, p.Send(commands, to)) }
+		p.proxy.held <- func() { must.Get(0, p.Send(commands, to)) }
 		return nil
 	}
 	if !bytes.Contains(commands, []byte("\nGET\r")) || !p.proxy.holding.Swap(false) {

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/nearcache"
 	"github.com/foreshard/foreshard/internal/proxy/server"
@@ -166,7 +168,7 @@ func TestNearCacheIsNeverStalerThanItsBound(t *testing.T) {
 		p.deaf.Store(true)
 		c := p.dial().send("SET k 1 EX 1000").gets("OK")
 		p.caches(c, "GET k", "1")
-		if left := must(strconv.Atoi(c.do("PTTL k"))); left > 1000_000 || left < 900_000 {
+		if left := must.Get(strconv.Atoi(c.do("PTTL k"))); left > 1000_000 || left < 900_000 {
 			t.Errorf("PTTL is %d", left)
 		}
 		p.until("a hit before the key expires", func() bool {
@@ -187,7 +189,7 @@ func TestNearCacheIsNeverStalerThanItsBound(t *testing.T) {
 		p.deaf.Store(true)
 
 		// This migrator waits long for a straggler, so the test does what its fence would do in the end.
-		plan, source := must(f.operator.Move(t.Context(), f.slotsOf("a"), "b")), f.dialNode("a")
+		plan, source := must.Get(f.operator.Move(t.Context(), f.slotsOf("a"), "b")), f.dialNode("a")
 		p.until("the switch", func() bool {
 			phase := f.log.State().MovesWhere(func(m *control.Move) bool { return m.Plan == plan })[0].Phase
 			for client := range strings.Lines(source.do("CLIENT LIST")) {

@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/test/redistest"
@@ -57,7 +59,7 @@ func TestALongPipelineIsAnsweredAsOneRedisWould(t *testing.T) {
 
 func TestAClientThatClosesItsHalfIsStillAnswered(t *testing.T) {
 	c := newFleet(t).dial().send("SET a 1\nMGET a b")
-	must(0, c.Conn.(*net.TCPConn).CloseWrite())
+	must.Get(0, c.Conn.(*net.TCPConn).CloseWrite())
 	c.gets("OK", "[1 nil]").isClosed()
 }
 

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/test/redistest"
@@ -80,7 +82,7 @@ func TestAScanFindsEveryKeyWhateverMovesBehindIt(t *testing.T) {
 			}
 		},
 		"after every page": func(f *fleet, page int) {
-			if plan := must(f.operator.Move(f.Context(), everything.Without(ring.Ranges{{First: 0, Last: 5000}}), []string{"c", "a"}[page%2])); plan != "" {
+			if plan := must.Get(f.operator.Move(f.Context(), everything.Without(ring.Ranges{{First: 0, Last: 5000}}), []string{"c", "a"}[page%2])); plan != "" {
 				f.finish(plan)
 			}
 		},

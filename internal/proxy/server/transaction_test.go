@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -52,7 +54,7 @@ func TestAWatchFailsItsExec(t *testing.T) {
 	after(func() { f.finish(f.move(f.slotsOf("a").Without(own), "b")) }, "[2]")
 	after(func() { f.rollBack(f.move(own, "b")) }, "nil")
 	after(func() {
-		f.awaitPlan(f.freeze(own, "b", func(plan string) { must(f.operator.Cancel(t.Context(), plan)) }), in(control.Done))
+		f.awaitPlan(f.freeze(own, "b", func(plan string) { must.Get(f.operator.Cancel(t.Context(), plan)) }), in(control.Done))
 	}, "nil")
 	after(func() { f.move(own, "b") }, "nil")
 	after(func() {}, "[2]")

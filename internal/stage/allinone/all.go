@@ -14,7 +14,6 @@ import (
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 )
 
 // Config holds the settings of every stage. The analyzer takes the planner's interval.
@@ -54,7 +53,7 @@ type Stages struct {
 	// Proxy is nil for a fleet that none can serve.
 	Proxy *proxy.Stage
 	// Tasks run them all.
-	Tasks []service.Task
+	Tasks []stage.Task
 }
 
 // New makes the stages, and adds their routes to mux. In advise mode there is no migrator, and
@@ -70,7 +69,7 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 	if err := errors.Join(ingestErr, analyzerErr, plannerErr); err != nil {
 		return nil, err
 	}
-	s := &Stages{Planner: plannerStage, Tasks: []service.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run}}
+	s := &Stages{Planner: plannerStage, Tasks: []stage.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run}}
 	if !advising {
 		migratorStage, err := migrator.New(env, cfg.Migrator)
 		if err != nil {

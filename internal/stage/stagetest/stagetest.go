@@ -13,20 +13,19 @@ import (
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
-	"github.com/foreshard/foreshard/internal/stage/service"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // Env returns an environment on the wall clock, with an empty control log and metrics of its own.
 func Env(t testing.TB, fleet kafka.Config) stage.Env {
 	return stage.Env{
-		Log: testenv.Logger(t), Metrics: prometheus.NewRegistry(), Readiness: &service.Readiness{},
+		Log: testenv.Logger(t), Metrics: prometheus.NewRegistry(), Readiness: &stage.Readiness{},
 		Kafka: fleet, Control: controltest.NewLog(t), Now: time.Now,
 	}
 }
 
 // Run runs a stage until the test ends or stop is called, and fails the test if the stage fails.
-func Run(t testing.TB, run service.Task) (stop func()) {
+func Run(t testing.TB, run stage.Task) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() {

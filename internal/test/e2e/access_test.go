@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/test/redistest"
@@ -48,7 +50,7 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	const key = "private:hot"
 	slot, client := ring.Space{}.Slot([]byte(key)), redistest.Connect(t, proxyAddr)
 	client.Must("SET", key, redistest.Value(0, 10_000))
-	request := must(http.NewRequest(http.MethodPost, "http://"+all.http+"/v1/events",
+	request := must.Get(http.NewRequest(http.MethodPost, "http://"+all.http+"/v1/events",
 		strings.NewReader(fmt.Sprintf(`{"time":%q,"key":"private:posted"}`, time.Now().Format(time.RFC3339Nano)))))
 	request.Header.Set("Authorization", "Bearer "+operateToken)
 	response, err := http.DefaultClient.Do(request)
@@ -77,7 +79,7 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	all.refuses(fmt.Sprintf("move --wait --slots %d --to %s", slot, to)+operator, name, "--max-key-bytes")
 
 	var actions []control.Action
-	must(0, json.Unmarshal([]byte(all.says("history --json"+reader)), &actions))
+	must.Get(0, json.Unmarshal([]byte(all.says("history --json"+reader)), &actions))
 	host, _ := os.Hostname()
 	if len(actions) != 3 || actions[0].Action != "move" || actions[2].Action != "pause" || actions[0].Subject == "" ||
 		!strings.HasSuffix(actions[0].Origin, "@"+host+" from 127.0.0.1") || time.Since(actions[0].Time) > time.Hour {
@@ -91,7 +93,7 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	named := 0
 	for _, topic := range []kafka.Topic{kafka.Access, kafka.Hot, kafka.Keys, kafka.Summaries, kafka.Control, kafka.Plans} {
 		for record, err := range kafka.ReadToEnd(t.Context(), topics, topics.Topic(topic)) {
-			if named += bytes.Count(must(record, err).Value, []byte(name)); bytes.Contains(record.Value, []byte("private:")) {
+			if named += bytes.Count(must.Get(record, err).Value, []byte(name)); bytes.Contains(record.Value, []byte("private:")) {
 				t.Fatalf("a key's name is on %s", topic)
 			}
 		}
@@ -106,7 +108,7 @@ func TestDoctor(t *testing.T) {
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
 	topics := testenv.Fleet(t, testenv.Embedded(t))
 	settings := filepath.Join(t.TempDir(), "foreshard.yaml")
-	must(0, os.WriteFile(settings, fmt.Appendf(nil, "brokers: %s\nfleet: %s\n", topics.Brokers[0], topics.Fleet), 0o600))
+	must.Get(0, os.WriteFile(settings, fmt.Appendf(nil, "brokers: %s\nfleet: %s\n", topics.Brokers[0], topics.Fleet), 0o600))
 	planner := start(t, "planner --config "+settings+flags).awaitReady()
 	planner.says("doctor --config "+settings, "ok       brokers", "ok       node b", "ok       clocks", "none is running", "→ start `migrator`")
 	planner.says("doctor --json", `{"check":"node a","verdict":"ok"`)

@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -24,7 +26,7 @@ const quickly = " --interval 2s "
 // skewedTraffic counts up keys through the proxy, those that begin on node a six times as often
 // as the others. What it returns stops it, and checks every counter.
 func skewedTraffic(t *testing.T, proxyAddr string) (check func()) {
-	placement := must(ring.New(ring.Space{}, []ring.Node{{Name: "a"}, {Name: "b"}, {Name: "c"}})).Placement()
+	placement := must.Get(ring.New(ring.Space{}, []ring.Node{{Name: "a"}, {Name: "b"}, {Name: "c"}})).Placement()
 	var keys []string
 	for i := range 600 {
 		key := fmt.Sprint("key:", i)
@@ -67,7 +69,7 @@ var commandCounter = regexp.MustCompile(`total_commands_processed:(\d+)`)
 func imbalance(t *testing.T, nodes []node) float64 {
 	counters := func() (counts []float64) {
 		for _, n := range nodes {
-			counts = append(counts, must(strconv.ParseFloat(commandCounter.FindStringSubmatch(n.client.Must("INFO", "stats"))[1], 64)))
+			counts = append(counts, must.Get(strconv.ParseFloat(commandCounter.FindStringSubmatch(n.client.Must("INFO", "stats"))[1], 64)))
 		}
 		return counts
 	}

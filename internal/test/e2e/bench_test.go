@@ -18,6 +18,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
@@ -110,7 +112,7 @@ func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
 	start(b, "foreshard proxy --listen "+proxyAddr+fleet).awaitReady()
 	planner.says("move --wait --slots 0-16383 --to a")
 	nodes[0].client.Fill("key:", keys, valueBytes)
-	log := must(kafkalog.Open(b.Context(), topics, testenv.Logger(b)))
+	log := must.Get(kafkalog.Open(b.Context(), topics, testenv.Logger(b)))
 	defer log.Close()
 
 	stop, began := writeLoad(b, redistest.Connect(b, proxyAddr), keys), time.Now()
@@ -118,7 +120,7 @@ func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
 	var freezes [][2]time.Time
 	for trip := range trips {
 		var plan api.Plan
-		must(0, json.Unmarshal([]byte(planner.says("move --json --slots 0-16383 --to "+nodes[(trip+1)%2].name)), &plan))
+		must.Get(0, json.Unmarshal([]byte(planner.says("move --json --slots 0-16383 --to "+nodes[(trip+1)%2].name)), &plan))
 		move, frozen := follow(b, log, plan.Moves[0].ID)
 		moving, freezes = moving+move.Since.Sub(move.Began), append(freezes, frozen)
 	}
@@ -145,7 +147,7 @@ var peakMemory = regexp.MustCompile(`VmHWM:\s+(\d+)`)
 // reportPeakMemory reports nothing but on Linux.
 func reportPeakMemory(b *testing.B, d *daemon, unit string) {
 	if status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Pid())); err == nil {
-		b.ReportMetric(must(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, unit)
+		b.ReportMetric(must.Get(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, unit)
 	}
 }
 

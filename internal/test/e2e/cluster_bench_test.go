@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/control/controltest"
@@ -72,7 +74,7 @@ func fillCluster(b *testing.B, client redis.Cmdable, keys int) {
 	batch := client.Pipeline()
 	for i := range keys {
 		if batch.Set(b.Context(), fmt.Sprint("key:", i), redistest.Value(i, valueBytes), 0); batch.Len() == 3000 || i == keys-1 {
-			must(batch.Exec(b.Context()))
+			must.Get(batch.Exec(b.Context()))
 		}
 	}
 }
@@ -83,26 +85,26 @@ func BenchmarkTap(b *testing.B) {
 	for _, kind := range clusterKinds {
 		c, log := clustertest.Start(b, kind.start, clustertest.Options{Args: kind.args}), controltest.NewLog(b)
 		dialer, server := redisstore.NewDialer("", "", nil), c.Servers[0]
-		must(0, cluster.NewFollower(log, dialer, "bench", server.Addr).Found(b.Context()))
+		must.Get(0, cluster.NewFollower(log, dialer, "bench", server.Addr).Found(b.Context()))
 		node, _ := log.State().Node(server.Addr)
-		stats := must(dialer.Connect(b.Context(), server.Addr, "foreshard"))
+		stats := must.Get(dialer.Connect(b.Context(), server.Addr, "foreshard"))
 		defer stats.Close()
 		for _, pipeline := range []int{1, 32} {
 			b.Run(fmt.Sprintf("%s/pipeline=%d", kind.name, pipeline), func(b *testing.B) {
 				defer saturate(b, server.Addr, pipeline)()
 				t := tap.New(tap.Defaults(), dialer, node, log.State)
 				defer t.Close()
-				must(t.Next(b.Context()))
+				must.Get(t.Next(b.Context()))
 				const rounds = 20
 				var commands, seconds, cpu [2]float64 // without the tap, and with it
 				for turn := range 2 * rounds {
-					before, on := must(stats.Stats(b.Context())), turn%2
+					before, on := must.Get(stats.Stats(b.Context())), turn%2
 					if on == 0 {
 						time.Sleep(time.Until(time.Now().Truncate(tap.Tick).Add(tap.Tick)))
-					} else if reading := must(t.Next(b.Context())); len(reading.Events) == 0 {
+					} else if reading := must.Get(t.Next(b.Context())); len(reading.Events) == 0 {
 						b.Fatalf("the tap saw nothing: %+v", reading)
 					}
-					after := must(stats.Stats(b.Context()))
+					after := must.Get(stats.Stats(b.Context()))
 					commands[on] += float64(after.Commands - before.Commands)
 					seconds[on] += after.Clock.Sub(before.Clock).Seconds()
 					cpu[on] += (after.CPU - before.CPU).Seconds()

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
@@ -103,7 +105,7 @@ func skewOf(t *testing.T, primaries []*clustertest.Server) (skew float64) {
 }
 
 func (d *daemon) plans() (plans []api.Plan) {
-	must(0, json.Unmarshal([]byte(must(d.get("/v1/plans"))), &plans))
+	must.Get(0, json.Unmarshal([]byte(must.Get(d.get("/v1/plans"))), &plans))
 	return plans
 }
 
@@ -124,7 +126,7 @@ func (d *daemon) awaitProposal() (plan api.Plan) {
 func (d *daemon) awaitStatus(want ...string) {
 	d.t.Helper()
 	testenv.Eventually(d.t, func() error {
-		if status := must(d.get("/v1/status")); !containsAll(status, want) {
+		if status := must.Get(d.get("/v1/status")); !containsAll(status, want) {
 			return fmt.Errorf("want %q in %.3000s", want, status)
 		}
 		return nil
@@ -265,7 +267,7 @@ func TestKilledMigratorsOfAClusterOnKafka(t *testing.T) {
 		writer := clustertest.NewWriter(t, c.Client(nil), slots, 20)
 		stop := writer.Run()
 		var plan api.Plan
-		must(0, json.Unmarshal([]byte(planner.says("move --json --slots 0-299 --to "+c.Servers[1].ID)), &plan))
+		must.Get(0, json.Unmarshal([]byte(planner.says("move --json --slots 0-299 --to "+c.Servers[1].ID)), &plan))
 		for range 2 {
 			before := c.Servers[1].View().Self.Slots.Len()
 			migrator := start(t, "migrator --keys-per-second 500"+fleet)

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
@@ -18,7 +20,7 @@ func TestARefusedSessionTimeoutEndsEveryStage(t *testing.T) {
 
 func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
 	closed, broker := testenv.FreeAddr(t), testenv.Embedded(t)
-	silent := must(net.Listen("tcp", "127.0.0.1:0"))
+	silent := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { silent.Close() })
 	mute, node := silent.Addr().String(), testenv.Redis(t).Addr
 	const anyPorts = " --http 127.0.0.1:0 "

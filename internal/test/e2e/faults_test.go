@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
@@ -75,10 +77,10 @@ func newRig(t *testing.T, broker *testenv.Server) *rig {
 		r.clients = append(r.clients, redistest.Connect(t, addr).Client)
 	}
 	quiet := slog.New(slog.DiscardHandler)
-	embedded := must(router.Open(t.Context(), router.Config{Brokers: r.topics.Brokers, Fleet: r.topics.Fleet, Logger: quiet}))
+	embedded := must.Get(router.Open(t.Context(), router.Config{Brokers: r.topics.Brokers, Fleet: r.topics.Fleet, Logger: quiet}))
 	t.Cleanup(func() { embedded.Close() })
 	r.clients = append(r.clients, embedded.Client)
-	r.log = must(kafkalog.Open(t.Context(), r.topics, quiet))
+	r.log = must.Get(kafkalog.Open(t.Context(), r.topics, quiet))
 	t.Cleanup(r.log.Close)
 	return r
 }
@@ -184,14 +186,14 @@ func (r *rig) awaitIdle() { r.awaitState(func(s *control.State) bool { return le
 
 // plan sends each tag's slot to another node.
 func (r *rig) plan() string {
-	state := must(r.log.Sync(r.Context()))
+	state := must.Get(r.log.Sync(r.Context()))
 	plan := control.Plan{ID: fmt.Sprint("round", state.Next), Origin: "test"}
 	for _, tag := range tags {
 		from := state.Placement.Owner(slotOf(tag))
 		to := r.nodes[(state.NodeIndex(from)+1+r.random.IntN(2))%3].name
 		plan.Moves = append(plan.Moves, control.Transfer{From: from, To: to, Slots: ring.RangesOf([]ring.Slot{slotOf(tag)})})
 	}
-	must(r.log.Append(r.Context(), control.Admit(plan)))
+	must.Get(r.log.Append(r.Context(), control.Admit(plan)))
 	return plan.ID
 }
 

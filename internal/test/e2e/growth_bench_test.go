@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -21,13 +23,13 @@ func BenchmarkGrowth(b *testing.B) {
 	for i, size := range []struct{ events, keys int }{{10, 10}, {100, 10}, {100, 100}} {
 		b.Run(fmt.Sprintf("events=%dM/keys=%dM", size.events, size.keys), func(b *testing.B) {
 			fleet := kafka.Config{Brokers: []string{broker}, Fleet: fmt.Sprint("growth", i), Partitions: 1}
-			must(0, kafka.EnsureTopics(b.Context(), fleet))
-			producer, began := must(fleet.Producer(events.ProducerConfig{})), time.Now().Add(-time.Hour)
+			must.Get(0, kafka.EnsureTopics(b.Context(), fleet))
+			producer, began := must.Get(fleet.Producer(events.ProducerConfig{})), time.Now().Add(-time.Hour)
 			recordAll(b, producer, size.events*million, func(e *events.Event, i int) {
 				e.Time, e.Request = began.Add(time.Duration(i)*5*time.Microsecond), uint64(1+i/10)
 				e.Key = strconv.AppendInt(append(e.Key[:0], "user:"...), int64(1000*million+i%(size.keys*million)), 10)
 			})
-			must(0, producer.Close(b.Context()))
+			must.Get(0, producer.Close(b.Context()))
 
 			analyzer := start(b, "analyzer --brokers "+broker+" --fleet "+fleet.Fleet).awaitReady()
 			awaitAnalyzed(b, size.events*million, analyzer)
@@ -61,7 +63,7 @@ func recordAll(b *testing.B, producer *events.Producer, count int, set func(e *e
 	for i := range count {
 		set(&e, i)
 		if producer.Record(e); i%fitsTheBuffer == 0 || i == count-1 {
-			must(0, producer.Flush(b.Context())) // fails if an event was dropped
+			must.Get(0, producer.Flush(b.Context())) // fails if an event was dropped
 		}
 	}
 }

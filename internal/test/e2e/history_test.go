@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/anishathalye/porcupine"
 	"github.com/redis/go-redis/v9"
 )
@@ -163,7 +165,7 @@ func (h *history) do(client *redis.Client, key string, op operation) (int64, err
 	// No number at all, as for a missing key, is zero.
 	var number int64
 	if match := firstNumber.FindStringSubmatch(fmt.Sprint(reply)); match != nil {
-		number = must(strconv.ParseInt(match[1], 10, 64))
+		number = must.Get(strconv.ParseInt(match[1], 10, 64))
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -13,10 +13,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/internal/test/traffic"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
@@ -32,7 +33,7 @@ func startKeyFleet(t testing.TB, broker string) *keyFleet {
 	cfg := testenv.Fleet(t, broker)
 	_, nodes := startNodes(t, testenv.Redis, "a", "b")
 	common := " --session-timeout 6s --brokers " + broker + " --fleet " + cfg.Fleet
-	f := &keyFleet{t: t, planner: start(t, "planner"+common+nodes), producer: must(cfg.Producer(events.ProducerConfig{}))}
+	f := &keyFleet{t: t, planner: start(t, "planner"+common+nodes), producer: must.Get(cfg.Producer(events.ProducerConfig{}))}
 	t.Cleanup(func() { _ = f.producer.Close(context.Background()) }) // what matters was flushed
 	for i := range f.analyzers {
 		f.analyzers[i] = start(t, "analyzer"+common)
@@ -53,14 +54,14 @@ func startKeyFleet(t testing.TB, broker string) *keyFleet {
 // ask makes a request, which is a POST if it has a body, and returns the status and the answer.
 func (f *keyFleet) ask(path, body string, answer any) (int, string) {
 	method := map[bool]string{true: http.MethodGet, false: http.MethodPost}[body == ""]
-	response, err := http.DefaultClient.Do(must(http.NewRequest(method, "http://"+f.planner.http+path, strings.NewReader(body))))
+	response, err := http.DefaultClient.Do(must.Get(http.NewRequest(method, "http://"+f.planner.http+path, strings.NewReader(body))))
 	if err != nil {
 		f.t.Fatal(err)
 	}
 	defer response.Body.Close()
-	text := must(io.ReadAll(response.Body))
+	text := must.Get(io.ReadAll(response.Body))
 	if answer != nil && response.StatusCode == http.StatusOK {
-		must(0, json.Unmarshal(text, answer))
+		must.Get(0, json.Unmarshal(text, answer))
 	}
 	return response.StatusCode, string(text)
 }
@@ -68,7 +69,7 @@ func (f *keyFleet) ask(path, body string, answer any) (int, string) {
 // awaitHot sends a Zipf stream from many clients, with every fifth access to key if hot is set, until key is
 // shown as hot or is not. It returns how long that took.
 func (f *keyFleet) awaitHot(key string, hot bool) time.Duration {
-	next, began := traffic.Zipf(1, 0.9, 1000), time.Now()
+	next, began := testenv.Zipf(1, 0.9, 1000), time.Now()
 	for pace := time.Tick(20 * time.Millisecond); time.Since(began) < testenv.Patience; <-pace {
 		for i := range 50 {
 			e := events.Event{Time: time.Now(), Key: fmt.Append(nil, "k", next()), Client: uint64(1 + i)}
@@ -101,7 +102,7 @@ func (f *keyFleet) visit(round int) {
 			f.producer.Record(events.Event{Time: at, Key: []byte(key), Client: uint64(1000*(1+round) + visitor)})
 		}
 	}
-	must(0, f.producer.Flush(f.t.Context()))
+	must.Get(0, f.producer.Flush(f.t.Context()))
 }
 
 func (f *keyFleet) awaitTotal(want float64) {
@@ -125,7 +126,7 @@ func TestKeysAcrossAnalyzersOnRealKafka(t *testing.T) {
 	f := startKeyFleet(t, testenv.Kafka(t).Addr)
 	awaitHealth := func(d *daemon, want string) {
 		testenv.Eventually(t, func() error {
-			if health := must(d.get("/health")); !strings.Contains(health, want) {
+			if health := must.Get(d.get("/health")); !strings.Contains(health, want) {
 				return fmt.Errorf("/health says %q, not %q", health, want)
 			}
 			return nil
@@ -210,17 +211,17 @@ func TestNearCacheTakesAHotKeyOffItsNode(t *testing.T) {
 	owner := nodes[slices.IndexFunc(nodes, func(n node) bool { return n.client.Must("EXISTS", "hot") == "1" })].client
 	commands := func() float64 {
 		_, rest, _ := strings.Cut(owner.Must("INFO", "stats"), "total_commands_processed:")
-		return must(strconv.ParseFloat(strings.Fields(rest)[0], 64))
+		return must.Get(strconv.ParseFloat(strings.Fields(rest)[0], 64))
 	}
 	play := func() float64 {
-		before, next := commands(), traffic.Zipf(1, 0, storedKeys)
+		before, next := commands(), testenv.Zipf(1, 0, storedKeys)
 		for range reads / 20 {
 			batch := client.Pipeline()
 			for range 10 {
 				batch.Get(t.Context(), "hot")
 				batch.Get(t.Context(), fmt.Sprint("k", next()))
 			}
-			must(batch.Exec(t.Context()))
+			must.Get(batch.Exec(t.Context()))
 		}
 		return commands() - before
 	}
@@ -234,7 +235,7 @@ func TestNearCacheTakesAHotKeyOffItsNode(t *testing.T) {
 	testenv.Eventually(t, func() error {
 		play()
 		var hot api.Hot
-		must(0, json.Unmarshal([]byte(s.says("hot --json")), &hot))
+		must.Get(0, json.Unmarshal([]byte(s.says("hot --json")), &hot))
 		if len(hot.Keys) != 1 || hot.Keys[0].Key != "hot" || hot.Keys[0].Reads > hot.Keys[0].Cached/100 || hot.Rate > hot.Keys[0].Cached/2 {
 			return fmt.Errorf("the key should be hot, and no load: %+v", hot)
 		}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -88,7 +90,7 @@ func TestNothingMovesUntilItIsApproved(t *testing.T) {
 	// The planner may replace its proposal between the two commands.
 	testenv.Eventually(t, func() error {
 		var plans []api.Plan
-		must(0, json.Unmarshal([]byte(s.says("plans --json")), &plans))
+		must.Get(0, json.Unmarshal([]byte(s.says("plans --json")), &plans))
 		stdout, stderr, code := run(t, "", "foreshard approve --wait --server "+s.http+" "+plans[0].ID)
 		if code != 0 || !containsAll(stdout, []string{"(done)", "forecast imbalance", "peak of node a", "moved"}) {
 			return errors.New(stdout + stderr)
@@ -136,7 +138,7 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	s.says(move, "on b already")
 	s.isWhole()
 
-	request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.http+"/v1/pause", nil))
+	request := must.Get(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.http+"/v1/pause", nil))
 	request.Header.Set("Sec-Fetch-Site", "cross-site")
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {

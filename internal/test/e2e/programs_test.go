@@ -20,6 +20,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -32,16 +34,9 @@ func TestMain(m *testing.M) {
 		runSabotaged(os.Args[2], os.Args[3], os.Args[4])
 		return
 	}
-	binDir = must(os.MkdirTemp("", "foreshard-e2e"))
+	binDir = must.Get(os.MkdirTemp("", "foreshard-e2e"))
 	defer os.RemoveAll(binDir)
 	m.Run()
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
 }
 
 // build has the race detector in the programs if the tests have it.
@@ -109,9 +104,9 @@ func (d *daemon) awaitReady() *daemon {
 
 // metric sums the samples whose name and labels begin with prefix.
 func (d *daemon) metric(prefix string) (sum float64) {
-	for line := range strings.Lines(fleetLabel.ReplaceAllString(must(d.get("/metrics")), "")) {
+	for line := range strings.Lines(fleetLabel.ReplaceAllString(must.Get(d.get("/metrics")), "")) {
 		if fields := strings.Fields(line); strings.HasPrefix(line, prefix) {
-			sum += must(strconv.ParseFloat(fields[len(fields)-1], 64))
+			sum += must.Get(strconv.ParseFloat(fields[len(fields)-1], 64))
 		}
 	}
 	return sum

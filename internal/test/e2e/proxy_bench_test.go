@@ -15,6 +15,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -32,8 +34,8 @@ func BenchmarkProxy(b *testing.B) {
 	for _, n := range nodes {
 		fleet.Nodes = append(fleet.Nodes, control.Node{Name: n.name, Addr: n.Addr})
 	}
-	log := must(kafkalog.Open(b.Context(), topics, slog.New(slog.DiscardHandler)))
-	must(log.Append(b.Context(), control.Create(fleet)))
+	log := must.Get(kafkalog.Open(b.Context(), topics, slog.New(slog.DiscardHandler)))
+	must.Get(log.Append(b.Context(), control.Create(fleet)))
 	log.Close()
 
 	ourAddr := testenv.FreeAddr(b)
@@ -79,7 +81,7 @@ func startTwemproxy(b *testing.B, nodes []node) (addr string) {
 		settings += fmt.Sprintf("    - %s:1 %s\n", n.Addr, n.name)
 	}
 	file := filepath.Join(b.TempDir(), "twemproxy.yml")
-	must(0, os.WriteFile(file, []byte(settings), 0o600))
+	must.Get(0, os.WriteFile(file, []byte(settings), 0o600))
 	testenv.Start(b, testenv.Program(b, "twemproxy"), "--conf-file", file, "--output", "/dev/stderr",
 		"--stats-addr", "127.0.0.1", "--stats-port", strconv.Itoa(testenv.FreePort(b)))
 	testenv.Eventually(b, func() error {
@@ -102,6 +104,6 @@ func drive(b *testing.B, addr, command string, depth, requests int) float64 {
 	if err != nil {
 		b.Fatalf("redis-benchmark: %v", err)
 	}
-	rows := must(csv.NewReader(strings.NewReader(string(output))).ReadAll())
-	return must(strconv.ParseFloat(rows[1][1], 64))
+	rows := must.Get(csv.NewReader(strings.NewReader(string(output))).ReadAll())
+	return must.Get(strconv.ParseFloat(rows[1][1], 64))
 }

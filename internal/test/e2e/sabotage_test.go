@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -28,12 +30,12 @@ const (
 )
 
 func startSabotaged(t *testing.T, missing string, topics kafka.Config) {
-	testenv.Start(t, must(os.Executable()), sabotagedMigrator, missing, topics.Brokers[0], topics.Fleet)
+	testenv.Start(t, must.Get(os.Executable()), sabotagedMigrator, missing, topics.Brokers[0], topics.Fleet)
 }
 
 func runSabotaged(missing, broker, fleet string) {
 	ctx, topics := context.Background(), kafka.Config{Brokers: []string{broker}, Fleet: fleet}
-	log := must(kafkalog.Open(ctx, topics, slog.Default()))
+	log := must.Get(kafkalog.Open(ctx, topics, slog.Default()))
 	nodes := store.Dialer(unfenced{redisstore.NewDialer("", "", nil)})
 	if missing == noDrain {
 		nodes = undrained{redistest.LateWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
@@ -41,7 +43,7 @@ func runSabotaged(missing, broker, fleet string) {
 	env := stage.Env{Log: slog.Default(), Kafka: topics, Control: log, Nodes: nodes}
 	cfg := migrator.Defaults()
 	cfg.Shadow, cfg.Grace = 100*time.Millisecond, 0
-	must(0, must(migrator.New(env, cfg)).Run(ctx))
+	must.Get(0, must.Get(migrator.New(env, cfg)).Run(ctx))
 }
 
 // unfenced sees no routers to wait for.

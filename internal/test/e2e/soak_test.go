@@ -13,7 +13,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/internal/test/traffic"
 )
 
 var soakFor = flag.Duration("soak", 0, "how long TestALongRunStaysFlat runs (default: it is skipped)")
@@ -126,7 +125,7 @@ func TestALongRunStaysFlat(t *testing.T) {
 // churn sends 2,000 commands a second, with what makes unbounded things grow: every fifth key is new, and
 // so is the connection in each second.
 func churn(ctx context.Context, t *testing.T, proxyAddr string) {
-	next, fresh := traffic.Zipf(1, 0.9, 20_000), 0
+	next, fresh := testenv.Zipf(1, 0.9, 20_000), 0
 	for pace := time.Tick(50 * time.Millisecond); ctx.Err() == nil; {
 		client := redis.NewClient(&redis.Options{Addr: proxyAddr, ReadTimeout: testenv.Patience})
 		for range 20 {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
 )
 
 // Server is a real server on a loopback port.
@@ -142,7 +143,7 @@ func reach(cfg kafka.Config) error {
 // Embedded starts the embedded broker, in memory, and returns its address.
 func Embedded(t testing.TB) string {
 	t.Helper()
-	broker, err := kafka.Embed("")
+	broker, err := embedded.Embed("")
 	if err != nil {
 		t.Fatal(err)
 	}

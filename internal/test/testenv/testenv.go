@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -115,4 +116,14 @@ func missing(t testing.TB, server string) {
 		t.Fatalf("%s is not installed, and CI must test against it: see scripts/fetch-servers", server)
 	}
 	t.Skipf("%s is not installed: `make test` fetches it", server)
+}
+
+// WantError fails the test unless err has all the parts in its text.
+func WantError(t testing.TB, err error, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if err == nil || !strings.Contains(err.Error(), part) {
+			t.Errorf("got error %v, want one with %q", err, part)
+		}
+	}
 }

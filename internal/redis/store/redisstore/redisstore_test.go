@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/test/must"
+
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/storetest"
@@ -31,15 +33,8 @@ func TestContract(t *testing.T) {
 	})
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func open(t *testing.T, server *testenv.Server) (store.Store, redistest.Client) {
-	conn := must(patient.Open(t.Context(), server.Addr))
+	conn := must.Get(patient.Open(t.Context(), server.Addr))
 	t.Cleanup(func() { conn.Close() })
 	if err := conn.Grant(t.Context(), token); err != nil {
 		t.Fatal(err)
@@ -48,13 +43,13 @@ func open(t *testing.T, server *testenv.Server) (store.Store, redistest.Client) 
 }
 
 func read(t *testing.T, conn store.Store, keys ...string) []store.Entry {
-	return must(conn.Read(t.Context(), token, keys, 1<<20, 1<<20))
+	return must.Get(conn.Read(t.Context(), token, keys, 1<<20, 1<<20))
 }
 
 func TestChecksumsGoByContent(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		conn, client := open(t, start(t))
-		sum := func(key string) uint64 { return must(conn.Checksum(t.Context(), key)) }
+		sum := func(key string) uint64 { return must.Get(conn.Checksum(t.Context(), key)) }
 		for kind, c := range map[string]struct{ one, same, change string }{
 			"set":  {"SADD K a b c", "SADD K c b a " + strings.Repeat("x", 99) + "\nSREM K " + strings.Repeat("x", 99), "SADD K d"},
 			"hash": {"HSET K a 1 b 2", "HSET K b 2 a 1", "HSET K a 2 b 1"},
@@ -97,7 +92,7 @@ func TestEveryChangeIsAnnouncedOrQuiet(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		server := start(t)
 		conn, client := open(t, server)
-		watcher := must(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
+		watcher := must.Get(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
 		defer watcher.Close()
 		unannounced := 0
 		for i, command := range []string{
@@ -113,7 +108,7 @@ func TestEveryChangeIsAnnouncedOrQuiet(t *testing.T) {
 			if err := errors.Join(conn.Signal(t.Context(), token, fmt.Sprint(i)), watcher.Await(t.Context(), fmt.Sprint(i))); err != nil {
 				t.Fatal(err)
 			}
-			if !slices.Contains(must(watcher.Take()), "k") {
+			if !slices.Contains(must.Get(watcher.Take()), "k") {
 				if unannounced++; !wasQuiet {
 					t.Errorf("%s changed a key without a word, and it was not known as quiet", command)
 				}
@@ -147,7 +142,7 @@ func TestAKeyInItsLastMillisecondDoesNotBecomeImmortal(t *testing.T) {
 func TestAnIdleWatcherKeepsReading(t *testing.T) {
 	server := testenv.Redis(t)
 	conn, client := open(t, server)
-	watcher := must(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
+	watcher := must.Get(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
 	defer watcher.Close()
 	// Far more than the sockets hold, and nobody takes the changes.
 	const keys = 20000
@@ -163,7 +158,7 @@ func TestAnIdleWatcherKeepsReading(t *testing.T) {
 	if err := errors.Join(conn.Signal(t.Context(), token, "end"), watcher.Await(t.Context(), "end")); err != nil {
 		t.Fatal(err)
 	}
-	if got := len(must(watcher.Take())); got != keys {
+	if got := len(must.Get(watcher.Take())); got != keys {
 		t.Errorf("%d changes, want %d", got, keys)
 	}
 }
@@ -231,7 +226,7 @@ func TestLoginErrorsKeepThePassword(t *testing.T) {
 }
 
 func notRedis(t *testing.T) string {
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	listener := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { listener.Close() })
 	go func() {
 		if conn, err := listener.Accept(); err == nil {

@@ -1,0 +1,66 @@
+// Package sample is the format of the samples topic, on which ingest reports the nodes' own figures.
+package sample
+
+import (
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/base/packed"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// Sample is a record on the samples topic: what one node said of itself at one moment. The counters run
+// from the node's start, so a rate is the difference of two samples with one RunID. A repeat does no harm.
+type Sample struct {
+	Node  string    `json:"node"`
+	Time  time.Time `json:"time"`
+	RunID string    `json:"run_id"`
+
+	Commands    int64   `json:"commands"`
+	CPUSeconds  float64 `json:"cpu_seconds"`
+	EvictedKeys int64   `json:"evicted_keys"`
+	ExpiredKeys int64   `json:"expired_keys"`
+
+	Keys       int64 `json:"keys"`
+	Clients    int64 `json:"clients"`
+	UsedMemory int64 `json:"used_memory"`
+	// MaxMemory is zero if there is no limit.
+	MaxMemory int64 `json:"max_memory"`
+	// LatencySeconds is how long the node took to answer.
+	LatencySeconds float64 `json:"latency_seconds"`
+	// Census comes now and then from a cluster's node.
+	Census *Census `json:"census,omitempty"`
+
+	// Blind says why the node's load could not be measured just now. Such a sample has no figures.
+	Blind string `json:"blind,omitempty"`
+}
+
+// A Census has the number of keys in each of some slots, in their order, and an estimate of their bytes.
+type Census struct {
+	Slots ring.Ranges `json:"slots"`
+	Keys  []int64     `json:"keys"`
+	Bytes []int64     `json:"bytes"`
+}
+
+var current = packed.Versioned{Version: 1}
+
+type storedSample struct {
+	packed.Versioned
+	Sample
+}
+
+// Encode returns the stored form of the sample.
+func (s Sample) Encode() ([]byte, error) {
+	s.Time = s.Time.UTC()
+	return json.Marshal(storedSample{current, s})
+}
+
+// Decode reads the stored form of a sample.
+func Decode(data []byte) (Sample, error) {
+	var stored storedSample
+	if err := packed.DecodeJSON(data, &stored, current); err != nil {
+		return Sample{}, fmt.Errorf("sample: %w", err)
+	}
+	return stored.Sample, nil
+}

@@ -1,0 +1,174 @@
+package stage
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/spf13/pflag"
+
+	"github.com/foreshard/foreshard/internal/base/tlsconfig"
+)
+
+// A Right is what a token allows under /v1/.
+type Right string
+
+// The rights. Whoever may operate has all three.
+const (
+	Read    Right = "read"
+	Operate Right = "operate"
+	Ingest  Right = "ingest"
+)
+
+const shortestToken = 16
+
+// Access says who may use a process's API. With no token, anyone may who can reach it.
+type Access struct {
+	ReadToken, OperateToken, IngestToken string
+	// Open allows an API without tokens off loopback.
+	Open bool
+	TLS  tlsconfig.Server
+
+	// serves is what the process's routes need. It is empty if it has only probes and metrics.
+	serves []Right
+}
+
+// Flags binds the settings to flags, for a process whose routes need the given rights.
+func (a *Access) Flags(flags *pflag.FlagSet, serves ...Right) {
+	a.serves = serves
+	const hidden = "; prefer its FORESHARD_ variable, which ps does not show"
+	flags.StringVar(&a.ReadToken, "read-token", "", "`token` that allows reading the API"+hidden)
+	flags.StringVar(&a.OperateToken, "operate-token", "", "`token` that allows everything"+hidden)
+	flags.StringVar(&a.IngestToken, "ingest-token", "", "`token` that allows posting events"+hidden)
+	flags.BoolVar(&a.Open, "http-open", false, "serve the API off loopback though no token is set, to anyone who can reach it")
+	a.TLS.Flags(flags, "http", "HTTP clients")
+}
+
+func (a Access) tokens() map[Right]string {
+	return map[Right]string{Read: a.ReadToken, Operate: a.OperateToken, Ingest: a.IngestToken}
+}
+
+func (a Access) hasTokens() bool { return a.ReadToken+a.OperateToken+a.IngestToken != "" }
+
+// check fails for settings that would leave the API open to a network, or of no use to anyone.
+func (a Access) check(loopback bool) error {
+	tokens := a.tokens()
+	for right, token := range tokens {
+		if token != "" && (len(token) < shortestToken || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
+			return fmt.Errorf("--%s-token must be at least %d printable ASCII characters, with no space or line break: `openssl rand -hex 24` makes one", right, shortestToken)
+		}
+	}
+	if a.OperateToken != "" && (a.OperateToken == a.ReadToken || a.OperateToken == a.IngestToken) {
+		return errors.New("--operate-token is the same as another token, which would then allow everything")
+	}
+	usable := a.OperateToken != "" || slices.ContainsFunc(a.serves, func(r Right) bool { return tokens[r] != "" })
+	switch {
+	case len(a.serves) == 0, usable:
+		return nil
+	case a.hasTokens():
+		return fmt.Errorf("a token is set, but none that this process has routes for: set --%s-token", a.serves[0])
+	case !loopback && !a.Open:
+		return fmt.Errorf("--http is not on loopback, where anyone could use the API: set --%s-token, or say --http-open", a.serves[0])
+	}
+	return nil
+}
+
+// rightFor returns what a request needs, or "". A route that is not known here needs the most.
+func rightFor(r *http.Request) Right {
+	switch path := r.URL.Path; {
+	case !strings.HasPrefix(path, "/v1/"):
+		return ""
+	case r.Method == http.MethodGet, r.Method == http.MethodHead, strings.HasPrefix(path, "/v1/predict/"):
+		return Read
+	case path == "/v1/events":
+		return Ingest
+	}
+	return Operate
+}
+
+// guard stands before all of a process's routes.
+func (a Access) guard(routes http.Handler, loopback bool) http.Handler {
+	crossSite := http.NewCrossOriginProtection()
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("X-Frame-Options", "DENY")
+		switch probe := slices.Contains([]string{"/health", "/ready", "/metrics"}, r.URL.Path); {
+		case crossSite.Check(r) != nil:
+			refuse(w, http.StatusForbidden, "a page of another site may not do this")
+		case loopback && !a.hasTokens() && !probe && !isLoopback(r.Host):
+			// A page can have its own name resolve to loopback, and is then of the same site.
+			refuse(w, http.StatusForbidden, "without a token, this port answers only to localhost or a loopback address")
+		case a.admits(w, r):
+			routes.ServeHTTP(w, r)
+		}
+	})
+}
+
+func (a Access) admits(w http.ResponseWriter, r *http.Request) bool {
+	need := rightFor(r)
+	if need == "" || !a.hasTokens() {
+		return true
+	}
+	scheme, shown, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	known := false
+	for right, token := range a.tokens() {
+		if token != "" && strings.EqualFold(scheme, "Bearer") && same(shown, token) {
+			if known = true; right == need || right == Operate {
+				return true
+			}
+		}
+	}
+	if known {
+		refuse(w, http.StatusForbidden, fmt.Sprintf("this token does not have the right to %s", need))
+	} else {
+		w.Header().Set("WWW-Authenticate", `Bearer realm="foreshard"`)
+		refuse(w, http.StatusUnauthorized, "the token is missing or wrong: set FORESHARD_TOKEN, or send it as Authorization: Bearer")
+	}
+	return false
+}
+
+// same takes no longer for a better guess.
+func same(a, b string) bool {
+	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
+	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
+}
+
+func isLoopback(hostPort string) bool {
+	host, _, err := net.SplitHostPort(hostPort)
+	if err != nil {
+		host = strings.Trim(hostPort, "[]")
+	}
+	return strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback()
+}
+
+func refuse(w http.ResponseWriter, status int, why string) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": why}) // the caller has gone
+}
+
+// UserHeader is where a client says who is using it. That is for the record, and proves nothing.
+const UserHeader = "Foreshard-User"
+
+// Origin says who a request claims to be from, and where it really came from.
+func Origin(r *http.Request) string {
+	const longest = 100
+	user := strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) || r == ' ' {
+			return -1
+		}
+		return r
+	}, r.Header.Get(UserHeader))
+	if user == "" {
+		user = "api"
+	}
+	host, _, _ := net.SplitHostPort(r.RemoteAddr)
+	return fmt.Sprintf("%.*s from %s", longest, user, host)
+}
