@@ -36,7 +36,8 @@ var shapes = []struct {
 	{"single-keys", func(*events.Event, int) {}},
 	{"10-key-requests", func(e *events.Event, i int) { e.Request = uint64(1 + i/10) }},
 	{"from-a-proxy", func(e *events.Event, i int) {
-		if e.Client, e.Size = uint64(1+i/10%64), 100; i%4 == 0 {
+		e.Client, e.Size = uint64(1+i/10%64), 100
+		if i%4 == 0 {
 			e.Op = events.Write
 		}
 	}},

@@ -84,7 +84,8 @@ func (p *prometheus) checkAlerts(t *testing.T) {
 		healthy := 0
 		for _, group := range data.Groups {
 			for _, r := range group.Rules {
-				if healthy++; r.Health != "ok" {
+				healthy++
+				if r.Health != "ok" {
 					return fmt.Errorf("%s is %s: %s", r.Name, r.Health, r.LastError)
 				}
 			}

@@ -36,7 +36,8 @@ func instructions(stage, name string) (found []string) {
 	for line := range strings.Lines(strings.ReplaceAll(read("Dockerfile"), "\\\n", "")) {
 		instruction, args, _ := strings.Cut(strings.TrimSpace(line), " ")
 		if words := strings.Fields(args); instruction == "FROM" {
-			if inStage = words[len(words)-1] == stage; inStage {
+			inStage = words[len(words)-1] == stage
+			if inStage {
 				found = instructions(words[len(words)-3], name)
 			}
 		}

@@ -146,7 +146,8 @@ func (m *machine) checkTokens(planner, ingest string) {
 		if err != nil {
 			m.Fatal(err)
 		}
-		if answer.Body.Close(); answer.StatusCode != http.StatusUnauthorized {
+		answer.Body.Close()
+		if answer.StatusCode != http.StatusUnauthorized {
 			m.Errorf("POST %s without a token: %s", url, answer.Status)
 		}
 	}

@@ -106,7 +106,8 @@ func kustomize(t *testing.T, overlay, component string) manifests {
 	}
 	for _, resource := range built.Resources() {
 		data, name := must.Get(resource.MarshalJSON()), resource.GetName()
-		if m.kinds = append(m.kinds, resource.GetKind()); resource.GetNamespace() != namespace {
+		m.kinds = append(m.kinds, resource.GetKind())
+		if resource.GetNamespace() != namespace {
 			t.Errorf("%s is in namespace %q", name, resource.GetNamespace())
 		}
 		switch kind := resource.GetApiVersion() + " " + resource.GetKind(); kind {

@@ -77,7 +77,8 @@ func (p *prometheus) query(expression string) []sample {
 func (p *prometheus) awaitAll(t *testing.T, expression string) (samples []sample) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
-		if samples = p.query(expression); len(samples) == 0 {
+		samples = p.query(expression)
+		if len(samples) == 0 {
 			return fmt.Errorf("nothing comes of %s", expression)
 		}
 		return nil

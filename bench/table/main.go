@@ -32,7 +32,8 @@ func main() {
 			fmt.Fprintln(os.Stderr, err)
 		}
 		table, whole := s.table(measured)
-		if tables = append(tables, table); err != nil || !whole {
+		tables = append(tables, table)
+		if err != nil || !whole {
 			failed = append(failed, s.name)
 		}
 	}

@@ -62,7 +62,8 @@ func (r row) cells(measured figures) (cells [7]string, found bool) {
 	cells = [7]string{r.what, amount(ours, r.unit), r.peer}
 	judged, unit := ours, r.unit
 	if r.theirs != "" {
-		if judged, unit = ours/theirs, ""; r.speedup {
+		judged, unit = ours/theirs, ""
+		if r.speedup {
 			judged = theirs / ours
 		}
 		cells[3], cells[4] = amount(theirs, r.unit), amount(judged, "")
@@ -72,7 +73,8 @@ func (r row) cells(measured figures) (cells [7]string, found bool) {
 		if r.atLeast == 0 {
 			sign, met = "≤ ", judged <= bound
 		}
-		if cells[5], cells[6] = sign+amount(bound, unit), "met"; !met {
+		cells[5], cells[6] = sign+amount(bound, unit), "met"
+		if !met {
 			cells[6] = fmt.Sprintf("**missed** by %s%%", amount(100*math.Abs(judged/bound-1), ""))
 		}
 	}

@@ -53,7 +53,8 @@ func startProgram(t *testing.T, args ...string) *testenv.Process {
 		if err != nil {
 			return err
 		}
-		if response.Body.Close(); response.StatusCode != http.StatusOK {
+		response.Body.Close()
+		if response.StatusCode != http.StatusOK {
 			return fmt.Errorf("%s is not ready", args[0])
 		}
 		return nil
@@ -151,7 +152,8 @@ func testFaults(t *testing.T, broker *testenv.Server) {
 	broker.Restart()
 	readPast(time.Now().Add(-interval))
 	for _, process := range []*testenv.Process{thirdIngest, thirdAnalyzer} {
-		if process.Signal(syscall.SIGTERM); process.Wait() != 0 {
+		process.Signal(syscall.SIGTERM)
+		if process.Wait() != 0 {
 			t.Errorf("SIGTERM gave status %d", process.Wait())
 		}
 	}

@@ -33,7 +33,8 @@ func main() {
 
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	err = producer.Close(ctx)
-	if cancel(); err != nil {
+	cancel()
+	if err != nil {
 		log.Fatal(err)
 	}
 	fmt.Println("Sent", producer.Stats().Sent, "events.")

@@ -62,7 +62,8 @@ func (m *member) followClock(ctx context.Context) {
 		if p.goal == nil || p.Position() < p.goal.end {
 			continue
 		}
-		if p.Confirm(p.goal.at); p.quietAt(p.goal.wall) {
+		p.Confirm(p.goal.at)
+		if p.quietAt(p.goal.wall) {
 			p.CaughtUp(p.goal.at)
 		}
 		p.goal = nil
@@ -102,7 +103,8 @@ func (m *member) look(ctx context.Context, now moment) {
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) || m.probe.dials.Load() && (err != nil || time.Since(now.wall) > slowProbe) {
 		m.probe.settled = time.Now().Add(settleAfterOutage)
 	}
-	if m.probe.waiting = err != nil || !converted || sent.wall.Before(m.probe.settled); err != nil {
+	m.probe.waiting = err != nil || !converted || sent.wall.Before(m.probe.settled)
+	if err != nil {
 		m.warn("cannot reach Kafka: windows stay open until it is back", "error", err)
 		return
 	}
@@ -119,7 +121,8 @@ func (m *member) look(ctx context.Context, now moment) {
 		}
 		m.trimmed(id, span.Start)
 		lag += max(0, span.End-p.Position())
-		if p.SetStalled(m.raw.stalled()); p.goal == nil && !m.probe.waiting {
+		p.SetStalled(m.raw.stalled())
+		if p.goal == nil && !m.probe.waiting {
 			p.goal = &goal{sent, span.End}
 		}
 	}

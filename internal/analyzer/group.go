@@ -92,7 +92,8 @@ func (m *member) commit(ctx context.Context) (err error) {
 	for id, p := range m.partitions {
 		if checkpoint := p.keys.Hold(p.Checkpoint()); checkpoint != p.committed {
 			offsets[id], checkpoints[id] = kgo.EpochOffset{Epoch: -1, Offset: checkpoint.Offset}, checkpoint
-			if metadata[id], err = checkpoint.Metadata(); err != nil {
+			metadata[id], err = checkpoint.Metadata()
+			if err != nil {
 				return err
 			}
 		}

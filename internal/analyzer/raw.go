@@ -42,7 +42,8 @@ func (m *member) rawConverted(ctx context.Context, now moment) (moment, bool, er
 	var committed kadm.OffsetResponses
 	var waiting int64
 	for id, end := range m.raw.ends {
-		if end = min(end, spans[id].End); end <= spans[id].Start {
+		end = min(end, spans[id].End)
+		if end <= spans[id].Start {
 			continue
 		}
 		if committed == nil {
@@ -54,7 +55,8 @@ func (m *member) rawConverted(ctx context.Context, now moment) (moment, bool, er
 		offset, _ := committed.Lookup(topic, id)
 		waiting += max(0, end-max(offset.At, spans[id].Start))
 	}
-	if m.metrics.rawWaiting.Set(float64(waiting)); waiting > 0 {
+	m.metrics.rawWaiting.Set(float64(waiting))
+	if waiting > 0 {
 		if m.raw.stalled() {
 			m.warn("windows wait for events that are stuck on "+topic+": check that ingest is running", "records", waiting)
 		}

@@ -52,7 +52,8 @@ func (c caller) try(token, request, body string) (status int, answer string) {
 	}
 	described := operation.Responses.Status(response.StatusCode)
 	if described == nil {
-		if described = operation.Responses.Default(); described == nil || !strings.Contains(*described.Value.Description, fmt.Sprint(response.StatusCode)) {
+		described = operation.Responses.Default()
+		if described == nil || !strings.Contains(*described.Value.Description, fmt.Sprint(response.StatusCode)) {
 			c.Fatalf("%s answers %s, which openapi.yaml does not name", request, response.Status)
 		}
 	}

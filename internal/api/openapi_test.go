@@ -86,7 +86,8 @@ func TestTheDescriptionHasEveryRouteAndValue(t *testing.T) {
 		for _, value := range d.Components.Schemas[e.schema].Value.Properties[e.field].Value.Enum {
 			described = append(described, value.(string))
 		}
-		if slices.Sort(described); !slices.Equal(described, inSource(t, e.pattern)) {
+		slices.Sort(described)
+		if !slices.Equal(described, inSource(t, e.pattern)) {
 			t.Errorf("%s.%s is one of %v, but openapi.yaml says %v", e.schema, e.field, inSource(t, e.pattern), described)
 		}
 	}
@@ -116,7 +117,8 @@ func TestTheDescriptionHasEveryField(t *testing.T) {
 			continue
 		}
 		for name, property := range operation.RequestBody.Value.Content.Get("application/json").Schema.Value.Properties {
-			if delete(unused, name); arguments[name].Type == nil {
+			delete(unused, name)
+			if arguments[name].Type == nil {
 				t.Fatalf("%s takes no %s", route, name)
 			}
 			compare(t, route+": "+name, arguments[name].Type, property.Value)

@@ -78,7 +78,8 @@ func TestPicturesAgreeWithTheStatusAndOutliveARestart(t *testing.T) {
 	for _, member := range groups.Groups[0].Members {
 		keys, nodes[member.Node] = append(keys, member.BusiestKey.Bytes()), true
 	}
-	if slices.Sort(keys); !slices.Equal(keys, slices.Sorted(slices.Values(apitest.HostileKeys))) || groups.Groups[0].Share != 1 || !near(groups.Fanout, float64(len(nodes)), 1e-9) {
+	slices.Sort(keys)
+	if !slices.Equal(keys, slices.Sorted(slices.Values(apitest.HostileKeys))) || groups.Groups[0].Share != 1 || !near(groups.Fanout, float64(len(nodes)), 1e-9) {
 		t.Errorf("the only group has the keys %q on %d nodes: %+v", keys, len(nodes), groups)
 	}
 

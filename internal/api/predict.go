@@ -128,9 +128,11 @@ func (q question) reuse() (any, error) {
 	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]keymodels.Past, len(request.Keys))
 	for i, key := range request.Keys {
 		chance := KeyChance{KeyName: planner.NameOf(key.name, false), History: "given"}
-		if pasts[i] = (keymodels.Past{Key: key.name, Times: key.accesses}); len(key.accesses) == 0 {
+		pasts[i] = (keymodels.Past{Key: key.name, Times: key.accesses})
+		if len(key.accesses) == 0 {
 			stats := keystats.Lookup(snapshots, xxhash.Sum64String(key.name), now.UnixMicro())
-			if pasts[i], chance.History = pastOf(key.name, stats, unseen), "tracked"; len(stats.Recent) == 0 {
+			pasts[i], chance.History = pastOf(key.name, stats, unseen), "tracked"
+			if len(stats.Recent) == 0 {
 				chance.History = "none"
 			}
 		}

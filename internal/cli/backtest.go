@@ -84,7 +84,8 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	if o.loadThreshold != "" {
-		if o.cfg.Agent, err = threshold.ReadFile(o.loadThreshold, o.cfg.Planner.Threshold); err != nil {
+		o.cfg.Agent, err = threshold.ReadFile(o.loadThreshold, o.cfg.Planner.Threshold)
+		if err != nil {
 			return fmt.Errorf("--load-threshold: %w", err)
 		}
 	}

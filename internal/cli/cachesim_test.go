@@ -74,7 +74,8 @@ func TestHotKeysStayTextInATerminal(t *testing.T) {
 		if err := json.Unmarshal(sent, &hot); err != nil {
 			t.Fatal(err)
 		}
-		if writeHot(&out, hot); !strings.Contains(out.String(), "\n"+want+"\t") {
+		writeHot(&out, hot)
+		if !strings.Contains(out.String(), "\n"+want+"\t") {
 			t.Errorf("want %s in:\n%s", want, &out)
 		}
 	}

@@ -28,7 +28,8 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
-				if cfg.Trace, cfg.Stdin = args[0], cmd.InOrStdin(); cfg.Trace == "" {
+				cfg.Trace, cfg.Stdin = args[0], cmd.InOrStdin()
+				if cfg.Trace == "" {
 					return errors.New("TRACE is empty: name a file, or leave it out for a generated day")
 				}
 			}

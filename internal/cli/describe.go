@@ -82,7 +82,8 @@ func describePhase(move api.Move) string {
 	case control.Cleaning:
 		text += ", " + string(move.Outcome)
 	case control.Done:
-		if text = string(move.Outcome); move.Outcome == control.Moved {
+		text = string(move.Outcome)
+		if move.Outcome == control.Moved {
 			text += ", " + describeKeys(move.Keys)
 		}
 	}

@@ -141,7 +141,8 @@ func (f *fleetFlags) checkNodes(ctx context.Context, env stage.Env) {
 		if given.Weight == 0 {
 			given.Weight = 1
 		}
-		if given.Fence, given.Draining = member.Fence, member.Draining; given != member {
+		given.Fence, given.Draining = member.Fence, member.Draining
+		if given != member {
 			env.Log.Warn("ignoring a --node that differs from the existing fleet: use `foreshard node` to change it", "node", given.Name)
 		}
 	}

@@ -51,11 +51,13 @@ func readKeyHistory(path string, recorded trace.Events, interval time.Duration) 
 		if e.Op == events.Cached {
 			continue
 		}
-		if h.add(e); h.cells > mostHistoryCells {
+		h.add(e)
+		if h.cells > mostHistoryCells {
 			return nil, fmt.Errorf("%s has over %d pairs of key and window: use a longer --interval or a shorter trace", path, mostHistoryCells)
 		}
 	}
-	if h.forgetOld(); len(h.windows) == 0 {
+	h.forgetOld()
+	if len(h.windows) == 0 {
 		return nil, fmt.Errorf("%s has only cached reads, which are no load", path)
 	}
 	return h, nil
@@ -181,7 +183,8 @@ func (h *keyHistory) usualRows() int {
 	}
 	windowsWith := map[int]int{}
 	for _, w := range h.windows {
-		if windowsWith[w.rows]++; 2*windowsWith[w.rows] > len(h.windows) {
+		windowsWith[w.rows]++
+		if 2*windowsWith[w.rows] > len(h.windows) {
 			return w.rows
 		}
 	}

@@ -12,7 +12,8 @@ func TestCommandsShareTheirKafkaAndTraceFlags(t *testing.T) {
 	withBrokers, withFormat := 0, ""
 	for _, cmd := range rootCommand().Commands() {
 		if cmd.Flag("brokers") != nil {
-			if withBrokers++; cmd.Flag("kafka-sasl") == nil || cmd.Flag("kafka-tls") == nil {
+			withBrokers++
+			if cmd.Flag("kafka-sasl") == nil || cmd.Flag("kafka-tls") == nil {
 				t.Errorf("%s takes --brokers, and cannot log in to them", cmd.Name())
 			}
 		}

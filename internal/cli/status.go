@@ -76,7 +76,8 @@ func writeNodes(w io.Writer, status api.Status) {
 		if slices.Contains(outlook.Silent, node.Name) {
 			note = "DOES NOT ANSWER: `foreshard doctor` says why"
 		}
-		if known = plain(node.Addr); status.Kind == "cluster" {
+		known = plain(node.Addr)
+		if status.Kind == "cluster" {
 			known = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
 		}
 		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, known, node.Slots, load, peak, note)

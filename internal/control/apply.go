@@ -44,7 +44,8 @@ func (s *State) apply(offset int64, r Record) error {
 	}
 	legal := steps
 	if s.Cluster() {
-		if legal = clusterSteps; r.Kind == KindObserve {
+		legal = clusterSteps
+		if r.Kind == KindObserve {
 			return s.observe(offset, r)
 		}
 	}

@@ -107,7 +107,8 @@ func nameNodes(nodes []Node) {
 	taken := map[string]bool{}
 	for at := range nodes {
 		n := &nodes[at]
-		if n.Name = n.Addr; taken[n.Addr] || !plainAddr.MatchString(n.Addr) {
+		n.Name = n.Addr
+		if taken[n.Addr] || !plainAddr.MatchString(n.Addr) {
 			n.Name = n.ID
 		}
 		taken[n.Name] = true

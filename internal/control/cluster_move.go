@@ -54,7 +54,8 @@ func (s *State) advanceInCluster(before, m *Move, offset int64, r Record) error 
 
 // stop ends a cluster's move as soon as none of its slots is open.
 func (m *Move) stop(reason string, at time.Time) {
-	if m.Reason = reason; m.RollingBack() {
+	m.Reason = reason
+	if m.RollingBack() {
 		m.Reason = RollbackFailed + reason
 	}
 	if m.Phase == Planned {

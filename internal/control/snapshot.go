@@ -36,7 +36,8 @@ func Restore(data []byte) (*State, error) {
 	if stored.InCluster {
 		space = ring.ClusterSpace()
 	}
-	if stored.Placement, err = ring.NewPlacement(space, stored.Owned); err != nil {
+	stored.Placement, err = ring.NewPlacement(space, stored.Owned)
+	if err != nil {
 		return nil, err
 	}
 	stored.index()

@@ -78,17 +78,20 @@ func (s *story) tell(line string) string {
 		r = control.CreateCluster("story", topology(args))
 	case control.KindObserve:
 		var news bool
-		if r, news = known.Observe(topology(args)); !news {
+		r, news = known.Observe(topology(args))
+		if !news {
 			return "  no news\n"
 		}
 	case control.KindPause, control.KindResume:
 	default:
 		r = known.Move(args[0]).Step(r.Kind)
-		if r.Limit = 2; r.Kind == control.KindSplit || r.Kind == control.KindFinish && len(args) > 1 {
+		r.Limit = 2
+		if r.Kind == control.KindSplit || r.Kind == control.KindFinish && len(args) > 1 {
 			r.Slots, _ = ring.ParseRanges(args[1])
 			args = args[1:]
 		}
-		if r.Reason = strings.Join(args[1:], " "); r.Kind == control.KindSwitch {
+		r.Reason = strings.Join(args[1:], " ")
+		if r.Kind == control.KindSwitch {
 			r.Run = "run"
 		}
 	}
@@ -100,7 +103,8 @@ func (s *story) apply(r control.Record) string {
 	r.Time = time.Unix(1e9+before.Next, 0).UTC()
 	s.records = append(s.records, r)
 	var err error
-	if s.state, err = control.Apply(before, before.Next, r); err != nil {
+	s.state, err = control.Apply(before, before.Next, r)
+	if err != nil {
 		return fmt.Sprintf("  refused: %v\n", err)
 	}
 	var told strings.Builder

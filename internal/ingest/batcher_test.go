@@ -18,7 +18,8 @@ func TestBatchesEndBetweenRequestsAndFitARecord(t *testing.T) {
 			return fmt.Errorf("a batch of %d bytes has %d of %d events: %w", len(batch), len(decoded), count, err)
 		}
 		if next > 0 && requestOf(next-1) == requestOf(next) {
-			if splits++; next < total-hugeRequest {
+			splits++
+			if next < total-hugeRequest {
 				return fmt.Errorf("a small request is split at event %d", next)
 			}
 		}

@@ -98,7 +98,8 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, 
 	switch encoding := r.Header.Get("Content-Encoding"); encoding {
 	case "", "identity":
 	case "gzip":
-		if reader, err = gzip.NewReader(reader); err != nil {
+		reader, err = gzip.NewReader(reader)
+		if err != nil {
 			return nil, http.StatusBadRequest, fmt.Errorf("reading the body: %w", err)
 		}
 		reader = http.MaxBytesReader(w, reader, maxBodyBytes)

@@ -90,7 +90,8 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 
 // Run works until ctx ends, and then returns nil. It waits for a broker that goes away. Call it once.
 func (s *Stage) Run(ctx context.Context) (err error) {
-	if s.writer, err = s.env.Kafka.Client(kafka.ByLane()); err != nil {
+	s.writer, err = s.env.Kafka.Client(kafka.ByLane())
+	if err != nil {
 		return err
 	}
 	defer s.writer.Close()

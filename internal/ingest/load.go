@@ -59,7 +59,8 @@ func (l *Loader) Load(trace iter.Seq2[*events.Event, error]) (Loaded, error) {
 	var badRow error
 	var newest time.Time
 	for e, err := range trace {
-		if badRow = err; err != nil {
+		badRow = err
+		if err != nil {
 			break
 		}
 		if err := l.batcher.Add(e); err != nil {
@@ -86,7 +87,8 @@ func (l *Loader) Flush() error {
 }
 
 func (l *Loader) emit(batch []byte, _ int) error {
-	if l.unsent = append(l.unsent, accessRecord(l.cfg, 0, batch)); len(l.unsent) < loadGroup {
+	l.unsent = append(l.unsent, accessRecord(l.cfg, 0, batch))
+	if len(l.unsent) < loadGroup {
 		return nil
 	}
 	return l.send()
@@ -99,7 +101,8 @@ func (l *Loader) send() error {
 	}
 	ctx, cancel := context.WithTimeout(l.ctx, loadTimeout)
 	defer cancel()
-	if l.failure = kafka.Publish(ctx, l.client, l.unsent...); errors.Is(l.failure, context.DeadlineExceeded) {
+	l.failure = kafka.Publish(ctx, l.client, l.unsent...)
+	if errors.Is(l.failure, context.DeadlineExceeded) {
 		l.failure = fmt.Errorf("no answer from Kafka at %s in %s", strings.Join(l.cfg.Brokers, ","), loadTimeout)
 	}
 	if l.failure == nil {

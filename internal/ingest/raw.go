@@ -80,7 +80,8 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 		}
 		began := time.Now()
 		if fetches.NumRecords() > 0 {
-			if committed, err = s.transact(graceful, session, fetches); err != nil {
+			committed, err = s.transact(graceful, session, fetches)
+			if err != nil {
 				return err
 			}
 		}
@@ -158,7 +159,8 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 			continue
 		}
 		var err error
-		if decoded, err = kafka.Decode(decoded[:0], record.Value); err != nil {
+		decoded, err = kafka.Decode(decoded[:0], record.Value)
+		if err != nil {
 			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))
 			c.firstFault = cmp.Or[error](c.firstFault, &kafka.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
 		}

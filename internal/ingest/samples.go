@@ -59,7 +59,8 @@ func (p *poller) run(ctx context.Context) {
 	defer p.disconnect()
 	defer p.metrics.forget(p.node.Name)
 	for wait := time.Duration(0); sleep(ctx, wait); {
-		if wait = p.cfg.PollInterval; !p.polling.Load() {
+		wait = p.cfg.PollInterval
+		if !p.polling.Load() {
 			wait = min(wait, 250*time.Millisecond)
 			p.metrics.forget(p.node.Name)
 			p.disconnect()
@@ -94,7 +95,8 @@ func (p *poller) ask(ctx context.Context) (store.Stats, error) {
 
 func (p *poller) poll(ctx context.Context) error {
 	stats, err := p.ask(ctx)
-	if p.metrics.polled(p.node.Name, stats.RoundTrip, err); err != nil {
+	p.metrics.polled(p.node.Name, stats.RoundTrip, err)
+	if err != nil {
 		return err
 	}
 	return p.publishSample(ctx, sample.Sample{

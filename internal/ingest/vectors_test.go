@@ -34,7 +34,8 @@ type meaning struct {
 func vectors(tb testing.TB) (all []vector) {
 	text, err := os.ReadFile("../../pkg/events/testdata/vectors.v1.jsonl")
 	for line := range bytes.Lines(text) {
-		if all = append(all, vector{}); err == nil {
+		all = append(all, vector{})
+		if err == nil {
 			err = json.Unmarshal(line, &all[len(all)-1])
 		}
 	}

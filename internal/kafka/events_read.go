@@ -40,7 +40,8 @@ func ReadTopic(ctx context.Context, cfg Config, topic string) iter.Seq2[*events.
 			if !yield(&c.rest[0], nil) {
 				return
 			}
-			if c.rest = c.rest[1:]; !c.fill(yield) {
+			c.rest = c.rest[1:]
+			if !c.fill(yield) {
 				return
 			}
 			if len(c.rest) == 0 {
@@ -82,7 +83,8 @@ func (c *cursor) fill(yield func(*events.Event, error) bool) bool {
 			return false
 		}
 		c.batch, err = Decode(c.batch[:0], record.Value)
-		if c.rest = c.batch; err != nil && !yield(nil, &BadRecord{record.Topic, record.Partition, record.Offset, err}) {
+		c.rest = c.batch
+		if err != nil && !yield(nil, &BadRecord{record.Topic, record.Partition, record.Offset, err}) {
 			return false
 		}
 	}

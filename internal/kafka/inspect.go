@@ -29,7 +29,8 @@ func InspectTopics(ctx context.Context, admin *kadm.Client, cfg Config) (Inspect
 			return found, err
 		}
 		topic := cluster.Topics[name]
-		if found.Brokers = len(cluster.Brokers); errors.Is(topic.Err, kerr.UnknownTopicOrPartition) {
+		found.Brokers = len(cluster.Brokers)
+		if errors.Is(topic.Err, kerr.UnknownTopicOrPartition) {
 			found.Missing = append(found.Missing, string(s.topic))
 			continue
 		}

@@ -85,7 +85,8 @@ func testReadToEnd(t *testing.T, addr string) {
 		}
 	}
 	got := testenv.ReadTopic(t, cfg, kafka.Access)
-	if slices.Sort(got); !slices.Equal(got, []string{"true 0", "true 1"}) {
+	slices.Sort(got)
+	if !slices.Equal(got, []string{"true 0", "true 1"}) {
 		t.Errorf("read %q, want the two committed records", got)
 	}
 	_, err := cfg.Spans(t.Context(), "absent")

@@ -28,7 +28,8 @@ func (r *Redaction) Begin(space ring.Space) (err error) {
 	if r.Secret == "" {
 		return errors.New("there is no secret: set FORESHARD_REDACT_SECRET")
 	}
-	if r.Redactor, err = events.NewRedactor(r.Secret, space); err != nil {
+	r.Redactor, err = events.NewRedactor(r.Secret, space)
+	if err != nil {
 		return fmt.Errorf("--redact-secret: %w", err)
 	}
 	return nil

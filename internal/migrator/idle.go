@@ -28,7 +28,8 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 			if pending[move.ID] && !move.Active() && move.Reason != "" && !strings.Contains(move.Reason, control.CancelledBy) {
 				failures = append(failures, fmt.Errorf("move %s failed: %s", move.ID, move.Reason))
 			}
-			if pending[move.ID] = true; !move.Active() {
+			pending[move.ID] = true
+			if !move.Active() {
 				delete(pending, move.ID)
 			}
 		}

@@ -45,7 +45,8 @@ func TestShadowedReadsAreTheLatestOnes(t *testing.T) {
 		// A sample that takes too long is empty.
 		testenv.Eventually(t, func() error {
 			got := sample(t.Context(), func(key string) bool { return key != "elsewhere" })
-			if slices.Sort(got); !slices.Equal(got, []string{"earlier", "read"}) {
+			slices.Sort(got)
+			if !slices.Equal(got, []string{"earlier", "read"}) {
 				return fmt.Errorf("the sample is %q", got)
 			}
 			return nil

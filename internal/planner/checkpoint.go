@@ -87,7 +87,8 @@ func (t *term) fence(ctx context.Context) error {
 	defer cancel()
 	request := kmsg.NewPtrOffsetCommitRequest()
 	request.Group = t.env.Kafka.Group(stageName)
-	if request.MemberID, request.Generation = t.group.GroupMetadata(); request.Generation < 0 {
+	request.MemberID, request.Generation = t.group.GroupMetadata()
+	if request.Generation < 0 {
 		return errors.New("this planner has lost its place in the consumer group")
 	}
 	partition := kmsg.NewOffsetCommitRequestTopicPartition()
@@ -121,7 +122,8 @@ func (t *term) restore(ctx context.Context) error {
 		if err = json.Unmarshal(line, &mark); err == nil && mark.Fleet != state.FleetID {
 			err = fmt.Errorf("%w: for the fleet %q", decide.ErrOtherSettings, mark.Fleet)
 		}
-		if mark.History = min(max(mark.History, 0), len(rest)); err == nil {
+		mark.History = min(max(mark.History, 0), len(rest))
+		if err == nil {
 			t.core, err = decide.Restore(t.cfg.Config, state.Space(), rest[mark.History:])
 		}
 	}
@@ -149,7 +151,8 @@ func (t *term) restore(ctx context.Context) error {
 // prime makes a new core, and teaches it whatever history the settings name.
 func (t *term) prime(ctx context.Context) (err error) {
 	space := t.env.Control.State().Space()
-	if t.core, err = decide.New(t.cfg.Config, space); err != nil {
+	t.core, err = decide.New(t.cfg.Config, space)
+	if err != nil {
 		return err
 	}
 	if t.agent != nil {

@@ -33,7 +33,8 @@ func (p *Planner) followKeys(ctx context.Context) error {
 	hot, keys := cfg.Topic(kafka.Hot), cfg.Topic(kafka.Keys)
 	spans, err := cfg.Spans(ctx, keys)
 	for ; err != nil; spans, err = cfg.Spans(ctx, keys) {
-		if (clock.Real{}).Sleep(ctx, retryAfter); ctx.Err() != nil || kafka.Misconfigured(err) != nil {
+		(clock.Real{}).Sleep(ctx, retryAfter)
+		if ctx.Err() != nil || kafka.Misconfigured(err) != nil {
 			return kafka.Misconfigured(err)
 		}
 	}

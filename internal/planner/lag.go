@@ -43,7 +43,8 @@ func (p *Planner) Stages(ctx context.Context) ([]StageLag, error) {
 		// Others get this answer too, so it must not depend on this caller's staying.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
 		defer cancel()
-		if c.stages, c.err = p.measureLags(ctx); c.err != nil {
+		c.stages, c.err = p.measureLags(ctx)
+		if c.err != nil {
 			c.err = fmt.Errorf("asking the brokers about the stages' consumer groups: %w", c.err)
 		}
 		c.at = time.Now()
@@ -68,7 +69,8 @@ func (p *Planner) measureLags(ctx context.Context) (stages []StageLag, err error
 		if err = cmp.Or(err, described.Error()); err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
 			return nil, err
 		}
-		if stage.Members = len(described[group].Members); s.topic == kafka.Plans {
+		stage.Members = len(described[group].Members)
+		if s.topic == kafka.Plans {
 			stages = append(stages, stage)
 			continue
 		}

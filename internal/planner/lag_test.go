@@ -36,7 +36,8 @@ func testLag(r *rig) {
 	stages, err := p.Stages(r.Context())
 	var got strings.Builder
 	for _, s := range stages {
-		if fmt.Fprint(&got, "; ", s.Stage, " ", s.Members); s.Lag != nil {
+		fmt.Fprint(&got, "; ", s.Stage, " ", s.Members)
+		if s.Lag != nil {
 			fmt.Fprint(&got, " ", *s.Lag)
 		}
 	}

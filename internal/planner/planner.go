@@ -53,7 +53,8 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 	}
 	if cfg.LoadThreshold != "" {
 		var err error
-		if p.agent, err = threshold.ReadFile(cfg.LoadThreshold, cfg.Threshold); err != nil {
+		p.agent, err = threshold.ReadFile(cfg.LoadThreshold, cfg.Threshold)
+		if err != nil {
 			return nil, fmt.Errorf("--load-threshold: %w", err)
 		}
 	}

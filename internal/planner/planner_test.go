@@ -51,7 +51,8 @@ func newRig(t *testing.T, addr string, mode Mode) *rig {
 		r.slots = append(r.slots, summary.SlotLoad{Slot: slot, Load: 6000})
 	}
 	var err error
-	if r.client, err = r.kafka.Client(); err != nil {
+	r.client, err = r.kafka.Client()
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(r.client.Close)
@@ -114,7 +115,8 @@ func (r *rig) window() {
 func (r *rig) await(p running, cause decide.Cause) (o Outlook) {
 	r.Helper()
 	testenv.Eventually(r, func() error {
-		if o = p.Outlook(); o.Cause != cause || !o.LastWindow.Equal(r.next) {
+		o = p.Outlook()
+		if o.Cause != cause || !o.LastWindow.Equal(r.next) {
 			return fmt.Errorf("at %s: %s (%s); want %s at %s", o.LastWindow, o.Cause, o.Reason, cause, r.next)
 		}
 		return nil

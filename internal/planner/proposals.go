@@ -169,7 +169,8 @@ func (t *term) admit(ctx context.Context, origin string) error {
 		return fmt.Errorf("plan %s may or may not have been approved: %w", plan.ID, err)
 	}
 	// A refusal may be of a plan that an earlier attempt, or another planner, has admitted.
-	if t.settle(cmp.Or(state, t.env.Control.State())); t.pendingPlan() == nil {
+	t.settle(cmp.Or(state, t.env.Control.State()))
+	if t.pendingPlan() == nil {
 		return nil
 	}
 	t.close(Withdrawn, "", err.Error())

@@ -27,7 +27,8 @@ func (r *rollCall) silent(nodes []control.Node) (names []string) {
 		if !expected {
 			last = r.samples
 		}
-		if heard[node.Name] = last; r.samples-last > silentRounds*(len(nodes)-1) && !node.Gone {
+		heard[node.Name] = last
+		if r.samples-last > silentRounds*(len(nodes)-1) && !node.Gone {
 			names = append(names, node.Name)
 		}
 	}

@@ -120,7 +120,8 @@ func (a Access) admits(w http.ResponseWriter, r *http.Request) bool {
 	known := false
 	for right, token := range a.tokens() {
 		if token != "" && strings.EqualFold(scheme, "Bearer") && same(shown, token) {
-			if known = true; right == need || right == Operate {
+			known = true
+			if right == need || right == Operate {
 				return true
 			}
 		}

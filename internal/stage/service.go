@@ -67,7 +67,8 @@ func Listen(addr string, orAnyPort bool, access Access, log *slog.Logger) (*Serv
 	}
 
 	s := &Service{Mux: http.NewServeMux(), Metrics: prometheus.NewRegistry(), Readiness: &Readiness{}, log: log, listener: listener, scheme: "http"}
-	if s.handler = access.guard(s.Mux, loopback); secure != nil {
+	s.handler = access.guard(s.Mux, loopback)
+	if secure != nil {
 		s.listener, s.scheme = tls.NewListener(listener, secure), "https"
 	}
 	s.Metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))

@@ -67,7 +67,8 @@ func TestDecayLetsANewHabitWin(t *testing.T) {
 	if diff := cmp.Diff([]Neighbor[string]{{"new", 2}, {"old", 1}}, g.Related("a", 9)); diff != "" {
 		t.Error(diff)
 	}
-	if g.Decay(0); g.Len() != 0 {
+	g.Decay(0)
+	if g.Len() != 0 {
 		t.Errorf("%d groups outlived a decay to nothing", g.Len())
 	}
 }

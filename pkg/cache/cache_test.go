@@ -92,11 +92,13 @@ func TestNothingStaleIsServedAndTheSizeHolds(t *testing.T) {
 		})
 		defer c.Close()
 		for i, number := 0, 0; i < 400; i++ {
-			if number++; random.IntN(10) == 0 {
+			number++
+			if random.IntN(10) == 0 {
 				number = random.IntN(30)
 			}
 			key, client := fmt.Sprint(number), c.For(uint64(i/50))
-			switch now = now.Add(200 * time.Millisecond); random.IntN(30) {
+			now = now.Add(200 * time.Millisecond)
+			switch random.IntN(30) {
 			case 0:
 				versions[key]++
 				client.Wrote(key)

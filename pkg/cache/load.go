@@ -43,7 +43,8 @@ func (s *state[V]) get(ctx context.Context, client uint64, key string) (Item[V],
 			s.lead(ctx, f, work)
 			return f.item, f.err
 		}
-		if f.wanted = true; f.landed == nil {
+		f.wanted = true
+		if f.landed == nil {
 			f.landed = make(chan struct{})
 		}
 		s.mu.Unlock()

@@ -39,7 +39,8 @@ func (s *state[V]) writeModel(w *packed.Writer) {
 		forest = s.learned.Forest()
 	}
 	forest.Write(w)
-	if w.Bool(s.prefetcher != nil); s.prefetcher != nil {
+	w.Bool(s.prefetcher != nil)
+	if s.prefetcher != nil {
 		s.prefetcher.model.Write(w, maxNameBytes)
 	}
 }
@@ -80,7 +81,8 @@ func readModel(from io.Reader, size int) (forest *reuse.Forest, graph *sequence.
 	r := packed.NewReader(data[len(modelMagic):end])
 	r.Version(modelVersion)
 	r.Require(bytes.Equal(data[end:], binary.BigEndian.AppendUint32(nil, crc32.ChecksumIEEE(data[:end]))))
-	if forest = reuse.ReadForest(r); r.Bool() {
+	forest = reuse.ReadForest(r)
+	if r.Bool() {
 		graph = newSequenceModel(size)
 		graph.Read(r)
 	}

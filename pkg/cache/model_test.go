@@ -19,7 +19,8 @@ func sessionsAndPages(seed uint64) func(int) string {
 	var pending [400]string
 	return func(i int) (key string) {
 		next++
-		if key, pending[i%len(pending)] = pending[i%len(pending)], ""; key != "" {
+		key, pending[i%len(pending)] = pending[i%len(pending)], ""
+		if key != "" {
 			return key
 		}
 		if random.IntN(4) != 0 {
@@ -50,7 +51,8 @@ func TestItLearnsTheHourAndTheWeekday(t *testing.T) {
 		r := newRig(t, Config[string]{Size: 100})
 		// In every other span each key is read twice running, and otherwise once.
 		r.read(16384, func(i int) string {
-			if r.now = time.Unix(0, 0).Add(time.Duration((i+128)/512%2) * span); i/512%2 == 0 {
+			r.now = time.Unix(0, 0).Add(time.Duration((i+128)/512%2) * span)
+			if i/512%2 == 0 {
 				return word(i - i%2)
 			}
 			return word(i)
@@ -63,10 +65,12 @@ func TestItLearnsTheHourAndTheWeekday(t *testing.T) {
 
 func TestItFallsBackWhileUntrainedOrLosing(t *testing.T) {
 	r, lru := newRig(t, Config[string]{Size: 100}), newRig(t, Config[string]{Size: 100, Policy: LRU})
-	if r.read(200, loop(150)); r.Stats().Model.Leading || r.Stats().Hits != 0 {
+	r.read(200, loop(150))
+	if r.Stats().Model.Leading || r.Stats().Hits != 0 {
 		t.Errorf("untrained: %+v", r.Stats())
 	}
-	if r.read(16000, loop(150)); !r.Stats().Model.Leading {
+	r.read(16000, loop(150))
+	if !r.Stats().Model.Leading {
 		t.Errorf("on a loop: %+v", r.Stats())
 	}
 	// The model has learned to evict what was just read. Now that is the worst to evict.
@@ -78,7 +82,8 @@ func TestItFallsBackWhileUntrainedOrLosing(t *testing.T) {
 	if ofLRU := lru.read(3000, recent); !fellBack || hits < ofLRU-0.08 {
 		t.Errorf("it fell back: %t, and hits %.3f where LRU hits %.3f", fellBack, hits, ofLRU)
 	}
-	if r.read(20000, loop(150)); !r.Stats().Model.Leading {
+	r.read(20000, loop(150))
+	if !r.Stats().Model.Leading {
 		t.Errorf("on the loop again: %+v", r.Stats())
 	}
 }

@@ -50,7 +50,8 @@ type band struct {
 
 func (b *band) note(used bool) {
 	const memory = 64
-	if b.wasted -= b.wasted / memory; !used {
+	b.wasted -= b.wasted / memory
+	if !used {
 		b.wasted += 1.0 / memory
 	}
 }
@@ -128,7 +129,8 @@ func (s *state[V]) consider(flights []*flight[V], key string, confidence float32
 	}
 	b := &p.bands[min(len(p.bands)-1, int(confidence*float32(len(p.bands))))]
 	if 1-b.wasted < needed {
-		if b.skipped++; b.skipped%probeEvery != 0 {
+		b.skipped++
+		if b.skipped%probeEvery != 0 {
 			return flights
 		}
 	}
@@ -157,7 +159,8 @@ func (p *prefetcher) tierNote(key string) *uint8 {
 func (s *state[V]) noteLanding(f *flight[V], current bool) {
 	p := s.prefetcher
 	if f.guess != nil {
-		if p.inFlight--; f.wanted || !current || f.err != nil {
+		p.inFlight--
+		if f.wanted || !current || f.err != nil {
 			f.guess.band.note(f.wanted)
 		}
 	}

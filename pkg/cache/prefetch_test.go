@@ -44,7 +44,8 @@ func TestTheMoreConfidentTheMoreItFetches(t *testing.T) {
 	for _, run := range []int{2, 6, 100} {
 		r, random, number := newRig(t, Config[string]{Size: 200, Policy: LRU, Prefetch: true}), rand.New(rand.NewPCG(1, 0)), 0
 		r.read(3000, func(int) string {
-			if number++; random.IntN(run) == 0 {
+			number++
+			if random.IntN(run) == 0 {
 				number = random.IntN(1e8)
 			}
 			return fmt.Sprint("row:", number)
@@ -140,7 +141,8 @@ func TestCostWeighsPrefetchAndEviction(t *testing.T) {
 	for i := range 2000 {
 		r.Clear()
 		loads = nil
-		if r.read(1, func(int) string { return "cheap:page" }); i == 1999 && !slices.Contains(loads, "dear:x") || i > 100 && slices.Contains(loads, "cheap:x") {
+		r.read(1, func(int) string { return "cheap:page" })
+		if i == 1999 && !slices.Contains(loads, "dear:x") || i > 100 && slices.Contains(loads, "cheap:x") {
 			t.Fatalf("reading the page loads %q", loads)
 		}
 		r.read(1, func(int) string { return either() + "x" })

@@ -50,7 +50,8 @@ type entry[V any] struct {
 }
 
 func newState[V any](cfg Config[V]) *state[V] {
-	if cfg.Tiers = slices.Clone(cfg.Tiers); cfg.Now == nil {
+	cfg.Tiers = slices.Clone(cfg.Tiers)
+	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
 	s := &state[V]{cfg: cfg, costs: relativeCosts(cfg.Tiers), places: map[string]int32{}, flights: map[string]*flight[V]{}}
@@ -99,7 +100,8 @@ func (s *state[V]) read(client uint64, key string) (item Item[V], hit bool, work
 	var e *entry[V]
 	place, hit := s.places[key]
 	if hit {
-		if e = &s.entries[place]; !e.until.IsZero() && !s.cfg.Now().Before(e.until) {
+		e = &s.entries[place]
+		if !e.until.IsZero() && !s.cfg.Now().Before(e.until) {
 			s.remove(place)
 			e, hit = nil, false
 		}
@@ -180,7 +182,8 @@ func (s *state[V]) put(key string, item Item[V], tier uint8) {
 		return
 	}
 	e := &s.entries[place]
-	if e.item, e.until = item, s.until(item); e.waiting {
+	e.item, e.until = item, s.until(item)
+	if e.waiting {
 		s.promote(place, false)
 	}
 }

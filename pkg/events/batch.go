@@ -24,7 +24,8 @@ func AppendBatch(dst []byte, events []Event) ([]byte, error) {
 		if err := events[i].Validate(); err != nil {
 			return dst, fmt.Errorf("event %d: %w", i, err)
 		}
-		if events[i].addTo(&b); b.Len() > MaxBatchEvents || b.Size() > MaxBatchBytes {
+		events[i].addTo(&b)
+		if b.Len() > MaxBatchEvents || b.Size() > MaxBatchBytes {
 			return dst, fmt.Errorf("a batch holds at most %d events and %d bytes", MaxBatchEvents, MaxBatchBytes)
 		}
 	}

@@ -106,11 +106,13 @@ func (in *jsonIn) event() (e Event, err error) {
 	case in.Count != nil && *in.Count < 0: // which Count would take for ZeroCount
 		return e, arrowbatch.Check(0, 0, *in.Count)
 	}
-	if e.Time, err = timestamp.Parse(in.Time.text); err != nil {
+	e.Time, err = timestamp.Parse(in.Time.text)
+	if err != nil {
 		return e, err
 	}
 	if in.Op != "" {
-		if e.Op, err = ParseOp(in.Op); err != nil {
+		e.Op, err = ParseOp(in.Op)
+		if err != nil {
 			return e, err
 		}
 	}

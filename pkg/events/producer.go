@@ -39,7 +39,8 @@ func NewProducer(cfg ProducerConfig) (*Producer, error) {
 		return nil, err
 	}
 	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, clock: newClock(), lanes: newLanes(cfg.BufferBytes / 2)}
-	if p.sender, err = startSender(cfg, p.lanes, &p.outcomes); err != nil {
+	p.sender, err = startSender(cfg, p.lanes, &p.outcomes)
+	if err != nil {
 		return nil, fmt.Errorf("events: %w", err)
 	}
 	return p, nil
@@ -74,7 +75,8 @@ func (p *Producer) RecordRequest(events []Event) {
 	var at time.Time
 	lane := p.lanes.lock(cmp.Or(events[0].Client, events[0].Request))
 	for _, e := range events {
-		if e.Request = request; e.Time.IsZero() {
+		e.Request = request
+		if e.Time.IsZero() {
 			if at.IsZero() {
 				at = p.clock.now()
 			}

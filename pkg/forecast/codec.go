@@ -62,7 +62,8 @@ func (c *codec) row(r *row, width int) {
 		_, c.err = c.w.Write(b)
 		return
 	}
-	if _, c.err = io.ReadFull(c.r, b); c.err != nil {
+	_, c.err = io.ReadFull(c.r, b)
+	if c.err != nil {
 		return
 	}
 	*r = make(row, width)

@@ -201,7 +201,8 @@ func TestIntervalsOfSumsAllowForSeriesMovingTogether(t *testing.T) {
 				loads := w.draw()
 				w.observe(loads)
 				for g := 0; g < len(groups) && d >= 7; g++ {
-					if count++; covers(sums[g][h], sumOf(loads, groups[g])) {
+					count++
+					if covers(sums[g][h], sumOf(loads, groups[g])) {
 						covered++
 					}
 				}

@@ -12,7 +12,8 @@ func TestSortEightSorts(t *testing.T) {
 		for i := range v {
 			v[i] = pattern >> i & 1
 		}
-		if sortEight(&v); !slices.IsSorted(v[:]) {
+		sortEight(&v)
+		if !slices.IsSorted(v[:]) {
 			t.Fatalf("%08b gave %v", pattern, v)
 		}
 	}

@@ -90,7 +90,8 @@ func (s *season) advance(now int64, grain float64) {
 	maps.DeleteFunc(s.forecasts, func(b int64, _ row) bool { return b < current-s.perDay()-1 })
 	if newDay {
 		before := s.trend.weekend
-		if s.trend.fit(s.wholeDays(), len(s.load)); s.trend.weekend != before {
+		s.trend.fit(s.wholeDays(), len(s.load))
+		if s.trend.weekend != before {
 			s.mixer.discount(0.1) // errors made with the wrong weekend say little
 		}
 	}

@@ -53,7 +53,8 @@ func (m *Model) UnmarshalBinary(data []byte) error {
 	defer r.Close()
 	c := &codec{r: r}
 	restored.walk(c)
-	if c.finish(); c.err != nil {
+	c.finish()
+	if c.err != nil {
 		return fmt.Errorf("forecast: read stored model: %w", c.err)
 	}
 	*m = *restored

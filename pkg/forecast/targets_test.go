@@ -57,7 +57,8 @@ func readHourly(t *testing.T, file string) hourly {
 			t.Fatal(err)
 		}
 		if h.start.IsZero() {
-			if h.start = e.Time.Truncate(day); string(e.Key) == trace.SeriesKey {
+			h.start = e.Time.Truncate(day)
+			if string(e.Key) == trace.SeriesKey {
 				h.start = e.Time.Truncate(time.Hour)
 			}
 		}
@@ -129,7 +130,8 @@ func (h hourly) scoreDayAhead(t *testing.T) dayAheadScore {
 				s.bias, total = s.bias+mean, total+load
 			}
 			for n, node := range nodes {
-				if intervals++; covers(sums[n][hour%24], sumOf(loads, node)) {
+				intervals++
+				if covers(sums[n][hour%24], sumOf(loads, node)) {
 					s.coverage++
 				}
 			}

@@ -13,7 +13,8 @@ func ObserveAll(accesses []Access, detectors ...*Detector) {
 		}
 		for _, d := range detectors {
 			for done := 0; done < len(stretch); {
-				if done += d.observePlain(stretch[done:], hashes[done:]); done < len(stretch) {
+				done += d.observePlain(stretch[done:], hashes[done:])
+				if done < len(stretch) {
 					d.Observe(stretch[done])
 					done++
 				}

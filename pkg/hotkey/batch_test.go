@@ -18,7 +18,8 @@ func TestObserveAllIsObserveForEach(t *testing.T) {
 			accesses[i] = Access{Key: fmt.Append(nil, next()), Count: float64(random.IntN(20)) / 7, Kind: Kind(random.IntN(3))}
 			one.Observe(accesses[i])
 		}
-		if ObserveAll(accesses, beside, all); !reflect.DeepEqual(one, all) {
+		ObserveAll(accesses, beside, all)
+		if !reflect.DeepEqual(one, all) {
 			t.Fatalf("they differ after round %d", round)
 		}
 	}

@@ -121,7 +121,8 @@ func (d *Detector) Observe(a Access) uint8 {
 	}
 	hash := hashOf(a.Key)
 	d.total += a.Count
-	if d.countdown--; d.countdown == 0 {
+	d.countdown--
+	if d.countdown == 0 {
 		d.maintain()
 	}
 	counter := &d.counters[hash&uint64(len(d.counters)-1)]
@@ -133,7 +134,8 @@ func (d *Detector) Observe(a Access) uint8 {
 	}
 	d.cold += a.Count
 	use := math.Float32frombits(*counter&^occupied) + float32(a.Count)
-	if *counter = *counter&occupied | math.Float32bits(use); use >= d.gate {
+	*counter = *counter&occupied | math.Float32bits(use)
+	if use >= d.gate {
 		d.admit(hash, &a)
 	}
 	return 0

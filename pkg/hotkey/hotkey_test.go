@@ -34,7 +34,8 @@ func TestUniformTrafficHasNoHotKeys(t *testing.T) {
 					if top := d.Top(1); len(top) > 0 {
 						t.Fatalf("%d keys counted %v at a time: after %d accesses %+v is hot", keys, count, i, top)
 					}
-					if now = now.Add(time.Second); i > 30_000 {
+					now = now.Add(time.Second)
+					if i > 30_000 {
 						d.Advance(now)
 					}
 				}
@@ -67,7 +68,8 @@ func TestAKeyTurnsHotAtOnceAndCools(t *testing.T) {
 				t.Errorf("at %d a second, a fifth of them is not hot after a second", perSecond)
 			}
 			for seconds := 0; d.Index([]byte("key:-1")) != 0; seconds++ {
-				if second(othersGoOn, 0); seconds == 20 {
+				second(othersGoOn, 0)
+				if seconds == 20 {
 					t.Fatalf("at %d a second, the key is hot 20 seconds after its last access", perSecond)
 				}
 			}
@@ -81,7 +83,8 @@ func TestTheHottestPossibleKeyCoolsWithin30Seconds(t *testing.T) {
 	for range 1 << 20 {
 		d.Observe(Access{Count: maxCount})
 	}
-	if d.Advance(start.Add(29 * time.Second)); len(d.Top(1)) != 0 {
+	d.Advance(start.Add(29 * time.Second))
+	if len(d.Top(1)) != 0 {
 		t.Errorf("still hot: %+v", d.Top(1))
 	}
 }
@@ -139,7 +142,8 @@ func TestNamesKindsAndBadCounts(t *testing.T) {
 	if got := d.Candidates(9); fmt.Sprint(got) != fmt.Sprint(want) {
 		t.Errorf("got %+v", got)
 	}
-	if d.ClearCounts(); len(d.Candidates(9)) != 0 {
+	d.ClearCounts()
+	if len(d.Candidates(9)) != 0 {
 		t.Errorf("after clearing: %+v", d.Candidates(9))
 	}
 }
@@ -152,7 +156,8 @@ func TestMemoryIsFixed(t *testing.T) {
 	for range detectors {
 		d = New(Config{})
 	}
-	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > detectors*64<<10 {
+	runtime.ReadMemStats(&after)
+	if after.TotalAlloc-before.TotalAlloc > detectors*64<<10 {
 		t.Errorf("a detector takes %d bytes", (after.TotalAlloc-before.TotalAlloc)/detectors)
 	}
 	next, now, key := testenv.Zipf(1, 1, 100_000), start, make([]byte, 0, 20)

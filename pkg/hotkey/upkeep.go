@@ -82,7 +82,8 @@ func (d *Detector) maintain() {
 }
 
 func (d *Detector) setLevels() {
-	if d.gate, d.hotShare = 0, math.MaxFloat32; d.total > 0 {
+	d.gate, d.hotShare = 0, math.MaxFloat32
+	if d.total > 0 {
 		d.hotShare = d.hotLine() / float32(d.total)
 	}
 	if mean, weight := d.meanCounter(), d.weight(); d.strictness > 0 {
@@ -119,8 +120,10 @@ func (d *Detector) decay(factor float64) {
 	}
 	for i := range d.places {
 		c := &d.places[i]
-		if c.heat *= float32(factor); c.heat < faint {
-			if c.heat = 0; c.count() == 0 {
+		c.heat *= float32(factor)
+		if c.heat < faint {
+			c.heat = 0
+			if c.count() == 0 {
 				c.hash = 0
 			}
 		}
@@ -169,7 +172,8 @@ func (d *Detector) makeRoom() {
 	for i := range d.places {
 		if c := &d.places[(i+d.turn)&(len(d.places)-1)]; c.hash != 0 {
 			if r := rank(c); r < cut || r == cut && surplus > 0 {
-				if c.hash = 0; r == cut {
+				c.hash = 0
+				if r == cut {
 					surplus--
 				}
 			}

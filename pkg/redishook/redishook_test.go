@@ -96,7 +96,8 @@ func useEveryWay(t *testing.T, client redis.UniversalClient, r *recorder) {
 		_, err := tx.TxPipelined(ctx, func(p redis.Pipeliner) error { return p.Incr(ctx, "{a}1").Err() })
 		return err
 	}, "{a}1")
-	if r.want(t, "read {a}1/0", "read {a}1/5", "write {a}1/0"); err != nil {
+	r.want(t, "read {a}1/0", "read {a}1/5", "write {a}1/0")
+	if err != nil {
 		t.Error(err)
 	}
 

@@ -49,7 +49,8 @@ func (r *request) add(cmd redis.Cmder) {
 	}
 	for i, place := range r.places {
 		e := r.template
-		switch e.Key, e.Op = r.args[place.At], ops[place.Op]; e.Op {
+		e.Key, e.Op = r.args[place.At], ops[place.Op]
+		switch e.Op {
 		case events.Read:
 			e.Size = sizeOf(read(cmd, i, len(r.places)))
 		case events.Write:

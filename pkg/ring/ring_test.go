@@ -102,7 +102,8 @@ func TestAlternativesAreDistinctAndScatter(t *testing.T) {
 	for slot := range lost.All() {
 		alternatives := r.Alternatives(slot)
 		heirs[alternatives[0]]++
-		if slices.Sort(alternatives); !slices.Equal(alternatives, r.names[1:]) {
+		slices.Sort(alternatives)
+		if !slices.Equal(alternatives, r.names[1:]) {
 			t.Fatalf("slot %d has alternatives %v", slot, alternatives)
 		}
 	}

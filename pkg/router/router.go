@@ -83,7 +83,8 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, err
 	}
-	if topics.Redaction.Secret = cfg.RedactSecret; cfg.RedactSecret != "" {
+	topics.Redaction.Secret = cfg.RedactSecret
+	if cfg.RedactSecret != "" {
 		if err := topics.Redaction.Begin(log.State().Space()); err != nil {
 			log.Close()
 			return nil, err

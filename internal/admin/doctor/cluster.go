@@ -43,7 +43,8 @@ func (r *report) checkCluster(ctx context.Context, p Patient, state *control.Sta
 		case peer.Silence != nil:
 			r.warn(name, "start it, or have the cluster forget it; if it runs, "+reachRemedy, "%v", peer.Silence)
 		default:
-			if r.checkPermissions(ctx, p, name, peer); peer.Serving() {
+			r.checkPermissions(ctx, p, name, peer)
+			if peer.Serving() {
 				r.checkPrimary(ctx, p, name, peer, state, &times)
 			}
 		}
@@ -62,7 +63,8 @@ func (r *report) checkPermissions(ctx context.Context, p Patient, name string, p
 		args := strings.Fields(line)
 		// A replica refuses writes, but only once the ACL has allowed them.
 		if _, err := peer.Server.Do(ctx, args...); errors.Is(err, store.ErrUnsupported) && errors.As(err, new(resp.Error)) {
-			if missing = append(missing, args[0]); slices.Contains([]string{"CLUSTER", "CLIENT", "MEMORY"}, args[0]) {
+			missing = append(missing, args[0])
+			if slices.Contains([]string{"CLUSTER", "CLIENT", "MEMORY"}, args[0]) {
 				missing[len(missing)-1] += " " + args[1]
 			}
 		}

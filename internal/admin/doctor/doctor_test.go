@@ -24,7 +24,8 @@ var dialer = redisstore.NewDialer("", "", nil)
 // finds checks that each finding that is not ok has one of the wanted texts, in order.
 func finds(t *testing.T, p Patient, want ...string) {
 	t.Helper()
-	if p.Servers = dialer; p.Stores == nil {
+	p.Servers = dialer
+	if p.Stores == nil {
 		p.Stores = dialer
 	}
 	all := Examine(t.Context(), p)
@@ -68,7 +69,8 @@ type skewed struct {
 }
 
 func (s skewed) Open(ctx context.Context, addr string) (conn store.Store, err error) {
-	if s.Store, err = s.Dialer.Open(ctx, addr); addr == s.addr {
+	s.Store, err = s.Dialer.Open(ctx, addr)
+	if addr == s.addr {
 		return s, err
 	}
 	return s.Store, err

@@ -96,11 +96,13 @@ func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, t
 		r.problem(name, "--node needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
 		return "", nil
 	}
-	if r.checkRoom(name, stats); p.Advising {
+	r.checkRoom(name, stats)
+	if p.Advising {
 		r.checkTap(ctx, p, name, node.Addr, ring.Space{})
 		return "", nil
 	}
-	if dump, err = conn.Probe(ctx); err != nil {
+	dump, err = conn.Probe(ctx)
+	if err != nil {
 		r.problem(name, "give the user the ACL in docs/migration.md, or say --mode advise", "%v", err)
 	}
 	return stats.Version, dump

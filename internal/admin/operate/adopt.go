@@ -30,7 +30,8 @@ func (s *scan) adopt(ctx context.Context, state *control.State, node control.Nod
 			moved, slot := entry.Memory == 0, state.Space().Slot([]byte(entry.Key))
 			if !moved && !entry.Oversized() && !busy.Contains(slot) {
 				owner, _ := state.Node(state.Placement.Owner(slot))
-				if moved, err = s.move(ctx, entry, from, owner); err != nil {
+				moved, err = s.move(ctx, entry, from, owner)
+				if err != nil {
 					return nil, fmt.Errorf("moving key %.200q to node %s: %w", entry.Key, owner.Name, err)
 				}
 			}
@@ -80,7 +81,8 @@ func (s *scan) checkOwner(ctx context.Context, from, to store.Store, name string
 	if err != nil {
 		return err
 	}
-	if s.owners[name] = stats; !stats.HasRoomFor(entry.Footprint()) {
+	s.owners[name] = stats
+	if !stats.HasRoomFor(entry.Footprint()) {
 		return store.ErrFull
 	}
 	if checked {

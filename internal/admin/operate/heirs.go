@@ -59,7 +59,8 @@ func newShares(state *control.State, heirs []control.Node, leaver string, amount
 	byCapacity := !slices.ContainsFunc(heirs, func(n control.Node) bool { return n.Capacity.Requests == 0 })
 	total, sizes := s.has[leaver], 0.0
 	for _, heir := range heirs {
-		if s.fair[heir.Name] = heir.Weight; byCapacity {
+		s.fair[heir.Name] = heir.Weight
+		if byCapacity {
 			s.fair[heir.Name] = heir.Capacity.Requests
 		}
 		total, sizes = total+s.has[heir.Name], sizes+s.fair[heir.Name]

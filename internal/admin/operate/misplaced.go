@@ -76,19 +76,23 @@ func (s *scan) run(ctx context.Context, node control.Node) error {
 	defer conn.Close()
 	for cursor, more := uint64(0), true; more; more = cursor != 0 && (s.Limit == 0 || s.Keys < s.Limit) {
 		var keys []string
-		if keys, cursor, err = conn.Scan(ctx, cursor, pageKeys); err != nil {
+		keys, cursor, err = conn.Scan(ctx, cursor, pageKeys)
+		if err != nil {
 			return err
 		}
 		s.Keys += int64(len(keys))
-		if keys = strays(state, node.Name, keys); len(keys) == 0 {
+		keys = strays(state, node.Name, keys)
+		if len(keys) == 0 {
 			continue
 		}
-		if keys, state, err = s.confirm(ctx, conn, node, keys); err != nil {
+		keys, state, err = s.confirm(ctx, conn, node, keys)
+		if err != nil {
 			return err
 		}
 		s.Misplaced += int64(len(keys))
 		if s.Adopt {
-			if keys, err = s.adopt(ctx, state, node, keys); err != nil {
+			keys, err = s.adopt(ctx, state, node, keys)
+			if err != nil {
 				return err
 			}
 		}
@@ -110,7 +114,8 @@ func (s *scan) confirm(ctx context.Context, conn store.Store, node control.Node,
 	if err != nil {
 		return nil, nil, err
 	}
-	if keys = strays(before, node.Name, keys); len(keys) == 0 {
+	keys = strays(before, node.Name, keys)
+	if len(keys) == 0 {
 		return nil, before, nil
 	}
 	gone, err := conn.Missing(ctx, keys)

@@ -21,7 +21,8 @@ func twoNodes(t *testing.T) (log *controltest.Log, a, b redistest.Client, check 
 	log = controltest.NewLog(t, owner)
 	log.Must(t, control.Record{Kind: control.KindAddNode, Node: &other})
 	return log, redistest.Connect(t, owner.Addr), redistest.Connect(t, other.Addr), func(auditor Auditor) (Report, error) {
-		if auditor.Nodes = redisstore.NewDialer("", "", nil); auditor.State == nil {
+		auditor.Nodes = redisstore.NewDialer("", "", nil)
+		if auditor.State == nil {
 			auditor.State = log.Sync
 		}
 		return auditor.Check(t.Context(), other)

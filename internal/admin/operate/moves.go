@@ -119,11 +119,13 @@ func (o Operator) each(ctx context.Context, id string, decide func(*control.Move
 		move := moves[0]
 		r, err := decide(move)
 		if err == nil {
-			if state, err = o.append(ctx, r); errors.Is(err, control.ErrStale) {
+			state, err = o.append(ctx, r)
+			if errors.Is(err, control.ErrStale) {
 				continue
 			}
 		}
-		switch settled[move.ID] = true; {
+		settled[move.ID] = true
+		switch {
 		case err == nil:
 			changed = append(changed, move.ID)
 		case !control.Refused(err):

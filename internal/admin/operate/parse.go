@@ -35,7 +35,8 @@ func setAttributes(node *control.Node, attributes []string) error {
 		var err error
 		switch name {
 		case "weight":
-			if node.Weight, err = strconv.ParseFloat(value, 64); node.Weight == 0 {
+			node.Weight, err = strconv.ParseFloat(value, 64)
+			if node.Weight == 0 {
 				err = strconv.ErrRange
 			}
 		case "zone":
@@ -77,7 +78,8 @@ func parseBytes(text string) (int64, error) {
 		}
 	}
 	size, err := strconv.ParseFloat(number, 64)
-	if size *= scale; err != nil || !(size >= 0 && size < 1<<62) {
+	size *= scale
+	if err != nil || !(size >= 0 && size < 1<<62) {
 		return 0, strconv.ErrSyntax
 	}
 	return int64(size), nil

@@ -40,10 +40,12 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
 	}
-	if state, err = o.endMovesFrom(ctx, state, name); err != nil {
+	state, err = o.endMovesFrom(ctx, state, name)
+	if err != nil {
 		return removal, err
 	}
-	if removal, err = o.removalOf(ctx, state, name, fleet); err != nil || removal.Lost.String() != confirmed.String() {
+	removal, err = o.removalOf(ctx, state, name, fleet)
+	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
 	}
 	for _, heir := range removal.Heirs {

@@ -66,7 +66,8 @@ func TestAWindowSumsItsEvents(t *testing.T) {
 func TestOpenWindowsAreBounded(t *testing.T) {
 	a := must.Get(New(ring.Space{}, time.Second))
 	for n := range 3 * maxOpen {
-		if a.Observe(&events.Event{Time: second(n)}); len(a.open) > maxOpen {
+		a.Observe(&events.Event{Time: second(n)})
+		if len(a.open) > maxOpen {
 			t.Fatalf("%d windows are open", len(a.open))
 		}
 	}

@@ -49,7 +49,8 @@ func NewKeys(id int32, stats, models summary.KeyRecord, from, end int64) *Keys {
 		k.table = stats.Stats.Table()
 	}
 	for _, s := range []*shelf{&k.stats, &k.models} {
-		if s.Partition = id; s.Next > end {
+		s.Partition = id
+		if s.Next > end {
 			s.Next = from // the topic has been made anew
 		}
 	}

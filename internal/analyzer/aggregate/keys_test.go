@@ -58,14 +58,16 @@ func TestKeyStatisticsCountEachRecordOnceThroughCrashes(t *testing.T) {
 		k := topic.resume(0, end)
 		for offset, crashes := int64(0), 3; offset < end; {
 			k.Consume(offset, batchOf(threeReads), noon)
-			switch offset++; random.IntN(12) {
+			offset++
+			switch random.IntN(12) {
 			case 0, 1:
 				topic.add(k.Tick(noon, false))
 				k.Stored()
 			case 2:
 				topic.add(late)
 			case 3:
-				if crashes--; crashes >= 0 {
+				crashes--
+				if crashes >= 0 {
 					late, k, offset = k.Tick(noon, false), topic.resume(committed, end), committed
 				}
 			default:
@@ -111,7 +113,8 @@ func TestKeyRecordsKeepToTheirBudget(t *testing.T) {
 		k.Consume(tick, batchOf(batch), noon)
 		batch = batch[:1]
 		for _, record := range k.Tick(noon, false) {
-			if bytes += len(record.Value); len(record.Value) > 512<<10 {
+			bytes += len(record.Value)
+			if len(record.Value) > 512<<10 {
 				t.Fatalf("%s takes %d bytes", record.Key, len(record.Value))
 			}
 		}

@@ -99,7 +99,8 @@ func (p *Partition) Replaying(offset int64) bool { return offset >= p.position &
 // It returns the number of accesses that were counted for the first time.
 func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted float64) {
 	a, replaying := p.analyzer, p.Replaying(offset)
-	if p.position = offset + 1; !replaying {
+	p.position = offset + 1
+	if !replaying {
 		p.seen = p.position
 	}
 	dropped, clock := a.dropped, now.UnixMicro()
@@ -147,7 +148,8 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 // timestamp can make the rest late, and the order within a batch does not matter.
 func (p *Partition) followEvents(oldest int64) {
 	streamTime := min(oldest, p.previousOldest)
-	if p.previousOldest = oldest; streamTime != never {
+	p.previousOldest = oldest
+	if streamTime != never {
 		a := p.analyzer
 		boundary := min(a.floor(streamTime-p.lateness), max(p.confirmed, a.floor(streamTime-p.lateness-p.hold)))
 		if p.stalled && boundary > p.confirmed {
@@ -202,7 +204,8 @@ func (p *Partition) CaughtUp(at time.Time) {
 	p.Confirm(at)
 	boundary := p.boundary(at)
 	p.analyzer.closeThrough(boundary)
-	if p.through = max(p.through, boundary); p.lost {
+	p.through = max(p.through, boundary)
+	if p.lost {
 		p.missing, p.lost = max(p.missing, boundary), false
 	}
 }
@@ -224,7 +227,8 @@ func (p *Partition) Reports(partitions int32) []summary.Report {
 		p.through = max(p.through, p.reported)
 	}
 	if p.through != p.reported {
-		if report.Window = nil; len(reports) == 0 {
+		report.Window = nil
+		if len(reports) == 0 {
 			reports = append(reports, report)
 		}
 		reports[len(reports)-1].Through, p.reported = time.UnixMicro(p.through).UTC(), p.through

@@ -38,7 +38,8 @@ func (w *window) addRun(b *Batch, first int, latest int64) run {
 			cached += weight
 			continue
 		}
-		if load += weight; sizes[i]|uint32(op) == 0 && totals[slot] > 0 {
+		load += weight
+		if sizes[i]|uint32(op) == 0 && totals[slot] > 0 {
 			totals[slot] += weight // which is all that add would do
 		} else {
 			w.add(slot, op, sizes[i], weight)

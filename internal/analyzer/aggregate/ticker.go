@@ -63,7 +63,8 @@ func (t *Ticker) add(r run) {
 // It is false if there have been no accesses lately, or no time has passed.
 func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 	period := now.Sub(t.since)
-	if t.since = now; period <= 0 {
+	t.since = now
+	if period <= 0 {
 		return summary.Tick{}, false
 	}
 	// The past of a partition that has gone is its new owner's to tell, and one that has come has none here.
@@ -78,7 +79,8 @@ func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 	t.all = t.recent(t.all)
 	tick.Rate = t.rate(t.all).Reads
 	for key, counts := range t.byKey {
-		if t.byKey[key] = t.recent(counts); len(t.byKey[key]) == 0 {
+		t.byKey[key] = t.recent(counts)
+		if len(t.byKey[key]) == 0 {
 			delete(t.byKey, key)
 		} else if rate := t.rate(t.byKey[key]); rate.Total() > 0 {
 			tick.Keys = append(tick.Keys, rate)

@@ -23,7 +23,8 @@ func newTickerRig() *tickerRig { return &tickerRig{NewTicker("", noon), noon, []
 func (r *tickerRig) add(key string, op events.Op, count float64, ago time.Duration) {
 	at, load := r.now.Add(-ago).UnixMicro(), 0.0
 	access := accessOf(&events.Event{Key: []byte(key), Op: op, Count: count}, 0)
-	if r.keys.Observe(access); op != events.Cached {
+	r.keys.Observe(access)
+	if op != events.Cached {
 		load = access.Count
 	}
 	r.Ticker.add(run{oldest: at, newest: at, load: load})

@@ -48,7 +48,8 @@ func (w *window) add(slot ring.Slot, op events.Op, size uint32, weight float64) 
 	if w.totals[slot] == 0 || op > events.Write {
 		w.addRare(slot, op, weight)
 	}
-	if w.totals[slot] += weight; uint32(op)|size != 0 {
+	w.totals[slot] += weight
+	if uint32(op)|size != 0 {
 		d := &w.details[slot]
 		d.bytes += weight * float64(size)
 		d.writes += weight * float64(min(op, events.Write))
@@ -89,7 +90,8 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })
 	if w.tracker != nil {
-		if w.tracker.Flush(); w.graph.Len() > 0 {
+		w.tracker.Flush()
+		if w.graph.Len() > 0 {
 			closed.Affinity = w.graph
 		}
 	}

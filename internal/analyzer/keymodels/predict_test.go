@@ -109,7 +109,8 @@ func TestTheCostOfATickIsBounded(t *testing.T) {
 		}
 		trainer.Tick()
 	}
-	if steps = trainer.graph.Steps() - steps; steps > sequencePerTick || trainer.shift != 2 {
+	steps = trainer.graph.Steps() - steps
+	if steps > sequencePerTick || trainer.shift != 2 {
 		t.Errorf("the last tick took %d steps, and one key in %d is sampled", steps, 1<<trainer.shift)
 	}
 	for range 2 * calmTicks {

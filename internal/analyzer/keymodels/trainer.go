@@ -105,7 +105,8 @@ func (t *Trainer) observeUse(hash uint64, a *Access) {
 
 func (t *Trainer) observeOrder(a *Access) {
 	t.graph.Observe(a.Client, string(a.Key), a.Write)
-	if t.credit--; t.credit == 0 {
+	t.credit--
+	if t.credit == 0 {
 		t.graph.Interrupt()
 	}
 }
@@ -114,7 +115,8 @@ func (t *Trainer) observeOrder(a *Access) {
 func (t *Trainer) Tick() (changed bool) {
 	changed = t.seen > 0
 	t.unlearned, t.credit = t.unlearned || changed, min(t.credit+sequencePerTick, maxSequenceCredit)
-	if t.sinceLesson++; t.unlearned && (t.lessons < eagerLessons || t.sinceLesson >= lessonTicks) {
+	t.sinceLesson++
+	if t.unlearned && (t.lessons < eagerLessons || t.sinceLesson >= lessonTicks) {
 		t.sinceLesson, t.unlearned, changed = 0, false, true
 		t.learn()
 	}
@@ -137,7 +139,8 @@ func (t *Trainer) learn() {
 // relax samples more keys again after a long calm. Each change of the share costs the keys' histories.
 func (t *Trainer) relax() {
 	t.peak, t.seen = max(t.peak, t.seen), 0
-	if t.calm++; t.calm >= calmTicks {
+	t.calm++
+	if t.calm >= calmTicks {
 		if wanted := bits.Len(uint(t.peak / reusePerTick)); wanted < t.shift {
 			t.setShift(wanted)
 		}

@@ -46,7 +46,8 @@ func TestAgainstExactCountsOverPartitionsAndRestarts(t *testing.T) {
 			part, at := random.IntN(2), now-random.Int64N(2*minute)
 			observe(tables[part], "k", at, 2)
 			observe(tables[part], "other", at, 1)
-			if times = append(times, at); random.IntN(60) == 0 {
+			times = append(times, at)
+			if random.IntN(60) == 0 {
 				tables[part] = store(tables[part], 1<<20).Table()
 			}
 		}

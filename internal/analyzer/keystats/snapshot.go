@@ -30,7 +30,8 @@ func (t *Table) Write(w *packed.Writer, limit int) {
 	partial, end := t.partial, len(*w)+limit
 	for _, place := range t.byHeat() {
 		one = one[:0]
-		if t.keys[place].write(&one); len(*w)+len(one)+16 > end {
+		t.keys[place].write(&one)
+		if len(*w)+len(one)+16 > end {
 			partial = true
 			break
 		}
@@ -94,7 +95,8 @@ func Lookup(snapshots []*Snapshot, hash uint64, now int64) Stats {
 		stats.LastHour += k.hour.since(now-hourBuckets*minute, minute, k.last)
 		stats.LastDay += k.day.since(now-dayBuckets*minutesPerDayBucket*minute, minutesPerDayBucket*minute, k.last)
 		// Events that came out of order may have pushed the latest time out.
-		if stats.Recent = append(stats.Recent, k.recent[:k.times]...); !slices.Contains(k.recent[:k.times], k.last) {
+		stats.Recent = append(stats.Recent, k.recent[:k.times]...)
+		if !slices.Contains(k.recent[:k.times], k.last) {
 			stats.Recent = append(stats.Recent, k.last)
 		}
 	}

@@ -48,7 +48,8 @@ func (t *Table) Expect(accesses int) {
 
 // Observe counts accesses to a key, whose xxhash64 is given. It keeps no reference to name.
 func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
-	if t.sinceFade++; t.sinceFade == fadeEvery {
+	t.sinceFade++
+	if t.sinceFade == fadeEvery {
 		t.fade()
 	}
 	// Whether a chain is empty cannot be predicted, so that is not asked first.
@@ -57,7 +58,8 @@ func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
 			t.keys[number-1].add(at, count)
 			return
 		}
-		if number = t.links[number]; number == 0 {
+		number = t.links[number]
+		if number == 0 {
 			break
 		}
 	}
@@ -96,7 +98,8 @@ func (t *Table) displaced(hash uint64, count float64) int {
 	}
 	const looks = 4
 	for range looks {
-		if t.hand = (t.hand + 1) % MaxKeys; excess > 2*float64(t.keys[t.hand].heat) {
+		t.hand = (t.hand + 1) % MaxKeys
+		if excess > 2*float64(t.keys[t.hand].heat) {
 			t.unlink(t.hand)
 			return t.hand
 		}

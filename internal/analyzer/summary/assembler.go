@@ -85,7 +85,8 @@ func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 	p.reported, p.through, p.dropped = true, r.Through, r.Dropped
 	p.furthest, a.missing = later(p.furthest, r.Through), later(a.missing, r.Missing)
 	if w := r.Window; w != nil && w.End().After(p.summarized) {
-		switch p.summarized = w.End(); {
+		p.summarized = w.End()
+		switch {
 		case !w.Start.Before(a.next):
 			a.take(offset, w)
 		case int(r.Partition) >= len(a.before) || w.End().After(a.before[r.Partition]): // otherwise it was delivered, or counted, before a restart

@@ -75,7 +75,8 @@ func (r Report) Encode() (_ []byte, err error) {
 	if w := r.Window; w != nil {
 		stored.Window = &storedWindow{Start: w.Start.UTC(), Events: w.Load(), Loads: packLoads(w.Slots), Keys: storeKeys(w.Keys)}
 		if w.Affinity != nil {
-			if stored.Window.Affinity, err = w.Affinity.MarshalBinary(); err != nil {
+			stored.Window.Affinity, err = w.Affinity.MarshalBinary()
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -113,10 +114,12 @@ func (s *storedWindow) restore(interval time.Duration, slots int) (_ *Window, er
 	if !w.Start.Equal(s.Start) {
 		return nil, errors.New("the window does not start at a multiple of its interval")
 	}
-	if w.Slots, err = unpackLoads(s.Loads, slots); err != nil {
+	w.Slots, err = unpackLoads(s.Loads, slots)
+	if err != nil {
 		return nil, err
 	}
-	if w.Keys, err = restoreKeys(s.Keys, slots); err != nil || s.Affinity == nil {
+	w.Keys, err = restoreKeys(s.Keys, slots)
+	if err != nil || s.Affinity == nil {
 		return w, err
 	}
 	w.Affinity = affinity.New[uint32](0)

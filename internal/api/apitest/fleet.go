@@ -92,7 +92,8 @@ func (f *Fleet) create() {
 	var nodes []control.Node
 	for n := range o.Nodes + 1 {
 		addr := NodeName(n) + ":6379"
-		if stores[addr] = memstore.NewNode(addr, time.Now); n == o.Nodes {
+		stores[addr] = memstore.NewNode(addr, time.Now)
+		if n == o.Nodes {
 			break
 		}
 		id := fmt.Sprintf("%08x%032x", 0x9e3779b9*uint32(n+1), n)
@@ -101,7 +102,8 @@ func (f *Fleet) create() {
 		topology.Replicas = append(topology.Replicas, control.Member{ID: "f" + id[1:39] + "f", Addr: "replica-" + addr, Of: id})
 		topology.Slots[id] = ring.Ranges{{First: ring.Slot(n * ring.DefaultSlots / o.Nodes), Last: ring.Slot((n+1)*ring.DefaultSlots/o.Nodes - 1)}}
 	}
-	switch f.env.Nodes = stores; o.Kind {
+	f.env.Nodes = stores
+	switch o.Kind {
 	case "cluster":
 		f.env.Servers = mirror{log: f.Log}
 		f.Log.Must(f.t, control.CreateCluster("test", topology))

@@ -75,7 +75,8 @@ func (r *Reader) Require(ok bool) {
 // Uint reads a number of at most limit.
 func (r *Reader) Uint(limit uint64) uint64 {
 	n, size := binary.Uvarint(r.data)
-	if r.Require(size > 0 && n <= limit); r.err != nil {
+	r.Require(size > 0 && n <= limit)
+	if r.err != nil {
 		return 0
 	}
 	r.data = r.data[size:]
@@ -94,7 +95,8 @@ func (r *Reader) Int() int64 {
 // Figure reads a sum of counts, which is finite and not negative.
 func (r *Reader) Figure() float64 {
 	x := math.Float64frombits(bits.ReverseBytes64(r.Uint(math.MaxUint64)))
-	if r.Require(x >= 0 && x <= maxFigure); r.err != nil {
+	r.Require(x >= 0 && x <= maxFigure)
+	if r.err != nil {
 		return 0
 	}
 	return x
@@ -106,7 +108,8 @@ func (r *Reader) Bool() bool { return r.Uint(1) == 1 }
 // String reads at most limit bytes.
 func (r *Reader) String(limit int) string {
 	n := r.Count(limit)
-	if r.Require(n <= len(r.data)); r.err != nil {
+	r.Require(n <= len(r.data))
+	if r.err != nil {
 		return ""
 	}
 	s := string(r.data[:n])

@@ -54,7 +54,8 @@ func joinLoop(s *polled) (*loop, error) {
 func (l *loop) leave(s *polled) {
 	loops.Lock()
 	defer loops.Unlock()
-	if delete(l.sockets, s.fd); len(l.sockets) == 0 {
+	delete(l.sockets, s.fd)
+	if len(l.sockets) == 0 {
 		loops.running = slices.DeleteFunc(loops.running, func(other *loop) bool { return other == l })
 		go l.file.Close() // waits for the loop
 	}

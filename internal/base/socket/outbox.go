@@ -106,7 +106,8 @@ func (o *Outbox) take() (batch []byte) {
 }
 
 func (o *Outbox) recycle(batch []byte) {
-	if o.underWay = 0; batch != nil && cap(batch) <= keptBuffer {
+	o.underWay = 0
+	if batch != nil && cap(batch) <= keptBuffer {
 		o.spare = batch[:0]
 	}
 }
@@ -124,7 +125,8 @@ func (o *Outbox) drain(batch []byte, written int) {
 			_, err = o.to.Write(batch[written:])
 		}
 		o.lock.Lock()
-		if o.recycle(batch); err != nil {
+		o.recycle(batch)
+		if err != nil {
 			o.err, o.unsent = err, nil
 		}
 		if len(o.unsent) == 0 {

@@ -42,7 +42,8 @@ func poll(conn net.Conn) Socket {
 	if failed := raw.Control(func(fd uintptr) { s.fd, err = duplicate(int(fd)) }); failed != nil || err != nil {
 		return nil
 	}
-	if s.loop, err = joinLoop(s); err != nil {
+	s.loop, err = joinLoop(s)
+	if err != nil {
 		unix.Close(s.fd)
 		return nil
 	}
@@ -64,7 +65,8 @@ func (s *polled) Start(to Reader) {
 func (s *polled) Resume() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.resumed = s.watched; !s.watched {
+	s.resumed = s.watched
+	if !s.watched {
 		s.watch()
 	}
 }
@@ -74,7 +76,8 @@ func (s *polled) watch() {
 	if !s.closed && !s.ended {
 		err = unix.EpollCtl(s.loop.fd, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLRDHUP, Fd: int32(s.fd)})
 	}
-	if s.watched = err == nil; err != nil {
+	s.watched = err == nil
+	if err != nil {
 		go s.end(err)
 	}
 }

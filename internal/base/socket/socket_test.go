@@ -35,7 +35,8 @@ func (e *echo) Take(data []byte) bool {
 	defer e.mu.Unlock()
 	e.out.Add(data)
 	e.out.Flush()
-	if e.paused = e.out.Len() > 100_000; e.paused {
+	e.paused = e.out.Len() > 100_000
+	if e.paused {
 		e.pauses++
 	}
 	return !e.paused

@@ -77,7 +77,8 @@ func (f Files) load(prefix string) (authorities *x509.CertPool, own []tls.Certif
 		if err != nil {
 			return nil, nil, fmt.Errorf("--%s-ca: %w", prefix, err)
 		}
-		if authorities = x509.NewCertPool(); !authorities.AppendCertsFromPEM(pem) {
+		authorities = x509.NewCertPool()
+		if !authorities.AppendCertsFromPEM(pem) {
 			return nil, nil, fmt.Errorf("--%s-ca: %s holds no PEM certificate", prefix, f.CA)
 		}
 	}

@@ -31,7 +31,8 @@ func NewLearned(size int) *Learned {
 // Observe notes a read of any key. It comes before the Touch or Add that the read leads to.
 // hit says that the key was among this policy's entries.
 func (p *Learned) Observe(hash uint64, group uint8, when reuse.When, hit bool) {
-	if p.now += hitTicks; !hit {
+	p.now += hitTicks
+	if !hit {
 		p.now += missTicks - hitTicks
 	}
 	p.Learner.Observe(hash, reuse.Access{Tick: p.now, Group: group, When: when})

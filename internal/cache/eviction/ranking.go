@@ -52,7 +52,8 @@ func (r *ranking) Victim() int32 {
 		return victim
 	}
 	for range min(examined, len(r.entries)) {
-		if r.hand++; r.hand == len(r.entries) {
+		r.hand++
+		if r.hand == len(r.entries) {
 			r.hand = 0
 		}
 		if e := &r.entries[r.hand]; e.present && r.now-e.last >= r.youth {

@@ -45,7 +45,8 @@ func (p *S3FIFO) Add(place int32, hash uint64, _ float32) {
 }
 
 func (p *S3FIFO) push(queue uint8, place int32) {
-	if p.entries[place].queue = queue; queue == smallQueue {
+	p.entries[place].queue = queue
+	if queue == smallQueue {
 		p.small++
 	}
 	p.queues.Push(int(queue), place)

@@ -58,7 +58,8 @@ func (f *Forest) Votes(h *History) []*Hazard {
 func (t *tree) leaf(h *History) *Hazard {
 	at := 0
 	for n := t.nodes[0]; n.left != 0; n = t.nodes[at] {
-		if at++; n.left>>(h.features[n.feature]%levels)&1 == 0 {
+		at++
+		if n.left>>(h.features[n.feature]%levels)&1 == 0 {
 			at = int(n.next)
 		}
 	}
@@ -97,7 +98,8 @@ func (f *Forest) Write(w *packed.Writer) {
 	for _, t := range f.trees {
 		w.Count(t.rows)
 		for _, n := range t.nodes {
-			if w.Uint(uint64(n.left)); n.left != 0 {
+			w.Uint(uint64(n.left))
+			if n.left != 0 {
 				w.Uint(uint64(n.feature))
 				continue
 			}
@@ -127,7 +129,8 @@ func ReadForest(r *packed.Reader) *Forest {
 
 func (t *tree) readNode(r *packed.Reader, depth int) {
 	left := uint32(r.Uint(math.MaxUint32))
-	if r.Require(left == 0 || depth < maxDepth); left == 0 || !r.OK() {
+	r.Require(left == 0 || depth < maxDepth)
+	if left == 0 || !r.OK() {
 		var leaf Hazard
 		for i := range leaf {
 			root := float32(r.Uint(hazardSteps)) / hazardSteps

@@ -136,7 +136,8 @@ func bestSplit(rows []row, feature uint8, all *risks) (best split) {
 		for i, n := range &byValue[value] {
 			left[i] += n
 		}
-		if mask |= 1 << value; ordered {
+		mask |= 1 << value
+		if ordered {
 			mask = 1<<(value+1) - 1
 		}
 		if side := left.risks(); side.rows >= minLeaf && all.rows-side.rows >= minLeaf {

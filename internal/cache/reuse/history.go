@@ -67,7 +67,8 @@ func GroupOf[K string | []byte](key K) uint8 {
 		if c-'0' <= 9 {
 			break
 		}
-		if hash = (hash ^ uint32(c)) * prime; c == ':' || c == '/' || c == '.' || c == '-' || c == '_' {
+		hash = (hash ^ uint32(c)) * prime
+		if c == ':' || c == '/' || c == '.' || c == '-' || c == '_' {
 			atSeparator = hash
 		}
 	}

@@ -103,7 +103,8 @@ func (l *Learner) Observe(hash uint64, a Access) {
 	}
 	h.Add(l.cfg.Scale, a)
 	l.seen++
-	if l.draw = l.draw*6364136223846793005 + 1442695040888963407; uint32(l.draw>>32) <= l.odds {
+	l.draw = l.draw*6364136223846793005 + 1442695040888963407
+	if uint32(l.draw>>32) <= l.odds {
 		l.take(h)
 	}
 }
@@ -127,9 +128,11 @@ func (l *Learner) take(h *History) {
 		l.samples[at].owner.sample = 0
 	}
 	s := sample{start: h.last, owner: h, features: h.features}
-	if l.taken++; l.forest != nil && l.taken%scoreEvery == 0 {
+	l.taken++
+	if l.forest != nil && l.taken%scoreEvery == 0 {
 		hazard := l.forest.Predict(h)
-		if s.forecast = willNotBeReused; l.cfg.Scale.Chance(&hazard, 0, l.cfg.Horizon) >= 0.5 {
+		s.forecast = willNotBeReused
+		if l.cfg.Scale.Chance(&hazard, 0, l.cfg.Horizon) >= 0.5 {
 			s.forecast = willBeReused
 		}
 	}

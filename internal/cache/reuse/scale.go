@@ -61,7 +61,8 @@ func (s *Scale) Chance(h *Hazard, age, within int64) float64 {
 	unused, end := 1.0, 0.0
 	for i := 0; end < to; i++ {
 		begin := end
-		if end *= growth; i < Bins {
+		end *= growth
+		if i < Bins {
 			end = float64(s.ends[i])
 		}
 		if overlap := min(to, end) - max(from, begin); overlap >= end-begin {

@@ -74,7 +74,8 @@ func (n *node) follow(next uint32) int {
 		n.counts[at], n.counts[at-1] = n.counts[at-1], n.counts[at]
 		n.next[at], n.next[at-1] = n.next[at-1], n.next[at]
 	}
-	if n.total++; n.total >= maxTotal {
+	n.total++
+	if n.total >= maxTotal {
 		n.total /= 2
 		for i := range n.counts {
 			n.counts[i] /= 2
@@ -112,7 +113,8 @@ type record struct{ right, tries float32 }
 func (r *record) add(right bool) {
 	const memory = 1024
 	r.right += float32(bit(right))
-	if r.tries++; r.tries >= memory {
+	r.tries++
+	if r.tries >= memory {
 		r.right, r.tries = r.right/2, r.tries/2
 	}
 }

@@ -47,7 +47,8 @@ func (m *Model) Observe(client uint64, key string, write bool) *Trail {
 	t := m.trailOf(client)
 	s := t.stepTo(key, write)
 	if t.keys[0] != 0 && s.id != t.keys[0] {
-		if m.steps++; m.steps%m.eraSteps == 0 {
+		m.steps++
+		if m.steps%m.eraSteps == 0 {
 			m.era++
 		}
 		if len(key) <= MaxKey {
@@ -75,7 +76,8 @@ func (m *Model) learn(g graph, contexts []uint32, records [][grades]record, next
 		}
 		grade := n.grade()
 		records[order][grade].add(n.follow(next) >= 0)
-		if n.era = m.era; n.counts[0] == n.total {
+		n.era = m.era
+		if n.counts[0] == n.total {
 			return
 		}
 	}
@@ -86,7 +88,8 @@ func (m *Model) trailOf(client uint64) *Trail {
 	if t != nil {
 		return t
 	}
-	if t = m.older[client]; t == nil {
+	t = m.older[client]
+	if t == nil {
 		t = &Trail{}
 	}
 	if len(m.trails) == maxClients {
@@ -179,7 +182,8 @@ func (cs *candidates) find(next uint32) *candidate {
 func (cs *candidates) gather(g graph, contexts []uint32, records [][grades]record, era uint16) (left float32) {
 	var known [keyOrders]*node
 	for order, context := range contexts {
-		if known[order] = g.find(context, era); known[order] == nil || known[order].counts[0] == known[order].total {
+		known[order] = g.find(context, era)
+		if known[order] == nil || known[order].counts[0] == known[order].total {
 			break
 		}
 	}

@@ -34,7 +34,8 @@ func TestLongerContextsSettleWhatShorterOnesCannot(t *testing.T) {
 	for keys, want := range map[string]map[string]float64{"y": {"p": 0.25, "q": 0.75}, "a x y": {"p": 1}, "b x y y": {"q": 1}, "new": {}} {
 		got, sum := next(m, ReadHeavy, keys), float32(0)
 		for key, chance := range got {
-			if sum += chance; math.Abs(float64(chance)-want[key]) > 0.1 {
+			sum += chance
+			if math.Abs(float64(chance)-want[key]) > 0.1 {
 				t.Errorf("after %s: %v", keys, got)
 			}
 		}

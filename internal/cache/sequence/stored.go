@@ -29,7 +29,8 @@ func (m *Model) Write(w *packed.Writer, nameBytes int) {
 	}
 	slices.SortStableFunc(kept, func(a, b name) int { return cmp.Compare(b.uses, a.uses) })
 	for _, n := range kept {
-		if nameBytes -= len(n.key) + 3; nameBytes >= 0 {
+		nameBytes -= len(n.key) + 3
+		if nameBytes >= 0 {
 			w.Bool(true)
 			w.String(n.key)
 		}
@@ -72,7 +73,8 @@ func (g graph) write(w *packed.Writer, era uint16) {
 			w.Uint(uint64(n.context))
 			w.Uint(uint64(n.total))
 			for edge, count := range n.counts {
-				if w.Uint(uint64(count)); count == 0 {
+				w.Uint(uint64(count))
+				if count == 0 {
 					break
 				}
 				w.Uint(uint64(n.next[edge]))
@@ -90,7 +92,8 @@ func (g graph) read(r *packed.Reader) {
 		}
 		n.total = uint8(r.Uint(maxTotal - 1))
 		for edge := range n.counts {
-			if n.counts[edge] = uint8(r.Uint(maxTotal)); n.counts[edge] == 0 {
+			n.counts[edge] = uint8(r.Uint(maxTotal))
+			if n.counts[edge] == 0 {
 				break
 			}
 			n.next[edge] = uint32(r.Uint(math.MaxUint32))

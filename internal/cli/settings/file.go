@@ -103,7 +103,8 @@ func parseFile(text []byte, all *cobra.Command) (map[string][]entry, error) {
 
 func addSection(entries []entry, section *yaml.Node, known map[string]bool) (_ []entry, err error) {
 	for key, value := range pairs(section) {
-		if entries, err = addEntry(entries, key, value, known); err != nil {
+		entries, err = addEntry(entries, key, value, known)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -123,7 +124,8 @@ func addEntry(entries []entry, key, value *yaml.Node, known map[string]bool) ([]
 		items = value.Content
 	}
 	for _, item := range items {
-		if item = resolve(item); item.Kind != yaml.ScalarNode || isNull(item) {
+		item = resolve(item)
+		if item.Kind != yaml.ScalarNode || isNull(item) {
 			return nil, fmt.Errorf("line %d: %s needs a value as its flag takes it, or a list of them", e.line, e.name)
 		}
 		e.values = append(e.values, item.Value)

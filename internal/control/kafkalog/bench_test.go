@@ -25,7 +25,8 @@ func afterMoves(tb testing.TB, moves int) kafka.Config {
 	state := &control.State{}
 	var bulk []*kgo.Record
 	add := func(r control.Record, alone bool) {
-		if state = must.Get(control.Apply(state, state.Next, r)); !alone && state.Next%snapshotEvery != 0 {
+		state = must.Get(control.Apply(state, state.Next, r))
+		if !alone && state.Next%snapshotEvery != 0 {
 			bulk = append(bulk, &kgo.Record{Topic: l.topic, Value: must.Get(r.Encode())})
 			return
 		}

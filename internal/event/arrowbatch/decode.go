@@ -125,7 +125,8 @@ func (s *scratch) Allocate(size int) []byte {
 	if s.lent || size == 0 {
 		return s.GoAllocator.Allocate(size)
 	}
-	if s.lent = true; size > len(s.room) {
+	s.lent = true
+	if size > len(s.room) {
 		s.room = s.GoAllocator.Allocate(size + size/4)
 	}
 	const padding = 64 // which is not read into, and which a damaged batch may refer to

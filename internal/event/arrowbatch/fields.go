@@ -89,7 +89,8 @@ func appendKeys[T int32 | int64](dst []byte, starts []int32, column arrow.Array,
 		case to-from > MaxKeyBytes:
 			return dst, fmt.Errorf("event %d: %w", i, fault(int(to-from), 0))
 		}
-		if starts[i] = int32(from + shift); nulls && column.IsNull(i) {
+		starts[i] = int32(from + shift)
+		if nulls && column.IsNull(i) {
 			dst, first, shift = append(dst, keys[first:from]...), to, shift-(to-from)
 		}
 		from = to

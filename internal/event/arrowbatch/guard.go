@@ -109,7 +109,8 @@ func (l Limits) checkMessage(data *io.SectionReader, at int64, schema layouts) (
 	header := flatRoot(read(data, at+8, length))
 	m.kind, m.body = header.GetByteSlot(vtableOffset(messageKind), 0), at+8+length
 	size := header.GetInt64Slot(vtableOffset(messageBodyLength), 0)
-	if m.end = m.body + size; size < 0 || size > data.Size()-m.body {
+	m.end = m.body + size
+	if size < 0 || size > data.Size()-m.body {
 		return m, ErrDamaged
 	}
 	if size > l.BatchBytes {
@@ -145,7 +146,8 @@ func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs layout
 		if size < 0 || size > unclaimed {
 			return 0, ErrDamaged
 		}
-		if unclaimed -= size; compressed && size > 0 {
+		unclaimed -= size
+		if compressed && size > 0 {
 			// It begins with its length once decompressed, or with -1 if it is stored as it is.
 			size = max(size, int64(binary.LittleEndian.Uint64(read(body, start, 8))))
 		}
@@ -154,7 +156,8 @@ func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs layout
 		}
 		room -= size
 	}
-	if rows = batch.GetInt64Slot(vtableOffset(batchLength), 0); rows < 0 || rows > l.BatchBytes {
+	rows = batch.GetInt64Slot(vtableOffset(batchLength), 0)
+	if rows < 0 || rows > l.BatchBytes {
 		return 0, ErrDamaged
 	}
 	return rows, nil

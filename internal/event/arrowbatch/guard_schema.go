@@ -30,7 +30,8 @@ func (l Limits) checkSchema(schema flatTable) (_ layouts, err error) {
 
 func (c *schemaCheck) addFields(parent flatTable, vector int) (all layout, _ error) {
 	for i := range parent.length(vector) {
-		if c.columns++; c.columns > c.Columns {
+		c.columns++
+		if c.columns > c.Columns {
 			return all, fmt.Errorf("the schema has more than %d columns", c.Columns)
 		}
 		field := parent.item(vector, i)
@@ -84,7 +85,8 @@ func (c *schemaCheck) addMetadata(owner flatTable, vector int) {
 }
 
 func (c *schemaCheck) add(bytes int) {
-	if c.bytes += bytes; c.bytes > 4*c.HeaderBytes {
+	c.bytes += bytes
+	if c.bytes > 4*c.HeaderBytes {
 		panic(ErrDamaged)
 	}
 }

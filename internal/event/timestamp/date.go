@@ -33,7 +33,8 @@ func (p *Parser) date(text string) (time.Time, error) {
 	var timeOfDay string
 	if parts := numericDate.FindStringSubmatch(upper); parts != nil {
 		var known bool
-		if year, month, day, known = p.arrange(parts[1], parts[2], parts[3]); !known {
+		year, month, day, known = p.arrange(parts[1], parts[2], parts[3])
+		if !known {
 			return time.Time{}, &Ambiguous{Text: text}
 		}
 		timeOfDay = parts[4]

@@ -61,7 +61,8 @@ func TestOneClearDateSettlesTheOrder(t *testing.T) {
 	var got []string
 	for _, text := range []string{"01/01/2024", "01/02/2024", "13/01/2024", "01/02/2024", "01/13/2024"} {
 		parsed, err := p.Parse([]byte(text))
-		if got = append(got, parsed.Format("Jan2")); err != nil {
+		got = append(got, parsed.Format("Jan2"))
+		if err != nil {
 			got[len(got)-1] = "error"
 		}
 	}

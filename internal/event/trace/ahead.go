@@ -47,7 +47,8 @@ func pack(trace Events, empty <-chan *parcel, full chan<- *parcel, stop <-chan s
 	defer close(full)
 	p := <-empty
 	for e, err := range trace {
-		if p.err = err; err != nil {
+		p.err = err
+		if err != nil {
 			break
 		}
 		p.events, p.keys = append(p.events, *e), append(p.keys, e.Key...)

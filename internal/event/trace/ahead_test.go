@@ -17,7 +17,8 @@ func TestAheadYieldsTheSameAndStopsWithItsLoop(t *testing.T) {
 			defer func() { reading = false }()
 			var e events.Event
 			for i := range length {
-				if e.Key = fmt.Append(e.Key[:0], i); !yield(&e, nil) {
+				e.Key = fmt.Append(e.Key[:0], i)
+				if !yield(&e, nil) {
 					return
 				}
 			}
@@ -27,7 +28,8 @@ func TestAheadYieldsTheSameAndStopsWithItsLoop(t *testing.T) {
 			if got == length && !errors.Is(err, io.ErrUnexpectedEOF) || got < length && (err != nil || string(e.Key) != fmt.Sprint(got)) {
 				t.Fatalf("after %d events: %v, %v", got, e, err)
 			}
-			if got++; got == wanted {
+			got++
+			if got == wanted {
 				break
 			}
 		}

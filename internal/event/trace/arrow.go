@@ -103,7 +103,8 @@ func arrowKind(typed arrow.DataType) kind {
 
 func (c *arrowCursor) advance() (err error) {
 	for c.row++; c.record == nil || int64(c.row) >= c.record.NumRows(); c.row = 0 {
-		if c.record, err = c.reader.Read(); errors.Is(err, io.EOF) {
+		c.record, err = c.reader.Read()
+		if errors.Is(err, io.EOF) {
 			return io.EOF
 		} else if err != nil {
 			return fmt.Errorf("%w (%.200s)", arrowbatch.ErrDamaged, err.Error())

@@ -65,7 +65,8 @@ type unsettled struct{ error }
 
 func (c *cells) read(e *events.Event, row [][]byte) (err error) {
 	*e = events.Event{}
-	if e.Time, err = c.time(row); err != nil {
+	e.Time, err = c.time(row)
+	if err != nil {
 		return err
 	}
 	if text := c.trimmed(row, countField); len(text) > 0 {
@@ -78,17 +79,20 @@ func (c *cells) read(e *events.Event, row [][]byte) (err error) {
 		return errors.New("the value is missing: for a gap, leave the row out")
 	}
 	if text := c.trimmed(row, opField); len(text) > 0 {
-		if e.Op, err = c.op(text); err != nil {
+		e.Op, err = c.op(text)
+		if err != nil {
 			return err
 		}
 	}
 	if text := c.trimmed(row, sizeField); len(text) > 0 {
-		if e.Size, err = c.numbers.whole(sizeField, text); err != nil {
+		e.Size, err = c.numbers.whole(sizeField, text)
+		if err != nil {
 			return err
 		}
 	}
 	if text := c.trimmed(row, slotField); len(text) > 0 {
-		if e.Slot, err = c.numbers.whole(slotField, text); err != nil {
+		e.Slot, err = c.numbers.whole(slotField, text)
+		if err != nil {
 			return err
 		}
 		e.HasSlot = true
@@ -110,7 +114,8 @@ func (c *cells) key(e *events.Event, row [][]byte) (err error) {
 		if len(e.Key) > 0 {
 			return errors.New("the row has both key and key_base64")
 		}
-		if e.Key, err = base64.StdEncoding.AppendDecode(nil, encoded); err != nil {
+		e.Key, err = base64.StdEncoding.AppendDecode(nil, encoded)
+		if err != nil {
 			return fmt.Errorf("key_base64: %w", err)
 		}
 	}

@@ -78,7 +78,8 @@ func (c *columnar) next(e *events.Event) (err error) {
 		return err
 	}
 	for _, place := range c.used {
-		if c.row[place] = c.cursor.appendCell(c.text[place][:0], place); c.row[place] != nil {
+		c.row[place] = c.cursor.appendCell(c.text[place][:0], place)
+		if c.row[place] != nil {
 			c.text[place] = c.row[place]
 		}
 	}

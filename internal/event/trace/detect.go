@@ -44,7 +44,8 @@ func formatNames() []string {
 }
 
 func (r *reading) open() (_ source, err error) {
-	if r.text, r.compressed, err = decompress(bufio.NewReaderSize(r.input, headBytes)); err != nil {
+	r.text, r.compressed, err = decompress(bufio.NewReaderSize(r.input, headBytes))
+	if err != nil {
 		return nil, err
 	}
 	for _, format := range formats {
@@ -135,7 +136,8 @@ func (r *reading) readHead() error {
 	if end := bytes.LastIndexAny(head, "\r\n"); err == nil && len(bytes.TrimSpace(head[:end+1])) > 0 {
 		head = head[:end+1]
 	}
-	switch r.head = bytes.Clone(head); {
+	r.head = bytes.Clone(head)
+	switch {
 	case len(bytes.TrimSpace(head)) == 0 && err != nil:
 		return errors.New("the trace is empty")
 	case !utf8.Valid(head) && isText(head):
@@ -165,12 +167,14 @@ func (r *reading) whole() (*io.SectionReader, error) {
 	// Columnar data is packed already, and does not shrink a thousandfold.
 	const maxGrowth, piece = 1000, 64 << 20
 	var err error
-	if r.scratch, err = newScratch(); err != nil {
+	r.scratch, err = newScratch()
+	if err != nil {
 		return nil, err
 	}
 	for size := int64(0); size <= piece+maxGrowth*r.input.bytes; {
 		n, err := io.CopyN(r.scratch, r.text, piece)
-		if size += n; errors.Is(err, io.EOF) {
+		size += n
+		if errors.Is(err, io.EOF) {
 			return io.NewSectionReader(r.scratch, 0, size), nil
 		} else if err != nil {
 			return nil, err

@@ -106,7 +106,8 @@ func TestALongReadShowsProgress(t *testing.T) {
 	file := must.Get(Options{Notes: &said}.Open(t.Context(), "-", strings.NewReader("time,key\n"+strings.Repeat("1,"+strings.Repeat("k", 200)+"\n", 2000))))
 	defer file.Close()
 	file.notes.progressed = time.Now().Add(-progressEvery)
-	if must.Get(collect(file.Events())); !strings.Contains(said.String(), "read 1023 rows (") {
+	must.Get(collect(file.Events()))
+	if !strings.Contains(said.String(), "read 1023 rows (") {
 		t.Errorf("the notes are %q", &said)
 	}
 }
@@ -126,7 +127,8 @@ func TestAPipeIsFollowedLineByLine(t *testing.T) {
 			}
 			return
 		}
-		if keys += string(e.Key); e.Time.Before(began) {
+		keys += string(e.Key)
+		if e.Time.Before(began) {
 			t.Errorf("a key is timed %v", e.Time)
 		}
 		if keys == "a:1" {

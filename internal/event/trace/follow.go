@@ -45,7 +45,8 @@ func (p *pipe) Read(into []byte) (int, error) {
 		p.rest, p.err = p.await()
 	}
 	n := copy(into, p.rest)
-	if p.rest = p.rest[n:]; len(p.rest) > 0 {
+	p.rest = p.rest[n:]
+	if len(p.rest) > 0 {
 		return n, nil
 	}
 	return n, p.err

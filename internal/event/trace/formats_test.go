@@ -89,7 +89,8 @@ func readWithin(t *testing.T, limit uint64, content string) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	_, _ = collect(Options{}.newReading(t.Context(), newNotes("", nil), sectionOf(content)).events) // some damage only changes a value
-	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > limit {
+	runtime.ReadMemStats(&after)
+	if after.TotalAlloc-before.TotalAlloc > limit {
 		t.Fatalf("%d bytes made the reader allocate %d: %x", len(content), after.TotalAlloc-before.TotalAlloc, content)
 	}
 }
@@ -205,7 +206,8 @@ func TestPublicSamples(t *testing.T) {
 	} {
 		var accesses, writes float64
 		for e, err := range (Options{}).Read(testenv.Data(t, name), nil) {
-			if accesses += must.Get(e, err).Weight(); e.Op != events.Read {
+			accesses += must.Get(e, err).Weight()
+			if e.Op != events.Read {
 				writes += e.Weight()
 			}
 		}

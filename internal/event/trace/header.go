@@ -41,7 +41,8 @@ func findShape(head []byte, separators string, find shapeFinder) (shape, error) 
 				continue // a title need not be good CSV
 			}
 			if full.width == 0 {
-				if full.above, full.titles = r.first-1, titles; len(cells) > 2 && !blank(cells[2:]) {
+				full.above, full.titles = r.first-1, titles
+				if len(cells) > 2 && !blank(cells[2:]) {
 					full.width = len(cells)
 				}
 			}
@@ -54,7 +55,8 @@ func findShape(head []byte, separators string, find shapeFinder) (shape, error) 
 			} else if err != nil {
 				return s, fmt.Errorf("line %d: %w", r.first, err)
 			}
-			if s.separator, s.padded, s.above, s.titles = separator, allPadded(cells), r.number, titles; isData {
+			s.separator, s.padded, s.above, s.titles = separator, allPadded(cells), r.number, titles
+			if isData {
 				s.above, s.titles = full.above, full.titles
 			}
 			return s, nil
@@ -68,12 +70,14 @@ func (m mapping) byHeader(cells [][]byte, first bool) (s shape, isData bool, err
 	names := make([]string, len(cells))
 	s.fullWidth = len(cells)
 	for place, cell := range cells {
-		if names[place] = string(cell); normalName(names[place]) != "" {
+		names[place] = string(cell)
+		if normalName(names[place]) != "" {
 			s.width = place + 1
 		}
 	}
 	// A word such as "key" further down a list is one of its keys.
-	if s.layout, err = m.layout(names); err == nil && s.width == 1 && (!first || s.series) {
+	s.layout, err = m.layout(names)
+	if err == nil && s.width == 1 && (!first || s.series) {
 		err = notAHeader{errNoKeys}
 	}
 	return s, false, err

@@ -29,7 +29,8 @@ func (r *reading) openJSONLines() (source, error) {
 	var names []string
 	var objects [][]byte
 	for line := range bytes.FieldsFuncSeq(r.head, func(r rune) bool { return r == '\r' || r == '\n' }) {
-		if line = bytes.TrimSpace(line); checkObject(line) == nil {
+		line = bytes.TrimSpace(line)
+		if checkObject(line) == nil {
 			objects = append(objects, line)
 			for name := range members(line) {
 				if len(names) < maxColumns && !slices.Contains(names, string(name)) {
@@ -47,7 +48,8 @@ func (r *reading) openJSONLines() (source, error) {
 	for f := range fieldCount {
 		l.places[f] = int(f)
 	}
-	if l.series = series; series && found.has(valueField) {
+	l.series = series
+	if series && found.has(valueField) {
 		l.places[countField] = int(valueField)
 	}
 	if r.mapping.leavesOut(timeField) {
@@ -104,7 +106,8 @@ func (j *jsonLines) split(object []byte) (err error) {
 		case j.row[f] != nil:
 			return fmt.Errorf("the object gives its %s twice", f)
 		case value[0] == '"':
-			if j.row[f], err = unquote(value); err != nil {
+			j.row[f], err = unquote(value)
+			if err != nil {
 				return fmt.Errorf("%q is not valid Unicode: give such a key as key_base64", name)
 			}
 		case value[0] == '-' || value[0]-'0' <= 9:
@@ -120,7 +123,8 @@ func (j *jsonLines) fieldOf(name []byte) field {
 	f, seen := j.fields[string(name)]
 	if !seen {
 		var known bool
-		if f, known = j.mapping.fieldOf(normalName(string(name))); !known {
+		f, known = j.mapping.fieldOf(normalName(string(name)))
+		if !known {
 			f = -1
 		}
 		if len(j.fields) < maxColumns && len(name) < 100 {

@@ -26,7 +26,8 @@ func (r *reading) openKeys() (source, error) {
 func isKeyList(head []byte) bool {
 	lines, split := 0, 0
 	for line := range bytes.FieldsFuncSeq(head, func(r rune) bool { return r == '\r' || r == '\n' }) {
-		if line = bytes.TrimSpace(line); len(line) > 0 {
+		line = bytes.TrimSpace(line)
+		if len(line) > 0 {
 			lines++
 		}
 		if bytes.ContainsAny(line, anySeparator+" ") {

@@ -31,7 +31,8 @@ func (c *cells) op(text []byte) (events.Op, error) {
 		return op, nil
 	}
 	name := strings.ToLower(string(text))
-	if op, known = opNamed(name); !known {
+	op, known = opNamed(name)
+	if !known {
 		return 0, fmt.Errorf("op %.40q is not read, write, create, delete, or a command that takes a key: give --column op= to take every row for a read", text)
 	}
 	if len(c.ops) < opsKept {

@@ -186,7 +186,8 @@ func (c *parquetColumn) advance() (err error) {
 	for c.rest = c.rest[min(1, len(c.rest)):]; len(c.rest) == 0; {
 		if c.values == nil {
 			parquet.Release(c.page)
-			if c.page, err = c.pages.ReadPage(); err != nil {
+			c.page, err = c.pages.ReadPage()
+			if err != nil {
 				return err
 			}
 			c.values = c.page.Values()
@@ -195,7 +196,8 @@ func (c *parquetColumn) advance() (err error) {
 		if err != nil && !errors.Is(err, io.EOF) {
 			return err
 		}
-		if c.rest = c.buffer[:n]; err != nil || n == 0 {
+		c.rest = c.buffer[:n]
+		if err != nil || n == 0 {
 			c.values = nil
 		}
 	}

@@ -48,7 +48,8 @@ func checkPages(data *io.SectionReader, chunk *format.ColumnMetaData) error {
 		if err != nil {
 			header, length, err = pageHeader(data, at, maxPageHeaderBytes)
 		}
-		if at += length + int64(header.CompressedPageSize); err != nil || header.CompressedPageSize < 0 || at > min(end, data.Size()) {
+		at += length + int64(header.CompressedPageSize)
+		if err != nil || header.CompressedPageSize < 0 || at > min(end, data.Size()) {
 			return damagedParquet(errors.New("a page's header cannot be right"))
 		}
 		values := max(header.DataPageHeader.V.NumValues, header.DataPageHeaderV2.V.NumValues, header.DictionaryPageHeader.V.NumValues)

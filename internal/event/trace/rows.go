@@ -24,7 +24,8 @@ type rows struct {
 func (r *rows) next() ([][]byte, error) {
 	for {
 		line, err := r.read()
-		if r.first = r.number; err != nil {
+		r.first = r.number
+		if err != nil {
 			return nil, err
 		}
 		r.cells, r.continued = r.cells[:0], r.continued[:0]
@@ -66,12 +67,14 @@ func (r *rows) splitQuoted(line []byte) (err error) {
 	for more := true; more; {
 		quoted := len(line) > 0 && line[0] == '"'
 		if quoted {
-			if line, err = r.unquote(line[1:]); err != nil {
+			line, err = r.unquote(line[1:])
+			if err != nil {
 				return err
 			}
 		}
 		var cell []byte
-		if cell, line, more = bytes.Cut(line, []byte{r.separator}); !more {
+		cell, line, more = bytes.Cut(line, []byte{r.separator})
+		if !more {
 			cell = trimEnding(cell)
 		} else if r.padded {
 			line = bytes.TrimPrefix(line, []byte{' '})
@@ -102,7 +105,8 @@ func (r *rows) unquote(line []byte) (rest []byte, err error) {
 			return after, nil
 		default:
 			line, err = r.read()
-			switch r.continued = append(r.continued, line...); {
+			r.continued = append(r.continued, line...)
+			switch {
 			case errors.Is(err, io.EOF) || len(r.continued) > maxRowBytes:
 				return nil, badRow{errors.New("a quote is never closed")}
 			case errors.Is(err, errLongRow): // which cannot be given back

@@ -27,7 +27,8 @@ func InOrder(trace Events) Events {
 				yield(nil, err)
 				return
 			}
-			if ordered = !e.Time.Before(newest); !ordered {
+			ordered = !e.Time.Before(newest)
+			if !ordered {
 				break
 			}
 			newest = e.Time
@@ -77,12 +78,14 @@ func smoothed(trace Events, heldBytes int) Events {
 				yield(nil, err)
 				return
 			}
-			if held.add(e); len(held.records) < heldBytes {
+			held.add(e)
+			if len(held.records) < heldBytes {
 				continue
 			}
 			held.sort()
 			for n, i := range held.index {
-				if readRecord(&out, held.records[i.start:]); 2*n >= len(held.index) {
+				readRecord(&out, held.records[i.start:])
+				if 2*n >= len(held.index) {
 					newer.add(&out)
 				} else if !yield(&out, nil) {
 					return
@@ -118,7 +121,8 @@ func (s *sorter) sort() {
 
 func (s *sorter) spill() (err error) {
 	if s.file == nil {
-		if s.file, err = newScratch(); err != nil {
+		s.file, err = newScratch()
+		if err != nil {
 			return err
 		}
 		s.ends = []int64{0}
@@ -142,7 +146,8 @@ func (s *sorter) merge(yield func(*events.Event, error) bool) error {
 		s.sort()
 		var e events.Event
 		for _, i := range s.index {
-			if readRecord(&e, s.records[i.start:]); !yield(&e, nil) {
+			readRecord(&e, s.records[i.start:])
+			if !yield(&e, nil) {
 				break
 			}
 		}

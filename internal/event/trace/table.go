@@ -70,9 +70,11 @@ func (t *table) survey(head []byte) {
 	rows, full := 0, 0
 	for err == nil || isBadRow(err) {
 		var row [][]byte
-		if row, err = r.next(); len(row) >= t.shape.width {
+		row, err = r.next()
+		if len(row) >= t.shape.width {
 			t.shape.padded = t.shape.padded && allPadded(row[:t.shape.width])
-			if rows++; !t.shape.twitter {
+			rows++
+			if !t.shape.twitter {
 				t.cells.learn(row)
 			}
 			if len(row) == t.shape.fullWidth && !blank(row[t.shape.width:]) {

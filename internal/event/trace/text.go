@@ -118,7 +118,8 @@ func (l *lines) readFilled() ([]byte, error) {
 	for {
 		line, err := l.read()
 		// Files that were joined keep their byte-order marks.
-		if line = bytes.TrimPrefix(trimEnding(line), []byte(byteOrderMark)); err != nil || len(trim(line)) > 0 {
+		line = bytes.TrimPrefix(trimEnding(line), []byte(byteOrderMark))
+		if err != nil || len(trim(line)) > 0 {
 			l.blanks = 0
 			return line, err
 		}
@@ -129,7 +130,8 @@ func (l *lines) readFilled() ([]byte, error) {
 }
 
 func (l *lines) countBlank() error {
-	if l.blanks++; l.blanks > maxBlankRows {
+	l.blanks++
+	if l.blanks > maxBlankRows {
 		return fmt.Errorf("over %d rows in a row are empty", maxBlankRows)
 	}
 	return nil

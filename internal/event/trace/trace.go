@@ -112,7 +112,8 @@ func (r *reading) read(yield func(*events.Event, error) bool) error {
 	var e events.Event
 	for rows, skipped := 0, 0; ; rows++ {
 		if rows%lookEvery == lookEvery-1 {
-			if r.progress(rows); r.ctx.Err() != nil {
+			r.progress(rows)
+			if r.ctx.Err() != nil {
 				return r.ctx.Err()
 			}
 		}
@@ -122,7 +123,8 @@ func (r *reading) read(yield func(*events.Event, error) bool) error {
 				return nil
 			}
 		case isBadRow(err) && r.SkipBadRows:
-			if skipped++; skipped <= badRowsShown {
+			skipped++
+			if skipped <= badRowsShown {
 				r.note("%s is left out: %v", src.place(), err)
 			}
 		case isBadRow(err):

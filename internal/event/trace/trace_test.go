@@ -248,7 +248,8 @@ func FuzzParse(f *testing.F) {
 func FuzzMembers(f *testing.F) {
 	f.Add([]byte(`{"a" : [1,{"b":"\"}"}] ,"c":null}`))
 	f.Fuzz(func(t *testing.T, line []byte) {
-		if line = bytes.TrimSpace(line); checkObject(line) != nil {
+		line = bytes.TrimSpace(line)
+		if checkObject(line) != nil {
 			return
 		}
 		var want map[string]json.RawMessage

@@ -111,7 +111,8 @@ func (b *burst) add(line *monitor.Line, byClient bool) {
 	if !isLoad(line.Spec) {
 		return
 	}
-	if b.commands++; line.Scripted() {
+	b.commands++
+	if line.Scripted() {
 		return
 	}
 	var client string

@@ -64,7 +64,8 @@ func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
 	c.syncs = calls["cluster|syncslots"]
 	for name, count := range calls {
 		if spec := t.commands.named(name); isLoad(spec) {
-			if c.commands += count; spec.Flags&command.Writes != 0 {
+			c.commands += count
+			if spec.Flags&command.Writes != 0 {
 				c.writes += count
 			}
 		}

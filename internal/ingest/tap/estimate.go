@@ -103,7 +103,8 @@ func (e *estimator) estimate(p place, change counters, b *burst, at time.Time) [
 	// What is not put down to a key is its slot's, with the op that was sampled if one was.
 	unnamed := map[keyOp]float64{}
 	for k, count := range keys {
-		if count *= min(scale, loads[k.slot]/sampled[k.slot]); times[k.key] > namedFrom || e.seenKeys[k.key] >= namedFrom-1 {
+		count *= min(scale, loads[k.slot]/sampled[k.slot])
+		if times[k.key] > namedFrom || e.seenKeys[k.key] >= namedFrom-1 {
 			add(k, count)
 		} else {
 			unnamed[keyOp{slot: k.slot, op: k.op}] += count
@@ -159,7 +160,8 @@ func (e *estimator) fade() {
 	fade := func(s sighting) sighting { return sighting{s.accesses * keptPerTick, s.bytesIn * keptPerTick} }
 	e.seenAll, e.seenCommands = fade(e.seenAll), e.seenCommands*keptPerTick
 	for slot, s := range e.seen {
-		if e.seen[slot] = fade(s); s.accesses < 0.01 {
+		e.seen[slot] = fade(s)
+		if s.accesses < 0.01 {
 			delete(e.seen, slot)
 		}
 	}

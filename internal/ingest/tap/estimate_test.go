@@ -37,7 +37,8 @@ func TestOnlyKeysThatRecurAreNamed(t *testing.T) {
 		sum.add(e.estimate(p, counters{elapsed: Tick, commands: rate}, b, time.Now()))
 	}
 	near(t, "accesses", sum.total, ticks*rate, 1e-9)
-	if near(t, "the hot key", sum.keys["read hot"], ticks*rate/100, 0.1); len(sum.keys) > 1 || len(e.seenKeys) > 8*3000 {
+	near(t, "the hot key", sum.keys["read hot"], ticks*rate/100, 0.1)
+	if len(sum.keys) > 1 || len(e.seenKeys) > 8*3000 {
 		t.Errorf("%d keys are named, and %d remembered", len(sum.keys), len(e.seenKeys))
 	}
 }
@@ -47,7 +48,8 @@ func TestAFloodThatTheBurstMissedIsNotABystanders(t *testing.T) {
 	var sum tally
 	b := burstOf(Tick/4, 10, func() string { return "bystander" })
 	sum.add(e.estimate(onlyNode(t), counters{elapsed: Tick, commands: 1_000_000}, b, time.Now()))
-	if near(t, "accesses", sum.total, 1_000_000, 1e-9); sum.keys["read bystander"] != 40 {
+	near(t, "accesses", sum.total, 1_000_000, 1e-9)
+	if sum.keys["read bystander"] != 40 {
 		t.Errorf("%v", sum.keys)
 	}
 }

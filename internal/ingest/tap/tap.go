@@ -123,7 +123,8 @@ func (t *Tap) Close() {
 
 func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error) {
 	if t.server == nil {
-		if t.server, err = t.dialer.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap"); err != nil {
+		t.server, err = t.dialer.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap")
+		if err != nil {
 			return r, err
 		}
 	}

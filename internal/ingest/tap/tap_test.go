@@ -162,7 +162,8 @@ func TestValkeyClusters(t *testing.T) {
 			tap, c := tapOfCluster(t, attentive, stats, "yes")
 			c.Servers[0].Must("ACL", "SETUSER", "default", "-monitor")
 			sum, rounds := measure(t, tap, func() { c.Servers[0].Must("GET", clustertest.Tag(2)) })
-			if near(t, "slot 2", sum.slots[2], rounds, 1e-9); sum.source != SlotStats || sum.denied == nil || len(sum.keys) > 0 {
+			near(t, "slot 2", sum.slots[2], rounds, 1e-9)
+			if sum.source != SlotStats || sum.denied == nil || len(sum.keys) > 0 {
 				t.Errorf("%+v", sum)
 			}
 		},
@@ -192,7 +193,8 @@ func TestACommandThatOnlyTheNodeKnows(t *testing.T) {
 	defer tap.Close()
 	client := redistest.Connect(t, server.Addr)
 	sum, rounds := measure(t, tap, func() { client.Must("FETCH", "k") })
-	if near(t, "accesses", sum.total, rounds, 1e-9); sum.keys["read k"] == 0 {
+	near(t, "accesses", sum.total, rounds, 1e-9)
+	if sum.keys["read k"] == 0 {
 		t.Error(fmt.Sprint(sum.keys))
 	}
 }

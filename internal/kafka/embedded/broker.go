@@ -47,7 +47,8 @@ func embed(dir string, port int, limits embeddedLimits) (*Embedded, error) {
 	e := &Embedded{limits: limits}
 	if dir != "" {
 		var err error
-		if e.lock, err = lockDir(dir); err != nil {
+		e.lock, err = lockDir(dir)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -71,12 +72,14 @@ func (e *Embedded) start(dir string, port int) (err error) {
 	}
 	crashed := false
 	if dir != "" {
-		if e.journal, crashed, err = openJournal(dir); err != nil {
+		e.journal, crashed, err = openJournal(dir)
+		if err != nil {
 			return err
 		}
 		opts = append(opts, kfake.DataDir(e.journal.data), kfake.SyncWrites())
 	}
-	if e.cluster, err = kfake.NewCluster(opts...); err != nil {
+	e.cluster, err = kfake.NewCluster(opts...)
+	if err != nil {
 		return err
 	}
 	e.cluster.Control(e.beforeRequest)

@@ -40,7 +40,8 @@ func killRepeatedly(t *testing.T, compactEvery string, work func(ctx context.Con
 	broker, random := testenv.Start(t, os.Args[0], "broker", dir, port, compactEvery), rand.New(rand.NewPCG(1, 2))
 	for round := 0; ; round++ {
 		testenv.Eventually(t, func() error { return kafka.EnsureTopics(t.Context(), cfg) })
-		if check(cfg); round == 8 {
+		check(cfg)
+		if round == 8 {
 			break
 		}
 		ctx, stop := context.WithCancel(t.Context())
@@ -130,7 +131,8 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 			copies[lane] = append(copies[lane], string(record.Value))
 		}
 		for lane, copied := range copies {
-			if wantSequence(t, copied, 0); len(copied) != int(committed.At) {
+			wantSequence(t, copied, 0)
+			if len(copied) != int(committed.At) {
 				t.Fatalf("partition %d has %d records, and the group's offset is %d", lane, len(copied), committed.At)
 			}
 		}

@@ -29,7 +29,8 @@ const groupsLog = "groups.log"
 func openJournal(dir string) (_ *journal, crashed bool, _ error) {
 	j, path := &journal{data: filepath.Join(dir, "kafka"), saved: filepath.Join(dir, "compacting")}, filepath.Join(dir, "running")
 	noted, err := os.ReadFile(path)
-	if crashed = err == nil; crashed {
+	crashed = err == nil
+	if crashed {
 		err = errors.Join(j.undoCommit(noted), j.undoCompaction())
 	} else if errors.Is(err, fs.ErrNotExist) {
 		err = j.undoCompaction()
@@ -37,7 +38,8 @@ func openJournal(dir string) (_ *journal, crashed bool, _ error) {
 	if err != nil {
 		return nil, crashed, err
 	}
-	if j.sizes, err = os.Create(path); err != nil {
+	j.sizes, err = os.Create(path)
+	if err != nil {
 		return nil, crashed, err
 	}
 	return j, crashed, j.sizes.Sync()

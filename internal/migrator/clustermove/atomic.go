@@ -105,7 +105,8 @@ func (s *Session) whyNotExported(ctx context.Context) error {
 		return errAgain
 	}
 	failure := fmt.Errorf("the atomic migration from %s has %s: %s", s.source.Addr, exports[0].state, exports[0].message)
-	if s.atomicFailures++; s.atomicFailures >= maxAtomicFailures || exports[0].state == "cancelled" {
+	s.atomicFailures++
+	if s.atomicFailures >= maxAtomicFailures || exports[0].state == "cancelled" {
 		return store.Unsupported("%s", failure)
 	}
 	return s.fallBack(failure)

@@ -161,7 +161,8 @@ func reads(reader, writer string) bool {
 // measureSource fails if the source has keys in other databases. Those could be neither sized nor sent by MIGRATE.
 func (s *Session) measureSource(ctx context.Context) (store.Stats, error) {
 	stats, err := s.source.Server.Stats(ctx)
-	if s.RoundTrip = stats.RoundTrip; err == nil && len(stats.OtherDatabases) > 0 {
+	s.RoundTrip = stats.RoundTrip
+	if err == nil && len(stats.OtherDatabases) > 0 {
 		err = store.Unsupported("%s has keys in %s, and only database 0 is supported", s.source.Addr, stats.OtherDatabases[0])
 	}
 	return stats, err

@@ -49,7 +49,8 @@ func eachStep(f *fixture, slotCount int, test func(plan string, slots ring.Range
 		f.Check()
 		// An atomic migration is polled for as long as it takes.
 		polling := at == last && at.command == "GETSLOTMIGRATIONS" && nth > 7
-		if last = at; !reached || polling || f.t.Failed() {
+		last = at
+		if !reached || polling || f.t.Failed() {
 			if nth < 7 {
 				f.t.Fatalf("the move had only %d steps", nth-1)
 			}
@@ -90,12 +91,14 @@ func cancelledAtEachStep(f *fixture) {
 		defer successor.stop()
 		var ended ring.Ranges
 		for _, m := range f.await(plan, done) {
-			if ended = ended.Union(m.Slots); (m.Outcome == control.Aborted) != strings.HasPrefix(m.Reason, control.CancelledBy) {
+			ended = ended.Union(m.Slots)
+			if (m.Outcome == control.Aborted) != strings.HasPrefix(m.Reason, control.CancelledBy) {
 				f.t.Errorf("%+v", m)
 			}
 			f.on(m.Slots, m.Owner())
 		}
-		if g.open(); !slices.Equal(ended, slots) {
+		g.open()
+		if !slices.Equal(ended, slots) {
 			f.t.Errorf("the moves have slots %s", ended)
 		}
 	})
@@ -117,7 +120,8 @@ func failedMigrate(f *fixture) {
 	_, err := f.operator.Cancel(f.t.Context(), plan)
 	f.ok(err)
 	f.await(plan, func(m *control.Move) bool { return m.Phase == control.Cleaning && troubled("OOM")(m) })
-	if w.Check(); f.Owner(slots[0].First) != f.source() {
+	w.Check()
+	if f.Owner(slots[0].First) != f.source() {
 		f.t.Fatal("the slot was handed over")
 	}
 	f.target().Must("CONFIG", "SET", "maxmemory", 0)
@@ -176,7 +180,8 @@ func closedByAnother(f *fixture) {
 	g.open()
 	f.ends(plan, "moved")
 	r.stop()
-	if w.Check(); !strings.Contains(f.logged.String(), fmt.Sprintf("slot %s is no longer open", slots)) {
+	w.Check()
+	if !strings.Contains(f.logged.String(), fmt.Sprintf("slot %s is no longer open", slots)) {
 		f.t.Error("the slot was handed over without being open")
 	}
 }

@@ -58,7 +58,8 @@ func eachMeans(t *testing.T, options clustertest.Options, test func(*fixture)) {
 			options.Args = []string{"--cluster-databases", "2"}
 		}
 		f := newFixture(t, m.start, options)
-		if f.atomic = m.atomic; m.barred {
+		f.atomic = m.atomic
+		if m.barred {
 			f.rights += " -cluster|migrateslots"
 			f.allow(f.rights)
 		}

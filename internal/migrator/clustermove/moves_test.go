@@ -101,7 +101,8 @@ func fewSlotsOpen(f *fixture) {
 			return nil
 		})
 		steps := len(sent())
-		if w.Write(300); len(sent()) > steps+2*16 { // the others may be told of the last batch yet
+		w.Write(300)
+		if len(sent()) > steps+2*16 { // the others may be told of the last batch yet
 			f.t.Error("the move goes on though it is paused")
 		}
 	}
@@ -109,7 +110,8 @@ func fewSlotsOpen(f *fixture) {
 		return f.operator.SetPaused(f.t.Context(), false) == nil && len(f.log.State().Active()) == 0
 	})
 	f.ends(plan, "moved")
-	if sent(); most > 16 || (most == 0) != f.atomic {
+	sent()
+	if most > 16 || (most == 0) != f.atomic {
 		f.t.Errorf("%d slots were open at once", most)
 	}
 	w.Check()
@@ -173,7 +175,8 @@ func refusals(f *fixture) {
 	sent := f.record(nil)
 	refused := func(reason string) {
 		f.t.Helper()
-		if f.ends(f.move(slots, target), "aborted: "+reason); len(sent()) > 0 {
+		f.ends(f.move(slots, target), "aborted: "+reason)
+		if len(sent()) > 0 {
 			f.t.Fatalf("it sent %q", sent())
 		}
 	}
@@ -253,7 +256,8 @@ func movedOn(f *fixture) {
 	g.open()
 	moves := f.await(plan, done)
 	slow.stop()
-	if w.Check(); f.Owner(slots[0].First) != third || len(moves) != 2 || !strings.Contains(moves[1].Reason, "someone else") {
+	w.Check()
+	if f.Owner(slots[0].First) != third || len(moves) != 2 || !strings.Contains(moves[1].Reason, "someone else") {
 		f.t.Errorf("%+v", moves[len(moves)-1])
 	}
 }

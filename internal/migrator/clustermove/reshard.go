@@ -135,7 +135,8 @@ func look(ctx context.Context, peers ...*cluster.Peer) error {
 		if err != nil {
 			return err
 		}
-		if p.View = view; !view.Self.Primary {
+		p.View = view
+		if !view.Self.Primary {
 			return fmt.Errorf("%s has become a replica", p.Addr)
 		}
 	}

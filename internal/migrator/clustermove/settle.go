@@ -60,7 +60,8 @@ func (s *Session) take(ctx context.Context) (st standing, err error) {
 	}
 	held := make([]int, len(pending))
 	if s.target != nil {
-		if held, err = cluster.CountKeys(ctx, s.target.Server, pending); err != nil {
+		held, err = cluster.CountKeys(ctx, s.target.Server, pending)
+		if err != nil {
 			return st, err
 		}
 	}

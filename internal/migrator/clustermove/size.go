@@ -141,7 +141,8 @@ func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batc
 		if err != nil {
 			return nil, err
 		}
-		if s.left = s.left[1:]; c.largest > s.MaxKeyBytes {
+		s.left = s.left[1:]
+		if c.largest > s.MaxKeyBytes {
 			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest))
 			continue
 		}

@@ -51,7 +51,8 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	}
 	for cursor, more := uint64(0), len(j.legs) > 0; more; more = cursor != 0 {
 		var keys []string
-		if keys, cursor, err = n.Scan(ctx, cursor, maxPageKeys); err != nil {
+		keys, cursor, err = n.Scan(ctx, cursor, maxPageKeys)
+		if err != nil {
 			return err
 		}
 		for _, l := range j.legs {

@@ -119,7 +119,8 @@ func (j *clusterJob) begin(ctx context.Context) (*clustermove.Session, error) {
 		return nil, err
 	}
 	observation, _ := state.Observe(survey.Topology())
-	if state, err = control.Apply(state, state.Next, observation); err != nil {
+	state, err = control.Apply(state, state.Next, observation)
+	if err != nil {
 		return nil, err
 	}
 	move := state.Move(j.claim.move)

@@ -61,7 +61,8 @@ func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.Stat
 			if _, err := n.SwapMarker(ctx, marker.Value, placeholder); err != nil {
 				return err
 			}
-			if state, err = m.Control.Sync(ctx); err != nil {
+			state, err = m.Control.Sync(ctx)
+			if err != nil {
 				return err
 			}
 			marker.Value = placeholder

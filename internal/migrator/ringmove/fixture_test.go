@@ -105,7 +105,8 @@ func (f *fleet) await(id string, reached func(*control.Move) bool) *control.Move
 	f.Helper()
 	var move *control.Move
 	testenv.Eventually(f, func() error {
-		if move = f.log.State().Move(id); move == nil || !reached(move) {
+		move = f.log.State().Move(id)
+		if move == nil || !reached(move) {
 			return fmt.Errorf("move %s is %+v", id, move)
 		}
 		return nil

@@ -26,7 +26,8 @@ func (m *Migrator) rescue(ctx context.Context, owner *node, move *control.Move) 
 	within := m.newJob().within(move.Slots)
 	for cursor, more := uint64(0), true; more; more = cursor != 0 {
 		var keys []string
-		if keys, cursor, err = owner.Scan(ctx, cursor, maxPageKeys); err != nil || slices.ContainsFunc(keys, within) {
+		keys, cursor, err = owner.Scan(ctx, cursor, maxPageKeys)
+		if err != nil || slices.ContainsFunc(keys, within) {
 			return false
 		}
 	}

@@ -24,7 +24,8 @@ type trail struct {
 func (m *Migrator) grace(ctx context.Context, id string, t *trail) {
 	unmirrored := errors.New("changes since the switch were not followed")
 	if t != nil {
-		if unmirrored = m.mirrorBack(ctx, t); errors.Is(unmirrored, errLost) {
+		unmirrored = m.mirrorBack(ctx, t)
+		if errors.Is(unmirrored, errLost) {
 			return
 		}
 	}
@@ -84,10 +85,12 @@ func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 	}
 	l := j.add(t.claim, move.Slots)
 	l.begun, l.progress = true, move.Progress
-	if j.owner, err = j.connect(ctx, move.Owner()); err != nil {
+	j.owner, err = j.connect(ctx, move.Owner())
+	if err != nil {
 		return err
 	}
-	if l.copy, err = j.connect(ctx, move.Copy()); err != nil {
+	l.copy, err = j.connect(ctx, move.Copy())
+	if err != nil {
 		return err
 	}
 	for move.Phase == control.Switched && !m.graceIsOver(move) {
@@ -99,10 +102,12 @@ func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 			return err
 		}
 		// A fifth of the time at most, so that a large key which keeps changing does not block both nodes.
-		if m.Clock.Sleep(ctx, min(max(mirrorEvery, 4*m.Clock.Now().Sub(began)), ownerRetry)); ctx.Err() != nil {
+		m.Clock.Sleep(ctx, min(max(mirrorEvery, 4*m.Clock.Now().Sub(began)), ownerRetry))
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if move, err = m.claimed(t.claim); err != nil {
+		move, err = m.claimed(t.claim)
+		if err != nil {
 			return err
 		}
 	}

@@ -179,7 +179,8 @@ func (m *Migrator) countTasks(by int) {
 func (m *Migrator) hold(id string, by int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.held[id] += by; m.held[id] == 0 {
+	m.held[id] += by
+	if m.held[id] == 0 {
 		delete(m.held, id)
 	}
 }
@@ -199,7 +200,8 @@ func (m *Migrator) scanning(s scan) bool {
 func (m *Migrator) setScanning(s scan, busy bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.busy[s] = true; !busy {
+	m.busy[s] = true
+	if !busy {
 		delete(m.busy, s)
 	}
 }

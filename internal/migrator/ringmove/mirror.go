@@ -83,7 +83,8 @@ func (j *job) sync(ctx context.Context, l *leg, keys []string) (copied tally, er
 	var unwritten []store.Entry
 	write := func([]string) error { return j.write(ctx, l, unwritten) }
 	for len(keys) > 0 {
-		if unwritten, keys, err = j.read(ctx, l, keys, write); err != nil {
+		unwritten, keys, err = j.read(ctx, l, keys, write)
+		if err != nil {
 			return copied, err
 		}
 		copied.add(unwritten)

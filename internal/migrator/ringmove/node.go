@@ -65,7 +65,8 @@ func (m *Migrator) checkPair(ctx context.Context, a, b *node) error {
 		if err != nil {
 			return hopelessf("node %s %w", n.name, err)
 		}
-		if dumps[i], err = n.Probe(ctx); err != nil {
+		dumps[i], err = n.Probe(ctx)
+		if err != nil {
 			return fmt.Errorf("node %s: %w", n.name, err)
 		}
 	}

@@ -188,7 +188,8 @@ func TestAForcedRollbackNeedsNoOwner(t *testing.T) {
 	f.awaitPhase(id, control.Cleaning)
 	f.answers(f.client, "1", "GET", "n")
 
-	if removal, err = f.operator.RemoveNode(t.Context(), "b", nil); err != nil || !removal.Removed {
+	removal, err = f.operator.RemoveNode(t.Context(), "b", nil)
+	if err != nil || !removal.Removed {
 		t.Fatalf("removing it once it owns nothing: %+v, %v", removal, err)
 	}
 	f.ends(id, control.RolledBack)

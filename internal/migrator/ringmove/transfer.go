@@ -52,7 +52,8 @@ func (m *Migrator) claimTransfer(ctx context.Context, move *control.Move) (claim
 // prepare checks the nodes and arms the claims. It subscribes to the owner's changes before
 // anything is read, so that no change falls between a scan and the mirror.
 func (j *job) prepare(ctx context.Context, owner string) (err error) {
-	if j.owner, err = j.connect(ctx, owner); err != nil {
+	j.owner, err = j.connect(ctx, owner)
+	if err != nil {
 		return err
 	}
 	err = j.each(ctx, func(l *leg) error {
@@ -60,7 +61,8 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 		if err != nil {
 			return err
 		}
-		if l.copy, err = j.connect(ctx, move.Copy()); err != nil {
+		l.copy, err = j.connect(ctx, move.Copy())
+		if err != nil {
 			return err
 		}
 		if err := j.checkPair(ctx, j.owner, l.copy); err != nil {

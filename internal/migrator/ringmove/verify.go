@@ -147,12 +147,14 @@ func (j *job) differing(ctx context.Context, l *leg, originals, copies []store.E
 			for _, entry := range originals[i:] {
 				rest = append(rest, entry.Key)
 			}
-			if copies, err = j.readCopy(ctx, l, rest); err != nil {
+			copies, err = j.readCopy(ctx, l, rest)
+			if err != nil {
 				return nil, err
 			}
 		}
 		copied := copies[0]
-		if copies = copies[1:]; original.Quiet && !quietToo {
+		copies = copies[1:]
+		if original.Quiet && !quietToo {
 			continue
 		}
 		switch same, err := j.same(ctx, l, original, copied); {

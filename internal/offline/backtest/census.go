@@ -24,7 +24,8 @@ func newCensus(slots int) *census {
 }
 
 func (c *census) add(hash uint64, slot ring.Slot) {
-	if c.waiting = append(c.waiting, sighting{max(hash, 1), slot}); len(c.waiting) == cap(c.waiting) {
+	c.waiting = append(c.waiting, sighting{max(hash, 1), slot})
+	if len(c.waiting) == cap(c.waiting) {
 		c.flush()
 	}
 }

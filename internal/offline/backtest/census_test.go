@@ -13,12 +13,14 @@ func TestACensusCountsAsAMapWould(t *testing.T) {
 	c, random, seen, want := newCensus(slots), rand.New(rand.NewPCG(1, 1)), map[uint64]bool{}, make([]int, slots)
 	for range 50_001 {
 		key := random.Uint64N(20_000)
-		if c.add(key*0x9e3779b97f4a7c15, ring.Slot(key%slots)); !seen[key] {
+		c.add(key*0x9e3779b97f4a7c15, ring.Slot(key%slots))
+		if !seen[key] {
 			seen[key] = true
 			want[key%slots]++
 		}
 	}
-	if c.flush(); c.total != len(seen) || !slices.Equal(c.bySlot, want) {
+	c.flush()
+	if c.total != len(seen) || !slices.Equal(c.bySlot, want) {
 		t.Errorf("%d keys in %v, want %d in %v", c.total, c.bySlot, len(seen), want)
 	}
 }

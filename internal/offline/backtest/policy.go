@@ -127,7 +127,8 @@ func (p *policy) land(now time.Time) error {
 
 func (p *policy) append(r control.Record, at time.Time) (err error) {
 	r.Time = at
-	if p.state, err = control.Apply(p.state, p.state.Next, r); err != nil {
+	p.state, err = control.Apply(p.state, p.state.Next, r)
+	if err != nil {
 		return fmt.Errorf("the control log refused the %s policy's %s record: %w", p.name, r.Kind, err)
 	}
 	return nil

@@ -33,7 +33,8 @@ type Column struct {
 func (c *Column) add(other Column) {
 	c.Windows += other.Windows
 	for p, nodes := range other.Accesses {
-		if c.Moved[p] = c.Moved[p] || other.Moved[p]; c.Accesses[p] == nil {
+		c.Moved[p] = c.Moved[p] || other.Moved[p]
+		if c.Accesses[p] == nil {
 			c.Accesses[p] = slices.Clone(nodes)
 			continue
 		}
@@ -106,7 +107,8 @@ func (r *run) hotspot(scored []played) *Hotspot {
 	for _, w := range scored {
 		if over := w.busiestSlot - w.load/float64(r.cfg.Nodes); over > 0 {
 			all += over
-			if excess[w.slot] += over; excess[w.slot] > excess[worst] {
+			excess[w.slot] += over
+			if excess[w.slot] > excess[worst] {
 				worst = w.slot
 			}
 		}

@@ -14,7 +14,8 @@ func (t *Trace) Belady(size int) Policy {
 	// A read that comes after a write of its key cannot be a hit, so the key is then as good as never read.
 	nextRead, upcoming := make([]int, len(t.accesses)), slices.Repeat([]int{never}, len(t.keys))
 	for i, a := range slices.Backward(t.accesses) {
-		if nextRead[i], upcoming[a.key] = upcoming[a.key], i; a.write {
+		nextRead[i], upcoming[a.key] = upcoming[a.key], i
+		if a.write {
 			upcoming[a.key] = never
 		}
 	}
@@ -31,7 +32,8 @@ func (t *Trace) Belady(size int) Policy {
 			continue
 		}
 		heap.Push(&awaited, nextRead[i])
-		if willHit[nextRead[i]], cached = true, cached+1; cached > size {
+		willHit[nextRead[i]], cached = true, cached+1
+		if cached > size {
 			willHit[heap.Pop(&awaited).(int)], cached = false, cached-1
 		}
 		if len(awaited) > 2*size+1024 {

@@ -79,7 +79,8 @@ func Load(all iter.Seq2[*events.Event, error]) (*Trace, error) {
 			numbers[t.keys[number]] = number
 		}
 		a := access{e.Time.UnixMicro(), e.Client, number, e.Op != events.Read && e.Op != events.Cached}
-		if t.accesses = append(t.accesses, a); !a.write {
+		t.accesses = append(t.accesses, a)
+		if !a.write {
 			t.reads++
 		}
 		if e.Weight() != 1 {
@@ -130,7 +131,8 @@ func (t *Trace) Play(ctx context.Context, cfg cache.Config[struct{}]) (Policy, e
 	}
 	defer c.Close()
 	for _, a := range t.accesses {
-		if now = a.micros; a.write {
+		now = a.micros
+		if a.write {
 			c.For(a.client).Wrote(t.keys[a.key])
 		} else if _, err := c.For(a.client).Get(ctx, t.keys[a.key]); err != nil {
 			return p, err

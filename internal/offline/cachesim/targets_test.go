@@ -53,7 +53,8 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 		}
 		closed += (learned.HitRatio - best) / (c.belady - best) / 3
 	}
-	if t.Logf("it closes %.1f%% of the gap", 100*closed); closed < 0.2 {
+	t.Logf("it closes %.1f%% of the gap", 100*closed)
+	if closed < 0.2 {
 		t.Error("that is less than 20%")
 	}
 }

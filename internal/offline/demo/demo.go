@@ -136,7 +136,8 @@ func (s *show) run(ctx context.Context) (err error) {
 // writeHistory returns the file to prime the planner with, or "" if there is no history.
 func (s *show) writeHistory(dir string) (string, error) {
 	past, days := s.workload.pastEvents()
-	if s.historyDays = days; len(past) == 0 {
+	s.historyDays = days
+	if len(past) == 0 {
 		return "", nil
 	}
 	path := filepath.Join(dir, "history.jsonl")

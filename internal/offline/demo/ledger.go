@@ -120,7 +120,8 @@ func (l *ledger) compare(key int, found string) {
 		if isCounter(key) {
 			missing = max(number(e.value)-number(found), 1)
 		}
-		if l.lost += missing; len(l.losses) < namedLosses {
+		l.lost += missing
+		if len(l.losses) < namedLosses {
 			l.losses = append(l.losses, fmt.Sprintf("%.40q holds %s and should hold %s", l.keys[key], shown(found), shown(e.value)))
 		}
 	}
@@ -134,7 +135,8 @@ func number(counter string) int {
 }
 
 func add(counter string, n int) string {
-	if n += number(counter); n != 0 {
+	n += number(counter)
+	if n != 0 {
 		return strconv.Itoa(n)
 	}
 	return absent

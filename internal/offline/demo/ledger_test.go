@@ -26,7 +26,8 @@ func (s *flakyStore) run(l *ledger, c command) {
 		value = c.value
 	}
 	if value != s.values[c.key] && (!refuse || s.random.IntN(2) == 0) {
-		if s.writes++; s.writes != s.forget {
+		s.writes++
+		if s.writes != s.forget {
 			s.values[c.key] = value
 		}
 	}
@@ -34,7 +35,8 @@ func (s *flakyStore) run(l *ledger, c command) {
 		l.refused(c)
 		return
 	}
-	if l.answered(c, value); c.verb != get {
+	l.answered(c, value)
+	if c.verb != get {
 		s.acknowledged++
 	}
 }

@@ -79,7 +79,8 @@ func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHo
 		return err
 	}
 	p.closers = append(p.closers, controlLog.Close)
-	if p.service, err = stage.Listen(anyLoopbackPort, false, stage.Access{}, log); err != nil {
+	p.service, err = stage.Listen(anyLoopbackPort, false, stage.Access{}, log)
+	if err != nil {
 		return err
 	}
 	p.closers = append(p.closers, p.service.Close)
@@ -90,7 +91,8 @@ func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHo
 	if err := p.createFleet(ctx, capacityPerHour); err != nil {
 		return err
 	}
-	if p.Stages, err = allinone.New(p.env, cfg, p.service.Mux); err != nil {
+	p.Stages, err = allinone.New(p.env, cfg, p.service.Mux)
+	if err != nil {
 		return err
 	}
 

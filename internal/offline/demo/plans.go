@@ -52,7 +52,8 @@ func (s *show) approve(ctx context.Context, opening bool) error {
 	if peak > 1 && s.plans.overloadForecast.IsZero() {
 		s.plans.overloadForecast = p.now().Add(tick)
 	}
-	if s.result.Plans++; s.result.Plans == 1 {
+	s.result.Plans++
+	if s.result.Plans == 1 {
 		s.plans.told, s.result.ForecastPeak = plan.ID, peak
 		s.tellFirstPlan(plan)
 	} else {
@@ -83,14 +84,16 @@ func (s *show) followMoves() *control.State {
 			s.plans.moves[m.ID] = known
 		}
 		if m.Switches > 0 && !known.switched {
-			if known.switched = true; m.Plan == s.plans.told {
+			known.switched = true
+			if m.Plan == s.plans.told {
 				s.tellSwitch(m)
 			}
 		}
 		if m.Outcome == "" || known.ended {
 			continue
 		}
-		if known.ended = true; m.Outcome == control.Moved {
+		known.ended = true
+		if m.Outcome == control.Moved {
 			s.result.Moves++
 			s.result.SlotsMoved += m.Slots.Len()
 		} else {
@@ -132,7 +135,8 @@ func (s *show) peaksRow(label string, e *decide.Expectation) string {
 		cell := "node " + name
 		if e != nil {
 			at := slices.IndexFunc(e.Peaks, func(p decide.Peak) bool { return p.Node == name })
-			if cell = "-"; at >= 0 {
+			cell = "-"
+			if at >= 0 {
 				cell = percent(s.forecastLoad(e.Peaks[at]))
 			}
 		}

@@ -33,7 +33,8 @@ func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
 		load := s.meter.endHour()
 		s.tellLoad(load)
 		if hour >= hotKeysDue && s.tellHotKeys() {
-			if hotKeysDue = busiest; busiest < hour+hotKeysApart {
+			hotKeysDue = busiest
+			if busiest < hour+hotKeysApart {
 				hotKeysDue = hoursPerDay
 			}
 		}

@@ -31,7 +31,8 @@ func startServer(ctx context.Context, path, dir string) (s *serverProcess, err e
 	ctx, cancel := context.WithTimeoutCause(ctx, startTimeout, fmt.Errorf("it was not ready after %s", startTimeout))
 	defer cancel()
 	for range 3 {
-		if s, err = startOnFreePort(ctx, path, dir); err == nil || ctx.Err() != nil {
+		s, err = startOnFreePort(ctx, path, dir)
+		if err == nil || ctx.Err() != nil {
 			break
 		}
 	}
@@ -58,7 +59,8 @@ func startOnFreePort(ctx context.Context, path, dir string) (*serverProcess, err
 		// The kernel takes the thread that started a child for its parent.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
-		if s.cause = cmd.Run(); s.cause == nil {
+		s.cause = cmd.Run()
+		if s.cause == nil {
 			s.cause = errors.New("it was shut down")
 		}
 	}()

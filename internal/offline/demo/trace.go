@@ -68,7 +68,8 @@ func record(ctx context.Context, reading trace.Options, path string, stdin io.Re
 		if err := cmp.Or(ctx.Err(), err); err != nil {
 			return nil, err
 		}
-		if r.cut = len(r.rows) == maxRows || keyBytes > maxKeyBytes; r.cut {
+		r.cut = len(r.rows) == maxRows || keyBytes > maxKeyBytes
+		if r.cut {
 			break
 		}
 		if e.HasSlot && len(e.Key) == 0 {

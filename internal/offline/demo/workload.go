@@ -122,7 +122,8 @@ func (w *workload) pastEvents() (past []events.Event, days int) {
 			e.SetWeight(loads[slot])
 			past = append(past, e)
 		}
-		if days = back / hoursPerDay; back%hoursPerDay == 0 && len(past) >= maxHistoryRows {
+		days = back / hoursPerDay
+		if back%hoursPerDay == 0 && len(past) >= maxHistoryRows {
 			break
 		}
 	}

@@ -95,7 +95,8 @@ func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
 		w.cfg.Survive = loss
 		plan := w.expect(Capacity, words, "node a would peak")
 		w.admit(plan)
-		if w.expect(Balanced); len(plan.Unfixed) > 0 {
+		w.expect(Balanced)
+		if len(plan.Unfixed) > 0 {
 			t.Errorf("%s: unfixed: %q", loss, plan.Unfixed)
 		}
 	}
@@ -117,7 +118,8 @@ func TestCPUIsLearnedFromSamples(t *testing.T) {
 		t.Errorf("the outlook for node a is %+v with %+v", a, a.Usage)
 	}
 	w.admit(w.expect(Capacity, "node a"))
-	if w.land(); w.loads()[0]/60 > 100 {
+	w.land()
+	if w.loads()[0]/60 > 100 {
 		t.Errorf("node a is left with %.0f accesses a second", w.loads()[0]/60)
 	}
 }

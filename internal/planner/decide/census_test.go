@@ -18,7 +18,8 @@ func TestACensusSteersPlansToSmallSlots(t *testing.T) {
 	census := &sample.Census{Slots: ring.RangesOf(loaded)}
 	var large []ring.Slot
 	for i, slot := range loaded {
-		if census.Keys, census.Bytes = append(census.Keys, 10), append(census.Bytes, 1000); i%2 == 0 {
+		census.Keys, census.Bytes = append(census.Keys, 10), append(census.Bytes, 1000)
+		if i%2 == 0 {
 			large, census.Bytes[i] = append(large, slot), 1e6
 		}
 	}

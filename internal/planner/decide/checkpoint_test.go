@@ -25,7 +25,8 @@ func TestRestartsChangeNoPlan(t *testing.T) {
 		w := skewed(t, every(time.Hour))
 		for _, node := range []string{"b", "c", "a"} {
 			plans = append(plans, w.run(10)...)
-			if w.load(node, 10, 6000); restart {
+			w.load(node, 10, 6000)
+			if restart {
 				w.restart()
 			}
 		}
@@ -99,7 +100,8 @@ func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State
 	random, holders := newWorld(b, every(time.Hour), nil).random, owners(state)
 	scales := make([]float64, slots)
 	for slot := range scales {
-		if scales[slot] = 1000 * random.ExpFloat64(); holders[slot]%4 == 0 {
+		scales[slot] = 1000 * random.ExpFloat64()
+		if holders[slot]%4 == 0 {
 			scales[slot] *= 2
 		}
 	}

@@ -53,7 +53,8 @@ func (c *Core) Dismiss(plan *Plan) {
 func (c *Core) decide(v *view, pending *Plan) Decision {
 	var planned []int
 	if pending != nil {
-		if planned = v.placementAfter(pending); planned == nil || solver.Evaluate(v.problem, planned).Breach {
+		planned = v.placementAfter(pending)
+		if planned == nil || solver.Evaluate(v.problem, planned).Breach {
 			pending, planned = nil, nil
 		}
 	}

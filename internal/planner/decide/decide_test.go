@@ -25,7 +25,8 @@ func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
 			load(w)
-			if w.run(20); w.imbalance() > 1.15 {
+			w.run(20)
+			if w.imbalance() > 1.15 {
 				t.Errorf("after 40 seconds the imbalance is %.3f", w.imbalance())
 			}
 			// More evidence may still reveal a true imbalance. Nothing else may move a slot.
@@ -64,7 +65,8 @@ func TestFollowsAShiftInTheSkew(t *testing.T) {
 	w := skewed(t, every(2*time.Second))
 	w.run(60)
 	w.load("c", 30, 9000)
-	if w.run(15); w.imbalance() > 1.15 {
+	w.run(15)
+	if w.imbalance() > 1.15 {
 		t.Errorf("30 seconds after the shift the imbalance is %.3f", w.imbalance())
 	}
 }
@@ -119,7 +121,8 @@ func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
 	budget := w.Outlook(w.decision()).Budget
 	w.window().expect(Balanced)
 	w.restart()
-	if w.window().expect(Balanced); math.Abs(w.budget()-budget) > 0.001 || budget > 0.7 {
+	w.window().expect(Balanced)
+	if math.Abs(w.budget()-budget) > 0.001 || budget > 0.7 {
 		t.Errorf("the budget was %.3f after the plan, and %.3f after the restart", budget, w.budget())
 	}
 	w.Core, _ = New(w.cfg, w.space) // with no checkpoint at all
@@ -138,7 +141,8 @@ func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
 			w.window().expect(NoGain, "1 slots are resting")
 		}
 	}
-	if w.window().expect(Imbalance); w.budget() != w.cfg.ChurnBurst {
+	w.window().expect(Imbalance)
+	if w.budget() != w.cfg.ChurnBurst {
 		t.Errorf("aborted moves have left a budget of %v", w.budget())
 	}
 }

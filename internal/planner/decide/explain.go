@@ -97,7 +97,8 @@ func (v *view) dominant(threshold float64) (slot int, part float64, found bool) 
 		for t, l := range v.problem.Slots[i].Load {
 			load += l * v.problem.Weights[t]
 		}
-		if total += load; load > part {
+		total += load
+		if load > part {
 			slot, part = i, load
 		}
 	}

@@ -23,7 +23,8 @@ func (l *level) add(w *summary.Window, space ring.Space, halfLives float64) {
 	keep := math.Exp2(-halfLives)
 	l.Windows = l.Windows*keep + 1
 	for slot, load := range l.Sums {
-		if l.Sums[slot] *= keep; load < 1e-9 {
+		l.Sums[slot] *= keep
+		if load < 1e-9 {
 			l.Sums[slot] = 0
 		}
 	}

@@ -106,7 +106,8 @@ func TestOneHotSlotShowsInEveryMap(t *testing.T) {
 		for _, m := range []Map{view.ByNode(placement, names), view.ByRange(placement, ring.Range{Last: ring.Slot(space.Len() - 1)})} {
 			slots, total, peaks := 0, Rate(0), 0
 			for _, row := range m.Rows {
-				if slots, total = slots+row.Slots, total+row.Total[0]; row.Busiest[0] == 50 && row.BusiestSlot[0] == hot {
+				slots, total = slots+row.Slots, total+row.Total[0]
+				if row.Busiest[0] == 50 && row.BusiestSlot[0] == hot {
 					peaks++
 				}
 			}

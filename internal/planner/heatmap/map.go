@@ -109,7 +109,8 @@ func (v View) row(placement *ring.Placement, slots []ring.Slot) Row {
 	for i, c := range v.columns {
 		total, busiest := 0.0, slots[0]
 		for _, slot := range slots {
-			if total += float64(c.Slots[slot]); c.Slots[slot] > c.Slots[busiest] {
+			total += float64(c.Slots[slot])
+			if c.Slots[slot] > c.Slots[busiest] {
 				busiest = slot
 			}
 		}

@@ -87,7 +87,8 @@ func widen(compressed []byte, slots int) []float32 {
 	}
 	counts := make([]float32, slots)
 	for i := range counts {
-		if counts[i] = math.Float32frombits(uint32(planes[i])<<24 | uint32(planes[slots+i])<<16); !(counts[i] >= 0) {
+		counts[i] = math.Float32frombits(uint32(planes[i])<<24 | uint32(planes[slots+i])<<16)
+		if !(counts[i] >= 0) {
 			return nil
 		}
 	}

@@ -53,7 +53,8 @@ func (p Picture) View(stepSeconds float64) (View, error) {
 		}
 	}
 	tier := p.Tiers[chosen]
-	if v.axis.Step = tier.Step.Seconds(); stepSeconds != 0 && stepSeconds != v.axis.Step {
+	v.axis.Step = tier.Step.Seconds()
+	if stepSeconds != 0 && stepSeconds != v.axis.Step {
 		return v, fmt.Errorf("step_seconds must be one of %v", v.axis.Steps)
 	}
 	if len(tier.Columns) == 0 {

@@ -98,7 +98,8 @@ func (l *learner) node() Node {
 	}
 	n.cpu = l.CPU.solve(cpuTerms)
 	n.KnowsCPU = n.cpuPerRequest()*l.PeakRate >= leastCPU
-	if n.KnowsGrowth = l.Growth.weight() >= leastGrowthSeconds; n.KnowsGrowth {
+	n.KnowsGrowth = l.Growth.weight() >= leastGrowthSeconds
+	if n.KnowsGrowth {
 		n.growth = l.Growth.solve(growthTerms)
 		// Growth that has lately stopped, as when a cache has warmed up, is not projected.
 		if expected := n.growth.dot(l.Recent.inputs()) * l.Recent.Seconds; expected > 0 {

@@ -111,7 +111,8 @@ func (l *learner) settle(interval time.Duration) {
 // gather joins windows into periods. The time between two samples can span the start or end of a
 // move, so the periods on either side of one are left out: each is held until the next is whole.
 func (l *learner) gather(window period) {
-	if l.Gathering = l.Gathering.plus(window, 1); l.Gathering.Samples < leastSamples {
+	l.Gathering = l.Gathering.plus(window, 1)
+	if l.Gathering.Samples < leastSamples {
 		return
 	}
 	if l.Held.Seconds > 0 {

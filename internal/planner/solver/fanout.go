@@ -136,7 +136,8 @@ func (f *fanout) pressure(slot, at, n int) (pressure float64) {
 			spread += f.spread[g] * f.marginal[others]
 			crowding += f.crowding[g] * float64(others)
 		}
-		if pressure += t.cost * spread; i == 0 {
+		pressure += t.cost * spread
+		if i == 0 {
 			pressure += crowding
 		}
 	}

@@ -159,7 +159,8 @@ func (r *row) with(values []float64, sign float64) change {
 	var over, breach float64
 	slack := r.limit * rounding
 	for t, use := range r.use {
-		if use += sign*values[t] - slack; use > r.limit {
+		use += sign*values[t] - slack
+		if use > r.limit {
 			over += use - r.limit
 			breach += max(use-r.ceiling[t], 0)
 		}

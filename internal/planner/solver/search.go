@@ -93,7 +93,8 @@ func (s *search) descend() (total change) {
 		if gain.breach == 0 && gain.cost > -0.002 {
 			gain = gain.plus(s.exchange())
 		}
-		if total = total.plus(gain); gain.breach == 0 && gain.cost > -1e-4 {
+		total = total.plus(gain)
+		if gain.breach == 0 && gain.cost > -1e-4 {
 			break
 		}
 	}
@@ -159,7 +160,8 @@ func (s *search) tryMove(slot, to int, here pressures, toBeat change) (change, b
 		return change{}, false
 	}
 	c := s.constrain(slot, to)
-	if atBest = atBest.plus(c); !atBest.below(toBeat) {
+	atBest = atBest.plus(c)
+	if !atBest.below(toBeat) {
 		s.passOver(atBest, disruption)
 		return change{}, false
 	}

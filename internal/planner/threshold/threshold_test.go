@@ -75,7 +75,8 @@ func TestRestoredAgentGoesOnAsTheSavedOne(t *testing.T) {
 	}
 	for period := range 100 {
 		saved.Learn(saved.Threshold(), Situation{})
-		if restored.Learn(restored.Threshold(), Situation{}); restored.Threshold() != saved.Threshold() {
+		restored.Learn(restored.Threshold(), Situation{})
+		if restored.Threshold() != saved.Threshold() {
 			t.Fatalf("they part after %d periods", period)
 		}
 	}

@@ -156,7 +156,8 @@ func (e *entry) keep(text string, reply []byte) {
 // keepForAll stores the reply to a command without arguments that is the same in both protocols.
 func (e *entry) keepForAll(name string, reply []byte) {
 	had := len(e.answers)
-	if e.keep(string(appendName(nil, store.RESP2, name)), reply); len(e.answers) > had {
+	e.keep(string(appendName(nil, store.RESP2, name)), reply)
+	if len(e.answers) > had {
 		e.answers = append(e.answers, answer{string(appendName(nil, store.RESP3, name)), e.answers[had].reply})
 	}
 }

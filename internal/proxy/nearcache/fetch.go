@@ -47,7 +47,8 @@ func (c *Cache) prefetch(ctx context.Context, key string) (item cache.Item[*entr
 		e.keepForAll("type", typeString)
 		e.keepForAll("get", values[0])
 	default:
-		if replies, err = c.ask(ctx, slot, key, "TYPE"); err != nil {
+		replies, err = c.ask(ctx, slot, key, "TYPE")
+		if err != nil {
 			return item, err
 		}
 		if !bytes.Equal(replies[0], typeNone) {

@@ -123,7 +123,8 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 	for previous := time.Duration(-1); ; {
 		sent := c.now()
 		err := sender.SendTo(ctx, node.Name, beat)
-		if sender.Flush(); err == nil {
+		sender.Flush()
+		if err == nil {
 			err = l.await(ctx)
 		}
 		if err != nil {

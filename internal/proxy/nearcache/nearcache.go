@@ -144,7 +144,8 @@ func (c *Cache) Read(client uint64, protocol store.Protocol, slot ring.Slot, arg
 	}
 	if at, ok := c.stampOf(slot, now); ok {
 		e, found := c.entries.For(client).Lookup(key)
-		if found = found && e.stamp == at && !e.expired(now); !found {
+		found = found && e.stamp == at && !e.expired(now)
+		if !found {
 			e = &entry{stamp: at, room: c.cfg.EntryBytes}
 			c.entries.Set(key, cache.Item[*entry]{Value: e})
 		}

@@ -56,7 +56,8 @@ func (r *Router) queueOn(l *link, state *control.State, request *Request) (store
 	case l.pipe == nil:
 		return nil, errUnconnected
 	}
-	if l.name(state); l.pin != nil && l.pin.lost {
+	l.name(state)
+	if l.pin != nil && l.pin.lost {
 		return nil, ErrUnpinned
 	}
 	if l.hollow && l.pipe.Err() == nil {

@@ -75,7 +75,8 @@ func (p *Pin) Release(wipe []byte) {
 
 	n.mu.Lock()
 	n.lent = slices.DeleteFunc(n.lent, func(other *link) bool { return other == l })
-	if usable = usable && len(n.spare) < maxSpare; usable {
+	usable = usable && len(n.spare) < maxSpare
+	if usable {
 		n.spare = append(n.spare, l)
 	}
 	n.mu.Unlock()

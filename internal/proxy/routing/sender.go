@@ -147,7 +147,8 @@ func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.Sta
 }
 
 func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
-	if s.Flush(); s.Wanted == nil {
+	s.Flush()
+	if s.Wanted == nil {
 		return s.router.hold(ctx, slot)
 	}
 	ctx, cancel := context.WithCancel(ctx)

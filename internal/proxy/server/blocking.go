@@ -169,7 +169,8 @@ func (s *session) fixStreamEnds(b *blocking) error {
 		if err != nil {
 			return err
 		}
-		if ids[i] = []byte("0-0"); len(reply.Elements()) > 0 {
+		ids[i] = []byte("0-0")
+		if len(reply.Elements()) > 0 {
 			ids[i] = leaves(nil, reply)[0].Bytes()
 		}
 	}

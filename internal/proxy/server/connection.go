@@ -29,7 +29,8 @@ const (
 )
 
 func (s *session) setLoggedIn(in bool) {
-	if s.loggedIn, s.parser.MaxBytes = in, s.MaxCommandBytes; !in {
+	s.loggedIn, s.parser.MaxBytes = in, s.MaxCommandBytes
+	if !in {
 		s.parser.MaxBytes = maxStrangerBytes
 	}
 }

@@ -42,7 +42,8 @@ func cursorOf(number uint64, now int64) cursor {
 	c := cursor{epoch: latest - int64((uint64(latest)-take(epochBits))%(1<<epochBits))}
 	c.span = int64(take(spanBits))
 	c.node = int(take(nodeBits))
-	if c.position = number; c.span == 0 {
+	c.position = number
+	if c.span == 0 {
 		return cursor{epoch: now, span: firstRound}
 	}
 	return c

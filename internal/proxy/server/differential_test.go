@@ -41,7 +41,8 @@ type line struct {
 func newGenerator(stream uint64) *generator {
 	g := &generator{Rand: rand.New(rand.NewPCG(*seed, stream))}
 	for template := range strings.Lines(string(must.Get(os.ReadFile("testdata/commands.txt")))) {
-		if template = strings.TrimSpace(template); template != "" && template[0] != '#' {
+		template = strings.TrimSpace(template)
+		if template != "" && template[0] != '#' {
 			g.templates = append(g.templates, template)
 		}
 	}
@@ -93,7 +94,8 @@ func (l line) frame() []byte { return resp.AppendCommand(nil, strings.Split(l.te
 // pipeline returns some commands, among them transactions of those that known accepts.
 func (g *generator) pipeline(known func(line) bool) (lines []line) {
 	for range 1 + g.IntN(20) {
-		switch g.tag = g.newTag(); g.IntN(40) {
+		g.tag = g.newTag()
+		switch g.IntN(40) {
 		case 0:
 			lines = append(lines, line{g.pick("DBSIZE", "KEYS *", "KEYS *1"), true})
 		case 1, 2:

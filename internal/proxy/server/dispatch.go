@@ -19,7 +19,8 @@ var (
 const quickToPrepare = 64 << 10
 
 func (s *session) handle() {
-	switch s.spec = command.Lookup(s.Args); {
+	s.spec = command.Lookup(s.Args)
+	switch {
 	case s.spec != nil:
 		s.dispatch()
 	case command.Is(s.Args[0], "post") || command.Is(s.Args[0], "host:"):
@@ -32,7 +33,8 @@ func (s *session) handle() {
 }
 
 func (s *session) dispatch() {
-	if s.handler = handlers[s.spec]; s.handler == nil && s.spec.Keyed() {
+	s.handler = handlers[s.spec]
+	if s.handler == nil && s.spec.Keyed() {
 		s.handler = &plain
 	}
 	switch h := s.handler; {

@@ -76,7 +76,8 @@ func (d *doorbells) leave(w *waiter) {
 	d.blocked.Add(-1)
 	for _, b := range w.bells {
 		queue := slices.DeleteFunc(b.queues[w.rivals], func(other *waiter) bool { return other == w })
-		if b.queues[w.rivals] = queue; len(queue) == 0 {
+		b.queues[w.rivals] = queue
+		if len(queue) == 0 {
 			delete(b.queues, w.rivals)
 		} else if w.rivals != "" {
 			signal(queue[0].rung)
@@ -113,7 +114,8 @@ func (d *doorbells) ask(b *doorbell) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		// Those who wait on a stream's group must also hear that it is gone.
-		if b.underWay = false; string(reply) != ":0\r\n" || len(b.queues[listPops])+len(b.queues[setPops]) == 0 {
+		b.underWay = false
+		if string(reply) != ":0\r\n" || len(b.queues[listPops])+len(b.queues[setPops]) == 0 {
 			b.ring()
 		}
 	})) == nil

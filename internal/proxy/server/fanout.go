@@ -58,7 +58,8 @@ func (s *session) fanOut() {
 			pending = append(pending, groupBy(p.places, func(place int) ring.Slot { return s.slots[place] })...)
 			continue
 		}
-		if f.parts = append(f.parts, p); err != nil {
+		f.parts = append(f.parts, p)
+		if err != nil {
 			p.err = err
 			return
 		}
@@ -95,7 +96,8 @@ func (s *session) sendPart(p *part) error {
 }
 
 func (p *part) Receive(reply []byte, err error) {
-	if p.reply, p.err = bytes.Clone(reply), resp.Value(reply).Err(); err != nil {
+	p.reply, p.err = bytes.Clone(reply), resp.Value(reply).Err()
+	if err != nil {
 		p.err = unanswered{err}
 	}
 	p.fan.partEnded()

@@ -70,7 +70,8 @@ func fleetOf(t *testing.T, start redistest.Starter, names ...string) *fleet {
 
 // proxy starts another.
 func (f *fleet) proxy(world server.World) string {
-	if world.Control = f.log; world.Nodes == nil {
+	world.Control = f.log
+	if world.Nodes == nil {
 		world.Nodes = f.nodes
 	}
 	return redistest.Proxy(f.T, world)

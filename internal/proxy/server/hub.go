@@ -137,7 +137,8 @@ func (h *hub) leave(s *session, topics []topic) receipts {
 	for _, t := range topics {
 		l := s.topics[t.kind][t.name]
 		delete(s.topics[t.kind], t.name)
-		if l.sessions[t] = slices.DeleteFunc(l.sessions[t], func(other *session) bool { return other == s }); len(l.sessions[t]) == 0 {
+		l.sessions[t] = slices.DeleteFunc(l.sessions[t], func(other *session) bool { return other == s })
+		if len(l.sessions[t]) == 0 {
 			delete(l.sessions, t)
 			errands = append(errands, errand{l, t.command("unsubscribe")})
 		}

@@ -77,7 +77,8 @@ func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
 
 func (s *session) takeTurn() *turn {
 	t := s.timed(s.replies.take(len(s.Frame), s.leads))
-	if t.observer = s.observer; s.cache != nil {
+	t.observer = s.observer
+	if s.cache != nil {
 		t.done = s.announceWrites()
 	}
 	return t

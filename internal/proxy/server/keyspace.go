@@ -70,7 +70,8 @@ func (s *session) fleetSize() (total int64, err error) {
 		total = 0
 		for _, node := range owners {
 			count, err := s.nodeSize(first, node)
-			if total += count; err != nil {
+			total += count
+			if err != nil {
 				return err
 			}
 		}
@@ -180,7 +181,8 @@ func (s *session) flushKeys() {
 		}
 		return true, err
 	})
-	if done(); err != nil && begun {
+	done()
+	if err != nil && begun {
 		err = unanswered{err}
 	}
 	s.report(ok, err)

@@ -52,7 +52,8 @@ func (e *localEnd) Write(data []byte) (n int, err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for ; !e.closed.Load(); e.room.Wait() {
-		if n += e.put(data[n:]); n == len(data) {
+		n += e.put(data[n:])
+		if n == len(data) {
 			return n, nil
 		}
 	}

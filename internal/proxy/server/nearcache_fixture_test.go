@@ -43,7 +43,8 @@ func (f *fleet) nearProxy(cfg nearcache.Config, world server.World) *nearProxy {
 	if cfg.Size == 0 {
 		cfg.Size = 1000
 	}
-	if world.Now = time.Now; world.Events == nil {
+	world.Now = time.Now
+	if world.Events == nil {
 		world.Events = &journal{}
 	}
 	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true

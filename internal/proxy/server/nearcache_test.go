@@ -230,7 +230,8 @@ func TestNearCacheThroughMoves(t *testing.T) {
 			asked := time.Now()
 			value, _ := strconv.Atoi(cached.do("GET k%d", read)) // nil is 0
 			if value < len(written[read]) {
-				if stalest = max(stalest, asked.Sub(written[read][value])); own && read == key || stalest > staleness {
+				stalest = max(stalest, asked.Sub(written[read][value]))
+				if own && read == key || stalest > staleness {
 					t.Errorf("k%d is %d, %s after it was %d", read, value, asked.Sub(written[read][value]), value+1)
 				}
 			}
@@ -266,7 +267,8 @@ func TestNearCachePrefetchesAndKeepsItsModel(t *testing.T) {
 				c.send("TYPE row:%d\nEXISTS row:%[1]d\nTTL row:%[1]d", i).gets("hash", "1", "-1")
 			}
 			if p.Stats().Misses == before.Misses {
-				if served[i%2 == 0] = true; len(served) == 2 {
+				served[i%2 == 0] = true
+				if len(served) == 2 {
 					return i - from
 				}
 			}

@@ -173,7 +173,8 @@ func (j *journal) Record(e events.Event) { j.RecordRequest([]events.Event{e}) }
 func (j *journal) RecordRequest(request []events.Event) {
 	var words []string
 	for _, e := range request {
-		if words = append(words, e.Op.String(), string(e.Key)); e.HasSlot {
+		words = append(words, e.Op.String(), string(e.Key))
+		if e.HasSlot {
 			words[len(words)-1] = fmt.Sprint("slot ", e.Slot)
 		}
 	}

@@ -65,7 +65,8 @@ func newReplies(client io.WriteCloser, maxUnread int, m *metrics) *replies {
 	r := &replies{client: client, maxUnread: maxUnread, metrics: m}
 	r.changed.L = &r.mu
 	r.out = socket.NewOutbox(client, &r.mu, func(err error) {
-		if r.changed.Broadcast(); err != nil {
+		r.changed.Broadcast()
+		if err != nil {
 			r.dropLocked()
 		}
 	})
@@ -95,7 +96,8 @@ func (r *replies) takeLocked(bytes int) *turn {
 		r.tail.next = t
 	}
 	r.tail, t.bytes = t, bytes
-	if r.inFlight, r.inFlightBytes = r.inFlight+1, r.inFlightBytes+bytes; r.inFlight >= maxInFlight || r.inFlightBytes >= maxInFlightBytes {
+	r.inFlight, r.inFlightBytes = r.inFlight+1, r.inFlightBytes+bytes
+	if r.inFlight >= maxInFlight || r.inFlightBytes >= maxInFlightBytes {
 		r.crowded.Store(true)
 	}
 	return t
@@ -175,7 +177,8 @@ func (r *replies) advance() (last bool) {
 }
 
 func (r *replies) startLingering() {
-	if r.lingering = true; r.timer != nil {
+	r.lingering = true
+	if r.timer != nil {
 		r.timer.Reset(linger)
 		return
 	}

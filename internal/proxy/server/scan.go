@@ -36,7 +36,8 @@ func (s *session) scan() {
 	}
 	at := cursorOf(number, s.Control.State().Epoch)
 	keys, done, err := s.scanOn(&at, options, wanted)
-	if number = at.number(); done {
+	number = at.number()
+	if done {
 		number = 0
 	}
 	s.report(resp.AppendValues(nil, resp.AppendBulk(nil, strconv.FormatUint(number, 10)), resp.AppendValues(nil, keys...)), err)
@@ -100,7 +101,8 @@ func (s *session) nextNode(at *cursor) (node string, slots ring.Ranges) {
 				slots = moved
 			}
 		}
-		if node = state.Nodes[at.node].Name; at.position != 0 || ownsAny(state, node, slots) {
+		node = state.Nodes[at.node].Name
+		if at.position != 0 || ownsAny(state, node, slots) {
 			return node, slots
 		}
 		at.node++
@@ -132,11 +134,13 @@ func (s *session) scanNode(node string, position *uint64, options [][]byte) ([]r
 // state by which to tell the node's own keys from copies.
 func (s *session) survey(node string, commands []byte, more int) (reply resp.Value, state *control.State, err error) {
 	m := make(mailbox, 1+more)
-	if state, err = s.sender.Survey(s.routing, node, routing.Request{Commands: commands, More: more, To: m}); err != nil {
+	state, err = s.sender.Survey(s.routing, node, routing.Request{Commands: commands, More: more, To: m})
+	if err != nil {
 		return nil, nil, err
 	}
 	for range 1 + more {
-		if reply, err = s.await(m); err != nil {
+		reply, err = s.await(m)
+		if err != nil {
 			break
 		}
 	}

@@ -24,7 +24,8 @@ func scan(options string, between func(page int), clients ...*client) (seen map[
 		for _, key := range parts[1].Elements() {
 			seen[key.Text()]++
 		}
-		if cursor = parts[0].Text(); page > 1000 {
+		cursor = parts[0].Text()
+		if page > 1000 {
 			clients[0].t.Fatal("the scan does not end")
 		}
 		between(page)

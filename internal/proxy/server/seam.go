@@ -23,7 +23,8 @@ func (s *session) answerFromCache() (answered bool) {
 		return false
 	}
 	var reply []byte
-	if reply, s.observer = s.cache.Read(s.id, s.protocol, s.slots[0], s.Args); reply == nil {
+	reply, s.observer = s.cache.Read(s.id, s.protocol, s.slots[0], s.Args)
+	if reply == nil {
 		return false
 	}
 	accesses := s.appendAccesses(s.accesses[:0])

@@ -136,7 +136,8 @@ func (s *session) feed(input []byte) (taken, full bool) {
 // takeInbox returns the input that has come meanwhile, and whether it is the last.
 func (s *session) takeInbox() (input []byte, ended bool) {
 	s.mu.Lock()
-	if input, ended, s.inbox = s.inbox, s.ended, nil; len(input) > 0 {
+	input, ended, s.inbox = s.inbox, s.ended, nil
+	if len(input) > 0 {
 		s.arrived = s.queued
 	}
 	s.unlockAndResume()
@@ -164,7 +165,8 @@ func (s *session) hangUp() {
 	s.stop()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ended = true; !s.busy {
+	s.ended = true
+	if !s.busy {
 		s.busy = true
 		go s.work()
 	}
@@ -186,7 +188,8 @@ func (s *session) work() {
 		}
 		input, ended := s.takeInbox()
 		s.parser.Feed(input)
-		if s.runCommands(); ended || s.quitting {
+		s.runCommands()
+		if ended || s.quitting {
 			s.finish()
 			return
 		}
@@ -205,7 +208,8 @@ func (s *session) runCommands() {
 			continue
 		}
 		var err error
-		if s.Command, err = s.parser.Next(); err != nil {
+		s.Command, err = s.parser.Next()
+		if err != nil {
 			s.refuse("ERR " + err.Error())
 			s.quitting = true
 		}

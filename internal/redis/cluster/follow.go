@@ -87,7 +87,8 @@ func (f *Follower) Run(ctx context.Context, log *slog.Logger) {
 		if err != nil && !failing {
 			log.Warn("cannot follow the cluster", "error", err)
 		}
-		if failing = err != nil; !failing && !slices.Equal(before.Nodes, after.Nodes) {
+		failing = err != nil
+		if !failing && !slices.Equal(before.Nodes, after.Nodes) {
 			log.Info("the cluster's primaries have changed", "primaries", len(after.Nodes), "replicas", len(after.Replicas))
 		}
 	}
@@ -97,7 +98,8 @@ func (f *Follower) Run(ctx context.Context, log *slog.Logger) {
 func (f *Follower) Refresh(ctx context.Context) (state *control.State, err error) {
 	const attempts = 5
 	for range attempts {
-		if state, err = f.observe(ctx, 0); !control.Refused(err) {
+		state, err = f.observe(ctx, 0)
+		if !control.Refused(err) {
 			break
 		}
 	}
@@ -131,7 +133,8 @@ func (f *Follower) holdNewcomers(t *control.Topology, state *control.State, wait
 		if len(t.Slots[p.ID]) > 0 || state.Resolve(p.ID) != p.ID || slices.ContainsFunc(t.Replicas, func(r control.Member) bool { return r.Of == p.ID }) {
 			return false
 		}
-		if f.newcomers[p.ID] = since[p.ID]; since[p.ID].IsZero() {
+		f.newcomers[p.ID] = since[p.ID]
+		if since[p.ID].IsZero() {
 			f.newcomers[p.ID] = time.Now()
 		}
 		return time.Since(f.newcomers[p.ID]) < wait

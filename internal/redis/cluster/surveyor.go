@@ -43,7 +43,8 @@ func (s *Surveyor) Survey(ctx context.Context, state *control.State) (*Survey, e
 	for _, member := range r.known {
 		addrs = append(addrs, member.Addr)
 	}
-	if r.ask(ctx, addrs); len(r.answers) == 0 {
+	r.ask(ctx, addrs)
+	if len(r.answers) == 0 {
 		s.failing = nil
 		r.ask(ctx, append(addrs, s.Seeds...))
 	}
@@ -115,7 +116,8 @@ func (r *round) ask(ctx context.Context, addrs []string) {
 
 func (r *round) askOne(ctx context.Context, a *answer) {
 	if a.server == nil {
-		if a.server, a.err = r.Dialer.Connect(ctx, a.addr, r.Name); a.err != nil {
+		a.server, a.err = r.Dialer.Connect(ctx, a.addr, r.Name)
+		if a.err != nil {
 			return
 		}
 	}
@@ -152,7 +154,8 @@ func (r *round) complete(ctx context.Context) *Survey {
 	var addrs []string
 	r.failing = map[string]bool{}
 	for _, p := range merge(r.answers, byHostname).Peers {
-		if r.failing[p.Addr] = p.Failing && p.View == nil; p.View == nil {
+		r.failing[p.Addr] = p.Failing && p.View == nil
+		if p.View == nil {
 			addrs = append(addrs, p.Addr)
 		}
 	}

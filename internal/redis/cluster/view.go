@@ -103,7 +103,8 @@ func (v *View) parseMember(fields []string) error {
 	m := &Member{ID: fields[id], Primary: has("master"), Of: strings.TrimPrefix(fields[primary], "-"), Failing: has("fail") || has("fail?") || has("noaddr")}
 	m.parseAddress(fields[address])
 	var err error
-	if m.Epoch, err = strconv.ParseUint(fields[epoch], 10, 64); err != nil {
+	m.Epoch, err = strconv.ParseUint(fields[epoch], 10, 64)
+	if err != nil {
 		return fmt.Errorf("%.30q is not an epoch", fields[epoch])
 	}
 	var owned []string
@@ -114,13 +115,15 @@ func (v *View) parseMember(fields []string) error {
 			return err
 		}
 	}
-	if m.Slots, err = ring.ParseRanges(strings.Join(owned, ",")); err != nil {
+	m.Slots, err = ring.ParseRanges(strings.Join(owned, ","))
+	if err != nil {
 		return err
 	}
 	if last := len(m.Slots) - 1; last >= 0 && m.Slots[last].Last >= ring.DefaultSlots {
 		return fmt.Errorf("there is no slot %d", m.Slots[last].Last)
 	}
-	if v.Members = append(v.Members, m); has("myself") {
+	v.Members = append(v.Members, m)
+	if has("myself") {
 		v.Self = m
 	}
 	return nil

@@ -46,7 +46,8 @@ func index() map[string]*Spec {
 	commands := map[string]*Spec{}
 	for i := range table {
 		spec := &table[i]
-		if spec.find = finders[spec.Name]; spec.find != nil {
+		spec.find = finders[spec.Name]
+		if spec.find != nil {
 			spec.Flags &^= Incomplete
 		}
 		if parent, _, isSub := strings.Cut(spec.Name, "|"); isSub {

@@ -63,7 +63,8 @@ func (r *run) bounds(args [][]byte) (first, last int, ok bool) {
 		for first < len(args) && !IsOption(args[first], r.keyword) {
 			first++
 		}
-		if first++; first >= len(args) {
+		first++
+		if first >= len(args) {
 			return 0, -1, true
 		}
 	}

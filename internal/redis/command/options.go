@@ -46,7 +46,8 @@ func sourceAndStore(keys []Key, args [][]byte, options []option, from int) []Key
 			store = at + 1
 		}
 	}
-	if keys = append(keys, Key{1, Read}); store > 0 {
+	keys = append(keys, Key{1, Read})
+	if store > 0 {
 		keys = append(keys, Key{store, Write})
 	}
 	return keys

@@ -146,7 +146,8 @@ func compareKeys(t *testing.T, ask server, spec *Spec, random *rand.Rand) {
 		}
 		want := words(reply)
 		slices.Sort(got)
-		if slices.Sort(want); !slices.Equal(got, want) {
+		slices.Sort(want)
+		if !slices.Equal(got, want) {
 			t.Errorf("%s has the keys %s, and by the server %s", args, got, want)
 		}
 		agreed++

@@ -69,14 +69,17 @@ func (a *arguments) take(c byte) {
 			a.fail("stands outside quotes")
 		}
 	case inside:
-		if a.place = escaped; c == '"' {
+		a.place = escaped
+		if c == '"' {
 			a.end()
 		}
 	case escaped:
-		if a.place = highDigit; c == 'x' {
+		a.place = highDigit
+		if c == 'x' {
 			return
 		}
-		if a.place = inside; escapes[c] == 0 {
+		a.place = inside
+		if escapes[c] == 0 {
 			a.fail("has an unknown escape")
 		}
 		a.keep(escapes[c])
@@ -100,7 +103,8 @@ func (a *arguments) hex(c byte) byte {
 }
 
 func (a *arguments) keep(text ...byte) {
-	if a.length += len(text); a.length <= MaxKeyBytes && len(a.kept)+len(text) <= maxKept {
+	a.length += len(text)
+	if a.length <= MaxKeyBytes && len(a.kept)+len(text) <= maxKept {
 		a.kept = append(a.kept, text...)
 	}
 }

@@ -133,7 +133,8 @@ func FuzzReader(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text []byte) {
 		whole, bytewise := monitor.NewReader(bytes.NewReader(text)), monitor.NewReader(iotest.OneByteReader(bytes.NewReader(text)))
 		for got := ""; got != "EOF"; {
-			if got = describe(whole.Next()); got != describe(bytewise.Next()) {
+			got = describe(whole.Next())
+			if got != describe(bytewise.Next()) {
 				t.Fatalf("line %d depends on how it arrives", whole.Lines)
 			}
 			if whole.Lines > bytes.Count(text, []byte("\n"))+1 {

@@ -76,7 +76,8 @@ func (p *Parser) Keep() {
 // if more input is needed.
 func (p *Parser) Next() (c Command, err error) {
 	for before := -1; len(p.data) > 0 && len(p.data) != before && c.Args == nil && err == nil; {
-		if before = len(p.data); p.data[0] == '*' {
+		before = len(p.data)
+		if p.data[0] == '*' {
 			c, err = p.array()
 		} else {
 			c, err = p.inline()
@@ -171,7 +172,8 @@ func (p *Parser) inline() (Command, error) {
 	}
 	end += p.scanned + 1
 	words, err := splitWords(withoutEnding(p.data[:end]))
-	if p.data, p.scanned = p.data[end:], 0; len(words) == 0 {
+	p.data, p.scanned = p.data[end:], 0
+	if len(words) == 0 {
 		return Command{}, err
 	}
 	return NewCommand(words...), nil

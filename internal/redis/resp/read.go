@@ -48,7 +48,8 @@ func (r *Reader) Reply() ([]byte, error) {
 			if err != nil {
 				return nil, err
 			}
-			if r.size, r.pending = end, r.pending+children-1; body < 0 {
+			r.size, r.pending = end, r.pending+children-1
+			if body < 0 {
 				continue
 			}
 			r.size, r.inBody = end+body+2, true
@@ -112,7 +113,8 @@ func (r *Reader) fill() error {
 
 // withoutEnding takes a line that ends in a line feed.
 func withoutEnding(line []byte) []byte {
-	if line = line[:len(line)-1]; len(line) > 0 && line[len(line)-1] == '\r' {
+	line = line[:len(line)-1]
+	if len(line) > 0 && line[len(line)-1] == '\r' {
 		return line[:len(line)-1]
 	}
 	return line

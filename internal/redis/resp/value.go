@@ -86,7 +86,8 @@ func (v Value) size() int {
 		var line []byte
 		line, rest = rest.head()
 		body, children, _ := shape(line)
-		if pending += children; body >= 0 {
+		pending += children
+		if body >= 0 {
 			rest = rest[body+2:]
 		}
 	}

@@ -70,7 +70,8 @@ func (c *Changes) Add(keys ...string) {
 		if _, seen := c.present[key]; seen || c.err != nil || !c.wanted(key) {
 			continue
 		}
-		if c.bytes += len(key) + changeOverhead; c.bytes > maxChangeBytes {
+		c.bytes += len(key) + changeOverhead
+		if c.bytes > maxChangeBytes {
 			c.fail(ErrBacklog)
 			continue
 		}

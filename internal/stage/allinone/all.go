@@ -81,7 +81,8 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 	}
 	if state.Unroutable() == nil {
 		var err error
-		if s.Proxy, err = proxy.New(env, cfg.Proxy); err != nil {
+		s.Proxy, err = proxy.New(env, cfg.Proxy)
+		if err != nil {
 			return nil, err
 		}
 		s.Tasks = append(s.Tasks, s.Proxy.Run)

@@ -180,7 +180,8 @@ func (p *Page) TabTo(selector string) {
 	p.Await(fmt.Sprintf("$(%q)", selector))
 	for range 100 {
 		var there bool
-		if p.Eval(fmt.Sprintf("document.activeElement.matches(%q)", selector), &there); there {
+		p.Eval(fmt.Sprintf("document.activeElement.matches(%q)", selector), &there)
+		if there {
 			return
 		}
 		p.Press("Tab")

@@ -57,7 +57,8 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if response.Body.Close(); response.StatusCode != http.StatusOK {
+	response.Body.Close()
+	if response.StatusCode != http.StatusOK {
 		t.Errorf("posting events: %s", response.Status)
 	}
 	if stdout, stderr, _ := run(t, "time,key\n2026-01-01T00:00:00Z,private:loaded\n", "ingest -"+fleet); !strings.Contains(stdout, "Loaded 1 rows") {
@@ -93,7 +94,8 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	named := 0
 	for _, topic := range []kafka.Topic{kafka.Access, kafka.Hot, kafka.Keys, kafka.Summaries, kafka.Control, kafka.Plans} {
 		for record, err := range kafka.ReadToEnd(t.Context(), topics, topics.Topic(topic)) {
-			if named += bytes.Count(must.Get(record, err).Value, []byte(name)); bytes.Contains(record.Value, []byte("private:")) {
+			named += bytes.Count(must.Get(record, err).Value, []byte(name))
+			if bytes.Contains(record.Value, []byte("private:")) {
 				t.Fatalf("a key's name is on %s", topic)
 			}
 		}

@@ -30,7 +30,8 @@ func skewedTraffic(t *testing.T, proxyAddr string) (check func()) {
 	var keys []string
 	for i := range 600 {
 		key := fmt.Sprint("key:", i)
-		if keys = append(keys, key); placement.Lookup([]byte(key)) == "a" {
+		keys = append(keys, key)
+		if placement.Lookup([]byte(key)) == "a" {
 			keys = append(keys, slices.Repeat([]string{key}, 5)...)
 		}
 	}
@@ -131,7 +132,8 @@ func TestRunBalancesAndKeepsThePlacement(t *testing.T) {
 // settled returns the status of a paused fleet once no slot is about to change hands.
 func settled(planner *daemon) (status api.Status) {
 	testenv.Eventually(planner.t, func() error {
-		if status = planner.status(); slices.ContainsFunc(status.Moves, func(m api.Move) bool { return m.Phase == "frozen" }) {
+		status = planner.status()
+		if slices.ContainsFunc(status.Moves, func(m api.Move) bool { return m.Phase == "frozen" }) {
 			return errors.New("a move is frozen")
 		}
 		return nil

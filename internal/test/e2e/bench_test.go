@@ -154,12 +154,14 @@ func reportPeakMemory(b *testing.B, d *daemon, unit string) {
 // follow returns the move once it is done, and from when to when it may have been frozen.
 func follow(b *testing.B, log control.Log, id string) (move *control.Move, frozen [2]time.Time) {
 	for state := log.State(); ; state = log.Wait(b.Context(), state, time.Second) {
-		switch move = state.Move(id); {
+		move = state.Move(id)
+		switch {
 		case move == nil:
 		case move.Phase == control.Frozen:
 			frozen[0] = move.Since
 		case move.Switches > 0 && frozen[1].IsZero():
-			if frozen[1] = time.Now(); frozen[0].IsZero() {
+			frozen[1] = time.Now()
+			if frozen[0].IsZero() {
 				frozen[0] = move.Since
 			}
 		case !move.Active() && move.Outcome != control.Moved:

@@ -50,7 +50,8 @@ func BenchmarkClusterMove(b *testing.B) {
 					move()
 					elapsed, writes := time.Since(began), stop()
 					moved := math.Abs(float64(from.DBSize(b.Context()).Val() - before))
-					if c.Check(); moved < 0.33*float64(*benchKeys) {
+					c.Check()
+					if moved < 0.33*float64(*benchKeys) {
 						b.Fatalf("%.0f keys moved", moved)
 					}
 					keysPerSecond = report(b, int(moved), elapsed, writes, elapsed)
@@ -73,7 +74,8 @@ func BenchmarkClusterMove(b *testing.B) {
 func fillCluster(b *testing.B, client redis.Cmdable, keys int) {
 	batch := client.Pipeline()
 	for i := range keys {
-		if batch.Set(b.Context(), fmt.Sprint("key:", i), redistest.Value(i, valueBytes), 0); batch.Len() == 3000 || i == keys-1 {
+		batch.Set(b.Context(), fmt.Sprint("key:", i), redistest.Value(i, valueBytes), 0)
+		if batch.Len() == 3000 || i == keys-1 {
 			must.Get(batch.Exec(b.Context()))
 		}
 	}

@@ -96,7 +96,8 @@ func skewOf(t *testing.T, primaries []*clustertest.Server) (skew float64) {
 			reads := count(s) - before[s]
 			busiest, total = max(busiest, reads), total+reads
 		}
-		if skew = busiest / total * float64(len(primaries)); total < 10_000 {
+		skew = busiest / total * float64(len(primaries))
+		if total < 10_000 {
 			return errors.New("the traffic has stopped")
 		}
 		return nil
@@ -158,7 +159,8 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 
 		ours, approved := theirs, 0
 		for ; ours > 1.1; ours = skewOf(t, primaries) {
-			if approved++; approved > 3 {
+			approved++
+			if approved > 3 {
 				t.Fatalf("three plans have left the skew at %.2f", ours)
 			}
 			stop := writer.Run()
@@ -173,7 +175,8 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 		}
 		t.Logf("the busiest primary has %.2f times the mean after redis-cli --cluster rebalance, and %.2f after %d plans; %d writes checked",
 			theirs, ours, approved, writer.Check())
-		if c.Check(); all.metric(`foreshard_tap_ticks_total{source="`+s.source) == 0 {
+		c.Check()
+		if all.metric(`foreshard_tap_ticks_total{source="`+s.source) == 0 {
 			t.Errorf("the load was not measured by %s", s.source)
 		}
 		all.stop()
@@ -252,7 +255,8 @@ func TestAClusterWithTLSAndHostNames(t *testing.T) {
 	c.Servers[0].Fill(clustertest.Tag(7), 10, 10)
 	all := start(t, "foreshard run"+asDocumentedUser+secure, "--data-dir", t.TempDir()).awaitReady()
 	all.says("move --wait --slots 7 --to localhost:"+c.Servers[1].TLSPort, "localhost:"+c.Servers[0].TLSPort+" → localhost:", "moved, 10 keys")
-	if all.stop(); len(c.Servers[1].AllKeys()) != 10 || strings.Contains(all.Output(), "PASSWORD") {
+	all.stop()
+	if len(c.Servers[1].AllKeys()) != 10 || strings.Contains(all.Output(), "PASSWORD") {
 		t.Errorf("the target has %q:\n%s", c.Servers[1].AllKeys(), all.Output())
 	}
 }
@@ -287,7 +291,8 @@ func TestKilledMigratorsOfAClusterOnKafka(t *testing.T) {
 		c.Check()
 		planner.says("rollback --wait "+plan.ID, "rolled-back")
 		stop()
-		if c.Check(); writer.Check() == 0 || c.Owner(0) != c.Servers[0] {
+		c.Check()
+		if writer.Check() == 0 || c.Owner(0) != c.Servers[0] {
 			t.Error("nothing was written, or the slots are not back")
 		}
 	})

@@ -62,7 +62,8 @@ func recordAll(b *testing.B, producer *events.Producer, count int, set func(e *e
 	var e events.Event
 	for i := range count {
 		set(&e, i)
-		if producer.Record(e); i%fitsTheBuffer == 0 || i == count-1 {
+		producer.Record(e)
+		if i%fitsTheBuffer == 0 || i == count-1 {
 			must.Get(0, producer.Flush(b.Context())) // fails if an event was dropped
 		}
 	}

@@ -246,7 +246,8 @@ func TestNearCacheTakesAHotKeyOffItsNode(t *testing.T) {
 	start(t, line).awaitReady()
 	client = redistest.Connect(t, addr)
 	without := play()
-	if t.Logf("the node ran %.0f commands, and %.0f with the near cache: %.1f times fewer", without, with, without/with); without < 5*with {
+	t.Logf("the node ran %.0f commands, and %.0f with the near cache: %.1f times fewer", without, with, without/with)
+	if without < 5*with {
 		t.Error("that is less than fivefold")
 	}
 }

@@ -144,7 +144,8 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if response.Body.Close(); response.StatusCode != http.StatusForbidden || s.status().Paused {
+	response.Body.Close()
+	if response.StatusCode != http.StatusForbidden || s.status().Paused {
 		t.Errorf("a request from another web page: %s", response.Status)
 	}
 }
@@ -162,12 +163,14 @@ func TestRunWorksAsTheDocumentedUser(t *testing.T) {
 	move := testenv.Start(t, program(t, "foreshard"), "move", "--wait", "--slots", "0-16383", "--to", "b", "--server", s.http)
 	var advice []string
 	testenv.Eventually(t, func() error {
-		if advice = regexp.MustCompile("Only the grace period is left: `foreshard (.*?)`").FindStringSubmatch(move.Output()); advice == nil {
+		advice = regexp.MustCompile("Only the grace period is left: `foreshard (.*?)`").FindStringSubmatch(move.Output())
+		if advice == nil {
 			return errors.New(move.Output())
 		}
 		return nil
 	})
-	if s.says(advice[1]); move.Wait() != 0 {
+	s.says(advice[1])
+	if move.Wait() != 0 {
 		t.Errorf("the move has failed: %s", move.Output())
 	}
 	s.isWhole()

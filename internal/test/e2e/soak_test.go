@@ -108,14 +108,16 @@ func TestALongRunStaysFlat(t *testing.T) {
 	running.Wait()
 
 	moved, events := stages["migrator"].metric(`foreshard_migrator_moves_total{outcome="moved"}`), stages["analyzer"].metric("foreshard_analyzer_events_total")
-	if t.Logf("%.0f moves and %.0f events in %s", moved, events, *soakFor); moved < float64(*soakFor/moveEvery)/2 || events < 1000*soakFor.Seconds() {
+	t.Logf("%.0f moves and %.0f events in %s", moved, events, *soakFor)
+	if moved < float64(*soakFor/moveEvery)/2 || events < 1000*soakFor.Seconds() {
 		t.Error("that is too few to show anything")
 	}
 	for _, name := range slices.Sorted(maps.Keys(stages)) {
 		for _, g := range gauges {
 			all := series[[2]string{name, g.name}]
 			before, after, flat := g.judge(all)
-			if t.Logf("%-8s  %-13s  %6.1f, then %6.1f", name, g.name, before, after); !flat {
+			t.Logf("%-8s  %-13s  %6.1f, then %6.1f", name, g.name, before, after)
+			if !flat {
 				t.Errorf("that is not flat: %.1f", all)
 			}
 		}

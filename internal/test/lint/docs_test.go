@@ -46,7 +46,8 @@ func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 	for _, page := range append(top, below...) {
 		for _, match := range link.FindAllStringSubmatch(prose(page), -1) {
 			target, anchor := page, match[2]
-			if links++; match[1] != "" {
+			links++
+			if match[1] != "" {
 				target = filepath.Join(filepath.Dir(page), match[1])
 			}
 			if _, err := os.Stat(target); err != nil || anchor != "" && !hasAnchor(prose(target), anchor) {

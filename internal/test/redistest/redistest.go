@@ -61,7 +61,8 @@ func (c Client) Must(args ...any) string {
 	reply, err := c.Do(context.Background(), args...).Result()
 	if redis.HasErrorPrefix(err, "LOADING") { // a replica may begin to load at any time, and has run nothing
 		testenv.Eventually(c.t, func() error {
-			if reply, err = c.Do(context.Background(), args...).Result(); redis.HasErrorPrefix(err, "LOADING") {
+			reply, err = c.Do(context.Background(), args...).Result()
+			if redis.HasErrorPrefix(err, "LOADING") {
 				return err
 			}
 			return nil

@@ -21,10 +21,12 @@ type socket struct {
 
 // call makes a request and waits for its answer.
 func call[T any](s *socket, request func() (T, error)) (result T, err error) {
-	if s.step(); s.cut {
+	s.step()
+	if s.cut {
 		return result, errCut
 	}
-	if s.cut = s.world.mishap(); s.cut {
+	s.cut = s.world.mishap()
+	if s.cut {
 		s.out.send(s.scheduler, s.upTo(3*time.Second), func() { _, _ = request() })
 		return result, errCut
 	}
@@ -166,7 +168,8 @@ func (a *actor) Watch(_ context.Context, addr string, wanted func(string) bool) 
 				err = errCut
 			}
 			in.send(a.scheduler, 3*a.world.delay(), func() {
-				if changes.Add(key); err != nil {
+				changes.Add(key)
+				if err != nil {
 					changes.Fail(err)
 				}
 			})

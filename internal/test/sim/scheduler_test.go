@@ -52,7 +52,8 @@ func (s *scheduler) runUntil(limit time.Duration, done func() bool) bool {
 	for limit += s.elapsed; s.agenda[0].at <= limit; {
 		next := heap.Pop(&s.agenda).(appointment)
 		s.elapsed = next.at
-		if next.do(); done() {
+		next.do()
+		if done() {
 			return true
 		}
 	}
@@ -155,12 +156,14 @@ func (p *process) Both(one, other func()) {
 	done := false
 	var joined func()
 	p.Go(func() {
-		if other(); joined != nil {
+		other()
+		if joined != nil {
 			p.after(0, joined)
 		}
 		done = true
 	})
-	if one(); !done {
+	one()
+	if !done {
 		p.wait(func(alarm func()) { joined = alarm })
 	}
 }

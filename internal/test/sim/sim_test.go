@@ -35,7 +35,8 @@ func run(seed uint64, s sabotage) (*world, error) {
 		return w, fmt.Errorf("move %+v never ended", *w.state.Active()[0])
 	}
 	// Whoever was stopped wakes up, and whatever was sent arrives.
-	if w.runUntil(9*time.Second, failed); failed() {
+	w.runUntil(9*time.Second, failed)
+	if failed() {
 		return w, w.failure
 	}
 	return w, w.audit()

@@ -33,7 +33,8 @@ func Skipping[E error](trace Events, report func(count int, first E)) Events {
 		count := 0
 		for e, err := range trace {
 			if skipped, ok := errors.AsType[E](err); ok {
-				if count++; count == 1 {
+				count++
+				if count == 1 {
 					first = skipped
 				}
 			} else if !yield(e, err) {

@@ -75,7 +75,8 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 	loads := newLoads(result)
 	p.CloseUp, p.Whole = loads.closeUp(), loads.whole()
 	var err error
-	if p.Strips, err = loads.strips(); err != nil {
+	p.Strips, err = loads.strips()
+	if err != nil {
 		return err
 	}
 	moves := result.Changes[:min(len(result.Changes), movesListed)]

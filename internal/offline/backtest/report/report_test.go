@@ -108,7 +108,8 @@ func TestTheTimelineGivesTheFigures(t *testing.T) {
 	for p, columns := range newLoads(result).rates {
 		var busiest, means, events float64
 		for c, rates := range columns {
-			if events += 4 * mean(rates) * 3600; c >= 5 {
+			events += 4 * mean(rates) * 3600
+			if c >= 5 {
 				busiest, means = busiest+slices.Max(rates), means+mean(rates)
 			}
 		}
@@ -165,7 +166,8 @@ func TestThePageIsBounded(t *testing.T) {
 	}
 	result.Changes = slices.Repeat([]backtest.Change{{Time: start, From: "node299", Node: "node300", Slots: ring.RangesOf(scattered)}}, 20_000)
 	page := written(t, result)
-	if t.Log(len(page), "bytes"); len(page) > 600<<10 || !bytes.Contains(page, []byte("leaves out the last 19,500")) {
+	t.Log(len(page), "bytes")
+	if len(page) > 600<<10 || !bytes.Contains(page, []byte("leaves out the last 19,500")) {
 		t.Errorf("the page has %d bytes, or does not say what it leaves out", len(page))
 	}
 }

@@ -121,10 +121,12 @@ func (v *verdict) explainFloor(r *backtest.Result) {
 		return
 	}
 	v.Reasons = append(v.Reasons, text)
-	if v.Key = legible(h.Key.Name); h.Key.Cut {
+	v.Key = legible(h.Key.Name)
+	if h.Key.Cut {
 		v.Key += "…"
 	}
-	if v.AboutKey = "Split it into several keys."; h.Key.Reads > h.Key.Writes {
+	v.AboutKey = "Split it into several keys."
+	if h.Key.Reads > h.Key.Writes {
 		v.AboutKey = "It is mostly read, so a near cache in the proxy or the router can take much of its load. Otherwise, split it into several keys."
 	}
 }

@@ -237,7 +237,8 @@ func (c *Cluster) AwaitWhole() {
 		running := c.Running()
 		views := make([]*cluster.View, len(running))
 		for i, s := range running {
-			if views[i] = s.View(); !strings.Contains(s.Must("CLUSTER", "INFO"), "cluster_state:ok") {
+			views[i] = s.View()
+			if !strings.Contains(s.Must("CLUSTER", "INFO"), "cluster_state:ok") {
 				return fmt.Errorf("%s says that the cluster is down", s.Addr)
 			}
 		}

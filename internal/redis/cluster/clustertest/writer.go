@@ -77,7 +77,8 @@ func (w *Writer) Write(count int) {
 		}
 		var value string
 		var err error
-		if w.serial++; w.serial%4 == 0 {
+		w.serial++
+		if w.serial%4 == 0 {
 			err = w.client.Del(ctx, key).Err()
 		} else {
 			value = fmt.Sprint(w.serial)

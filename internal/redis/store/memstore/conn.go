@@ -145,7 +145,8 @@ func (c *conn) Read(_ context.Context, token store.Token, keys []string, budget,
 				entry = store.Entry{Key: key, Memory: entry.Memory}
 			}
 			entries = append(entries, entry)
-			if budget -= len(entry.Dump); entry.Dump != nil && budget <= 0 {
+			budget -= len(entry.Dump)
+			if entry.Dump != nil && budget <= 0 {
 				break
 			}
 		}
@@ -163,7 +164,8 @@ func (c *conn) Write(_ context.Context, token store.Token, entries []store.Entry
 
 func (c *conn) Swap(_ context.Context, token store.Token, seen, next store.Entry) (swapped bool, err error) {
 	err = c.guarded(token, func(n *Node) {
-		if swapped = slices.Equal(n.entry(seen.Key).Dump, seen.Dump); swapped {
+		swapped = slices.Equal(n.entry(seen.Key).Dump, seen.Dump)
+		if swapped {
 			n.put(next)
 		}
 	})
@@ -210,7 +212,8 @@ func (c *conn) Marker(context.Context) (marker store.Marker, err error) {
 
 func (c *conn) SwapMarker(_ context.Context, seen, next string) (swapped bool, err error) {
 	err = c.do(func(n *Node) {
-		if swapped = n.marker == seen; swapped {
+		swapped = n.marker == seen
+		if swapped {
 			n.marker = next
 		}
 	})

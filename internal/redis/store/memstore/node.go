@@ -57,7 +57,8 @@ func (n *Node) Restart(keepData bool) {
 	for len(n.conns) > 0 {
 		n.conns[0].end()
 	}
-	if n.runs++; !keepData {
+	n.runs++
+	if !keepData {
 		n.clear()
 	}
 }

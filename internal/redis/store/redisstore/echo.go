@@ -58,7 +58,8 @@ func (c *echoCheck) take(piece []byte) (reply []byte, err error) {
 	case c.garbled || c.held[0] == '-' || bytes.Contains(c.held, []byte("\r\n-")):
 		return nil, errEchoLost // it may as well be a further line of the error
 	}
-	if reply, c.held = c.held, nil; c.garbled {
+	reply, c.held = c.held, nil
+	if c.garbled {
 		reply, c.garbled = firstLineOfError(reply), false
 	}
 	return reply, nil

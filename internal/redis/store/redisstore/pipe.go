@@ -98,7 +98,8 @@ func (p *pipe) Flush() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	idle := p.answered.Load() >= p.flushed
-	if p.flushed = p.queued; idle {
+	p.flushed = p.queued
+	if idle {
 		p.out.Flush()
 	} else {
 		p.out.FlushSoon()
@@ -125,7 +126,8 @@ func (p *pipe) Take(data []byte) (more bool) {
 			return true
 		}
 		if err != nil && p.awaitsEcho() && p.in.SkipLine() {
-			if p.check.garbled = true; p.check.held == nil {
+			p.check.garbled = true
+			if p.check.held == nil {
 				p.check.held = []byte("_\r\n")
 			}
 			continue
@@ -147,7 +149,8 @@ func (p *pipe) pass(reply []byte) error {
 	}
 	if p.awaitsEcho() {
 		var err error
-		if reply, err = p.check.take(reply); reply == nil {
+		reply, err = p.check.take(reply)
+		if reply == nil {
 			return err
 		}
 	}

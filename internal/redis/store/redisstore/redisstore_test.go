@@ -64,7 +64,8 @@ func TestChecksumsGoByContent(t *testing.T) {
 			if sum(one) != sum(same) {
 				t.Errorf("equal values of type %s have different checksums", kind)
 			}
-			if client.Script(strings.ReplaceAll(c.change, " K", " "+same)); sum(one) == sum(same) {
+			client.Script(strings.ReplaceAll(c.change, " K", " "+same))
+			if sum(one) == sum(same) {
 				t.Errorf("%s does not change the checksum", c.change)
 			}
 		}
@@ -75,7 +76,8 @@ func TestChecksumsGoByContent(t *testing.T) {
 			"XCLAIM s g d 0 1-1", "XACK s g 2-1", "XGROUP SETID s g 1-1", "XSETID s 9-9",
 		} {
 			before := sum("s")
-			if client.Script(change); sum("s") == before {
+			client.Script(change)
+			if sum("s") == before {
 				t.Errorf("%s does not change the checksum", change)
 			}
 			copied := read(t, conn, "s")
@@ -109,7 +111,8 @@ func TestEveryChangeIsAnnouncedOrQuiet(t *testing.T) {
 				t.Fatal(err)
 			}
 			if !slices.Contains(must.Get(watcher.Take()), "k") {
-				if unannounced++; !wasQuiet {
+				unannounced++
+				if !wasQuiet {
 					t.Errorf("%s changed a key without a word, and it was not known as quiet", command)
 				}
 			}
@@ -124,7 +127,8 @@ func TestAKeyInItsLastMillisecondDoesNotBecomeImmortal(t *testing.T) {
 	testenv.Eventually(t, func() error {
 		client.Must("SET", "k", "v", "PX", "2")
 		for entry := read(t, conn, "k")[0]; entry.Dump != nil; entry = read(t, conn, "k")[0] {
-			if caught++; entry.ExpiresAt == 0 {
+			caught++
+			if entry.ExpiresAt == 0 {
 				t.Fatal("an expiring key reads as lasting")
 			}
 		}

@@ -50,7 +50,8 @@ func (s *server) Each(ctx context.Context, commands [][]string, take func(int, r
 	var refusal error
 	for i, args := range commands {
 		// The first of a page writes all of it, and the others only read.
-		if s.out = s.out[:0]; i%pipelineDepth == 0 {
+		s.out = s.out[:0]
+		if i%pipelineDepth == 0 {
 			for _, args := range commands[i:min(i+pipelineDepth, len(commands))] {
 				s.out = resp.AppendCommand(s.out, args...)
 			}

@@ -246,7 +246,8 @@ func signalFollowsChanges(f *fixture) {
 		f.ok(f.conn.Signal(f.Context(), f.token, id))
 		f.ok(watcher.Await(f.Context(), id))
 		got, err := watcher.Take()
-		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
+		slices.Sort(got)
+		if err != nil || !slices.Equal(got, want) {
 			f.Fatalf("after the signal the changes are %q (%v), want %q", got, err, want)
 		}
 	}
