@@ -6,6 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	controlmetrics "github.com/foreshard/foreshard/internal/control/metrics"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
@@ -18,7 +19,7 @@ var causes = []decide.Cause{
 }
 
 type metrics struct {
-	fleet               *fleetMetrics
+	fleet               *controlmetrics.Collector
 	windows, badRecords prometheus.Counter
 	decisions, plans    *prometheus.CounterVec
 	deciding            prometheus.Histogram
@@ -27,7 +28,7 @@ type metrics struct {
 }
 
 func newMetrics(registry prometheus.Registerer, p *Planner) *metrics {
-	fleet := newFleetMetrics(p.env.Control)
+	fleet := controlmetrics.New(p.env.Control)
 	if registry != nil {
 		registry.MustRegister(outlookCollector{p}, fleet)
 	}

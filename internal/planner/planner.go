@@ -88,7 +88,7 @@ func (p *Planner) Run(ctx context.Context) error {
 
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return p.followKeys(ctx) })
-	tasks.Go(func() error { return p.metrics.fleet.follow(ctx, func() bool { return p.showing.Load().active }) })
+	tasks.Go(func() error { return p.metrics.fleet.Follow(ctx, func() bool { return p.showing.Load().active }) })
 	tasks.Go(func() error { return watchGroup(ctx, group) })
 	tasks.Go(func() error { return p.takeTurns(ctx, seat, group) })
 	return tasks.Wait()

@@ -1,56 +1,30 @@
-package planner
+package metrics
 
 import (
+	"maps"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
-	"github.com/foreshard/foreshard/internal/planner/decide"
-	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/internal/test/metrictest"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
-
-// nonZero returns what a collector reports, by name and label. A histogram gives its sum.
-func nonZero(t *testing.T, c prometheus.Collector) map[string]float64 {
-	t.Helper()
-	registry := prometheus.NewPedanticRegistry()
-	registry.MustRegister(c)
-	families, err := registry.Gather()
-	if err != nil {
-		t.Fatal(err)
-	}
-	values := map[string]float64{}
-	for _, family := range families {
-		for _, m := range family.GetMetric() {
-			name := strings.TrimPrefix(strings.TrimPrefix(family.GetName(), fleetPrefix), prefix)
-			for _, label := range m.GetLabel() {
-				name += " " + label.GetValue()
-			}
-			value := m.GetGauge().GetValue() + m.GetCounter().GetValue() + m.GetHistogram().GetSampleSum()
-			if value != 0 && family.GetName() != fleetPrefix+"node_slots" {
-				values[name] = value
-			}
-		}
-	}
-	return values
-}
 
 // A countedLog gets a record each second.
 type countedLog struct {
 	*testing.T
 	*controltest.Log
-	metrics *fleetMetrics
+	metrics *Collector
 	now     time.Time
 }
 
 func counted(t *testing.T, log *controltest.Log) *countedLog {
-	return &countedLog{t, log, newFleetMetrics(log), time.Unix(0, 0)}
+	return &countedLog{t, log, New(log), time.Unix(0, 0)}
 }
 
 func (l *countedLog) write(r control.Record) {
@@ -82,7 +56,9 @@ func (l *countedLog) step(plan string, kinds ...control.Kind) {
 
 func (l *countedLog) expect(want map[string]float64) {
 	l.Helper()
-	if diff := cmp.Diff(want, nonZero(l.T, l.metrics)); diff != "" {
+	got := metrictest.NonZero(l.T, l.metrics, prefix)
+	maps.DeleteFunc(got, func(name string, _ float64) bool { return strings.HasPrefix(name, "node_slots") })
+	if diff := cmp.Diff(want, got); diff != "" {
 		l.Error(diff)
 	}
 }
@@ -133,20 +109,4 @@ func TestAClustersRollbackIsAFurtherMove(t *testing.T) {
 	l.expect(map[string]float64{
 		"moves_total moved": 1, "moves_total aborted": 1, "moves_total rolled-back": 1, "move_seconds": 3, "move_bytes": 5000, "moved_slots_total": 10,
 	})
-}
-
-func TestAStaleOutlookIsNotReported(t *testing.T) {
-	now := time.Unix(1000, 0)
-	p := &Planner{env: stage.Env{Now: func() time.Time { return now }}}
-	for cause, want := range map[decide.Cause]map[string]float64{
-		decide.Balanced: {"active": 1, "cause balanced": 1, "lag_seconds": 60, "imbalance_ratio": 1.5, "node_accesses_per_second a": 7},
-		Stale:           {"active": 1, "cause stale": 1, "lag_seconds": 60},
-	} {
-		p.showing.Store(&snapshot{active: true, outlook: decide.Outlook{
-			Cause: cause, LastWindow: now.Add(-time.Minute), Imbalance: 1.5, Nodes: []decide.NodeOutlook{{Name: "a", Load: 7}},
-		}})
-		if diff := cmp.Diff(want, nonZero(t, outlookCollector{p})); diff != "" {
-			t.Errorf("%s: %s", cause, diff)
-		}
-	}
 }

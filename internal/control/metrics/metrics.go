@@ -1,4 +1,5 @@
-package planner
+// Package metrics derives Prometheus metrics about moves and nodes from the control log.
+package metrics
 
 import (
 	"context"
@@ -11,43 +12,44 @@ import (
 )
 
 const (
-	fleetPrefix = "foreshard_fleet_"
+	prefix = "foreshard_fleet_"
 	// cancelled is the outcome of a move that an operator has aborted, which is nothing to alert on.
 	cancelled control.Outcome = "cancelled"
 )
 
 var (
-	pausedDesc  = prometheus.NewDesc(fleetPrefix+"paused", "1 while moves are paused.", nil, nil)
-	phaseDesc   = prometheus.NewDesc(fleetPrefix+"active_moves", "Moves that are not done.", []string{"phase"}, nil)
-	pendingDesc = prometheus.NewDesc(fleetPrefix+"pending_moves", "Moves that need a migrator now.", nil, nil)
-	troubleDesc = prometheus.NewDesc(fleetPrefix+"troubled_moves", "Moves for which a migrator has reported trouble.", nil, nil)
-	slotsDesc   = prometheus.NewDesc(fleetPrefix+"node_slots", "Slots that a node owns.", []string{"node"}, nil)
+	pausedDesc  = prometheus.NewDesc(prefix+"paused", "1 while moves are paused.", nil, nil)
+	phaseDesc   = prometheus.NewDesc(prefix+"active_moves", "Moves that are not done.", []string{"phase"}, nil)
+	pendingDesc = prometheus.NewDesc(prefix+"pending_moves", "Moves that need a migrator now.", nil, nil)
+	troubleDesc = prometheus.NewDesc(prefix+"troubled_moves", "Moves for which a migrator has reported trouble.", nil, nil)
+	slotsDesc   = prometheus.NewDesc(prefix+"node_slots", "Slots that a node owns.", []string{"node"}, nil)
 
 	activePhases = []control.Phase{control.Planned, control.Copying, control.Shadowing, control.Frozen, control.Switched, control.Cleaning}
 )
 
-// fleetMetrics are read off the control log. Migrators cannot report them: one that runs as a job is
-// gone before its last move is scraped, and a move can end without any.
-type fleetMetrics struct {
+// A Collector reads its metrics from the control log. Migrators cannot report them: one that runs as a
+// job exits before its last move is scraped, and a move can end without any migrator.
+type Collector struct {
 	log             control.Log
 	ended           *prometheus.CounterVec
 	slots           prometheus.Counter
 	duration, bytes prometheus.Histogram
 }
 
-func newFleetMetrics(log control.Log) *fleetMetrics {
-	f := &fleetMetrics{
+// New returns a collector whose counters stay at zero until [Collector.Follow] runs.
+func New(log control.Log) *Collector {
+	f := &Collector{
 		log: log,
 		ended: prometheus.NewCounterVec(prometheus.CounterOpts{
-			Name: fleetPrefix + "moves_total", Help: "Moves that have ended.",
+			Name: prefix + "moves_total", Help: "Moves that have ended.",
 		}, []string{"outcome"}),
-		slots: prometheus.NewCounter(prometheus.CounterOpts{Name: fleetPrefix + "moved_slots_total", Help: "Slots that moves have given to their targets."}),
+		slots: prometheus.NewCounter(prometheus.CounterOpts{Name: prefix + "moved_slots_total", Help: "Slots that moves have given to their targets."}),
 		duration: prometheus.NewHistogram(prometheus.HistogramOpts{
-			Name: fleetPrefix + "move_seconds", Help: "Time from a move's approval until its target owns the slots.",
+			Name: prefix + "move_seconds", Help: "Time from a move's approval until its target owns the slots.",
 			Buckets: prometheus.ExponentialBuckets(0.25, 2, 18),
 		}),
 		bytes: prometheus.NewHistogram(prometheus.HistogramOpts{
-			Name: fleetPrefix + "move_bytes", Help: "Bytes that a move had copied by then.",
+			Name: prefix + "move_bytes", Help: "Bytes that a move had copied by then.",
 			Buckets: prometheus.ExponentialBuckets(1<<10, 4, 15),
 		}),
 	}
@@ -57,8 +59,9 @@ func newFleetMetrics(log control.Log) *fleetMetrics {
 	return f
 }
 
-// follow counts only while counting says so, which keeps a standby planner from doubling the sums.
-func (f *fleetMetrics) follow(ctx context.Context, counting func() bool) error {
+// Follow updates the counters until ctx ends, but only while counting returns true, so that a
+// standby planner does not double the totals.
+func (f *Collector) Follow(ctx context.Context, counting func() bool) error {
 	for seen := f.log.State(); ctx.Err() == nil; {
 		state := f.log.Wait(ctx, seen, time.Minute)
 		if counting() {
@@ -69,7 +72,7 @@ func (f *fleetMetrics) follow(ctx context.Context, counting func() bool) error {
 	return nil
 }
 
-func (f *fleetMetrics) count(before, after *control.State) {
+func (f *Collector) count(before, after *control.State) {
 	earlier := make(map[string]*control.Move, len(before.Moves))
 	for _, m := range before.Moves {
 		earlier[m.ID] = m
@@ -79,7 +82,7 @@ func (f *fleetMetrics) count(before, after *control.State) {
 		if was == nil {
 			was = &control.Move{}
 		}
-		// In a cluster a rollback is a move of its own, made of one that is done.
+		// In a cluster a rollback restarts a finished move, and counts as a separate move.
 		failedReturn := after.Cluster() && strings.HasPrefix(m.Reason, control.RollbackFailed)
 		if was.Switches == 0 && m.Switches > 0 && !failedReturn {
 			f.slots.Add(float64(m.Slots.Len()))
@@ -100,11 +103,12 @@ func (f *fleetMetrics) count(before, after *control.State) {
 	}
 }
 
-func (f *fleetMetrics) counters() []prometheus.Collector {
+func (f *Collector) counters() []prometheus.Collector {
 	return []prometheus.Collector{f.ended, f.slots, f.duration, f.bytes}
 }
 
-func (f *fleetMetrics) Describe(descs chan<- *prometheus.Desc) {
+// Describe implements [prometheus.Collector].
+func (f *Collector) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{pausedDesc, phaseDesc, pendingDesc, troubleDesc, slotsDesc} {
 		descs <- desc
 	}
@@ -113,7 +117,8 @@ func (f *fleetMetrics) Describe(descs chan<- *prometheus.Desc) {
 	}
 }
 
-func (f *fleetMetrics) Collect(out chan<- prometheus.Metric) {
+// Collect implements [prometheus.Collector].
+func (f *Collector) Collect(out chan<- prometheus.Metric) {
 	for _, c := range f.counters() {
 		c.Collect(out)
 	}
