@@ -8,41 +8,26 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/pernode"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// endpoint is a node at one address. A node that is replaced is another endpoint.
-type endpoint struct{ name, addr string }
-
 // pollNodes keeps a poller and a tap running for each of the fleet's nodes, so that a silent one delays no other.
 func (s *Stage) pollNodes(ctx context.Context) {
 	defer s.closeTapped(ctx)
 	var pollers sync.WaitGroup
 	defer pollers.Wait()
-	running := map[endpoint]context.CancelFunc{}
-	for state := s.env.Control.State(); ctx.Err() == nil; state = s.env.Control.Wait(ctx, state, time.Minute) {
-		for at, stop := range running {
-			if node, ok := state.Node(at.name); !ok || node.Addr != at.addr || node.Gone {
-				stop()
-				delete(running, at)
-			}
+	pernode.Follow(ctx, s.env.Control, func(ctx context.Context, state *control.State, node control.Node) {
+		if s.cfg.PollInterval > 0 {
+			pollers.Go(func() { (&poller{Stage: s, node: node}).run(ctx) })
 		}
-		for _, node := range state.Nodes {
-			if at := (endpoint{node.Name, node.Addr}); running[at] == nil && !node.Gone {
-				nodeCtx, stop := context.WithCancel(ctx)
-				running[at] = stop
-				if s.cfg.PollInterval > 0 {
-					pollers.Go(func() { (&poller{Stage: s, node: node}).run(nodeCtx) })
-				}
-				if s.cfg.Tap.wanted(state) && s.openTapped() {
-					pollers.Go(func() { s.tapNode(nodeCtx, node) })
-				}
-			}
+		if s.cfg.Tap.wanted(state) && s.openTapped() {
+			pollers.Go(func() { s.tapNode(ctx, node) })
 		}
-	}
+	})
 }
 
 type poller struct {

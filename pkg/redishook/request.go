@@ -28,8 +28,6 @@ type request struct {
 	numbers []byte
 }
 
-var ops = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
-
 func (r *request) add(cmd redis.Cmder) {
 	clear(r.args)
 	r.args = r.args[:0]
@@ -49,7 +47,7 @@ func (r *request) add(cmd redis.Cmder) {
 	}
 	for i, place := range r.places {
 		e := r.template
-		e.Key, e.Op = r.args[place.At], ops[place.Op]
+		e.Key, e.Op = r.args[place.At], place.Op.Event()
 		switch e.Op {
 		case events.Read:
 			e.Size = sizeOf(read(cmd, i, len(r.places)))

@@ -15,7 +15,7 @@ var memcachedOps = map[string]events.Op{
 	"add": events.Write, "replace": events.Write, "cas": events.Write, "prepend": events.Write, "set_lease": events.Write,
 }
 
-var commandOps = map[command.Op]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
+var commandOps = [...]events.Op{command.Read.Event(), command.Write.Event(), command.Delete.Event()}
 
 // op takes an op's name or number, or a command of Redis or memcached.
 func (c *cells) op(text []byte) (events.Op, error) {
@@ -60,7 +60,7 @@ func opNamed(name string) (events.Op, bool) {
 	for range 7 {
 		args = append(args, []byte("1"))
 		if keys := spec.AppendKeys(nil, args); len(keys) > 0 {
-			return commandOps[keys[0].Op], true
+			return keys[0].Op.Event(), true
 		}
 	}
 	if spec.Flags&command.Writes != 0 {

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
-	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/monitor"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -38,8 +37,6 @@ type access struct {
 	// bytesIn is its part of the command's size.
 	bytesIn float64
 }
-
-var ops = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
 
 // An allowance is what a burst may still take.
 type allowance struct {
@@ -121,7 +118,7 @@ func (b *burst) add(line *monitor.Line, byClient bool) {
 	}
 	for _, key := range line.Keys {
 		if name := string(key.Name); !store.IsOwn(name) {
-			b.accesses = append(b.accesses, access{name, client, ops[key.Op], float64(line.Size) / float64(len(line.Keys))})
+			b.accesses = append(b.accesses, access{name, client, key.Op.Event(), float64(line.Size) / float64(len(line.Keys))})
 		}
 	}
 }

@@ -5,12 +5,12 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/pernode"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -55,23 +55,9 @@ func (l *lease) Receive(reply []byte, err error) {
 
 // followNodes keeps a lease on each node of the fleet until ctx ends.
 func (c *Cache) followNodes(ctx context.Context) {
-	type server struct{ name, addr string }
-	kept, log := map[server]context.CancelFunc{}, c.router.Control
-	for state := log.State(); ctx.Err() == nil; state = log.Wait(ctx, state, time.Minute) {
-		for s, stop := range kept {
-			if !slices.ContainsFunc(state.Nodes, func(n control.Node) bool { return s == server{n.Name, n.Addr} }) {
-				stop()
-				delete(kept, s)
-			}
-		}
-		for _, node := range state.Nodes {
-			if s := (server{node.Name, node.Addr}); kept[s] == nil {
-				ctx, stop := context.WithCancel(ctx)
-				kept[s] = stop
-				c.running.Go(func() { c.keepLease(ctx, node) })
-			}
-		}
-	}
+	pernode.Follow(ctx, c.router.Control, func(ctx context.Context, _ *control.State, node control.Node) {
+		c.running.Go(func() { c.keepLease(ctx, node) })
+	})
 }
 
 func (c *Cache) keepLease(ctx context.Context, node control.Node) {

@@ -98,12 +98,10 @@ func (s *session) sendAnywhere() {
 	}
 }
 
-var eventOps = [...]events.Op{command.Read: events.Read, command.Write: events.Write, command.Delete: events.Delete}
-
 // appendAccesses appends an event for each key. They share memory with the command.
 func (s *session) appendAccesses(accesses []events.Event) []events.Event {
 	for i, key := range s.keys {
-		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: eventOps[key.Op], Key: s.Args[key.At]})
+		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: key.Op.Event(), Key: s.Args[key.At]})
 		access := &accesses[len(accesses)-1]
 		if key.Op == command.Write {
 			access.Size = uint32(len(s.Frame) / len(s.keys))

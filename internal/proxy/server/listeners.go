@@ -3,12 +3,12 @@ package server
 import (
 	"bytes"
 	"context"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/pernode"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -39,28 +39,19 @@ type listeners struct {
 // listen keeps the connections up, as nodes come, go and restart, until the proxy stops.
 func (p *Proxy) listen(name string, lock sync.Locker, greet func(string, store.Pipe), hear func(string, resp.Value)) *listeners {
 	l := &listeners{proxy: p, name: name, lock: lock, pipes: map[string]store.Pipe{}, greet: greet, hear: hear, ready: make(chan struct{})}
-	kept := map[control.Node]context.CancelFunc{}
-	look := func(state *control.State) (tried mailbox, started int) {
+	var nodes pernode.Set
+	update := func(state *control.State) (tried mailbox, started int) {
 		tried = make(mailbox, len(state.Nodes))
-		for node, stop := range kept {
-			if !slices.ContainsFunc(state.Nodes, func(member control.Node) bool { return sameServer(node, member) }) {
-				stop()
-				delete(kept, node)
-			}
-		}
-		for _, member := range state.Nodes {
-			if node := (control.Node{Name: member.Name, Addr: member.Addr}); kept[node] == nil {
-				ctx, stop := context.WithCancel(p.routing)
-				kept[node], started = stop, started+1
-				p.background.Go(func() { l.keep(ctx, node, tried) })
-			}
-		}
+		nodes.Update(p.routing, state, func(ctx context.Context, _ *control.State, node control.Node) {
+			started++
+			p.background.Go(func() { l.keep(ctx, node, tried) })
+		})
 		return tried, started
 	}
 	p.background.Go(func() {
-		_ = awaitMost(look(p.Control.State())) // those who need a node find out for themselves
+		_ = awaitMost(update(p.Control.State())) // those who need a node find out for themselves
 		close(l.ready)
-		p.follow(time.Minute, func(state *control.State) { look(state) })
+		p.follow(time.Minute, func(state *control.State) { update(state) })
 	})
 	return l
 }

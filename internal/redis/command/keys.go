@@ -1,5 +1,7 @@
 package command
 
+import "github.com/foreshard/foreshard/pkg/events"
+
 // An Op is what a command does to one of its keys.
 type Op uint8
 
@@ -10,6 +12,11 @@ const (
 	// Delete removes the whole key.
 	Delete
 )
+
+var eventOps = [...]events.Op{Read: events.Read, Write: events.Write, Delete: events.Delete}
+
+// Event returns the op under which the access is reported.
+func (o Op) Event() events.Op { return eventOps[o] }
 
 // A Key is one of a command's arguments that names a key.
 type Key struct {
