@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -53,6 +54,7 @@ func (c Config) Validate() error {
 type Stage struct {
 	env     stage.Env
 	cfg     Config
+	clock   clock.Clock
 	metrics metrics
 
 	// writer is the client for all but the raw topic's transactions. It is set once started is closed.
@@ -82,7 +84,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	env.Log = env.Log.With("stage", name)
 	env.Readiness.Set(name, errJoining)
 	return &Stage{
-		env: env, cfg: cfg, metrics: newMetrics(env.Metrics), tapMetrics: newTapMetrics(env.Metrics),
+		env: env, cfg: cfg, clock: clock.Real{}, metrics: newMetrics(env.Metrics), tapMetrics: newTapMetrics(env.Metrics),
 		bodies: semaphore.NewWeighted(maxBodiesBytes), lane: rand.Int32N(kafka.MaxPartitions),
 		started: make(chan struct{}), warnings: rate.Sometimes{Interval: time.Minute},
 	}, nil
@@ -108,17 +110,7 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 
 // watchBroker keeps the process from being sent requests that it could not store.
 func (s *Stage) watchBroker(ctx context.Context) {
-	for sleep(ctx, pingEvery) {
+	for s.clock.Sleep(ctx, pingEvery); ctx.Err() == nil; s.clock.Sleep(ctx, pingEvery) {
 		s.env.Readiness.Set(name+"'s broker", s.env.Kafka.Reach(ctx, s.writer))
-	}
-}
-
-// sleep returns false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

@@ -35,7 +35,7 @@ func (s *Stage) convertRaw(ctx context.Context) error {
 		// After a failed transaction only the committed offsets are certain, and a new member starts from them.
 		s.env.Log.Warn("cannot convert the raw topic: trying again", "error", err)
 		s.env.Readiness.Set(name, err)
-		sleep(ctx, rejoinAfter)
+		s.clock.Sleep(ctx, rejoinAfter)
 	}
 }
 
@@ -91,7 +91,7 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 			return huge
 		}
 		if fetches.NumRecords() < maxPollRecords {
-			sleep(ctx, transactionEvery-time.Since(began))
+			s.clock.Sleep(ctx, transactionEvery-time.Since(began))
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -34,7 +35,9 @@ type TapConfig struct {
 func (c *TapConfig) Flags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.Mode, "tap", TapAuto,
 		"measure load on the nodes themselves: on, off, or auto for a cluster and in advise mode; turn it off if the clients report their accesses")
-	c.Config.Flags(flags)
+	defaults := tap.Defaults()
+	flags.Float64Var(&c.Duty, "tap-duty", defaults.Duty, "the largest part of each second for which the tap runs MONITOR on a node; 0 for never")
+	flags.IntVar(&c.Commands, "tap-commands", defaults.Commands, "how many of a node's commands the tap reads in each second, at most")
 }
 
 // Validate reports a setting that cannot work.
@@ -95,7 +98,9 @@ func (s *Stage) closeTapped(ctx context.Context) {
 
 // tapNode measures a node for as long as this member is the one that polls.
 func (s *Stage) tapNode(ctx context.Context, node control.Node) {
-	t := tap.New(s.cfg.Tap.Config, s.env.Servers, node, s.env.Control.State)
+	t := tap.NewIn(s.cfg.Tap.Config, node, tap.World{
+		Servers: s.env.Servers, State: s.env.Control.State, Clock: s.clock, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	})
 	defer t.Close()
 	var told string
 	tell := func(log func(string, ...any), news string, details ...any) {
@@ -107,7 +112,7 @@ func (s *Stage) tapNode(ctx context.Context, node control.Node) {
 	for ctx.Err() == nil {
 		if !s.polling.Load() {
 			t.Close()
-			sleep(ctx, 100*time.Millisecond)
+			s.clock.Sleep(ctx, 100*time.Millisecond)
 			continue
 		}
 		reading, err := t.Next(ctx)

@@ -1,5 +1,4 @@
-// Package clock is how the migrator and the router tell time and run tasks, so that a
-// simulation can take its place.
+// Package clock is how the cores tell time and run tasks, so that a simulation can replace both.
 package clock
 
 import (

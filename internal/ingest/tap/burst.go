@@ -5,12 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/redis/monitor"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -50,15 +48,15 @@ func (a allowance) spent() bool { return a.commands <= 0 || a.bytes <= 0 || a.ke
 // moment is as likely to be seen, whatever rhythm the traffic has.
 func (t *Tap) sample(ctx context.Context, end time.Time, byClient bool) (*burst, error) {
 	b := &burst{}
-	if t.cfg.Duty == 0 || time.Since(t.deniedAt) < deniedWait {
+	if t.cfg.Duty == 0 || t.now().Sub(t.deniedAt) < deniedWait {
 		return b, nil
 	}
 	t.denied = nil
-	begin, most := end.Add(-rand.N(Tick)), t.cfg.Commands
+	begin, most := end.Add(-time.Duration(t.world.Rand.Int64N(int64(Tick)))), t.cfg.Commands
 	if err := t.watch(ctx, b, end, byClient); err != nil {
 		return nil, err
 	}
-	clock.Real{}.Sleep(ctx, time.Until(begin))
+	t.sleepUntil(ctx, begin)
 	t.owed = allowance{time.Duration(t.cfg.Duty * float64(Tick)), most, most * bytesPerCommand, most * keysPerCommand}
 	if err := t.watch(ctx, b, end, byClient); err != nil || !byClient {
 		return b, err
@@ -69,25 +67,25 @@ func (t *Tap) sample(ctx context.Context, end time.Time, byClient bool) (*burst,
 // watch spends what is owed, until end at the latest. It reads as fast as the node writes, and
 // does nothing else meanwhile: what it leaves unread, the node must hold in memory.
 func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool) error {
-	longest := min(t.owed.time, time.Until(end))
+	longest := min(t.owed.time, end.Sub(t.now()))
 	if longest <= 0 || t.owed.spent() || t.denied != nil {
 		return nil //nolint:nilerr // a refusal is reported apart, and the counters still tell the load
 	}
 	t.owed.time -= longest
 	return t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
-		lines, began := monitor.NewReader(stream), time.Now().Add(-b.lasted)
+		lines, began := monitor.NewReader(stream), t.now().Add(-b.lasted)
 		lines.Unknown = t.commands.lookup
 		for {
 			line, err := lines.Next()
 			if !t.owed.spent() {
-				b.lasted = time.Since(began)
+				b.lasted = t.now().Sub(began)
 			}
 			reply, isReply := errors.AsType[monitor.Reply](err)
 			switch {
 			case reply == "RESET":
 				return nil
 			case isReply && reply != "OK":
-				t.denied, t.deniedAt = fmt.Errorf("%s does not allow MONITOR: %s", t.node.Addr, string(reply[1:])), time.Now()
+				t.denied, t.deniedAt = fmt.Errorf("%s does not allow MONITOR: %s", t.node.Addr, string(reply[1:])), t.now()
 				stop()
 			case isReply, errors.As(err, new(monitor.Malformed)):
 			case err != nil:

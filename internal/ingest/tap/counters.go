@@ -50,7 +50,7 @@ func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, calls := &counters{at: time.Now()}, map[string]float64{}
+	c, calls := &counters{at: t.now()}, map[string]float64{}
 	for line := range strings.Lines(reply.Text()) {
 		if name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls="); isCounter {
 			number, _, _ := strings.Cut(rest, ",")
@@ -83,10 +83,10 @@ func isLoad(spec *command.Spec) bool {
 
 // slotStats returns nil if the node has none but the key counts, or does not give them.
 func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
-	if t.last != nil && t.last.slots == nil && time.Since(t.statsAsked) < statsWait {
+	if t.last != nil && t.last.slots == nil && t.now().Sub(t.statsAsked) < statsWait {
 		return nil, nil
 	}
-	t.statsAsked = time.Now()
+	t.statsAsked = t.now()
 	reply, err := t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "ORDERBY", "network-bytes-in", "LIMIT", "1")
 	if err == nil {
 		reply, err = t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383")

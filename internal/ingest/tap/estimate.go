@@ -50,6 +50,7 @@ func (p place) slotOf(key string) ring.Slot {
 
 // An estimator turns counters and bursts into events.
 type estimator struct {
+	random *rand.Rand
 	// seen is a fading sum of the bursts, and seenAll the same over all slots.
 	seen         map[ring.Slot]sighting
 	seenAll      sighting
@@ -226,7 +227,7 @@ func (e *estimator) scatter(p place, accesses float64) map[ring.Slot]float64 {
 		total += weight(slot)
 	}
 	draws := math.Ceil(min(accesses, scatterSlots))
-	next := rand.Float64() * total / draws
+	next := e.random.Float64() * total / draws
 	for _, slot := range p.owned {
 		for next -= weight(slot); next < 0; next += total / draws {
 			loads[slot] += accesses / draws

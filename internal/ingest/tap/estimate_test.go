@@ -10,6 +10,8 @@ import (
 	"github.com/foreshard/foreshard/internal/control/controltest"
 )
 
+func seeded() *rand.Rand { return rand.New(rand.NewPCG(3, 4)) }
+
 func onlyNode(t *testing.T) place {
 	return newPlace(controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}).State(), "a")
 }
@@ -24,7 +26,7 @@ func burstOf(lasted time.Duration, commands int, key func() string) *burst {
 
 func TestOnlyKeysThatRecurAreNamed(t *testing.T) {
 	const ticks, rate = 30, 100_000
-	var e estimator
+	e := estimator{random: seeded()}
 	var sum tally
 	p, random := onlyNode(t), rand.New(rand.NewPCG(1, 2))
 	for range ticks {
@@ -44,7 +46,7 @@ func TestOnlyKeysThatRecurAreNamed(t *testing.T) {
 }
 
 func TestAFloodThatTheBurstMissedIsNotABystanders(t *testing.T) {
-	var e estimator
+	e := estimator{random: seeded()}
 	var sum tally
 	b := burstOf(Tick/4, 10, func() string { return "bystander" })
 	sum.add(e.estimate(onlyNode(t), counters{elapsed: Tick, commands: 1_000_000}, b, time.Now()))

@@ -7,9 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"time"
-
-	"github.com/spf13/pflag"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
@@ -38,13 +37,6 @@ type Config struct {
 
 // Defaults returns the settings that an operator gets without asking.
 func Defaults() Config { return Config{Duty: 0.25, Commands: 3000} }
-
-// Flags binds the settings to flags.
-func (c *Config) Flags(flags *pflag.FlagSet) {
-	d := Defaults()
-	flags.Float64Var(&c.Duty, "tap-duty", d.Duty, "the largest part of each second for which the tap runs MONITOR on a node; 0 for never")
-	flags.IntVar(&c.Commands, "tap-commands", d.Commands, "how many of a node's commands the tap reads in each second, at most")
-}
 
 // Validate reports a setting that cannot work.
 func (c Config) Validate() error {
@@ -76,12 +68,21 @@ type Reading struct {
 	Denied  error
 }
 
+// World is everything outside a tap.
+type World struct {
+	Servers store.ServerDialer
+	// State returns the fleet's latest state.
+	State func() *control.State
+	Clock clock.Clock
+	// Rand picks when each burst begins, and which slots get the load that no burst saw. Each tap needs its own.
+	Rand *rand.Rand
+}
+
 // A Tap measures one node. It is for one goroutine.
 type Tap struct {
-	cfg    Config
-	dialer store.ServerDialer
-	node   control.Node
-	fleet  func() *control.State
+	cfg   Config
+	node  control.Node
+	world World
 
 	server   store.Server // nil until it is opened, and after a failure
 	commands vocabulary
@@ -95,22 +96,36 @@ type Tap struct {
 	statsAsked time.Time
 }
 
-// New returns a tap of one of the fleet's nodes.
-func New(cfg Config, dialer store.ServerDialer, node control.Node, fleet func() *control.State) *Tap {
-	return &Tap{cfg: cfg, dialer: dialer, node: node, fleet: fleet}
+// NewIn returns a tap of one of the fleet's nodes.
+func NewIn(cfg Config, node control.Node, world World) *Tap {
+	return &Tap{cfg: cfg, node: node, world: world, estimator: estimator{random: world.Rand}}
+}
+
+// New is [NewIn] with the real clock and a fixed seed, for a one-off measurement.
+func New(cfg Config, servers store.ServerDialer, node control.Node, state func() *control.State) *Tap {
+	return NewIn(cfg, node, World{Servers: servers, State: state, Clock: clock.Real{}, Rand: rand.New(rand.NewPCG(1, 2))})
 }
 
 // Next measures until the end of this tick. After an error it can be called again.
 func (t *Tap) Next(ctx context.Context) (Reading, error) {
-	end := time.Now().Truncate(Tick).Add(Tick)
-	bounded, cancel := context.WithDeadlineCause(ctx, end.Add(longestTick-Tick), errors.New("no answer in time"))
+	end := t.now().Truncate(Tick).Add(Tick)
+	bounded, cancel := t.world.Clock.WithTimeout(ctx, end.Sub(t.now())+longestTick-Tick)
 	defer cancel()
 	reading, err := t.measure(bounded, end)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = fmt.Errorf("%s: no answer in time", t.node.Addr)
+	}
 	if err != nil {
 		t.Close()
-		clock.Real{}.Sleep(ctx, time.Until(end))
+		t.sleepUntil(ctx, end)
 	}
 	return reading, err
+}
+
+func (t *Tap) now() time.Time { return t.world.Clock.Now() }
+
+func (t *Tap) sleepUntil(ctx context.Context, at time.Time) {
+	t.world.Clock.Sleep(ctx, at.Sub(t.now()))
 }
 
 // Close ends the tap's connection. It can be used again.
@@ -123,17 +138,17 @@ func (t *Tap) Close() {
 
 func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error) {
 	if t.server == nil {
-		t.server, err = t.dialer.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap")
+		t.server, err = t.world.Servers.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap")
 		if err != nil {
 			return r, err
 		}
 	}
-	state := t.fleet()
+	state := t.world.State()
 	sample, err := t.sample(ctx, end, !state.Cluster())
 	if err != nil {
 		return r, err
 	}
-	clock.Real{}.Sleep(ctx, time.Until(end))
+	t.sleepUntil(ctx, end)
 	now, err := t.count(ctx, state.Cluster())
 	if err != nil {
 		return r, err

@@ -10,6 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
@@ -23,6 +24,10 @@ import (
 )
 
 var dialer = redisstore.NewDialer("", "", nil)
+
+func newTap(cfg Config, node control.Node, state func() *control.State) *Tap {
+	return NewIn(cfg, node, World{Servers: dialer, State: state, Clock: clock.Real{}, Rand: seeded()})
+}
 
 // A tally sums the events of some ticks.
 type tally struct {
@@ -90,7 +95,7 @@ func TestStandaloneNodes(t *testing.T) {
 		server := start(t)
 		node := control.Node{Name: "a", Addr: server.Addr}
 		log := controltest.NewLog(t, node, control.Node{Name: "b", Addr: "b:1"})
-		tap := New(attentive, dialer, node, log.State)
+		tap := newTap(attentive, node, log.State)
 		defer tap.Close()
 		client := redistest.Connect(t, server.Addr)
 		own := redistest.ConnectWith(t, &redis.Options{Addr: server.Addr, ClientName: store.ClientPrefix + "-router"})
@@ -135,7 +140,7 @@ func tapOfCluster(t *testing.T, cfg Config, args ...string) (*Tap, *clustertest.
 		t.Fatal(err)
 	}
 	node, _ := log.State().Node(c.Servers[0].Addr)
-	tap := New(cfg, dialer, node, log.State)
+	tap := newTap(cfg, node, log.State)
 	t.Cleanup(tap.Close)
 	return tap, c
 }
@@ -189,7 +194,7 @@ func TestACommandThatOnlyTheNodeKnows(t *testing.T) {
 	t.Parallel()
 	server := testenv.Redis(t, "--rename-command", "GET", "FETCH")
 	node := control.Node{Name: "a", Addr: server.Addr}
-	tap := New(attentive, dialer, node, controltest.NewLog(t, node).State)
+	tap := newTap(attentive, node, controltest.NewLog(t, node).State)
 	defer tap.Close()
 	client := redistest.Connect(t, server.Addr)
 	sum, rounds := measure(t, tap, func() { client.Must("FETCH", "k") })
