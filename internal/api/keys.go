@@ -14,6 +14,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/keystats"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -24,9 +25,9 @@ const maxKeysAsked = 1000
 // A question is one request about keys. None changes anything.
 type question struct {
 	stage.Env
-	planner *planner.Planner
-	query   url.Values
-	body    io.Reader
+	view  *fleetview.View
+	query url.Values
+	body  io.Reader
 }
 
 var questions = map[string]func(question) (any, error){
@@ -37,7 +38,7 @@ var questions = map[string]func(question) (any, error){
 	"POST /v1/predict/next":  question.next,
 }
 
-func keyRoutes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+func keyRoutes(mux *http.ServeMux, env stage.Env, view *fleetview.View) {
 	for pattern, answer := range questions {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			query, err := url.ParseQuery(r.URL.RawQuery)
@@ -45,7 +46,7 @@ func keyRoutes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 				respond(w, nil, badRequest(fmt.Errorf("the query: %w; percent-encode each key", err)))
 				return
 			}
-			result, err := answer(question{env, p, query, http.MaxBytesReader(w, r.Body, maxBody)})
+			result, err := answer(question{env, view, query, http.MaxBytesReader(w, r.Body, maxBody)})
 			respond(w, result, err)
 		})
 	}
@@ -54,8 +55,8 @@ func keyRoutes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 // Hot is the keys that are hot now.
 type Hot struct {
 	// Rate is the accesses per second that reach the nodes.
-	Rate float64          `json:"rate"`
-	Keys []planner.HotKey `json:"keys"`
+	Rate float64            `json:"rate"`
+	Keys []fleetview.HotKey `json:"keys"`
 }
 
 // Hot asks for up to limit hot keys, or with all for the most used ones, hot or not.
@@ -74,7 +75,7 @@ func (q question) hot() (any, error) {
 	if err != nil && q.query.Has("all") {
 		return nil, badRequest(errors.New("all must be true or false"))
 	}
-	keys, rate := q.planner.HotKeys(all)
+	keys, rate := q.view.HotKeys(all)
 	return Hot{rate, keys[:min(limit, len(keys))]}, nil
 }
 
@@ -119,7 +120,7 @@ func (q question) keys() (any, error) {
 	if len(asked) > maxKeysAsked {
 		return nil, badRequest(fmt.Errorf("%d keys are asked for, and the limit is %d", len(asked), maxKeysAsked))
 	}
-	records, err := q.planner.KeyStats()
+	records, err := q.view.KeyStats()
 	if err != nil {
 		return nil, err
 	}

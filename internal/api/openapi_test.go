@@ -18,6 +18,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/planner/heatmap"
@@ -99,7 +100,7 @@ func TestTheDescriptionHasEveryField(t *testing.T) {
 	d := describe(t)
 	for route, answer := range map[string]any{
 		"GET /v1/status": api.Status{}, "GET /v1/plans": []api.Plan{}, "GET /v1/actions": []control.Action{},
-		"GET /v1/load": heatmap.Loads{}, "GET /v1/heatmap": heatmap.Map{}, "GET /v1/groups": planner.Groups{}, "GET /v1/stages": []planner.StageLag{},
+		"GET /v1/load": heatmap.Loads{}, "GET /v1/heatmap": heatmap.Map{}, "GET /v1/groups": planner.Groups{}, "GET /v1/stages": []fleetview.StageLag{},
 		"GET /v1/hot": api.Hot{}, "GET /v1/keys": api.Keys{}, "GET /v1/models": api.Models{},
 		"POST /v1/predict/reuse": api.Reuse{}, "POST /v1/predict/next": api.Next{},
 		"POST /v1/plans": api.Result{}, "POST /v1/nodes/{id}/remove": operate.Removal{},
@@ -162,9 +163,12 @@ func compare(t *testing.T, where string, goType reflect.Type, schema *openapi3.S
 			required = append(required, part.Value.Required...)
 		}
 		for name, field := range fieldsOf(goType) {
-			if always := !strings.Contains(field.Tag.Get("json"), ",omit"); properties[name] == nil {
+			if properties[name] == nil {
 				t.Errorf("%s.%s is not in openapi.yaml", where, name)
-			} else if compare(t, where+"."+name, field.Type, properties[name].Value); always != slices.Contains(required, name) {
+				continue
+			}
+			compare(t, where+"."+name, field.Type, properties[name].Value)
+			if always := !strings.Contains(field.Tag.Get("json"), ",omit"); always != slices.Contains(required, name) {
 				t.Errorf("%s.%s: always there is %t, but openapi.yaml says otherwise", where, name, always)
 			}
 			delete(properties, name)

@@ -13,10 +13,10 @@ import (
 )
 
 func (c call) groups(context.Context) (any, error)     { return c.planner.Groups(), nil }
-func (c call) stages(ctx context.Context) (any, error) { return c.planner.Stages(ctx) }
+func (c call) stages(ctx context.Context) (any, error) { return c.view.Stages(ctx) }
 
 func (c call) load(context.Context) (any, error) {
-	view, err := c.view()
+	view, err := c.heatView()
 	if err != nil {
 		return nil, err
 	}
@@ -24,7 +24,7 @@ func (c call) load(context.Context) (any, error) {
 }
 
 func (c call) heatMap(context.Context) (any, error) {
-	view, err := c.view()
+	view, err := c.heatView()
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +47,7 @@ func (c call) heatMap(context.Context) (any, error) {
 	return view.ByNode(state.Placement, []string{node}), nil
 }
 
-func (c call) view() (heatmap.View, error) {
+func (c call) heatView() (heatmap.View, error) {
 	step, err := strconv.ParseFloat(c.query.Get("step_seconds"), 64)
 	if err != nil && c.query.Has("step_seconds") {
 		return heatmap.View{}, badRequest(errors.New("step_seconds must be a number"))

@@ -118,8 +118,8 @@ func (q question) reuse() (any, error) {
 	if request.WithinSeconds < 0.001 || request.WithinSeconds > maxWithin.Seconds() {
 		return nil, badRequest(fmt.Errorf("within_seconds must be from 0.001 to %.0f", maxWithin.Seconds()))
 	}
-	records, statsErr := q.planner.KeyStats()
-	models, modelsErr := q.planner.KeyModels()
+	records, statsErr := q.view.KeyStats()
+	models, modelsErr := q.view.KeyModels()
 	if err := cmp.Or(statsErr, modelsErr); err != nil {
 		return nil, err
 	}
@@ -194,7 +194,7 @@ func (q question) next() (any, error) {
 	if request.Limit < 1 {
 		return nil, badRequest(errors.New("limit must be at least 1"))
 	}
-	models, err := q.planner.KeyModels()
+	models, err := q.view.KeyModels()
 	if err != nil {
 		return nil, err
 	}
@@ -228,7 +228,7 @@ type Models struct {
 }
 
 func (q question) models() (any, error) {
-	all, err := q.planner.KeyModels()
+	all, err := q.view.KeyModels()
 	var m Models
 	s, r := keymodels.StatusOf(all), &m.Reuse
 	m.Sequence.Trained, m.Sequence.Steps = s.SequenceTrained, s.Steps

@@ -50,7 +50,7 @@ func moving(action func(call, context.Context) (any, error)) func(call, context.
 }
 
 func (c call) status(context.Context) (any, error) {
-	status := statusOf(c.fleet, c.Control.State(), c.planner.Outlook())
+	status := statusOf(c.fleet, c.Control.State(), c.view.Outlook())
 	status.Now, status.Interval = c.now.UTC(), c.planner.Interval().Seconds()
 	return status, nil
 }

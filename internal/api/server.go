@@ -14,6 +14,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/api/console"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
@@ -30,6 +31,7 @@ type call struct {
 	Request
 	operate.Operator
 	planner *planner.Planner
+	view    *fleetview.View
 	fleet   string
 	// id is the plan, move or node that the path names.
 	id    string
@@ -38,10 +40,10 @@ type call struct {
 }
 
 // Routes adds the API to mux, with its description and the console.
-func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
+func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner, view *fleetview.View) {
 	console.Routes(mux)
 	mux.HandleFunc("GET /v1/openapi.yaml", serveDescription)
-	keyRoutes(mux, env, p)
+	keyRoutes(mux, env, view)
 	for pattern, handle := range routes {
 		// The console asks for a large fleet's status every second.
 		mux.Handle(pattern, gzhttp.GzipHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -49,7 +51,7 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner) {
 			defer cancel()
 			c := call{
 				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.Origin(r)},
-				planner:  p, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
+				planner:  p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 			}
 			var answer any
 			err := decode(http.MaxBytesReader(w, r.Body, maxBody), &c.Request)

@@ -4,8 +4,8 @@ package api
 import (
 	"time"
 
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -23,8 +23,8 @@ type Status struct {
 	Interval float64   `json:"interval_seconds"`
 	Nodes    []Node    `json:"nodes"`
 	// Moves are those that are not done.
-	Moves   []Move          `json:"moves"`
-	Outlook planner.Outlook `json:"outlook"`
+	Moves   []Move            `json:"moves"`
+	Outlook fleetview.Outlook `json:"outlook"`
 }
 
 // A Node is a member of the fleet, with what it owns.

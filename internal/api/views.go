@@ -4,11 +4,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 )
 
-func statusOf(fleet string, state *control.State, outlook planner.Outlook) Status {
+func statusOf(fleet string, state *control.State, outlook fleetview.Outlook) Status {
 	status := Status{
 		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Kind: kindOf(state),
 		Moves: movesOf(state, state.Active()), Outlook: outlook,

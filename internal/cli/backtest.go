@@ -19,6 +19,7 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/offline/backtest/report"
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -68,7 +69,7 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.StringVar(&o.loadThreshold, "load-threshold", "", "start the predictive policy's threshold from this `file`")
 	flags.StringVar(&o.saveThreshold, "save-threshold", "", "write what the predictive policy's threshold has learned to this `file`")
 	o.reading.Flags(flags)
-	o.cfg.Planner.Flags(flags)
+	planner.DecisionFlags(flags, &o.cfg.Planner)
 	return cmd
 }
 

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner"
 )
 
@@ -68,7 +69,7 @@ func TestHotKeysStayTextInATerminal(t *testing.T) {
 		planner.NameOf("user:1", false): "user:1", planner.NameOf("\x1b[2J\t", false): `"\x1b[2J\t"`, planner.NameOf("\xff", false): `"\xff"`,
 		planner.NameOf(`"\xff"`, false): `"\"\\xff\""`, planner.NameOf("", false): `""`, planner.NameOf("long", true): `"long"...`,
 	} {
-		sent, _ := json.Marshal(api.Hot{Keys: []planner.HotKey{{KeyName: name}}})
+		sent, _ := json.Marshal(api.Hot{Keys: []fleetview.HotKey{{KeyName: name}}})
 		var hot api.Hot
 		var out bytes.Buffer
 		if err := json.Unmarshal(sent, &hot); err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/offline/loadhistory"
 	"github.com/foreshard/foreshard/pkg/forecast"
 )
 
@@ -86,11 +87,11 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	defer file.Close()
-	history, err := readKeyHistory(args[0], file.Events(), o.interval)
+	history, err := loadhistory.Read(args[0], file.Events(), o.interval)
 	if err != nil {
 		return err
 	}
-	keys := history.busiest(o.top)
+	keys := history.Busiest(o.top)
 	if len(keys) > mostForecastKeys {
 		return fmt.Errorf("%s has %d keys, and at most %d can be forecast: pick the busiest with --top", args[0], len(keys), mostForecastKeys)
 	}
@@ -98,7 +99,7 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	for start, loads := range history.replay(keys) {
+	for start, loads := range history.Replay(keys) {
 		if err := cmd.Context().Err(); err != nil {
 			return err
 		}
@@ -106,14 +107,14 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}
 	}
-	from, write := history.end(), writeForecastCSV
+	from, write := history.End(), writeForecastCSV
 	if o.asJSON {
 		write = writeForecastJSON
 	}
 	if err := write(cmd.Context(), cmd.OutOrStdout(), forecastRows(model, keys, o.interval, from, from.Add(o.horizon))); err != nil {
 		return err
 	}
-	if caveat := history.caveat(); caveat != "" {
+	if caveat := history.Caveat(); caveat != "" {
 		fmt.Fprintln(cmd.ErrOrStderr(), caveat)
 	}
 	reportForecastAccuracy(cmd.ErrOrStderr(), model.Accuracy())

@@ -11,6 +11,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner"
 )
 
@@ -53,8 +54,8 @@ func writeHot(w io.Writer, hot api.Hot) {
 	}
 }
 
-func writeHotKeys(w io.Writer, keys []planner.HotKey) {
-	cached := slices.ContainsFunc(keys, func(k planner.HotKey) bool { return k.Cached > 0 })
+func writeHotKeys(w io.Writer, keys []fleetview.HotKey) {
+	cached := slices.ContainsFunc(keys, func(k fleetview.HotKey) bool { return k.Cached > 0 })
 	row := func(cells ...string) {
 		if !cached {
 			cells = cells[:len(cells)-1]

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -41,8 +42,9 @@ from the cluster that --cluster names, which it then follows. A second one stand
 				if err != nil {
 					return nil, err
 				}
-				api.Routes(mux, env, p)
-				return []stage.Task{p.Run, fleet.follow(env)}, nil
+				view := fleetview.New(env, p)
+				api.Routes(mux, env, p, view)
+				return []stage.Task{p.Run, view.Run, fleet.follow(env)}, nil
 			})
 		},
 	}

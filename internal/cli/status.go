@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
@@ -98,7 +98,7 @@ func writeHotSlots(w io.Writer, status api.Status) {
 	}
 }
 
-func writeHotKeyLines(w io.Writer, keys []planner.HotKey) {
+func writeHotKeyLines(w io.Writer, keys []fleetview.HotKey) {
 	if len(keys) > 0 {
 		fmt.Fprintln(w)
 		writeHotKeys(w, keys[:min(len(keys), hottestShown)])

@@ -27,7 +27,7 @@ const checkpointRate = 32 << 10
 // checkpoints knows when the next one is due. Missing one loses nothing: the summaries and samples
 // since the last are read again.
 type checkpoints struct {
-	shelf
+	kafka.Checkpoints
 	dirty bool
 	next  time.Time
 }
@@ -51,7 +51,7 @@ func (t *term) checkpoint(ctx context.Context) {
 		t.complain(fmt.Errorf("storing a checkpoint: %w", err))
 		return
 	}
-	t.checkpoints.stored()
+	t.checkpoints.Stored()
 	t.checkpoints.dirty = false
 	t.metrics.checkpointBytes.Set(float64(size))
 	t.metrics.checkpointTime.SetToCurrentTime()
@@ -77,7 +77,7 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 
 	ctx, cancel := context.WithTimeout(ctx, 6*patience)
 	defer cancel()
-	return len(data), kafka.Publish(ctx, t.client, t.checkpoints.records(t.env.Kafka.Topic(kafka.State), data)...)
+	return len(data), kafka.Publish(ctx, t.client, t.checkpoints.Records(t.env.Kafka.Topic(kafka.State), data)...)
 }
 
 // fence checks that this planner is still the active one, which after a long pause it may not know.
@@ -113,9 +113,9 @@ func (t *term) restore(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		t.checkpoints.add(record)
+		t.checkpoints.Add(record)
 	}
-	data, err := t.checkpoints.latest()
+	data, err := t.checkpoints.Latest()
 	line, rest, _ := bytes.Cut(data, []byte("\n"))
 	var mark bookmark
 	if err == nil && data != nil {

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spf13/pflag"
-
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
@@ -53,22 +51,6 @@ func Defaults() Config {
 	c := Config{Config: decide.Defaults(), Mode: Approve, CheckpointEvery: time.Minute}
 	c.Interval = time.Minute
 	return c
-}
-
-// Flags binds the settings to flags. It leaves out --interval if another stage has added it.
-func (c *Config) Flags(flags *pflag.FlagSet) {
-	d := Defaults()
-	c.Config.Flags(flags)
-	c.Interval = d.Interval
-	if flags.Lookup("interval") == nil {
-		flags.DurationVar(&c.Interval, "interval", d.Interval, "the length of a window; analyzers and planners must agree on it")
-	}
-	flags.StringVar((*string)(&c.Mode), "mode", string(d.Mode), "what becomes of a plan: advise only publishes it, approve waits for an operator, auto carries it out")
-	flags.StringVar(&c.Prime, "prime", "", "a trace `file` to learn from, if the planner has no checkpoint")
-	c.PrimeReading.Flags(flags)
-	flags.StringVar(&c.PrimeTopic, "prime-topic", "", "a `topic` of past events to learn from, if the planner has no checkpoint")
-	flags.StringVar(&c.LoadThreshold, "load-threshold", "", "a `file` from backtest --save-threshold to start the threshold from, if the planner has no checkpoint")
-	flags.DurationVar(&c.CheckpointEvery, "checkpoint-every", d.CheckpointEvery, "how often to store what the planner has learned; a large state is stored less often")
 }
 
 // Validate reports a setting that cannot work.

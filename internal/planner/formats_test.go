@@ -3,10 +3,9 @@ package planner
 import (
 	"bytes"
 	"encoding/json"
+	"os"
 	"testing"
 	"time"
-
-	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
@@ -14,33 +13,6 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
-
-func TestCheckpointCutShortLeavesTheLastWholeOne(t *testing.T) {
-	var writer shelf
-	var topic []*kgo.Record
-	var whole []byte
-	for i, chunks := range []int{3, 2, 1, 4, 2} {
-		data := bytes.Repeat([]byte{byte(i)}, chunks*chunkBytes-i)
-		records := writer.records("state", data)
-		for n, record := range records {
-			topic = append(topic, record)
-			if n+1 == chunks {
-				whole = data
-			}
-			var reader shelf
-			for _, record := range topic {
-				reader.add(record)
-			}
-			if got, err := reader.latest(); err != nil || !bytes.Equal(got, whole) {
-				t.Fatalf("after chunk %d of checkpoint %d: %d bytes, want %d; %v", n, i, len(got), len(whole), err)
-			}
-		}
-		if i == 2 && (len(records) != 3 || records[2].Value != nil) {
-			t.Error("the chunks of the larger checkpoint before it are not deleted")
-		}
-		writer.stored()
-	}
-}
 
 func TestStoredForms(t *testing.T) {
 	at := time.Date(2026, 3, 2, 9, 0, 0, 0, time.UTC)
@@ -60,5 +32,7 @@ func TestStoredForms(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	testenv.Golden(t, "chunk.v1", new(shelf).records("state", line)[0].Value)
+	if chunk, err := os.ReadFile("../kafka/testdata/chunk.v1"); err != nil || !bytes.HasSuffix(chunk, line) {
+		t.Errorf("the stored chunk does not hold %s: %v", line, err)
+	}
 }

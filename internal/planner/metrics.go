@@ -56,6 +56,9 @@ func newMetrics(registry prometheus.Registerer, p *Planner) *metrics {
 	return m
 }
 
+// CountBadRecord counts a record that another part of the planner's process could not use.
+func (p *Planner) CountBadRecord() { p.metrics.badRecords.Inc() }
+
 func describe(name, help string, labels ...string) *prometheus.Desc {
 	return prometheus.NewDesc(prefix+name, help, labels, nil)
 }

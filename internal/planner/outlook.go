@@ -19,9 +19,6 @@ type Outlook struct {
 	Active bool `json:"active"`
 	Mode   Mode `json:"mode"`
 	decide.Outlook
-	// Rate is the accesses per second that reach the nodes, and HotKeys the keys that are hot, over the last few seconds.
-	Rate    float64  `json:"rate"`
-	HotKeys []HotKey `json:"hot_keys"`
 	// Dropped counts the accesses that are in no window.
 	Dropped summary.Dropped `json:"dropped"`
 	// Silent are the nodes that have missed several polls that the others answered.
@@ -47,7 +44,6 @@ func (p *Planner) Outlook() Outlook {
 	if n := len(s.proposals); n > 0 && s.proposals[n-1].Status == Proposed {
 		o.Proposed = s.proposals[n-1].ID
 	}
-	o.HotKeys, o.Rate = p.HotKeys(false)
 	return o
 }
 
@@ -61,6 +57,16 @@ func (p *Planner) Proposals() []Proposal {
 
 // SlotLoads returns each slot's recent load in accesses per second, or nil if this planner knows of none.
 func (p *Planner) SlotLoads() []float64 { return slices.Clone(p.showing.Load().slotLoads) }
+
+// SummariesOffset returns the offset of the next summary to read, if this planner is the active one.
+// The consumer group's committed offset trails it by up to a checkpoint.
+func (p *Planner) SummariesOffset() (offset int64, active bool) {
+	t := p.term.Load()
+	if t == nil {
+		return 0, false
+	}
+	return t.position.Load(), true
+}
 
 func (p *Planner) standBy() {
 	p.term.Store(nil)

@@ -35,9 +35,6 @@ type Planner struct {
 	term    atomic.Pointer[term] // nil while standing by
 	showing atomic.Pointer[snapshot]
 	picture atomic.Pointer[picture]
-
-	keys keyView
-	lags lagCache
 }
 
 // New checks the settings and the files that they name, and registers the stage's metrics.
@@ -59,7 +56,6 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 		}
 	}
 	p.standBy()
-	env.Readiness.Note("models", "loading")
 	p.metrics = newMetrics(env.Metrics, p)
 	return p, nil
 }
@@ -87,7 +83,6 @@ func (p *Planner) Run(ctx context.Context) error {
 	group.PauseFetchTopics(p.env.Kafka.Topic(kafka.Summaries))
 
 	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return p.followKeys(ctx) })
 	tasks.Go(func() error { return p.metrics.fleet.Follow(ctx, func() bool { return p.showing.Load().active }) })
 	tasks.Go(func() error { return watchGroup(ctx, group) })
 	tasks.Go(func() error { return p.takeTurns(ctx, seat, group) })

@@ -25,7 +25,6 @@ import (
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -167,7 +166,6 @@ func (p running) metric(t *testing.T, name string) float64 {
 func TestOnEachBroker(t *testing.T) {
 	testenv.EachBroker(t, func(t *testing.T, addr string) {
 		t.Run("auto", func(t *testing.T) { testAuto(newRig(t, addr, Auto)) })
-		t.Run("lag", func(t *testing.T) { testLag(newRig(t, addr, Approve)) })
 		t.Run("takeover", func(t *testing.T) { testTakeover(newRig(t, addr, Approve)) })
 	})
 }
@@ -312,7 +310,7 @@ func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
 	}
 }
 
-func TestHotKeysAndSamplesReachTheOutlook(t *testing.T) {
+func TestSamplesReachTheOutlook(t *testing.T) {
 	r := newRig(t, testenv.Embedded(t), Advise)
 	value, err := sample.Sample{Node: "b", Time: r.next, RunID: "1", UsedMemory: 1 << 20}.Encode()
 	r.send(kafka.Samples, value, err)
@@ -321,18 +319,6 @@ func TestHotKeysAndSamplesReachTheOutlook(t *testing.T) {
 	if usage := r.await(p, decide.Imbalance).Nodes[1].Usage; usage == nil || usage.MemoryBytes != 1<<20 {
 		t.Errorf("node b is to use %+v", usage)
 	}
-	slot := r.slots[0].Slot
-	testenv.Eventually(t, func() error {
-		value, err := summary.Tick{
-			Analyzer: "x", Time: r.next, Expires: r.next.Add(time.Minute), Rate: 90,
-			Keys: []hotkey.Key{{Name: "hot", Slot: uint32(slot), Index: 9, Reads: 80}},
-		}.Encode()
-		r.send(kafka.Hot, value, err)
-		if got := p.Outlook().HotKeys; !slices.Equal(got, []HotKey{{KeyName: KeyName{Key: "hot"}, Slot: slot, Node: "a", Index: 9, Reads: 80}}) {
-			return fmt.Errorf("the hot keys are %+v", got)
-		}
-		return nil
-	})
 }
 
 func TestCheckpointOfAnotherIntervalIsDroppedAndOfAnotherReleaseRefused(t *testing.T) {
@@ -351,7 +337,7 @@ func TestCheckpointOfAnotherIntervalIsDroppedAndOfAnotherReleaseRefused(t *testi
 		t.Fatal(err)
 	}
 
-	newer := &kgo.Record{Topic: r.kafka.Topic(kafka.State), Key: chunkKey(0, 0), Value: []byte{9}}
+	newer := &kgo.Record{Topic: r.kafka.Topic(kafka.State), Key: []byte("planner/0/0"), Value: []byte{9}}
 	if err := r.client.ProduceSync(t.Context(), newer).FirstErr(); err != nil {
 		t.Fatal(err)
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/heatmap"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 )
 
@@ -53,6 +54,7 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 	defer context.AfterFunc(stop, cancel)()
 
 	t := &term{Planner: p, group: group, requests: make(chan func(context.Context)), done: make(chan struct{})}
+	t.checkpoints.Stage = stageName
 	defer close(t.done)
 	t.showHold(CatchingUp, "the planner is loading what it has learned")
 	p.env.Readiness.Set(stageName, errors.New("catching up"))
@@ -267,7 +269,7 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 	t.metrics.decisions.WithLabelValues(string(d.Cause)).Inc()
 	t.decided, t.undecided = state, false
 	outlook := t.core.Outlook(d)
-	t.paint(t.core.Foresee(d, outlook))
+	t.paint(heatmap.ForecastColumns(t.core.Forecast(d, outlook)))
 
 	if pending := t.pendingPlan(); pending != d.Plan {
 		if pending != nil {

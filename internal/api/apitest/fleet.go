@@ -12,6 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/ingest"
@@ -168,8 +169,9 @@ func (f *Fleet) listen(addr string) (*stage.Service, stage.Env, []stage.Task) {
 	env.Metrics, env.Readiness = server.Metrics, server.Readiness
 	p, err := planner.New(env, f.planner)
 	f.check(err)
-	api.Routes(server.Mux, env, p)
-	return server, env, []stage.Task{p.Run}
+	view := fleetview.New(env, p)
+	api.Routes(server.Mux, env, p, view)
+	return server, env, []stage.Task{p.Run, view.Run}
 }
 
 // Standby starts a second planner, and returns its URL.

@@ -67,7 +67,7 @@ func (s *show) tellLoad(h hourLoad) {
 
 // tellHotKeys returns false if the analyzer has no fresh count of the keys.
 func (s *show) tellHotKeys() bool {
-	outlook := s.pipeline.Planner.Outlook()
+	outlook := s.pipeline.View.Outlook()
 	if len(outlook.HotKeys) == 0 {
 		return false
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
@@ -36,4 +37,9 @@ func (m *memory) blindIn(from, until time.Time) string {
 		return m.Blinds[at].Reason
 	}
 	return ""
+}
+
+// Measured reports whether a window holds all of the fleet's load.
+func (c *Core) Measured(w *summary.Window) bool {
+	return !w.Partial && c.memory.blindIn(w.Start, w.End()) == ""
 }

@@ -1,13 +1,13 @@
 package decide
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 
 	"github.com/klauspost/compress/snappy"
 
+	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -31,7 +31,7 @@ type storedMemory struct {
 
 // MarshalBinary encodes all that the core has learned.
 func (c *Core) MarshalBinary() ([]byte, error) {
-	data := []byte{checkpointVersion}
+	data := packed.Writer{checkpointVersion}
 	for _, encode := range [checkpointParts]func() ([]byte, error){
 		func() ([]byte, error) {
 			plain, err := json.Marshal(storedMemory{c.cfg.Interval.String(), &c.memory})
@@ -43,7 +43,7 @@ func (c *Core) MarshalBinary() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		data = append(binary.AppendUvarint(data, uint64(len(part))), part...)
+		data.String(string(part))
 	}
 	return data, nil
 }
@@ -60,18 +60,17 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 	if data[0] != checkpointVersion {
 		return nil, fmt.Errorf("the planner's checkpoint has version %d, and this build reads version %d", data[0], checkpointVersion)
 	}
-	data = data[1:]
+	parts := packed.NewReader(data[1:])
 	for _, decode := range [checkpointParts]func([]byte) error{
 		c.restoreMemory, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.resources.UnmarshalBinary,
 	} {
-		size, n := binary.Uvarint(data)
-		if n <= 0 || size > uint64(len(data)-n) {
+		part := parts.String(len(data))
+		if !parts.OK() {
 			return nil, errCorrupt
 		}
-		if err := decode(data[n:][:size]); err != nil && !errors.Is(err, threshold.ErrOtherBounds) {
+		if err := decode([]byte(part)); err != nil && !errors.Is(err, threshold.ErrOtherBounds) {
 			return nil, err
 		}
-		data = data[n:][size:]
 	}
 	return c, nil
 }

@@ -8,16 +8,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spf13/pflag"
-
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Config is how a planner plans. Start from [Defaults]; the flags' help says what each setting means.
+// Config is how a planner plans. Start from [Defaults]; the help of the planner's flags says what each setting means.
 type Config struct {
-	// Interval is the length of a window. It has no flag here, because other stages share it.
+	// Interval is the length of a window.
 	Interval time.Duration
 	// Reactive plans against smoothed recent load and not the forecast. It is the backtest's baseline.
 	Reactive bool
@@ -48,31 +46,6 @@ func Defaults() Config {
 		Headroom: 0.1, Survive: solver.NoLoss,
 		FanoutWeight: 2.8, RackCost: 0.5, ZoneCost: 2,
 	}
-}
-
-// Flags sets c to the defaults, but for its Interval, and binds the settings to flags.
-func (c *Config) Flags(flags *pflag.FlagSet) {
-	d := Defaults()
-	flags.DurationVar(&c.Lead, "lead", 0, "how long after its last window a plan takes effect (default: one interval)")
-	flags.DurationVar(&c.Horizon, "horizon", 0, "how far ahead to balance, up to 168h (default: 24h, or 7 intervals if longer)")
-	flags.StringVar(&c.TimeZone, "time-zone", d.TimeZone, "the time zone whose clock the load follows, such as Europe/Berlin")
-	flags.Float64Var(&c.Threshold.Start, "threshold", d.Threshold.Start, "act when a node is forecast to carry this many times its share; learning starts here")
-	flags.Float64Var(&c.Threshold.Min, "threshold-min", d.Threshold.Min, "the lowest threshold that may be learned")
-	flags.Float64Var(&c.Threshold.Max, "threshold-max", d.Threshold.Max, "the highest threshold that may be learned")
-	flags.BoolVar(&c.Threshold.Fixed, "threshold-fixed", false, "keep --threshold as given, and learn nothing")
-	flags.Float64Var(&c.Churn, "churn", d.Churn, "the part of all keys that plans may move per day")
-	flags.Float64Var(&c.ChurnBurst, "churn-burst", d.ChurnBurst, "how much unused churn is saved up, to be spent at once")
-	flags.Float64Var(&c.MoveCost, "move-cost", d.MoveCost, "the imbalance that moving all keys would have to remove; higher moves less")
-	flags.DurationVar(&c.Cooldown, "cooldown", 0, "how long a slot stays put after a move (default: 5 intervals, or 1h if shorter)")
-	flags.DurationVar(&c.Backoff, "backoff", 0, "how long a slot is left alone after an aborted move, doubling each time (default: 10 intervals)")
-	flags.TextVar(&c.Pinned, "pin", ring.Ranges(nil), "`slots` that no plan may move, such as 0-99,512")
-	flags.BoolVar(&c.ColdestFirst, "coldest-first", false, "shed a busy node's slots strictly coldest first")
-	flags.Float64Var(&c.Headroom, "headroom", d.Headroom, "the part of each node's capacity to keep free")
-	flags.StringVar((*string)(&c.Survive), "survive", string(d.Survive), "keep within capacity after the loss of any one node or zone: none, node or zone")
-	flags.Float64Var(&c.FanoutWeight, "fanout-weight", d.FanoutWeight, "how much keeping related keys together counts beside balance; 0 ignores it")
-	flags.Float64Var(&c.RackCost, "rack-cost", d.RackCost, "what a request pays for each further rack, where a further node costs 1")
-	flags.Float64Var(&c.ZoneCost, "zone-cost", d.ZoneCost, "what a request pays for each further zone, where a further node costs 1")
-	flags.DurationVar(&c.AffinityHalfLife, "affinity-half-life", 0, "how fast it is forgotten which keys go together (default: 24h, or 20 intervals if longer)")
 }
 
 const (

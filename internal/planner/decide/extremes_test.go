@@ -82,7 +82,7 @@ func TestValidEventsAtTheirLimitsStopNoStage(t *testing.T) {
 				if offset%6 == 5 {
 					decision := core.Decide(state, nil)
 					outlook := core.Outlook(decision)
-					must.Get(json.Marshal([]any{outlook, decision.Plan, core.Foresee(decision, outlook), core.Affinity(state, 10)}))
+					must.Get(json.Marshal([]any{outlook, decision.Plan, core.Forecast(decision, outlook), core.Affinity(state, 10)}))
 				}
 			}
 			must.Get(decide.Restore(cfg, space, must.Get(core.MarshalBinary())))

@@ -1,12 +1,9 @@
 package decide
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"regexp"
-	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -97,17 +94,14 @@ func planID(at time.Time, moves []control.Transfer) string {
 
 // transfers turns a placement into one transfer for each pair of nodes that slots move between.
 func (v *view) transfers(placement []int) []control.Transfer {
-	byPair := map[[2]int][]ring.Slot{}
+	// Slots of moves in flight are fixed, so every slot that changes node here starts at its owner.
+	var changed []ring.Slot
 	for slot, to := range placement {
-		if from := v.problem.Slots[slot].Node; from != to {
-			byPair[[2]int{from, to}] = append(byPair[[2]int{from, to}], ring.Slot(slot))
+		if to != v.problem.Slots[slot].Node {
+			changed = append(changed, ring.Slot(slot))
 		}
 	}
-	var moves []control.Transfer
-	for _, pair := range slices.SortedFunc(maps.Keys(byPair), func(a, b [2]int) int { return cmp.Or(a[0]-b[0], a[1]-b[1]) }) {
-		moves = append(moves, control.Transfer{From: v.name(pair[0]), To: v.name(pair[1]), Slots: ring.RangesOf(byPair[pair])})
-	}
-	return moves
+	return v.state.TransfersOf(ring.RangesOf(changed), func(slot ring.Slot) string { return v.name(placement[slot]) })
 }
 
 // placementAfter returns the placement that a plan would lead to, or nil if it can no longer be made.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/migrator"
 	"github.com/foreshard/foreshard/internal/planner"
@@ -50,6 +51,7 @@ func (c Config) analyzer() analyzer.Config {
 // Stages are ready to run.
 type Stages struct {
 	Planner *planner.Planner
+	View    *fleetview.View
 	// Proxy is nil for a fleet that none can serve.
 	Proxy *proxy.Stage
 	// Tasks run them all.
@@ -69,7 +71,8 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 	if err := errors.Join(ingestErr, analyzerErr, plannerErr); err != nil {
 		return nil, err
 	}
-	s := &Stages{Planner: plannerStage, Tasks: []stage.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run}}
+	view := fleetview.New(env, plannerStage)
+	s := &Stages{Planner: plannerStage, View: view, Tasks: []stage.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run, view.Run}}
 	if !advising {
 		migratorStage, err := migrator.New(env, cfg.Migrator)
 		if err != nil {
@@ -88,6 +91,6 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 		s.Tasks = append(s.Tasks, s.Proxy.Run)
 	}
 	ingestStage.Routes(mux)
-	api.Routes(mux, env, plannerStage)
+	api.Routes(mux, env, plannerStage, view)
 	return s, nil
 }

@@ -1,4 +1,4 @@
-package planner
+package fleetview
 
 import (
 	"context"
@@ -17,19 +17,19 @@ import (
 // ErrLoadingKeys is the answer until the planner has read what the analyzers have stored.
 var ErrLoadingKeys = errors.New("the planner is still loading the key statistics and models: try again in a moment")
 
-// keyView is what the analyzers say of single keys. Every planner keeps it, active or not.
-type keyView struct {
+// keyCache holds the latest hot keys, key statistics and models from the analyzers.
+type keyCache struct {
 	mu      sync.Mutex
 	hot     summary.HotKeys
 	records summary.KeyRecords
 	loaded  bool
-	// complaint is the last fault logged.
-	complaint string
+	// lastWarning keeps a repeated error from being logged again.
+	lastWarning string
 }
 
 // followKeys reads the hot and the keys topic until ctx ends.
-func (p *Planner) followKeys(ctx context.Context) error {
-	cfg := p.env.Kafka
+func (v *View) followKeys(ctx context.Context) error {
+	cfg := v.env.Kafka
 	hot, keys := cfg.Topic(kafka.Hot), cfg.Topic(kafka.Keys)
 	spans, err := cfg.Spans(ctx, keys)
 	for ; err != nil; spans, err = cfg.Spans(ctx, keys) {
@@ -52,53 +52,53 @@ func (p *Planner) followKeys(ctx context.Context) error {
 				return err
 			}
 		}
-		p.keys.mu.Lock()
+		v.keys.mu.Lock()
 		for record := range fetches.RecordsAll() {
 			if record.Topic == keys {
 				next = record.Offset + 1
 			}
 			if !record.Attrs.IsControl() {
-				p.leftOut(record.Topic, p.takeKeyRecord(record, record.Topic == hot))
+				v.reportBadRecord(record.Topic, v.addRecord(record, record.Topic == hot))
 			}
 		}
-		p.keys.loaded = next >= spans[0].End
-		p.keys.mu.Unlock()
-		if models, err := p.KeyModels(); err == nil {
-			p.env.Readiness.Note("models", keymodels.StatusOf(models).String())
+		v.keys.loaded = next >= spans[0].End
+		v.keys.mu.Unlock()
+		if models, err := v.KeyModels(); err == nil {
+			v.env.Readiness.Note("models", keymodels.StatusOf(models).String())
 		}
 	}
 	return nil
 }
 
-func (p *Planner) takeKeyRecord(record *kgo.Record, hot bool) error {
+func (v *View) addRecord(record *kgo.Record, hot bool) error {
 	if !hot {
-		return p.keys.records.Add(record.Value, func(int32) bool { return true })
+		return v.keys.records.Add(record.Value, func(int32) bool { return true })
 	}
 	tick, err := summary.DecodeTick(record.Value)
 	if err == nil {
-		p.keys.hot.Add(tick, p.env.Now())
+		v.keys.hot.Add(tick, v.env.Now())
 	}
 	return err
 }
 
-// leftOut counts a record that cannot be used, if err is not nil. It needs the view's lock.
-func (p *Planner) leftOut(topic string, err error) {
+// reportBadRecord counts a record that cannot be used, if err is not nil. It needs v.keys.mu.
+func (v *View) reportBadRecord(topic string, err error) {
 	if err == nil {
 		return
 	}
-	p.metrics.badRecords.Inc()
-	if complaint := fmt.Sprintf("a record of %s is left out: %v", topic, err); complaint != p.keys.complaint {
-		p.keys.complaint = complaint
-		p.env.Log.Warn(complaint)
+	v.planner.CountBadRecord()
+	if warning := fmt.Sprintf("a record of %s is left out: %v", topic, err); warning != v.keys.lastWarning {
+		v.keys.lastWarning = warning
+		v.env.Log.Warn(warning)
 	}
 }
 
 // KeyStats returns the latest key statistics of each partition.
-func (p *Planner) KeyStats() ([]summary.KeyRecord, error) { return p.keyRecords(false) }
+func (v *View) KeyStats() ([]summary.KeyRecord, error) { return v.keyRecords(false) }
 
 // KeyModels returns the latest models of each partition.
-func (p *Planner) KeyModels() ([]*keymodels.Models, error) {
-	records, err := p.keyRecords(true)
+func (v *View) KeyModels() ([]*keymodels.Models, error) {
+	records, err := v.keyRecords(true)
 	models := make([]*keymodels.Models, len(records))
 	for i, record := range records {
 		models[i] = record.Models
@@ -106,13 +106,13 @@ func (p *Planner) KeyModels() ([]*keymodels.Models, error) {
 	return models, err
 }
 
-func (p *Planner) keyRecords(models bool) ([]summary.KeyRecord, error) {
-	p.keys.mu.Lock()
-	defer p.keys.mu.Unlock()
-	if !p.keys.loaded {
+func (v *View) keyRecords(models bool) ([]summary.KeyRecord, error) {
+	v.keys.mu.Lock()
+	defer v.keys.mu.Unlock()
+	if !v.keys.loaded {
 		return nil, ErrLoadingKeys
 	}
-	records, err := p.keys.records.Latest(models)
-	p.leftOut(p.env.Kafka.Topic(kafka.Keys), err)
+	records, err := v.keys.records.Latest(models)
+	v.reportBadRecord(v.env.Kafka.Topic(kafka.Keys), err)
 	return records, nil
 }

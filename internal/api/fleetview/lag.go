@@ -1,4 +1,4 @@
-package planner
+package fleetview
 
 import (
 	"cmp"
@@ -14,10 +14,10 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// lagFresh is for how long one look at the brokers answers everyone who asks.
-const lagFresh = 3 * time.Second
+// lagCacheTTL is how long one measurement is reused for all callers.
+const lagCacheTTL = 3 * time.Second
 
-// A StageLag is how a stage's consumer group stands.
+// A StageLag is the size and lag of a stage's consumer group.
 type StageLag struct {
 	Stage   string `json:"stage"`
 	Topic   string `json:"topic"`
@@ -35,15 +35,15 @@ type lagCache struct {
 }
 
 // Stages asks the brokers how many processes each stage has, and how far behind they are.
-func (p *Planner) Stages(ctx context.Context) ([]StageLag, error) {
-	c := &p.lags
+func (v *View) Stages(ctx context.Context) ([]StageLag, error) {
+	c := &v.lags
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if time.Since(c.at) >= lagFresh {
-		// Others get this answer too, so it must not depend on this caller's staying.
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	if time.Since(c.at) >= lagCacheTTL {
+		// Others get this answer too, so this caller's cancellation must not end the request.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), brokerTimeout)
 		defer cancel()
-		c.stages, c.err = p.measureLags(ctx)
+		c.stages, c.err = v.measureLags(ctx)
 		if c.err != nil {
 			c.err = fmt.Errorf("asking the brokers about the stages' consumer groups: %w", c.err)
 		}
@@ -52,8 +52,8 @@ func (p *Planner) Stages(ctx context.Context) ([]StageLag, error) {
 	return c.stages, c.err
 }
 
-func (p *Planner) measureLags(ctx context.Context) (stages []StageLag, err error) {
-	cfg := p.env.Kafka
+func (v *View) measureLags(ctx context.Context) (stages []StageLag, err error) {
+	cfg := v.env.Kafka
 	client, err := cfg.Client()
 	if err != nil {
 		return nil, err
@@ -63,7 +63,7 @@ func (p *Planner) measureLags(ctx context.Context) (stages []StageLag, err error
 	for _, s := range []struct {
 		name  string
 		topic kafka.Topic
-	}{{"ingest", kafka.Raw}, {"analyzer", kafka.Access}, {stageName, kafka.Summaries}, {"migrator", kafka.Plans}} {
+	}{{"ingest", kafka.Raw}, {"analyzer", kafka.Access}, {"planner", kafka.Summaries}, {"migrator", kafka.Plans}} {
 		stage, group := StageLag{Stage: s.name, Topic: cfg.Topic(s.topic)}, cfg.Group(s.name)
 		described, err := admin.DescribeGroups(ctx, group)
 		if err = cmp.Or(err, described.Error()); err != nil && !errors.Is(err, kerr.GroupIDNotFound) {
@@ -85,8 +85,8 @@ func (p *Planner) measureLags(ctx context.Context) (stages []StageLag, err error
 		stage.Lag = new(int64)
 		for partition, span := range spans {
 			commit, _ := commits.Lookup(stage.Topic, partition)
-			if t := p.term.Load(); t != nil && s.name == stageName {
-				commit.At = t.position.Load()
+			if offset, active := v.planner.SummariesOffset(); active && s.topic == kafka.Summaries {
+				commit.At = offset
 			}
 			*stage.Lag += max(span.End-max(commit.At, span.Start), 0)
 		}
