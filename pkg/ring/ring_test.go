@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 func nodesNamed(count int) []Node {
@@ -51,6 +53,26 @@ func TestClusterSlotsAreThoseOfRedis(t *testing.T) {
 	for key, want := range map[string]Slot{"123456789": 0x31c3, "hello": 866, "{hello}:cart": 866, "foo": 12182, "": 0} {
 		if got := ClusterSpace().Slot([]byte(key)); got != want {
 			t.Errorf("the slot of %q is %d, want %d", key, got, want)
+		}
+	}
+}
+
+func TestHashKeysAgreesWithSlot(t *testing.T) {
+	for _, space := range []Space{{}, must.Get(NewSpace(MaxSlots)), ClusterSpace()} {
+		for _, keys := range [][]string{nil, {""}, {"user:1", "", "}", "cart:22"}, {"user:1", "{user:1}:cart", "{}x", "{open", "close}", ""}} {
+			var joined []byte
+			var starts []int32
+			for _, key := range keys {
+				starts = append(starts, int32(len(joined)))
+				joined = append(joined, key...)
+			}
+			hashes, slots := make([]uint64, len(keys)), make([]Slot, len(keys))
+			space.HashKeys(joined, starts, hashes, slots)
+			for i, key := range keys {
+				if hash, slot := xxhash.Sum64String(key), space.Slot([]byte(key)); hashes[i] != hash || slots[i] != slot {
+					t.Errorf("%+v: %q has hash %#x and slot %d, want %#x and %d", space, key, hashes[i], slots[i], hash, slot)
+				}
+			}
 		}
 	}
 }

@@ -42,13 +42,32 @@ func NewSpace(slots int) (Space, error) {
 // Len returns the number of slots.
 func (s Space) Len() int { return DefaultSlots << s.extraBits }
 
-// Slot returns the slot of key: but in a [ClusterSpace], the top bits of the xxhash64 of its [Tag].
+// Slot returns the slot of key: the top bits of the xxhash64 of its [Tag], except in a [ClusterSpace].
 func (s Space) Slot(key []byte) Slot {
 	if s.cluster {
 		return Slot(crc16(Tag(key)) % DefaultSlots)
 	}
-	return Slot(xxhash.Sum64(Tag(key)) >> s.shift())
+	return s.slotOfHash(xxhash.Sum64(Tag(key)))
 }
+
+// HashKeys sets hashes[i] to the xxhash64 of the whole of key i, and slots[i] to its [Space.Slot]. It is
+// faster than computing the two separately. The keys lie one after another in keys: key i begins at starts[i]
+// and ends where the next begins, or at the end of keys. It panics if hashes or slots is shorter than starts.
+func (s Space) HashKeys(keys []byte, starts []int32, hashes []uint64, slots []Slot) {
+	// Outside a cluster, the slot of a key without a tag comes from the hash of the whole key.
+	slotFromHash := !s.cluster && bytes.IndexByte(keys, '{') < 0
+	for i := len(starts) - 1; i >= 0; i-- {
+		key := keys[starts[i]:]
+		keys = keys[:starts[i]]
+		hash := xxhash.Sum64(key)
+		hashes[i], slots[i] = hash, s.slotOfHash(hash)
+		if !slotFromHash {
+			slots[i] = s.Slot(key)
+		}
+	}
+}
+
+func (s Space) slotOfHash(hash uint64) Slot { return Slot(hash >> (s.shift() & 63)) }
 
 func (s Space) shift() uint8 { return 64 - 14 - s.extraBits }
 

@@ -2,9 +2,7 @@ package aggregate
 
 import (
 	"bytes"
-	"math/bits"
-
-	"github.com/cespare/xxhash/v2"
+	"slices"
 
 	"github.com/foreshard/foreshard/internal/event/arrowbatch"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -16,7 +14,9 @@ import (
 // The zero Batch is empty.
 type Batch struct {
 	arrowbatch.Batch
-	hashes []uint64 // of the whole keys
+	// hashes and keySlots are computed from the keys, even for an event that names a slot of its own.
+	hashes   []uint64
+	keySlots []ring.Slot
 	// accesses have the events' slots, which may be outside the space.
 	accesses []hotkey.Access
 	// cached says whether any event is a read that a near cache answered.
@@ -28,20 +28,18 @@ func (b *Batch) Read(space ring.Space, record []byte) error {
 	err := b.Decode(record)
 	n := b.Len()
 	if cap(b.hashes) < n {
-		b.hashes, b.accesses = make([]uint64, n+n/4), make([]hotkey.Access, n+n/4)
+		b.hashes, b.keySlots, b.accesses = make([]uint64, n+n/4), make([]ring.Slot, n+n/4), make([]hotkey.Access, n+n/4)
 	}
-	hashes, accesses, counts, ops, hasSlot := b.hashes[:n], b.accesses[:n], b.Counts[:n], b.Ops[:n], b.HasSlot[:n]
-	// A key without a tag has its slot in the top bits of the hash that is needed anyway.
-	plain := space != ring.ClusterSpace() && bytes.IndexByte(b.Keys, '{') < 0
-	shift := bits.LeadingZeros64(uint64(space.Len()-1)) & 63
-	for i := range accesses {
-		key, a := b.Key(i), &accesses[i]
-		hashes[i] = xxhash.Sum64(key)
-		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(hashes[i]>>shift), kinds[ops[i]]
+	keySlots, accesses, counts, ops, hasSlot := b.keySlots[:n], b.accesses[:n], b.Counts[:n], b.Ops[:n], b.HasSlot[:n]
+	space.HashKeys(b.Keys, b.KeyStarts, b.hashes, keySlots)
+	// From the last key to the first, since each ends where the next starts.
+	keys, starts := b.Keys, b.KeyStarts[:n]
+	for i := n - 1; i >= 0; i-- {
+		key, a := slices.Clip(keys[starts[i]:]), &accesses[i]
+		keys = keys[:starts[i]]
+		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(keySlots[i]), kinds[ops[i]]
 		if hasSlot[i] {
 			a.Slot, a.Count = b.Slots[i], keyCount(key, counts[i])
-		} else if !plain {
-			a.Slot = uint32(space.Slot(key))
 		}
 	}
 	b.cached = bytes.IndexByte(ops, byte(events.Cached)) >= 0
