@@ -1,10 +1,7 @@
 package summary
 
 import (
-	"encoding/binary"
 	"errors"
-	"math"
-	"math/bits"
 	"unicode/utf8"
 
 	"github.com/foreshard/foreshard/internal/base/packed"
@@ -12,55 +9,40 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// maxFigure is far above any real sum, and low enough that sums of figures stay finite.
-const maxFigure = 1e100
-
 var current = packed.Versioned{Version: 1}
-
-func validFigure(x float64) bool { return x >= 0 && x <= maxFigure }
 
 func (s *SlotLoad) figures() [5]*float64 {
 	return [...]*float64{&s.Load, &s.Writes, &s.Creates, &s.Deletes, &s.Bytes}
 }
 
-// packLoads writes six varints for each slot: its distance from the one before, then its figures. A figure's
-// bytes are reversed, which makes a small whole number short. As JSON a busy window is five times the size.
+// packLoads writes six varints for each slot: the number of slots skipped before it, then its five sums.
+// As JSON a busy window is five times the size.
 func packLoads(slots []SlotLoad) []byte {
-	data := make([]byte, 0, 12*len(slots))
+	w := make(packed.Writer, 0, 12*len(slots))
 	var next ring.Slot
 	for _, slot := range slots {
-		data = binary.AppendUvarint(data, uint64(slot.Slot-next))
+		w.Uint(uint64(slot.Slot - next))
 		next = slot.Slot + 1
 		for _, figure := range slot.figures() {
-			data = binary.AppendUvarint(data, bits.ReverseBytes64(math.Float64bits(*figure)))
+			w.Figure(*figure)
 		}
 	}
-	return data
+	return w
 }
 
-func unpackLoads(data []byte, space int) ([]SlotLoad, error) {
-	damaged := false
-	varint := func() uint64 {
-		value, n := binary.Uvarint(data)
-		if n <= 0 {
-			damaged, n = true, len(data)
-		}
-		data = data[n:]
-		return value
-	}
+func unpackLoads(data []byte, slotCount int) ([]SlotLoad, error) {
+	r := packed.NewReader(data)
 	var slots []SlotLoad
-	for next := uint64(0); len(data) > 0 && !damaged; {
-		distance := varint()
-		damaged = damaged || distance >= uint64(space)-next
-		slot := SlotLoad{Slot: ring.Slot(next + distance)}
-		next += distance + 1
+	for next := 0; r.More(); next++ {
+		next += r.Count(slotCount)
+		r.Require(next < slotCount)
+		slot := SlotLoad{Slot: ring.Slot(next)}
 		for _, figure := range slot.figures() {
-			*figure = math.Float64frombits(bits.ReverseBytes64(varint()))
-			damaged = damaged || !validFigure(*figure)
+			*figure = r.Figure()
 		}
 		slots = append(slots, slot)
 	}
-	if damaged {
+	if !r.OK() {
 		return nil, errors.New("the slot loads are damaged")
 	}
 	return slots, nil
@@ -92,7 +74,7 @@ func storeKeys(keys []hotkey.Key) []storedKey {
 func restoreKeys(stored []storedKey, slots int) ([]hotkey.Key, error) {
 	var keys []hotkey.Key
 	for _, s := range stored[:min(len(stored), TopKeys)] {
-		if !validFigure(s.Reads) || !validFigure(s.Writes) || !validFigure(s.Cached) || int64(s.Slot) >= int64(slots) {
+		if !packed.ValidFigure(s.Reads) || !packed.ValidFigure(s.Writes) || !packed.ValidFigure(s.Cached) || int64(s.Slot) >= int64(slots) {
 			return nil, errors.New("a key's slot or counts are out of range")
 		}
 		keys = append(keys, hotkey.Key{

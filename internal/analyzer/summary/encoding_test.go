@@ -87,6 +87,15 @@ func TestAReportThatWouldMisleadItsReaderIsRefused(t *testing.T) {
 	}
 }
 
+func TestLoadsThatAreCutShortAreRefused(t *testing.T) {
+	data := packLoads(sampleReport().Window.Slots[1:2])
+	for length := 1; length < len(data); length++ {
+		if slots, err := unpackLoads(data[:length], ring.DefaultSlots); err == nil {
+			t.Errorf("%d of %d bytes gave %+v", length, len(data), slots)
+		}
+	}
+}
+
 func TestMerge(t *testing.T) {
 	w := sampleReport().Window
 	w.Merge(&Window{Slots: []SlotLoad{{Slot: 5, Load: 1}, {13937, 1, 1, 1, 1, 1}}, Keys: someKeys[:1], Affinity: graphOf(0, 13937)})

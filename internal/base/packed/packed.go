@@ -19,6 +19,9 @@ var (
 	ErrVersion = errors.New("is unknown")
 )
 
+// ValidFigure reports whether x can be a sum of counts: it is not negative, not NaN, and at most 1e100.
+func ValidFigure(x float64) bool { return x >= 0 && x <= maxFigure }
+
 // A Writer is the data written so far.
 type Writer []byte
 
@@ -95,7 +98,7 @@ func (r *Reader) Int() int64 {
 // Figure reads a sum of counts, which is finite and not negative.
 func (r *Reader) Figure() float64 {
 	x := math.Float64frombits(bits.ReverseBytes64(r.Uint(math.MaxUint64)))
-	r.Require(x >= 0 && x <= maxFigure)
+	r.Require(ValidFigure(x))
 	if r.err != nil {
 		return 0
 	}
@@ -116,6 +119,9 @@ func (r *Reader) String(limit int) string {
 	r.data = r.data[n:]
 	return s
 }
+
+// More reports whether data is left to read. It is false after an error.
+func (r *Reader) More() bool { return len(r.data) > 0 }
 
 // OK reports whether there has been no fault.
 func (r *Reader) OK() bool { return r.err == nil }
