@@ -71,7 +71,6 @@ func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 		return
 	}
 	k.stats.changed = k.stats.changed || count
-	k.table.Expect(batch.Len())
 	latest := now.Add(maxAhead).UnixMicro()
 	for i, at := range batch.Times {
 		a, hash := &batch.accesses[i], batch.hashes[i]

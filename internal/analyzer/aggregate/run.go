@@ -3,7 +3,6 @@ package aggregate
 import (
 	"math"
 
-	"github.com/foreshard/foreshard/internal/base/warm"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -23,9 +22,6 @@ func (w *window) addRun(b *Batch, first int, latest int64) run {
 	oldest, newest, load, cached := int64(math.MaxInt64), int64(never), 0.0, 0.0
 	n, totals := b.Len(), w.totals
 	times, accesses, counts, ops, sizes, requests, clients := b.Times, b.accesses[:n], b.Counts[:n], b.Ops[:n], b.Sizes[:n], b.Requests[:n], b.Clients[:n]
-	if first == 0 {
-		warm.Table(totals, n)
-	}
 	i := first
 	for ; i < n; i++ {
 		at, slot := times[i], ring.Slot(accesses[i].Slot)

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"math"
 	"slices"
-
-	"github.com/foreshard/foreshard/internal/base/warm"
 )
 
 const (
@@ -37,13 +35,6 @@ type Table struct {
 	draws     float64
 	sinceFade int
 	hand      int
-}
-
-// Expect says that so many calls of Observe follow, which makes them quicker.
-func (t *Table) Expect(accesses int) {
-	warm.Table(t.heads[:], accesses)
-	warm.Table(t.hashes[:], accesses)
-	warm.Table(t.counters[:], accesses)
 }
 
 // Observe counts accesses to a key, whose xxhash64 is given. It keeps no reference to name.
