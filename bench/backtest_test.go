@@ -14,6 +14,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/test/must"
 
+	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/planner/decide"
@@ -27,7 +28,7 @@ func BenchmarkBacktest(b *testing.B) {
 		b.Run(fmt.Sprintf("rows=%d/nodes=%d", c.rows, c.nodes), func(b *testing.B) {
 			path, rows := writeTrace(b, c.rows), float64(c.rows)
 			medians(b, func() map[string]float64 {
-				theirs, ours := costOf(func() { readCSV(b, path, c.rows) }), costOf(func() { replay(b, path, c.rows, c.nodes) })
+				theirs, ours := costOf(func() { readCSV(b, path, c.rows) }), costOf(func() { runBacktest(b, path, c.rows, c.nodes) })
 				return map[string]float64{
 					"seconds": ours.seconds, "rows/s": rows / ours.seconds, "csv-rows/s": rows / theirs.seconds,
 					"rows/core-s": rows / ours.cpuSeconds, "csv-rows/core-s": rows / theirs.cpuSeconds,
@@ -65,8 +66,8 @@ func readCSV(b *testing.B, path string, rows int) {
 	}
 }
 
-// replay does what the command does with no flag but --nodes.
-func replay(b *testing.B, path string, rows, nodes int) {
+// runBacktest does what the command does with no flag but --nodes.
+func runBacktest(b *testing.B, path string, rows, nodes int) {
 	file := must.Get(trace.Options{}.Open(b.Context(), path, nil))
 	defer file.Close()
 	cfg := backtest.Config{Nodes: nodes, Slots: ring.DefaultSlots, ScoreFrom: 0.5, Planner: decide.Defaults()}
