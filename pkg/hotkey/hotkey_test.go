@@ -83,6 +83,9 @@ func TestTheHottestPossibleKeyCoolsWithin30Seconds(t *testing.T) {
 	for range 1 << 20 {
 		d.Observe(Access{Count: maxCount})
 	}
+	if len(d.Top(1)) != 1 {
+		t.Fatal("the key has not become hot")
+	}
 	d.Advance(start.Add(29 * time.Second))
 	if len(d.Top(1)) != 0 {
 		t.Errorf("still hot: %+v", d.Top(1))

@@ -15,8 +15,19 @@ import (
 
 const topKeys = 100
 
-// judge compares a list with the keys that really were used most. A tie with the hundredth counts.
-func judge(found []Key, exact map[string]float64) (precision, recall float64) {
+// slack is how far a figure may be below the one in docs/hot-keys.md: one key of the hundred, and rounding.
+const slack = 0.015
+
+func expectAtLeast(t *testing.T, what string, got, documented float64) {
+	t.Helper()
+	t.Logf("%s: %.2f", what, got)
+	if !(got >= documented-slack) {
+		t.Errorf("%s is %.2f, and docs/hot-keys.md says %.2f", what, got, documented)
+	}
+}
+
+// accuracy compares a list with the keys that really were used most. A tie with the hundredth counts.
+func accuracy(found []Key, exact map[string]float64) (precision, recall float64) {
 	counts := slices.Sorted(maps.Values(exact))
 	var right float64
 	for _, key := range found {
@@ -29,9 +40,9 @@ func judge(found []Key, exact map[string]float64) (precision, recall float64) {
 
 func TestTargetsOnZipf(t *testing.T) {
 	const keys, accesses, parts = 1_000_000, 4_000_000, 4
-	for _, exponent := range []float64{0.8, 0.99, 1.2} {
-		t.Run(fmt.Sprint(exponent), func(t *testing.T) {
-			next, counts := testenv.Zipf(7, exponent, keys), make([]float64, keys)
+	for _, c := range []struct{ exponent, single, merged float64 }{{0.8, 0.99, 0.98}, {0.99, 1, 0.99}, {1.2, 1, 1}} {
+		t.Run(fmt.Sprint(c.exponent), func(t *testing.T) {
+			next, counts := testenv.Zipf(7, c.exponent, keys), make([]float64, keys)
 			var detectors [1 + parts]*Detector
 			for i := range detectors {
 				detectors[i] = New(Config{})
@@ -50,33 +61,39 @@ func TestTargetsOnZipf(t *testing.T) {
 			for _, part := range detectors[1:] {
 				lists = append(lists, part.Candidates(128))
 			}
-			precision, recall := judge(detectors[0].Top(topKeys), exact)
-			_, merged := judge(Merge(topKeys, lists...), exact)
-			t.Logf("precision %.2f, recall %.2f; recall of four merged, which each see a quarter: %.2f", precision, recall, merged)
-			if min(precision, recall) < 0.98 || merged < 0.95 {
-				t.Error("that is below 0.98, or merged below 0.95")
-			}
+			precision, recall := accuracy(detectors[0].Top(topKeys), exact)
+			expectAtLeast(t, "precision", precision, c.single)
+			expectAtLeast(t, "recall", recall, c.single)
+			precision, recall = accuracy(Merge(topKeys, lists...), exact)
+			expectAtLeast(t, "precision of four merged", precision, c.merged)
+			expectAtLeast(t, "recall of four merged", recall, c.merged)
 		})
 	}
 }
 
 func TestTargetsOnPublicTraces(t *testing.T) {
-	for _, name := range []string{"cache/web07.txt.gz", "cache/web12.txt.gz", "cache/orm-busy.txt.gz", "requests/online-retail.csv.gz", "requests/bms-webview.csv.gz"} {
-		t.Run(name, func(t *testing.T) {
+	for _, c := range []struct {
+		name              string
+		precision, recall float64
+	}{
+		{"cache/web07.txt.gz", 0.95, 0.95},
+		{"cache/web12.txt.gz", 0.95, 0.95},
+		{"cache/orm-busy.txt.gz", 0.74, 0.74},
+		{"requests/online-retail.csv.gz", 0.93, 0.93},
+		{"requests/bms-webview.csv.gz", 1, 1},
+	} {
+		t.Run(c.name, func(t *testing.T) {
 			d, exact := New(Config{}), map[string]float64{}
-			for e, err := range (trace.Options{}).Read(testenv.Data(t, name), nil) {
+			for e, err := range (trace.Options{}).Read(testenv.Data(t, c.name), nil) {
 				if err != nil {
 					t.Fatal(err)
 				}
 				d.Observe(Access{Key: e.Key, Count: e.Weight()})
 				exact[string(e.Key)] += e.Weight()
 			}
-			precision, recall := judge(d.Candidates(topKeys), exact)
-			hotPrecision, hotRecall := judge(d.Top(topKeys), exact)
-			t.Logf("most used: precision %.2f, recall %.2f; hot at the end: %.2f, %.2f", precision, recall, hotPrecision, hotRecall)
-			if recall < 0.7 {
-				t.Error("recall is below 0.7")
-			}
+			precision, recall := accuracy(d.Candidates(topKeys), exact)
+			expectAtLeast(t, "precision", precision, c.precision)
+			expectAtLeast(t, "recall", recall, c.recall)
 		})
 	}
 }

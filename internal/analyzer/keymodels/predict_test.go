@@ -110,7 +110,7 @@ func TestTheCostOfATickIsBounded(t *testing.T) {
 		trainer.Tick()
 	}
 	steps = trainer.graph.Steps() - steps
-	if steps > sequencePerTick || trainer.shift != 2 {
+	if steps > sequencePerTick || steps < sequencePerTick-1 || trainer.shift != 2 {
 		t.Errorf("the last tick took %d steps, and one key in %d is sampled", steps, 1<<trainer.shift)
 	}
 	for range 2 * calmTicks {

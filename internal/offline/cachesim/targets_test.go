@@ -13,6 +13,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
+// These allow for the documented figures' rounding, and for processors that round a forest's hazards differently.
+const hitSlack, fetchSlack, modelSlack = 0.004, 0.015, 0.02
+
 func play(t *testing.T, accesses *Trace, size int) map[string]Policy {
 	result, err := accesses.Run(t.Context(), size)
 	if err != nil {
@@ -26,20 +29,25 @@ func play(t *testing.T, accesses *Trace, size int) map[string]Policy {
 	return policies
 }
 
+// The figures are those of docs/cache.md.
 func TestTargetsOnPublicTraces(t *testing.T) {
-	var closed float64
-	// The figures of LRU, otter and Belady were measured by other programs.
+	var gapClosed float64
 	for _, c := range []struct {
-		name               string
-		size               int
+		name string
+		size int
+		// These were measured by other programs.
 		lru, otter, belady float64
-		withPrefetch       float64
+		// These are hit ratios too, measured by cachesim.
+		s3fifo, learned, prefetch float64
+		// fetches is those of learned+prefetch over LRU's.
+		fetches                     float64
+		accuracy, precision, recall float64
 	}{
-		{"web07", 1000, 0.5041, 0.494, 0.6359, 0},
-		{"web12", 1000, 0.6473, 0.674, 0.7775, 0},
-		{"orm-busy", 2000, 0.8236, 0.809, 0.8778, 0.88},
+		{"cache/web07.txt.gz", 1000, 0.5041, 0.495, 0.6359, 0.540, 0.548, 0.617, 0.91, 0.81, 0.85, 0.75},
+		{"cache/web12.txt.gz", 1000, 0.6473, 0.673, 0.7775, 0.688, 0.701, 0.702, 0.85, 0.78, 0.82, 0.86},
+		{"cache/orm-busy.txt.gz", 2000, 0.8236, 0.808, 0.8778, 0.832, 0.837, 0.916, 0.98, 0.83, 0.83, 0.99},
 	} {
-		accesses, err := Load(trace.Options{}.Read(testenv.Data(t, "cache/"+c.name+".txt.gz"), nil))
+		accesses, err := Load(trace.Options{}.Read(testenv.Data(t, c.name), nil))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -48,14 +56,54 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 		if math.Abs(p["lru"].HitRatio-c.lru) > 1e-4 || math.Abs(p["belady"].HitRatio-c.belady) > 1e-4 {
 			t.Errorf("%s: LRU or Belady differs from its reference", c.name)
 		}
-		if learned.HitRatio < best || prefetch.HitRatio < max(c.withPrefetch, learned.HitRatio-0.005) || 10*prefetch.Fetches > 11*p["lru"].Fetches {
-			t.Errorf("%s misses a target", c.name)
+		expectAtLeast := func(what string, got, documented, slack float64) {
+			t.Logf("%s: %s is %.4f", c.name, what, got)
+			if !(got >= documented-slack) {
+				t.Errorf("%s: %s is %.4f, and docs/cache.md says %v", c.name, what, got, documented)
+			}
 		}
-		closed += (learned.HitRatio - best) / (c.belady - best) / 3
+		expectAtLeast("S3-FIFO's hit ratio", p["s3fifo"].HitRatio, c.s3fifo, hitSlack)
+		expectAtLeast("learned's hit ratio", learned.HitRatio, c.learned, hitSlack)
+		expectAtLeast("the hit ratio with prefetching", prefetch.HitRatio, c.prefetch, hitSlack)
+		expectAtLeast("the model's accuracy", learned.Model.Accuracy, c.accuracy, modelSlack)
+		expectAtLeast("the model's precision", learned.Model.Precision, c.precision, modelSlack)
+		expectAtLeast("the model's recall", learned.Model.Recall, c.recall, modelSlack)
+		if fetches := float64(prefetch.Fetches) / float64(p["lru"].Fetches); !(fetches <= c.fetches+fetchSlack) {
+			t.Errorf("%s: prefetching makes %.3f times LRU's fetches, and docs/cache.md says %v", c.name, fetches, c.fetches)
+		}
+		if prefetch.HitRatio < learned.HitRatio-0.005 {
+			t.Errorf("%s: prefetching lowers the hit ratio", c.name)
+		}
+		gapClosed += (learned.HitRatio - best) / (c.belady - best) / 3
 	}
-	t.Logf("it closes %.1f%% of the gap", 100*closed)
-	if closed < 0.2 {
-		t.Error("that is less than 20%")
+	t.Logf("learned closes %.1f%% of the gap to Belady", 100*gapClosed)
+	if !(gapClosed >= 0.26) {
+		t.Error("docs/cache.md says 28%")
+	}
+}
+
+// The figures are those of docs/cache.md.
+func TestTargetsOnRequestTraces(t *testing.T) {
+	for _, c := range []struct {
+		name      string
+		size      int
+		hitRatios map[string]float64
+	}{
+		{"online-retail", 500, map[string]float64{"lru": 0.417, "s3fifo": 0.515, "learned": 0.565, "belady": 0.718, "learned+prefetch": 0.566}},
+		{"bms-webview", 100, map[string]float64{"lru": 0.606, "s3fifo": 0.670, "learned": 0.699, "belady": 0.819, "learned+prefetch": 0.721}},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			accesses, err := Load(trace.InOrder(trace.Options{}.Read(testenv.Data(t, "requests/"+c.name+".csv.gz"), nil)))
+			if err != nil {
+				t.Fatal(err)
+			}
+			p := play(t, accesses, c.size)
+			for policy, documented := range c.hitRatios {
+				if got := p[policy].HitRatio; !(math.Abs(got-documented) <= hitSlack) {
+					t.Errorf("%s hits %.4f, and docs/cache.md says %v", policy, got, documented)
+				}
+			}
+		})
 	}
 }
 
