@@ -505,6 +505,8 @@ components:
         owner: {type: string, description: The end that the move has left the slots with so far.}
         phase: {type: string, enum: [planned, copying, shadowing, frozen, switched, cleaning, done]}
         rolling_back: {type: boolean}
+        cancelled: {type: boolean, description: An operator stopped the move or its rollback.}
+        rollback_failed: {type: boolean, description: Its last rollback was aborted.}
         outcome: {type: string, enum: [moved, aborted, rolled-back]}
         reason: {type: string, description: Why it was aborted or rolled back.}
         trouble: {type: string, description: What is holding it up.}

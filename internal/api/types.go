@@ -51,15 +51,17 @@ type Move struct {
 	FromID string `json:"from_id,omitempty"`
 	ToID   string `json:"to_id,omitempty"`
 	// Owner is the end that has the slots now. It and Phase are empty in a plan that has not been approved.
-	Owner       string          `json:"owner,omitempty"`
-	Phase       control.Phase   `json:"phase,omitempty"`
-	RollingBack bool            `json:"rolling_back,omitempty"`
-	Outcome     control.Outcome `json:"outcome,omitempty"`
-	Reason      string          `json:"reason,omitempty"`
-	Trouble     string          `json:"trouble,omitempty"`
-	Migrator    string          `json:"migrator,omitempty"`
-	Keys        int64           `json:"keys_copied"`
-	Bytes       int64           `json:"bytes_copied"`
+	Owner          string          `json:"owner,omitempty"`
+	Phase          control.Phase   `json:"phase,omitempty"`
+	RollingBack    bool            `json:"rolling_back,omitempty"`
+	Cancelled      bool            `json:"cancelled,omitempty"`
+	RollbackFailed bool            `json:"rollback_failed,omitempty"`
+	Outcome        control.Outcome `json:"outcome,omitempty"`
+	Reason         string          `json:"reason,omitempty"`
+	Trouble        string          `json:"trouble,omitempty"`
+	Migrator       string          `json:"migrator,omitempty"`
+	Keys           int64           `json:"keys_copied"`
+	Bytes          int64           `json:"bytes_copied"`
 	// Scanned is how much of the phase's scan, or of a cluster's move, is done, from 0 to 1.
 	Scanned float64 `json:"scanned"`
 	// SecondsToSwitch is an estimate, and absent while there is none.

@@ -11,7 +11,7 @@ import (
 
 func statusOf(fleet string, state *control.State, outlook fleetview.Outlook) Status {
 	status := Status{
-		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Kind: kindOf(state),
+		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Kind: string(state.Kind()),
 		Moves: movesOf(state, state.Active()), Outlook: outlook,
 	}
 	owned := state.Placement.ByNode()
@@ -22,16 +22,6 @@ func statusOf(fleet string, state *control.State, outlook fleetview.Outlook) Sta
 		})
 	}
 	return status
-}
-
-func kindOf(state *control.State) string {
-	switch {
-	case state.Cluster():
-		return "cluster"
-	case state.Watched:
-		return "watched"
-	}
-	return "ring"
 }
 
 func replicasOf(state *control.State, n control.Node) (addrs []string) {
@@ -53,6 +43,7 @@ func movesOf(state *control.State, moves []*control.Move) []Move {
 	for i, m := range moves {
 		views[i] = Move{
 			ID: m.ID, Transfer: m.Transfer, Owner: m.Owner(), Phase: m.Phase, RollingBack: m.RollingBack(), Outcome: m.Outcome,
+			Cancelled: m.Cancelled, RollbackFailed: m.RollbackFailed,
 			FromID: idOf(state, m.From), ToID: idOf(state, m.To), Reason: m.Reason, Trouble: m.Trouble, Migrator: m.Migrator,
 			Keys: m.Progress.Keys, Bytes: m.Progress.Bytes, Scanned: m.Progress.Scanned, Since: m.Since,
 		}

@@ -54,12 +54,12 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		auditor := operate.Auditor{Nodes: dialer, State: r.Control, Adopt: adopt, Discard: discard}
 		question := "Old copies of deleted keys would come back to life. Type yes if these keys are current, and whatever wrote them is stopped: "
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
-		if len(fleet.nodes) > 0 && !r.Flags().Changed("server") {
+		if len(fleet.Nodes) > 0 && !r.Flags().Changed("server") {
 			if discard {
 				return errors.New("--discard is for a running fleet: give --server in place of --node")
 			}
 			question = "Clients that use the nodes directly will not find moved keys. Type yes if they are all stopped: "
-			draft, err := operate.DraftUnused(r.Context(), dialer, fleet.nodes, fleet.slots)
+			draft, err := operate.DraftUnused(r.Context(), dialer, fleet.Nodes, fleet.Slots)
 			if err != nil {
 				return err
 			}
@@ -69,8 +69,11 @@ func scanCommand(cmd *cobra.Command, adopt bool) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if state.Cluster() {
+		switch {
+		case state.Kind() == control.Cluster:
 			return errors.New("a cluster keeps its keys in place by itself: `redis-cli --cluster check` audits it")
+		case state.EventsOnly():
+			return errors.New("the fleet's nodes have no addresses, so their keys cannot be read")
 		}
 		if discard {
 			question = "Type yes to delete every misplaced key: "

@@ -34,7 +34,7 @@ planner at --server. It connects to the nodes itself, and leaves nothing on them
 			return err
 		}
 		findings := doctor.Examine(r.Context(), doctor.Patient{
-			Kafka: brokers, Planner: r.Client, Nodes: fleet.nodes, Seeds: fleet.seeds,
+			Kafka: brokers, Planner: r.Client, Nodes: fleet.Nodes, Seeds: fleet.Seeds,
 			Advising: planner.Mode(mode) == planner.Advise, Stores: dialer, Servers: dialer,
 		})
 		if err := r.print(findings, func(w io.Writer) { writeFindings(w, findings) }); err != nil {

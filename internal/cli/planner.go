@@ -29,9 +29,9 @@ from the cluster that --cluster names, which it then follows. A second one stand
 			if err := errors.Join(fleet.parse(), cfg.Validate()); err != nil {
 				return err
 			}
-			shared.found = func(ctx context.Context, env stage.Env) error {
-				err := fleet.found(ctx, env, cfg.Mode)
-				if errors.Is(err, errNoNodes) { // it waits for another planner to create the fleet
+			shared.ensureFleet = func(ctx context.Context, env stage.Env) error {
+				err := fleet.Ensure(ctx, env, cfg.Mode)
+				if errors.Is(err, planner.ErrNoFleet) { // it waits for another planner to create the fleet
 					env.Log.Warn(err.Error())
 					return nil
 				}
@@ -44,7 +44,7 @@ from the cluster that --cluster names, which it then follows. A second one stand
 				}
 				view := fleetview.New(env, p)
 				api.Routes(mux, env, p, view)
-				return []stage.Task{p.Run, view.Run, fleet.follow(env)}, nil
+				return []stage.Task{p.Run, view.Run, fleet.Follow(env)}, nil
 			})
 		},
 	}

@@ -137,5 +137,5 @@ func busy(move api.Move) bool { return move.Phase != control.Switched && move.Ph
 // settled reports whether there is nothing more to wait for. A rollback that is aborted, by a
 // failure or on request, leaves its move in a new grace period.
 func settled(move api.Move, want control.Outcome) bool {
-	return move.Phase == control.Done || want != control.Moved && move.Phase == control.Switched && strings.HasPrefix(move.Reason, control.RollbackFailed)
+	return move.Phase == control.Done || want != control.Moved && move.Phase == control.Switched && move.RollbackFailed
 }

@@ -10,7 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/api"
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka/embedded"
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/stage/allinone"
 )
@@ -50,8 +52,8 @@ as you keep the data.`,
 				if dataDir == "" {
 					return errors.New("--data-dir is empty: the placement must outlive the process")
 				}
-				if _, err := os.Stat(dataDir); err != nil && !fleet.named() {
-					return errNoNodes
+				if _, err := os.Stat(dataDir); err != nil && fleet.Empty() {
+					return planner.ErrNoFleet
 				}
 				broker, err := embedded.Embed(dataDir)
 				if err != nil {
@@ -60,9 +62,9 @@ as you keep the data.`,
 				defer broker.Close()
 				shared.kafka.Brokers = []string{broker.Addr()}
 			}
-			shared.found = func(ctx context.Context, env stage.Env) error { return fleet.found(ctx, env, cfg.Planner.Mode) }
+			shared.ensureFleet = func(ctx context.Context, env stage.Env) error { return fleet.Ensure(ctx, env, cfg.Planner.Mode) }
 			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error) {
-				if env.Control.State().Unroutable() != nil && !cmd.Flags().Changed("interval") {
+				if state := env.Control.State(); state.Kind() != control.Ring && !state.EventsOnly() && !cmd.Flags().Changed("interval") {
 					cfg.Planner.Interval = tappedInterval
 				}
 				stages, err := allinone.New(env, cfg, mux)
@@ -72,7 +74,7 @@ as you keep the data.`,
 				if ownBroker {
 					env.Log.Info("running an embedded broker", "brokers", env.Kafka.Brokers[0], "data-dir", dataDir)
 				}
-				return append(stages.Tasks, fleet.follow(env)), nil
+				return append(stages.Tasks, fleet.Follow(env)), nil
 			})
 		},
 	}

@@ -26,8 +26,8 @@ type stageFlags struct {
 	http           string
 	access         stage.Access
 	sessionTimeout time.Duration
-	// found, if it is set, creates the fleet before the stages are made.
-	found func(context.Context, stage.Env) error
+	// ensureFleet, if it is set, creates the fleet before the stages are made.
+	ensureFleet func(context.Context, stage.Env) error
 }
 
 // A buildFunc makes a command's stages, adds their routes to mux, and returns what has to run.
@@ -89,8 +89,8 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
 	}
 	labelMetrics(&env, cmd.Name())
-	if f.found != nil {
-		if err := f.found(ctx, env); err != nil {
+	if f.ensureFleet != nil {
+		if err := f.ensureFleet(ctx, env); err != nil {
 			return err
 		}
 	}
@@ -101,7 +101,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err != nil {
 		return err
 	}
-	return server.Run(ctx, append(tasks, control.Watch)...)
+	return server.Run(ctx, append(tasks, control.Watch, warnOfInapplicableFlags(env, cmd.Flags()))...)
 }
 
 // beginRedaction waits for the fleet if there is a secret, because a hidden key must come with its slot.
@@ -109,9 +109,9 @@ func beginRedaction(ctx context.Context, cfg *kafka.Config, fleet control.Log, l
 	if cfg.Redaction.Secret == "" {
 		return nil
 	}
-	state := fleet.State()
-	for ; !state.Created() && ctx.Err() == nil; state = fleet.Wait(ctx, state, time.Minute) {
+	if !fleet.State().Created() {
 		log.Info("waiting for a planner to create the fleet, whose slots redaction needs", "fleet", cfg.Fleet)
 	}
+	state := control.AwaitFleet(ctx, fleet)
 	return errors.Join(ctx.Err(), cfg.Redaction.Begin(state.Space()))
 }

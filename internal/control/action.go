@@ -9,11 +9,14 @@ import (
 // keptActions is how many actions stay in the state. The log itself has them all.
 const keptActions = 200
 
+// ActionCancel marks an abort as an operator's cancel.
+const ActionCancel = "cancel"
+
 // An Action is something that an operator, or a planner in auto mode, has decided.
 type Action struct {
 	Time   time.Time `json:"time"`
 	Origin string    `json:"origin"`
-	// Action is approve, dismiss, move, cancel, rollback, finish, pause, resume, or one of add-node,
+	// Action is approve, dismiss, move, cancel, abort, rollback, finish, pause, resume, or one of add-node,
 	// set-node, replace-node and remove-node.
 	Action string `json:"action"`
 	// Subject is a plan, a move or a node.

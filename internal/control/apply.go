@@ -42,16 +42,6 @@ func (s *State) apply(offset int64, r Record) error {
 	if !s.Created() {
 		return errors.New("the fleet does not exist yet")
 	}
-	legal := steps
-	if s.Cluster() {
-		legal = clusterSteps
-		if r.Kind == KindObserve {
-			return s.observe(offset, r)
-		}
-	}
-	if step, ok := legal[r.Kind]; ok {
-		return s.advance(offset, r, step)
-	}
 	switch r.Kind {
 	case KindAdmit:
 		return s.admit(offset, r)
@@ -63,7 +53,7 @@ func (s *State) apply(offset int64, r Record) error {
 		s.Paused = r.Kind == KindPause
 		return nil
 	}
-	return fmt.Errorf("%q is not a kind of record for this fleet", r.Kind)
+	return s.kind.rules().apply(s, offset, r)
 }
 
 func (s *State) admit(offset int64, r Record) error {
@@ -71,9 +61,10 @@ func (s *State) admit(offset int64, r Record) error {
 		return errors.New("the plan has no moves")
 	}
 	plan := *r.Plan
+	if err := s.kind.rules().checkMovable(); err != nil {
+		return err
+	}
 	switch {
-	case s.Watched:
-		return errWatched
 	case !plainName.MatchString(plan.ID):
 		return fmt.Errorf("%q is not a plan id: %s", plan.ID, plainNameRule)
 	case slices.ContainsFunc(s.Plans, func(p Plan) bool { return p.ID == plan.ID }):

@@ -54,10 +54,7 @@ func (s *State) advanceInCluster(before, m *Move, offset int64, r Record) error 
 
 // stop ends a cluster's move as soon as none of its slots is open.
 func (m *Move) stop(reason string, at time.Time) {
-	m.Reason = reason
-	if m.RollingBack() {
-		m.Reason = RollbackFailed + reason
-	}
+	m.setAbortReason(reason)
 	if m.Phase == Planned {
 		m.enter(Done, at)
 	} else {
@@ -81,7 +78,8 @@ func (s *State) arrive(m *Move, offset int64, r Record) error {
 	if left := m.Slots.Without(r.Slots); len(left) > 0 {
 		s.spinOff(m, left, offset).enter(Done, r.Time)
 	}
-	m.Switches, m.Reason = m.Switches+1, ""
+	m.Switches++
+	m.setReason("")
 	m.enter(Done, r.Time)
 	s.Placement, s.Placed, s.Epoch = s.Placement.Assign(m.Slots, m.Owner()), offset, s.Epoch+1
 	return nil
@@ -97,6 +95,7 @@ func (s *State) turnRound(m *Move) error {
 	if err := s.checkFree(m.Slots, s.Busy()); err != nil {
 		return err
 	}
-	m.Outcome, m.Reason, m.Progress = "", "", Progress{}
+	m.Outcome, m.Progress = "", Progress{}
+	m.setReason("")
 	return nil
 }

@@ -68,7 +68,7 @@ func snapshotAnywhere(t *testing.T, _ *story, golden string) {
 				state = must.Get(control.Restore(must.Get(state.Snapshot())))
 			}
 		}
-		if !bytes.Equal(must.Get(state.Snapshot()), want) || (state.Frozen(20) == nil) != state.Cluster() {
+		if !bytes.Equal(must.Get(state.Snapshot()), want) || (state.Frozen(20) == nil) != (state.Kind() == control.Cluster) {
 			t.Fatalf("a snapshot after record %d changes the fold", snapshotAfter)
 		}
 	}
@@ -96,14 +96,14 @@ func TestAWatchedFleetMovesNothing(t *testing.T) {
 	s.apply(control.Create(control.Fleet{ID: "story", Slots: ring.DefaultSlots, Watched: true, Nodes: []control.Node{{Name: "a", Addr: "a:1"}}}))
 	s.state = must.Get(control.Restore(must.Get(s.state.Snapshot())))
 	s.tell("add-node b b:1")
-	if told := s.tell("admit p a b 0"); !strings.Contains(told, "only watches") || s.state.Unroutable() == nil {
+	if told := s.tell("admit p a b 0"); !strings.Contains(told, "only watches") || s.state.Kind() == control.Ring {
 		t.Error(told)
 	}
 }
 
 func TestNewerFormatsStopTheReader(t *testing.T) {
-	_, recordErr := control.DecodeRecord([]byte(`{"v":2,"kind":7}`))
-	_, snapshotErr := control.Restore([]byte(`{"v":2}`))
+	_, recordErr := control.DecodeRecord([]byte(`{"v":3,"kind":7}`))
+	_, snapshotErr := control.Restore([]byte(`{"v":3}`))
 	_, junkErr := control.DecodeRecord([]byte(`{"kind":"pause"}`))
 	if !errors.Is(recordErr, control.ErrNewer) || !errors.Is(snapshotErr, control.ErrNewer) || junkErr == nil || errors.Is(junkErr, control.ErrNewer) {
 		t.Errorf("%v; %v; %v", recordErr, snapshotErr, junkErr)

@@ -27,3 +27,12 @@ func (r Refusal) Unwrap() error { return r.Cause }
 
 // Refused reports whether err is a [Refusal].
 func Refused(err error) bool { return errors.As(err, &Refusal{}) }
+
+// AwaitFleet returns the state as soon as the fleet is created, or when ctx ends.
+func AwaitFleet(ctx context.Context, log Log) *State {
+	state := log.State()
+	for !state.Created() && ctx.Err() == nil {
+		state = log.Wait(ctx, state, time.Minute)
+	}
+	return state
+}

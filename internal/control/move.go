@@ -45,6 +45,9 @@ type Move struct {
 	Outcome Outcome `json:"outcome,omitempty"`
 	// Reason says why the move, or its rollback, was aborted, or why a migrator rolled it back.
 	Reason string `json:"reason,omitempty"`
+	// Cancelled is set if the abort was an operator's, and RollbackFailed if it ended a rollback.
+	Cancelled      bool `json:"-"`
+	RollbackFailed bool `json:"-"`
 	// Trouble says what is holding the move up in this phase.
 	Trouble string `json:"trouble,omitempty"`
 	// Switches counts the changes of owner: one for the move, and one more for a rollback.
@@ -134,13 +137,27 @@ func (m *Move) enter(phase Phase, at time.Time) {
 	}
 }
 
+// Failed reports whether the move or its rollback was given up for a cause other than an operator's cancel.
+func (m *Move) Failed() bool { return m.Reason != "" && !m.Cancelled }
+
+func (m *Move) setReason(reason string) {
+	m.Reason, m.Cancelled, m.RollbackFailed = reason, false, false
+}
+
+func (m *Move) setAbortReason(reason string) {
+	m.setReason(reason)
+	if m.RollingBack() {
+		m.Reason, m.RollbackFailed = rollbackFailedPrefix+reason, true
+	}
+}
+
 // abort leaves the slots with their owner.
 func (m *Move) abort(reason string, at time.Time) {
-	m.Reason = reason
+	m.setAbortReason(reason)
 	switch {
 	case m.RollingBack():
 		// Not to cleaning: if the owner's failure is the reason, the copy is all that is left.
-		m.Reason, m.Forced, m.Claim = RollbackFailed+reason, false, 0
+		m.Forced, m.Claim = false, 0
 		m.enter(Switched, at)
 	case m.Phase == Planned:
 		m.enter(Done, at) // nothing on the target is this move's to delete
@@ -160,7 +177,7 @@ type step struct {
 	claimed bool
 }
 
-var steps = map[Kind]step{
+var ringSteps = map[Kind]step{
 	KindClaim:    {from: []Phase{Planned, Copying, Shadowing, Frozen, Cleaning}},
 	KindReport:   {from: []Phase{Planned, Copying, Shadowing, Switched, Cleaning}},
 	KindCopy:     {from: []Phase{Planned}, to: Copying, claimed: true},
@@ -174,21 +191,24 @@ var steps = map[Kind]step{
 	KindFinish:   {from: []Phase{Cleaning}, to: Done, claimed: true},
 }
 
-// Reasons for an abort that more than one package gives or looks for.
 const (
+	// OverdueFreeze is the reason that routers and migrators give when they abort a freeze.
 	OverdueFreeze = "the freeze outlived its deadline"
-	// RollbackFailed is followed by why.
-	RollbackFailed = "rollback failed: "
-	// CancelledBy is followed by who.
-	CancelledBy = "cancelled by "
+
+	rollbackFailedPrefix = "rollback failed: "
+	cancelledPrefix      = "cancelled by "
 )
 
 // ErrStale is the refusal of a record that was written without knowing of a later one.
 var ErrStale = errors.New("the move has changed since")
 
-func (s *State) advance(offset int64, r Record, step step) error {
+// advance takes a move one step on. The kind of fleet gives the legal steps, and their effects on a copy of the move.
+func (s *State) advance(offset int64, r Record, steps map[Kind]step, effects func(before, m *Move, offset int64, r Record) error) error {
+	step, known := steps[r.Kind]
 	before := s.Move(r.Move)
 	switch {
+	case !known:
+		return fmt.Errorf("%q is not a kind of record for this fleet", r.Kind)
 	case before == nil:
 		return fmt.Errorf("there is no move %q", r.Move)
 	case r.Prev != before.Last, step.claimed && (r.Claim == 0 || r.Claim != before.Claim):
@@ -196,12 +216,12 @@ func (s *State) advance(offset int64, r Record, step step) error {
 	case !slices.Contains(step.from, before.Phase):
 		return fmt.Errorf("move %s is %s, which allows no %s", before.ID, before.Phase, r.Kind)
 	}
-	m, advance := s.edit(before, offset), s.advanceInRing
-	if s.Cluster() {
-		advance = s.advanceInCluster
-	}
-	if err := advance(before, m, offset, r); err != nil {
+	m := s.edit(before, offset)
+	if err := effects(before, m, offset, r); err != nil {
 		return err
+	}
+	if r.Action == ActionCancel {
+		m.Cancelled = true
 	}
 	if r.Progress != nil {
 		m.Progress = *r.Progress
@@ -238,7 +258,8 @@ func (s *State) advanceInRing(before, m *Move, offset int64, r Record) error {
 		m.Switches, m.Seal, m.Run = m.Switches+1, m.Claim, r.Run
 		s.Placement = s.Placement.Assign(m.Slots, m.Owner())
 	case KindRollback:
-		m.Forced, m.Attempts, m.Reason = r.Forced, 0, r.Reason
+		m.Forced, m.Attempts = r.Forced, 0
+		m.setReason(r.Reason)
 	case KindAbort:
 		m.abort(r.Reason, r.Time)
 	}

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -47,14 +48,29 @@ const plainNameRule = "use up to 128 letters, digits, dots, colons, dashes and u
 
 // Validate reports what is wrong with a node that is about to join or change.
 func (n Node) Validate() error {
-	if !plainName.MatchString(n.Name) {
-		return fmt.Errorf("%q is not a node name: %s", n.Name, plainNameRule)
+	if err := n.validateName(); err != nil {
+		return err
 	}
 	host, port, _ := net.SplitHostPort(n.Addr)
 	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || host == "" {
 		return fmt.Errorf("node %s: address %q is not HOST:PORT", n.Name, n.Addr)
 	}
 	return n.validateAttributes()
+}
+
+// ValidateWithoutAddr is Validate for a node of a fleet that is watched through events alone.
+func (n Node) ValidateWithoutAddr() error {
+	if n.Addr != "" {
+		return fmt.Errorf("node %s has an address, and the fleet's nodes have only names", n.Name)
+	}
+	return cmp.Or(n.validateName(), n.validateAttributes())
+}
+
+func (n Node) validateName() error {
+	if !plainName.MatchString(n.Name) {
+		return fmt.Errorf("%q is not a node name: %s", n.Name, plainNameRule)
+	}
+	return nil
 }
 
 func (n Node) validateAttributes() error {
@@ -85,7 +101,7 @@ func (s *State) create(r Record) error {
 	if r.Fleet == nil || !plainName.MatchString(r.Fleet.ID) {
 		return errors.New("the fleet has no id")
 	}
-	s.FleetID, s.Watched = r.Fleet.ID, r.Fleet.Watched
+	s.FleetID, s.kind, s.eventsOnly = r.Fleet.ID, kindOf(r.Topology != nil, r.Fleet.Watched), r.Fleet.eventsOnly()
 	if r.Topology != nil {
 		s.Epoch++
 		return s.adopt(r.Topology)
@@ -121,17 +137,8 @@ func (s *State) join(node Node) error {
 }
 
 func (s *State) setNode(at int, node Node) error {
-	validate := node.Validate
-	if s.Cluster() {
-		validate = node.validateAttributes // its name and address are the cluster's to give
-	}
-	if err := validate(); err != nil {
+	if err := s.kind.rules().checkNode(s, at, node); err != nil {
 		return err
-	}
-	for i, other := range s.Nodes {
-		if i != at && !s.Cluster() && other.Addr == node.Addr {
-			return fmt.Errorf("nodes %s and %s have the same address, %s", other.Name, node.Name, node.Addr)
-		}
 	}
 	if node.Weight == 0 {
 		node.Weight = 1
@@ -141,19 +148,17 @@ func (s *State) setNode(at int, node Node) error {
 	return nil
 }
 
-// ErrClusterNodes refuses to add, replace or remove a node of a cluster.
-var ErrClusterNodes = errors.New("a cluster's nodes are the cluster's to change: use `redis-cli --cluster`, and Foreshard follows")
-
 // changeNode applies the records that name a node, and then the plan that comes with one.
 func (s *State) changeNode(offset int64, r Record) error {
 	if r.Node == nil {
 		return errors.New("the record names no node")
 	}
 	at := s.NodeIndex(r.Node.Name)
-	var err error
+	err := s.kind.CheckNodesEditable()
+	if err != nil && r.Kind != KindSetNode {
+		return err
+	}
 	switch {
-	case s.Cluster() && r.Kind != KindSetNode:
-		err = ErrClusterNodes
 	case r.Kind == KindAddNode:
 		s.Epoch++
 		err = s.join(*r.Node)

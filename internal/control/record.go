@@ -9,9 +9,22 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// version is that of records and snapshots. Whatever makes [Apply] judge a record differently
-// needs a new one, because all readers must agree.
-const version = 1
+// The versions of records and snapshots. Whatever makes [Apply] judge a record differently needs
+// a new one, because all readers must agree. Each is written with the lowest version that can
+// hold it, so that older releases can follow a fleet that uses no later feature.
+const (
+	baseVersion = 1
+	// eventsOnlyVersion allows nodes without an address.
+	eventsOnlyVersion = 2
+	latestVersion     = eventsOnlyVersion
+)
+
+func headerFor(eventsOnly bool) header {
+	if eventsOnly {
+		return header{eventsOnlyVersion}
+	}
+	return header{baseVersion}
+}
 
 // A Kind says what a record does.
 type Kind string
@@ -84,9 +97,11 @@ type Fleet struct {
 	ID    string `json:"id"`
 	Slots int    `json:"slots"`
 	Nodes []Node `json:"nodes,omitempty"`
-	// Watched is [State.Watched].
+	// Watched gives the fleet the kind [Watched].
 	Watched bool `json:"watched,omitempty"`
 }
+
+func (f *Fleet) eventsOnly() bool { return f.Watched && withoutAddrs(f.Nodes) }
 
 // Create returns the record that creates a fleet, placed by its ring.
 func Create(fleet Fleet) Record { return Record{Kind: KindCreate, Fleet: &fleet} }
@@ -108,6 +123,13 @@ func (m *Move) Abort(reason string) Record {
 	return r
 }
 
+// Cancel returns the record with which an operator stops m.
+func (m *Move) Cancel(origin string) Record {
+	r := m.Abort(cancelledPrefix + origin)
+	r.Origin, r.Action = origin, ActionCancel
+	return r
+}
+
 type header struct {
 	Version int `json:"v"`
 }
@@ -121,9 +143,9 @@ func checkVersion(data []byte) error {
 	switch err := json.Unmarshal(data, &h); {
 	case err != nil:
 		return err
-	case h.Version > version:
+	case h.Version > latestVersion:
 		return fmt.Errorf("version %d: %w", h.Version, ErrNewer)
-	case h.Version < 1:
+	case h.Version < baseVersion:
 		return errors.New("it has no version")
 	}
 	return nil
@@ -134,7 +156,7 @@ func (r Record) Encode() ([]byte, error) {
 	return json.Marshal(struct {
 		header
 		Record
-	}{header{version}, r})
+	}{headerFor(r.Fleet != nil && r.Fleet.eventsOnly()), r})
 }
 
 // DecodeRecord reads the stored form of a record.

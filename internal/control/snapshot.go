@@ -2,6 +2,7 @@ package control
 
 import (
 	"encoding/json"
+	"strings"
 
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -12,12 +13,13 @@ type snapshot struct {
 	Slots     int                    `json:"slots"`
 	Owned     map[string]ring.Ranges `json:"placement"`
 	InCluster bool                   `json:"cluster,omitempty"`
+	Watched   bool                   `json:"watched,omitempty"`
 }
 
 // Snapshot returns the stored form of a created fleet's state, from which a reader can go on
 // folding at Next.
 func (s *State) Snapshot() ([]byte, error) {
-	return json.Marshal(snapshot{header{version}, *s, s.Space().Len(), s.Placement.ByNode(), s.Cluster()})
+	return json.Marshal(snapshot{headerFor(s.eventsOnly), *s, s.Space().Len(), s.Placement.ByNode(), s.kind == Cluster, s.kind == Watched})
 }
 
 // Restore reads what [State.Snapshot] wrote.
@@ -40,6 +42,17 @@ func Restore(data []byte) (*State, error) {
 	if err != nil {
 		return nil, err
 	}
+	stored.kind, stored.eventsOnly = kindOf(stored.InCluster, stored.Watched), stored.Watched && withoutAddrs(stored.Nodes)
+	for _, m := range stored.Moves {
+		m.decodeStop()
+	}
 	stored.index()
 	return &stored.State, nil
+}
+
+// decodeStop restores the two values that snapshots store as fixed prefixes of the reason.
+func (m *Move) decodeStop() {
+	var reason string
+	reason, m.RollbackFailed = strings.CutPrefix(m.Reason, rollbackFailedPrefix)
+	m.Cancelled = strings.HasPrefix(reason, cancelledPrefix)
 }

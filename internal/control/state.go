@@ -4,7 +4,6 @@ package control
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 	"time"
 
@@ -29,13 +28,13 @@ type State struct {
 	Paused bool    `json:"paused"`
 	// Actions are the latest, oldest first.
 	Actions []Action `json:"actions,omitempty"`
-	// Watched nodes are sharded by something else. Foreshard reports on them, and neither routes nor moves.
-	Watched bool `json:"watched,omitempty"`
 	// Replicas are a cluster's, and Placed is the offset of the last record that changed its nodes or slots.
 	Replicas []Member `json:"replicas,omitempty"`
 	Placed   int64    `json:"placed,omitempty"`
 
-	frozen []*Move // of Moves, so that routing looks at next to nothing
+	kind       FleetKind
+	eventsOnly bool
+	frozen     []*Move // of Moves, so that routing looks at next to nothing
 }
 
 // A Plan is a set of moves decided together.
@@ -65,24 +64,6 @@ func (s *State) Space() ring.Space {
 	}
 	return s.Placement.Space()
 }
-
-// Cluster reports whether the fleet is a Redis Cluster. Its placement is then a record of the
-// cluster's own, and no router follows it.
-func (s *State) Cluster() bool { return s.Space() == ring.ClusterSpace() }
-
-// Unroutable says why no router may serve the fleet, or is nil.
-func (s *State) Unroutable() error {
-	switch {
-	case s.Cluster():
-		return errors.New("the fleet is a cluster, which routes its own clients: connect them to it directly")
-	case s.Watched:
-		return errWatched
-	}
-	return nil
-}
-
-var errWatched = errors.New("the fleet's keys are sharded by something else, so Foreshard only watches it: " +
-	"to let it route and move them, run `foreshard adopt`, and start a new fleet")
 
 // Node returns the node with the given name.
 func (s *State) Node(name string) (Node, bool) {

@@ -114,7 +114,7 @@ func (s *story) apply(r control.Record) string {
 			fmt.Fprintln(&told, " ", strings.Join(strings.Fields(text), " "))
 		}
 	}
-	if s.state.Cluster() && (s.state.Epoch != before.Epoch || r.Kind == control.KindSetNode) {
+	if s.state.Kind() == control.Cluster && (s.state.Epoch != before.Epoch || r.Kind == control.KindSetNode) {
 		fmt.Fprint(&told, " ")
 		for _, node := range s.state.Nodes {
 			fmt.Fprintf(&told, " %s=%s%s", node.Name, s.state.Placement.ByNode()[node.Name], map[bool]string{true: "(draining)"}[node.Draining])

@@ -97,7 +97,7 @@ func (p *poller) census(ctx context.Context, stats store.Stats) *sample.Census {
 	const every, atMostEvery = 10 * time.Minute, 10 * time.Second
 	state, since := p.env.Control.State(), time.Since(p.counted)
 	changed := 4*max(stats.Keys-p.countedKeys, p.countedKeys-stats.Keys) > p.countedKeys
-	if !state.Cluster() || since < atMostEvery || since < every && !changed {
+	if state.Kind() != control.Cluster || since < atMostEvery || since < every && !changed {
 		return nil
 	}
 	p.counted, p.countedKeys = time.Now(), stats.Keys

@@ -49,7 +49,7 @@ func (c TapConfig) Validate() error {
 }
 
 func (c TapConfig) wanted(state *control.State) bool {
-	return c.Mode == TapOn || c.Mode == TapAuto && state.Unroutable() != nil
+	return c.Mode == TapOn || c.Mode == TapAuto && state.Kind() != control.Ring
 }
 
 type tapMetrics struct {

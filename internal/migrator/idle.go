@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -25,7 +24,7 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 	}
 	for changed := time.Now(); ctx.Err() == nil; {
 		for _, move := range state.Moves {
-			if pending[move.ID] && !move.Active() && move.Reason != "" && !strings.Contains(move.Reason, control.CancelledBy) {
+			if pending[move.ID] && !move.Active() && move.Failed() {
 				failures = append(failures, fmt.Errorf("move %s failed: %s", move.ID, move.Reason))
 			}
 			pending[move.ID] = true

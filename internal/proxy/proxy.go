@@ -66,7 +66,7 @@ func (s *Stage) Run(ctx context.Context) error {
 		}
 		s.env.Log.Info("waiting for a planner to create the fleet", "fleet", s.env.Kafka.Fleet)
 	}
-	if err := s.env.Control.State().Unroutable(); err != nil {
+	if err := s.env.Control.State().Kind().CheckRoutable(); err != nil {
 		return err
 	}
 	producer, err := s.env.Kafka.Producer(events.ProducerConfig{SampleEvery: s.cfg.SampleEvery, Linger: s.cfg.Linger})

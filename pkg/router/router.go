@@ -79,7 +79,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, fmt.Errorf("topic %s holds no fleet yet: start a planner with --node", topics.Topic(kafka.Control))
 	}
-	if err := log.State().Unroutable(); err != nil {
+	if err := log.State().Kind().CheckRoutable(); err != nil {
 		log.Close()
 		return nil, err
 	}

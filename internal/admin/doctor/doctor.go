@@ -80,10 +80,12 @@ func Examine(ctx context.Context, p Patient) []Finding {
 		r.checkMoves(state)
 	}
 	switch {
-	case state.Cluster() || !state.Created() && len(p.Seeds) > 0:
+	case state.EventsOnly():
+		r.ok("nodes", "they have no addresses, so only their events are seen")
+	case state.Kind() == control.Cluster || !state.Created() && len(p.Seeds) > 0:
 		r.checkCluster(ctx, p, state)
 	case state.Created():
-		p.Advising = p.Advising || state.Watched
+		p.Advising = p.Advising || state.Kind() == control.Watched
 		r.checkRing(ctx, p, state.Nodes)
 	default:
 		r.checkRing(ctx, p, p.Nodes)

@@ -10,7 +10,7 @@ import (
 // latest returns the state with all that has happened before the call, in a cluster too.
 func (o Operator) latest(ctx context.Context) (*control.State, error) {
 	state, err := o.Control.Sync(ctx)
-	if err != nil || !state.Cluster() {
+	if err != nil || state.Kind() != control.Cluster {
 		return state, err
 	}
 	follower := cluster.NewFollower(o.Control, o.Servers, o.Origin)
@@ -21,10 +21,13 @@ func (o Operator) latest(ctx context.Context) (*control.State, error) {
 // ringState is for the changes to nodes that a cluster must make by itself.
 func (o Operator) ringState(ctx context.Context) (*control.State, error) {
 	state, err := o.Control.Sync(ctx)
-	if err == nil && state.Cluster() {
-		return nil, control.Refusal{Cause: control.ErrClusterNodes}
+	if err != nil {
+		return nil, err
 	}
-	return state, err
+	if err := state.Kind().CheckNodesEditable(); err != nil {
+		return nil, control.Refusal{Cause: err}
+	}
+	return state, nil
 }
 
 // moveBack returns the record that takes the slots of a cluster's move back.

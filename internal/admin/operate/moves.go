@@ -52,7 +52,7 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
 		switch {
 		case m.Transferring():
-			return m.Abort(control.CancelledBy + o.Origin), nil
+			return m.Cancel(o.Origin), nil
 		case m.Phase == control.Switched && m.AtTarget():
 			return control.Record{}, refusef("move %[1]s has switched: `foreshard rollback %[1]s` undoes it", m.ID)
 		}
@@ -64,7 +64,7 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 // Where the owner is dead or has lost its data, a forced one returns to the copy as it is.
 // In a cluster a rollback is a move back, of any move that has ended.
 func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]string, error) {
-	if o.Control.State().Cluster() {
+	if o.Control.State().Kind() == control.Cluster {
 		if _, err := o.latest(ctx); err != nil {
 			return nil, err
 		}

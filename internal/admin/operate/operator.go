@@ -34,10 +34,10 @@ func refusef(format string, args ...any) error {
 }
 
 // actions has the operator's words for the kinds of record that have others.
-var actions = map[control.Kind]string{control.KindAdmit: "move", control.KindAbort: "cancel", control.KindClean: "finish"}
+var actions = map[control.Kind]string{control.KindAdmit: "move", control.KindClean: "finish"}
 
 func (o Operator) append(ctx context.Context, r control.Record) (*control.State, error) {
-	r.Origin, r.Action = o.Origin, cmp.Or(actions[r.Kind], string(r.Kind))
+	r.Origin, r.Action = o.Origin, cmp.Or(r.Action, actions[r.Kind], string(r.Kind))
 	return o.Control.Append(ctx, r)
 }
 

@@ -13,18 +13,30 @@ import (
 // ParseNode reads NAME=HOST:PORT, which may be followed by attributes, each after a slash:
 // a=10.0.0.1:6379/weight=2/zone=east.
 func ParseNode(text string) (control.Node, error) {
+	node, err := ParseNodeOrName(text)
+	if err == nil && node.Addr == "" {
+		err = fmt.Errorf("%q is not NAME=HOST:PORT", text)
+	}
+	return node, err
+}
+
+// ParseNodeOrName is [ParseNode], but also takes a name without an address.
+func ParseNodeOrName(text string) (control.Node, error) {
 	if strings.Contains(text, "@") || strings.Contains(text, "://") {
 		// It is not quoted, since it may hold a password.
 		return control.Node{}, errors.New("a node is NAME=HOST:PORT, and not a URL: the password goes in FORESHARD_REDIS_PASSWORD")
 	}
 	parts := strings.Split(text, "/")
-	name, addr, named := strings.Cut(parts[0], "=")
+	name, addr, hasAddr := strings.Cut(parts[0], "=")
 	node := control.Node{Name: name, Addr: addr}
-	if !named {
+	if !hasAddr && strings.Contains(name, ":") { // an address without a name
 		return node, fmt.Errorf("%q is not NAME=HOST:PORT", text)
 	}
 	if err := setAttributes(&node, parts[1:]); err != nil {
 		return node, err
+	}
+	if !hasAddr {
+		return node, node.ValidateWithoutAddr()
 	}
 	return node, node.Validate()
 }

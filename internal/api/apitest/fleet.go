@@ -111,7 +111,7 @@ func (f *Fleet) create() {
 	case "watched":
 		f.Log.Must(f.t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: true}))
 	default:
-		f.check(operate.Operator{Control: f.Log, Nodes: stores}.Found(f.t.Context(), nodes, ring.DefaultSlots, false))
+		f.check(operate.Operator{Control: f.Log, Nodes: stores}.CreateFleet(f.t.Context(), nodes, ring.DefaultSlots, false))
 	}
 }
 

@@ -90,7 +90,7 @@ func junkAndNewer(t *testing.T, addr string) {
 	if state := open(t, cfg).State(); !state.Paused || state.Next != 7 {
 		t.Errorf("after the junk the state is %+v", state)
 	}
-	publish(t, client, cfg.Topic(kafka.Control), `{"v":2}`)
+	publish(t, client, cfg.Topic(kafka.Control), `{"v":3}`)
 	_, openErr := Open(t.Context(), cfg, testenv.Logger(t))
 	if err := l.Watch(t.Context()); !errors.Is(err, control.ErrNewer) || !errors.Is(openErr, control.ErrNewer) {
 		t.Errorf("a running reader ends with %v, and a new one with %v", err, openErr)

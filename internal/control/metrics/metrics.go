@@ -3,7 +3,6 @@ package metrics
 
 import (
 	"context"
-	"strings"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -83,7 +82,7 @@ func (f *Collector) count(before, after *control.State) {
 			was = &control.Move{}
 		}
 		// In a cluster a rollback restarts a finished move, and counts as a separate move.
-		failedReturn := after.Cluster() && strings.HasPrefix(m.Reason, control.RollbackFailed)
+		failedReturn := after.Kind() == control.Cluster && m.RollbackFailed
 		if was.Switches == 0 && m.Switches > 0 && !failedReturn {
 			f.slots.Add(float64(m.Slots.Len()))
 			f.duration.Observe(max(m.Since.Sub(m.Began).Seconds(), 0))
@@ -96,7 +95,7 @@ func (f *Collector) count(before, after *control.State) {
 		if failedReturn {
 			outcome = control.Aborted
 		}
-		if outcome == control.Aborted && strings.Contains(m.Reason, control.CancelledBy) {
+		if outcome == control.Aborted && m.Cancelled {
 			outcome = cancelled
 		}
 		f.ended.WithLabelValues(string(outcome)).Inc()

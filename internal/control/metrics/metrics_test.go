@@ -86,7 +86,7 @@ func TestMovesAreCountedFromTheControlLog(t *testing.T) {
 	l.step("second", control.KindRollback, control.KindClaim, control.KindShadow, control.KindFreeze, control.KindSwitch,
 		control.KindClean, control.KindClaim, control.KindFinish)
 	l.admit("third")
-	l.write(l.move("third").Abort(control.CancelledBy + "ada"))
+	l.write(l.move("third").Cancel("ada"))
 	l.admit("fourth")
 	l.write(l.move("fourth").Abort("the target is full"))
 	l.expect(map[string]float64{

@@ -32,7 +32,7 @@ func (s *Set) Update(ctx context.Context, state *control.State, start StartFunc)
 		}
 	}
 	for _, node := range state.Nodes {
-		if at := (endpoint{node.Name, node.Addr}); s.running[at] == nil && !node.Gone {
+		if at := (endpoint{node.Name, node.Addr}); s.running[at] == nil && !node.Gone && node.Addr != "" {
 			nodeCtx, stop := context.WithCancel(ctx)
 			s.running[at] = stop
 			start(nodeCtx, state, node)

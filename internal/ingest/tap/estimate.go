@@ -42,7 +42,7 @@ func (p place) owns(slot ring.Slot) bool { return p.state.Placement.Owner(slot) 
 // really on. So each node's load is true, and a slot stands for a group of that node's keys.
 func (p place) slotOf(key string) ring.Slot {
 	slot := p.state.Space().Slot([]byte(key))
-	if p.state.Cluster() || p.owns(slot) || len(p.owned) == 0 {
+	if p.state.Kind() == control.Cluster || p.owns(slot) || len(p.owned) == 0 {
 		return slot
 	}
 	return p.owned[int(slot)%len(p.owned)]

@@ -144,12 +144,12 @@ func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error)
 		}
 	}
 	state := t.world.State()
-	sample, err := t.sample(ctx, end, !state.Cluster())
+	sample, err := t.sample(ctx, end, state.Kind() != control.Cluster)
 	if err != nil {
 		return r, err
 	}
 	t.sleepUntil(ctx, end)
-	now, err := t.count(ctx, state.Cluster())
+	now, err := t.count(ctx, state.Kind() == control.Cluster)
 	if err != nil {
 		return r, err
 	}

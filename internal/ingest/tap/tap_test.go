@@ -136,7 +136,7 @@ func tapOfCluster(t *testing.T, cfg Config, args ...string) (*Tap, *clustertest.
 	c, log := clustertest.Start(t, testenv.Valkey, clustertest.Options{Args: args}), controltest.NewLog(t)
 	follower := cluster.NewFollower(log, dialer, "test", c.Servers[0].Addr)
 	defer follower.Close()
-	if err := follower.Found(t.Context()); err != nil {
+	if err := follower.CreateFleet(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	node, _ := log.State().Node(c.Servers[0].Addr)

@@ -92,7 +92,7 @@ func cancelledAtEachStep(f *fixture) {
 		var ended ring.Ranges
 		for _, m := range f.await(plan, done) {
 			ended = ended.Union(m.Slots)
-			if (m.Outcome == control.Aborted) != strings.HasPrefix(m.Reason, control.CancelledBy) {
+			if (m.Outcome == control.Aborted) != m.Cancelled {
 				f.t.Errorf("%+v", m)
 			}
 			f.on(m.Slots, m.Owner())

@@ -76,7 +76,7 @@ func newFixture(t *testing.T, start redistest.Starter, options clustertest.Optio
 	f.allow(f.rights)
 	follower := cluster.NewFollower(f.log, f.dialer, "test", f.Servers[0].Addr)
 	defer follower.Close()
-	f.ok(follower.Found(t.Context()))
+	f.ok(follower.CreateFleet(t.Context()))
 	t.Cleanup(func() {
 		if strings.Contains(f.logged.String(), password) {
 			t.Error("the password is in the log")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -19,7 +20,7 @@ func (m *Migrator) keepNodes(ctx context.Context) {
 	for ctx.Err() == nil {
 		pause := lookEvery // until there is a fleet, and a part of it to serve
 		state := m.Control.State()
-		if state.Unroutable() != nil {
+		if state.Kind() != control.Ring {
 			return
 		}
 		for index, member := range state.Nodes {

@@ -56,7 +56,7 @@ func New(cfg Config, world World) *Migrator {
 func (m *Migrator) Run(ctx context.Context) {
 	m.start(nil, func(func()) { m.keepNodes(ctx) })
 	for state := m.Control.State(); ctx.Err() == nil; state = m.Control.Wait(ctx, state, lookEvery) {
-		if state.Cluster() {
+		if state.Kind() == control.Cluster {
 			m.dispatchCluster(ctx)
 			continue
 		}

@@ -118,7 +118,7 @@ func (p *pipeline) createFleet(ctx context.Context, capacityPerHour int) error {
 	for at, name := range nodeNames {
 		members = append(members, control.Node{Name: name, Addr: p.nodes.addrs[at], Capacity: capacity})
 	}
-	return operate.Operator{Control: p.env.Control, Nodes: p.env.Nodes, Origin: origin}.Found(ctx, members, ring.DefaultSlots, false)
+	return operate.Operator{Control: p.env.Control, Nodes: p.env.Nodes, Origin: origin}.CreateFleet(ctx, members, ring.DefaultSlots, false)
 }
 
 func (p *pipeline) stop() {

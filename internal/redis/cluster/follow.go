@@ -38,8 +38,8 @@ func NewFollower(log control.Log, dialer store.ServerDialer, origin string, seed
 	}
 }
 
-// Found creates the fleet from the seeds' cluster, unless another process just has.
-func (f *Follower) Found(ctx context.Context) error {
+// CreateFleet creates the fleet from the seeds' cluster, unless another process just has.
+func (f *Follower) CreateFleet(ctx context.Context) error {
 	survey, err := f.surveyor.Survey(ctx, &control.State{})
 	if err != nil {
 		return err
@@ -77,7 +77,7 @@ func (f *Follower) Run(ctx context.Context, log *slog.Logger) {
 	defer f.Close()
 	for failing := false; ctx.Err() == nil; (clock.Real{}).Sleep(ctx, followEvery) {
 		before := f.control.State()
-		if !before.Cluster() {
+		if before.Kind() != control.Cluster {
 			continue
 		}
 		after, err := f.observe(ctx, newcomerWait)

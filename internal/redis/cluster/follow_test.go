@@ -23,7 +23,7 @@ func found(t *testing.T, seed string) *controltest.Log {
 	log := controltest.NewLog(t)
 	follower := cluster.NewFollower(log, dialer, "test", seed)
 	defer follower.Close()
-	if err := follower.Found(t.Context()); err != nil {
+	if err := follower.CreateFleet(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	return log
@@ -93,9 +93,9 @@ func TestHostNamesAndOtherClusters(t *testing.T) {
 			t.Errorf("%v, want %q", err, cause)
 		}
 	}
-	refused(follower.Found(t.Context()), "has yet to be created")
+	refused(follower.CreateFleet(t.Context()), "has yet to be created")
 	redistest.Connect(t, alone.Addr).Must("CLUSTER", "ADDSLOTSRANGE", 0, 16000)
-	refused(follower.Found(t.Context()), "383 slots are on no primary")
+	refused(follower.CreateFleet(t.Context()), "383 slots are on no primary")
 	other := cluster.NewFollower(found(t, c.Servers[0].Addr), dialer, "test", alone.Addr)
 	defer other.Close()
 	refused(other.CheckSeeds(t.Context()), "none of this fleet's servers")

@@ -10,6 +10,7 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/api/fleetview"
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/migrator"
 	"github.com/foreshard/foreshard/internal/planner"
@@ -82,7 +83,7 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 	} else if unfinished := len(state.Active()); unfinished > 0 {
 		env.Log.Warn("moves are unfinished, and advise mode leaves them so: run with --mode approve until they are done", "moves", unfinished)
 	}
-	if state.Unroutable() == nil {
+	if state.Kind() == control.Ring {
 		var err error
 		s.Proxy, err = proxy.New(env, cfg.Proxy)
 		if err != nil {

@@ -87,7 +87,7 @@ func BenchmarkTap(b *testing.B) {
 	for _, kind := range clusterKinds {
 		c, log := clustertest.Start(b, kind.start, clustertest.Options{Args: kind.args}), controltest.NewLog(b)
 		dialer, server := redisstore.NewDialer("", "", nil), c.Servers[0]
-		must.Get(0, cluster.NewFollower(log, dialer, "bench", server.Addr).Found(b.Context()))
+		must.Get(0, cluster.NewFollower(log, dialer, "bench", server.Addr).CreateFleet(b.Context()))
 		node, _ := log.State().Node(server.Addr)
 		stats := must.Get(dialer.Connect(b.Context(), server.Addr, "foreshard"))
 		defer stats.Close()

@@ -3,6 +3,7 @@ package operate
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -13,7 +14,7 @@ import (
 // draft returns the record that would create a fleet of the nodes, and the state that it would
 // give, after checking that each node is fit for it.
 func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
-	record := control.Create(control.Fleet{ID: strings.ToLower(rand.Text()[:12]), Slots: slots, Nodes: nodes})
+	record := control.Create(control.Fleet{ID: newFleetID(), Slots: slots, Nodes: nodes})
 	state, err := control.Apply(&control.State{}, 0, record)
 	if err != nil {
 		return record, nil, err
@@ -54,10 +55,13 @@ func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) er
 		node.Name, store.MarkerKey)
 }
 
-// Found creates the fleet, unless another process just has. It refuses nodes with keys that the
+// CreateFleet creates the fleet, unless another process just has. It refuses nodes with keys that the
 // placement would hide, or if mayWatch creates a fleet that is only watched.
-func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
+func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
 	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
+	if mayWatch && errors.As(err, new(noAnswerError)) {
+		return fmt.Errorf("%w. If it is not Redis or Valkey, name the nodes without addresses, as in --node %s", err, nodes[0].Name)
+	}
 	if err != nil {
 		return err
 	}
@@ -71,6 +75,17 @@ func (o Operator) Found(ctx context.Context, nodes []control.Node, slots int, ma
 		return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
 			"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
 	}
+	return o.appendCreate(ctx, record)
+}
+
+// CreateEventsOnlyFleet creates a watched fleet of nodes that have no address, and so are asked nothing.
+func (o Operator) CreateEventsOnlyFleet(ctx context.Context, nodes []control.Node, slots int) error {
+	return o.appendCreate(ctx, control.Create(control.Fleet{ID: newFleetID(), Slots: slots, Nodes: nodes, Watched: true}))
+}
+
+func newFleetID() string { return strings.ToLower(rand.Text()[:12]) }
+
+func (o Operator) appendCreate(ctx context.Context, record control.Record) error {
 	record.Origin = o.Origin
 	if state, err := o.Control.Append(ctx, record); state == nil || !state.Created() {
 		return err
@@ -124,6 +139,11 @@ func markerOf(ctx context.Context, dialer store.Dialer, addr string) (store.Mark
 	return conn.Marker(ctx)
 }
 
+// A noAnswerError is why a node did not answer INFO.
+type noAnswerError struct{ error }
+
+func (e noAnswerError) Unwrap() error { return e.error }
+
 // inspect refuses a node that cannot be reached, or cannot be in a fleet.
 func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store.Stats, error) {
 	if err := node.Validate(); err != nil {
@@ -131,7 +151,7 @@ func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store
 	}
 	stats, err := statsOf(ctx, dialer, node.Addr)
 	if err != nil {
-		return stats, refusef("node %s: %w", node.Name, err)
+		return stats, refusef("node %s: %w", node.Name, noAnswerError{err})
 	}
 	if err := stats.Unfit(); err != nil {
 		return stats, refusef("node %s at %s %w", node.Name, node.Addr, err)
