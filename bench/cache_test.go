@@ -16,15 +16,16 @@ import (
 	"github.com/foreshard/foreshard/pkg/cache"
 )
 
-// A contender reads a key through a cache whose store answers at once.
-type contender struct {
+// A benchedCache reads a key through a cache whose store answers at once.
+type benchedCache struct {
 	name string
 	get  func(key string)
 	hits func() uint64
 }
 
-// With inline, contenders do their upkeep within their calls, so that none falls behind on it and its cost is counted.
-func contenders(b *testing.B, size int, inline bool) (all []contender) {
+// benchedCaches returns otter and each policy. With inline they do their maintenance within their calls, so
+// that none falls behind on it and its cost is counted.
+func benchedCaches(b *testing.B, size int, inline bool) (all []benchedCache) {
 	ctx := context.Background()
 	var reads, loads uint64
 	options := &otter.Options[string, int]{MaximumSize: size}
@@ -39,8 +40,9 @@ func contenders(b *testing.B, size int, inline bool) (all []contender) {
 		}
 		return 1, nil
 	})
-	all = append(all, contender{"otter", func(key string) {
-		if _, _ = peer.Get(ctx, key, load); inline {
+	all = append(all, benchedCache{"otter", func(key string) {
+		_, _ = peer.Get(ctx, key, load)
+		if inline {
 			reads++
 		}
 	}, func() uint64 { return reads - loads }})
@@ -54,14 +56,14 @@ func contenders(b *testing.B, size int, inline bool) (all []contender) {
 		}
 		b.Cleanup(c.Close)
 		name := cfg.Policy.String() + map[bool]string{true: "+prefetch"}[cfg.Prefetch]
-		all = append(all, contender{name, func(key string) { _, _ = c.Get(ctx, key) }, func() uint64 { return c.Stats().Hits }})
+		all = append(all, benchedCache{name, func(key string) { _, _ = c.Get(ctx, key) }, func() uint64 { return c.Stats().Hits }})
 	}
 	return all
 }
 
 const cacheSize, streamLength = 10_000, 1 << 20
 
-// BenchmarkCache times a read on one goroutine, with upkeep and training included.
+// BenchmarkCache times a read on one goroutine, with maintenance and training included.
 func BenchmarkCache(b *testing.B) {
 	for _, load := range []struct {
 		name     string
@@ -70,29 +72,29 @@ func BenchmarkCache(b *testing.B) {
 	}{{"hits", 0.99, cacheSize / 2}, {"misses", 0, 5_000_000}, {"zipf", 0.99, 1_000_000}} {
 		stream := zipfKeys(load.exponent, load.keys, streamLength)
 		b.Run(load.name, func(b *testing.B) {
-			all := contenders(b, cacheSize, true)
-			var turns []func(from, to int)
+			all := benchedCaches(b, cacheSize, true)
+			var runs []func(from, to int)
 			for _, c := range all {
 				for _, key := range stream[streamLength-20*cacheSize:] {
 					c.get(key)
 				}
-				turns = append(turns, func(from, to int) {
+				runs = append(runs, func(from, to int) {
 					for i := from; i < to; i++ {
 						c.get(stream[i%streamLength])
 					}
 				})
 			}
-			for i, nanoseconds := range inTurns(b, turns...) {
+			for i, nanoseconds := range interleave(b, runs...) {
 				b.ReportMetric(nanoseconds, "ns/"+all[i].name)
 			}
 		})
 	}
 }
 
-// BenchmarkCacheParallelHits has every core read, with upkeep in the background as in a service.
+// BenchmarkCacheParallelHits has every core read, with maintenance in the background as in a service.
 func BenchmarkCacheParallelHits(b *testing.B) {
 	stream := zipfKeys(0.99, cacheSize/2, streamLength)
-	for _, c := range contenders(b, cacheSize, false) {
+	for _, c := range benchedCaches(b, cacheSize, false) {
 		b.Run(c.name, func(b *testing.B) {
 			b.RunParallel(func(pb *testing.PB) {
 				for i := rand.IntN(streamLength); pb.Next(); i++ {
@@ -112,7 +114,7 @@ func BenchmarkHitRatio(b *testing.B) {
 		b.Run(fmt.Sprint(trace.name, "/size=", trace.size), func(b *testing.B) {
 			keys, ratios := readKeys(b, trace.name), map[string]float64{}
 			for b.Loop() {
-				for _, c := range contenders(b, trace.size, true) {
+				for _, c := range benchedCaches(b, trace.size, true) {
 					for _, key := range keys {
 						c.get(key)
 					}

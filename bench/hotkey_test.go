@@ -17,7 +17,7 @@ func BenchmarkHotKeyUpdate(b *testing.B) {
 		stream := zipfKeys(exponent, 1_000_000, length)
 		b.Run(fmt.Sprint("zipf=", exponent), func(b *testing.B) {
 			ours, theirs := hotkey.New(hotkey.Config{}), topk.NewHeavyKeeper(100, 2048, 4, 0.925, 0)
-			times := inTurns(b, func(from, to int) {
+			times := interleave(b, func(from, to int) {
 				for i := from; i < to; i++ {
 					key := stream[i%length]
 					ours.Observe(hotkey.Access{Key: unsafe.Slice(unsafe.StringData(key), len(key)), Count: 1})

@@ -6,11 +6,10 @@ import (
 	"testing"
 	"unsafe"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/cespare/xxhash/v2"
 	"github.com/dgryski/go-rendezvous"
 
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -27,7 +26,7 @@ func BenchmarkLookup(b *testing.B) {
 		}
 		ours, theirs := must.Get(ring.New(ring.Space{}, nodes)).Placement(), rendezvous.New(names, xxhash.Sum64String)
 		b.Run(fmt.Sprint("nodes=", count), func(b *testing.B) {
-			times := inTurns(b, func(from, to int) {
+			times := interleave(b, func(from, to int) {
 				for i := from; i < to; i++ {
 					owner = ours.Lookup(keyAt(keys, i))
 				}

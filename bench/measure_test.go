@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
@@ -22,16 +21,16 @@ func zipfKeys(exponent float64, keys, length int) []string {
 	return stream
 }
 
-// inTurns runs each contender over the same stretches of b.N operations, so that a busy machine slows all alike.
+// interleave runs each function over the same chunks of b.N operations, so that a busy machine slows all alike.
 // It returns their nanoseconds per operation.
-func inTurns(b *testing.B, contenders ...func(from, to int)) []float64 {
-	const stretch = 1 << 15
-	times := make([]float64, len(contenders))
+func interleave(b *testing.B, runs ...func(from, to int)) []float64 {
+	const chunk = 1 << 15
+	times := make([]float64, len(runs))
 	b.ResetTimer()
-	for from := 0; from < b.N; from += stretch {
-		for i, run := range contenders {
+	for from := 0; from < b.N; from += chunk {
+		for i, run := range runs {
 			began := time.Now()
-			run(from, min(from+stretch, b.N))
+			run(from, min(from+chunk, b.N))
 			times[i] += float64(time.Since(began)) / float64(b.N)
 		}
 	}

@@ -8,11 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/twmb/franz-go/pkg/kadm"
 
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -43,17 +42,17 @@ func newFleet(b *testing.B, broker string) (fleet kafka.Config, remove func()) {
 // produce has callers record count events between them, and returns once Kafka has acknowledged all. A producer
 // drops what does not fit its buffer, so they wait while too many are unacknowledged.
 func produce(b *testing.B, producer *events.Producer, callers, count int, record func(i int)) {
-	const stretch, ahead = 1000, 200_000
+	const chunk, ahead = 1000, 200_000
 	var calling sync.WaitGroup
 	var taken atomic.Int64
 	before := int64(producer.Stats().Sent)
 	for range callers {
 		calling.Go(func() {
-			for from := taken.Add(stretch) - stretch; from < int64(count); from = taken.Add(stretch) - stretch {
+			for from := taken.Add(chunk) - chunk; from < int64(count); from = taken.Add(chunk) - chunk {
 				for stats := producer.Stats(); from-(int64(stats.Sent)-before) > ahead && stats.Dropped == 0; stats = producer.Stats() {
 					time.Sleep(200 * time.Microsecond)
 				}
-				for i := int(from); i < min(int(from)+stretch, count); i++ {
+				for i := int(from); i < min(int(from)+chunk, count); i++ {
 					record(i)
 				}
 			}

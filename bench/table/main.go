@@ -31,9 +31,9 @@ func main() {
 		if err != nil {
 			fmt.Fprintln(os.Stderr, err)
 		}
-		table, whole := s.table(measured)
+		table, complete := s.table(measured)
 		tables = append(tables, table)
-		if err != nil || !whole {
+		if err != nil || !complete {
 			failed = append(failed, s.name)
 		}
 	}

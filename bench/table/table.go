@@ -18,12 +18,13 @@ type suite struct {
 
 type run struct{ dir, benchmarks, benchtime string }
 
-// A row names its figures as figures does. Its target is for the ratio, or without a peer for the figure.
+// A row is one line of a table. ours and theirs are keys of figures. Its target applies to their ratio, or
+// without a peer to ours.
 type row struct {
 	what, ours   string
 	peer, theirs string
 	unit         string
-	// speedup makes the ratio of two costs that of their speeds.
+	// speedup says that the figures are costs, so the ratio is theirs over ours.
 	speedup         bool
 	atLeast, atMost float64
 }
@@ -43,14 +44,14 @@ func (f figures) read(output string) {
 	}
 }
 
-func (s suite) table(measured figures) (text string, whole bool) {
+func (s suite) table(measured figures) (text string, complete bool) {
 	text = fmt.Sprintf("### %s (`%s`)\n\n| What | Figure | Beside | Its figure | Ratio | Target | |\n|---|--:|---|--:|--:|---|---|\n", s.title, s.name)
-	whole = true
+	complete = true
 	for _, r := range s.rows {
 		cells, found := r.cells(measured)
-		text, whole = text+"| "+strings.Join(cells[:], " | ")+" |\n", whole && found
+		text, complete = text+"| "+strings.Join(cells[:], " | ")+" |\n", complete && found
 	}
-	return text, whole
+	return text, complete
 }
 
 func (r row) cells(measured figures) (cells [7]string, found bool) {
@@ -60,22 +61,22 @@ func (r row) cells(measured figures) (cells [7]string, found bool) {
 		return [7]string{r.what, "not measured"}, false
 	}
 	cells = [7]string{r.what, amount(ours, r.unit), r.peer}
-	judged, unit := ours, r.unit
+	compared, unit := ours, r.unit
 	if r.theirs != "" {
-		judged, unit = ours/theirs, ""
+		compared, unit = ours/theirs, ""
 		if r.speedup {
-			judged = theirs / ours
+			compared = theirs / ours
 		}
-		cells[3], cells[4] = amount(theirs, r.unit), amount(judged, "")
+		cells[3], cells[4] = amount(theirs, r.unit), amount(compared, "")
 	}
 	if bound := cmp.Or(r.atLeast, r.atMost); bound != 0 {
-		sign, met := "≥ ", judged >= bound
+		sign, met := "≥ ", compared >= bound
 		if r.atLeast == 0 {
-			sign, met = "≤ ", judged <= bound
+			sign, met = "≤ ", compared <= bound
 		}
 		cells[5], cells[6] = sign+amount(bound, unit), "met"
 		if !met {
-			cells[6] = fmt.Sprintf("**missed** by %s%%", amount(100*math.Abs(judged/bound-1), ""))
+			cells[6] = fmt.Sprintf("**missed** by %s%%", amount(100*math.Abs(compared/bound-1), ""))
 		}
 	}
 	return cells, true

@@ -1,8 +1,8 @@
 // Package analyzer is the stage that reads the access topic and publishes summaries and hot keys.
 // Several share the topic's partitions as a consumer group.
 //
-// It publishes a window's summary, and only then commits a checkpoint that lies past the window. Whoever
-// takes a partition over rebuilds its open windows from the checkpoint, and at worst repeats a summary,
+// It publishes a window's summary, and only then commits a checkpoint that lies past the window. A partition's
+// next owner rebuilds its open windows from the checkpoint, and at worst repeats a summary,
 // which readers ignore. So no event is lost or counted twice, and no transaction is needed.
 package analyzer
 

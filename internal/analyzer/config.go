@@ -11,7 +11,7 @@ import (
 
 const (
 	defaultInterval = time.Minute
-	// minLateness covers a producer's linger and its way to the broker.
+	// minLateness covers a producer's linger and the network delay to the broker.
 	minLateness = 400 * time.Millisecond
 )
 
@@ -32,9 +32,9 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 }
 
 // Validate reports the first setting that cannot work.
-func (c Config) Validate() error { return c.core(ring.Space{}).Validate() }
+func (c Config) Validate() error { return c.windowConfig(ring.Space{}).Validate() }
 
-func (c Config) core(space ring.Space) aggregate.Config {
+func (c Config) windowConfig(space ring.Space) aggregate.Config {
 	if c.Lateness == 0 {
 		c.Lateness = max(c.Interval/4, min(minLateness, 10*c.Interval))
 	}

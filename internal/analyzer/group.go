@@ -19,14 +19,14 @@ const (
 	requestTimeout = 5 * time.Second
 )
 
-func (m *member) assigned(context.Context, *kgo.Client, map[string][]int32) {
+func (m *groupMember) onAssigned(context.Context, *kgo.Client, map[string][]int32) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.joined = true
 }
 
-// resume starts the newly assigned partitions from their checkpoints. It runs before any is read.
-func (m *member) resume(_ context.Context, _ *kgo.Client, fetched *kmsg.OffsetFetchResponse) error {
+// onOffsetsFetched starts the newly assigned partitions from their checkpoints. It runs before any is read.
+func (m *groupMember) onOffsetsFetched(_ context.Context, _ *kgo.Client, fetched *kmsg.OffsetFetchResponse) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, topic := range fetched.Topics {
@@ -34,9 +34,9 @@ func (m *member) resume(_ context.Context, _ *kgo.Client, fetched *kmsg.OffsetFe
 			if committed.ErrorCode != 0 {
 				continue // the client reports it, and reads nothing from the partition
 			}
-			if err := m.start(committed); err != nil {
-				m.failure = fmt.Errorf("partition %d of %s: %w", committed.Partition, m.topic, err)
-				return m.failure
+			if err := m.startPartition(committed); err != nil {
+				m.callbackErr = fmt.Errorf("partition %d of %s: %w", committed.Partition, m.topic, err)
+				return m.callbackErr
 			}
 		}
 	}
@@ -44,7 +44,7 @@ func (m *member) resume(_ context.Context, _ *kgo.Client, fetched *kmsg.OffsetFe
 	return nil
 }
 
-func (m *member) start(committed kmsg.OffsetFetchResponseTopicPartition) error {
+func (m *groupMember) startPartition(committed kmsg.OffsetFetchResponseTopicPartition) error {
 	var metadata string
 	if committed.Metadata != nil {
 		metadata = *committed.Metadata
@@ -53,16 +53,16 @@ func (m *member) start(committed kmsg.OffsetFetchResponseTopicPartition) error {
 	if err != nil {
 		return err
 	}
-	resumed, err := aggregate.NewPartition(m.core, committed.Partition, from, m.ticker)
+	resumed, err := aggregate.NewPartition(m.windowConfig, committed.Partition, from, m.ticker)
 	if err != nil {
 		return err
 	}
-	m.partitions[committed.Partition] = &partition{Partition: resumed, committed: from, lastEvents: time.Now()}
+	m.partitions[committed.Partition] = &ownedPartition{Partition: resumed, committed: from, lastEvents: time.Now()}
 	return nil
 }
 
-// release forgets partitions with their open windows, which the next owner rebuilds.
-func (m *member) release(_ context.Context, _ *kgo.Client, released map[string][]int32) {
+// onRevoked drops partitions with their open windows, which the next owner rebuilds.
+func (m *groupMember) onRevoked(_ context.Context, _ *kgo.Client, released map[string][]int32) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, id := range released[m.topic] {
@@ -73,24 +73,24 @@ func (m *member) release(_ context.Context, _ *kgo.Client, released map[string][
 	}
 }
 
-func (m *member) lost(ctx context.Context, client *kgo.Client, lost map[string][]int32) {
-	m.release(ctx, client, lost)
+func (m *groupMember) onLost(ctx context.Context, client *kgo.Client, onLost map[string][]int32) {
+	m.onRevoked(ctx, client, onLost)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.joined = false
 }
 
-func (m *member) logPartitions() {
+func (m *groupMember) logPartitions() {
 	m.metrics.partitions.Set(float64(len(m.partitions)))
 	m.env.Log.Info("reading events", "topic", m.topic, "partitions", slices.Sorted(maps.Keys(m.partitions)))
 }
 
-// commit stores the checkpoints that have changed. One that Kafka refuses costs only a longer replay.
-func (m *member) commit(ctx context.Context) (err error) {
-	m.committed = time.Now()
+// commit stores the checkpoints that have changed. A failed commit only makes the next replay longer.
+func (m *groupMember) commit(ctx context.Context) (err error) {
+	m.lastCommit = time.Now()
 	offsets, checkpoints, metadata := map[int32]kgo.EpochOffset{}, map[int32]aggregate.Checkpoint{}, map[int32]string{}
 	for id, p := range m.partitions {
-		if checkpoint := p.keys.Hold(p.Checkpoint()); checkpoint != p.committed {
+		if checkpoint := p.keys.LimitCheckpoint(p.Checkpoint()); checkpoint != p.committed {
 			offsets[id], checkpoints[id] = kgo.EpochOffset{Epoch: -1, Offset: checkpoint.Offset}, checkpoint
 			metadata[id], err = checkpoint.Metadata()
 			if err != nil {

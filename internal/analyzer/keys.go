@@ -16,12 +16,12 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// restoreKeys gives the newly assigned partitions their key statistics and models. Nothing of them may be consumed before.
-func (m *member) restoreKeys(ctx context.Context) error {
-	lacking := func(id int32) bool { return m.partitions[id] != nil && m.partitions[id].keys == nil }
+// restoreKeys loads the key statistics and models of newly assigned partitions. It must run before they are consumed.
+func (m *groupMember) restoreKeys(ctx context.Context) error {
+	unrestored := func(id int32) bool { return m.partitions[id] != nil && m.partitions[id].keys == nil }
 	for id := range m.partitions {
-		for lacking(id) {
-			err := m.readKeys(ctx, lacking)
+		for unrestored(id) {
+			err := m.readKeys(ctx, unrestored)
 			switch {
 			case err == nil:
 			case ctx.Err() != nil || errors.Is(err, packed.ErrVersion) || kafka.Misconfigured(err) != nil:
@@ -36,14 +36,14 @@ func (m *member) restoreKeys(ctx context.Context) error {
 	return nil
 }
 
-func (m *member) readKeys(ctx context.Context, lacking func(int32) bool) error {
+func (m *groupMember) readKeys(ctx context.Context, unrestored func(int32) bool) error {
 	var records summary.KeyRecords
 	topic := m.env.Kafka.Topic(kafka.Keys)
 	for record, err := range kafka.ReadToEnd(ctx, m.env.Kafka, topic) {
 		if err != nil {
 			return err
 		}
-		if err := records.Add(record.Value, lacking); errors.Is(err, packed.ErrVersion) {
+		if err := records.Add(record.Value, unrestored); errors.Is(err, packed.ErrVersion) {
 			return fmt.Errorf("topic %s: %w", topic, err)
 		} else if err != nil {
 			m.warn("a record of "+topic+" is left out", "offset", record.Offset, "error", err)
@@ -69,7 +69,7 @@ func (m *member) readKeys(ctx context.Context, lacking func(int32) bool) error {
 	}
 	stats, models := latest(false), latest(true)
 	for id, p := range m.partitions {
-		if span, listed := spans[id]; lacking(id) {
+		if span, listed := spans[id]; unrestored(id) {
 			if !listed {
 				span.End = stats[id].Next + models[id].Next // the partition is newer than the client's metadata
 			}
@@ -79,8 +79,8 @@ func (m *member) readKeys(ctx context.Context, lacking func(int32) bool) error {
 	return nil
 }
 
-// postKeys puts the key statistics and the models that are due in the outbox.
-func (m *member) postKeys(last bool) {
+// enqueueKeyRecords puts the key statistics and the models that are due in the outbox.
+func (m *groupMember) enqueueKeyRecords(last bool) {
 	var status keymodels.Status
 	for _, p := range m.partitions {
 		for _, record := range p.keys.Tick(m.env.Now(), last) {

@@ -17,48 +17,48 @@ import (
 )
 
 const (
-	// stepEvery is how often the clock is looked at when no records come.
+	// stepEvery is the longest wait for records, and so how often the clock is checked when none come.
 	stepEvery = 20 * time.Millisecond
 	tickEvery = time.Second
 	warnEvery = time.Minute
 )
 
-// member is the stage's life in its consumer group.
-type member struct {
+// groupMember is the stage's membership of its consumer group, for one slot space.
+type groupMember struct {
 	*Stage
-	core   aggregate.Config
-	topic  string
-	client *kgo.Client
+	windowConfig aggregate.Config
+	topic        string
+	client       *kgo.Client
 
 	// mu is held for each step, and by the group's callbacks.
-	mu         sync.Mutex
-	partitions map[int32]*partition
-	joined     bool
-	failure    error // of a callback
+	mu          sync.Mutex
+	partitions  map[int32]*ownedPartition
+	joined      bool
+	callbackErr error // ends the member at its next step
 
 	ticker *aggregate.Ticker
 	batch  aggregate.Batch
 	outbox []*kgo.Record
-	probe  probe
-	raw    rawMark
+	probe  offsetProbe
+	raw    rawEndOffsets
 
-	ticked, committed time.Time
-	warned            map[string]time.Time
+	lastTick, lastCommit time.Time
+	lastWarning          map[string]time.Time
 }
 
-// partition is the core's partition, with what the shell knows of it.
-type partition struct {
+// ownedPartition is an assigned partition: its windows, its key statistics and its Kafka progress.
+type ownedPartition struct {
 	*aggregate.Partition
-	keys       *aggregate.Keys // nil until restored
+	keys       *aggregate.KeyTracker // nil until restored
 	committed  aggregate.Checkpoint
 	lastEvents time.Time // on the wall clock
-	goal       *goal
+	target     *readTarget
 }
 
 func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
-	m := &member{
-		Stage: s, core: s.cfg.core(space), topic: s.env.Kafka.Topic(kafka.Access), partitions: map[int32]*partition{},
-		ticker: aggregate.NewTicker(rand.Text()[:10], s.env.Now()), ticked: time.Now(), warned: map[string]time.Time{},
+	m := &groupMember{
+		Stage: s, windowConfig: s.cfg.windowConfig(space), topic: s.env.Kafka.Topic(kafka.Access), partitions: map[int32]*ownedPartition{},
+		ticker: aggregate.NewTicker(rand.Text()[:10], s.env.Now()), lastTick: time.Now(), lastWarning: map[string]time.Time{},
 	}
 	graceful, cancel := kafka.WithGrace(ctx)
 	defer cancel()
@@ -67,8 +67,8 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 		kgo.BlockRebalanceOnPoll(),
 		// Transactions' markers take offsets too, and a partition is not read to its end without them.
 		kgo.KeepControlRecords(),
-		kgo.OnPartitionsAssigned(m.assigned), kgo.OnOffsetsFetched(m.resume),
-		kgo.OnPartitionsRevoked(m.release), kgo.OnPartitionsLost(m.lost),
+		kgo.OnPartitionsAssigned(m.onAssigned), kgo.OnOffsetsFetched(m.onOffsetsFetched),
+		kgo.OnPartitionsRevoked(m.onRevoked), kgo.OnPartitionsLost(m.onLost),
 	)...)
 	if err != nil {
 		return err
@@ -79,8 +79,8 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 		if s.env.Control.State().Space() != space {
 			return errNewSpace
 		}
-		brief, cancel := context.WithTimeout(ctx, stepEvery)
-		fetches := m.client.PollFetches(brief)
+		pollCtx, cancel := context.WithTimeout(ctx, stepEvery)
+		fetches := m.client.PollFetches(pollCtx)
 		cancel()
 		if err := m.step(graceful, fetches, ctx.Err() != nil); err != nil {
 			return err
@@ -90,18 +90,18 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 	return nil
 }
 
-func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error {
+func (m *groupMember) step(ctx context.Context, fetches kgo.Fetches, last bool) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.failure != nil {
-		return m.failure
+	if m.callbackErr != nil {
+		return m.callbackErr
 	}
 	if err := m.restoreKeys(ctx); err != nil {
 		return err
 	}
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
 		if len(fetched.Records) > 0 {
-			m.trimmed(fetched.Partition, min(fetched.LogStartOffset, fetched.Records[0].Offset))
+			m.noteLogStart(fetched.Partition, min(fetched.LogStartOffset, fetched.Records[0].Offset))
 		}
 		fetched.EachRecord(m.consume)
 	})
@@ -109,13 +109,13 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 		if kafka.Misconfigured(failed.Err) != nil {
 			return failed.Err
 		}
-		if huge, ok := errors.AsType[*kgo.ErrDecompressTooLarge](failed.Err); ok {
-			m.skip(huge)
+		if oversized, ok := errors.AsType[*kgo.ErrDecompressTooLarge](failed.Err); ok {
+			m.skipOversized(oversized)
 		} else if !errors.Is(failed.Err, context.DeadlineExceeded) && !errors.Is(failed.Err, context.Canceled) {
 			m.warn("cannot read events", "error", failed.Err)
 		}
 	}
-	m.followClock(ctx)
+	m.closeByClock(ctx)
 	if m.probe.partitions == 0 {
 		return nil // no report can be made yet, and so no checkpoint
 	}
@@ -123,26 +123,27 @@ func (m *member) step(ctx context.Context, fetches kgo.Fetches, last bool) error
 	if err != nil {
 		return err
 	}
-	if summaries > 0 || last || time.Since(m.committed) >= commitEvery {
+	if summaries > 0 || last || time.Since(m.lastCommit) >= commitEvery {
 		return m.commit(ctx)
 	}
 	return nil
 }
 
-func (m *member) consume(record *kgo.Record) {
+func (m *groupMember) consume(record *kgo.Record) {
 	p := m.partitions[record.Partition]
 	if p == nil {
 		return
 	}
 	if record.Attrs.IsControl() {
 		m.batch.Reset()
-	} else if err := m.batch.Read(m.core.Space, record.Value); err != nil && !p.Replaying(record.Offset) {
-		m.setAside(record, err)
+	} else if err := m.batch.Read(m.windowConfig.Space, record.Value); err != nil && !p.Replaying(record.Offset) {
+		m.deadLetter(record, err)
 	}
 
 	p.keys.Consume(record.Offset, &m.batch, m.env.Now())
 	before := p.Dropped()
-	if counted := p.Consume(record.Offset, &m.batch, m.env.Now()); counted > 0 {
+	counted := p.Consume(record.Offset, &m.batch, m.env.Now())
+	if counted > 0 {
 		m.metrics.events.Add(counted)
 		p.lastEvents = time.Now()
 	}
@@ -153,32 +154,32 @@ func (m *member) consume(record *kgo.Record) {
 	}
 }
 
-func (m *member) setAside(record *kgo.Record, reason error) {
+func (m *groupMember) deadLetter(record *kgo.Record, reason error) {
 	m.outbox = append(m.outbox, m.env.Kafka.DeadLetter(record, reason))
 	m.metrics.deadLetters.Inc()
 	m.warn("a record cannot be read, and goes to "+m.env.Kafka.Topic(kafka.DeadLetters),
 		"partition", record.Partition, "offset", record.Offset, "error", reason)
 }
 
-// skip goes past records that the client will not unpack, and would wait at for good.
-func (m *member) skip(huge *kgo.ErrDecompressTooLarge) {
-	p := m.partitions[huge.Partition]
+// skipOversized skips a batch that is too large to decompress, which the client would otherwise retry forever.
+func (m *groupMember) skipOversized(oversized *kgo.ErrDecompressTooLarge) {
+	p := m.partitions[oversized.Partition]
 	if p == nil {
 		return
 	}
-	if !p.Replaying(huge.Offset) {
-		m.setAside(kafka.Unread(huge))
+	if !p.Replaying(oversized.Offset) {
+		m.deadLetter(kafka.Unread(oversized))
 	}
-	p.keys.Consume(huge.NextOffset-1, &aggregate.Batch{}, m.env.Now())
-	p.Consume(huge.NextOffset-1, &aggregate.Batch{}, m.env.Now())
-	m.client.SetOffsets(kafka.Past(huge))
+	p.keys.Consume(oversized.NextOffset-1, &aggregate.Batch{}, m.env.Now())
+	p.Consume(oversized.NextOffset-1, &aggregate.Batch{}, m.env.Now())
+	m.client.SetOffsets(kafka.Past(oversized))
 }
 
 // publish writes the dead letters, the reports, the tick and the key records that are due, and returns the number of summaries.
-func (m *member) publish(ctx context.Context, last bool) (summaries int, err error) {
+func (m *groupMember) publish(ctx context.Context, last bool) (summaries int, err error) {
 	for id, p := range m.partitions {
 		for _, report := range p.Reports(max(m.probe.partitions, id+1)) {
-			if err := m.post(kafka.Summaries, report); err != nil {
+			if err := m.enqueue(kafka.Summaries, report); err != nil {
 				return 0, err
 			}
 			if report.Window != nil {
@@ -186,11 +187,11 @@ func (m *member) publish(ctx context.Context, last bool) (summaries int, err err
 			}
 		}
 	}
-	if time.Since(m.ticked) >= tickEvery || last {
-		m.ticked = time.Now()
-		m.postKeys(last)
+	if time.Since(m.lastTick) >= tickEvery || last {
+		m.lastTick = time.Now()
+		m.enqueueKeyRecords(last)
 		if tick, ok := m.ticker.Tick(m.env.Now(), slices.Sorted(maps.Keys(m.partitions))); ok && !last {
-			if err := m.post(kafka.Hot, tick); err != nil {
+			if err := m.enqueue(kafka.Hot, tick); err != nil {
 				return 0, err
 			}
 		}
@@ -201,22 +202,22 @@ func (m *member) publish(ctx context.Context, last bool) (summaries int, err err
 		return 0, err
 	}
 	for _, p := range m.partitions {
-		p.keys.Stored()
+		p.keys.MarkStored()
 	}
 	m.metrics.summaries.Add(float64(summaries))
 	return summaries, nil
 }
 
-func (m *member) post(topic kafka.Topic, message interface{ Encode() ([]byte, error) }) error {
+func (m *groupMember) enqueue(topic kafka.Topic, message interface{ Encode() ([]byte, error) }) error {
 	value, err := message.Encode()
 	m.outbox = append(m.outbox, &kgo.Record{Topic: m.env.Kafka.Topic(topic), Value: value})
 	return err
 }
 
-// warn keeps a fault that comes with every record from flooding the log. The metrics count them all.
-func (m *member) warn(message string, args ...any) {
-	if time.Since(m.warned[message]) >= warnEvery {
-		m.warned[message] = time.Now()
+// warn logs each message at most once in warnEvery, since some faults recur with every record.
+func (m *groupMember) warn(message string, args ...any) {
+	if time.Since(m.lastWarning[message]) >= warnEvery {
+		m.lastWarning[message] = time.Now()
 		m.env.Log.Warn(message, args...)
 	}
 }

@@ -13,27 +13,27 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// stalledAfter is far more than a working ingest stage takes over a record.
+// stalledAfter is far longer than a working ingest stage takes to convert a record.
 const stalledAfter = 5 * time.Second
 
-// rawMark is where the raw topic ended at some moment. Until ingest has come that far, events that were sent
-// by then are still on their way. The zero value is no mark.
-type rawMark struct {
-	moment
+// rawEndOffsets is the raw topic's end offsets at one time. Until ingest has committed them, some events that
+// were sent by then are not on the access topic yet. In the zero value no offsets are being waited for.
+type rawEndOffsets struct {
+	timePair
 	ends map[int32]int64
 }
 
-func (r rawMark) stalled() bool { return r.ends != nil && time.Since(r.wall) > stalledAfter }
+func (r rawEndOffsets) stalled() bool { return r.ends != nil && time.Since(r.wall) > stalledAfter }
 
-// rawConverted returns a moment, and whether all that raw held then has reached access.
-func (m *member) rawConverted(ctx context.Context, now moment) (moment, bool, error) {
+// rawConverted reports whether ingest has converted everything that was on the raw topic at the returned time.
+func (m *groupMember) rawConverted(ctx context.Context, now timePair) (timePair, bool, error) {
 	topic := m.env.Kafka.Topic(kafka.Raw)
 	spans, err := kafka.Spans(ctx, m.client, topic)
 	if err != nil {
 		return now, false, err
 	}
 	if m.raw.ends == nil {
-		m.raw = rawMark{now, map[int32]int64{}}
+		m.raw = rawEndOffsets{now, map[int32]int64{}}
 		for id, span := range spans {
 			m.raw.ends[id] = span.End
 		}
@@ -62,7 +62,7 @@ func (m *member) rawConverted(ctx context.Context, now moment) (moment, bool, er
 		}
 		return now, false, nil
 	}
-	sent := m.raw.moment
-	m.raw = rawMark{}
+	sent := m.raw.timePair
+	m.raw = rawEndOffsets{}
 	return sent, true, nil
 }

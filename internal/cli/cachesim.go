@@ -47,8 +47,8 @@ Each read is a request, and each write invalidates its key. TRACE may be - for s
 			if err != nil {
 				return err
 			}
-			if result.Counted > 0 {
-				fmt.Fprintf(cmd.ErrOrStderr(), "%d events have a count other than 1, and each is played once: the order of what they stand for is unknown\n", result.Counted)
+			if result.Weighted > 0 {
+				fmt.Fprintf(cmd.ErrOrStderr(), "%d events have a count other than 1, and each is played once: the order of what they stand for is unknown\n", result.Weighted)
 			}
 			if asJSON {
 				return json.NewEncoder(cmd.OutOrStdout()).Encode(result)
@@ -79,7 +79,7 @@ func writeCachesim(out io.Writer, r cachesim.Result) error {
 	return w.Flush()
 }
 
-func describeModel(m *cachesim.Model) string {
+func describeModel(m *cachesim.ModelResult) string {
 	if !m.Trained || m.Forecasts == 0 {
 		return "The trace is too short, for this size, to judge the model.\n"
 	}

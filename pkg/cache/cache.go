@@ -13,7 +13,7 @@ import (
 
 // A Cache holds values by their keys. It is safe for concurrent use.
 type Cache[V any] struct {
-	state  *state[V]
+	state  *sharedState[V]
 	client uint64
 }
 
@@ -67,7 +67,7 @@ func (c *Cache[V]) Set(key string, item Item[V]) {
 	s := c.state
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.flights, key)
+	delete(s.loads, key)
 	s.put(key, item, 0)
 }
 
@@ -86,7 +86,7 @@ func (c *Cache[V]) Wrote(key string) {
 	s := c.state
 	s.mu.Lock()
 	s.invalidate(key)
-	work := chores[V]{prefetches: s.prefetchAfter(c.client, key, true)}
+	work := deferredWork[V]{prefetches: s.prefetchAfter(c.client, key, true)}
 	s.mu.Unlock()
 	s.start(work)
 }
@@ -96,9 +96,9 @@ func (c *Cache[V]) Clear() {
 	s := c.state
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	clear(s.flights)
-	for _, place := range s.places {
-		s.remove(place)
+	clear(s.loads)
+	for _, index := range s.indexes {
+		s.remove(index)
 	}
 }
 
@@ -110,5 +110,5 @@ func (c *Cache[V]) Close() {
 	s.closed = true
 	s.mu.Unlock()
 	s.cancel()
-	s.working.Wait()
+	s.tasks.Wait()
 }

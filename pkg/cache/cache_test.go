@@ -21,8 +21,8 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var errDown = errors.New("the store is down")
 
-// A rig is a synchronous cache over a store in which each key's value is its name.
-type rig struct {
+// A fixture is a synchronous cache over a store in which each key's value is its name.
+type fixture struct {
 	*Cache[string]
 	t     testing.TB
 	now   time.Time
@@ -30,8 +30,8 @@ type rig struct {
 	fault func(key string) error
 }
 
-func newRig(t testing.TB, cfg Config[string]) *rig {
-	r := &rig{t: t, now: time.Unix(0, 0), fault: func(string) error { return nil }}
+func newFixture(t testing.TB, cfg Config[string]) *fixture {
+	r := &fixture{t: t, now: time.Unix(0, 0), fault: func(string) error { return nil }}
 	if cfg.Tiers == nil {
 		cfg.Tiers = []Tier[string]{{Load: func(_ context.Context, key string) (Item[string], error) {
 			r.loads = append(r.loads, key)
@@ -53,7 +53,7 @@ func open[V any](t testing.TB, cfg Config[V]) *Cache[V] {
 }
 
 // read returns the share of so many reads that were hits.
-func (r *rig) read(count int, key func(i int) string) float64 {
+func (r *fixture) read(count int, key func(i int) string) float64 {
 	r.t.Helper()
 	before := r.Stats().Hits
 	for i := range count {
@@ -128,7 +128,7 @@ func TestNothingStaleIsServedAndTheSizeHolds(t *testing.T) {
 }
 
 func TestExpiry(t *testing.T) {
-	r := newRig(t, Config[string]{Size: 9, MaxAge: time.Minute})
+	r := newFixture(t, Config[string]{Size: 9, MaxAge: time.Minute})
 	soon := r.now.Add(time.Second)
 	r.Set("soon", Item[string]{Expires: soon})
 	r.Set("never", Item[string]{})
@@ -300,7 +300,7 @@ func TestConcurrentClientsReadTheirOwnWrites(t *testing.T) {
 }
 
 func TestAHitDoesNotAllocate(t *testing.T) {
-	r := newRig(t, Config[string]{Size: 9, Policy: LRU})
+	r := newFixture(t, Config[string]{Size: 9, Policy: LRU})
 	r.Set("k", Item[string]{})
 	if allocations := testing.AllocsPerRun(100, func() { _, _ = r.For(7).Get(context.Background(), "k") }); allocations != 0 {
 		t.Errorf("%v allocations", allocations)

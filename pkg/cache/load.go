@@ -13,50 +13,51 @@ const prefetchTimeout = time.Second
 
 var errPanicked = errors.New("the cache's loader panicked")
 
-// A flight is a load under way. Its result is cached only if it is still in the map of flights when it lands.
-type flight[V any] struct {
+// A pendingLoad is a load in progress. Its result is cached only if it is still in the map of loads when it
+// finishes: a write to the key removes it.
+type pendingLoad[V any] struct {
 	key string
-	// guess is set for a prefetch, and wanted once a read has joined it.
-	guess  *guess
-	wanted bool
-	// landed is made by the first read that waits.
-	landed chan struct{}
+	// prefetch is set if the load is a prefetch, and joined once a read waits for the load.
+	prefetch *prefetchInfo
+	joined   bool
+	// done is made by the first read that waits, and closed when the load finishes.
+	done chan struct{}
 
 	item Item[V]
 	err  error
-	// shared is whether the result is good for those who wait: a failure of the caller's own is not.
+	// shared says that waiting reads may use the result. They retry after a cancellation, a panic or a failed prefetch.
 	shared bool
 	tier   uint8
-	// troubled is whether any tier failed, even if a later one had the key.
-	troubled bool
+	// tierFailed is whether any tier failed, even if a later one had the key.
+	tierFailed bool
 }
 
-func (s *state[V]) get(ctx context.Context, client uint64, key string) (Item[V], error) {
+func (s *sharedState[V]) get(ctx context.Context, client uint64, key string) (Item[V], error) {
 	s.mu.Lock()
 	item, hit, work := s.read(client, key)
 	for !hit {
-		f := s.flights[key]
-		if f == nil {
-			f = &flight[V]{key: key}
-			s.flights[key] = f
+		load := s.loads[key]
+		if load == nil {
+			load = &pendingLoad[V]{key: key}
+			s.loads[key] = load
 			s.mu.Unlock()
-			s.lead(ctx, f, work)
-			return f.item, f.err
+			s.runLoad(ctx, load, work)
+			return load.item, load.err
 		}
-		f.wanted = true
-		if f.landed == nil {
-			f.landed = make(chan struct{})
+		load.joined = true
+		if load.done == nil {
+			load.done = make(chan struct{})
 		}
 		s.mu.Unlock()
 		s.start(work)
-		work = chores[V]{}
+		work = deferredWork[V]{}
 		select {
 		case <-ctx.Done():
 			return item, context.Cause(ctx)
-		case <-f.landed:
+		case <-load.done:
 		}
-		if f.shared {
-			return f.item, f.err
+		if load.shared {
+			return load.item, load.err
 		}
 		s.mu.Lock()
 	}
@@ -65,17 +66,17 @@ func (s *state[V]) get(ctx context.Context, client uint64, key string) (Item[V],
 	return item, nil
 }
 
-// lead asks the tiers for a flight's key. The flight lands even if a loader panics.
-func (s *state[V]) lead(ctx context.Context, f *flight[V], work chores[V]) {
-	f.err, f.troubled = errPanicked, true
-	defer s.land(f)
+// runLoad asks the tiers for a load's key. It finishes the load even if a loader panics.
+func (s *sharedState[V]) runLoad(ctx context.Context, load *pendingLoad[V], work deferredWork[V]) {
+	load.err, load.tierFailed = errPanicked, true
+	defer s.finishLoad(load)
 	s.start(work)
 
 	var failure error
 	for i, tier := range s.cfg.Tiers {
-		item, err := tier.Load(ctx, f.key)
+		item, err := tier.Load(ctx, load.key)
 		if err == nil {
-			f.item, f.err, f.tier, f.shared, f.troubled = item, nil, uint8(i), true, failure != nil
+			load.item, load.err, load.tier, load.shared, load.tierFailed = item, nil, uint8(i), true, failure != nil
 			return
 		}
 		if !errors.Is(err, ErrNotFound) {
@@ -87,39 +88,39 @@ func (s *state[V]) lead(ctx context.Context, f *flight[V], work chores[V]) {
 		}
 	}
 	// A tier that failed may have had the key.
-	f.err, f.troubled = cmp.Or(failure, ErrNotFound), failure != nil
-	f.shared = failure == nil || f.guess == nil && ctx.Err() == nil
+	load.err, load.tierFailed = cmp.Or(failure, ErrNotFound), failure != nil
+	load.shared = failure == nil || load.prefetch == nil && ctx.Err() == nil
 }
 
-func (s *state[V]) prefetch(f *flight[V]) {
-	// A loader that cannot take a guessed key must not end the process. The flight has landed as a failure.
+func (s *sharedState[V]) prefetch(load *pendingLoad[V]) {
+	// A loader that panics on a predicted key must not end the process. runLoad has recorded the failure.
 	defer func() { _ = recover() }()
 	ctx, cancel := context.WithTimeout(s.background, prefetchTimeout)
 	defer cancel()
-	s.lead(ctx, f, chores[V]{})
+	s.runLoad(ctx, load, deferredWork[V]{})
 }
 
-func (s *state[V]) land(f *flight[V]) {
+func (s *sharedState[V]) finishLoad(load *pendingLoad[V]) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if f.landed != nil {
-		close(f.landed)
+	if load.done != nil {
+		close(load.done)
 	}
-	if f.troubled {
+	if load.tierFailed {
 		s.stats.Failures++
 	}
-	current := s.flights[f.key] == f
+	current := s.loads[load.key] == load
 	if current {
-		delete(s.flights, f.key)
+		delete(s.loads, load.key)
 	}
 	if s.prefetcher != nil {
-		s.noteLanding(f, current)
+		s.recordLoad(load, current)
 	}
-	switch _, cached := s.places[f.key]; {
-	case !current || f.err != nil:
-	case f.guess == nil || f.wanted:
-		s.put(f.key, f.item, f.tier)
+	switch _, cached := s.indexes[load.key]; {
+	case !current || load.err != nil:
+	case load.prefetch == nil || load.joined:
+		s.put(load.key, load.item, load.tier)
 	case !cached:
-		s.putWaiting(f)
+		s.putWaiting(load)
 	}
 }

@@ -31,7 +31,7 @@ func (c *Cache[V]) SaveModel(to io.Writer) error {
 	return err
 }
 
-func (s *state[V]) writeModel(w *packed.Writer) {
+func (s *sharedState[V]) writeModel(w *packed.Writer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var forest *reuse.Forest

@@ -39,7 +39,7 @@ func TestItLearnsWhatRecencyAndFrequencyCannotTell(t *testing.T) {
 		"a loop":   {func() func(int) string { return loop(150) }, 0.47},
 		"a prefix": {func() func(int) string { return sessionsAndPages(1) }, 0.145},
 	} {
-		lru, learned := newRig(t, Config[string]{Size: 100, Policy: LRU}), newRig(t, Config[string]{Size: 100})
+		lru, learned := newFixture(t, Config[string]{Size: 100, Policy: LRU}), newFixture(t, Config[string]{Size: 100})
 		if ofLRU, hits := lru.read(8000, c.keys()), learned.read(8000, c.keys()); ofLRU > 0 || hits < c.atLeast {
 			t.Errorf("%s: it hits %.3f, and LRU %.3f", name, hits, ofLRU)
 		}
@@ -48,7 +48,7 @@ func TestItLearnsWhatRecencyAndFrequencyCannotTell(t *testing.T) {
 
 func TestItLearnsTheHourAndTheWeekday(t *testing.T) {
 	for name, span := range map[string]time.Duration{"hour": time.Hour, "weekday": 24 * time.Hour} {
-		r := newRig(t, Config[string]{Size: 100})
+		r := newFixture(t, Config[string]{Size: 100})
 		// In every other span each key is read twice running, and otherwise once.
 		r.read(16384, func(i int) string {
 			r.now = time.Unix(0, 0).Add(time.Duration((i+128)/512%2) * span)
@@ -64,7 +64,7 @@ func TestItLearnsTheHourAndTheWeekday(t *testing.T) {
 }
 
 func TestItFallsBackWhileUntrainedOrLosing(t *testing.T) {
-	r, lru := newRig(t, Config[string]{Size: 100}), newRig(t, Config[string]{Size: 100, Policy: LRU})
+	r, lru := newFixture(t, Config[string]{Size: 100}), newFixture(t, Config[string]{Size: 100, Policy: LRU})
 	r.read(200, loop(150))
 	if r.Stats().Model.Leading || r.Stats().Hits != 0 {
 		t.Errorf("untrained: %+v", r.Stats())
@@ -88,7 +88,7 @@ func TestItFallsBackWhileUntrainedOrLosing(t *testing.T) {
 	}
 }
 
-func save(t *testing.T, r *rig) []byte {
+func save(t *testing.T, r *fixture) []byte {
 	var saved bytes.Buffer
 	if err := r.SaveModel(&saved); err != nil {
 		t.Fatal(err)
@@ -98,7 +98,7 @@ func save(t *testing.T, r *rig) []byte {
 
 func TestASavedModelStartsWarm(t *testing.T) {
 	for _, cfg := range []Config[string]{{Size: 100}, {Size: 100, Policy: LRU, Prefetch: true}} {
-		old, cold, warm := newRig(t, cfg), newRig(t, cfg), newRig(t, cfg)
+		old, cold, warm := newFixture(t, cfg), newFixture(t, cfg), newFixture(t, cfg)
 		old.read(3000, loop(150))
 		if err := warm.LoadModel(bytes.NewReader(save(t, old))); err != nil {
 			t.Fatal(err)
@@ -112,7 +112,7 @@ func TestASavedModelStartsWarm(t *testing.T) {
 func TestTheSavedForm(t *testing.T) {
 	cfg := Config[string]{Size: 8, Prefetch: true}
 	if os.Getenv("UPDATE_GOLDEN") != "" {
-		r := newRig(t, cfg)
+		r := newFixture(t, cfg)
 		r.read(600, loop(12))
 		testenv.Golden(t, "model.v1", save(t, r))
 	}
@@ -120,7 +120,7 @@ func TestTheSavedForm(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := newRig(t, cfg)
+	r := newFixture(t, cfg)
 	if err := r.LoadModel(bytes.NewReader(golden)); err != nil || !r.Stats().Model.Trained {
 		t.Fatalf("%v: %+v", err, r.Stats())
 	}

@@ -20,35 +20,35 @@ const (
 	maxWait      = 30 * time.Second
 	minWaitReads = 256
 
-	// While guesses of some confidence do not pay, one in probeEvery is still fetched, to see if they do again.
+	// While the prefetches of a confidence bucket go unread, one in probeEvery is still made, to detect a change.
 	probeEvery         = 64
 	minPause, maxPause = 100 * time.Millisecond, 30 * time.Second
 )
 
-// A prefetcher decides what is loaded ahead, and keeps the area where that waits.
+// A prefetcher decides what is loaded ahead, and keeps prefetched entries in a waiting area until they are read.
 type prefetcher struct {
-	model   *sequence.Model
-	guesses []sequence.Guess
+	model       *sequence.Model
+	predictions []sequence.Prediction
 	// tiers remembers, by a key's hash, the tier that had it, plus one. For other keys lastTier is assumed.
 	tiers    []uint8
 	lastTier uint8
 
-	queue          eviction.Queues
-	waiters        map[int32]*guess
-	room, inFlight int
-	bands          [8]band
-	pause          time.Duration
-	resume         time.Time
+	queue                eviction.Queues
+	waiting              map[int32]*prefetchInfo
+	maxWaiting, inFlight int
+	buckets              [8]confidenceBucket
+	pause                time.Duration
+	pausedUntil          time.Time
 }
 
-// A band is the record of the guesses made with about the same confidence. It is not the model's own:
-// a likely key that is not cached already is often less likely than the model thinks.
-type band struct {
+// A confidenceBucket tracks the share of unread prefetches among those of similar confidence. The model's own
+// calibration is not enough: a likely key that is not already cached is often less likely than the model predicts.
+type confidenceBucket struct {
 	wasted  float32
 	skipped int
 }
 
-func (b *band) note(used bool) {
+func (b *confidenceBucket) record(used bool) {
 	const memory = 64
 	b.wasted -= b.wasted / memory
 	if !used {
@@ -56,23 +56,23 @@ func (b *band) note(used bool) {
 	}
 }
 
-// A guess is a prefetch, from its start until it is read or dropped.
-type guess struct {
-	band    *band
-	read    uint64
-	expires time.Time
+// prefetchInfo tracks a prefetch from its start until it is read or dropped.
+type prefetchInfo struct {
+	bucket      *confidenceBucket
+	readsAtLoad uint64
+	expires     time.Time
 }
 
 func newPrefetcher(size, tiers int) *prefetcher {
 	p := &prefetcher{
-		model: newSequenceModel(size), queue: eviction.NewQueues(size, 1), waiters: map[int32]*guess{},
-		room: max(size/8, min(size/2, maxAhead)),
+		model: newSequenceModel(size), queue: eviction.NewQueues(size, 1), waiting: map[int32]*prefetchInfo{},
+		maxWaiting: max(size/8, min(size/2, maxAhead)),
 	}
 	if tiers > 1 {
 		p.tiers = make([]uint8, 16*size)
 	}
-	for i := range p.bands {
-		p.bands[i].wasted = 1 - float32(i+1)/float32(len(p.bands))
+	for i := range p.buckets {
+		p.buckets[i].wasted = 1 - float32(i+1)/float32(len(p.buckets))
 	}
 	return p
 }
@@ -81,127 +81,128 @@ func newSequenceModel(size int) *sequence.Model {
 	return sequence.New(max(1<<15, 2*size, min(64*size, 1<<20)))
 }
 
-// prefetchAfter notes a client's access, and returns flights for the keys that it will probably read next.
-// It follows the likeliest keys for as long as the chance of them all is high enough.
-func (s *state[V]) prefetchAfter(client uint64, key string, write bool) (flights []*flight[V]) {
+// prefetchAfter notes a client's access, and returns loads for the keys that it will probably read next.
+// It follows the likeliest keys for as long as their joint probability is high enough.
+func (s *sharedState[V]) prefetchAfter(client uint64, key string, write bool) (loads []*pendingLoad[V]) {
 	p := s.prefetcher
 	if p == nil || s.closed {
 		return nil
 	}
-	trail := *p.model.Observe(client, key, write)
-	if !p.resume.IsZero() {
-		if s.cfg.Now().Before(p.resume) {
+	history := *p.model.Observe(client, key, write)
+	if !p.pausedUntil.IsZero() {
+		if s.cfg.Now().Before(p.pausedUntil) {
 			return nil
 		}
-		p.resume = time.Time{}
+		p.pausedUntil = time.Time{}
 	}
-	kind, confidence := trail.Kind(), float32(1)
-	for range min(maxAhead, p.room) {
-		p.guesses = p.model.Next(p.guesses[:0], &trail, kind, minConfidence/confidence)
-		for _, g := range p.guesses {
-			if !g.Write && g.Key != key {
-				flights = s.consider(flights, g.Key, confidence*g.Probability)
+	kind, confidence := history.Kind(), float32(1)
+	for range min(maxAhead, p.maxWaiting) {
+		p.predictions = p.model.Next(p.predictions[:0], &history, kind, minConfidence/confidence)
+		for _, prediction := range p.predictions {
+			if !prediction.Write && prediction.Key != key {
+				loads = s.maybePrefetch(loads, prediction.Key, confidence*prediction.Probability)
 			}
 		}
-		if len(p.guesses) == 0 {
+		if len(p.predictions) == 0 {
 			break
 		}
 		// Going on past a key that is in the main pool would make every hit pay for a long look ahead.
-		next := p.guesses[0]
-		if place, cached := s.places[next.Key]; cached && !s.entries[place].waiting {
+		next := p.predictions[0]
+		if index, cached := s.indexes[next.Key]; cached && !s.entries[index].waiting {
 			break
 		}
-		trail.Add(next.Key, next.Write)
+		history.Add(next.Key, next.Write)
 		confidence *= next.Probability
 	}
-	return flights
+	return loads
 }
 
-func (s *state[V]) consider(flights []*flight[V], key string, confidence float32) []*flight[V] {
+func (s *sharedState[V]) maybePrefetch(loads []*pendingLoad[V], key string, confidence float32) []*pendingLoad[V] {
 	p := s.prefetcher
-	if _, cached := s.places[key]; cached || s.flights[key] != nil || p.inFlight >= maxInFlight {
-		return flights
+	if _, cached := s.indexes[key]; cached || s.loads[key] != nil || p.inFlight >= maxInFlight {
+		return loads
 	}
 	cost := s.costs[p.tierOf(key)]
 	needed := min(maxConfidence, max(minConfidence, oddsNeeded/(oddsNeeded+cost)))
 	if confidence < needed {
-		return flights
+		return loads
 	}
-	b := &p.bands[min(len(p.bands)-1, int(confidence*float32(len(p.bands))))]
+	b := &p.buckets[min(len(p.buckets)-1, int(confidence*float32(len(p.buckets))))]
 	if 1-b.wasted < needed {
 		b.skipped++
 		if b.skipped%probeEvery != 0 {
-			return flights
+			return loads
 		}
 	}
-	f := &flight[V]{key: key, guess: &guess{band: b}}
-	s.flights[key] = f
+	load := &pendingLoad[V]{key: key, prefetch: &prefetchInfo{bucket: b}}
+	s.loads[key] = load
 	p.inFlight++
 	s.stats.Prefetches++
-	s.working.Add(1)
-	return append(flights, f)
+	s.tasks.Add(1)
+	return append(loads, load)
 }
 
 func (p *prefetcher) tierOf(key string) uint8 {
 	if p.tiers != nil {
-		if known := *p.tierNote(key); known != 0 {
+		if known := *p.tierHint(key); known != 0 {
 			return known - 1
 		}
 	}
 	return p.lastTier
 }
 
-func (p *prefetcher) tierNote(key string) *uint8 {
+func (p *prefetcher) tierHint(key string) *uint8 {
 	return &p.tiers[xxhash.Sum64String(key)%uint64(len(p.tiers))]
 }
 
-// noteLanding learns from any load. While the store fails, prefetching pauses, for twice as long each time.
-func (s *state[V]) noteLanding(f *flight[V], current bool) {
+// recordLoad updates the prefetcher after any load. While the store fails, prefetching pauses, twice as long each time.
+func (s *sharedState[V]) recordLoad(load *pendingLoad[V], current bool) {
 	p := s.prefetcher
-	if f.guess != nil {
+	if load.prefetch != nil {
 		p.inFlight--
-		if f.wanted || !current || f.err != nil {
-			f.guess.band.note(f.wanted)
+		if load.joined || !current || load.err != nil {
+			load.prefetch.bucket.record(load.joined)
 		}
 	}
-	if f.err == nil && p.tiers != nil {
-		*p.tierNote(f.key), p.lastTier = f.tier+1, f.tier
+	if load.err == nil && p.tiers != nil {
+		*p.tierHint(load.key), p.lastTier = load.tier+1, load.tier
 	}
-	if !f.troubled {
-		if f.guess != nil {
+	if !load.tierFailed {
+		if load.prefetch != nil {
 			p.pause = 0
 		}
-	} else if now := s.cfg.Now(); !now.Before(p.resume) {
+	} else if now := s.cfg.Now(); !now.Before(p.pausedUntil) {
 		p.pause = min(max(minPause, 2*p.pause), maxPause)
-		p.resume = now.Add(p.pause)
+		p.pausedUntil = now.Add(p.pause)
 	}
 }
 
-func (s *state[V]) putWaiting(f *flight[V]) {
+func (s *sharedState[V]) putWaiting(load *pendingLoad[V]) {
 	p := s.prefetcher
-	if len(p.waiters) == p.room {
+	if len(p.waiting) == p.maxWaiting {
 		oldest, _ := p.queue.First(0)
 		s.remove(oldest)
 	}
-	place := s.add(f.key, f.item, f.tier)
-	f.guess.read, f.guess.expires = s.stats.Hits+s.stats.Misses, s.cfg.Now().Add(maxWait)
-	s.entries[place].waiting, p.waiters[place] = true, f.guess
-	p.queue.Push(0, place)
+	index := s.add(load.key, load.item, load.tier)
+	load.prefetch.readsAtLoad, load.prefetch.expires = s.stats.Hits+s.stats.Misses, s.cfg.Now().Add(maxWait)
+	s.entries[index].waiting, p.waiting[index] = true, load.prefetch
+	p.queue.Push(0, index)
 }
 
-func (s *state[V]) expireWaiting() {
+func (s *sharedState[V]) expireWaiting() {
 	p := s.prefetcher
 	for oldest, ok := p.queue.First(0); ok; oldest, ok = p.queue.First(0) {
-		if g := p.waiters[oldest]; s.stats.Hits+s.stats.Misses-g.read < max(minWaitReads, uint64(s.cfg.Size)) && s.cfg.Now().Before(g.expires) {
+		info := p.waiting[oldest]
+		if s.stats.Hits+s.stats.Misses-info.readsAtLoad < max(minWaitReads, uint64(s.cfg.Size)) && s.cfg.Now().Before(info.expires) {
 			return
 		}
 		s.remove(oldest)
 	}
 }
 
-// leave takes an entry out of the waiting area.
-func (p *prefetcher) leave(place int32, used bool) {
-	p.waiters[place].band.note(used)
-	delete(p.waiters, place)
-	p.queue.Remove(place)
+// removeWaiting takes an entry out of the waiting area.
+func (p *prefetcher) removeWaiting(index int32, used bool) {
+	p.waiting[index].bucket.record(used)
+	delete(p.waiting, index)
+	p.queue.Remove(index)
 }

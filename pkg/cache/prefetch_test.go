@@ -19,7 +19,7 @@ func word(n int) string {
 }
 
 func TestPrefetchedEntriesWaitApartAndExpire(t *testing.T) {
-	r := newRig(t, Config[string]{Size: 100, Prefetch: true})
+	r := newFixture(t, Config[string]{Size: 100, Prefetch: true})
 	if hits := r.read(500, rows(0)); hits < 0.95 {
 		t.Errorf("a scan hits %.2f", hits)
 	}
@@ -42,7 +42,7 @@ func TestPrefetchedEntriesWaitApartAndExpire(t *testing.T) {
 func TestTheMoreConfidentTheMoreItFetches(t *testing.T) {
 	var ahead []int
 	for _, run := range []int{2, 6, 100} {
-		r, random, number := newRig(t, Config[string]{Size: 200, Policy: LRU, Prefetch: true}), rand.New(rand.NewPCG(1, 0)), 0
+		r, random, number := newFixture(t, Config[string]{Size: 200, Policy: LRU, Prefetch: true}), rand.New(rand.NewPCG(1, 0)), 0
 		r.read(3000, func(int) string {
 			number++
 			if random.IntN(run) == 0 {
@@ -60,7 +60,7 @@ func TestTheMoreConfidentTheMoreItFetches(t *testing.T) {
 }
 
 func TestItBacksOffWhilePrefetchesGoUnused(t *testing.T) {
-	r := newRig(t, Config[string]{Size: 100, Policy: LRU, Prefetch: true})
+	r := newFixture(t, Config[string]{Size: 100, Policy: LRU, Prefetch: true})
 	// The model is right every time, but each key changes before it is read.
 	r.read(3000, func(i int) string {
 		r.Invalidate(rows(0)(i))
@@ -77,7 +77,7 @@ func TestItBacksOffWhilePrefetchesGoUnused(t *testing.T) {
 
 func TestItBacksOffWhileTheStoreFails(t *testing.T) {
 	for name, fail := range map[string]func() error{"error": func() error { return errDown }, "panic": func() error { panic("guessed key") }} {
-		r, asked := newRig(t, Config[string]{Size: 100, Prefetch: true}), ""
+		r, asked := newFixture(t, Config[string]{Size: 100, Prefetch: true}), ""
 		r.fault = func(key string) error {
 			if key != asked {
 				return fail()
@@ -124,25 +124,25 @@ func TestCostWeighsPrefetchAndEviction(t *testing.T) {
 			return Item[string]{Value: key}, nil
 		}}
 	}
-	tiers, random := []Tier[string]{tier("cheap:", 1), tier("dear:", 25)}, rand.New(rand.NewPCG(1, 0))
-	either := func() string { return []string{"cheap:", "dear:"}[random.IntN(2)] }
+	tiers, random := []Tier[string]{tier("cheap:", 1), tier("expensive:", 25)}, rand.New(rand.NewPCG(1, 0))
+	either := func() string { return []string{"cheap:", "expensive:"}[random.IntN(2)] }
 
-	r := newRig(t, Config[string]{Size: 100, Tiers: tiers})
+	r := newFixture(t, Config[string]{Size: 100, Tiers: tiers})
 	r.read(6000, func(int) string { return either() + word(random.IntN(100)) })
 	loads = nil
 	r.read(2000, func(int) string { return either() + word(random.IntN(100)) })
 	all := len(loads)
-	if dear := len(slices.DeleteFunc(loads, func(key string) bool { return key[0] == 'c' })); 5*dear > all {
-		t.Errorf("of two sets that are read alike, the dear one has %d of %d loads", dear, all)
+	if expensive := len(slices.DeleteFunc(loads, func(key string) bool { return key[0] == 'c' })); 5*expensive > all {
+		t.Errorf("of two sets that are read alike, the expensive one has %d of %d loads", expensive, all)
 	}
 
-	// Each page is followed by a cheap key or a dear one, at even odds.
-	r = newRig(t, Config[string]{Size: 16, Policy: LRU, Prefetch: true, Tiers: tiers})
+	// Each page is followed by a cheap key or an expensive one, at even odds.
+	r = newFixture(t, Config[string]{Size: 16, Policy: LRU, Prefetch: true, Tiers: tiers})
 	for i := range 2000 {
 		r.Clear()
 		loads = nil
 		r.read(1, func(int) string { return "cheap:page" })
-		if i == 1999 && !slices.Contains(loads, "dear:x") || i > 100 && slices.Contains(loads, "cheap:x") {
+		if i == 1999 && !slices.Contains(loads, "expensive:x") || i > 100 && slices.Contains(loads, "cheap:x") {
 			t.Fatalf("reading the page loads %q", loads)
 		}
 		r.read(1, func(int) string { return either() + "x" })

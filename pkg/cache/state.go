@@ -14,47 +14,47 @@ import (
 	"github.com/foreshard/foreshard/internal/cache/reuse"
 )
 
-// state is what a cache and its views for clients share.
-type state[V any] struct {
+// sharedState is what a cache shares with the views that [Cache.For] returns.
+type sharedState[V any] struct {
 	cfg Config[V]
 	// costs are the tiers', as multiples of their geometric mean.
 	costs      []float32
 	background context.Context
 	cancel     context.CancelFunc
-	working    sync.WaitGroup
+	tasks      sync.WaitGroup
 
 	mu      sync.Mutex
 	closed  bool
-	places  map[string]int32
+	indexes map[string]int32
 	entries []entry[V]
 	free    []int32
-	flights map[string]*flight[V]
+	loads   map[string]*pendingLoad[V]
 	stats   Stats
 
 	policy     eviction.Policy
 	learned    *eviction.Learned // the policy, if it is that one
-	when       reuse.When
+	hourOfWeek reuse.HourOfWeek
 	prefetcher *prefetcher // nil without prefetching
 }
 
 type entry[V any] struct {
 	key  string
 	item Item[V]
-	// until is when it is no longer served, or zero.
-	until time.Time
-	hash  uint64
-	tier  uint8
-	group uint8
+	// expires is when it is no longer served, or zero.
+	expires time.Time
+	hash    uint64
+	tier    uint8
+	group   uint8
 	// waiting entries were prefetched and have not been read. The policy does not know of them.
 	waiting bool
 }
 
-func newState[V any](cfg Config[V]) *state[V] {
+func newState[V any](cfg Config[V]) *sharedState[V] {
 	cfg.Tiers = slices.Clone(cfg.Tiers)
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
-	s := &state[V]{cfg: cfg, costs: relativeCosts(cfg.Tiers), places: map[string]int32{}, flights: map[string]*flight[V]{}}
+	s := &sharedState[V]{cfg: cfg, costs: relativeCosts(cfg.Tiers), indexes: map[string]int32{}, loads: map[string]*pendingLoad[V]{}}
 	s.background, s.cancel = context.WithCancel(context.Background())
 	switch cfg.Policy {
 	case Learned:
@@ -86,28 +86,28 @@ func relativeCosts[V any](tiers []Tier[V]) []float32 {
 	return costs
 }
 
-// chores are what a call leaves to be started once it has released the lock. Each is counted in working.
-type chores[V any] struct {
-	lesson     *reuse.Lesson
-	prefetches []*flight[V]
+// deferredWork is what a call starts after it has released the lock. Each item is already counted in tasks.
+type deferredWork[V any] struct {
+	training   *reuse.TrainingJob
+	prefetches []*pendingLoad[V]
 }
 
 // read counts an access, and returns the key's item if it is cached.
-func (s *state[V]) read(client uint64, key string) (item Item[V], hit bool, work chores[V]) {
+func (s *sharedState[V]) read(client uint64, key string) (item Item[V], hit bool, work deferredWork[V]) {
 	if s.prefetcher != nil {
 		s.expireWaiting()
 	}
 	var e *entry[V]
-	place, hit := s.places[key]
+	index, hit := s.indexes[key]
 	if hit {
-		e = &s.entries[place]
-		if !e.until.IsZero() && !s.cfg.Now().Before(e.until) {
-			s.remove(place)
+		e = &s.entries[index]
+		if !e.expires.IsZero() && !s.cfg.Now().Before(e.expires) {
+			s.remove(index)
 			e, hit = nil, false
 		}
 	}
 	if s.learned != nil {
-		work.lesson = s.learn(key, e)
+		work.training = s.learn(key, e)
 	}
 	switch {
 	case !hit:
@@ -115,57 +115,57 @@ func (s *state[V]) read(client uint64, key string) (item Item[V], hit bool, work
 	case e.waiting:
 		s.stats.Hits++
 		s.stats.PrefetchHits++
-		s.promote(place, true)
+		s.promote(index, true)
 		item = e.item
 	default:
 		s.stats.Hits++
-		s.policy.Touch(place)
+		s.policy.Touch(index)
 		item = e.item
 	}
 	work.prefetches = s.prefetchAfter(client, key, false)
 	return item, hit, work
 }
 
-// learn shows the model a read, whose entry is nil if it is a miss.
-func (s *state[V]) learn(key string, e *entry[V]) *reuse.Lesson {
+// learn gives the model a read, and returns a training job if one is due. e is nil for a miss.
+func (s *sharedState[V]) learn(key string, e *entry[V]) *reuse.TrainingJob {
 	const clockEvery = 256
 	if (s.stats.Hits+s.stats.Misses)%clockEvery == 0 {
-		s.when = reuse.WhenOf(s.cfg.Now())
+		s.hourOfWeek = reuse.HourOfWeekAt(s.cfg.Now())
 	}
 	if e != nil {
-		s.learned.Observe(e.hash, e.group, s.when, !e.waiting)
+		s.learned.Observe(e.hash, e.group, s.hourOfWeek, !e.waiting)
 	} else {
-		s.learned.Observe(xxhash.Sum64String(key), reuse.GroupOf(key), s.when, false)
+		s.learned.Observe(xxhash.Sum64String(key), reuse.PrefixGroup(key), s.hourOfWeek, false)
 	}
-	if !s.learned.Due() || s.closed {
+	if !s.learned.TrainingDue() || s.closed {
 		return nil
 	}
-	lesson := s.learned.Lesson()
-	if lesson != nil {
-		s.working.Add(1)
+	job := s.learned.NewTrainingJob()
+	if job != nil {
+		s.tasks.Add(1)
 	}
-	return lesson
+	return job
 }
 
-func (s *state[V]) start(work chores[V]) {
-	if lesson := work.lesson; lesson != nil {
+func (s *sharedState[V]) start(work deferredWork[V]) {
+	if job := work.training; job != nil {
 		s.spawn(func() {
-			defer s.working.Done()
-			lesson.Study()
+			defer s.tasks.Done()
+			job.Run()
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			s.learned.Learn(lesson)
+			s.learned.AddTree(job)
 		})
 	}
-	for _, f := range work.prefetches {
+	for _, load := range work.prefetches {
 		s.spawn(func() {
-			defer s.working.Done()
-			s.prefetch(f)
+			defer s.tasks.Done()
+			s.prefetch(load)
 		})
 	}
 }
 
-func (s *state[V]) spawn(task func()) {
+func (s *sharedState[V]) spawn(task func()) {
 	if s.cfg.Synchronous {
 		task()
 	} else {
@@ -174,38 +174,38 @@ func (s *state[V]) spawn(task func()) {
 }
 
 // put stores an item in the main pool.
-func (s *state[V]) put(key string, item Item[V], tier uint8) {
-	place, cached := s.places[key]
+func (s *sharedState[V]) put(key string, item Item[V], tier uint8) {
+	index, cached := s.indexes[key]
 	if !cached {
-		place = s.add(key, item, tier)
-		s.policy.Add(place, s.entries[place].hash, s.costs[tier])
+		index = s.add(key, item, tier)
+		s.policy.Add(index, s.entries[index].hash, s.costs[tier])
 		return
 	}
-	e := &s.entries[place]
-	e.item, e.until = item, s.until(item)
+	e := &s.entries[index]
+	e.item, e.expires = item, s.expiry(item)
 	if e.waiting {
-		s.promote(place, false)
+		s.promote(index, false)
 	}
 }
 
 // add makes room for an entry, which the caller then gives to the policy or to the waiting area.
-func (s *state[V]) add(key string, item Item[V], tier uint8) int32 {
-	if len(s.places) == s.cfg.Size {
+func (s *sharedState[V]) add(key string, item Item[V], tier uint8) int32 {
+	if len(s.indexes) == s.cfg.Size {
 		s.remove(s.policy.Victim())
 		s.stats.Evictions++
 	}
 	if len(s.free) == 0 {
 		s.free, s.entries = append(s.free, int32(len(s.entries))), append(s.entries, entry[V]{})
 	}
-	place := s.free[len(s.free)-1]
-	s.free, s.places[key] = s.free[:len(s.free)-1], place
-	s.entries[place] = entry[V]{
-		key: key, item: item, until: s.until(item), hash: xxhash.Sum64String(key), tier: tier, group: reuse.GroupOf(key),
+	index := s.free[len(s.free)-1]
+	s.free, s.indexes[key] = s.free[:len(s.free)-1], index
+	s.entries[index] = entry[V]{
+		key: key, item: item, expires: s.expiry(item), hash: xxhash.Sum64String(key), tier: tier, group: reuse.PrefixGroup(key),
 	}
-	return place
+	return index
 }
 
-func (s *state[V]) until(item Item[V]) time.Time {
+func (s *sharedState[V]) expiry(item Item[V]) time.Time {
 	if s.cfg.MaxAge > 0 {
 		if oldest := s.cfg.Now().Add(s.cfg.MaxAge); item.Expires.IsZero() || oldest.Before(item.Expires) {
 			return oldest
@@ -215,27 +215,27 @@ func (s *state[V]) until(item Item[V]) time.Time {
 }
 
 // promote moves a waiting entry to the main pool.
-func (s *state[V]) promote(place int32, used bool) {
-	e := &s.entries[place]
-	s.prefetcher.leave(place, used)
+func (s *sharedState[V]) promote(index int32, used bool) {
+	e := &s.entries[index]
+	s.prefetcher.removeWaiting(index, used)
 	e.waiting = false
-	s.policy.Add(place, e.hash, s.costs[e.tier])
+	s.policy.Add(index, e.hash, s.costs[e.tier])
 }
 
-func (s *state[V]) remove(place int32) {
-	e := &s.entries[place]
+func (s *sharedState[V]) remove(index int32) {
+	e := &s.entries[index]
 	if e.waiting {
-		s.prefetcher.leave(place, false)
+		s.prefetcher.removeWaiting(index, false)
 	} else {
-		s.policy.Remove(place)
+		s.policy.Remove(index)
 	}
-	delete(s.places, e.key)
-	*e, s.free = entry[V]{}, append(s.free, place)
+	delete(s.indexes, e.key)
+	*e, s.free = entry[V]{}, append(s.free, index)
 }
 
-func (s *state[V]) invalidate(key string) {
-	delete(s.flights, key)
-	if place, cached := s.places[key]; cached {
-		s.remove(place)
+func (s *sharedState[V]) invalidate(key string) {
+	delete(s.loads, key)
+	if index, cached := s.indexes[key]; cached {
+		s.remove(index)
 	}
 }

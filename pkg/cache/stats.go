@@ -36,14 +36,14 @@ func (c *Cache[V]) Stats() Stats {
 	defer s.mu.Unlock()
 	if s.prefetcher != nil {
 		s.expireWaiting()
-		s.stats.Waiting = len(s.prefetcher.waiters)
+		s.stats.Waiting = len(s.prefetcher.waiting)
 	}
 	stats := s.stats
-	stats.Entries = len(s.places)
+	stats.Entries = len(s.indexes)
 	if s.learned != nil {
 		score := s.learned.Score()
 		stats.Model = ModelStats{
-			Trained: s.learned.Forest() != nil, Leading: s.learned.Leading(), Forecasts: int(score.Forecasts()),
+			Trained: s.learned.Forest() != nil, Leading: s.learned.ModelInUse(), Forecasts: int(score.Forecasts()),
 			Accuracy: score.Accuracy(), Precision: score.Precision(), Recall: score.Recall(), Reused: score.Reused(),
 		}
 	}

@@ -45,14 +45,14 @@ func (e *Event) addTo(b *arrowbatch.Batch) {
 	b.Clients = append(b.Clients, e.Client)
 }
 
-var decoded = sync.Pool{New: func() any { return new(arrowbatch.Batch) }}
+var batchPool = sync.Pool{New: func() any { return new(arrowbatch.Batch) }}
 
 // DecodeBatch appends the events of an Arrow IPC stream to dst: all of them, or with an error none.
 // The events do not refer to data. It is safe on input from anywhere, and takes memory in proportion to
 // the input's size.
 func DecodeBatch(dst []Event, data []byte) ([]Event, error) {
-	b := decoded.Get().(*arrowbatch.Batch)
-	defer decoded.Put(b)
+	b := batchPool.Get().(*arrowbatch.Batch)
+	defer batchPool.Put(b)
 	if err := b.Decode(data); err != nil {
 		return dst, err
 	}

@@ -8,7 +8,7 @@ import (
 
 func TestTheClockIsSharedOnlyBriefly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := newClock()
+		c := newCachedClock()
 		for _, phase := range []struct{ gap, mostBehind time.Duration }{{time.Microsecond, clockStep}, {time.Second, 0}, {100 * time.Microsecond, 0}} {
 			var behind time.Duration
 			for range 5000 {

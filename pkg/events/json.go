@@ -57,16 +57,16 @@ func (e Event) MarshalJSON() ([]byte, error) {
 }
 
 type jsonIn struct {
-	Version   scalar   `json:"version"`
-	Time      scalar   `json:"time"`
-	Key       scalar   `json:"key"`
-	KeyBase64 []byte   `json:"key_base64"`
-	Op        string   `json:"op"`
-	Size      uint32   `json:"size"`
-	Count     *float64 `json:"count"`
-	Slot      *uint32  `json:"slot"`
-	Request   scalar   `json:"request"`
-	Client    scalar   `json:"client"`
+	Version   jsonScalar `json:"version"`
+	Time      jsonScalar `json:"time"`
+	Key       jsonScalar `json:"key"`
+	KeyBase64 []byte     `json:"key_base64"`
+	Op        string     `json:"op"`
+	Size      uint32     `json:"size"`
+	Count     *float64   `json:"count"`
+	Slot      *uint32    `json:"slot"`
+	Request   jsonScalar `json:"request"`
+	Client    jsonScalar `json:"client"`
 }
 
 // UnmarshalJSON reads one object. It ignores fields that it does not know, and without "version" assumes 1.
@@ -128,24 +128,24 @@ func (in *jsonIn) event() (e Event, err error) {
 	return e, e.Validate()
 }
 
-// scalar is a JSON string, or a number with the digits that it was written with.
-type scalar struct {
+// jsonScalar is a JSON string, or a number with the digits that it was written with.
+type jsonScalar struct {
 	text            string
 	present, number bool
 	// altered says that decoding put U+FFFD in place of something that is not Unicode.
 	altered bool
 }
 
-func (s *scalar) UnmarshalJSON(data []byte) error {
+func (s *jsonScalar) UnmarshalJSON(data []byte) error {
 	switch first := data[0]; {
 	case first == 'n':
-		*s = scalar{}
+		*s = jsonScalar{}
 	case first == '-' || first >= '0' && first <= '9':
-		*s = scalar{text: string(data), present: true, number: true}
+		*s = jsonScalar{text: string(data), present: true, number: true}
 	case first == '"' && bytes.IndexByte(data, '\\') < 0:
-		*s = scalar{text: string(data[1 : len(data)-1]), present: true, altered: !utf8.Valid(data)}
+		*s = jsonScalar{text: string(data[1 : len(data)-1]), present: true, altered: !utf8.Valid(data)}
 	default:
-		*s = scalar{present: true}
+		*s = jsonScalar{present: true}
 		err := json.Unmarshal(data, &s.text)
 		written := bytes.Count(data, []byte("\uFFFD")) + bytes.Count(bytes.ToLower(data), []byte(`\ufffd`))
 		s.altered = strings.Count(s.text, "\uFFFD") > written
@@ -155,7 +155,7 @@ func (s *scalar) UnmarshalJSON(data []byte) error {
 }
 
 // id keeps a positive whole number as it is, and takes anything else for a name.
-func (s scalar) id() uint64 {
+func (s jsonScalar) id() uint64 {
 	if s.text == "" {
 		return 0
 	}

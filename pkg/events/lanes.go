@@ -22,36 +22,37 @@ var (
 	errClosed = errors.New("the producer is closed")
 )
 
-// lanes is the producer's buffer. Callers spread over the lanes so that they seldom meet at a lock, and
-// each lane goes to one partition, in order. A fixed set of batches goes round: free, in a lane, sealed.
-type lanes struct {
-	lanes  [laneCount]lane
-	free   chan *batch
-	sealed chan *batch // has room for every batch
-	full   int         // bytes
-	// turn is the lane for events that may take any. It moves on with each batch, so that they fill
-	// one batch at a time and still reach every partition.
-	turn atomic.Uint32
+// laneBuffer is the producer's buffer. It is split into lanes, each with its own lock and open batch, so that
+// callers seldom contend. Each lane goes to one partition, in order. A fixed set of batches is reused: each is
+// free, open in a lane, or sealed and waiting to be sent.
+type laneBuffer struct {
+	lanes     [laneCount]lane
+	free      chan *laneBatch
+	sealed    chan *laneBatch // has room for every batch
+	sealBytes int             // bytes
+	// currentLane is the lane for events without a client or request. It advances with each sealed batch, so that
+	// they fill one batch at a time and still reach every partition.
+	currentLane atomic.Uint32
 }
 
 type lane struct {
 	mu     sync.Mutex
-	batch  *batch // nil or not empty
+	batch  *laneBatch // nil or not empty
 	closed bool
 	number uint32
 	_      [104]byte // keeps each lock on cache lines of its own
 }
 
-type batch struct {
+type laneBatch struct {
 	arrowbatch.Batch
 	lane uint32
 }
 
-func newLanes(bytes int) *lanes {
+func newLaneBuffer(bytes int) *laneBuffer {
 	full := min(fullBytes, bytes/(2*laneCount))
-	l := &lanes{full: full, free: make(chan *batch, bytes/full), sealed: make(chan *batch, bytes/full)}
+	l := &laneBuffer{sealBytes: full, free: make(chan *laneBatch, bytes/full), sealed: make(chan *laneBatch, bytes/full)}
 	for range cap(l.free) {
-		l.free <- &batch{}
+		l.free <- &laneBatch{}
 	}
 	for i := range l.lanes {
 		l.lanes[i].number = uint32(i)
@@ -60,10 +61,10 @@ func newLanes(bytes int) *lanes {
 }
 
 // lock returns, locked, the lane of a client or a request, or with a zero id any lane.
-func (l *lanes) lock(id uint64) *lane {
+func (l *laneBuffer) lock(id uint64) *lane {
 	pick := uint32(mix(id))
 	if id == 0 {
-		if preferred := &l.lanes[l.turn.Load()%laneCount]; preferred.mu.TryLock() {
+		if preferred := &l.lanes[l.currentLane.Load()%laneCount]; preferred.mu.TryLock() {
 			return preferred
 		}
 		pick = rand.Uint32()
@@ -74,7 +75,7 @@ func (l *lanes) lock(id uint64) *lane {
 }
 
 // add puts an event in a locked lane.
-func (l *lanes) add(to *lane, e *Event) error {
+func (l *laneBuffer) add(to *lane, e *Event) error {
 	if to.batch != nil && to.batch.Size() >= splitBytes {
 		l.seal(to)
 	}
@@ -94,23 +95,23 @@ func (l *lanes) add(to *lane, e *Event) error {
 }
 
 // unlock ends a request. Only here is a batch sealed for being full, so the request stays whole.
-func (l *lanes) unlock(locked *lane) {
-	if locked.batch != nil && locked.batch.Size() >= l.full {
+func (l *laneBuffer) unlock(locked *lane) {
+	if locked.batch != nil && locked.batch.Size() >= l.sealBytes {
 		l.seal(locked)
 	}
 	locked.mu.Unlock()
 }
 
-func (l *lanes) seal(locked *lane) {
+func (l *laneBuffer) seal(locked *lane) {
 	if locked.batch != nil {
 		l.sealed <- locked.batch
 		locked.batch = nil
-		l.turn.CompareAndSwap(locked.number, (locked.number+1)%laneCount)
+		l.currentLane.CompareAndSwap(locked.number, (locked.number+1)%laneCount)
 	}
 }
 
 // sealAll seals every batch, and with closing refuses events from then on.
-func (l *lanes) sealAll(closing bool) {
+func (l *laneBuffer) sealAll(closing bool) {
 	for i := range l.lanes {
 		each := &l.lanes[i]
 		each.mu.Lock()
@@ -120,8 +121,8 @@ func (l *lanes) sealAll(closing bool) {
 	}
 }
 
-func (l *lanes) recycle(b *batch) {
-	if b.Size() > 2*l.full { // a large request grew it, and the buffer's bound would creep up
+func (l *laneBuffer) recycle(b *laneBatch) {
+	if b.Size() > 2*l.sealBytes { // a large request grew it, and the buffer's bound would creep up
 		b.Batch = arrowbatch.Batch{}
 	}
 	b.Reset()

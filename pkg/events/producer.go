@@ -16,10 +16,10 @@ import (
 type Producer struct {
 	sampleEvery uint64
 	redactor    *Redactor
-	clock       *clock
-	lanes       *lanes
+	clock       *cachedClock
+	lanes       *laneBuffer
 	sender      *sender
-	outcomes    outcomes
+	delivery    deliveryStats
 }
 
 // Stats counts a producer's events. Those that sampling left out are in neither figure.
@@ -38,8 +38,8 @@ func NewProducer(cfg ProducerConfig) (*Producer, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, clock: newClock(), lanes: newLanes(cfg.BufferBytes / 2)}
-	p.sender, err = startSender(cfg, p.lanes, &p.outcomes)
+	p := &Producer{sampleEvery: uint64(cfg.SampleEvery), redactor: cfg.Redactor, clock: newCachedClock(), lanes: newLaneBuffer(cfg.BufferBytes / 2)}
+	p.sender, err = startSender(cfg, p.lanes, &p.delivery)
 	if err != nil {
 		return nil, fmt.Errorf("events: %w", err)
 	}
@@ -114,7 +114,7 @@ func (p *Producer) add(to *lane, e *Event) {
 		err = p.lanes.add(to, &redacted)
 	}
 	if err != nil {
-		p.outcomes.drop(1, err)
+		p.delivery.drop(1, err)
 	}
 }
 
@@ -125,7 +125,7 @@ func (p *Producer) Flush(ctx context.Context) error {
 		return fmt.Errorf("events: waiting for Kafka: %w", err)
 	}
 	stats := p.Stats()
-	if before := p.outcomes.reported.Swap(stats.Dropped); stats.Dropped > before {
+	if before := p.delivery.reported.Swap(stats.Dropped); stats.Dropped > before {
 		return fmt.Errorf("events: %d dropped: %w", stats.Dropped-before, stats.Cause)
 	}
 	return nil
@@ -141,19 +141,19 @@ func (p *Producer) Close(ctx context.Context) error {
 
 // Stats returns the totals since the producer was made.
 func (p *Producer) Stats() Stats {
-	stats := Stats{Sent: p.outcomes.sent.Load(), Dropped: p.outcomes.dropped.Load()}
-	if cause := p.outcomes.cause.Load(); cause != nil {
+	stats := Stats{Sent: p.delivery.sent.Load(), Dropped: p.delivery.dropped.Load()}
+	if cause := p.delivery.cause.Load(); cause != nil {
 		stats.Cause = *cause
 	}
 	return stats
 }
 
-type outcomes struct {
+type deliveryStats struct {
 	sent, dropped, reported atomic.Uint64
 	cause                   atomic.Pointer[error]
 }
 
-func (o *outcomes) drop(events int, cause error) {
+func (o *deliveryStats) drop(events int, cause error) {
 	// A full buffer drops every event for the same cause, and must not allocate for each.
 	if last := o.cause.Load(); last == nil || !errors.Is(*last, cause) {
 		o.cause.Store(new(cause))

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	shortestSecret = 16
+	minSecretBytes = 16
 	// A redacted key is "#" and so many bytes in hex.
 	redactedBytes  = 8
 	redactedLength = 1 + 2*redactedBytes
@@ -24,10 +24,10 @@ const (
 // A nil Redactor hides nothing. It is safe for concurrent use.
 type Redactor struct {
 	space   ring.Space
-	signers sync.Pool
+	hashers sync.Pool
 }
 
-type signer struct {
+type keyHasher struct {
 	hash.Hash
 	buffer []byte
 }
@@ -36,11 +36,11 @@ type signer struct {
 // cluster, and else the zero Space unless the fleet was created with --slot-count. Give all of a
 // fleet's producers the same secret, of 16 bytes or more.
 func NewRedactor(secret string, space ring.Space) (*Redactor, error) {
-	if len(secret) < shortestSecret {
-		return nil, fmt.Errorf("a secret of %d bytes could be guessed: use at least %d", len(secret), shortestSecret)
+	if len(secret) < minSecretBytes {
+		return nil, fmt.Errorf("a secret of %d bytes could be guessed: use at least %d", len(secret), minSecretBytes)
 	}
 	r := &Redactor{space: space}
-	r.signers.New = func() any { return &signer{Hash: hmac.New(sha256.New, []byte(secret))} }
+	r.hashers.New = func() any { return &keyHasher{Hash: hmac.New(sha256.New, []byte(secret))} }
 	return r, nil
 }
 
@@ -53,8 +53,8 @@ func (r *Redactor) Redact(e Event, buffer []byte) Event {
 	if !e.HasSlot {
 		e.Slot, e.HasSlot = uint32(r.space.Slot(e.Key)), true
 	}
-	s := r.signers.Get().(*signer)
-	defer r.signers.Put(s)
+	s := r.hashers.Get().(*keyHasher)
+	defer r.hashers.Put(s)
 	s.Reset()
 	s.buffer = append(s.buffer[:0], e.Key...) // or every caller's key would escape to the heap
 	s.Write(s.buffer)

@@ -17,12 +17,12 @@ import (
 // when the client's buffer is full.
 type sender struct {
 	client     *kgo.Client
-	connection *lastConnection
-	lanes      *lanes
-	outcomes   *outcomes
-	// shift differs between producers, so that together they use more partitions than one has lanes.
-	shift uint32
-	// buffers has the values of records that Kafka has acknowledged.
+	connection *connectErrorHook
+	lanes      *laneBuffer
+	delivery   *deliveryStats
+	// partitionOffset is added to a lane's number. It is random, so that several producers together use all partitions.
+	partitionOffset uint32
+	// buffers recycles the values of records that Kafka has acknowledged.
 	buffers sync.Pool
 
 	flushes chan chan struct{}
@@ -34,31 +34,31 @@ type sender struct {
 	stopped chan struct{}
 }
 
-// lastConnection keeps why the client could not connect or log in, which it would only try again.
-type lastConnection struct{ failure atomic.Pointer[error] }
+// connectErrorHook keeps the last error in connecting or logging in, which the client retries without reporting.
+type connectErrorHook struct{ failure atomic.Pointer[error] }
 
-func (c *lastConnection) OnBrokerConnect(_ kgo.BrokerMetadata, _ time.Duration, _ net.Conn, err error) {
+func (c *connectErrorHook) OnBrokerConnect(_ kgo.BrokerMetadata, _ time.Duration, _ net.Conn, err error) {
 	if !errors.Is(err, context.Canceled) {
 		c.failure.Store(&err)
 	}
 }
 
-func (c *lastConnection) explain(err error) error {
+func (c *connectErrorHook) annotate(err error) error {
 	if failure := c.failure.Load(); failure != nil && *failure != nil && !errors.Is(err, *failure) {
 		return fmt.Errorf("%w (the last connection failed: %w)", err, *failure)
 	}
 	return err
 }
 
-func startSender(cfg ProducerConfig, lanes *lanes, outcomes *outcomes) (*sender, error) {
-	connection := &lastConnection{}
+func startSender(cfg ProducerConfig, lanes *laneBuffer, delivery *deliveryStats) (*sender, error) {
+	connection := &connectErrorHook{}
 	client, err := cfg.client(connection)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &sender{
-		client: client, connection: connection, lanes: lanes, outcomes: outcomes, shift: rand.Uint32N(1 << 20),
+		client: client, connection: connection, lanes: lanes, delivery: delivery, partitionOffset: rand.Uint32N(1 << 20),
 		flushes: make(chan chan struct{}), unanswered: &sync.WaitGroup{}, answered: make(chan struct{}),
 		cancel: cancel, stopped: make(chan struct{}),
 	}
@@ -98,26 +98,26 @@ func (s *sender) sendAll(ctx context.Context) {
 	}
 }
 
-func (s *sender) send(ctx context.Context, b *batch) {
+func (s *sender) send(ctx context.Context, b *laneBatch) {
 	events, lane := b.Len(), b.lane
 	buffer := s.buffers.Get().(*[]byte)
 	value, err := b.AppendTo((*buffer)[:0])
 	s.lanes.recycle(b)
 	if err != nil {
-		s.outcomes.drop(events, err)
+		s.delivery.drop(events, err)
 		return
 	}
 	unanswered := s.unanswered
 	unanswered.Add(1)
-	s.client.Produce(ctx, &kgo.Record{Value: value, Partition: int32(s.shift + lane)}, func(record *kgo.Record, err error) {
+	s.client.Produce(ctx, &kgo.Record{Value: value, Partition: int32(s.partitionOffset + lane)}, func(record *kgo.Record, err error) {
 		defer unanswered.Done()
 		if err != nil {
-			s.outcomes.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, s.connection.explain(err)))
+			s.delivery.drop(events, fmt.Errorf("sending to topic %s: %w", record.Topic, s.connection.annotate(err)))
 			return
 		}
 		*buffer = value
 		s.buffers.Put(buffer)
-		s.outcomes.sent.Add(uint64(events))
+		s.delivery.sent.Add(uint64(events))
 	})
 }
 
@@ -140,13 +140,13 @@ func (s *sender) flush(ctx context.Context) error {
 	case <-s.stopped:
 		return nil
 	case <-ctx.Done():
-		return s.connection.explain(ctx.Err())
+		return s.connection.annotate(ctx.Err())
 	}
 	select {
 	case <-answered:
 		return nil
 	case <-ctx.Done():
-		return s.connection.explain(ctx.Err())
+		return s.connection.annotate(ctx.Err())
 	}
 }
 

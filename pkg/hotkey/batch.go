@@ -2,32 +2,32 @@ package hotkey
 
 import "math"
 
-// ObserveAll has each detector observe the accesses, with the same result as [Detector.Observe] for each, but sooner.
+// ObserveAll has each detector observe the accesses, with the same result as [Detector.Observe] for each, but faster.
 func ObserveAll(accesses []Access, detectors ...*Detector) {
-	// Counting branches on the hashes in ways that a processor cannot predict. With the hashes at hand, a wrong guess costs less.
+	// Hash a chunk first: counting branches unpredictably on the hashes, and a misprediction costs less if they are ready.
 	var hashes [256]uint64
 	for len(accesses) > 0 {
-		stretch := accesses[:min(len(accesses), len(hashes))]
-		for i := range stretch {
-			hashes[i] = hashOf(stretch[i].Key)
+		chunk := accesses[:min(len(accesses), len(hashes))]
+		for i := range chunk {
+			hashes[i] = hashOf(chunk[i].Key)
 		}
 		for _, d := range detectors {
-			for done := 0; done < len(stretch); {
-				done += d.observePlain(stretch[done:], hashes[done:])
-				if done < len(stretch) {
-					d.Observe(stretch[done])
+			for done := 0; done < len(chunk); {
+				done += d.observeFast(chunk[done:], hashes[done:])
+				if done < len(chunk) {
+					d.Observe(chunk[done])
 					done++
 				}
 			}
 		}
-		accesses = accesses[len(stretch):]
+		accesses = accesses[len(chunk):]
 	}
 }
 
-// observePlain stops at the first access that needs more than additions, and returns how many it has counted.
-func (d *Detector) observePlain(accesses []Access, hashes []uint64) (done int) {
+// observeFast counts accesses until one is invalid or needs admission or maintenance, and returns how many it counted.
+func (d *Detector) observeFast(accesses []Access, hashes []uint64) (done int) {
 	accesses = accesses[:min(len(accesses), d.countdown-1)]
-	counters, total, cold := d.counters, d.total, d.cold
+	counters, total, cold := d.counters, d.total, d.coldUse
 	for hashes = hashes[:len(accesses)]; done < len(accesses); done++ {
 		a, hash := &accesses[done], hashes[done]
 		if !(a.Count >= 1/maxCount && a.Count <= maxCount) {
@@ -35,18 +35,18 @@ func (d *Detector) observePlain(accesses []Access, hashes []uint64) (done int) {
 		}
 		counter := &counters[hash&uint64(len(counters)-1)]
 		if *counter&occupied != 0 {
-			if c := &d.places[d.probe(hash)]; c.hash != 0 {
+			if c := &d.table[d.probe(hash)]; c.hash != 0 {
 				c.add(a)
 				total += a.Count
 				continue
 			}
 		}
 		use := math.Float32frombits(*counter&^occupied) + float32(a.Count)
-		if use >= d.gate {
+		if use >= d.admitThreshold {
 			break
 		}
 		*counter, total, cold = *counter&occupied|math.Float32bits(use), total+a.Count, cold+a.Count
 	}
-	d.total, d.cold, d.countdown = total, cold, d.countdown-done
+	d.total, d.coldUse, d.countdown = total, cold, d.countdown-done
 	return done
 }

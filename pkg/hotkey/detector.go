@@ -1,7 +1,7 @@
 // Package hotkey finds the hot keys of a stream, by name, in fixed memory and with no goroutine.
 //
 // A [Detector] is a filter of two levels. The first is an array of counters, each shared by many keys, at which
-// a cold key is turned away. The second is a small table in which candidates are counted one by one.
+// a cold key is filtered out. The second is a small table in which candidates are counted one by one.
 // [Merge] joins the results of several detectors that each saw a part of the stream.
 //
 // A key is hot if its recent use is well above that of the average key, by more than chance explains, or if
@@ -21,9 +21,9 @@ import (
 )
 
 const (
-	countersPerPlace     = 8
-	minPlaces, maxPlaces = 64, 1 << 20
-	maxCount             = 1e18
+	countersPerEntry       = 8
+	minEntries, maxEntries = 64, 1 << 20
+	maxCount               = 1e18
 
 	// occupied is a counter's sign bit. It says that a candidate hashes to the counter.
 	occupied = 1 << 31
@@ -60,46 +60,46 @@ type Access struct {
 
 // Detector finds hot keys. It is not safe for concurrent use.
 type Detector struct {
-	// counters hold, as float32 bits, the recent use of keys that are not candidates. A hash's low bits pick
-	// its counter and its high bits its place, so keys that share one rarely share the other.
+	// counters hold, as float32 bits, the recent use of keys that are not candidates. A hash's low bits pick its
+	// counter and its high bits its position in table, so keys that share one rarely share the other.
 	counters []uint32
-	places   []candidate
-	// A counter lets a key through at gate. A candidate is hot from hotShare of total.
-	gate, hotShare float32
-	// total is the recent use of all keys, and cold that of the ones that the counters took.
-	total, cold float64
-	countdown   int
+	table    []candidate
+	// A key becomes a candidate when its counter reaches admitThreshold. A candidate is hot from hotShare of total.
+	admitThreshold, hotShare float32
+	// total is the recent use of all keys, and coldUse the part of it that is in the counters.
+	total, coldUse float64
+	countdown      int
 
 	names     []byte
 	lengths   []uint16
 	nameBytes int
-	held      int
+	size      int
 
-	upkeep
+	maintenance
 }
 
 type candidate struct {
 	hash uint64 // zero where empty
-	// heat is the recent use since the key came in. counts do not fade.
-	heat   float32
-	slot   uint32
-	counts [Cached + 1]float64
+	// recentUse is the use since the key was admitted, and decays. counts do not decay.
+	recentUse float32
+	slot      uint32
+	counts    [Cached + 1]float64
 }
 
 func (c *candidate) add(a *Access) {
-	c.heat += float32(a.Count)
+	c.recentUse += float32(a.Count)
 	c.counts[min(a.Kind, Cached)] += a.Count
 }
 
 // New returns a detector. It does not allocate again, except for the results of [Detector.Top] and [Detector.Candidates].
 func New(cfg Config) *Detector {
 	nameBytes := min(cmp.Or(max(0, cfg.NameBytes), 48), math.MaxUint16-1)
-	perPlace := int(unsafe.Sizeof(candidate{})) + nameBytes + 2 + 4*countersPerPlace
-	fit := (cmp.Or(cfg.Memory, 64<<10) - int(unsafe.Sizeof(Detector{}))) / perPlace
-	places := 1 << (bits.Len(uint(min(max(fit, minPlaces), maxPlaces))) - 1)
+	perEntry := int(unsafe.Sizeof(candidate{})) + nameBytes + 2 + 4*countersPerEntry
+	fit := (cmp.Or(cfg.Memory, 64<<10) - int(unsafe.Sizeof(Detector{}))) / perEntry
+	entries := 1 << (bits.Len(uint(min(max(fit, minEntries), maxEntries))) - 1)
 	d := &Detector{
-		counters: make([]uint32, places*countersPerPlace), places: make([]candidate, places),
-		names: make([]byte, places*nameBytes), lengths: make([]uint16, places), nameBytes: nameBytes,
+		counters: make([]uint32, entries*countersPerEntry), table: make([]candidate, entries),
+		names: make([]byte, entries*nameBytes), lengths: make([]uint16, entries), nameBytes: nameBytes,
 	}
 	d.Reset()
 	return d
@@ -108,9 +108,9 @@ func New(cfg Config) *Detector {
 // Reset forgets everything.
 func (d *Detector) Reset() {
 	clear(d.counters)
-	clear(d.places)
-	d.gate, d.hotShare, d.total, d.cold, d.countdown, d.held = 0, math.MaxFloat32, 0, 0, 1, 0
-	d.upkeep = upkeep{period: minPeriod * len(d.counters), stride: 1}
+	clear(d.table)
+	d.admitThreshold, d.hotShare, d.total, d.coldUse, d.countdown, d.size = 0, math.MaxFloat32, 0, 0, 1, 0
+	d.maintenance = maintenance{period: minPeriod * len(d.counters), stride: 1}
 }
 
 // Observe counts an access, and returns the key's hot index: 0 if it is cold, and otherwise from 1 to 255,
@@ -127,15 +127,15 @@ func (d *Detector) Observe(a Access) uint8 {
 	}
 	counter := &d.counters[hash&uint64(len(d.counters)-1)]
 	if *counter&occupied != 0 {
-		if c := &d.places[d.probe(hash)]; c.hash != 0 {
+		if c := &d.table[d.probe(hash)]; c.hash != 0 {
 			c.add(&a)
-			return index(c.heat, d.hotShare*float32(d.total))
+			return hotIndex(c.recentUse, d.hotShare*float32(d.total))
 		}
 	}
-	d.cold += a.Count
+	d.coldUse += a.Count
 	use := math.Float32frombits(*counter&^occupied) + float32(a.Count)
 	*counter = *counter&occupied | math.Float32bits(use)
-	if use >= d.gate {
+	if use >= d.admitThreshold {
 		d.admit(hash, &a)
 	}
 	return 0
@@ -143,47 +143,47 @@ func (d *Detector) Observe(a Access) uint8 {
 
 func hashOf(key []byte) uint64 { return max(1, xxh3.Hash(key)) }
 
-func (d *Detector) home(hash uint64) int { return int(hash>>32) & (len(d.places) - 1) }
+func (d *Detector) homePosition(hash uint64) int { return int(hash>>32) & (len(d.table) - 1) }
 
-// probe returns the place that has the hash, or else the empty one where it would go.
+// probe returns the position in the table that has the hash, or else the empty one where it would go.
 func (d *Detector) probe(hash uint64) int {
-	place := d.home(hash)
-	for d.places[place].hash != hash && d.places[place].hash != 0 {
-		place = (place + 1) & (len(d.places) - 1)
+	position := d.homePosition(hash)
+	for d.table[position].hash != hash && d.table[position].hash != 0 {
+		position = (position + 1) & (len(d.table) - 1)
 	}
-	return place
+	return position
 }
 
-// index takes its logarithm from the floats' bits, where sixteen steps make a doubling.
-func index(heat, line float32) uint8 {
-	steps := (int32(math.Float32bits(heat)) - int32(math.Float32bits(line))) >> 19
+// hotIndex returns 0 below the threshold, 1 at it, and 16 more for each doubling. It takes the logarithm from the floats' bits.
+func hotIndex(use, threshold float32) uint8 {
+	steps := (int32(math.Float32bits(use)) - int32(math.Float32bits(threshold))) >> 19
 	return uint8(min(max(steps+1, 0), math.MaxUint8))
 }
 
 func (d *Detector) admit(hash uint64, a *Access) {
-	if 4*d.held >= 3*len(d.places) {
-		d.makeRoom()
+	if 4*d.size >= 3*len(d.table) {
+		d.evictWeakest()
 	}
-	place := d.probe(hash)
-	d.places[place] = candidate{hash: hash, heat: float32(a.Count), slot: a.Slot}
-	d.places[place].counts[min(a.Kind, Cached)] = a.Count
-	d.lengths[place] = uint16(min(len(a.Key), d.nameBytes+1))
-	copy(d.name(place), a.Key)
-	d.held++
+	position := d.probe(hash)
+	d.table[position] = candidate{hash: hash, recentUse: float32(a.Count), slot: a.Slot}
+	d.table[position].counts[min(a.Kind, Cached)] = a.Count
+	d.lengths[position] = uint16(min(len(a.Key), d.nameBytes+1))
+	copy(d.name(position), a.Key)
+	d.size++
 	d.admitted++
 
 	// What the counter holds above the others was most likely this key's.
 	counter := &d.counters[hash&uint64(len(d.counters)-1)]
 	use := math.Float32frombits(*counter &^ occupied)
-	d.cold = max(0, d.cold-a.Count)
+	d.coldUse = max(0, d.coldUse-a.Count)
 	*counter = occupied | math.Float32bits(min(max(0, use-float32(a.Count)), float32(d.meanCounter())))
 }
 
-func (d *Detector) name(place int) []byte { return d.names[place*d.nameBytes:][:d.nameBytes] }
+func (d *Detector) name(position int) []byte { return d.names[position*d.nameBytes:][:d.nameBytes] }
 
 // Index returns a key's hot index, as [Detector.Observe] does, without counting an access.
 func (d *Detector) Index(key []byte) uint8 {
-	return index(d.places[d.probe(hashOf(key))].heat, d.hotLine())
+	return hotIndex(d.table[d.probe(hashOf(key))].recentUse, d.hotThreshold())
 }
 
 // Advance tells the detector the time. Keys cool by it as well as by the accesses of others, so that
@@ -191,12 +191,12 @@ func (d *Detector) Index(key []byte) uint8 {
 // for results after a pause.
 func (d *Detector) Advance(now time.Time) {
 	const halfLife, often = 1250 * time.Millisecond, 100 * time.Millisecond
-	elapsed := now.Sub(d.advanced)
+	elapsed := now.Sub(d.lastAdvance)
 	switch {
-	case d.advanced.IsZero() || elapsed < 0:
-		d.advanced = now
+	case d.lastAdvance.IsZero() || elapsed < 0:
+		d.lastAdvance = now
 	case elapsed >= often:
-		d.advanced = now
+		d.lastAdvance = now
 		d.decay(math.Exp2(-float64(elapsed) / float64(halfLife)))
 	}
 }

@@ -191,14 +191,14 @@ func TestAgainstExactCounts(t *testing.T) {
 			d.Advance(now)
 			candidates := d.Candidates(math.MaxInt)
 			for _, key := range candidates {
-				if key.Reads > exact[key.Name] || len(exact) <= minPlaces/2 && key.Reads != exact[key.Name] || d.Index([]byte(key.Name)) != key.Index {
+				if key.Reads > exact[key.Name] || len(exact) <= minEntries/2 && key.Reads != exact[key.Name] || d.Index([]byte(key.Name)) != key.Index {
 					t.Fatalf("%+v has really had %v accesses, and has the index %d", key, exact[key.Name], d.Index([]byte(key.Name)))
 				}
 			}
 			if len(Merge(math.MaxInt, candidates)) != len(candidates) {
 				t.Fatal("a key is in the table twice")
 			}
-			if random.IntN(4) == 0 && len(exact) > minPlaces/2 {
+			if random.IntN(4) == 0 && len(exact) > minEntries/2 {
 				d.ClearCounts()
 			}
 		}

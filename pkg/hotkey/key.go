@@ -32,23 +32,23 @@ func (d *Detector) Top(n int) []Key {
 func (d *Detector) Candidates(n int) []Key { return hottest(d.keys(), n) }
 
 func (d *Detector) keys() []Key {
-	d.survey()
-	keys, line := make([]Key, 0, d.held), d.hotLine()
-	for place, c := range d.places {
-		if length := int(d.lengths[place]); c.hash != 0 && (c.count() > 0 || c.heat >= line) {
+	d.estimateDistinct()
+	keys, threshold := make([]Key, 0, d.size), d.hotThreshold()
+	for position, c := range d.table {
+		if length := int(d.lengths[position]); c.hash != 0 && (c.count() > 0 || c.recentUse >= threshold) {
 			keys = append(keys, Key{
-				Name: string(d.name(place)[:min(length, d.nameBytes)]), Cut: length > d.nameBytes, Slot: c.slot,
-				Index: index(c.heat, line), Reads: c.counts[Read], Writes: c.counts[Write], Cached: c.counts[Cached],
+				Name: string(d.name(position)[:min(length, d.nameBytes)]), Cut: length > d.nameBytes, Slot: c.slot,
+				Index: hotIndex(c.recentUse, threshold), Reads: c.counts[Read], Writes: c.counts[Write], Cached: c.counts[Cached],
 			})
 		}
 	}
 	return keys
 }
 
-// ClearCounts starts the counts anew, so that they become those of a period. Keys stay as hot as they are.
+// ClearCounts resets the counts, so that they become those of a period. Keys stay as hot as they are.
 func (d *Detector) ClearCounts() {
-	for i := range d.places {
-		clear(d.places[i].counts[:])
+	for i := range d.table {
+		clear(d.table[i].counts[:])
 	}
 	d.counted = -d.total
 }
@@ -57,16 +57,16 @@ func (d *Detector) ClearCounts() {
 // highest index. A key gets nothing from a list that it is not on, so merge lists that are longer than the one you want.
 func Merge(n int, lists ...[]Key) []Key {
 	var merged []Key
-	places := map[Key]int{}
+	entries := map[Key]int{}
 	for _, list := range lists {
 		for _, key := range list {
 			identity := Key{Name: key.Name, Cut: key.Cut, Slot: key.Slot}
-			place, seen := places[identity]
+			position, seen := entries[identity]
 			if !seen {
-				place, places[identity] = len(merged), len(merged)
+				position, entries[identity] = len(merged), len(merged)
 				merged = append(merged, identity)
 			}
-			sum := &merged[place]
+			sum := &merged[position]
 			sum.Index = max(sum.Index, key.Index)
 			sum.Reads += key.Reads
 			sum.Writes += key.Writes

@@ -66,7 +66,7 @@ func (p *Placement) Assign(slots Ranges, node string) *Placement {
 	return next
 }
 
-// addName reuses the place of a node that owns nothing, so that names do not pile up.
+// addName reuses the index of a node that owns nothing, so that names do not pile up.
 func (p *Placement) addName(node string) int {
 	p.names = slices.Clone(p.names)
 	owning := make([]bool, len(p.names))

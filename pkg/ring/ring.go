@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// pointsPerWeight virtual nodes keep a node's share within about 4% of its weight's.
-	pointsPerWeight = 512
+	// With this many virtual nodes, a node's share of the slots typically differs from its weight's by 4%.
+	virtualNodesPerWeight = 512
 	// MaxWeight is the largest weight of a node.
 	MaxWeight = 100
 	// MaxNodes is the most nodes in a ring or a placement.
@@ -32,12 +32,12 @@ type Node struct {
 // A Ring is a weighted consistent-hash ring with virtual nodes. What it answers depends on
 // the nodes' names and weights alone, not on their order, and is the same in every release.
 type Ring struct {
-	space  Space
-	names  []string // sorted
-	points []point  // sorted by position
+	space        Space
+	names        []string      // sorted
+	virtualNodes []virtualNode // sorted by position
 }
 
-type point struct {
+type virtualNode struct {
 	position uint64
 	node     uint16
 }
@@ -59,12 +59,12 @@ func New(space Space, nodes []Node) (*Ring, error) {
 			return nil, fmt.Errorf("node %q has weight %v: use a positive number up to %d", node.Name, node.Weight, MaxWeight)
 		}
 		r.names = append(r.names, node.Name)
-		points := max(1, math.Round(cmp.Or(node.Weight, 1)*pointsPerWeight))
-		for seed := range uint64(points) {
-			r.points = append(r.points, point{seededHash(seed, []byte(node.Name)), uint16(i)})
+		count := max(1, math.Round(cmp.Or(node.Weight, 1)*virtualNodesPerWeight))
+		for seed := range uint64(count) {
+			r.virtualNodes = append(r.virtualNodes, virtualNode{seededHash(seed, []byte(node.Name)), uint16(i)})
 		}
 	}
-	slices.SortFunc(r.points, func(a, b point) int {
+	slices.SortFunc(r.virtualNodes, func(a, b virtualNode) int {
 		return cmp.Or(cmp.Compare(a.position, b.position), cmp.Compare(a.node, b.node))
 	})
 	return r, nil
@@ -77,23 +77,23 @@ func seededHash(seed uint64, data []byte) uint64 {
 	return digest.Sum64()
 }
 
-// after returns the index of the first point at or after position, going round.
-func (r *Ring) after(position uint64) int {
-	at, _ := slices.BinarySearchFunc(r.points, position, func(p point, position uint64) int {
-		return cmp.Compare(p.position, position)
+// successor returns the index of the first virtual node at or after position, wrapping around.
+func (r *Ring) successor(position uint64) int {
+	at, _ := slices.BinarySearchFunc(r.virtualNodes, position, func(v virtualNode, position uint64) int {
+		return cmp.Compare(v.position, position)
 	})
-	return at % len(r.points)
+	return at % len(r.virtualNodes)
 }
 
-func (r *Ring) base(slot Slot) uint16 {
-	return r.points[r.after(uint64(slot)<<r.space.shift())].node
+func (r *Ring) baseNode(slot Slot) uint16 {
+	return r.virtualNodes[r.successor(uint64(slot)<<r.space.shift())].node
 }
 
 // Placement returns the placement that has every slot on its base node.
 func (r *Ring) Placement() *Placement {
 	owners := make([]uint16, r.space.Len())
 	for slot := range owners {
-		owners[slot] = r.base(Slot(slot))
+		owners[slot] = r.baseNode(Slot(slot))
 	}
 	return &Placement{space: r.space, names: r.names, owners: owners}
 }
@@ -103,15 +103,15 @@ func (r *Ring) Placement() *Placement {
 // neighbouring ones, scatter over all the others by weight.
 func (r *Ring) Alternatives(slot Slot) []string {
 	taken := make([]bool, len(r.names))
-	taken[r.base(slot)] = true
+	taken[r.baseNode(slot)] = true
 	slotBytes := binary.BigEndian.AppendUint32(nil, uint32(slot))
 	alternatives := make([]string, 0, len(r.names)-1)
 	for seed := range uint64(len(r.names) - 1) {
-		at := r.after(seededHash(seed+1, slotBytes))
-		for taken[r.points[at].node] {
-			at = (at + 1) % len(r.points)
+		at := r.successor(seededHash(seed+1, slotBytes))
+		for taken[r.virtualNodes[at].node] {
+			at = (at + 1) % len(r.virtualNodes)
 		}
-		node := r.points[at].node
+		node := r.virtualNodes[at].node
 		taken[node] = true
 		alternatives = append(alternatives, r.names[node])
 	}

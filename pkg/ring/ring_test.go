@@ -120,17 +120,17 @@ func TestSharesFollowWeights(t *testing.T) {
 func TestAlternativesAreDistinctAndScatter(t *testing.T) {
 	r := mustRing(t, nodesNamed(5))
 	lost := r.Placement().ByNode()["node0"]
-	heirs := map[string]int{}
+	newOwners := map[string]int{}
 	for slot := range lost.All() {
 		alternatives := r.Alternatives(slot)
-		heirs[alternatives[0]]++
+		newOwners[alternatives[0]]++
 		slices.Sort(alternatives)
 		if !slices.Equal(alternatives, r.names[1:]) {
 			t.Fatalf("slot %d has alternatives %v", slot, alternatives)
 		}
 	}
 	for _, name := range r.names[1:] {
-		wantShare(t, name, float64(heirs[name])/float64(lost.Len()), 0.25)
+		wantShare(t, name, float64(newOwners[name])/float64(lost.Len()), 0.25)
 	}
 }
 

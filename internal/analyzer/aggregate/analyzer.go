@@ -1,5 +1,5 @@
 // Package aggregate is the deterministic core that turns events into summaries. An [Analyzer] sums events
-// into windows, a [Partition] decides when the windows of a stream close, and a [Ticker] finds the keys
+// into windows, a [Partition] decides when the windows of a stream close, and a ticker finds the keys
 // that are hot now. None of them reads a clock or is safe for concurrent use.
 package aggregate
 
@@ -23,13 +23,13 @@ type Analyzer struct {
 	space    ring.Space
 	interval time.Duration
 	// Times are Unix microseconds, the precision of events.
-	width    int64
-	closed   int64     // windows that end by then take no more events
-	open     []*window // oldest first
-	current  *window   // took the last event
-	spare    []*tally
-	finished []*summary.Window
-	dropped  summary.Dropped
+	width         int64
+	closedThrough int64     // windows that end by then take no more events
+	open          []*window // oldest first
+	current       *window   // the window of the last event
+	freeCounts    []*windowCounts
+	finished      []*summary.Window
+	dropped       summary.Dropped
 }
 
 // CheckInterval reports whether windows can be of this length.
@@ -45,7 +45,7 @@ func New(space ring.Space, interval time.Duration) (*Analyzer, error) {
 	if err := CheckInterval(interval); err != nil {
 		return nil, err
 	}
-	return &Analyzer{space: space, interval: interval, width: interval.Microseconds(), closed: never}, nil
+	return &Analyzer{space: space, interval: interval, width: interval.Microseconds(), closedThrough: noTime}, nil
 }
 
 // SlotOf returns the slot that an event counts in. It is false if the event names one outside the space.
@@ -63,7 +63,7 @@ func (a *Analyzer) Observe(e *events.Event) (ring.Slot, bool) {
 	slot, ok := SlotOf(a.space, e)
 	if w := a.windowFor(slot, at, e.Weight()); w != nil && e.Op != events.Cached {
 		w.add(slot, e.Op, e.Size, e.Weight())
-		w.relate(slot, e.Request, e.Client, at, e.Weight())
+		w.addAffinity(slot, e.Request, e.Client, at, e.Weight())
 		w.keys.Observe(accessOf(e, slot))
 	}
 	return slot, ok
@@ -87,8 +87,8 @@ func (a *Analyzer) windowFor(slot ring.Slot, at int64, weight float64) *window {
 
 // windowAt returns the window that holds a time, opening it if need be, or nil if it is closed.
 func (a *Analyzer) windowAt(at int64) *window {
-	start := a.floor(at)
-	if start+a.width <= a.closed {
+	start := a.windowStart(at)
+	if start+a.width <= a.closedThrough {
 		return nil
 	}
 	i, found := slices.BinarySearchFunc(a.open, start, func(w *window, start int64) int { return cmp.Compare(w.start, start) })
@@ -100,30 +100,32 @@ func (a *Analyzer) windowAt(at int64) *window {
 			a.closeOldest()
 			i--
 		}
-		a.open = slices.Insert(a.open, i, &window{start: start, tally: a.newTally(), offset: math.MaxInt64})
+		a.open = slices.Insert(a.open, i, &window{start: start, windowCounts: a.takeCounts(), offset: math.MaxInt64})
 	}
 	a.current = a.open[i]
 	return a.current
 }
 
-func (a *Analyzer) floor(at int64) int64 { return at - (at%a.width+a.width)%a.width }
+// windowStart rounds a time down to the start of its window.
+func (a *Analyzer) windowStart(at int64) int64 { return at - (at%a.width+a.width)%a.width }
 
-func (a *Analyzer) newTally() *tally {
-	if last := len(a.spare) - 1; last >= 0 {
-		t := a.spare[last]
-		a.spare = a.spare[:last]
+// takeCounts returns empty counts, reusing those of a closed window if there are any.
+func (a *Analyzer) takeCounts() *windowCounts {
+	if last := len(a.freeCounts) - 1; last >= 0 {
+		t := a.freeCounts[last]
+		a.freeCounts = a.freeCounts[:last]
 		return t
 	}
-	return newTally(a.space)
+	return newWindowCounts(a.space)
 }
 
 func (a *Analyzer) closeOldest() {
 	w := a.open[0]
-	a.open, a.current, a.closed = slices.Delete(a.open, 0, 1), nil, w.start+a.width
+	a.open, a.current, a.closedThrough = slices.Delete(a.open, 0, 1), nil, w.start+a.width
 	a.finished = append(a.finished, w.summarize(time.UnixMicro(w.start).UTC(), a.interval))
 	// A stream in order never has more than two windows open.
-	if len(a.spare) < 2 {
-		a.spare = append(a.spare, w.tally)
+	if len(a.freeCounts) < 2 {
+		a.freeCounts = append(a.freeCounts, w.windowCounts)
 	}
 }
 

@@ -10,7 +10,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A Batch is the events of one record, with what several analyses need of each worked out once.
+// A Batch is the events of one record, with the hashes and slots that several analyses need computed once.
 // The zero Batch is empty.
 type Batch struct {
 	arrowbatch.Batch
@@ -19,11 +19,11 @@ type Batch struct {
 	keySlots []ring.Slot
 	// accesses have the events' slots, which may be outside the space.
 	accesses []hotkey.Access
-	// cached says whether any event is a read that a near cache answered.
-	cached bool
+	// hasCached says whether any event is a read that a near cache answered.
+	hasCached bool
 }
 
-// Read makes b the batch of a record, or with an error the empty one.
+// Read decodes a record into b. After an error b is empty.
 func (b *Batch) Read(space ring.Space, record []byte) error {
 	err := b.Decode(record)
 	n := b.Len()
@@ -37,20 +37,20 @@ func (b *Batch) Read(space ring.Space, record []byte) error {
 	for i := n - 1; i >= 0; i-- {
 		key, a := slices.Clip(keys[starts[i]:]), &accesses[i]
 		keys = keys[:starts[i]]
-		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(keySlots[i]), kinds[ops[i]]
+		a.Key, a.Count, a.Slot, a.Kind = key, counts[i], uint32(keySlots[i]), kindOfOp[ops[i]]
 		if hasSlot[i] {
 			a.Slot, a.Count = b.Slots[i], keyCount(key, counts[i])
 		}
 	}
-	b.cached = bytes.IndexByte(ops, byte(events.Cached)) >= 0
+	b.hasCached = bytes.IndexByte(ops, byte(events.Cached)) >= 0
 	return err
 }
 
-var kinds = [...]hotkey.Kind{
+var kindOfOp = [...]hotkey.Kind{
 	events.Read: hotkey.Read, events.Write: hotkey.Write, events.Create: hotkey.Write, events.Delete: hotkey.Write, events.Cached: hotkey.Cached,
 }
 
-// keyCount is for an event that has a slot. One that has it in place of a key counts for no key.
+// keyCount returns what an event that names its slot adds to its key's count: nothing if it has no key.
 func keyCount(key []byte, count float64) float64 {
 	if len(key) == 0 {
 		return 0
@@ -59,7 +59,7 @@ func keyCount(key []byte, count float64) float64 {
 }
 
 func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
-	a := hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kinds[e.Op]}
+	a := hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kindOfOp[e.Op]}
 	if e.HasSlot {
 		a.Count = keyCount(e.Key, a.Count)
 	}

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )

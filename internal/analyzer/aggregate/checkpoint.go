@@ -20,7 +20,7 @@ type Checkpoint struct {
 	Seen int64 `json:"seen"`
 	// Closed is the time by which windows are closed.
 	Closed time.Time `json:"closed,omitzero"`
-	// LastBatch is the oldest time in the last batch, which has a say in when the next window closes.
+	// LastBatch is the oldest time in the last batch. With the next batch, it decides which windows close.
 	LastBatch time.Time       `json:"last_batch,omitzero"`
 	Dropped   summary.Dropped `json:"dropped,omitzero"`
 }
@@ -52,9 +52,9 @@ func ParseCheckpoint(offset int64, metadata string) (Checkpoint, error) {
 	return stored.Checkpoint, nil
 }
 
-// fromMicros and toMicros convert between a checkpoint's times and the core's, where zero is never.
+// fromMicros and toMicros convert between time.Time and Unix microseconds. The zero Time is noTime.
 func fromMicros(at int64) time.Time {
-	if at == never {
+	if at == noTime {
 		return time.Time{}
 	}
 	return time.UnixMicro(at).UTC()
@@ -62,7 +62,7 @@ func fromMicros(at int64) time.Time {
 
 func toMicros(t time.Time) int64 {
 	if t.IsZero() {
-		return never
+		return noTime
 	}
 	return t.UnixMicro()
 }

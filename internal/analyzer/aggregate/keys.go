@@ -11,62 +11,62 @@ import (
 	"github.com/foreshard/foreshard/pkg/hotkey"
 )
 
-// What is stored of a partition may take so many bytes in a tick, on average. Small records go out in every
-// tick that had events, and so do the first few large ones after a pause.
+// The average bytes per tick that a partition may write to the keys topic. Unused budget accumulates up to
+// burstBytes, so small records go out in every tick that had events, and so do the first large ones after a pause.
 const statsBytesPerTick, modelBytesPerTick, burstBytes = 16 << 10, 4 << 10, 2 << 20
 
-// Keys keeps the key statistics of one partition of the access topic, and trains its models. Each is stored
-// whole with the offset that it has reached, and skips what is before that: so a replay counts nothing twice.
-type Keys struct {
+// A KeyTracker keeps the key statistics of one partition of the access topic, and trains its models. Each of the
+// two is stored whole with the offset that it has reached, and skips earlier offsets, so a replay counts nothing twice.
+type KeyTracker struct {
 	table   *keystats.Table
 	trainer *keymodels.Trainer
 
-	stats, models shelf
-	// stored is the offset that the stored statistics have reached.
-	stored int64
+	stats, models recordState
+	// storedOffset is the offset that the published statistics have reached.
+	storedOffset int64
 }
 
-// A shelf is what is known of one of the two records.
-type shelf struct {
-	summary.Mark
-	name            string
-	changed         bool
-	credit, perTick int
+// recordState is the read position and write budget of one stored record: the statistics, or the models.
+type recordState struct {
+	summary.ReadPosition
+	name                  string
+	changed               bool
+	budget, budgetPerTick int
 }
 
-// A KeyRecord is to be written to the keys topic.
-type KeyRecord struct{ Key, Value []byte }
+// A EncodedKeyRecord is to be written to the keys topic.
+type EncodedKeyRecord struct{ Key, Value []byte }
 
-// NewKeys goes on from a partition's latest records, which may be zero. The partition is read from the offset
-// from, and has none at or after end.
-func NewKeys(id int32, stats, models summary.KeyRecord, from, end int64) *Keys {
-	k := &Keys{
+// NewKeys resumes from a partition's latest records, which may be zero. from is the offset that the
+// partition will be read from, and end is its end offset.
+func NewKeys(id int32, stats, models summary.KeyRecord, from, end int64) *KeyTracker {
+	k := &KeyTracker{
 		table: &keystats.Table{}, trainer: keymodels.NewTrainer(models.Models),
-		stats:  shelf{Mark: stats.Mark, name: "stats", credit: burstBytes, perTick: statsBytesPerTick},
-		models: shelf{Mark: models.Mark, name: "models", credit: burstBytes, perTick: modelBytesPerTick},
+		stats:  recordState{ReadPosition: stats.ReadPosition, name: "stats", budget: burstBytes, budgetPerTick: statsBytesPerTick},
+		models: recordState{ReadPosition: models.ReadPosition, name: "models", budget: burstBytes, budgetPerTick: modelBytesPerTick},
 	}
 	if stats.Stats != nil {
 		k.table = stats.Stats.Table()
 	}
-	for _, s := range []*shelf{&k.stats, &k.models} {
+	for _, s := range []*recordState{&k.stats, &k.models} {
 		s.Partition = id
 		if s.Next > end {
-			s.Next = from // the topic has been made anew
+			s.Next = from // the topic was deleted and created again
 		}
 	}
 	if k.stats.Next < from {
-		k.Missed()
+		k.MarkIncomplete()
 	}
-	k.stored = max(k.stats.Next, from)
+	k.storedOffset = max(k.stats.Next, from)
 	return k
 }
 
-// Missed says that records were passed over, so that no key's counts are complete.
-func (k *Keys) Missed() { k.table.Missed() }
+// MarkIncomplete notes that records were skipped unread, so no key's counts are complete.
+func (k *KeyTracker) MarkIncomplete() { k.table.MarkIncomplete() }
 
 // Consume takes the events of the record at offset. Those that are too far ahead of now are left out.
-func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
-	count, train := k.stats.reach(offset), k.models.reach(offset)
+func (k *KeyTracker) Consume(offset int64, batch *Batch, now time.Time) {
+	count, train := k.stats.advance(offset), k.models.advance(offset)
 	if !count && !train {
 		return
 	}
@@ -88,8 +88,8 @@ func (k *Keys) Consume(offset int64, batch *Batch, now time.Time) {
 	}
 }
 
-// reach reports whether the record at offset is new.
-func (s *shelf) reach(offset int64) bool {
+// advance moves the position past the record at offset. It returns false if that record was already counted.
+func (s *recordState) advance(offset int64) bool {
 	if offset < s.Next {
 		return false
 	}
@@ -97,44 +97,45 @@ func (s *shelf) reach(offset int64) bool {
 	return true
 }
 
-// Tick trains the models if it is time, and returns the records that are due: with last, all that have changed.
-// Call it about once a second, and [Keys.Stored] once the records are published.
-func (k *Keys) Tick(now time.Time, last bool) (records []KeyRecord) {
+// Tick trains the models if it is time, and returns the changed records that the budget allows, or with last all
+// of them. Call it about once a second, and [KeyTracker.MarkStored] once the records are published.
+func (k *KeyTracker) Tick(now time.Time, last bool) (records []EncodedKeyRecord) {
 	k.models.changed = k.trainer.Tick() || k.models.changed
 	if k.stats.due(last) {
-		records = append(records, k.stats.record(now, summary.EncodeStats(k.table)))
+		records = append(records, k.stats.encode(now, summary.EncodeStats(k.table)))
 	}
 	if k.models.due(last) {
-		records = append(records, k.models.record(now, summary.EncodeModels(k.trainer)))
+		records = append(records, k.models.encode(now, summary.EncodeModels(k.trainer)))
 	}
 	return records
 }
 
-func (s *shelf) due(last bool) bool {
-	s.credit = min(s.credit+s.perTick, burstBytes)
-	return s.changed && (last || s.credit > 0)
+func (s *recordState) due(last bool) bool {
+	s.budget = min(s.budget+s.budgetPerTick, burstBytes)
+	return s.changed && (last || s.budget > 0)
 }
 
-func (s *shelf) record(now time.Time, body []byte) KeyRecord {
-	s.changed, s.credit = false, s.credit-len(body)
-	s.Time, s.Until = now, now.Add(time.Duration(1+max(0, -s.credit)/s.perTick)*time.Second)
-	return KeyRecord{fmt.Appendf(nil, "%s/%d", s.name, s.Partition), s.Encode(body)}
+func (s *recordState) encode(now time.Time, body []byte) EncodedKeyRecord {
+	s.changed, s.budget = false, s.budget-len(body)
+	s.Time, s.Until = now, now.Add(time.Duration(1+max(0, -s.budget)/s.budgetPerTick)*time.Second)
+	return EncodedKeyRecord{fmt.Appendf(nil, "%s/%d", s.name, s.Partition), s.Encode(body)}
 }
 
-// Stored says that the records of the last Tick are published, and that nothing has been consumed since that Tick.
-func (k *Keys) Stored() {
+// MarkStored notes that the records of the last Tick are published. Nothing may have been consumed since that Tick.
+func (k *KeyTracker) MarkStored() {
 	if !k.stats.changed {
-		k.stored = max(k.stored, k.stats.Next)
+		k.storedOffset = max(k.storedOffset, k.stats.Next)
 	}
 }
 
-// Hold returns the checkpoint, held back so that whoever goes on from it reads all that the stored statistics lack.
-func (k *Keys) Hold(c Checkpoint) Checkpoint {
-	if k.stored < k.stats.Next {
-		c.Offset = min(c.Offset, k.stored)
+// LimitCheckpoint lowers the checkpoint's offset to that of the stored statistics, so that the partition's
+// next owner reads every record that they lack.
+func (k *KeyTracker) LimitCheckpoint(c Checkpoint) Checkpoint {
+	if k.storedOffset < k.stats.Next {
+		c.Offset = min(c.Offset, k.storedOffset)
 	}
 	return c
 }
 
 // Status returns how far the training has come.
-func (k *Keys) Status() keymodels.Status { return k.trainer.Status() }
+func (k *KeyTracker) Status() keymodels.Status { return k.trainer.Status() }

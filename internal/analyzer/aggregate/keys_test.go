@@ -9,8 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/cespare/xxhash/v2"
 	"pgregory.net/rapid"
 
@@ -18,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/keystats"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/base/packed"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -25,7 +24,7 @@ import (
 // A keysTopic is what a reader makes of the records that it has been given.
 type keysTopic struct{ summary.KeyRecords }
 
-func (k *keysTopic) add(records []KeyRecord) {
+func (k *keysTopic) add(records []EncodedKeyRecord) {
 	for _, record := range records {
 		must.Get(0, k.Add(record.Value, func(int32) bool { return true }))
 	}
@@ -39,7 +38,7 @@ func (k *keysTopic) stats(key string) keystats.Stats {
 	return keystats.Lookup(snapshots, xxhash.Sum64String(key), noon.UnixMicro())
 }
 
-func (k *keysTopic) resume(from, end int64) *Keys {
+func (k *keysTopic) resume(from, end int64) *KeyTracker {
 	return NewKeys(0, append(must.Get(k.Latest(false)), summary.KeyRecord{})[0], summary.KeyRecord{}, from, end)
 }
 
@@ -54,7 +53,7 @@ func TestKeyStatisticsCountEachRecordOnceThroughCrashes(t *testing.T) {
 		random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		var topic keysTopic
 		var committed int64
-		var late []KeyRecord // of an analyzer that has lost the partition
+		var late []EncodedKeyRecord // of an analyzer that has lost the partition
 		k := topic.resume(0, end)
 		for offset, crashes := int64(0), 3; offset < end; {
 			k.Consume(offset, batchOf(threeReads), noon)
@@ -62,7 +61,7 @@ func TestKeyStatisticsCountEachRecordOnceThroughCrashes(t *testing.T) {
 			switch random.IntN(12) {
 			case 0, 1:
 				topic.add(k.Tick(noon, false))
-				k.Stored()
+				k.MarkStored()
 			case 2:
 				topic.add(late)
 			case 3:
@@ -71,8 +70,8 @@ func TestKeyStatisticsCountEachRecordOnceThroughCrashes(t *testing.T) {
 					late, k, offset = k.Tick(noon, false), topic.resume(committed, end), committed
 				}
 			default:
-				k.Stored()
-				committed = k.Hold(Checkpoint{Offset: offset}).Offset
+				k.MarkStored()
+				committed = k.LimitCheckpoint(Checkpoint{Offset: offset}).Offset
 			}
 		}
 		topic.add(k.Tick(noon, true))
@@ -95,7 +94,7 @@ func TestKeyStatisticsWhenTheOffsetsJump(t *testing.T) {
 	}
 	read(0, 10)
 	if got := read(0, 2); got.Total != 36 || !got.Complete {
-		t.Errorf("on a topic that has been made anew: %+v", got)
+		t.Errorf("on a topic that was created again: %+v", got)
 	}
 	if got := read(50, 51); got.Total != 39 || got.Complete {
 		t.Errorf("after records were passed over: %+v", got)
@@ -137,7 +136,7 @@ func TestStoredKeyRecords(t *testing.T) {
 			testenv.Golden(t, name, record.Value)
 		}
 		golden := must.Get(os.ReadFile("testdata/" + name))
-		topic.add([]KeyRecord{{Value: golden}})
+		topic.add([]EncodedKeyRecord{{Value: golden}})
 		for cut := 0; cut < len(golden); cut += 1 + len(golden)/20 {
 			if _, err := summary.DecodeKeyRecord(golden[:cut]); !errors.Is(err, packed.ErrDamaged) {
 				t.Fatalf("%s cut to %d bytes: %v", name, cut, err)

@@ -14,13 +14,14 @@ const (
 	maxWindowsApart = 16
 	// maxAhead is how far a producer's clock may run ahead, unless the lateness is more.
 	maxAhead = time.Minute
-	// maxPatience is the longest pause in a stream that is behind the clock, such as a trace being loaded.
-	maxPatience = 5 * time.Second
-	// maxHold is how far the events' time may run past what is confirmed before windows close all the same.
-	// It outlasts the takeover of a dead ingest process, and with maxHeldWindows it fits within maxOpen.
-	maxHold, maxHeldWindows = 2 * time.Minute, 30
+	// maxIdleWait is the longest pause to allow in a stream that is behind the clock, such as a trace being loaded.
+	maxIdleWait = 5 * time.Second
+	// maxConfirmWait is how far event time may run past the confirmed time before windows close anyway. It is longer
+	// than the takeover from a dead ingest process. maxConfirmWaitWindows keeps the wait within maxOpen.
+	maxConfirmWait, maxConfirmWaitWindows = 2 * time.Minute, 30
 
-	never = math.MinInt64
+	// noTime stands for a time that is not set. It is earlier than every real one.
+	noTime = math.MinInt64
 )
 
 // Config is how a stream is cut into windows.
@@ -54,22 +55,22 @@ type Partition struct {
 	analyzer *Analyzer
 	ticker   *Ticker
 	// Times and durations are in microseconds.
-	lateness, ahead, hold int64
+	lateness, aheadLimit, confirmWait int64
 
 	position int64 // the offset of the next record
 	seen     int64 // records before this offset were read once already, before a restart
-	// through is the boundary before which no window is open, and reported is the last one reported.
+	// through is the time before which no window is open, and reported is its last value that was reported.
 	through, reported int64
 	previousOldest    int64 // the oldest time in the last batch
 	lag               int64 // how far the last batch was behind the clock
 	confirmed         int64 // the boundary before which no event is still on its way
 
-	// Windows that start before missing lack events: since a source is stalled, or records were lost unread.
-	missing       int64
-	stalled, lost bool
+	// Windows that start before missingBefore may lack events: a source was stalled, or records were deleted unread.
+	missingBefore        int64
+	stalled, lostRecords bool
 }
 
-// NewPartition returns a partition that goes on from a checkpoint, which may be zero. Its keys are also
+// NewPartition returns a partition that resumes from a checkpoint, which may be zero. Its keys are also
 // counted in ticker, which several partitions may share.
 func NewPartition(cfg Config, id int32, from Checkpoint, ticker *Ticker) (*Partition, error) {
 	if err := cfg.Validate(); err != nil {
@@ -79,13 +80,13 @@ func NewPartition(cfg Config, id int32, from Checkpoint, ticker *Ticker) (*Parti
 	if err != nil {
 		return nil, err
 	}
-	a.closed, a.dropped = toMicros(from.Closed), from.Dropped
+	a.closedThrough, a.dropped = toMicros(from.Closed), from.Dropped
 	return &Partition{
 		id: id, analyzer: a, ticker: ticker,
-		lateness: cfg.Lateness.Microseconds(),
-		ahead:    max(cfg.Lateness, min(maxAhead, maxWindowsApart*cfg.Interval)).Microseconds(),
-		hold:     min(maxHold, maxHeldWindows*cfg.Interval).Microseconds(), confirmed: never, missing: never,
-		position: from.Offset, seen: from.Seen, through: never, reported: never, previousOldest: toMicros(from.LastBatch),
+		lateness:    cfg.Lateness.Microseconds(),
+		aheadLimit:  max(cfg.Lateness, min(maxAhead, maxWindowsApart*cfg.Interval)).Microseconds(),
+		confirmWait: min(maxConfirmWait, maxConfirmWaitWindows*cfg.Interval).Microseconds(), confirmed: noTime, missingBefore: noTime,
+		position: from.Offset, seen: from.Seen, through: noTime, reported: noTime, previousOldest: toMicros(from.LastBatch),
 	}, nil
 }
 
@@ -95,7 +96,7 @@ func (p *Partition) Position() int64 { return p.position }
 // Replaying reports whether the record at offset was consumed before the checkpoint was taken.
 func (p *Partition) Replaying(offset int64) bool { return offset >= p.position && offset < p.seen }
 
-// Consume takes the events of the record at offset; a record without any is passed with none.
+// Consume takes the events of the record at offset. For a record that has none, pass an empty batch.
 // It returns the number of accesses that were counted for the first time.
 func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted float64) {
 	a, replaying := p.analyzer, p.Replaying(offset)
@@ -104,10 +105,10 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 		p.seen = p.position
 	}
 	dropped, clock := a.dropped, now.UnixMicro()
-	oldest, newest := int64(math.MaxInt64), int64(never)
+	oldest, newest := int64(math.MaxInt64), int64(noTime)
 	for i := 0; i < batch.Len(); {
 		var w *window
-		if batch.Times[i] > clock+p.ahead {
+		if batch.Times[i] > clock+p.aheadLimit {
 			a.dropped.Future += batch.Counts[i]
 		} else {
 			w = a.windowFor(ring.Slot(batch.accesses[i].Slot), batch.Times[i], batch.Counts[i])
@@ -116,50 +117,50 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 			i++
 			continue
 		}
-		r := w.addRun(batch, i, min(w.start+a.width-1, clock+p.ahead))
+		r := w.addRun(batch, i, min(w.start+a.width-1, clock+p.aheadLimit))
 		w.offset, i = min(w.offset, offset), i+len(r.accesses)
 		oldest, newest = min(oldest, r.oldest), max(newest, r.newest)
 		if replaying {
-			w.addKeys(r.accesses, batch.cached)
+			w.addKeys(r.accesses, batch.hasCached)
 		} else {
 			counted += r.load + r.cached
 			p.ticker.add(r)
-			w.addKeys(r.accesses, batch.cached, p.ticker.keys)
+			w.addKeys(r.accesses, batch.hasCached, p.ticker.keys)
 		}
 	}
 	if replaying {
 		a.dropped = dropped
 	}
-	if newest != never {
+	if newest != noTime {
 		p.lag = clock - newest
-		p.through = min(p.through, a.floor(oldest))
-		if p.lost {
-			p.missing, p.lost = max(p.missing, a.floor(oldest)+a.width), false
+		p.through = min(p.through, a.windowStart(oldest))
+		if p.lostRecords {
+			p.missingBefore, p.lostRecords = max(p.missingBefore, a.windowStart(oldest)+a.width), false
 		}
-		// These windows were open at the checkpoint. Closing one on the way there would lose its later events.
+		// Close nothing during a replay: these windows were open at the checkpoint, and more of their events may follow.
 		if !replaying {
-			p.followEvents(min(oldest, clock))
+			p.closeByEventTime(min(oldest, clock))
 		}
 	}
 	return counted
 }
 
-// followEvents takes the oldest time in two batches running for the time of the stream. So no stray
-// timestamp can make the rest late, and the order within a batch does not matter.
-func (p *Partition) followEvents(oldest int64) {
+// closeByEventTime closes windows by the stream's time, which is the oldest time in the last two batches. So one
+// wrong timestamp cannot make other events late, and the order within a batch does not matter.
+func (p *Partition) closeByEventTime(oldest int64) {
 	streamTime := min(oldest, p.previousOldest)
 	p.previousOldest = oldest
-	if streamTime != never {
+	if streamTime != noTime {
 		a := p.analyzer
-		boundary := min(a.floor(streamTime-p.lateness), max(p.confirmed, a.floor(streamTime-p.lateness-p.hold)))
+		boundary := min(a.windowStart(streamTime-p.lateness), max(p.confirmed, a.windowStart(streamTime-p.lateness-p.confirmWait)))
 		if p.stalled && boundary > p.confirmed {
-			p.missing = max(p.missing, boundary)
+			p.missingBefore = max(p.missingBefore, boundary)
 		}
 		a.closeThrough(boundary)
-		a.closed = max(a.closed, boundary)
-		// After a restart the last batch may be from long ago, and readers would take a partition that
-		// fell back so far for a stray one.
-		if p.through != never {
+		a.closedThrough = max(a.closedThrough, boundary)
+		// After a restart the previous batch may be from long ago. Reporting that time would make the assembler
+		// treat the partition as an outlier, and stop waiting for it.
+		if p.through != noTime {
 			p.through = max(p.through, boundary)
 		}
 	}
@@ -168,34 +169,35 @@ func (p *Partition) followEvents(oldest int64) {
 // Confirm says that every event that was sent before the given time has been consumed.
 func (p *Partition) Confirm(at time.Time) { p.confirmed = max(p.confirmed, p.boundary(at)) }
 
-// SetStalled says whether events are known to be stuck on their way here.
+// SetStalled says whether events are known to be stuck upstream, on the raw topic.
 func (p *Partition) SetStalled(stalled bool) { p.stalled = stalled }
 
-// Trimmed says that the topic has no records before offset. It returns how many of those were never consumed.
-func (p *Partition) Trimmed(offset int64) (unread int64) {
+// SkipDeleted moves the position up to offset, the topic's first remaining record. It returns the number of
+// records that were deleted before they were consumed.
+func (p *Partition) SkipDeleted(offset int64) (unread int64) {
 	if offset <= p.position {
 		return 0
 	}
 	if p.seen > 0 { // otherwise the stream simply starts there
-		p.lost, unread = true, offset-p.position
+		p.lostRecords, unread = true, offset-p.position
 	}
 	p.position = offset
 	return unread
 }
 
-// Due reports whether Confirm at this time would reach past another window.
-func (p *Partition) Due(now time.Time) bool { return p.boundary(now) > p.confirmed }
+// NeedsConfirm reports whether Confirm at this time would confirm another window.
+func (p *Partition) NeedsConfirm(now time.Time) bool { return p.boundary(now) > p.confirmed }
 
-// Behind reports whether CaughtUp at this time would take the partition through another window.
-func (p *Partition) Behind(now time.Time) bool { return p.boundary(now) > p.through }
+// NeedsCatchUp reports whether CaughtUp at this time would close another window.
+func (p *Partition) NeedsCatchUp(now time.Time) bool { return p.boundary(now) > p.through }
 
-// Patience returns how long, in real time, the partition must have had no events before CaughtUp may be
-// called. A stream that is behind the clock has its latest window open rightly, and may only have paused.
-func (p *Partition) Patience() time.Duration {
+// IdleWait returns how long, in real time, the partition must have had no events before CaughtUp may be
+// called. A stream that is behind the clock may only have paused, and then its latest window must stay open.
+func (p *Partition) IdleWait() time.Duration {
 	if p.lag <= p.lateness {
 		return 0
 	}
-	return time.Duration(min(p.lag, maxPatience.Microseconds())) * time.Microsecond
+	return time.Duration(min(p.lag, maxIdleWait.Microseconds())) * time.Microsecond
 }
 
 // CaughtUp is Confirm for a stream that has not merely paused. It closes only windows that had events,
@@ -205,20 +207,21 @@ func (p *Partition) CaughtUp(at time.Time) {
 	boundary := p.boundary(at)
 	p.analyzer.closeThrough(boundary)
 	p.through = max(p.through, boundary)
-	if p.lost {
-		p.missing, p.lost = max(p.missing, boundary), false
+	if p.lostRecords {
+		p.missingBefore, p.lostRecords = max(p.missingBefore, boundary), false
 	}
 }
 
+// boundary returns the end of the latest window whose lateness has passed at now.
 func (p *Partition) boundary(now time.Time) int64 {
-	return p.analyzer.floor(now.UnixMicro() - p.lateness)
+	return p.analyzer.windowStart(now.UnixMicro() - p.lateness)
 }
 
 // Reports returns, in order, what has to be published since the last call. partitions is the number that the topic has.
 func (p *Partition) Reports(partitions int32) []summary.Report {
 	a := p.analyzer
 	report := summary.Report{Partition: p.id, Partitions: partitions, Interval: a.interval, Slots: a.space.Len(), Dropped: a.dropped}
-	report.Missing = fromMicros(p.missing)
+	report.Missing = fromMicros(p.missingBefore)
 	var reports []summary.Report
 	for _, w := range a.takeFinished() {
 		report.Window, report.Through = w, w.End()
@@ -239,10 +242,10 @@ func (p *Partition) Reports(partitions int32) []summary.Report {
 // Dropped returns the partition's running total of accesses that are in no window.
 func (p *Partition) Dropped() summary.Dropped { return p.analyzer.Dropped() }
 
-// Checkpoint returns where to go on from after a restart. Store it only once Reports are published.
+// Checkpoint returns where to resume after a restart. Store it only once Reports are published.
 func (p *Partition) Checkpoint() Checkpoint {
 	a := p.analyzer
-	c := Checkpoint{Offset: p.position, Seen: p.seen, Closed: fromMicros(a.closed), LastBatch: fromMicros(p.previousOldest), Dropped: a.dropped}
+	c := Checkpoint{Offset: p.position, Seen: p.seen, Closed: fromMicros(a.closedThrough), LastBatch: fromMicros(p.previousOldest), Dropped: a.dropped}
 	for _, w := range a.open {
 		c.Offset = min(c.Offset, w.offset)
 	}

@@ -7,12 +7,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -71,8 +70,8 @@ func TestTheClockClosesAWindowAfterItsLateness(t *testing.T) {
 	s.CaughtUp(second(12))
 	s.read(second(12), 7, 11)
 	s.expect("")
-	if s.Due(second(12)) || !s.Due(second(13)) || s.Patience() != 0 {
-		t.Errorf("due at 12: %v, at 13: %v, after %v", s.Due(second(12)), s.Due(second(13)), s.Patience())
+	if s.NeedsConfirm(second(12)) || !s.NeedsConfirm(second(13)) || s.IdleWait() != 0 {
+		t.Errorf("due at 12: %v, at 13: %v, after %v", s.NeedsConfirm(second(12)), s.NeedsConfirm(second(13)), s.IdleWait())
 	}
 	s.CaughtUp(second(13))
 	s.expect("0:3")
@@ -99,8 +98,8 @@ func TestHistoryIsWindowedByItsOwnTime(t *testing.T) {
 	s.CaughtUp(nextYear)
 	s.expect("")
 	s.read(nextYear, 25, 1, 12)
-	if reports := s.Reports(1); len(reports) != 1 || !reports[0].Through.Equal(noon) || s.Patience() != maxPatience {
-		t.Fatalf("reported %+v with a patience of %v, want to be back at noon", reports, s.Patience())
+	if reports := s.Reports(1); len(reports) != 1 || !reports[0].Through.Equal(noon) || s.IdleWait() != maxIdleWait {
+		t.Fatalf("reported %+v with an idle wait of %v, want to be back at noon", reports, s.IdleWait())
 	}
 	s.read(nextYear, 26)
 	s.read(nextYear, 27, 41)
@@ -114,7 +113,7 @@ func TestHistoryIsWindowedByItsOwnTime(t *testing.T) {
 	s.expectDropped(summary.Dropped{Late: 1})
 }
 
-func TestAStrayTimeMakesNothingLate(t *testing.T) {
+func TestAWrongTimestampMakesNothingLate(t *testing.T) {
 	t.Run("live", func(t *testing.T) {
 		s := newStream(t)
 		s.read(second(1), 1, 86400)
@@ -171,11 +170,11 @@ func TestWindowsCloseWithoutAStalledSourceAndSaySo(t *testing.T) {
 
 func TestRecordsDeletedUnreadAreReportedAsMissing(t *testing.T) {
 	s := newStream(t)
-	if unread := s.Trimmed(100); unread != 0 || s.Position() != 100 {
+	if unread := s.SkipDeleted(100); unread != 0 || s.Position() != 100 {
 		t.Errorf("a fresh start lost %d records, and is at %d", unread, s.Position())
 	}
 	s.read(second(1), 1)
-	if unread := s.Trimmed(150) + s.Trimmed(150); unread != 49 {
+	if unread := s.SkipDeleted(150) + s.SkipDeleted(150); unread != 49 {
 		t.Errorf("%d records are lost, want 49", unread)
 	}
 	s.read(second(35), 35)
@@ -258,14 +257,14 @@ func TestRestartsChangeNothing(t *testing.T) {
 			for p.Position() < int64(len(log)) {
 				p.Confirm(nextYear)
 				p.Consume(p.Position(), batchOf(log[p.Position()]), nextYear)
-				fate := 0
+				outcome := 0
 				if crashes > 0 {
-					fate = rapid.IntRange(0, 9).Draw(t, "fate")
+					outcome = rapid.IntRange(0, 9).Draw(t, "outcome")
 				}
-				if fate != 9 {
+				if outcome != 9 {
 					publish(p)
 				}
-				if fate < 8 {
+				if outcome < 8 {
 					c := p.Checkpoint()
 					committed = must.Get(ParseCheckpoint(c.Offset, must.Get(c.Metadata())))
 				} else {

@@ -10,43 +10,43 @@ import (
 )
 
 const (
-	// ticksValid is how many of its own periods a tick stays current for, should no other follow.
-	ticksValid = 3
-	// A key's rate is taken over steadyTicks, or over three of its pauses if it comes in bursts, within keptTicks.
-	steadyTicks, keptTicks = 3, 24
+	// tickValidPeriods is for how many of its own periods a tick stays valid if no other follows.
+	tickValidPeriods = 3
+	// A key's rate is averaged over rateTicks ticks, or over that many gaps if it comes in bursts, within keptTicks.
+	rateTicks, keptTicks = 3, 24
 )
 
-// Ticker finds the keys that are hot now, and their rates, whatever their windows.
+// Ticker finds the keys that are hot now, and their rates, independently of windows.
 type Ticker struct {
 	name string
 	keys *hotkey.Detector
 
-	since time.Time
-	// total is the accesses in this period that were load. The times are those of all its events.
+	periodStart time.Time
+	// total is this period's accesses that reached a node. oldest and newest span all its events.
 	total                      float64
 	oldest, newest, lastNewest int64
 
-	// periods has the lengths of the last ones in seconds, and ticks is the number of the latest.
+	// periods is a ring of the recent periods' lengths in seconds, and ticks is the number of the latest.
 	periods    [keptTicks]float64
 	ticks      int
-	all        series
-	byKey      map[hotkey.Key]series
+	all        countSeries
+	byKey      map[hotkey.Key]countSeries
 	partitions []int32
 }
 
-// A series is the counts of the periods that had any, oldest first.
-type series []point
+// A countSeries is the counts of the periods that had any, oldest first.
+type countSeries []periodCount
 
-type point struct {
+type periodCount struct {
 	tick int
 	hotkey.Key
 }
 
-// NewTicker returns a ticker whose first period starts at now. name tells its ticks from other analyzers'.
+// NewTicker returns a ticker whose first period starts at now. name identifies the analyzer in its ticks.
 func NewTicker(name string, now time.Time) *Ticker {
 	return &Ticker{
-		name: name, keys: newDetector(288 << 10), since: now,
-		oldest: math.MaxInt64, newest: never, lastNewest: never, byKey: map[hotkey.Key]series{},
+		name: name, keys: newDetector(288 << 10), periodStart: now,
+		oldest: math.MaxInt64, newest: noTime, lastNewest: noTime, byKey: map[hotkey.Key]countSeries{},
 	}
 }
 
@@ -54,20 +54,20 @@ func newDetector(memory int) *hotkey.Detector {
 	return hotkey.New(hotkey.Config{Memory: memory, NameBytes: summary.MaxName})
 }
 
-// add takes a run, whose accesses the caller counts in t.keys.
-func (t *Ticker) add(r run) {
+// add counts a run's load and times. The caller counts its accesses in t.keys.
+func (t *Ticker) add(r eventRun) {
 	t.total, t.oldest, t.newest = t.total+r.load, min(t.oldest, r.oldest), max(t.newest, r.newest)
 }
 
 // Tick ends the period, in which the analyzer had the given partitions, and returns the rates as of now.
 // It is false if there have been no accesses lately, or no time has passed.
 func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
-	period := now.Sub(t.since)
-	t.since = now
+	period := now.Sub(t.periodStart)
+	t.periodStart = now
 	if period <= 0 {
 		return summary.Tick{}, false
 	}
-	// The past of a partition that has gone is its new owner's to tell, and one that has come has none here.
+	// Start the rates again after a rebalance: the history includes partitions that have gone, or lacks new ones.
 	if !slices.Equal(partitions, t.partitions) {
 		t.partitions, t.all = partitions, nil
 		clear(t.byKey)
@@ -75,11 +75,11 @@ func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 	t.endPeriod(period.Seconds())
 	t.keys.Advance(now)
 
-	tick := summary.Tick{Analyzer: t.name, Partitions: partitions, Time: now, Expires: now.Add(ticksValid * period)}
-	t.all = t.recent(t.all)
+	tick := summary.Tick{Analyzer: t.name, Partitions: partitions, Time: now, Expires: now.Add(tickValidPeriods * period)}
+	t.all = t.dropOld(t.all)
 	tick.Rate = t.rate(t.all).Reads
 	for key, counts := range t.byKey {
-		t.byKey[key] = t.recent(counts)
+		t.byKey[key] = t.dropOld(counts)
 		if len(t.byKey[key]) == 0 {
 			delete(t.byKey, key)
 		} else if rate := t.rate(t.byKey[key]); rate.Total() > 0 {
@@ -91,9 +91,9 @@ func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 }
 
 func (t *Ticker) endPeriod(seconds float64) {
-	// A backlog is read faster than it happened, so its rates go by the events' own times. Producers whose
-	// clocks differ also span a long time, but do not get further than a period's length in each.
-	if t.newest != never {
+	// A backlog is read faster than it happened, so its rates use event time. Producers with skewed clocks also
+	// span a long time, but their newest time advances by only one period per period, so lastNewest excludes them.
+	if t.newest != noTime {
 		if span := float64(t.newest-max(t.oldest, t.lastNewest)) / 1e6; span > 2*seconds {
 			seconds = span
 		}
@@ -102,38 +102,38 @@ func (t *Ticker) endPeriod(seconds float64) {
 	t.ticks++
 	t.periods[t.ticks%keptTicks] = seconds
 	if t.total > 0 {
-		t.all = append(t.all, point{t.ticks, hotkey.Key{Reads: t.total}})
+		t.all = append(t.all, periodCount{t.ticks, hotkey.Key{Reads: t.total}})
 	}
 	for _, key := range t.keys.Candidates(2 * summary.TopKeys) {
 		if identity := (hotkey.Key{Name: key.Name, Cut: key.Cut, Slot: key.Slot}); key.Total() > 0 {
-			t.byKey[identity] = append(t.byKey[identity], point{t.ticks, key})
+			t.byKey[identity] = append(t.byKey[identity], periodCount{t.ticks, key})
 		}
 	}
 	t.keys.ClearCounts()
-	t.total, t.oldest, t.newest = 0, math.MaxInt64, never
+	t.total, t.oldest, t.newest = 0, math.MaxInt64, noTime
 }
 
-func (t *Ticker) recent(s series) series {
-	return slices.DeleteFunc(s, func(p point) bool { return p.tick <= t.ticks-keptTicks })
+func (t *Ticker) dropOld(s countSeries) countSeries {
+	return slices.DeleteFunc(s, func(p periodCount) bool { return p.tick <= t.ticks-keptTicks })
 }
 
-// rate returns the counts per second, with the latest index. It counts from one period with accesses to another,
-// so that bursts give a steady figure, and lets a silence lower it only once that is longer than their pauses.
-func (t *Ticker) rate(s series) (rate hotkey.Key) {
+// rate returns the counts per second, with the latest hot index. It measures from one period with accesses to
+// another, so bursts give a steady rate. A silence lowers the rate only once it is longer than the gaps between bursts.
+func (t *Ticker) rate(s countSeries) (rate hotkey.Key) {
 	if len(s) == 0 {
 		return rate
 	}
 	last, pause := s[len(s)-1], 1
-	// A pause of more than half of what is kept is a key that has come back, not one that comes in bursts.
-	for i := max(1, len(s)-steadyTicks); i < len(s); i++ {
+	// A gap of more than half of keptTicks means that the key has come back, not that it comes in bursts.
+	for i := max(1, len(s)-rateTicks); i < len(s); i++ {
 		if gap := s[i].tick - s[i-1].tick; gap <= keptTicks/2 {
 			pause = max(pause, gap)
 		}
 	}
-	if t.ticks-last.tick >= pause+steadyTicks {
+	if t.ticks-last.tick >= pause+rateTicks {
 		return rate
 	}
-	first := slices.IndexFunc(s, func(p point) bool { return p.tick >= last.tick-steadyTicks*pause })
+	first := slices.IndexFunc(s, func(p periodCount) bool { return p.tick >= last.tick-rateTicks*pause })
 	from := last.tick - 1
 	if first < len(s)-1 {
 		from, first = s[first].tick, first+1

@@ -11,26 +11,26 @@ import (
 	"github.com/foreshard/foreshard/pkg/hotkey"
 )
 
-// A tickerRig ticks once a second.
-type tickerRig struct {
+// A tickerFixture ticks once a second.
+type tickerFixture struct {
 	*Ticker
 	now        time.Time
 	partitions []int32
 }
 
-func newTickerRig() *tickerRig { return &tickerRig{NewTicker("", noon), noon, []int32{0}} }
+func newTickerFixture() *tickerFixture { return &tickerFixture{NewTicker("", noon), noon, []int32{0}} }
 
-func (r *tickerRig) add(key string, op events.Op, count float64, ago time.Duration) {
+func (r *tickerFixture) add(key string, op events.Op, count float64, ago time.Duration) {
 	at, load := r.now.Add(-ago).UnixMicro(), 0.0
 	access := accessOf(&events.Event{Key: []byte(key), Op: op, Count: count}, 0)
 	r.keys.Observe(access)
 	if op != events.Cached {
 		load = access.Count
 	}
-	r.Ticker.add(run{oldest: at, newest: at, load: load})
+	r.Ticker.add(eventRun{oldest: at, newest: at, load: load})
 }
 
-func (r *tickerRig) tick() (summary.Tick, hotkey.Key) {
+func (r *tickerFixture) tick() (summary.Tick, hotkey.Key) {
 	r.now = r.now.Add(time.Second)
 	tick, _ := r.Tick(r.now, r.partitions)
 	for _, key := range tick.Keys {
@@ -44,7 +44,7 @@ func (r *tickerRig) tick() (summary.Tick, hotkey.Key) {
 func near(got, want float64) bool { return math.Abs(got-want) <= want/100 }
 
 func TestAHotKeyShowsInItsFirstTickAndSoonGoes(t *testing.T) {
-	r := newTickerRig()
+	r := newTickerFixture()
 	for second := range 20 {
 		for i := range 500 {
 			r.add(fmt.Sprint(second*500+i), events.Read, 1, 0)
@@ -79,7 +79,7 @@ func TestAHotKeyShowsInItsFirstTickAndSoonGoes(t *testing.T) {
 
 func TestBurstsGiveASteadyRate(t *testing.T) {
 	for _, apart := range []int{1, 2, 5, 10} {
-		r := newTickerRig()
+		r := newTickerFixture()
 		for second := range 60 {
 			if second%apart == 0 {
 				r.add("hot", events.Read, float64(700*apart), 0)
@@ -93,7 +93,7 @@ func TestBurstsGiveASteadyRate(t *testing.T) {
 }
 
 func TestRatesOfABacklogAndOfClocksThatDiffer(t *testing.T) {
-	r := newTickerRig()
+	r := newTickerFixture()
 	r.add("hot", events.Read, 200, 60*time.Second)
 	r.add("hot", events.Read, 200, 20*time.Second)
 	if tick, _ := r.tick(); !near(tick.Rate, 10) {
@@ -102,7 +102,7 @@ func TestRatesOfABacklogAndOfClocksThatDiffer(t *testing.T) {
 	for second := range 8 {
 		r.add("hot", events.Read, 50, 0)
 		r.add("hot", events.Read, 50, 10*time.Second)
-		if tick, _ := r.tick(); second > steadyTicks && !near(tick.Rate, 100) {
+		if tick, _ := r.tick(); second > rateTicks && !near(tick.Rate, 100) {
 			t.Errorf("100 a second, half from a slow clock, has the rate %v", tick.Rate)
 		}
 	}

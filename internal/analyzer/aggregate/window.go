@@ -15,38 +15,38 @@ import (
 // window is an open window.
 type window struct {
 	start int64
-	*tally
+	*windowCounts
 	// These are nil until an event has a request or a client.
 	graph   *affinity.Graph[uint32]
 	tracker *affinity.Tracker[uint32]
 
-	// A Partition notes here the record that opened the window.
+	// offset is that of the first record with events in the window. A Partition sets it.
 	offset int64
 }
 
-// tally is the part of a window whose memory is used again.
-type tally struct {
-	places []int32 // for each slot, its place in loads plus one
-	loads  []summary.SlotLoad
-	// These have, by slot, what most events add to, until the window closes. They fit in a processor's cache.
+// windowCounts is the part of a window whose memory is reused for later windows.
+type windowCounts struct {
+	loadIndex []int32 // for each slot, its index in loads plus one
+	loads     []summary.SlotLoad
+	// totals and details hold the frequently updated sums by slot until the window closes. They fit in the CPU cache.
 	totals  []float64
-	details []detail
+	details []slotDetail
 	keys    *hotkey.Detector
 }
 
-type detail struct{ bytes, writes float64 }
+type slotDetail struct{ bytes, writes float64 }
 
-func newTally(space ring.Space) *tally {
-	return &tally{
-		places: make([]int32, space.Len()), totals: make([]float64, space.Len()), details: make([]detail, space.Len()),
+func newWindowCounts(space ring.Space) *windowCounts {
+	return &windowCounts{
+		loadIndex: make([]int32, space.Len()), totals: make([]float64, space.Len()), details: make([]slotDetail, space.Len()),
 		keys: newDetector(144 << 10),
 	}
 }
 
-// add counts an event that is load in its slot.
+// add counts an event as load on its slot.
 func (w *window) add(slot ring.Slot, op events.Op, size uint32, weight float64) {
 	if w.totals[slot] == 0 || op > events.Write {
-		w.addRare(slot, op, weight)
+		w.addSlowPath(slot, op, weight)
 	}
 	w.totals[slot] += weight
 	if uint32(op)|size != 0 {
@@ -56,8 +56,8 @@ func (w *window) add(slot ring.Slot, op events.Op, size uint32, weight float64) 
 	}
 }
 
-// relate counts it in the affinity.
-func (w *window) relate(slot ring.Slot, request, client uint64, at int64, weight float64) {
+// addAffinity counts an event in the graph of slots that are used together.
+func (w *window) addAffinity(slot ring.Slot, request, client uint64, at int64, weight float64) {
 	if request|client != 0 && weight > 0 {
 		if w.tracker == nil {
 			w.graph = affinity.New[uint32](0)
@@ -67,13 +67,13 @@ func (w *window) relate(slot ring.Slot, request, client uint64, at int64, weight
 	}
 }
 
-// addRare takes a slot's first event, and those that change its number of keys.
-func (w *window) addRare(slot ring.Slot, op events.Op, weight float64) {
-	if w.places[slot] == 0 {
+// addSlowPath handles a slot's first event, and the events that create or delete a key.
+func (w *window) addSlowPath(slot ring.Slot, op events.Op, weight float64) {
+	if w.loadIndex[slot] == 0 {
 		w.loads = append(w.loads, summary.SlotLoad{Slot: slot})
-		w.places[slot] = int32(len(w.loads))
+		w.loadIndex[slot] = int32(len(w.loads))
 	}
-	switch load := &w.loads[w.places[slot]-1]; op {
+	switch load := &w.loads[w.loadIndex[slot]-1]; op {
 	case events.Create:
 		load.Creates += weight
 	case events.Delete:
@@ -81,7 +81,7 @@ func (w *window) addRare(slot ring.Slot, op events.Op, weight float64) {
 	}
 }
 
-// summarize returns the window's summary, and leaves its tally empty.
+// summarize returns the window's summary, and clears its counts for reuse.
 func (w *window) summarize(start time.Time, interval time.Duration) *summary.Window {
 	for i := range w.loads {
 		load := &w.loads[i]
@@ -97,7 +97,7 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	}
 
 	for _, load := range w.loads {
-		w.places[load.Slot], w.totals[load.Slot], w.details[load.Slot] = 0, 0, detail{}
+		w.loadIndex[load.Slot], w.totals[load.Slot], w.details[load.Slot] = 0, 0, slotDetail{}
 	}
 	w.loads = w.loads[:0]
 	w.keys.Reset()

@@ -9,7 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/cache/reuse"
 )
 
-// maxForests bounds the work of a question. Partitions see traffic of much the same kind.
+// maxForests bounds the work of one query. Partitions see similar traffic, so a few forests are enough.
 const maxForests = 8
 
 // A Past is what is known of a key's accesses.
@@ -21,7 +21,7 @@ type Past struct {
 	Total, LastHour, LastDay float64
 }
 
-// Reuse is the answer to which keys will be used again.
+// Reuse is the result of [WillReuse].
 type Reuse struct {
 	Trained bool
 	// Probabilities has, for each key, the chance that it is used again in time.
@@ -32,11 +32,11 @@ type Reuse struct {
 	Confidence float64
 }
 
-// WillReuse returns the chance of each key, of which there must be one, to be used within the given time after now.
+// WillReuse returns the probability that each key is used within the given time after now. keys must not be empty.
 func WillReuse(all []*Models, keys []Past, now time.Time, within time.Duration) Reuse {
 	forests := bestForests(all)
 	answer := Reuse{Trained: len(forests) > 0, Probabilities: make([]float64, len(keys))}
-	ages, votes := make([]int64, len(keys)), make([][]float64, len(keys))
+	ages, byTree := make([]int64, len(keys)), make([][]float64, len(keys))
 	for i, key := range keys {
 		if len(key.Times) == 0 {
 			key.Times = []time.Time{now.Add(-24 * time.Hour)}
@@ -44,23 +44,23 @@ func WillReuse(all []*Models, keys []Past, now time.Time, within time.Duration) 
 		history := key.history()
 		ages[i] = max(0, now.UnixMilli()-history.Last())
 		for _, forest := range forests {
-			for _, hazard := range forest.Votes(&history) {
-				votes[i] = append(votes[i], scale.Chance(hazard, ages[i], within.Milliseconds()))
+			for _, hazard := range forest.TreeHazards(&history) {
+				byTree[i] = append(byTree[i], scale.Probability(hazard, ages[i], within.Milliseconds()))
 			}
 		}
-		for _, vote := range votes[i] {
-			answer.Probabilities[i] += vote / float64(len(votes[i]))
+		for _, probability := range byTree[i] {
+			answer.Probabilities[i] += probability / float64(len(byTree[i]))
 		}
 		if !answer.Trained {
-			// As if accesses came at random, at the rate that they have had.
+			// Assume a Poisson process with the key's observed rate.
 			span := max(now.Sub(key.Times[0]), time.Second)
 			answer.Probabilities[i] = -math.Expm1(-float64(len(key.Times)) * within.Seconds() / span.Seconds())
 		}
 	}
 
-	leastLikely := func(chance func(key int) float64) (least int) {
+	leastLikely := func(probability func(key int) float64) (least int) {
 		for i := range keys {
-			if cmp.Or(cmp.Compare(chance(i), chance(least)), cmp.Compare(ages[least], ages[i])) < 0 {
+			if cmp.Or(cmp.Compare(probability(i), probability(least)), cmp.Compare(ages[least], ages[i])) < 0 {
 				least = i
 			}
 		}
@@ -72,16 +72,16 @@ func WillReuse(all []*Models, keys []Past, now time.Time, within time.Duration) 
 	}
 	answer.Evict = leastLikely(func(key int) float64 { return answer.Probabilities[key] })
 	agreed := 0
-	for tree := range votes[0] {
-		if leastLikely(func(key int) float64 { return votes[key][tree] }) == answer.Evict {
+	for tree := range byTree[0] {
+		if leastLikely(func(key int) float64 { return byTree[key][tree] }) == answer.Evict {
 			agreed++
 		}
 	}
-	answer.Confidence = float64(agreed) / float64(len(votes[0]))
+	answer.Confidence = float64(agreed) / float64(len(byTree[0]))
 	return answer
 }
 
-// bestForests leaves out those that have seen far less than the best.
+// bestForests returns up to maxForests trained forests, without those that have under a quarter of the best one's samples.
 func bestForests(all []*Models) (forests []*reuse.Forest) {
 	for _, m := range all {
 		if m.forest != nil {
@@ -99,9 +99,9 @@ func bestForests(all []*Models) (forests []*reuse.Forest) {
 
 func (p *Past) history() (h reuse.History) {
 	for _, at := range p.Times {
-		h.Add(scale, reuse.Access{Tick: at.UnixMilli(), Group: reuse.GroupOf(p.Key), When: reuse.WhenOf(at)})
+		h.Add(scale, reuse.Access{Tick: at.UnixMilli(), Group: reuse.PrefixGroup(p.Key), HourOfWeek: reuse.HourOfWeekAt(at)})
 	}
-	// A history's recent count fades in about six minutes on this scale, and its lasting one in six hours.
-	h.Raise(p.Total, p.LastHour/10, min(p.LastDay, 6*p.LastHour))
+	// On this scale the short-term count decays in about six minutes, and the long-term count in six hours.
+	h.RaiseCounts(p.Total, p.LastHour/10, min(p.LastDay, 6*p.LastHour))
 	return h
 }

@@ -20,12 +20,12 @@ const (
 
 	// The reuse model sees up to twice reusePerTick events in a tick. Above that, keys are sampled.
 	reusePerTick = 1 << 15
-	// calmTicks is for how long traffic must have been lower before more keys are sampled again.
-	calmTicks = 120
-	// The sequence model sees runs of events: as many as sequencePerTick, and what earlier ticks left.
-	sequencePerTick, maxSequenceCredit = 1 << 14, 1 << 16
-	// The first trees are grown in every tick that had events, and later ones every lessonTicks.
-	eagerLessons, lessonTicks, treesAtOnce = 10, 30, 2
+	// peakPeriodTicks is for how long traffic must stay lower before the sample rate is raised again.
+	peakPeriodTicks = 120
+	// The sequence model sees unbroken runs of sequencePerTick events. Unused budget accumulates up to maxSequenceBudget.
+	sequencePerTick, maxSequenceBudget = 1 << 14, 1 << 16
+	// The first earlyTrainings happen in every tick that had events, and later ones every trainEveryTicks.
+	earlyTrainings, trainEveryTicks, treesPerTraining = 10, 30, 2
 )
 
 // scale is in milliseconds.
@@ -36,22 +36,22 @@ type Trainer struct {
 	learner *reuse.Learner
 	graph   *sequence.Model
 
-	// One key in 1<<shift is sampled, with all its accesses, so that their gaps are true.
-	shift            int
-	seen, peak, calm int
-	hourFrom         int64
-	when             reuse.When
+	// One key in 1<<sampleShift is sampled, with all its accesses, so that the gaps between them are exact.
+	sampleShift           int
+	seen, peak, peakTicks int
+	hourStart             int64
+	hourOfWeek            reuse.HourOfWeek
 
-	credit               int
-	lessons, sinceLesson int
-	unlearned            bool
+	sequenceBudget                int
+	trainings, ticksSinceTraining int
+	hasNewEvents                  bool
 }
 
-// NewTrainer returns a trainer that goes on from the given models, which become its own. They may be nil.
+// NewTrainer returns a trainer that resumes from the given models, and takes ownership of them. They may be nil.
 func NewTrainer(from *Models) *Trainer {
 	t := &Trainer{
-		learner:  reuse.NewLearner(reuse.Config{Scale: scale, Keys: historyKeys, Horizon: Horizon.Milliseconds()}),
-		hourFrom: math.MinInt64 / 2, credit: maxSequenceCredit,
+		learner:   reuse.NewLearner(reuse.Config{Scale: scale, Keys: historyKeys, Horizon: Horizon.Milliseconds()}),
+		hourStart: math.MinInt64 / 2, sequenceBudget: maxSequenceBudget,
 	}
 	if from == nil {
 		from = &Models{graph: sequence.New(graphNodes)}
@@ -66,91 +66,92 @@ type Access struct {
 	Key       []byte
 	UnixMicro int64
 	Count     float64
-	// Client is the event's, or else its request.
+	// Client is the event's client, or its request if it has no client.
 	Client uint64
 	Write  bool
 }
 
-// Wants counts an event whose key has the given xxhash64, and reports whether Observe is to be given it.
+// Wants counts an event whose key has the given xxhash64, and reports whether to pass it to Observe.
 func (t *Trainer) Wants(hash uint64) bool {
 	t.seen++
-	return t.samples(hash) || t.credit > 0
+	return t.inSample(hash) || t.sequenceBudget > 0
 }
 
-func (t *Trainer) samples(hash uint64) bool { return hash <= math.MaxUint64>>t.shift }
+func (t *Trainer) inSample(hash uint64) bool { return hash <= math.MaxUint64>>t.sampleShift }
 
-// Observe takes an event that is wanted.
+// Observe learns from an event for which Wants returned true.
 func (t *Trainer) Observe(hash uint64, a *Access) {
-	if t.samples(hash) {
-		t.observeUse(hash, a)
+	if t.inSample(hash) {
+		t.observeReuse(hash, a)
 	}
-	// Summed events of no client are in no order.
-	if t.credit > 0 && (a.Client != 0 || a.Count == 1) {
-		t.observeOrder(a)
+	// An event that sums several accesses and has no client says nothing about order.
+	if t.sequenceBudget > 0 && (a.Client != 0 || a.Count == 1) {
+		t.observeSequence(a)
 	}
 }
 
-func (t *Trainer) observeUse(hash uint64, a *Access) {
-	// A burst does not wait for the tick.
-	if t.seen > 2*reusePerTick<<t.shift {
-		t.setShift(t.shift + 1)
+func (t *Trainer) observeReuse(hash uint64, a *Access) {
+	// In a burst, halve the sample rate at once rather than at the next tick.
+	if t.seen > 2*reusePerTick<<t.sampleShift {
+		t.setSampleShift(t.sampleShift + 1)
 		return
 	}
-	if uint64(a.UnixMicro-t.hourFrom) >= uint64(time.Hour.Microseconds()) {
+	if uint64(a.UnixMicro-t.hourStart) >= uint64(time.Hour.Microseconds()) {
 		at := time.UnixMicro(a.UnixMicro).UTC()
-		t.hourFrom, t.when = at.Truncate(time.Hour).UnixMicro(), reuse.WhenOf(at)
+		t.hourStart, t.hourOfWeek = at.Truncate(time.Hour).UnixMicro(), reuse.HourOfWeekAt(at)
 	}
-	t.learner.Observe(hash, reuse.Access{Tick: a.UnixMicro / 1000, Group: reuse.GroupOf(a.Key), When: t.when})
+	t.learner.Observe(hash, reuse.Access{Tick: a.UnixMicro / 1000, Group: reuse.PrefixGroup(a.Key), HourOfWeek: t.hourOfWeek})
 }
 
-func (t *Trainer) observeOrder(a *Access) {
+func (t *Trainer) observeSequence(a *Access) {
 	t.graph.Observe(a.Client, string(a.Key), a.Write)
-	t.credit--
-	if t.credit == 0 {
-		t.graph.Interrupt()
+	t.sequenceBudget--
+	if t.sequenceBudget == 0 {
+		t.graph.BreakSequences()
 	}
 }
 
 // Tick renews the budgets, and grows trees if it is time. Call it about once a second. It reports whether the models have changed.
 func (t *Trainer) Tick() (changed bool) {
 	changed = t.seen > 0
-	t.unlearned, t.credit = t.unlearned || changed, min(t.credit+sequencePerTick, maxSequenceCredit)
-	t.sinceLesson++
-	if t.unlearned && (t.lessons < eagerLessons || t.sinceLesson >= lessonTicks) {
-		t.sinceLesson, t.unlearned, changed = 0, false, true
-		t.learn()
+	t.hasNewEvents, t.sequenceBudget = t.hasNewEvents || changed, min(t.sequenceBudget+sequencePerTick, maxSequenceBudget)
+	t.ticksSinceTraining++
+	if t.hasNewEvents && (t.trainings < earlyTrainings || t.ticksSinceTraining >= trainEveryTicks) {
+		t.ticksSinceTraining, t.hasNewEvents, changed = 0, false, true
+		t.train()
 	}
-	t.relax()
+	t.raiseSampleRate()
 	return changed
 }
 
-func (t *Trainer) learn() {
-	for range treesAtOnce {
-		lesson := t.learner.Lesson()
+func (t *Trainer) train() {
+	for range treesPerTraining {
+		lesson := t.learner.NewTrainingJob()
 		if lesson == nil {
 			return
 		}
-		lesson.Study()
-		t.learner.Learn(lesson)
+		lesson.Run()
+		t.learner.AddTree(lesson)
 	}
-	t.lessons++
+	t.trainings++
 }
 
-// relax samples more keys again after a long calm. Each change of the share costs the keys' histories.
-func (t *Trainer) relax() {
+// raiseSampleRate samples more keys again if the last period's peak allows it. It does so rarely, because
+// each change of the rate clears the keys' histories.
+func (t *Trainer) raiseSampleRate() {
 	t.peak, t.seen = max(t.peak, t.seen), 0
-	t.calm++
-	if t.calm >= calmTicks {
-		if wanted := bits.Len(uint(t.peak / reusePerTick)); wanted < t.shift {
-			t.setShift(wanted)
+	t.peakTicks++
+	if t.peakTicks >= peakPeriodTicks {
+		if wanted := bits.Len(uint(t.peak / reusePerTick)); wanted < t.sampleShift {
+			t.setSampleShift(wanted)
 		}
-		t.peak, t.calm = 0, 0
+		t.peak, t.peakTicks = 0, 0
 	}
 }
 
-func (t *Trainer) setShift(shift int) {
-	t.shift = shift
-	t.learner.Forget()
+func (t *Trainer) setSampleShift(shift int) {
+	t.sampleShift = shift
+	t.learner.ClearHistories()
 }
 
 // Write adds the models to a stored form.

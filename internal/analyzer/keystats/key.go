@@ -24,14 +24,14 @@ const (
 	minutesPerDayBucket     = 30
 )
 
-// A key has first what every access touches.
-type key struct {
-	heat  float32
-	times uint8 // how many of recent are set
-	next  uint8
-	// whole says that the key has been counted from the table's beginning.
-	whole, cut bool
-	total      float64
+// keyCounts is one key's statistics. The fields that every access updates come first, to share cache lines.
+type keyCounts struct {
+	recentUse  float32
+	recentLen  uint8 // how many of recent are set
+	recentNext uint8
+	// complete says that every access to the key has been counted. cut says that name is only its start.
+	complete, cut bool
+	total         float64
 	// pending is the count in the minute that starts at pendingFrom, which is not in the buckets yet.
 	pending     float64
 	pendingFrom int64
@@ -43,24 +43,24 @@ type key struct {
 	_         [8]byte // to four cache lines, so that an access touches at most two
 }
 
-func newKey(name string) key {
-	return key{name: name, last: math.MinInt64, hour: buckets{keep: hourBuckets}, day: buckets{keep: dayBuckets}}
+func newKeyCounts(name string) keyCounts {
+	return keyCounts{name: name, last: math.MinInt64, hour: buckets{keep: hourBuckets}, day: buckets{keep: dayBuckets}}
 }
 
-func (k *key) add(at int64, count float64) {
+func (k *keyCounts) add(at int64, count float64) {
 	if uint64(at-k.pendingFrom) >= uint64(minute) {
-		k.settle()
+		k.flushPending()
 		k.pendingFrom = floorDiv(at, minute) * minute
 	}
-	k.heat += float32(count)
+	k.recentUse += float32(count)
 	k.total += count
 	k.pending += count
 	k.last = max(k.last, at)
-	k.recent[k.next%RecentTimes] = at
-	k.next, k.times = (k.next+1)%RecentTimes, min(k.times+1, RecentTimes)
+	k.recent[k.recentNext%RecentTimes] = at
+	k.recentNext, k.recentLen = (k.recentNext+1)%RecentTimes, min(k.recentLen+1, RecentTimes)
 }
 
-func (k *key) settle() {
+func (k *keyCounts) flushPending() {
 	if k.pending > 0 {
 		k.hour.add(k.pendingFrom/minute, k.pending)
 		k.day.add(floorDiv(k.pendingFrom, minutesPerDayBucket*minute), k.pending)
@@ -70,7 +70,8 @@ func (k *key) settle() {
 
 func floorDiv(a, b int64) int64 { return (a - (a%b+b)%b) / b }
 
-// buckets are counts by span of time, oldest first: the newest span, and those of the keep before it that have any.
+// buckets are counts by span of time, oldest first. They cover the newest span and the keep spans before it,
+// and leave out those without accesses.
 type buckets struct {
 	keep  int64
 	spans []bucket
@@ -81,9 +82,9 @@ type bucket struct {
 	count float64
 }
 
-// emptied returns empty buckets, in b's memory if it has any, with all the room that they can come to need.
-// So a table takes its memory as it fills with keys, and does not creep up for a day.
-func (b *buckets) emptied(keep int) buckets {
+// reset returns empty buckets that reuse b's memory and have their full capacity. So a table's memory grows
+// as it fills with keys, and not for a day afterwards.
+func (b *buckets) reset(keep int) buckets {
 	return buckets{int64(keep), slices.Grow(b.spans[:0], keep+2)}
 }
 
@@ -101,7 +102,7 @@ func (b *buckets) add(index int64, count float64) {
 	b.spans = slices.DeleteFunc(b.spans, func(span bucket) bool { return span.index < oldest })
 }
 
-// since returns the count after from. Of the span that from lies in it takes a share by time, up to the key's last access.
+// since returns the count after from. The span that holds from is prorated by time, up to the key's last access.
 func (b *buckets) since(from, width, last int64) (sum float64) {
 	for _, span := range b.spans {
 		begin := span.index * width
@@ -132,18 +133,18 @@ func (b *buckets) read(r *packed.Reader) {
 	}
 }
 
-func (k *key) write(w *packed.Writer) {
-	k.settle()
+func (k *keyCounts) write(w *packed.Writer) {
+	k.flushPending()
 	w.Figure(k.total)
 	w.String(k.name)
 	w.Bool(k.cut)
-	w.Bool(k.whole)
-	w.Figure(math.Round(float64(k.heat)))
+	w.Bool(k.complete)
+	w.Figure(math.Round(float64(k.recentUse)))
 	w.Int(k.last)
-	w.Count(int(k.times))
+	w.Count(int(k.recentLen))
 	previous := k.last
-	for i := range k.times {
-		at := k.recent[(k.next+RecentTimes-k.times+i)%RecentTimes]
+	for i := range k.recentLen {
+		at := k.recent[(k.recentNext+RecentTimes-k.recentLen+i)%RecentTimes]
 		w.Int(at - previous)
 		previous = at
 	}
@@ -151,17 +152,17 @@ func (k *key) write(w *packed.Writer) {
 	k.day.write(w)
 }
 
-func readKey(r *packed.Reader) key {
+func readKey(r *packed.Reader) keyCounts {
 	total := r.Figure()
-	k := newKey(r.String(MaxName))
-	k.total, k.cut, k.whole, k.heat, k.last = total, r.Bool(), r.Bool(), float32(min(r.Figure(), math.MaxFloat32)), r.Int()
-	k.times = uint8(r.Count(RecentTimes))
+	k := newKeyCounts(r.String(MaxName))
+	k.total, k.cut, k.complete, k.recentUse, k.last = total, r.Bool(), r.Bool(), float32(min(r.Figure(), math.MaxFloat32)), r.Int()
+	k.recentLen = uint8(r.Count(RecentTimes))
 	previous := k.last
-	for i := range k.times {
+	for i := range k.recentLen {
 		previous += r.Int()
 		k.recent[i] = previous
 	}
-	k.next = k.times % RecentTimes
+	k.recentNext = k.recentLen % RecentTimes
 	k.hour.read(r)
 	k.day.read(r)
 	return k

@@ -99,7 +99,7 @@ func TestLongKeysAreCountedApart(t *testing.T) {
 	table, long := &Table{}, strings.Repeat("\xff", MaxName)
 	observe(table, long+"a", 0, 1)
 	observe(table, long+"b", 0, 2)
-	table.Missed()
+	table.MarkIncomplete()
 	if got := lookup(long+"b", 0, store(table, 1<<20)); got.Total != 2 || !got.Cut || got.Name != long || got.Complete {
 		t.Errorf("%+v", got)
 	}

@@ -16,10 +16,10 @@ const maxKeyBytes = 4096
 type Snapshot struct {
 	partial bool
 	order   []uint64
-	keys    map[uint64]storedKey
+	keys    map[uint64]encodedKey
 }
 
-type storedKey struct {
+type encodedKey struct {
 	total float64
 	data  string
 }
@@ -28,15 +28,15 @@ type storedKey struct {
 func (t *Table) Write(w *packed.Writer, limit int) {
 	var one packed.Writer
 	partial, end := t.partial, len(*w)+limit
-	for _, place := range t.byHeat() {
+	for _, index := range t.byRecentUse() {
 		one = one[:0]
-		t.keys[place].write(&one)
+		t.keys[index].write(&one)
 		if len(*w)+len(one)+16 > end {
 			partial = true
 			break
 		}
 		w.Bool(true)
-		w.Uint(t.hashes[place+1])
+		w.Uint(t.hashes[index+1])
 		w.String(string(one))
 	}
 	w.Bool(false)
@@ -45,25 +45,25 @@ func (t *Table) Write(w *packed.Writer, limit int) {
 
 // ReadSnapshot reads and checks what [Table.Write] wrote.
 func ReadSnapshot(r *packed.Reader) *Snapshot {
-	s := &Snapshot{keys: map[uint64]storedKey{}}
+	s := &Snapshot{keys: map[uint64]encodedKey{}}
 	for r.Bool() {
 		hash, data := r.Uint(math.MaxUint64), r.String(maxKeyBytes)
 		inner := packed.NewReader([]byte(data))
-		s.order, s.keys[hash] = append(s.order, hash), storedKey{readKey(inner).total, data}
+		s.order, s.keys[hash] = append(s.order, hash), encodedKey{readKey(inner).total, data}
 		r.Require(inner.End() == nil && len(s.order) <= MaxKeys && len(s.order) == len(s.keys))
 	}
 	s.partial = r.Bool()
 	return s
 }
 
-func (k storedKey) decode() key { return readKey(packed.NewReader([]byte(k.data))) }
+func (k encodedKey) decode() keyCounts { return readKey(packed.NewReader([]byte(k.data))) }
 
-// Table returns a table that goes on from the snapshot.
+// Table returns a table that resumes from the snapshot.
 func (s *Snapshot) Table() *Table {
 	t := &Table{partial: s.partial}
-	for place, hash := range s.order {
+	for index, hash := range s.order {
 		t.keys = append(t.keys, s.keys[hash].decode())
-		t.link(place, hash)
+		t.link(index, hash)
 	}
 	return t
 }
@@ -90,13 +90,13 @@ func Lookup(snapshots []*Snapshot, hash uint64, now int64) Stats {
 			continue
 		}
 		k := stored.decode()
-		stats.Name, stats.Cut, stats.Complete = k.name, k.cut, stats.Complete && k.whole
+		stats.Name, stats.Cut, stats.Complete = k.name, k.cut, stats.Complete && k.complete
 		stats.Total += k.total
 		stats.LastHour += k.hour.since(now-hourBuckets*minute, minute, k.last)
 		stats.LastDay += k.day.since(now-dayBuckets*minutesPerDayBucket*minute, minutesPerDayBucket*minute, k.last)
 		// Events that came out of order may have pushed the latest time out.
-		stats.Recent = append(stats.Recent, k.recent[:k.times]...)
-		if !slices.Contains(k.recent[:k.times], k.last) {
+		stats.Recent = append(stats.Recent, k.recent[:k.recentLen]...)
+		if !slices.Contains(k.recent[:k.recentLen], k.last) {
 			stats.Recent = append(stats.Recent, k.last)
 		}
 	}

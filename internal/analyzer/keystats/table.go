@@ -12,38 +12,39 @@ const (
 
 	chains   = 8 * MaxKeys
 	counters = 8 * MaxKeys
-	// fadeEvery is the number of accesses after which heat is halved.
-	fadeEvery = 1 << 18
+	// decayEvery is the number of accesses after which all recent use is halved.
+	decayEvery = 1 << 18
 )
 
 // A Table counts the first keys that it sees. Once it is full, a key that is used much more than one of
-// those takes its place. It is not safe for concurrent use.
+// those replaces it. It is not safe for concurrent use.
 type Table struct {
-	// heads and links chain the keys by their hashes. A key's number in them is its place plus one, and
-	// the number zero, which ends a chain, can be looked at like any other.
+	// heads and links are the chains of a hash table. A key's number in them is its index plus one. The number
+	// zero ends a chain, and is a valid index into links and hashes, which saves a branch.
 	heads  [chains]uint16
 	links  [1 + MaxKeys]uint16
 	hashes [1 + MaxKeys]uint64
-	keys   []key
+	keys   []keyCounts
 
 	// partial says that some access is in no key's counts.
 	partial bool
 
-	// counters hold the recent use of the keys that are not counted, uncounted is their sum, and draws the number of events in it.
-	counters  [counters]float32
-	uncounted float64
-	draws     float64
-	sinceFade int
-	hand      int
+	// counters hold, by hash, the recent use of the keys that are not in the table. uncounted is their sum, and
+	// uncountedEvents the number of events in it.
+	counters        [counters]float32
+	uncounted       float64
+	uncountedEvents float64
+	sinceDecay      int
+	cursor          int
 }
 
 // Observe counts accesses to a key, whose xxhash64 is given. It keeps no reference to name.
 func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
-	t.sinceFade++
-	if t.sinceFade == fadeEvery {
-		t.fade()
+	t.sinceDecay++
+	if t.sinceDecay == decayEvery {
+		t.decay()
 	}
-	// Whether a chain is empty cannot be predicted, so that is not asked first.
+	// The CPU cannot predict whether a chain is empty, so compare the hash before testing for that.
 	for number := t.heads[hash%chains]; ; {
 		if t.hashes[number] == hash && number != 0 {
 			t.keys[number-1].add(at, count)
@@ -54,67 +55,71 @@ func (t *Table) Observe(hash uint64, name []byte, at int64, count float64) {
 			break
 		}
 	}
-	place := len(t.keys)
-	if place < MaxKeys {
-		t.keys = append(t.keys, key{})
-	} else if place = t.displaced(hash, count); place < 0 {
-		return
+	index := len(t.keys)
+	if index < MaxKeys {
+		t.keys = append(t.keys, keyCounts{})
+	} else {
+		index = t.tryEvict(hash, count)
+		if index < 0 {
+			return
+		}
 	}
-	k := &t.keys[place]
-	hour, day := k.hour.emptied(hourBuckets), k.day.emptied(dayBuckets)
-	*k = newKey(string(name[:min(len(name), MaxName)]))
+	k := &t.keys[index]
+	hour, day := k.hour.reset(hourBuckets), k.day.reset(dayBuckets)
+	*k = newKeyCounts(string(name[:min(len(name), MaxName)]))
 	k.hour, k.day = hour, day
-	k.whole, k.cut = !t.partial, len(name) > MaxName
-	t.link(place, hash)
+	k.complete, k.cut = !t.partial, len(name) > MaxName
+	t.link(index, hash)
 	k.add(at, count)
 	if counter := t.counter(hash); *counter > 0 {
 		mean := float32(t.uncounted / counters)
-		k.heat, *counter = max(k.heat, *counter-mean), min(*counter, mean)
+		k.recentUse, *counter = max(k.recentUse, *counter-mean), min(*counter, mean)
 	}
 }
 
 func (t *Table) counter(hash uint64) *float32 { return &t.counters[hash>>32%counters] }
 
-// displaced counts an access to a key that is not in the full table, and returns the place that it has won, or -1.
-func (t *Table) displaced(hash uint64, count float64) int {
+// tryEvict counts an access to a key that is not in the full table. If that key is used much more than one of the
+// next few in the table, it evicts that one and returns its index. Otherwise it returns -1.
+func (t *Table) tryEvict(hash uint64, count float64) int {
 	counter := t.counter(hash)
 	*counter += float32(count)
-	t.partial, t.uncounted, t.draws = true, t.uncounted+count, t.draws+1
+	t.partial, t.uncounted, t.uncountedEvents = true, t.uncounted+count, t.uncountedEvents+1
 
-	// Its counter must be above the mean by more than chance explains.
+	// The counter must be about four standard deviations above the mean.
 	mean := t.uncounted / counters
 	excess := float64(*counter) - mean
-	if excess*math.Abs(excess)*t.draws*t.draws <= 16*(mean*t.draws+t.uncounted)*t.uncounted {
+	if excess*math.Abs(excess)*t.uncountedEvents*t.uncountedEvents <= 16*(mean*t.uncountedEvents+t.uncounted)*t.uncounted {
 		return -1
 	}
-	const looks = 4
-	for range looks {
-		t.hand = (t.hand + 1) % MaxKeys
-		if excess > 2*float64(t.keys[t.hand].heat) {
-			t.unlink(t.hand)
-			return t.hand
+	const candidates = 4
+	for range candidates {
+		t.cursor = (t.cursor + 1) % MaxKeys
+		if excess > 2*float64(t.keys[t.cursor].recentUse) {
+			t.unlink(t.cursor)
+			return t.cursor
 		}
 	}
 	return -1
 }
 
-func (t *Table) link(place int, hash uint64) {
+func (t *Table) link(index int, hash uint64) {
 	head := &t.heads[hash%chains]
-	t.hashes[place+1], t.links[place+1], *head = hash, *head, uint16(place+1)
+	t.hashes[index+1], t.links[index+1], *head = hash, *head, uint16(index+1)
 }
 
-func (t *Table) unlink(place int) {
-	link := &t.heads[t.hashes[place+1]%chains]
-	for int(*link) != place+1 {
+func (t *Table) unlink(index int) {
+	link := &t.heads[t.hashes[index+1]%chains]
+	for int(*link) != index+1 {
 		link = &t.links[*link]
 	}
-	*link = t.links[place+1]
+	*link = t.links[index+1]
 }
 
-func (t *Table) fade() {
-	const faint = 1e-6
+func (t *Table) decay() {
+	const negligible = 1e-6
 	halve := func(x float32) float32 {
-		if x < faint {
+		if x < negligible {
 			return 0
 		}
 		return min(x, math.MaxFloat32) / 2
@@ -123,25 +128,25 @@ func (t *Table) fade() {
 		t.counters[i] = halve(use)
 	}
 	for i := range t.keys {
-		t.keys[i].heat = halve(t.keys[i].heat)
+		t.keys[i].recentUse = halve(t.keys[i].recentUse)
 	}
-	t.sinceFade, t.uncounted, t.draws = 0, t.uncounted/2, t.draws/2
+	t.sinceDecay, t.uncounted, t.uncountedEvents = 0, t.uncounted/2, t.uncountedEvents/2
 }
 
-// Missed says that some accesses, of any keys, will never be counted.
-func (t *Table) Missed() {
+// MarkIncomplete notes that some accesses, of any keys, will never be counted.
+func (t *Table) MarkIncomplete() {
 	t.partial = true
 	for i := range t.keys {
-		t.keys[i].whole = false
+		t.keys[i].complete = false
 	}
 }
 
-// byHeat returns the places of the keys, the hottest first.
-func (t *Table) byHeat() []int {
-	places := make([]int, len(t.keys))
-	for i := range places {
-		places[i] = i
+// byRecentUse returns the indexes of the keys, the most used first.
+func (t *Table) byRecentUse() []int {
+	indexes := make([]int, len(t.keys))
+	for i := range indexes {
+		indexes[i] = i
 	}
-	slices.SortStableFunc(places, func(a, b int) int { return cmp.Compare(t.keys[b].heat, t.keys[a].heat) })
-	return places
+	slices.SortStableFunc(indexes, func(a, b int) int { return cmp.Compare(t.keys[b].recentUse, t.keys[a].recentUse) })
+	return indexes
 }

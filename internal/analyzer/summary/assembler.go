@@ -12,29 +12,29 @@ const (
 	// maxEmptyRun is the most windows in a row that are delivered empty. A longer silence, such as
 	// the one between a historical trace and today, is left as a gap.
 	maxEmptyRun = 512
-	// A partition that falls back this far behind the closed windows has a source with a wrong clock,
-	// or is being fed history. What it sends is late whether or not the others wait for it.
-	strayWindows, strayAtLeast = 16, time.Minute
-	// What waits for a silent partition is bounded, by the windows and by the slots in them.
+	// A partition that falls this far behind the closed windows is an outlier: it has a source with a wrong clock,
+	// or is being fed history. Its windows would be late anyway, so the others do not wait for it.
+	outlierWindows, minOutlierLag = 16, time.Minute
+	// These bound the windows that wait for a silent partition, and the slots in them.
 	maxPendingWindows, maxPendingSlots = 1 << 16, 1 << 22
 )
 
 // Assembler merges the partitions' reports into whole windows. It is a pure function of the summaries
 // topic: every reader gets the same windows.
 type Assembler struct {
-	interval     time.Duration
-	space        ring.Space
-	next         time.Time // the start of the next window to deliver; zero before the first
-	offset       int64     // after the last report
-	partitions   []progress
-	pending      []pendingWindow // oldest first
-	pendingSlots int
-	missing      time.Time
-	late         float64
-	before       []time.Time // the bookmark's Summarized
+	interval                time.Duration
+	space                   ring.Space
+	next                    time.Time // the start of the next window to deliver; zero before the first
+	offset                  int64     // after the last report
+	partitions              []partitionProgress
+	pending                 []pendingWindow // oldest first
+	pendingSlots            int
+	missingBefore           time.Time
+	late                    float64
+	summarizedBeforeRestart []time.Time // Summarized, as it was restored
 }
 
-// A Bookmark is an assembler's state. The windows that are not whole yet are read again from the topic.
+// A Bookmark is the state that an assembler resumes from. Incomplete windows are read again from the topic.
 type Bookmark struct {
 	// Offset is where to read from.
 	Offset int64 `json:"offset"`
@@ -46,7 +46,7 @@ type Bookmark struct {
 	Summarized []time.Time `json:"summarized,omitempty"`
 }
 
-type progress struct {
+type partitionProgress struct {
 	reported          bool
 	through, furthest time.Time
 	summarized        time.Time // the end of the last window taken from the partition
@@ -58,9 +58,9 @@ type pendingWindow struct {
 	offset int64 // of its first report
 }
 
-// NewAssembler returns an assembler that goes on from a bookmark, which may be zero.
+// NewAssembler returns an assembler that resumes from the given state, which may be zero.
 func NewAssembler(space ring.Space, interval time.Duration, from Bookmark) *Assembler {
-	a := &Assembler{interval: interval, space: space, offset: from.Offset, missing: from.Missing, late: from.Late, before: from.Summarized}
+	a := &Assembler{interval: interval, space: space, offset: from.Offset, missingBefore: from.Missing, late: from.Late, summarizedBeforeRestart: from.Summarized}
 	if !from.Next.IsZero() {
 		a.next = WindowStart(from.Next.Add(interval-time.Microsecond), interval)
 	}
@@ -79,23 +79,23 @@ func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 	}
 	a.offset = offset + 1
 	for len(a.partitions) < int(r.Partitions) {
-		a.partitions = append(a.partitions, progress{})
+		a.partitions = append(a.partitions, partitionProgress{})
 	}
 	p := &a.partitions[r.Partition]
 	p.reported, p.through, p.dropped = true, r.Through, r.Dropped
-	p.furthest, a.missing = later(p.furthest, r.Through), later(a.missing, r.Missing)
+	p.furthest, a.missingBefore = later(p.furthest, r.Through), later(a.missingBefore, r.Missing)
 	if w := r.Window; w != nil && w.End().After(p.summarized) {
 		p.summarized = w.End()
 		switch {
 		case !w.Start.Before(a.next):
-			a.take(offset, w)
-		case int(r.Partition) >= len(a.before) || w.End().After(a.before[r.Partition]): // otherwise it was delivered, or counted, before a restart
+			a.addPending(offset, w)
+		case int(r.Partition) >= len(a.summarizedBeforeRestart) || w.End().After(a.summarizedBeforeRestart[r.Partition]): // otherwise it was delivered, or counted, before a restart
 			a.late += w.Load()
 		}
 	}
 	windows := a.deliver()
 	for _, w := range windows {
-		w.Partial = w.Partial || w.Start.Before(a.missing)
+		w.Partial = w.Partial || w.Start.Before(a.missingBefore)
 	}
 	return windows, nil
 }
@@ -107,7 +107,7 @@ func later(a, b time.Time) time.Time {
 	return a
 }
 
-func (a *Assembler) take(offset int64, w *Window) {
+func (a *Assembler) addPending(offset int64, w *Window) {
 	at, found := slices.BinarySearchFunc(a.pending, w.Start, func(p pendingWindow, start time.Time) int { return p.Start.Compare(start) })
 	if !found {
 		a.pending = slices.Insert(a.pending, at, pendingWindow{&Window{Start: w.Start, Interval: a.interval}, offset})
@@ -152,12 +152,12 @@ func (a *Assembler) appendEmpty(windows []*Window, until time.Time) []*Window {
 func (a *Assembler) Through() time.Time {
 	var through time.Time
 	found := false
-	stray := max(strayWindows*a.interval, strayAtLeast)
+	outlierLag := max(outlierWindows*a.interval, minOutlierLag)
 	for _, p := range a.partitions {
 		if !p.reported {
 			return time.Time{}
 		}
-		if p.furthest.Sub(p.through) > stray && a.next.Sub(p.through) > stray {
+		if p.furthest.Sub(p.through) > outlierLag && a.next.Sub(p.through) > outlierLag {
 			continue
 		}
 		if !found || p.through.Before(through) {
@@ -170,12 +170,12 @@ func (a *Assembler) Through() time.Time {
 // Bookmark returns what to store with the windows delivered so far. A new assembler that is given it, and
 // the topic from its Offset on, delivers exactly the windows that follow them.
 func (a *Assembler) Bookmark() Bookmark {
-	b := Bookmark{Offset: a.offset, Next: a.next, Missing: a.missing, Late: a.late}
+	b := Bookmark{Offset: a.offset, Next: a.next, Missing: a.missingBefore, Late: a.late}
 	for _, p := range a.pending {
 		b.Offset = min(b.Offset, p.offset)
 	}
-	b.Summarized = make([]time.Time, max(len(a.partitions), len(a.before)))
-	copy(b.Summarized, a.before)
+	b.Summarized = make([]time.Time, max(len(a.partitions), len(a.summarizedBeforeRestart)))
+	copy(b.Summarized, a.summarizedBeforeRestart)
 	for id, p := range a.partitions {
 		b.Summarized[id] = later(b.Summarized[id], p.summarized)
 	}

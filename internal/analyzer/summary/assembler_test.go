@@ -43,7 +43,7 @@ func add(t *testing.T, a *Assembler, offset int, s step) (got []string) {
 
 const years = 3_000_000 // in minutes
 
-var stories = map[string]struct {
+var scenarios = map[string]struct {
 	steps []step
 	late  float64
 }{
@@ -76,26 +76,26 @@ var stories = map[string]struct {
 }
 
 func TestAssembler(t *testing.T) {
-	for name, story := range stories {
+	for name, scenario := range scenarios {
 		t.Run(name, func(t *testing.T) {
 			a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
-			for i, s := range story.steps {
+			for i, s := range scenario.steps {
 				if got := strings.Join(add(t, a, i, s), " "); got != s.want {
 					t.Fatalf("step %d completed %q, want %q", i, got, s.want)
 				}
 			}
-			if got := a.Dropped().Late; got != story.late {
-				t.Errorf("%v late, want %v", got, story.late)
+			if got := a.Dropped().Late; got != scenario.late {
+				t.Errorf("%v late, want %v", got, scenario.late)
 			}
 		})
 	}
 }
 
 func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
-	for name, story := range stories {
+	for name, scenario := range scenarios {
 		// In the end every partition reports again, as each does once a window.
-		last := story.steps[len(story.steps)-1]
-		steps := slices.Clone(story.steps)
+		last := scenario.steps[len(scenario.steps)-1]
+		steps := slices.Clone(scenario.steps)
 		for partition := range last.of {
 			steps = append(steps, step{partition: partition, of: last.of, through: 2 * years})
 		}
@@ -112,7 +112,7 @@ func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
 			got = append(got, fmt.Sprint(a.Dropped().Late, " late"))
 			return slices.DeleteFunc(got, func(window string) bool { return strings.HasSuffix(window, ":0") })
 		}
-		for restartAt := range story.steps {
+		for restartAt := range scenario.steps {
 			if got, want := run(restartAt), run(0); !slices.Equal(got, want) {
 				t.Errorf("%s, restarted before step %d: %v, want %v", name, restartAt, got, want)
 			}

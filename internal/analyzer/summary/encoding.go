@@ -9,9 +9,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-var current = packed.Versioned{Version: 1}
+var currentVersion = packed.Versioned{Version: 1}
 
-func (s *SlotLoad) figures() [5]*float64 {
+func (s *SlotLoad) sums() [5]*float64 {
 	return [...]*float64{&s.Load, &s.Writes, &s.Creates, &s.Deletes, &s.Bytes}
 }
 
@@ -23,8 +23,8 @@ func packLoads(slots []SlotLoad) []byte {
 	for _, slot := range slots {
 		w.Uint(uint64(slot.Slot - next))
 		next = slot.Slot + 1
-		for _, figure := range slot.figures() {
-			w.Figure(*figure)
+		for _, sum := range slot.sums() {
+			w.Figure(*sum)
 		}
 	}
 	return w
@@ -37,8 +37,8 @@ func unpackLoads(data []byte, slotCount int) ([]SlotLoad, error) {
 		next += r.Count(slotCount)
 		r.Require(next < slotCount)
 		slot := SlotLoad{Slot: ring.Slot(next)}
-		for _, figure := range slot.figures() {
-			*figure = r.Figure()
+		for _, sum := range slot.sums() {
+			*sum = r.Figure()
 		}
 		slots = append(slots, slot)
 	}
@@ -48,7 +48,7 @@ func unpackLoads(data []byte, slotCount int) ([]SlotLoad, error) {
 	return slots, nil
 }
 
-// storedKey has the name as text where it is text, because JSON would replace the bytes that are not.
+// storedKey has a UTF-8 name as text and any other in base64, because JSON would replace invalid bytes.
 type storedKey struct {
 	Text   string  `json:"key,omitempty"`
 	Bytes  []byte  `json:"key_base64,omitempty"`

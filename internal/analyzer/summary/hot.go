@@ -18,12 +18,12 @@ const minHotShare = 1e-4
 
 // Tick is a record on the hot topic: the keys that one analyzer sees most of now.
 type Tick struct {
-	// Analyzer tells the analyzer's ticks from the others'.
+	// Analyzer identifies the analyzer that made the tick.
 	Analyzer string
-	// Partitions are those of the access topic that the tick is of.
+	// Partitions are the partitions of the access topic that the tick covers.
 	Partitions []int32
 	Time       time.Time
-	// Expires is when the tick no longer says anything of the present.
+	// Expires is when the tick is out of date.
 	Expires time.Time
 	// Rate is the accesses per second that reach the nodes. The counts of Keys are per second too.
 	Rate float64
@@ -42,13 +42,13 @@ type storedTick struct {
 
 // Encode returns the stored form of the tick.
 func (t Tick) Encode() ([]byte, error) {
-	return json.Marshal(storedTick{current, t.Analyzer, t.Partitions, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys)})
+	return json.Marshal(storedTick{currentVersion, t.Analyzer, t.Partitions, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys)})
 }
 
 // DecodeTick reads the stored form of a tick.
 func DecodeTick(data []byte) (Tick, error) {
 	var stored storedTick
-	if err := packed.DecodeJSON(data, &stored, current); err != nil {
+	if err := packed.DecodeJSON(data, &stored, currentVersion); err != nil {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
 	keys, err := restoreKeys(stored.Keys, ring.MaxSlots)

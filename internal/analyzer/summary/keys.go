@@ -14,31 +14,31 @@ import (
 
 const (
 	keysVersion = 1
-	// maxStatsBytes keeps a record within the least that brokers take.
+	// maxStatsBytes keeps a record below the message size limits that brokers commonly have.
 	maxStatsBytes = 500 << 10
 )
 
-// A Mark says how far a partition of the access topic had been read when a record on the keys topic was made.
+// A ReadPosition says how far a partition of the access topic had been read when a record on the keys topic was made.
 // Each record there is whole, never an increment, so a reader needs only the latest of each partition.
-type Mark struct {
+type ReadPosition struct {
 	Partition int32
 	// Next is the offset after the last record that is counted.
 	Next int64
-	// Progress is the number of records counted, ever. It tells the later of two marks, even if the
-	// earlier is written last, by an analyzer that has lost the partition and does not know yet.
+	// Progress is the number of records ever counted. It shows which of two positions is later, even if the
+	// earlier is written last, by an analyzer that does not know yet that it has lost the partition.
 	Progress int64
-	// Time is when the record was made. None follows before Until, however many events do.
+	// Time is when the record was made. The write budget allows no newer record before Until.
 	Time, Until time.Time
 }
 
 // A KeyRecord is a record on the keys topic. It has either a partition's statistics or its models.
 type KeyRecord struct {
-	Mark
+	ReadPosition
 	Stats  *keystats.Snapshot
 	Models *keymodels.Models
 }
 
-// EncodeStats returns the stored form of a partition's key statistics, but for the mark that must go before it.
+// EncodeStats returns a partition's key statistics as a body for [ReadPosition.Encode].
 func EncodeStats(table *keystats.Table) []byte {
 	var w packed.Writer
 	w.Bool(false)
@@ -55,7 +55,7 @@ func EncodeModels(trainer *keymodels.Trainer) []byte {
 }
 
 // Encode returns the whole record, of which body is the statistics or the models.
-func (m Mark) Encode(body []byte) []byte {
+func (m ReadPosition) Encode(body []byte) []byte {
 	var w packed.Writer
 	w.Uint(keysVersion)
 	for _, n := range []int64{int64(m.Partition), m.Next, m.Progress, m.Time.UnixMicro(), m.Until.UnixMicro()} {
@@ -64,10 +64,10 @@ func (m Mark) Encode(body []byte) []byte {
 	return append(w, body...)
 }
 
-func readMark(r *packed.Reader) Mark {
+func readPosition(r *packed.Reader) ReadPosition {
 	r.Version(keysVersion)
 	partition := r.Int()
-	m := Mark{int32(min(partition, math.MaxInt32)), r.Int(), r.Int(), time.UnixMicro(r.Int()).UTC(), time.UnixMicro(r.Int()).UTC()}
+	m := ReadPosition{int32(min(partition, math.MaxInt32)), r.Int(), r.Int(), time.UnixMicro(r.Int()).UTC(), time.UnixMicro(r.Int()).UTC()}
 	r.Require(partition >= 0 && partition < maxPartitions && m.Next >= 0)
 	return m
 }
@@ -75,7 +75,7 @@ func readMark(r *packed.Reader) Mark {
 // DecodeKeyRecord reads and checks a record of the keys topic.
 func DecodeKeyRecord(data []byte) (KeyRecord, error) {
 	r := packed.NewReader(data)
-	record := KeyRecord{Mark: readMark(r)}
+	record := KeyRecord{ReadPosition: readPosition(r)}
 	if r.Bool() {
 		record.Models = keymodels.ReadModels(r)
 	} else {
@@ -90,7 +90,7 @@ func DecodeKeyRecord(data []byte) (KeyRecord, error) {
 // KeyRecords keeps the latest statistics and models of each partition. The zero value is ready to use.
 // It decodes a record only when that is asked for, since most are soon replaced.
 type KeyRecords struct {
-	latest map[keyRecordID]*keptRecord
+	latest map[keyRecordID]*lazyRecord
 }
 
 type keyRecordID struct {
@@ -98,7 +98,7 @@ type keyRecordID struct {
 	models    bool
 }
 
-type keptRecord struct {
+type lazyRecord struct {
 	KeyRecord
 	data []byte // until it is decoded
 }
@@ -106,22 +106,22 @@ type keptRecord struct {
 // Add takes the next record of the topic, if it is of a wanted partition. It keeps a copy of data.
 func (k *KeyRecords) Add(data []byte, wanted func(partition int32) bool) error {
 	r := packed.NewReader(data)
-	mark := readMark(r)
-	id := keyRecordID{mark.Partition, r.Bool()}
+	position := readPosition(r)
+	id := keyRecordID{position.Partition, r.Bool()}
 	if !r.OK() {
 		return fmt.Errorf("key statistics or models: %w", r.End())
 	}
 	if k.latest == nil {
-		k.latest = map[keyRecordID]*keptRecord{}
+		k.latest = map[keyRecordID]*lazyRecord{}
 	}
-	if kept := k.latest[id]; wanted(mark.Partition) && (kept == nil || mark.Progress >= kept.Progress) {
-		k.latest[id] = &keptRecord{KeyRecord{Mark: mark}, slices.Clone(data)}
+	if kept := k.latest[id]; wanted(position.Partition) && (kept == nil || position.Progress >= kept.Progress) {
+		k.latest[id] = &lazyRecord{KeyRecord{ReadPosition: position}, slices.Clone(data)}
 	}
 	return nil
 }
 
 // Latest returns the records that have statistics, or those that have models, in the order of their partitions.
-// A damaged one is left out and forgotten, and is the error.
+// A damaged record is dropped and reported in err; the others are still returned.
 func (k *KeyRecords) Latest(models bool) (records []KeyRecord, err error) {
 	for _, id := range slices.SortedFunc(maps.Keys(k.latest), func(a, b keyRecordID) int { return int(a.partition - b.partition) }) {
 		kept := k.latest[id]
@@ -129,13 +129,13 @@ func (k *KeyRecords) Latest(models bool) (records []KeyRecord, err error) {
 			continue
 		}
 		if kept.data != nil {
-			record, damage := DecodeKeyRecord(kept.data)
-			if damage != nil {
+			record, decodeErr := DecodeKeyRecord(kept.data)
+			if decodeErr != nil {
 				delete(k.latest, id)
-				err = fmt.Errorf("partition %d: %w", id.partition, damage)
+				err = fmt.Errorf("partition %d: %w", id.partition, decodeErr)
 				continue
 			}
-			*kept = keptRecord{KeyRecord: record}
+			*kept = lazyRecord{KeyRecord: record}
 		}
 		records = append(records, kept.KeyRecord)
 	}

@@ -21,7 +21,7 @@ const maxPartitions = 1 << 16
 // offset only repeats itself, and readers keep the first that they see.
 type Report struct {
 	Partition int32
-	// Partitions is how many the access topic has, so that readers know whom to wait for.
+	// Partitions is how many the access topic has, so that readers know which to wait for.
 	Partitions int32
 	Interval   time.Duration
 	// Slots is the size of the slot space.
@@ -69,7 +69,7 @@ type storedWindow struct {
 // Encode returns the stored form of the report.
 func (r Report) Encode() (_ []byte, err error) {
 	stored := storedReport{
-		Versioned: current, Partition: r.Partition, Partitions: r.Partitions,
+		Versioned: currentVersion, Partition: r.Partition, Partitions: r.Partitions,
 		IntervalMS: r.Interval.Milliseconds(), Slots: r.Slots, Through: r.Through.UTC(), Dropped: r.Dropped, Missing: r.Missing.UTC(),
 	}
 	if w := r.Window; w != nil {
@@ -87,7 +87,7 @@ func (r Report) Encode() (_ []byte, err error) {
 // DecodeReport reads and checks the stored form of a report.
 func DecodeReport(data []byte) (Report, error) {
 	var stored storedReport
-	if err := packed.DecodeJSON(data, &stored, current); err != nil {
+	if err := packed.DecodeJSON(data, &stored, currentVersion); err != nil {
 		return Report{}, fmt.Errorf("summary: %w", err)
 	}
 	r := Report{

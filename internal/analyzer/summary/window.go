@@ -1,5 +1,5 @@
-// Package summary holds what the planner learns from: the analyzers' summaries of windows, their hot-key
-// ticks, and the nodes' samples. It has their stored forms, and the pure code that merges them.
+// Package summary defines the records that analyzers publish: summaries of windows, hot-key ticks, and key
+// statistics and models. It encodes and decodes them, and merges those of several partitions.
 package summary
 
 import (
@@ -25,9 +25,9 @@ type Window struct {
 	Slots []SlotLoad
 	// Keys are the most used keys, hottest first.
 	Keys []hotkey.Key
-	// Affinity has the groups of slots that were used together. It is nil if no event told of any.
+	// Affinity has the groups of slots that were used together. It is nil if there were none.
 	Affinity *affinity.Graph[uint32]
-	// Partial is set by an Assembler that could wait no longer for some partition, or was told of missing events.
+	// Partial says that events may be missing: an Assembler stopped waiting for a partition, or a report said so.
 	Partial bool
 }
 

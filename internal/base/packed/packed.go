@@ -9,18 +9,18 @@ import (
 	"math/bits"
 )
 
-// maxFigure is far above any real sum, and low enough that sums of figures stay finite.
-const maxFigure = 1e100
+// maxSum is far above any real sum, and low enough that adding such sums stays finite.
+const maxSum = 1e100
 
 var (
 	// ErrDamaged is what a [Reader] reports of data that is cut short or out of range.
 	ErrDamaged = errors.New("it is damaged")
-	// ErrVersion is in what it reports of data from another release.
+	// ErrVersion is wrapped in the error for data whose version this release does not know.
 	ErrVersion = errors.New("is unknown")
 )
 
 // ValidFigure reports whether x can be a sum of counts: it is not negative, not NaN, and at most 1e100.
-func ValidFigure(x float64) bool { return x >= 0 && x <= maxFigure }
+func ValidFigure(x float64) bool { return x >= 0 && x <= maxSum }
 
 // A Writer is the data written so far.
 type Writer []byte
@@ -52,7 +52,7 @@ func (w *Writer) String(s string) {
 	*w = append(*w, s...)
 }
 
-// A Reader reads what a [Writer] wrote. After the first fault it returns zeros.
+// A Reader reads what a [Writer] wrote. After the first error it returns zeros.
 type Reader struct {
 	data []byte
 	err  error
@@ -68,7 +68,7 @@ func (r *Reader) Version(known uint64) {
 	}
 }
 
-// Require makes it a fault if ok is false.
+// Require fails the reader with [ErrDamaged] if ok is false.
 func (r *Reader) Require(ok bool) {
 	if !ok && r.err == nil {
 		r.data, r.err = nil, ErrDamaged
@@ -123,10 +123,10 @@ func (r *Reader) String(limit int) string {
 // More reports whether data is left to read. It is false after an error.
 func (r *Reader) More() bool { return len(r.data) > 0 }
 
-// OK reports whether there has been no fault.
+// OK reports whether there has been no error.
 func (r *Reader) OK() bool { return r.err == nil }
 
-// End returns the first fault. Data that is left over is one.
+// End returns the first error. Unread data is an error too.
 func (r *Reader) End() error {
 	r.Require(len(r.data) == 0)
 	return r.err

@@ -1,29 +1,29 @@
-// Package eviction has the policies that choose which entry leaves a cache. They know an entry by its place,
+// Package eviction has the policies that choose which entry leaves a cache. They know an entry by its index,
 // a number below the cache's size, and by its key's hash. None is safe for concurrent use.
 package eviction
 
 // A Policy orders the entries of a cache.
 type Policy interface {
 	// Add takes a new entry. cost is that of loading it again.
-	Add(place int32, hash uint64, cost float32)
+	Add(index int32, hash uint64, cost float32)
 	// Touch notes a use of an entry.
-	Touch(place int32)
+	Touch(index int32)
 	// Remove forgets an entry.
-	Remove(place int32)
+	Remove(index int32)
 	// Victim returns the entry to evict, which the caller then removes. There must be one.
 	Victim() int32
 }
 
-// Queues keeps places in first-in, first-out queues, each place in at most one.
+// Queues keeps indexes in first-in, first-out queues, each index in at most one.
 type Queues struct {
-	// The first links are the places', and the rest are the heads of the queues.
+	// The first size links belong to the entries, and the rest are the heads of the queues.
 	links []link
 	size  int32
 }
 
 type link struct{ next, previous int32 }
 
-// NewQueues returns count empty queues for places below size.
+// NewQueues returns count empty queues for indexes below size.
 func NewQueues(size, count int) Queues {
 	q := Queues{links: make([]link, size+count), size: int32(size)}
 	for head := q.size; int(head) < len(q.links); head++ {
@@ -32,21 +32,21 @@ func NewQueues(size, count int) Queues {
 	return q
 }
 
-// Push puts a place at the end of a queue.
-func (q *Queues) Push(queue int, place int32) {
+// Push puts an index at the end of a queue.
+func (q *Queues) Push(queue int, index int32) {
 	head := q.size + int32(queue)
 	last := q.links[head].previous
-	q.links[place] = link{head, last}
-	q.links[last].next, q.links[head].previous = place, place
+	q.links[index] = link{head, last}
+	q.links[last].next, q.links[head].previous = index, index
 }
 
-// Remove takes a place out of its queue.
-func (q *Queues) Remove(place int32) {
-	l := q.links[place]
+// Remove takes an index out of its queue.
+func (q *Queues) Remove(index int32) {
+	l := q.links[index]
 	q.links[l.previous].next, q.links[l.next].previous = l.next, l.previous
 }
 
-// First returns the place that has been in a queue longest, and false if the queue is empty.
+// First returns the index that has been in a queue longest, and false if the queue is empty.
 func (q *Queues) First(queue int) (int32, bool) {
 	first := q.links[q.size+int32(queue)].next
 	return first, first < q.size

@@ -6,66 +6,67 @@ import (
 	"github.com/foreshard/foreshard/internal/cache/reuse"
 )
 
-// examined is how many entries are compared for one eviction.
-const examined = 64
+// victimCandidates is how many entries are compared for one eviction.
+const victimCandidates = 64
 
-// A model is what rankings share: the learner, and the clock that it goes by.
-type model struct {
+// A reuseModel is what rankings share: the learner and its logical clock.
+type reuseModel struct {
 	*reuse.Learner
 	scale *reuse.Scale
 	now   int64
-	// youth is the age below which an entry is not considered, so that hot ones cost no predictions.
-	youth int64
+	// minAge is the age below which an entry is not evicted, so that hot entries cost no predictions.
+	minAge int64
 }
 
-// A ranking evicts, of the next entries under its hand, the one that is worth least for the room that it takes.
+// A ranking evicts, of the next entries after its cursor, the one with the lowest hit density times cost.
 type ranking struct {
-	*model
+	*reuseModel
 	entries []rankedEntry
-	hand    int
+	cursor  int
 }
 
 type rankedEntry struct {
 	hash uint64
 	last int64
-	// worth has logarithms, for each bin of age. They are predicted when first needed after a use.
-	worth              [reuse.Bins]int16
+	// logHitDensity has a value for each bin of age. It is predicted when first needed after a use.
+	logHitDensity      [reuse.Bins]int16
 	cost               float32
 	logCost            int16
 	present, predicted bool
 }
 
-func (r *ranking) Add(place int32, hash uint64, cost float32) {
-	r.entries[place] = rankedEntry{hash: hash, last: r.now, cost: cost, logCost: int16(reuse.Log2(cost)), present: true}
+func (r *ranking) Add(index int32, hash uint64, cost float32) {
+	r.entries[index] = rankedEntry{hash: hash, last: r.now, cost: cost, logCost: int16(reuse.Log2(cost)), present: true}
 }
 
-func (r *ranking) Touch(place int32) {
-	r.entries[place].last, r.entries[place].predicted = r.now, false
+func (r *ranking) Touch(index int32) {
+	r.entries[index].last, r.entries[index].predicted = r.now, false
 }
 
-func (r *ranking) Remove(place int32) { r.entries[place].present = false }
+func (r *ranking) Remove(index int32) { r.entries[index].present = false }
 
-// Victim returns -1 if the model is untrained, or all that it looks at are young.
+// Victim returns -1 if the model is untrained, or if all the candidates are younger than minAge.
 func (r *ranking) Victim() int32 {
 	victim, least := int32(-1), int32(math.MaxInt32)
 	if r.Forest() == nil {
 		return victim
 	}
-	for range min(examined, len(r.entries)) {
-		r.hand++
-		if r.hand == len(r.entries) {
-			r.hand = 0
+	for range min(victimCandidates, len(r.entries)) {
+		r.cursor++
+		if r.cursor == len(r.entries) {
+			r.cursor = 0
 		}
-		if e := &r.entries[r.hand]; e.present && r.now-e.last >= r.youth {
-			if worth := r.worth(e); worth < least {
-				victim, least = int32(r.hand), worth
+		if e := &r.entries[r.cursor]; e.present && r.now-e.last >= r.minAge {
+			if score := r.score(e); score < least {
+				victim, least = int32(r.cursor), score
 			}
 		}
 	}
 	return victim
 }
 
-func (r *ranking) worth(e *rankedEntry) int32 {
+// score returns the logarithm of an entry's hit density at its present age times its cost.
+func (r *ranking) score(e *rankedEntry) int32 {
 	if !e.predicted {
 		r.predict(e)
 	}
@@ -73,9 +74,9 @@ func (r *ranking) worth(e *rankedEntry) int32 {
 	position := max(0, r.scale.Position(r.now-e.last))
 	bin := position / one
 	if bin >= last {
-		return int32(e.worth[last]) + int32(e.logCost) - (position - last*one)
+		return int32(e.logHitDensity[last]) + int32(e.logCost) - (position - last*one)
 	}
-	from, to := int32(e.worth[bin]), int32(e.worth[bin+1])
+	from, to := int32(e.logHitDensity[bin]), int32(e.logHitDensity[bin+1])
 	return from + (to-from)*(position%one)/one + int32(e.logCost)
 }
 
@@ -86,8 +87,8 @@ func (r *ranking) predict(e *rankedEntry) {
 		history.Add(r.scale, reuse.Access{})
 	}
 	hazard := r.Forest().Predict(history)
-	for i, worth := range r.scale.Worth(&hazard) {
-		e.worth[i] = int16(reuse.Log2(worth))
+	for i, density := range r.scale.HitDensity(&hazard) {
+		e.logHitDensity[i] = int16(reuse.Log2(density))
 	}
 	e.predicted = true
 }

@@ -13,7 +13,7 @@ type S3FIFO struct {
 	entries         []fifoEntry
 	small, maxSmall int
 
-	// ghosts is a ring of the hashes evicted from the small queue, and ghostAt has each one's place in it.
+	// ghosts is a ring of the hashes evicted from the small queue, and ghostAt has each one's position in it.
 	ghosts    []uint64
 	ghostAt   map[uint64]int
 	nextGhost int
@@ -34,55 +34,55 @@ func NewS3FIFO(size int) *S3FIFO {
 }
 
 // Add implements [Policy].
-func (p *S3FIFO) Add(place int32, hash uint64, _ float32) {
-	p.entries[place] = fifoEntry{hash: hash}
+func (p *S3FIFO) Add(index int32, hash uint64, _ float32) {
+	p.entries[index] = fifoEntry{hash: hash}
 	if _, returned := p.ghostAt[hash]; returned {
 		delete(p.ghostAt, hash)
-		p.push(mainQueue, place)
+		p.push(mainQueue, index)
 	} else {
-		p.push(smallQueue, place)
+		p.push(smallQueue, index)
 	}
 }
 
-func (p *S3FIFO) push(queue uint8, place int32) {
-	p.entries[place].queue = queue
+func (p *S3FIFO) push(queue uint8, index int32) {
+	p.entries[index].queue = queue
 	if queue == smallQueue {
 		p.small++
 	}
-	p.queues.Push(int(queue), place)
+	p.queues.Push(int(queue), index)
 }
 
 // Touch implements [Policy].
-func (p *S3FIFO) Touch(place int32) { p.entries[place].uses = min(p.entries[place].uses+1, 3) }
+func (p *S3FIFO) Touch(index int32) { p.entries[index].uses = min(p.entries[index].uses+1, 3) }
 
 // Remove implements [Policy].
-func (p *S3FIFO) Remove(place int32) {
-	if p.entries[place].queue == smallQueue {
+func (p *S3FIFO) Remove(index int32) {
+	if p.entries[index].queue == smallQueue {
 		p.small--
 	}
-	p.queues.Remove(place)
+	p.queues.Remove(index)
 }
 
 // Victim implements [Policy].
 func (p *S3FIFO) Victim() int32 {
 	for {
-		place, ok := p.queues.First(mainQueue)
+		index, ok := p.queues.First(mainQueue)
 		if !ok || p.small >= p.maxSmall {
-			place, _ = p.queues.First(smallQueue)
+			index, _ = p.queues.First(smallQueue)
 		}
-		switch e := &p.entries[place]; {
+		switch e := &p.entries[index]; {
 		case e.uses == 0:
 			if e.queue == smallQueue {
 				p.addGhost(e.hash)
 			}
-			return place
+			return index
 		case e.queue == smallQueue:
 			e.uses = 0
 		default:
 			e.uses--
 		}
-		p.Remove(place)
-		p.push(mainQueue, place)
+		p.Remove(index)
+		p.push(mainQueue, index)
 	}
 }
 

@@ -18,15 +18,15 @@ type Forest struct {
 }
 
 type tree struct {
-	nodes  []node
+	nodes  []treeNode
 	leaves []Hazard
 	// rows is how many samples it was grown on.
 	rows int
 }
 
-// A node sends the values of a feature whose bit is set in left to the node after it, and the others to
-// the node at next. If left is zero it is a leaf, and next is its place among the leaves.
-type node struct {
+// A treeNode sends the values of a feature whose bit is set in left to the node after it, and the others to
+// the node at next. If left is zero it is a leaf, and next is its index among the leaves.
+type treeNode struct {
 	left    uint32
 	next    uint16
 	feature uint8
@@ -46,13 +46,13 @@ func (f *Forest) Predict(h *History) (mean Hazard) {
 	return mean
 }
 
-// Votes returns each tree's own hazard, which the caller must not change.
-func (f *Forest) Votes(h *History) []*Hazard {
-	votes := make([]*Hazard, len(f.trees))
+// TreeHazards returns each tree's own hazard, which the caller must not change.
+func (f *Forest) TreeHazards(h *History) []*Hazard {
+	hazards := make([]*Hazard, len(f.trees))
 	for i, t := range f.trees {
-		votes[i] = t.leaf(h)
+		hazards[i] = t.leaf(h)
 	}
-	return votes
+	return hazards
 }
 
 func (t *tree) leaf(h *History) *Hazard {
@@ -74,8 +74,8 @@ func (f *Forest) Samples() int {
 	return f.trees[len(f.trees)-1].rows
 }
 
-// with returns the forest with a new tree, and without those that are too old or knew far less.
-func (f *Forest) with(newest *tree) *Forest {
+// withTree returns the forest with a new tree, less the oldest and any with under a third of the new one's rows.
+func (f *Forest) withTree(newest *tree) *Forest {
 	next := &Forest{}
 	if f != nil {
 		for _, t := range f.trees[max(0, len(f.trees)+1-maxTrees):] {
@@ -140,13 +140,13 @@ func (t *tree) readNode(r *packed.Reader, depth int) {
 		return
 	}
 	at := len(t.nodes)
-	t.nodes = append(t.nodes, node{left: left, feature: uint8(r.Uint(featureCount - 1))})
+	t.nodes = append(t.nodes, treeNode{left: left, feature: uint8(r.Uint(featureCount - 1))})
 	t.readNode(r, depth+1)
 	t.nodes[at].next = uint16(len(t.nodes))
 	t.readNode(r, depth+1)
 }
 
 func (t *tree) addLeaf(h Hazard) {
-	t.nodes = append(t.nodes, node{next: uint16(len(t.leaves))})
+	t.nodes = append(t.nodes, treeNode{next: uint16(len(t.leaves))})
 	t.leaves = append(t.leaves, h)
 }

@@ -9,14 +9,14 @@ import (
 const (
 	minLeaf       = 50
 	featuresTried = 5
-	// minGain keeps chance from splitting a node: it is a chi-square over the bins.
+	// minGain is the least chi-square over the bins that splits a node, so that noise does not.
 	minGain = 25
-	// priorRows is how many rows a node's parent counts for in its hazards.
+	// priorRows is the weight, in rows, of the parent's hazards in those of a node.
 	priorRows = 100
 )
 
-// A row is a sample as a tree sees it.
-type row struct {
+// A trainingRow is a sample's features and outcome.
+type trainingRow struct {
 	features features
 	// outcome is twice the number of bins that the key stayed unused for, plus one if it was used in the next.
 	outcome uint8
@@ -25,13 +25,13 @@ type row struct {
 // outcomes counts rows by their outcome.
 type outcomes [2 * (Bins + 1)]int32
 
-// risks counts, for each bin, the rows that reached it unused and those that were used in it.
-type risks struct {
+// riskTable counts, for each bin, the rows that reached it unused and those that were used in it.
+type riskTable struct {
 	reached, used [Bins]float32
 	rows          int32
 }
 
-func (o *outcomes) risks() (r risks) {
+func (o *outcomes) risks() (r riskTable) {
 	r.rows = o[2*Bins]
 	for i := Bins - 1; i >= 0; i-- {
 		r.used[i], r.reached[i] = float32(o[2*i+1]), float32(r.rows+o[2*i+1])
@@ -40,20 +40,20 @@ func (o *outcomes) risks() (r risks) {
 	return r
 }
 
-// A Lesson is a copy of a learner's samples, from which one tree is grown.
-type Lesson struct {
-	rows   []row
+// A TrainingJob is a copy of a learner's samples, from which one tree is grown.
+type TrainingJob struct {
+	rows   []trainingRow
 	random *rand.Rand
 	tree   *tree
 }
 
-// Study grows the tree. It takes a few milliseconds, and shares nothing with the learner.
-func (l *Lesson) Study() {
-	l.tree = &tree{rows: len(l.rows)}
-	l.grow(l.rows, nil, 0)
+// Run grows the tree. It takes a few milliseconds, and shares nothing with the learner.
+func (j *TrainingJob) Run() {
+	j.tree = &tree{rows: len(j.rows)}
+	j.grow(j.rows, nil, 0)
 }
 
-func (l *Lesson) grow(rows []row, parent *Hazard, depth int) {
+func (j *TrainingJob) grow(rows []trainingRow, parent *Hazard, depth int) {
 	var counted outcomes
 	for i := range rows {
 		counted[rows[i].outcome]++
@@ -62,14 +62,14 @@ func (l *Lesson) grow(rows []row, parent *Hazard, depth int) {
 	hazard := all.hazard(parent)
 	best := split{gain: minGain}
 	if depth < maxDepth && all.rows >= 2*minLeaf {
-		for _, feature := range l.random.Perm(featureCount)[:featuresTried] {
+		for _, feature := range j.random.Perm(featureCount)[:featuresTried] {
 			if s := bestSplit(rows, uint8(feature), &all); s.gain > best.gain {
 				best = s
 			}
 		}
 	}
 	if best.left == 0 {
-		l.tree.addLeaf(hazard)
+		j.tree.addLeaf(hazard)
 		return
 	}
 	cut := 0
@@ -79,16 +79,16 @@ func (l *Lesson) grow(rows []row, parent *Hazard, depth int) {
 			cut++
 		}
 	}
-	at := len(l.tree.nodes)
-	l.tree.nodes = append(l.tree.nodes, best.node)
-	l.grow(rows[:cut], &hazard, depth+1)
-	l.tree.nodes[at].next = uint16(len(l.tree.nodes))
-	l.grow(rows[cut:], &hazard, depth+1)
+	at := len(j.tree.nodes)
+	j.tree.nodes = append(j.tree.nodes, best.treeNode)
+	j.grow(rows[:cut], &hazard, depth+1)
+	j.tree.nodes[at].next = uint16(len(j.tree.nodes))
+	j.grow(rows[cut:], &hazard, depth+1)
 }
 
-// hazard leans on the parent's where rows are few. For ages that few rows have reached, that is scaled by
-// how the node has differed from its parent at the ages just before; the root leans on the bin before.
-func (r *risks) hazard(parent *Hazard) (h Hazard) {
+// hazard estimates a node's hazards, smoothed toward a prior where rows are few. The prior is the parent's hazard,
+// scaled by how the node differed from its parent in the preceding bins. The root's prior is the previous bin.
+func (r *riskTable) hazard(parent *Hazard) (h Hazard) {
 	const priorUses, keep = 5, 0.7
 	var seen, expected float32
 	for i := range h {
@@ -106,12 +106,12 @@ func (r *risks) hazard(parent *Hazard) (h Hazard) {
 }
 
 type split struct {
-	node
+	treeNode
 	gain float32
 }
 
 // bestSplit finds the cut of a feature's values that best tells the hazards apart.
-func bestSplit(rows []row, feature uint8, all *risks) (best split) {
+func bestSplit(rows []trainingRow, feature uint8, all *riskTable) (best split) {
 	var byValue [levels]outcomes
 	var present uint32
 	for i := range rows {
@@ -142,15 +142,15 @@ func bestSplit(rows []row, feature uint8, all *risks) (best split) {
 		}
 		if side := left.risks(); side.rows >= minLeaf && all.rows-side.rows >= minLeaf {
 			if gain := all.gain(&side); gain > best.gain {
-				best = split{node{left: mask, feature: feature}, gain}
+				best = split{treeNode{left: mask, feature: feature}, gain}
 			}
 		}
 	}
 	return best
 }
 
-// sortByUse orders values that have no order of their own by how much more their keys are used than expected.
-func sortByUse(values []uint8, byValue *[levels]outcomes, all *risks) {
+// sortByUse orders the values of a categorical feature by how much more their keys are used than expected.
+func sortByUse(values []uint8, byValue *[levels]outcomes, all *riskTable) {
 	var excess [levels]float32
 	for _, value := range values {
 		r := byValue[value].risks()
@@ -162,7 +162,7 @@ func sortByUse(values []uint8, byValue *[levels]outcomes, all *risks) {
 }
 
 // gain sums, over the bins, the chi-square of use against the side of the split.
-func (r *risks) gain(side *risks) (sum float32) {
+func (r *riskTable) gain(side *riskTable) (sum float32) {
 	for i := range Bins {
 		reached, used, on := r.reached[i], r.used[i], side.reached[i]
 		if on > 0 && on < reached && used > 0 && used < reached {

@@ -15,8 +15,8 @@ const (
 	secondGap
 	thirdGap
 	uses
-	recentUses
-	lastingUses
+	shortTermUses
+	longTermUses
 	prefix
 	hour
 	weekday
@@ -31,35 +31,35 @@ type features [featureCount]uint8
 // A History is what is remembered of a key's accesses. The zero value is that of a key never seen.
 type History struct {
 	last int64
-	// recent and lasting count the uses, and fade with time at two speeds.
-	recent, lasting float32
-	count           uint16
-	// sample is where the learner keeps the last access, plus one, if it does.
-	sample   uint16
-	features features
+	// shortTerm and longTerm count the uses, and decay with time at two rates.
+	shortTerm, longTerm float32
+	count               uint16
+	// sampleNumber is the index of the last access in the learner's samples plus one, or zero if it is not sampled.
+	sampleNumber uint16
+	features     features
 }
 
 // An Access is one use of a key.
 type Access struct {
 	// Tick is when it happened. One that is before the key's last counts as just after it.
 	Tick int64
-	// Group is from [GroupOf], and When from [WhenOf].
-	Group uint8
-	When  When
+	// Group is from [PrefixGroup], and HourOfWeek from [HourOfWeekAt].
+	Group      uint8
+	HourOfWeek HourOfWeek
 }
 
-// When is an hour of the week.
-type When struct{ hour, weekday uint8 }
+// HourOfWeek is an hour of the week.
+type HourOfWeek struct{ hour, weekday uint8 }
 
-// WhenOf returns the hour of the week of t, in UTC.
-func WhenOf(t time.Time) When {
+// HourOfWeekAt returns the hour of the week of t, in UTC.
+func HourOfWeekAt(t time.Time) HourOfWeek {
 	t = t.UTC()
-	return When{uint8(t.Hour()), uint8(t.Weekday())}
+	return HourOfWeek{uint8(t.Hour()), uint8(t.Weekday())}
 }
 
-// GroupOf returns a number shared by keys with the same prefix: the text before the first digit,
+// PrefixGroup returns a number shared by keys with the same prefix: the text before the first digit,
 // up to its last separator if it has one.
-func GroupOf[K string | []byte](key K) uint8 {
+func PrefixGroup[K string | []byte](key K) uint8 {
 	const offset, prime, longest = 2166136261, 16777619, 48
 	var hash, atSeparator uint32 = offset, 0
 	for i := range min(len(key), longest) {
@@ -90,36 +90,36 @@ func (h *History) Add(scale *Scale, a Access) {
 		gap := max(0, a.Tick-h.last)
 		h.last += gap
 		f[thirdGap], f[secondGap], f[lastGap] = f[secondGap], f[lastGap], scale.gapLevel(gap)
-		h.recent *= fade(float32(gap) * scale.recentRate)
-		h.lasting *= fade(float32(gap) * scale.lastingRate)
+		h.shortTerm *= decayFactor(float32(gap) * scale.shortTermRate)
+		h.longTerm *= decayFactor(float32(gap) * scale.longTermRate)
 	}
 	h.count = min(h.count, math.MaxUint16-1) + 1
-	h.recent++
-	h.lasting++
-	h.levelCounts()
-	f[prefix], f[hour], f[weekday] = a.Group, a.When.hour, a.When.weekday
+	h.shortTerm++
+	h.longTerm++
+	h.setCountFeatures()
+	f[prefix], f[hour], f[weekday] = a.Group, a.HourOfWeek.hour, a.HourOfWeek.weekday
 }
 
-// Raise sets the counts to at least the given ones, for a history of which only the last accesses were added.
-func (h *History) Raise(count, recent, lasting float64) {
+// RaiseCounts sets the counts to at least the given ones, for a history of which only the last accesses were added.
+func (h *History) RaiseCounts(count, shortTerm, longTerm float64) {
 	h.count = max(h.count, uint16(min(count, math.MaxUint16)))
-	h.recent, h.lasting = max(h.recent, float32(recent)), max(h.lasting, float32(lasting))
-	h.levelCounts()
+	h.shortTerm, h.longTerm = max(h.shortTerm, float32(shortTerm)), max(h.longTerm, float32(longTerm))
+	h.setCountFeatures()
 }
 
-func (h *History) levelCounts() {
+func (h *History) setCountFeatures() {
 	f := &h.features
-	f[uses], f[recentUses], f[lastingUses] = countLevel(float32(h.count)), countLevel(h.recent), countLevel(h.lasting)
+	f[uses], f[shortTermUses], f[longTermUses] = countLevel(float32(h.count)), countLevel(h.shortTerm), countLevel(h.longTerm)
 }
 
-// fade is close enough to exp(-x), and much faster.
-func fade(x float32) float32 { return 1 / (1 + x + x*x/2) }
+// decayFactor approximates exp(-x), and is much faster.
+func decayFactor(x float32) float32 { return 1 / (1 + x + x*x/2) }
 
-// countLevel has four levels for each doubling, from 1.
+// countLevel returns the feature value of a count: four levels for each doubling, from 1.
 func countLevel(n float32) uint8 { return uint8(min(levels-1, Log2(n)>>(LogBits-2))) }
 
 // LogBits is the number of fraction bits in the result of [Log2].
 const LogBits = 8
 
-// Log2 returns a fixed-point logarithm that is exact at powers of two, and straight between them.
+// Log2 returns a fixed-point logarithm that is exact at powers of two, and linear between them.
 func Log2(x float32) int32 { return int32(math.Float32bits(x)>>(23-LogBits)) - 127<<LogBits }

@@ -11,9 +11,9 @@ type Scale struct {
 	ends   [Bins]int64
 	widths [Bins]float32
 
-	firstLog                int32
-	perLog                  float32
-	recentRate, lastingRate float32
+	firstLog                    int32
+	perLog                      float32
+	shortTermRate, longTermRate float32
 }
 
 // NewScale returns a scale whose first bin ends at first and whose last ends at last.
@@ -25,7 +25,7 @@ func NewScale(first, last int64) *Scale {
 		s.ends[i] = max(begin+1, int64(math.Round(float64(first)*math.Exp2(span*float64(i)/(Bins-1)))))
 		s.widths[i], begin = float32(s.ends[i]-begin), s.ends[i]
 	}
-	s.recentRate, s.lastingRate = 1/float32(s.ends[Bins*2/3]), 1/float32(s.ends[Bins-1])
+	s.shortTermRate, s.longTermRate = 1/float32(s.ends[Bins*2/3]), 1/float32(s.ends[Bins-1])
 	return s
 }
 
@@ -35,14 +35,14 @@ func (s *Scale) Position(age int64) int32 {
 	return 1<<LogBits + int32(float32(Log2(float32(age+1))-s.firstLog)*s.perLog)
 }
 
-// gapLevel has a level for each bin, and more below the first, where bursts show.
+// gapLevel returns the feature value of a gap: one level for each bin, and ten below the first to tell bursts apart.
 func (s *Scale) gapLevel(gap int64) uint8 {
 	const below = 10
 	return uint8(max(0, min(noGap-1, s.Position(gap)>>LogBits+below)))
 }
 
-// binsBy returns the number of bins that have ended by the given age.
-func (s *Scale) binsBy(age int64) int {
+// binsEndedBy returns the number of bins that have ended by the given age.
+func (s *Scale) binsEndedBy(age int64) int {
 	n := 0
 	for n < Bins && s.ends[n] <= age {
 		n++
@@ -53,9 +53,9 @@ func (s *Scale) binsBy(age int64) int {
 // A Hazard holds, for each bin, the chance that a key which is unused at its start is used within it.
 type Hazard [Bins]float32
 
-// Chance returns the chance that a key which has been unused for age is used within the next ticks.
+// Probability returns the chance that a key which has been unused for age is used within the next ticks.
 // Beyond the last bin, each further bin's worth of age is taken to be like the last.
-func (s *Scale) Chance(h *Hazard, age, within int64) float64 {
+func (s *Scale) Probability(h *Hazard, age, within int64) float64 {
 	from, to := float64(max(0, age)), float64(max(0, age))+float64(within)
 	growth := float64(s.ends[Bins-1]) / float64(s.ends[Bins-2])
 	unused, end := 1.0, 0.0
@@ -74,10 +74,10 @@ func (s *Scale) Chance(h *Hazard, age, within int64) float64 {
 	return 1 - unused
 }
 
-// Worth returns, for a key that is unused at the start of each bin, the uses that it is expected to bring
-// for each tick that it is kept, if it is kept for as long as makes that greatest.
-func (s *Scale) Worth(h *Hazard) (worth [Bins]float32) {
-	for from := range worth {
+// HitDensity returns, for a key that is unused at the start of each bin, its expected hits per tick in the cache,
+// if it is kept for the time that maximizes this.
+func (s *Scale) HitDensity(h *Hazard) (density [Bins]float32) {
+	for from := range density {
 		var used, kept, bestUsed float32
 		unused, bestKept := float32(1), float32(1)
 		for i := from; i < Bins; i++ {
@@ -88,7 +88,7 @@ func (s *Scale) Worth(h *Hazard) (worth [Bins]float32) {
 				bestUsed, bestKept = used, kept
 			}
 		}
-		worth[from] = bestUsed / bestKept
+		density[from] = bestUsed / bestKept
 	}
-	return worth
+	return density
 }

@@ -2,7 +2,7 @@ package reuse
 
 import "github.com/foreshard/foreshard/internal/base/packed"
 
-// scoreMemory is about how many of the latest forecasts a score is over.
+// scoreMemory is about how many of the latest forecasts a score covers.
 const scoreMemory = 1 << 16
 
 // A Score counts forecasts of whether a key is used again within the horizon. Each was made at an access,
@@ -54,7 +54,7 @@ func (s Score) Precision() float64 { return share(s.truePositive, s.truePositive
 // Recall returns the share of the reused keys that were forecast to be.
 func (s Score) Recall() float64 { return share(s.truePositive, s.truePositive+s.falseNegative) }
 
-// Reused returns the share of the keys that were reused. A forecast that never varies has this accuracy, or the rest.
+// Reused returns the share of the keys that were reused. It is the accuracy of always forecasting reuse.
 func (s Score) Reused() float64 { return share(s.truePositive+s.falseNegative, s.Forecasts()) }
 
 func share(part, whole float64) float64 {

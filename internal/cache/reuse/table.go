@@ -4,21 +4,21 @@ import "math/bits"
 
 const ways = 8
 
-// A table holds the histories of the keys used most recently, resident in a cache or not, by their hashes.
-type table []set
+// A historyTable is a set-associative table of the histories of recently used keys, whether cached or not.
+type historyTable []historySet
 
-type set struct {
+type historySet struct {
 	tags      [ways]uint32 // zero where empty
 	histories [ways]History
 }
 
-func (t table) setOf(hash uint64) (*set, uint32) {
-	// The low bits, since callers sample keys by the high ones.
+func (t historyTable) setOf(hash uint64) (*historySet, uint32) {
+	// Use the hash's low bits, since callers sample keys by the high ones.
 	index, _ := bits.Mul64(hash<<32, uint64(len(t)))
 	return &t[index], uint32(hash>>24) | 1
 }
 
-func (t table) find(hash uint64) *History {
+func (t historyTable) find(hash uint64) *History {
 	s, tag := t.setOf(hash)
 	for way := range s.tags {
 		if s.tags[way] == tag {
@@ -28,8 +28,8 @@ func (t table) find(hash uint64) *History {
 	return nil
 }
 
-// claim gives a key that is not in the table a place, which still holds the history that it displaces.
-func (t table) claim(hash uint64, now int64) *History {
+// insert gives a new key the stalest entry of its set. The returned entry still holds the replaced key's history.
+func (t historyTable) insert(hash uint64, now int64) *History {
 	s, tag := t.setOf(hash)
 	oldest := 0
 	for way := range s.tags {
@@ -45,7 +45,7 @@ func (t table) claim(hash uint64, now int64) *History {
 	return &s.histories[oldest]
 }
 
-// staleness lets keys that have been reused outlast a scan.
+// staleness is a key's idle time, doubled if it was used only once, so that reused keys outlast a scan.
 func (h *History) staleness(now int64) int64 {
 	if h.count == 1 {
 		return 2 * (now - h.last)

@@ -5,48 +5,50 @@ import "math/bits"
 const (
 	edges = 5
 	ways  = 4
-	// maxTotal is when a node's counts are halved, so that they follow its latest passes.
+	// maxTotal is the total at which a node's counts are halved, so that they follow recent traffic.
 	maxTotal = 128
-	// windowEras is the length of the sliding window.
-	windowEras = 8
+	// windowGenerations is the length of the sliding window.
+	windowGenerations = 8
 )
 
-// A node is a context and what has followed it. Its edges are in order of their counts.
-type node struct {
-	context uint32 // zero where empty
-	era     uint16 // of its last use
-	total   uint8
-	counts  [edges]uint8
+// A contextNode is a context and what has followed it. Its edges are in order of their counts.
+type contextNode struct {
+	context    uint32 // zero where empty
+	generation uint16 // of its last use
+	total      uint8
+	counts     [edges]uint8
 	// next has a key's id, or twice a stride, plus one for a write.
 	next [edges]uint32
 }
 
-// A graph is nodes in sets of a few.
-type graph [][ways]node
+// A graph is a set-associative table of nodes.
+type graph [][ways]contextNode
 
-func placeOf(hash uint32, sets int) int {
-	place, _ := bits.Mul32(hash, uint32(sets))
-	return int(place)
+func setIndex(hash uint32, sets int) int {
+	index, _ := bits.Mul32(hash, uint32(sets))
+	return int(index)
 }
 
-func (n *node) inWindow(era uint16) bool { return n.context != 0 && era-n.era <= windowEras }
+func (n *contextNode) inWindow(generation uint16) bool {
+	return n.context != 0 && generation-n.generation <= windowGenerations
+}
 
-func (g graph) find(context uint32, era uint16) *node {
-	set := &g[placeOf(context, len(g))]
+func (g graph) find(context uint32, generation uint16) *contextNode {
+	set := &g[setIndex(context, len(g))]
 	for i := range set {
-		if set[i].context == context && set[i].inWindow(era) {
+		if set[i].context == context && set[i].inWindow(generation) {
 			return &set[i]
 		}
 	}
 	return nil
 }
 
-// add puts a node in the place of one that has left the window, or else of the least used.
-func (g graph) add(n node) {
-	set := &g[placeOf(n.context, len(g))]
+// add inserts a node. It replaces one that has left the window, or else the least used of its set.
+func (g graph) add(n contextNode) {
+	set := &g[setIndex(n.context, len(g))]
 	least := 0
 	for i := range set {
-		if !set[i].inWindow(n.era) {
+		if !set[i].inWindow(n.generation) {
 			least = i
 			break
 		}
@@ -59,8 +61,8 @@ func (g graph) add(n node) {
 	set[0] = n
 }
 
-// follow counts what has followed the node, and returns the edge that it was on before, or -1.
-func (n *node) follow(next uint32) int {
+// countNext counts an access that followed the context. It returns the index that its edge had, or -1 if it is new.
+func (n *contextNode) countNext(next uint32) int {
 	at := 0
 	for at < edges-1 && n.counts[at] != 0 && n.next[at] != next {
 		at++
@@ -84,55 +86,55 @@ func (n *node) follow(next uint32) int {
 	return was
 }
 
-func (n *node) counted() (sum int) {
+func (n *contextNode) counted() (sum int) {
 	for _, count := range n.counts {
 		sum += int(count)
 	}
 	return sum
 }
 
-// grades is the number of sorts of node whose record is kept apart.
-const grades = 5 * 3
+// nodeClasses is the number of classes of node that are calibrated separately.
+const nodeClasses = 5 * 3
 
-// grade sorts a node by how often it has been passed, and by how much of that its edges account for.
-func (n *node) grade() int {
-	passes := min(4, bits.Len8(n.total-1))
+// class classifies a node by how often it was seen, and by how much of that its edges account for.
+func (n *contextNode) class() int {
+	frequency := min(4, bits.Len8(n.total-1))
 	switch {
 	case n.counts[0] == n.total:
-		return 3 * passes
+		return 3 * frequency
 	case 4*n.counted() >= 3*int(n.total) && n.counts[0] > 1:
-		return 3*passes + 1
+		return 3*frequency + 1
 	}
-	return 3*passes + 2
+	return 3*frequency + 2
 }
 
-// A record is how often the next access was on one of the edges, for nodes of one order and grade.
-// It makes a node's counts into probabilities that hold.
-type record struct{ right, tries float32 }
+// A calibration is how often the next access was on one of the edges, for nodes of one order and class.
+// It turns a node's counts into calibrated probabilities.
+type calibration struct{ hits, tries float32 }
 
-func (r *record) add(right bool) {
+func (r *calibration) add(hit bool) {
 	const memory = 1024
-	r.right += float32(bit(right))
+	r.hits += float32(bit(hit))
 	r.tries++
 	if r.tries >= memory {
-		r.right, r.tries = r.right/2, r.tries/2
+		r.hits, r.tries = r.hits/2, r.tries/2
 	}
 }
 
-func (r *record) trust() float32 { return (r.right + 0.5) / (r.tries + 2) }
+func (r *calibration) hitProbability() float32 { return (r.hits + 0.5) / (r.tries + 2) }
 
-// names finds a key by its id.
-type names [][ways]name
+// A nameTable finds a key by its id. It is set-associative, like a graph.
+type nameTable [][ways]keyName
 
-type name struct {
-	id   uint32
-	era  uint16
-	uses uint16
-	key  string
+type keyName struct {
+	id         uint32
+	generation uint16
+	uses       uint16
+	key        string
 }
 
-func (ns names) find(id uint32) *name {
-	set := &ns[placeOf(id, len(ns))]
+func (ns nameTable) find(id uint32) *keyName {
+	set := &ns[setIndex(id, len(ns))]
 	for i := range set {
 		if set[i].id == id {
 			return &set[i]
@@ -141,15 +143,15 @@ func (ns names) find(id uint32) *name {
 	return nil
 }
 
-func (ns names) keep(id uint32, key string, era uint16) {
+func (ns nameTable) put(id uint32, key string, generation uint16) {
 	if n := ns.find(id); n != nil {
-		n.era, n.uses = era, min(n.uses+1, maxTotal)
+		n.generation, n.uses = generation, min(n.uses+1, maxTotal)
 		return
 	}
-	set := &ns[placeOf(id, len(ns))]
+	set := &ns[setIndex(id, len(ns))]
 	least := 0
 	for i := range set {
-		if era-set[i].era > windowEras {
+		if generation-set[i].generation > windowGenerations {
 			set[i].uses = 0
 		}
 		if set[i].uses <= set[least].uses {
@@ -157,5 +159,5 @@ func (ns names) keep(id uint32, key string, era uint16) {
 		}
 	}
 	copy(set[1:least+1], set[:least])
-	set[0] = name{id, era, 1, key}
+	set[0] = keyName{id, generation, 1, key}
 }

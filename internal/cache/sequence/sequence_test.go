@@ -9,13 +9,13 @@ import (
 )
 
 func next(m *Model, kind Kind, keys string) map[string]float32 {
-	var trail Trail
+	var history ClientHistory
 	for key := range strings.FieldsSeq(keys) {
-		trail.Add(key, false)
+		history.Add(key, false)
 	}
 	chances := map[string]float32{}
-	for _, guess := range m.Next(nil, &trail, kind, 0) {
-		chances[guess.Key] += guess.Probability
+	for _, prediction := range m.Next(nil, &history, kind, 0) {
+		chances[prediction.Key] += prediction.Probability
 	}
 	return chances
 }
@@ -81,9 +81,9 @@ func TestClientsAndTheirKindsAreKeptApart(t *testing.T) {
 func TestChanceIsNotTakenForOrder(t *testing.T) {
 	m, random := New(1<<14), rand.New(rand.NewPCG(1, 0))
 	for range 5000 {
-		trail := m.Observe(0, fmt.Sprint(random.IntN(2000), "x", random.IntN(2)), false)
-		if guesses := m.Next(nil, trail, ReadHeavy, 0.3); len(guesses) > 0 && m.Steps() > 3000 {
-			t.Fatalf("%+v", guesses)
+		history := m.Observe(0, fmt.Sprint(random.IntN(2000), "x", random.IntN(2)), false)
+		if predictions := m.Next(nil, history, ReadHeavy, 0.3); len(predictions) > 0 && m.Steps() > 3000 {
+			t.Fatalf("%+v", predictions)
 		}
 	}
 }
@@ -93,7 +93,7 @@ func TestTheWindowSlidesAndMemoryIsBounded(t *testing.T) {
 	for range 50 {
 		observe(m, 0, "old path")
 	}
-	m.Interrupt()
+	m.BreakSequences()
 	observe(m, 0, "unrelated")
 	if got := next(m, ReadHeavy, "path"); got["old"] < 0.9 || got["unrelated"] > 0 {
 		t.Errorf("at first: %v", got)
@@ -101,7 +101,7 @@ func TestTheWindowSlidesAndMemoryIsBounded(t *testing.T) {
 	for client := range uint64(3 * maxClients) {
 		observe(m, client, "new way")
 	}
-	if got := next(m, ReadHeavy, "old"); len(got) > 0 || len(m.trails)+len(m.older) > 2*maxClients {
-		t.Errorf("much later: %v, with %d trails", got, len(m.trails)+len(m.older))
+	if got := next(m, ReadHeavy, "old"); len(got) > 0 || len(m.clients)+len(m.olderClients) > 2*maxClients {
+		t.Errorf("much later: %v, with %d clients", got, len(m.clients)+len(m.olderClients))
 	}
 }

@@ -21,10 +21,10 @@ const (
 	minUnix, maxUnix = -62135596800, 253402300799
 )
 
-// A Batch has one element for each event in every slice but Keys. Its memory is used again.
+// A Batch has one element for each event in every slice but Keys. Its memory is reused.
 type Batch struct {
 	Times []int64 // Unix microseconds
-	// KeyStarts are places in Keys. A key ends where the next starts.
+	// KeyStarts are offsets into Keys. A key ends where the next starts.
 	KeyStarts         []int32
 	Keys              []byte
 	Ops               []uint8
@@ -33,7 +33,7 @@ type Batch struct {
 	Counts            []float64
 	Requests, Clients []uint64
 
-	scratch scratch
+	scratch scratchAllocator
 }
 
 // Len returns the number of events.
@@ -63,14 +63,15 @@ func (b *Batch) Reset() {
 // Check reports why a batch cannot hold an event with this time in Unix seconds, length of key and count.
 func Check(seconds int64, keyBytes int, count float64) error {
 	if seconds < minUnix || seconds > maxUnix || keyBytes > MaxKeyBytes || !validCount(count) {
-		return fault(keyBytes, count)
+		return limitError(keyBytes, count)
 	}
 	return nil
 }
 
 func validCount(n float64) bool { return n >= 0 && n <= MaxCount }
 
-func fault(keyBytes int, count float64) error {
+// limitError names the limit that an event breaks. If the key and the count are valid, it is the time.
+func limitError(keyBytes int, count float64) error {
 	switch {
 	case keyBytes > MaxKeyBytes:
 		return fmt.Errorf("the key has %d bytes, over the limit of %d", keyBytes, MaxKeyBytes)

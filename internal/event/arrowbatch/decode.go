@@ -12,12 +12,10 @@ import (
 	"github.com/apache/arrow/go/v15/arrow/memory"
 )
 
-var errDamaged = ErrDamaged
-
 var batchLimits = Limits{Columns: 64, HeaderBytes: 32 << 10, Messages: 1024, BatchBytes: MaxBytes, Plain: true}
 
-// guard returns the number of events in a batch that is safe to give to Arrow's reader.
-func guard(data []byte) (int, error) {
+// validateStream checks that data is safe to give to Arrow's reader, and returns its number of events.
+func validateStream(data []byte) (int, error) {
 	switch {
 	case len(data) > MaxBytes:
 		return 0, fmt.Errorf("the batch has %d bytes, over the limit of %d", len(data), MaxBytes)
@@ -31,7 +29,7 @@ func guard(data []byte) (int, error) {
 	case rows > MaxEvents:
 		return 0, fmt.Errorf("the batch has more than %d events", MaxEvents)
 	case rows > int64(len(data)/8): // each has a time of 8 bytes
-		return 0, errDamaged
+		return 0, ErrDamaged
 	}
 	return int(rows), err
 }
@@ -42,21 +40,21 @@ func (b *Batch) Decode(data []byte) (err error) {
 	defer func() {
 		// Arrow's arrays and the FlatBuffers under them report an offset out of bounds by panicking.
 		if recover() != nil {
-			err = errDamaged
+			err = ErrDamaged
 		}
 		if err != nil {
 			b.Reset()
 		}
 	}()
-	rows, err := guard(data)
+	rows, err := validateStream(data)
 	if err != nil {
 		return err
 	}
 	b.Reset()
-	b.scratch.lent = false
+	b.scratch.inUse = false
 	reader, err := ipc.NewReader(bytes.NewReader(data), ipc.WithAllocator(&b.scratch))
 	if err != nil {
-		return errDamaged
+		return ErrDamaged
 	}
 	if err := checkSchema(reader.Schema()); err != nil {
 		return err
@@ -64,7 +62,7 @@ func (b *Batch) Decode(data []byte) (err error) {
 	for reader.Next() {
 		record, first := reader.Record(), b.Len()
 		if record.NumRows() > int64(rows-first) {
-			return errDamaged
+			return ErrDamaged
 		}
 		b.extend(int(record.NumRows()))
 		for i, column := range record.Columns() {
@@ -74,7 +72,7 @@ func (b *Batch) Decode(data []byte) (err error) {
 		}
 	}
 	if reader.Err() != nil || b.Len() != rows {
-		return errDamaged
+		return ErrDamaged
 	}
 	return nil
 }
@@ -114,22 +112,22 @@ func repeat[T any](values []T, value T, n int) []T {
 	return values
 }
 
-// scratch is an Arrow allocator that lends the same memory for the first record of every stream.
-type scratch struct {
+// scratchAllocator is an Arrow allocator that reuses one buffer for the first record of every stream.
+type scratchAllocator struct {
 	memory.GoAllocator
-	room []byte
-	lent bool
+	buffer []byte
+	inUse  bool
 }
 
-func (s *scratch) Allocate(size int) []byte {
-	if s.lent || size == 0 {
+func (s *scratchAllocator) Allocate(size int) []byte {
+	if s.inUse || size == 0 {
 		return s.GoAllocator.Allocate(size)
 	}
-	s.lent = true
-	if size > len(s.room) {
-		s.room = s.GoAllocator.Allocate(size + size/4)
+	s.inUse = true
+	if size > len(s.buffer) {
+		s.buffer = s.GoAllocator.Allocate(size + size/4)
 	}
-	const padding = 64 // which is not read into, and which a damaged batch may refer to
-	clear(s.room[max(0, size-padding):size])
-	return s.room[:size:size]
+	const padding = 64 // the reader leaves it unwritten, and a damaged batch could expose the last one's bytes there
+	clear(s.buffer[max(0, size-padding):size])
+	return s.buffer[:size:size]
 }

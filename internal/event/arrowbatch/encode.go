@@ -16,33 +16,33 @@ const versionKey, version = "foreshard.version", 1
 
 // AppendTo encodes the batch. A column in which every event has the default is left out.
 func (b *Batch) AppendTo(dst []byte) ([]byte, error) {
-	t := table{rows: b.Len()}
+	t := recordBuilder{rows: b.Len()}
 	t.add("time", arrow.FixedWidthTypes.Timestamp_us, nil, arrow.Int64Traits.CastToBytes(b.Times))
-	offsets := append(b.KeyStarts, int32(len(b.Keys))) //nolint:gocritic // the batch keeps the room, but not the element
+	offsets := append(b.KeyStarts, int32(len(b.Keys))) //nolint:gocritic // the batch keeps the capacity, but not the element
 	b.KeyStarts = offsets[:t.rows]
 	t.add("key", arrow.BinaryTypes.Binary, nil, arrow.Int32Traits.CastToBytes(offsets), b.Keys)
-	if differs(b.Ops, 0) {
+	if anyDiffers(b.Ops, 0) {
 		t.add("op", arrow.PrimitiveTypes.Uint8, nil, b.Ops)
 	}
-	if differs(b.Sizes, 0) {
+	if anyDiffers(b.Sizes, 0) {
 		t.add("size", arrow.PrimitiveTypes.Uint32, nil, arrow.Uint32Traits.CastToBytes(b.Sizes))
 	}
-	if differs(b.Counts, 1) {
+	if anyDiffers(b.Counts, 1) {
 		t.add("count", arrow.PrimitiveTypes.Float64, nil, arrow.Float64Traits.CastToBytes(b.Counts))
 	}
-	if differs(b.HasSlot, false) {
+	if anyDiffers(b.HasSlot, false) {
 		t.add("slot", arrow.PrimitiveTypes.Uint32, b.HasSlot, arrow.Uint32Traits.CastToBytes(b.Slots))
 	}
-	if differs(b.Requests, 0) {
+	if anyDiffers(b.Requests, 0) {
 		t.add("request", arrow.PrimitiveTypes.Uint64, nil, arrow.Uint64Traits.CastToBytes(b.Requests))
 	}
-	if differs(b.Clients, 0) {
+	if anyDiffers(b.Clients, 0) {
 		t.add("client", arrow.PrimitiveTypes.Uint64, nil, arrow.Uint64Traits.CastToBytes(b.Clients))
 	}
 	return t.appendTo(dst)
 }
 
-func differs[T comparable](values []T, usual T) bool {
+func anyDiffers[T comparable](values []T, usual T) bool {
 	for _, value := range values {
 		if value != usual {
 			return true
@@ -51,8 +51,8 @@ func differs[T comparable](values []T, usual T) bool {
 	return false
 }
 
-// table gathers Arrow arrays over memory that it does not own.
-type table struct {
+// recordBuilder builds an Arrow record from slices, without copying them.
+type recordBuilder struct {
 	rows   int
 	fields []arrow.Field
 	arrays []arrow.Array
@@ -60,7 +60,7 @@ type table struct {
 }
 
 // add adds a column. valid is nil if no row is null.
-func (t *table) add(name string, kind arrow.DataType, valid []bool, contents ...[]byte) {
+func (t *recordBuilder) add(name string, kind arrow.DataType, valid []bool, contents ...[]byte) {
 	buffers, nulls := []*memory.Buffer{nil}, 0
 	if valid != nil {
 		bitmap := make([]byte, bitutil.BytesForBits(int64(t.rows)))
@@ -77,7 +77,7 @@ func (t *table) add(name string, kind arrow.DataType, valid []bool, contents ...
 	t.arrays = append(t.arrays, array.MakeFromData(array.NewData(kind, t.rows, buffers, nil, nulls, 0)))
 }
 
-func (t *table) appendTo(dst []byte) ([]byte, error) {
+func (t *recordBuilder) appendTo(dst []byte) ([]byte, error) {
 	metadata := arrow.NewMetadata([]string{versionKey}, []string{fmt.Sprint(version)})
 	schema := arrow.NewSchema(t.fields, &metadata)
 	out := bytes.NewBuffer(dst)

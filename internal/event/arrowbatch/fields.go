@@ -14,7 +14,7 @@ import (
 // so that a later release can add one.
 func (b *Batch) decodeColumn(first int, name string, column arrow.Array) error {
 	if column.Len() != b.Len()-first {
-		return errDamaged
+		return ErrDamaged
 	}
 	switch name {
 	case "time":
@@ -56,7 +56,7 @@ func decodeTimes(micros []int64, column arrow.Array) error {
 	low, high := minUnix*1e6/unit+1, (maxUnix+1)*1e6/unit-1
 	for i, t := range times.TimestampValues()[:len(micros)] {
 		if int64(t) < low || int64(t) > high {
-			return fmt.Errorf("event %d: %w", i, fault(0, 0))
+			return fmt.Errorf("event %d: %w", i, limitError(0, 0))
 		}
 		micros[i] = int64(t) * unit
 	}
@@ -85,9 +85,9 @@ func appendKeys[T int32 | int64](dst []byte, starts []int32, column arrow.Array,
 	for i, to := range offsets[:len(offsets):len(offsets)][1 : len(starts)+1] {
 		switch {
 		case from < 0 || to < from || int64(to) > int64(len(keys)):
-			return dst, errDamaged
+			return dst, ErrDamaged
 		case to-from > MaxKeyBytes:
-			return dst, fmt.Errorf("event %d: %w", i, fault(int(to-from), 0))
+			return dst, fmt.Errorf("event %d: %w", i, limitError(int(to-from), 0))
 		}
 		starts[i] = int32(from + shift)
 		if nulls && column.IsNull(i) {
@@ -109,7 +109,7 @@ func decodeCounts(dst []float64, column arrow.Array) error {
 			continue
 		}
 		if !validCount(count) {
-			return fmt.Errorf("event %d: %w", i, fault(0, count))
+			return fmt.Errorf("event %d: %w", i, limitError(0, count))
 		}
 		dst[i] = count
 	}

@@ -6,21 +6,21 @@ import (
 	"slices"
 )
 
-const never = math.MaxInt
+const neverRead = math.MaxInt
 
 // Belady returns the most that a cache can hit without prefetching: it evicts the key whose next read is
 // furthest off, which may be the key just fetched.
-func (t *Trace) Belady(size int) Policy {
+func (t *Trace) Belady(size int) PolicyResult {
 	// A read that comes after a write of its key cannot be a hit, so the key is then as good as never read.
-	nextRead, upcoming := make([]int, len(t.accesses)), slices.Repeat([]int{never}, len(t.keys))
+	nextRead, upcoming := make([]int, len(t.accesses)), slices.Repeat([]int{neverRead}, len(t.keys))
 	for i, a := range slices.Backward(t.accesses) {
 		nextRead[i], upcoming[a.key] = upcoming[a.key], i
 		if a.write {
-			upcoming[a.key] = never
+			upcoming[a.key] = neverRead
 		}
 	}
 
-	// Each cached key is known by the position of its next read. Those that have passed stay in the heap for a while.
+	// The heap holds each cached key as the position of its next read. Past positions are removed in bulk.
 	var awaited furthestFirst
 	willHit := make([]bool, len(t.accesses))
 	hits, cached := 0, 0
@@ -28,7 +28,7 @@ func (t *Trace) Belady(size int) Policy {
 		if willHit[i] {
 			hits, cached = hits+1, cached-1
 		}
-		if a.write || nextRead[i] == never {
+		if a.write || nextRead[i] == neverRead {
 			continue
 		}
 		heap.Push(&awaited, nextRead[i])
@@ -41,7 +41,7 @@ func (t *Trace) Belady(size int) Policy {
 			heap.Init(&awaited)
 		}
 	}
-	return Policy{Name: "belady", HitRatio: float64(hits) / float64(t.reads), Fetches: t.reads - hits}
+	return PolicyResult{Name: "belady", HitRatio: float64(hits) / float64(t.reads), Fetches: t.reads - hits}
 }
 
 type furthestFirst []int

@@ -13,32 +13,32 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// A Result is what each policy made of a trace, from an empty cache.
+// A Result is how each policy performed on a trace, starting from an empty cache.
 type Result struct {
 	// Requests is the number of reads. Writes invalidate their keys, and are not requests.
-	Requests int      `json:"requests"`
-	Writes   int      `json:"writes"`
-	Keys     int      `json:"keys"`
-	Size     int      `json:"size"`
-	Policies []Policy `json:"policies"`
-	// Counted is the number of events whose count is not 1. Each is played once all the same.
-	Counted int `json:"counted_events,omitempty"`
+	Requests int            `json:"requests"`
+	Writes   int            `json:"writes"`
+	Keys     int            `json:"keys"`
+	Size     int            `json:"size"`
+	Policies []PolicyResult `json:"policies"`
+	// Weighted is the number of events whose count is not 1. Each is played once all the same.
+	Weighted int `json:"counted_events,omitempty"`
 }
 
-// A Policy is how one did.
-type Policy struct {
+// A PolicyResult is how one policy performed.
+type PolicyResult struct {
 	Name     string  `json:"name"`
 	HitRatio float64 `json:"hit_ratio"`
 	// Fetches counts the misses and the prefetches.
 	Fetches int `json:"fetches"`
-	// Prefetches counts those, and PrefetchHits the ones that were read.
-	Prefetches   int    `json:"prefetches,omitempty"`
-	PrefetchHits int    `json:"prefetch_hits,omitempty"`
-	Model        *Model `json:"model,omitempty"`
+	// Prefetches counts the keys loaded ahead, and PrefetchHits those of them that were read.
+	Prefetches   int          `json:"prefetches,omitempty"`
+	PrefetchHits int          `json:"prefetch_hits,omitempty"`
+	Model        *ModelResult `json:"model,omitempty"`
 }
 
-// Model is [cache.ModelStats] at the end of the trace.
-type Model struct {
+// ModelResult is [cache.ModelStats] at the end of the trace.
+type ModelResult struct {
 	Trained   bool    `json:"trained"`
 	Leading   bool    `json:"leading"`
 	Forecasts int     `json:"forecasts"`
@@ -53,7 +53,7 @@ type Trace struct {
 	keys     []string
 	accesses []access
 	reads    int
-	counted  int
+	weighted int
 }
 
 type access struct {
@@ -84,7 +84,7 @@ func Load(all iter.Seq2[*events.Event, error]) (*Trace, error) {
 			t.reads++
 		}
 		if e.Weight() != 1 {
-			t.counted++
+			t.weighted++
 		}
 	}
 	if t.reads == 0 {
@@ -98,7 +98,7 @@ func (t *Trace) Run(ctx context.Context, size int) (Result, error) {
 	settings := []cache.Config[struct{}]{
 		{Policy: cache.LRU}, {Policy: cache.LFU}, {Policy: cache.S3FIFO}, {Policy: cache.Learned}, {Policy: cache.Learned, Prefetch: true},
 	}
-	policies := make([]Policy, len(settings))
+	policies := make([]PolicyResult, len(settings))
 	var group errgroup.Group
 	for i, cfg := range settings {
 		cfg.Size = size
@@ -112,14 +112,14 @@ func (t *Trace) Run(ctx context.Context, size int) (Result, error) {
 	}
 	return Result{
 		Requests: t.reads, Writes: len(t.accesses) - t.reads, Keys: len(t.keys), Size: size,
-		Policies: append(policies, t.Belady(size)), Counted: t.counted,
+		Policies: append(policies, t.Belady(size)), Weighted: t.weighted,
 	}, nil
 }
 
 // Play plays the trace through one cache, on the trace's own clock. Its store has every key, and answers at once.
-func (t *Trace) Play(ctx context.Context, cfg cache.Config[struct{}]) (Policy, error) {
+func (t *Trace) Play(ctx context.Context, cfg cache.Config[struct{}]) (PolicyResult, error) {
 	var now int64
-	p := Policy{Name: cfg.Policy.String()}
+	p := PolicyResult{Name: cfg.Policy.String()}
 	cfg.Synchronous, cfg.Now = true, func() time.Time { return time.UnixMicro(now) }
 	cfg.Tiers = []cache.Tier[struct{}]{{Load: func(context.Context, string) (cache.Item[struct{}], error) {
 		p.Fetches++
@@ -145,7 +145,7 @@ func (t *Trace) Play(ctx context.Context, cfg cache.Config[struct{}]) (Policy, e
 	stats := c.Stats()
 	p.HitRatio, p.Prefetches, p.PrefetchHits = float64(stats.Hits)/float64(t.reads), int(stats.Prefetches), int(stats.PrefetchHits)
 	if cfg.Policy == cache.Learned {
-		p.Model = new(Model(stats.Model))
+		p.Model = new(ModelResult(stats.Model))
 	}
 	if cfg.Prefetch {
 		p.Name += "+prefetch"

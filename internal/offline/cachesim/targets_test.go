@@ -16,12 +16,12 @@ import (
 // These allow for the documented figures' rounding, and for processors that round a forest's hazards differently.
 const hitSlack, fetchSlack, modelSlack = 0.004, 0.015, 0.02
 
-func play(t *testing.T, accesses *Trace, size int) map[string]Policy {
+func play(t *testing.T, accesses *Trace, size int) map[string]PolicyResult {
 	result, err := accesses.Run(t.Context(), size)
 	if err != nil {
 		t.Fatal(err)
 	}
-	policies := map[string]Policy{}
+	policies := map[string]PolicyResult{}
 	for _, p := range result.Policies {
 		policies[p.Name] = p
 		t.Logf("%-17s %.4f, %d fetches", p.Name, p.HitRatio, p.Fetches)

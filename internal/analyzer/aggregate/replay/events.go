@@ -26,7 +26,7 @@ func Between(trace Events, from, to time.Time) Events {
 	}
 }
 
-// Skipping goes on past errors of type E. If there were any, it reports them once the trace has ended.
+// Skipping leaves out errors of type E. If there were any, it reports them once the trace has ended.
 func Skipping[E error](trace Events, report func(count int, first E)) Events {
 	return func(yield func(*events.Event, error) bool) {
 		var first E

@@ -13,9 +13,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// maxSilence is how many windows without events are played as such. As in the live pipeline, the
-// rest of a longer silence is a gap.
-const maxSilence = 512
+// maxEmptyWindows is the most consecutive empty windows that are delivered. As in the live pipeline, the
+// rest of a longer silence is left as a gap.
+const maxEmptyWindows = 512
 
 // ErrOutOfOrder is the error for an event that is older than the one before it.
 var ErrOutOfOrder = errors.New("the trace is not in time order")
@@ -31,7 +31,7 @@ type Cutter struct {
 	deliver    func(*summary.Window) error
 }
 
-// NewCutter returns a cutter that gives each window to deliver, in order, quiet ones too.
+// NewCutter returns a cutter that gives each window to deliver, in order, including empty ones.
 func NewCutter(space ring.Space, interval time.Duration, deliver func(*summary.Window) error) (*Cutter, error) {
 	a, err := aggregate.New(space, interval)
 	return &Cutter{space: space, interval: interval, analyzer: a, deliver: deliver}, err
@@ -62,7 +62,7 @@ func (c *Cutter) Flush() error { return c.deliverAll(c.analyzer.Flush()) }
 
 func (c *Cutter) deliverAll(windows []*summary.Window) error {
 	for _, window := range windows {
-		for i := 0; i < maxSilence && !c.delivered.IsZero() && c.delivered.Before(window.Start); i++ {
+		for i := 0; i < maxEmptyWindows && !c.delivered.IsZero() && c.delivered.Before(window.Start); i++ {
 			if err := c.deliver(&summary.Window{Start: c.delivered, Interval: c.interval}); err != nil {
 				return err
 			}
@@ -76,8 +76,8 @@ func (c *Cutter) deliverAll(windows []*summary.Window) error {
 	return nil
 }
 
-// Cut gives a whole trace's windows to deliver. It reads the trace twice: first to see whether it
-// is sound, and whether it must be sorted.
+// Cut gives a whole trace's windows to deliver. It reads the trace twice: first to validate it, and to see
+// whether it must be sorted.
 func Cut(recorded Events, space ring.Space, interval time.Duration, deliver func(*summary.Window) error) error {
 	c, err := NewCutter(space, interval, deliver)
 	if err != nil {

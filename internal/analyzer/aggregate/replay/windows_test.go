@@ -43,7 +43,7 @@ func TestQuietWindowsAreDeliveredWhateverTheOrder(t *testing.T) {
 }
 
 func TestOneWildTimestampLeavesAGap(t *testing.T) {
-	if got := len(loads(t, at(1, 1_000_000))); got != 2+maxSilence {
+	if got := len(loads(t, at(1, 1_000_000))); got != 2+maxEmptyWindows {
 		t.Errorf("got %d windows", got)
 	}
 }

@@ -8,18 +8,18 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A run is events that follow one another in a batch and go to one window. Most batches are a single run.
-type run struct {
+// An eventRun is consecutive events of a batch that belong to one window. Most batches are a single run.
+type eventRun struct {
 	accesses       []hotkey.Access
 	oldest, newest int64
 	// load and cached are the accesses that reached a node, and those that did not.
 	load, cached float64
 }
 
-// addRun takes the events from first on that are in the space, and from the window's start to latest.
-// It leaves their keys to addKeys.
-func (w *window) addRun(b *Batch, first int, latest int64) run {
-	oldest, newest, load, cached := int64(math.MaxInt64), int64(never), 0.0, 0.0
+// addRun adds the batch's events from index first on, and stops at one whose slot is outside the space or whose
+// time is not from the window's start to latest. The caller counts their keys with addKeys.
+func (w *window) addRun(b *Batch, first int, latest int64) eventRun {
+	oldest, newest, load, cached := int64(math.MaxInt64), int64(noTime), 0.0, 0.0
 	n, totals := b.Len(), w.totals
 	times, accesses, counts, ops, sizes, requests, clients := b.Times, b.accesses[:n], b.Counts[:n], b.Ops[:n], b.Sizes[:n], b.Requests[:n], b.Clients[:n]
 	i := first
@@ -36,18 +36,18 @@ func (w *window) addRun(b *Batch, first int, latest int64) run {
 		}
 		load += weight
 		if sizes[i]|uint32(op) == 0 && totals[slot] > 0 {
-			totals[slot] += weight // which is all that add would do
+			totals[slot] += weight // the fast path of add, for a read without a size
 		} else {
 			w.add(slot, op, sizes[i], weight)
 		}
 		if requests[i]|clients[i] != 0 {
-			w.relate(slot, requests[i], clients[i], at, weight)
+			w.addAffinity(slot, requests[i], clients[i], at, weight)
 		}
 	}
-	return run{accesses[first:i], oldest, newest, load, cached}
+	return eventRun{accesses[first:i], oldest, newest, load, cached}
 }
 
-// addKeys counts accesses among the window's keys unless they are cached, and all of them in the other detector, if any.
+// addKeys counts accesses in the window's hot-key detector, without the cached reads, and all of them in other.
 func (w *window) addKeys(accesses []hotkey.Access, someCached bool, other ...*hotkey.Detector) {
 	if !someCached {
 		hotkey.ObserveAll(accesses, append(append(make([]*hotkey.Detector, 0, 2), w.keys), other...)...)

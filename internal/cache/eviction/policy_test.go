@@ -10,19 +10,19 @@ import (
 func evictions(p Policy, size int, keys string) (evicted string) {
 	var held []rune
 	for _, key := range strings.ReplaceAll(keys, " ", "") {
-		place := int32(slices.Index(held, key))
+		index := int32(slices.Index(held, key))
 		switch {
-		case place >= 0:
-			p.Touch(place)
+		case index >= 0:
+			p.Touch(index)
 			continue
 		case len(held) < size:
-			place, held = int32(len(held)), append(held, key)
+			index, held = int32(len(held)), append(held, key)
 		default:
-			place = p.Victim()
-			p.Remove(place)
-			evicted, held[place] = evicted+string(held[place]), key
+			index = p.Victim()
+			p.Remove(index)
+			evicted, held[index] = evicted+string(held[index]), key
 		}
-		p.Add(place, uint64(key), 1)
+		p.Add(index, uint64(key), 1)
 	}
 	return evicted
 }

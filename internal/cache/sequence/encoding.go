@@ -8,26 +8,26 @@ import (
 	"github.com/foreshard/foreshard/internal/base/packed"
 )
 
-// Write adds the model to a stored form, without the clients' trails. The names of the most used keys
+// Write adds the model to a stored form, without the clients' histories. The names of the most used keys
 // go first, and take at most nameBytes.
 func (m *Model) Write(w *packed.Writer, nameBytes int) {
 	w.Uint(m.steps)
-	m.eachRecord(func(r *record) {
-		w.Figure(float64(r.right))
+	m.eachCalibration(func(r *calibration) {
+		w.Figure(float64(r.hits))
 		w.Figure(float64(r.tries))
 	})
-	m.keys.write(w, m.era)
-	m.strides.write(w, m.era)
+	m.keys.write(w, m.generation)
+	m.strides.write(w, m.generation)
 
-	var kept []name
+	var kept []keyName
 	for i := range m.names {
 		for _, n := range &m.names[i] {
-			if n.id != 0 && m.era-n.era <= windowEras {
+			if n.id != 0 && m.generation-n.generation <= windowGenerations {
 				kept = append(kept, n)
 			}
 		}
 	}
-	slices.SortStableFunc(kept, func(a, b name) int { return cmp.Compare(b.uses, a.uses) })
+	slices.SortStableFunc(kept, func(a, b keyName) int { return cmp.Compare(b.uses, a.uses) })
 	for _, n := range kept {
 		nameBytes -= len(n.key) + 3
 		if nameBytes >= 0 {
@@ -41,33 +41,33 @@ func (m *Model) Write(w *packed.Writer, nameBytes int) {
 // Read adds what [Model.Write] wrote to a new model, which may be of another size.
 func (m *Model) Read(r *packed.Reader) {
 	m.steps = r.Uint(math.MaxInt64)
-	m.eachRecord(func(rec *record) {
-		right, tries := r.Figure(), r.Figure()
-		r.Require(right <= tries && tries <= math.MaxUint16)
-		*rec = record{float32(right), float32(tries)}
+	m.eachCalibration(func(rec *calibration) {
+		hits, tries := r.Figure(), r.Figure()
+		r.Require(hits <= tries && tries <= math.MaxUint16)
+		*rec = calibration{float32(hits), float32(tries)}
 	})
 	m.keys.read(r)
 	m.strides.read(r)
 	for r.Bool() {
 		key := r.String(MaxKey)
-		m.names.keep(idOf(key), key, m.era)
+		m.names.put(idOf(key), key, m.generation)
 	}
 }
 
-func (m *Model) eachRecord(visit func(*record)) {
-	for kind := range m.records {
-		for order := range m.records[kind] {
-			for grade := range m.records[kind][order] {
-				visit(&m.records[kind][order][grade])
+func (m *Model) eachCalibration(visit func(*calibration)) {
+	for kind := range m.calibrations {
+		for order := range m.calibrations[kind] {
+			for class := range m.calibrations[kind][order] {
+				visit(&m.calibrations[kind][order][class])
 			}
 		}
 	}
 }
 
-func (g graph) write(w *packed.Writer, era uint16) {
+func (g graph) write(w *packed.Writer, generation uint16) {
 	for i := range g {
 		for _, n := range slices.Backward(g[i][:]) {
-			if !n.inWindow(era) {
+			if !n.inWindow(generation) {
 				continue
 			}
 			w.Uint(uint64(n.context))
@@ -86,7 +86,7 @@ func (g graph) write(w *packed.Writer, era uint16) {
 
 func (g graph) read(r *packed.Reader) {
 	for {
-		n := node{context: uint32(r.Uint(math.MaxUint32))}
+		n := contextNode{context: uint32(r.Uint(math.MaxUint32))}
 		if n.context == 0 {
 			return
 		}

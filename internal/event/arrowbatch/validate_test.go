@@ -46,7 +46,7 @@ func listLengths(stream []byte) (lengths [][]byte) {
 		}
 		for _, list := range []int{batchBuffers, batchViewCounts} {
 			if batch.length(list) > 0 {
-				lengths = append(lengths, batch.Bytes[batch.inside(list, 0)-4:][:4])
+				lengths = append(lengths, batch.Bytes[batch.vectorPosition(list, 0)-4:][:4])
 			}
 		}
 	}

@@ -33,25 +33,25 @@ const (
 	kinds
 )
 
-// A Trail is a client's last few accesses. The zero value has none.
-type Trail struct {
-	// keys and strides are the latest first. Zero ends each.
+// A ClientHistory is a client's last few accesses. The zero value has none.
+type ClientHistory struct {
+	// keys and strides have the latest first. A zero ends each list.
 	keys    [keyOrders]uint32
 	strides [strideOrders]int32
-	last    numbered
+	last    numberedKey
 
 	accesses, writeShare float32
 }
 
-// numbered is a key cut at its last run of digits. width is zero if it has none.
-type numbered struct {
+// A numberedKey is a key split around its last run of digits. width is zero if it has none.
+type numberedKey struct {
 	before, after string
 	number        int64
 	width         int
 	padded        bool
 }
 
-func cutNumber(key string) (n numbered) {
+func cutNumber(key string) (n numberedKey) {
 	end := len(key)
 	for end > 0 && key[end-1]-'0' > 9 {
 		end--
@@ -67,7 +67,7 @@ func cutNumber(key string) (n numbered) {
 }
 
 // strideTo returns zero unless the keys differ in their number alone.
-func (n *numbered) strideTo(next *numbered) int32 {
+func (n *numberedKey) strideTo(next *numberedKey) int32 {
 	stride := next.number - n.number
 	if n.width == 0 || next.width == 0 || stride <= -maxStride || stride >= maxStride || n.before != next.before || n.after != next.after {
 		return 0
@@ -76,7 +76,7 @@ func (n *numbered) strideTo(next *numbered) int32 {
 }
 
 // plus returns the key whose number is further by stride, or "" if there is none.
-func (n *numbered) plus(stride int32) string {
+func (n *numberedKey) plus(stride int32) string {
 	if n.number+int64(stride) < 0 {
 		return ""
 	}
@@ -89,18 +89,18 @@ func (n *numbered) plus(stride int32) string {
 	return n.before + zeros + string(digits) + n.after
 }
 
-// A step is an access, as a trail and the graph need it.
+// A step is an access in the form that a ClientHistory and the graph use.
 type step struct {
 	id     uint32
-	key    numbered
+	key    numberedKey
 	stride int32
 	write  bool
 }
 
-// idOf leaves the lowest bit for whether an access is a write.
+// idOf returns a key's non-zero id. Its lowest bit is zero, and is used to mark a write.
 func idOf(key string) uint32 { return max(2, uint32(xxhash.Sum64String(key))&^1) }
 
-func (t *Trail) stepTo(key string, write bool) step {
+func (t *ClientHistory) stepTo(key string, write bool) step {
 	s := step{id: idOf(key), write: write}
 	if len(key) <= MaxKey {
 		s.key = cutNumber(key)
@@ -110,12 +110,12 @@ func (t *Trail) stepTo(key string, write bool) step {
 }
 
 // Add appends an access.
-func (t *Trail) Add(key string, write bool) {
+func (t *ClientHistory) Add(key string, write bool) {
 	s := t.stepTo(key, write)
-	t.take(&s)
+	t.push(&s)
 }
 
-func (t *Trail) take(s *step) {
+func (t *ClientHistory) push(s *step) {
 	const memory = 64
 	t.accesses = min(t.accesses+1, memory)
 	t.writeShare += (float32(bit(s.write)) - t.writeShare) / t.accesses
@@ -127,8 +127,8 @@ func (t *Trail) take(s *step) {
 	t.last = s.key
 }
 
-// Kind returns the kind of client that the trail is of.
-func (t *Trail) Kind() Kind {
+// Kind classifies the client by its recent share of writes.
+func (t *ClientHistory) Kind() Kind {
 	switch {
 	case t.writeShare < 0.25:
 		return ReadHeavy
@@ -138,8 +138,8 @@ func (t *Trail) Kind() Kind {
 	return Mixed
 }
 
-// contexts returns the names of the trail's contexts in the model of a kind, shortest first. Zero ends each list.
-func (t *Trail) contexts(kind Kind) (keys [keyOrders]uint32, strides [strideOrders]uint32) {
+// contexts returns the hashes of the history's contexts in the model of a kind, shortest first. A zero ends each list.
+func (t *ClientHistory) contexts(kind Kind) (keys [keyOrders]uint32, strides [strideOrders]uint32) {
 	hash := uint64(kind) + 1
 	for i := 0; i < keyOrders && t.keys[i] != 0; i++ {
 		hash = mix(hash, t.keys[i])

@@ -2,7 +2,7 @@ package arrowbatch
 
 import flatbuffers "github.com/google/flatbuffers/go"
 
-// table reads a FlatBuffers table by field number. It panics on an offset that points outside the data.
+// flatTable reads a FlatBuffers table by field number. It panics on an offset that points outside the data.
 type flatTable struct{ flatbuffers.Table }
 
 func flatRoot(data []byte) flatTable {
@@ -23,12 +23,12 @@ func (t flatTable) at(pointer flatbuffers.UOffsetT) flatTable {
 
 func (t flatTable) child(field int) flatTable { return t.at(t.Pos + t.offset(field)) }
 
-// inside returns the place that lies so many bytes into a vector.
-func (t flatTable) inside(vector, bytes int) flatbuffers.UOffsetT {
+// vectorPosition returns the position that lies so many bytes into a vector.
+func (t flatTable) vectorPosition(vector, bytes int) flatbuffers.UOffsetT {
 	return t.Vector(t.offset(vector)) + flatbuffers.UOffsetT(bytes)
 }
 
-func (t flatTable) item(vector, i int) flatTable { return t.at(t.inside(vector, 4*i)) }
+func (t flatTable) item(vector, i int) flatTable { return t.at(t.vectorPosition(vector, 4*i)) }
 
 // length is that of a vector or a string.
 func (t flatTable) length(field int) int {

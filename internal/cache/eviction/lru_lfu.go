@@ -9,18 +9,18 @@ type LRU struct{ Queues }
 func NewLRU(size int) *LRU { return &LRU{NewQueues(size, 1)} }
 
 // Add implements [Policy].
-func (p *LRU) Add(place int32, _ uint64, _ float32) { p.Push(0, place) }
+func (p *LRU) Add(index int32, _ uint64, _ float32) { p.Push(0, index) }
 
 // Touch implements [Policy].
-func (p *LRU) Touch(place int32) {
-	p.Remove(place)
-	p.Push(0, place)
+func (p *LRU) Touch(index int32) {
+	p.Remove(index)
+	p.Push(0, index)
 }
 
 // Victim implements [Policy].
 func (p *LRU) Victim() int32 {
-	place, _ := p.First(0)
-	return place
+	index, _ := p.First(0)
+	return index
 }
 
 // LFU evicts the entry with the fewest uses since it came in, and among equals the one unused longest.
@@ -33,23 +33,23 @@ type LFU struct {
 func NewLFU(size int) *LFU { return &LFU{NewQueues(size, math.MaxUint8+1), make([]uint8, size)} }
 
 // Add implements [Policy].
-func (p *LFU) Add(place int32, _ uint64, _ float32) {
-	p.uses[place] = 0
-	p.Push(0, place)
+func (p *LFU) Add(index int32, _ uint64, _ float32) {
+	p.uses[index] = 0
+	p.Push(0, index)
 }
 
 // Touch implements [Policy].
-func (p *LFU) Touch(place int32) {
-	p.uses[place] = min(p.uses[place], math.MaxUint8-1) + 1
-	p.Remove(place)
-	p.Push(int(p.uses[place]), place)
+func (p *LFU) Touch(index int32) {
+	p.uses[index] = min(p.uses[index], math.MaxUint8-1) + 1
+	p.Remove(index)
+	p.Push(int(p.uses[index]), index)
 }
 
 // Victim implements [Policy].
 func (p *LFU) Victim() int32 {
 	for uses := 0; ; uses++ {
-		if place, ok := p.First(uses); ok {
-			return place
+		if index, ok := p.First(uses); ok {
+			return index
 		}
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"io"
 )
 
-// The beginnings of the two forms.
+// The first bytes of Arrow's IPC stream format and file format.
 const (
 	StreamMagic = "\xff\xff\xff\xff"
 	FileMagic   = "ARROW1"
@@ -26,7 +26,7 @@ const (
 // ErrDamaged is the error for data whose lengths or offsets cannot be right.
 var ErrDamaged = errors.New("the Arrow data is damaged or cut short")
 
-// Limits says what to let through.
+// Limits validates untrusted Arrow data before Arrow's reader, which allocates whatever lengths the data declares.
 type Limits struct {
 	Columns, HeaderBytes, Messages int
 	// BatchBytes bounds each record batch, once decompressed.
@@ -38,7 +38,7 @@ type Limits struct {
 // Stream checks the stream form, and returns the number of its rows.
 func (l Limits) Stream(data *io.SectionReader) (rows int64, err error) {
 	defer recoverDamaged(&err)
-	var schema layouts
+	var schema schemaLayouts
 	for at, count := int64(0), 0; at < data.Size() || count == 0; count++ {
 		if string(read(data, at, 8)) == StreamMagic+"\x00\x00\x00\x00" && count > 0 {
 			if at+8 < data.Size() {
@@ -80,7 +80,7 @@ func (l Limits) File(data *io.SectionReader) (err error) {
 	}
 	for vector, kind := range map[int]byte{footerDictionaries: kindDictionary, footerBatches: kindBatch} {
 		for i := range footer.length(vector) {
-			block := footer.inside(vector, i*blockBytes)
+			block := footer.vectorPosition(vector, i*blockBytes)
 			start, header, body := footer.GetInt64(block), int64(footer.GetInt32(block+8)), footer.GetInt64(block+16)
 			m, err := l.checkMessage(data, start, schema)
 			if err != nil {
@@ -94,13 +94,13 @@ func (l Limits) File(data *io.SectionReader) (err error) {
 	return nil
 }
 
-type message struct {
+type ipcMessage struct {
 	kind            byte
 	body, end, rows int64
-	schema          layouts
+	schema          schemaLayouts
 }
 
-func (l Limits) checkMessage(data *io.SectionReader, at int64, schema layouts) (m message, err error) {
+func (l Limits) checkMessage(data *io.SectionReader, at int64, schema schemaLayouts) (m ipcMessage, err error) {
 	prefix := read(data, at, 8)
 	length := int64(binary.LittleEndian.Uint32(prefix[4:]))
 	if string(prefix[:4]) != StreamMagic || length > int64(l.HeaderBytes) {
@@ -129,7 +129,7 @@ func (l Limits) checkMessage(data *io.SectionReader, at int64, schema layouts) (
 	return m, err
 }
 
-func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs layout) (rows int64, _ error) {
+func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs bufferLayout) (rows int64, _ error) {
 	compressed, buffers := batch.has(batchCompression), batch.length(batchBuffers)
 	if compressed && l.Plain {
 		return 0, errors.New("the batch is compressed: leave compression to Kafka")
@@ -138,10 +138,10 @@ func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs layout
 		return 0, ErrDamaged
 	}
 	// Each buffer is copied, so together they must fit in the body: none may be claimed twice.
-	unclaimed, room := body.Size(), l.BatchBytes
+	unclaimed, remaining := body.Size(), l.BatchBytes
 	for i := range buffers {
 		const bufferBytes = 16
-		buffer := batch.inside(batchBuffers, i*bufferBytes)
+		buffer := batch.vectorPosition(batchBuffers, i*bufferBytes)
 		start, size := batch.GetInt64(buffer), batch.GetInt64(buffer+8)
 		if size < 0 || size > unclaimed {
 			return 0, ErrDamaged
@@ -151,10 +151,10 @@ func (l Limits) checkBatch(batch flatTable, body *io.SectionReader, needs layout
 			// It begins with its length once decompressed, or with -1 if it is stored as it is.
 			size = max(size, int64(binary.LittleEndian.Uint64(read(body, start, 8))))
 		}
-		if size > room {
+		if size > remaining {
 			return 0, l.tooLarge()
 		}
-		room -= size
+		remaining -= size
 	}
 	rows = batch.GetInt64Slot(vtableOffset(batchLength), 0)
 	if rows < 0 || rows > l.BatchBytes {
@@ -167,7 +167,7 @@ func (l Limits) tooLarge() error {
 	return fmt.Errorf("a record batch is over the limit of %d bytes: write smaller ones", l.BatchBytes)
 }
 
-// read panics, as a table does, if the bytes are not there.
+// read panics, as a flatTable does, if the bytes are out of bounds. recoverDamaged turns that into an error.
 func read(data *io.SectionReader, at, length int64) []byte {
 	if at < 0 || length > data.Size()-at {
 		panic(ErrDamaged)

@@ -110,14 +110,14 @@ func TestTheCostOfATickIsBounded(t *testing.T) {
 		trainer.Tick()
 	}
 	steps = trainer.graph.Steps() - steps
-	if steps > sequencePerTick || steps < sequencePerTick-1 || trainer.shift != 2 {
-		t.Errorf("the last tick took %d steps, and one key in %d is sampled", steps, 1<<trainer.shift)
+	if steps > sequencePerTick || steps < sequencePerTick-1 || trainer.sampleShift != 2 {
+		t.Errorf("the last tick took %d steps, and one key in %d is sampled", steps, 1<<trainer.sampleShift)
 	}
-	for range 2 * calmTicks {
+	for range 2 * peakPeriodTicks {
 		trainer.Tick()
 	}
-	if trainer.shift != 0 {
-		t.Errorf("after the calm, one key in %d is sampled", 1<<trainer.shift)
+	if trainer.sampleShift != 0 {
+		t.Errorf("after an idle period, one key in %d is sampled", 1<<trainer.sampleShift)
 	}
 }
 

@@ -14,21 +14,21 @@ const (
 	typeRunEndEncoded, typeBinaryView, typeUtf8View, typeListView, typeLargeListView = 22, 23, 24, 25, 26
 )
 
-// schemaCheck adds up what a schema unfolds to. One can point at the same field or string many times over.
+// schemaCheck adds up a schema's decoded size. A small schema can refer to one field or string many times.
 type schemaCheck struct {
 	Limits
-	layouts
+	schemaLayouts
 	columns, bytes int
 }
 
-func (l Limits) checkSchema(schema flatTable) (_ layouts, err error) {
+func (l Limits) checkSchema(schema flatTable) (_ schemaLayouts, err error) {
 	c := schemaCheck{Limits: l}
 	c.addMetadata(schema, schemaMetadata)
 	c.batch, err = c.addFields(schema, schemaFields)
-	return c.layouts, err
+	return c.schemaLayouts, err
 }
 
-func (c *schemaCheck) addFields(parent flatTable, vector int) (all layout, _ error) {
+func (c *schemaCheck) addFields(parent flatTable, vector int) (all bufferLayout, _ error) {
 	for i := range parent.length(vector) {
 		c.columns++
 		if c.columns > c.Columns {
@@ -66,12 +66,12 @@ func (c *schemaCheck) addFields(parent flatTable, vector int) (all layout, _ err
 	return all, nil
 }
 
-func (c *schemaCheck) addDictionary(id int64, values layout) {
+func (c *schemaCheck) addDictionary(id int64, values bufferLayout) {
 	if known, shared := c.dictionaries[id]; shared && known != values {
 		panic(ErrDamaged)
 	}
 	if c.dictionaries == nil {
-		c.dictionaries = map[int64]layout{}
+		c.dictionaries = map[int64]bufferLayout{}
 	}
 	c.dictionaries[id] = values
 }
