@@ -7,7 +7,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 )
 
-func (c call) actions(context.Context) (any, error) {
+func (c fleetCall) actions(context.Context) (any, error) {
 	actions := append([]control.Action{}, c.Control.State().Actions...)
 	slices.Reverse(actions)
 	return actions, nil

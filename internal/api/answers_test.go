@@ -20,7 +20,7 @@ import (
 // A caller holds every request and every answer to the description.
 type caller struct {
 	*testing.T
-	description
+	openAPISpec
 	server string
 	// succeeded has the routes that have answered 200.
 	succeeded map[string]bool

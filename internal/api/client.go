@@ -21,13 +21,13 @@ const (
 	// DefaultAddr is where a planner serves the API if it is told no other address.
 	DefaultAddr = "127.0.0.1:7400"
 	readTimeout = 10 * time.Second
-	maxAnswer   = 256 << 20
+	maxResponse = 256 << 20
 )
 
 // A Client calls the API of the planner at Server, which is a URL or HOST:PORT.
 type Client struct {
 	Server string
-	// Token may be empty. User says who is calling, for the record.
+	// Token may be empty. User says who is calling, for the audit log.
 	Token, User string
 	query       url.Values
 }
@@ -37,7 +37,7 @@ func (c Client) Get(ctx context.Context, answer any, path ...string) error {
 	return c.call(ctx, readTimeout, http.MethodGet, path, nil, answer)
 }
 
-// Control returns the folded control log.
+// Control returns the state of the control log.
 func (c Client) Control(ctx context.Context) (*control.State, error) {
 	var snapshot json.RawMessage
 	if err := c.Get(ctx, &snapshot, "control"); err != nil {
@@ -96,7 +96,7 @@ func (c Client) call(ctx context.Context, timeout time.Duration, method string, 
 	if response.StatusCode != http.StatusOK {
 		answer = refusal
 	}
-	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(answer); err != nil {
+	if err := json.NewDecoder(io.LimitReader(response.Body, maxResponse)).Decode(answer); err != nil {
 		return fmt.Errorf("%s answered %q, which is not what a planner does: check --server", base.Redacted(), response.Status)
 	}
 	if response.StatusCode != http.StatusOK {

@@ -19,34 +19,34 @@ import (
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
-// maxKeysAsked bounds the keys in one request or answer.
-const maxKeysAsked = 1000
+// maxKeysPerRequest bounds the keys in one request or answer.
+const maxKeysPerRequest = 1000
 
-// A question is one request about keys. None changes anything.
-type question struct {
+// A keyCall is one request about keys. None changes anything.
+type keyCall struct {
 	stage.Env
 	view  *fleetview.View
 	query url.Values
 	body  io.Reader
 }
 
-var questions = map[string]func(question) (any, error){
-	"GET /v1/hot":            question.hot,
-	"GET /v1/keys":           question.keys,
-	"GET /v1/models":         question.models,
-	"POST /v1/predict/reuse": question.reuse,
-	"POST /v1/predict/next":  question.next,
+var keyHandlers = map[string]func(keyCall) (any, error){
+	"GET /v1/hot":            keyCall.hot,
+	"GET /v1/keys":           keyCall.keys,
+	"GET /v1/models":         keyCall.models,
+	"POST /v1/predict/reuse": keyCall.reuse,
+	"POST /v1/predict/next":  keyCall.next,
 }
 
 func keyRoutes(mux *http.ServeMux, env stage.Env, view *fleetview.View) {
-	for pattern, answer := range questions {
+	for pattern, answer := range keyHandlers {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			query, err := url.ParseQuery(r.URL.RawQuery)
 			if err != nil {
 				respond(w, nil, badRequest(fmt.Errorf("the query: %w; percent-encode each key", err)))
 				return
 			}
-			result, err := answer(question{env, view, query, http.MaxBytesReader(w, r.Body, maxBody)})
+			result, err := answer(keyCall{env, view, query, http.MaxBytesReader(w, r.Body, maxBody)})
 			respond(w, result, err)
 		})
 	}
@@ -66,7 +66,7 @@ func (c Client) Hot(ctx context.Context, limit int, all bool) (hot Hot, err erro
 	return hot, err
 }
 
-func (q question) hot() (any, error) {
+func (q keyCall) hot() (any, error) {
 	limit, err := limitOf(q.query, summary.TopKeys)
 	if err != nil {
 		return nil, err
@@ -84,8 +84,8 @@ func limitOf(query url.Values, otherwise int) (int, error) {
 		return otherwise, nil
 	}
 	limit, err := strconv.Atoi(query.Get("limit"))
-	if err != nil || limit < 1 || limit > maxKeysAsked {
-		return 0, badRequest(fmt.Errorf("limit must be from 1 to %d", maxKeysAsked))
+	if err != nil || limit < 1 || limit > maxKeysPerRequest {
+		return 0, badRequest(fmt.Errorf("limit must be from 1 to %d", maxKeysPerRequest))
 	}
 	return limit, nil
 }
@@ -111,14 +111,14 @@ type KeyStats struct {
 	Recent []time.Time `json:"recent"`
 }
 
-func (q question) keys() (any, error) {
+func (q keyCall) keys() (any, error) {
 	limit, err := limitOf(q.query, 100)
 	if err != nil {
 		return nil, err
 	}
 	asked := q.query["key"]
-	if len(asked) > maxKeysAsked {
-		return nil, badRequest(fmt.Errorf("%d keys are asked for, and the limit is %d", len(asked), maxKeysAsked))
+	if len(asked) > maxKeysPerRequest {
+		return nil, badRequest(fmt.Errorf("%d keys are asked for, and the limit is %d", len(asked), maxKeysPerRequest))
 	}
 	records, err := q.view.KeyStats()
 	if err != nil {

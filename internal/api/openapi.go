@@ -6,9 +6,9 @@ import (
 )
 
 //go:embed openapi.yaml
-var description []byte
+var openAPISpec []byte
 
-func serveDescription(w http.ResponseWriter, _ *http.Request) {
+func serveOpenAPISpec(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "application/yaml")
-	_, _ = w.Write(description) // the caller has gone
+	_, _ = w.Write(openAPISpec) // the caller has gone
 }

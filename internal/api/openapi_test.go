@@ -25,13 +25,13 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// A description is the OpenAPI file, with its operations by route.
-type description struct {
+// A openAPISpec is the OpenAPI file, with its operations by route.
+type openAPISpec struct {
 	*openapi3.T
 	routes map[string]*openapi3.Operation
 }
 
-func describe(t *testing.T) description {
+func describe(t *testing.T) openAPISpec {
 	t.Helper()
 	doc, err := openapi3.NewLoader().LoadFromFile("openapi.yaml")
 	if err == nil {
@@ -40,7 +40,7 @@ func describe(t *testing.T) description {
 	if err != nil {
 		t.Fatal(err)
 	}
-	d := description{doc, map[string]*openapi3.Operation{}}
+	d := openAPISpec{doc, map[string]*openapi3.Operation{}}
 	for path, item := range doc.Paths.Map() {
 		for method, operation := range item.Operations() {
 			d.routes[method+" "+path] = operation

@@ -23,20 +23,20 @@ import (
 
 const maxWithin = 7 * 24 * time.Hour
 
-// askedKey is a key in a request: a string, or an object that may have its accesses too.
-type askedKey struct {
+// requestKey is a key in a request: a string, or an object that may have its accesses too.
+type requestKey struct {
 	name     string
 	accesses []time.Time
 }
 
-func (k *askedKey) UnmarshalJSON(data []byte) error {
+func (k *requestKey) UnmarshalJSON(data []byte) error {
 	if data[0] == '"' {
 		return json.Unmarshal(data, &k.name)
 	}
 	var object struct {
-		Key      *string     `json:"key"`
-		Base64   []byte      `json:"key_base64"`
-		Accesses []askedTime `json:"accesses"`
+		Key      *string       `json:"key"`
+		Base64   []byte        `json:"key_base64"`
+		Accesses []requestTime `json:"accesses"`
 	}
 	if data[0] == '{' {
 		if err := decodeStrictly(bytes.NewReader(data), &object); err != nil {
@@ -58,12 +58,12 @@ func (k *askedKey) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// askedTime is a time as events may write it.
-type askedTime time.Time
+// requestTime is a time in any form that an event's time may have.
+type requestTime time.Time
 
-func (t *askedTime) UnmarshalJSON(data []byte) error {
+func (t *requestTime) UnmarshalJSON(data []byte) error {
 	at, err := timestamp.Parse(string(bytes.Trim(data, `"`)))
-	*t = askedTime(at)
+	*t = requestTime(at)
 	return err
 }
 
@@ -74,7 +74,7 @@ func decodeStrictly(from io.Reader, into any) error {
 }
 
 // read decodes the body, in which field is a list of keys.
-func (q question) read(into any, field string, keys *[]askedKey) error {
+func (q keyCall) read(into any, field string, keys *[]requestKey) error {
 	err := decodeStrictly(q.body, into)
 	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		return &Error{fmt.Sprintf("the request's body is over %d bytes", tooLarge.Limit), http.StatusRequestEntityTooLarge}
@@ -82,8 +82,8 @@ func (q question) read(into any, field string, keys *[]askedKey) error {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return badRequest(fmt.Errorf("the request's body: %w", err))
 	}
-	if len(*keys) == 0 || len(*keys) > maxKeysAsked {
-		return badRequest(fmt.Errorf("%s must list from 1 to %d keys", field, maxKeysAsked))
+	if len(*keys) == 0 || len(*keys) > maxKeysPerRequest {
+		return badRequest(fmt.Errorf("%s must list from 1 to %d keys", field, maxKeysPerRequest))
 	}
 	return nil
 }
@@ -102,16 +102,16 @@ type Reuse struct {
 type KeyChance struct {
 	planner.KeyName
 	Probability float64 `json:"probability"`
-	// History says what a forecast of reuse went by: given, tracked or none.
+	// History says what a forecast of reuse was based on: given, tracked or none.
 	History string `json:"history,omitempty"`
 }
 
-func (q question) reuse() (any, error) {
+func (q keyCall) reuse() (any, error) {
 	request := struct {
-		Keys          []askedKey `json:"keys"`
-		WithinSeconds float64    `json:"within_seconds"`
-		Now           askedTime  `json:"now"`
-	}{WithinSeconds: keymodels.Horizon.Seconds(), Now: askedTime(q.Now())}
+		Keys          []requestKey `json:"keys"`
+		WithinSeconds float64      `json:"within_seconds"`
+		Now           requestTime  `json:"now"`
+	}{WithinSeconds: keymodels.Horizon.Seconds(), Now: requestTime(q.Now())}
 	if err := q.read(&request, "keys", &request.Keys); err != nil {
 		return nil, err
 	}
@@ -124,14 +124,14 @@ func (q question) reuse() (any, error) {
 		return nil, err
 	}
 
-	now, snapshots, unseen := time.Time(request.Now), snapshotsOf(records), unseenFor(records, q.Now())
+	now, snapshots, age := time.Time(request.Now), snapshotsOf(records), statsAge(records, q.Now())
 	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]keymodels.Past, len(request.Keys))
 	for i, key := range request.Keys {
 		chance := KeyChance{KeyName: planner.NameOf(key.name, false), History: "given"}
 		pasts[i] = (keymodels.Past{Key: key.name, Times: key.accesses})
 		if len(key.accesses) == 0 {
 			stats := keystats.Lookup(snapshots, xxhash.Sum64String(key.name), now.UnixMicro())
-			pasts[i], chance.History = pastOf(key.name, stats, unseen), "tracked"
+			pasts[i], chance.History = pastOf(key.name, stats, age), "tracked"
 			if len(stats.Recent) == 0 {
 				chance.History = "none"
 			}
@@ -146,8 +146,8 @@ func (q question) reuse() (any, error) {
 	return answer, nil
 }
 
-// unseenFor returns for how long accesses may have gone on without showing in the statistics.
-func unseenFor(records []summary.KeyRecord, now time.Time) (longest time.Duration) {
+// statsAge returns the age of the oldest statistics that may be missing newer accesses.
+func statsAge(records []summary.KeyRecord, now time.Time) (longest time.Duration) {
 	const transit = time.Second
 	for _, record := range records {
 		if now.Before(record.Until.Add(transit)) {
@@ -157,11 +157,11 @@ func unseenFor(records []summary.KeyRecord, now time.Time) (longest time.Duratio
 	return longest
 }
 
-// pastOf moves the accesses later by unseen, so that old statistics do not make a key look unused.
-func pastOf(key string, stats keystats.Stats, unseen time.Duration) keymodels.Past {
+// pastOf shifts the accesses later by age, so that old statistics do not make a key look unused.
+func pastOf(key string, stats keystats.Stats, age time.Duration) keymodels.Past {
 	past := keymodels.Past{Key: key, Total: stats.Total, LastHour: stats.LastHour, LastDay: stats.LastDay}
 	for _, at := range stats.Recent {
-		past.Times = append(past.Times, time.UnixMicro(at).Add(unseen))
+		past.Times = append(past.Times, time.UnixMicro(at).Add(age))
 	}
 	return past
 }
@@ -179,11 +179,11 @@ var clientKinds = map[string][]sequence.Kind{
 	"write-heavy": {sequence.WriteHeavy},
 }
 
-func (q question) next() (any, error) {
+func (q keyCall) next() (any, error) {
 	request := struct {
-		Sequence []askedKey `json:"sequence"`
-		Client   string     `json:"client"`
-		Limit    int        `json:"limit"`
+		Sequence []requestKey `json:"sequence"`
+		Client   string       `json:"client"`
+		Limit    int          `json:"limit"`
 	}{Client: "any", Limit: 10}
 	if err := q.read(&request, "sequence", &request.Sequence); err != nil {
 		return nil, err
@@ -227,7 +227,7 @@ type Models struct {
 	} `json:"sequence"`
 }
 
-func (q question) models() (any, error) {
+func (q keyCall) models() (any, error) {
 	all, err := q.view.KeyModels()
 	var m Models
 	s, r := keymodels.StatusOf(all), &m.Reuse

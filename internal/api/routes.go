@@ -13,35 +13,35 @@ import (
 	"github.com/foreshard/foreshard/internal/planner"
 )
 
-var routes = map[string]func(call, context.Context) (any, error){
-	"GET /v1/status":     call.status,
-	"GET /v1/control":    call.snapshot,
-	"GET /v1/actions":    call.actions,
-	"GET /v1/plans":      call.plans,
-	"GET /v1/plans/{id}": call.plan,
-	"GET /v1/load":       call.load,
-	"GET /v1/heatmap":    call.heatMap,
-	"GET /v1/groups":     call.groups,
-	"GET /v1/stages":     call.stages,
+var routes = map[string]func(fleetCall, context.Context) (any, error){
+	"GET /v1/status":     fleetCall.status,
+	"GET /v1/control":    fleetCall.snapshot,
+	"GET /v1/actions":    fleetCall.actions,
+	"GET /v1/plans":      fleetCall.plans,
+	"GET /v1/plans/{id}": fleetCall.plan,
+	"GET /v1/load":       fleetCall.load,
+	"GET /v1/heatmap":    fleetCall.heatMap,
+	"GET /v1/groups":     fleetCall.groups,
+	"GET /v1/stages":     fleetCall.stages,
 
-	"POST /v1/plans":               moving(call.move),
-	"POST /v1/plans/{id}/approve":  call.approve,
-	"POST /v1/plans/{id}/cancel":   call.cancel,
-	"POST /v1/plans/{id}/rollback": moving(call.rollback),
-	"POST /v1/plans/{id}/finish":   moving(call.finish),
-	"POST /v1/pause":               call.pause,
-	"POST /v1/resume":              call.resume,
+	"POST /v1/plans":               unlessAdvising(fleetCall.move),
+	"POST /v1/plans/{id}/approve":  fleetCall.approve,
+	"POST /v1/plans/{id}/cancel":   fleetCall.cancel,
+	"POST /v1/plans/{id}/rollback": unlessAdvising(fleetCall.rollback),
+	"POST /v1/plans/{id}/finish":   unlessAdvising(fleetCall.finish),
+	"POST /v1/pause":               fleetCall.pause,
+	"POST /v1/resume":              fleetCall.resume,
 
-	"POST /v1/nodes":              moving(call.addNode),
-	"POST /v1/nodes/{id}/set":     call.setNode,
-	"POST /v1/nodes/{id}/drain":   moving(call.drainNode),
-	"POST /v1/nodes/{id}/replace": call.replaceNode,
-	"POST /v1/nodes/{id}/remove":  call.removeNode,
+	"POST /v1/nodes":              unlessAdvising(fleetCall.addNode),
+	"POST /v1/nodes/{id}/set":     fleetCall.setNode,
+	"POST /v1/nodes/{id}/drain":   unlessAdvising(fleetCall.drainNode),
+	"POST /v1/nodes/{id}/replace": fleetCall.replaceNode,
+	"POST /v1/nodes/{id}/remove":  fleetCall.removeNode,
 }
 
-// moving marks an action that would have keys moved or deleted, which advise mode promises not to.
-func moving(action func(call, context.Context) (any, error)) func(call, context.Context) (any, error) {
-	return func(c call, ctx context.Context) (any, error) {
+// unlessAdvising refuses an action in advise mode, which promises never to move or delete keys.
+func unlessAdvising(action func(fleetCall, context.Context) (any, error)) func(fleetCall, context.Context) (any, error) {
+	return func(c fleetCall, ctx context.Context) (any, error) {
 		if c.planner.Mode() == planner.Advise {
 			return nil, planner.ErrAdviseOnly
 		}
@@ -49,13 +49,13 @@ func moving(action func(call, context.Context) (any, error)) func(call, context.
 	}
 }
 
-func (c call) status(context.Context) (any, error) {
+func (c fleetCall) status(context.Context) (any, error) {
 	status := statusOf(c.fleet, c.Control.State(), c.view.Outlook())
 	status.Now, status.Interval = c.now.UTC(), c.planner.Interval().Seconds()
 	return status, nil
 }
 
-func (c call) snapshot(ctx context.Context) (any, error) {
+func (c fleetCall) snapshot(ctx context.Context) (any, error) {
 	state, err := c.Control.Sync(ctx)
 	if err != nil {
 		return nil, err
@@ -64,7 +64,7 @@ func (c call) snapshot(ctx context.Context) (any, error) {
 	return json.RawMessage(snapshot), err
 }
 
-func (c call) plans(context.Context) (any, error) {
+func (c fleetCall) plans(context.Context) (any, error) {
 	limit, err := limitOf(c.query, math.MaxInt)
 	if err != nil {
 		return nil, err
@@ -77,7 +77,7 @@ func (c call) plans(context.Context) (any, error) {
 }
 
 // plan takes a move's id too, and then answers with that move alone in its plan.
-func (c call) plan(context.Context) (any, error) {
+func (c fleetCall) plan(context.Context) (any, error) {
 	state := c.Control.State()
 	move := state.Move(c.id)
 	for _, plan := range plansOf(state, c.planner.Proposals()) {
@@ -92,55 +92,57 @@ func (c call) plan(context.Context) (any, error) {
 	return nil, fmt.Errorf("%w plan or move %q: `foreshard plans` lists them", operate.ErrUnknown, c.id)
 }
 
-func (c call) move(ctx context.Context) (any, error) { return planned(c.Move(ctx, c.Slots, c.To)) }
-
-func (c call) approve(ctx context.Context) (any, error) {
-	return planned(c.id, c.planner.Approve(ctx, c.id, c.Origin))
+func (c fleetCall) move(ctx context.Context) (any, error) {
+	return planResult(c.Move(ctx, c.Slots, c.To))
 }
 
-func (c call) cancel(ctx context.Context) (any, error) {
+func (c fleetCall) approve(ctx context.Context) (any, error) {
+	return planResult(c.id, c.planner.Approve(ctx, c.id, c.Origin))
+}
+
+func (c fleetCall) cancel(ctx context.Context) (any, error) {
 	moves, err := c.Cancel(ctx, c.id)
 	if errors.Is(err, operate.ErrUnknown) {
 		if dismissal := c.planner.Dismiss(ctx, c.id, c.Origin); !errors.Is(dismissal, planner.ErrNoProposal) {
 			return Result{}, dismissal
 		}
 	}
-	return changed(moves, err)
+	return movesResult(moves, err)
 }
 
-func (c call) rollback(ctx context.Context) (any, error) {
-	return changed(c.Rollback(ctx, c.id, c.Force))
+func (c fleetCall) rollback(ctx context.Context) (any, error) {
+	return movesResult(c.Rollback(ctx, c.id, c.Force))
 }
 
-func (c call) finish(ctx context.Context) (any, error) { return changed(c.Finish(ctx, c.id)) }
-func (c call) pause(ctx context.Context) (any, error)  { return Result{}, c.SetPaused(ctx, true) }
-func (c call) resume(ctx context.Context) (any, error) { return Result{}, c.SetPaused(ctx, false) }
+func (c fleetCall) finish(ctx context.Context) (any, error) { return movesResult(c.Finish(ctx, c.id)) }
+func (c fleetCall) pause(ctx context.Context) (any, error)  { return Result{}, c.SetPaused(ctx, true) }
+func (c fleetCall) resume(ctx context.Context) (any, error) { return Result{}, c.SetPaused(ctx, false) }
 
-func (c call) addNode(ctx context.Context) (any, error) {
+func (c fleetCall) addNode(ctx context.Context) (any, error) {
 	node, err := operate.ParseNode(c.Node)
 	if err != nil {
 		return nil, badRequest(err)
 	}
-	return planned(c.AddNode(ctx, node))
+	return planResult(c.AddNode(ctx, node))
 }
 
-func (c call) setNode(ctx context.Context) (any, error) {
+func (c fleetCall) setNode(ctx context.Context) (any, error) {
 	return Result{}, c.SetNode(ctx, c.id, c.Attributes)
 }
 
-func (c call) drainNode(ctx context.Context) (any, error) {
+func (c fleetCall) drainNode(ctx context.Context) (any, error) {
 	c.Loads = c.planner.SlotLoads()
-	return planned(c.DrainNode(ctx, c.id))
+	return planResult(c.DrainNode(ctx, c.id))
 }
 
-func (c call) replaceNode(ctx context.Context) (any, error) {
+func (c fleetCall) replaceNode(ctx context.Context) (any, error) {
 	return Result{}, c.ReplaceNode(ctx, c.id, c.Addr, c.Force)
 }
 
-func (c call) removeNode(ctx context.Context) (any, error) {
+func (c fleetCall) removeNode(ctx context.Context) (any, error) {
 	c.Loads = c.planner.SlotLoads()
 	return c.RemoveNode(ctx, c.id, c.Lose)
 }
 
-func planned(id string, err error) (any, error)      { return Result{Plan: id}, err }
-func changed(moves []string, err error) (any, error) { return Result{Moves: moves}, err }
+func planResult(id string, err error) (any, error)       { return Result{Plan: id}, err }
+func movesResult(moves []string, err error) (any, error) { return Result{Moves: moves}, err }

@@ -26,8 +26,8 @@ const (
 	actionTimeout = 30 * time.Second
 )
 
-// A call is one request, with all that its handler may need.
-type call struct {
+// A fleetCall is one request about the fleet, with all that its handler may need.
+type fleetCall struct {
 	Request
 	operate.Operator
 	planner *planner.Planner
@@ -42,14 +42,14 @@ type call struct {
 // Routes adds the API to mux, with its description and the console.
 func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner, view *fleetview.View) {
 	console.Routes(mux)
-	mux.HandleFunc("GET /v1/openapi.yaml", serveDescription)
+	mux.HandleFunc("GET /v1/openapi.yaml", serveOpenAPISpec)
 	keyRoutes(mux, env, view)
 	for pattern, handle := range routes {
 		// The console asks for a large fleet's status every second.
 		mux.Handle(pattern, gzhttp.GzipHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
-			c := call{
+			c := fleetCall{
 				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.Origin(r)},
 				planner:  p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 			}

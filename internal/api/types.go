@@ -31,7 +31,7 @@ type Status struct {
 type Node struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
-	// ID and Replicas are a cluster's.
+	// ID and Replicas are set only in a cluster.
 	ID       string           `json:"id,omitempty"`
 	Replicas []string         `json:"replicas,omitempty"`
 	Weight   float64          `json:"weight"`
@@ -43,14 +43,14 @@ type Node struct {
 	Ranges   ring.Ranges      `json:"ranges"`
 }
 
-// A Move is what an operator needs to know of one.
+// A Move is a move as the API shows it.
 type Move struct {
 	ID string `json:"id"`
 	control.Transfer
 	// FromID and ToID are the ids of a cluster's primaries.
 	FromID string `json:"from_id,omitempty"`
 	ToID   string `json:"to_id,omitempty"`
-	// Owner is the end that has the slots now. It and Phase are empty in a plan that has not been approved.
+	// Owner is the node, From or To, that has the slots now. It and Phase are empty in a plan that has not been approved.
 	Owner          string          `json:"owner,omitempty"`
 	Phase          control.Phase   `json:"phase,omitempty"`
 	RollingBack    bool            `json:"rolling_back,omitempty"`
@@ -112,7 +112,7 @@ type Request struct {
 	Lose ring.Ranges `json:"lose,omitempty"`
 }
 
-// A Result says what an action has set going.
+// A Result says what an action has started.
 type Result struct {
 	// Plan is empty if nothing has to move.
 	Plan  string   `json:"plan,omitempty"`

@@ -55,7 +55,7 @@ func movesOf(state *control.State, moves []*control.Move) []Move {
 }
 
 // plansOf joins the planner's proposals with the control log's plans: what waits for approval,
-// then what is approved, then what came to nothing, each newest first.
+// then what is approved, then what was dismissed or withdrawn, each newest first.
 func plansOf(state *control.State, proposals []planner.Proposal) []Plan {
 	var waiting, approved, dropped []Plan
 	for _, p := range slices.Backward(state.Plans) {

@@ -17,7 +17,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// plain keeps text that others have written from acting on a terminal.
+// plain quotes text that has unprintable characters, which could otherwise control the terminal.
 func plain(text string) string {
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		return strconv.Quote(text)

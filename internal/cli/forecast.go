@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	longestForecast = 28 * 24 * time.Hour
-	// mostForecastKeys keeps the model near 1 GiB.
-	mostForecastKeys = 200_000
+	maxForecastHorizon = 28 * 24 * time.Hour
+	// maxForecastKeys keeps the model near 1 GiB.
+	maxForecastKeys = 200_000
 )
 
 type forecastOptions struct {
@@ -65,10 +65,10 @@ func (o *forecastOptions) validate() (*time.Location, error) {
 	switch {
 	case o.interval < 250*time.Millisecond || o.interval > 24*time.Hour || o.interval%time.Millisecond != 0:
 		return nil, fmt.Errorf("--interval %s must be from 250ms to 24h, in whole milliseconds", o.interval)
-	case o.horizon <= 0 || o.horizon > longestForecast:
+	case o.horizon <= 0 || o.horizon > maxForecastHorizon:
 		return nil, fmt.Errorf("--horizon %s must be above 0 and at most 672h", o.horizon)
-	case o.top < 0 || o.top > mostForecastKeys:
-		return nil, fmt.Errorf("--top %d must be from 1 to %d", o.top, mostForecastKeys)
+	case o.top < 0 || o.top > maxForecastKeys:
+		return nil, fmt.Errorf("--top %d must be from 1 to %d", o.top, maxForecastKeys)
 	}
 	location, err := time.LoadLocation(o.timeZone)
 	if err != nil {
@@ -92,8 +92,8 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	keys := history.Busiest(o.top)
-	if len(keys) > mostForecastKeys {
-		return fmt.Errorf("%s has %d keys, and at most %d can be forecast: pick the busiest with --top", args[0], len(keys), mostForecastKeys)
+	if len(keys) > maxForecastKeys {
+		return fmt.Errorf("%s has %d keys, and at most %d can be forecast: pick the busiest with --top", args[0], len(keys), maxForecastKeys)
 	}
 	model, err := forecast.New(forecast.Config{Series: len(keys), Interval: o.interval, Location: location})
 	if err != nil {

@@ -56,18 +56,18 @@ func writeStatus(w io.Writer, status api.Status) {
 }
 
 func writeNodes(w io.Writer, status api.Status) {
-	outlook, known := status.Outlook, "ADDRESS"
+	outlook, identity := status.Outlook, "ADDRESS"
 	if status.Kind == "cluster" {
-		known = "ID\tREPLICAS"
+		identity = "ID\tREPLICAS"
 	}
-	fmt.Fprintf(w, "\nNODE\t%s\tSLOTS\tLOAD/S\tPEAK/S\t\n", known)
+	fmt.Fprintf(w, "\nNODE\t%s\tSLOTS\tLOAD/S\tPEAK/S\t\n", identity)
 	for _, node := range status.Nodes {
 		load, peak, note := "-", "-", ""
 		if at := slices.IndexFunc(outlook.Nodes, func(n decide.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
-			seen := outlook.Nodes[at]
-			load, peak = describeRate(seen.Load), describeRate(seen.Peak)
-			if !seen.FullAt.IsZero() {
-				note = fmt.Sprintf("out of %s at %s", seen.FullOf, seen.FullAt.Format(time.RFC3339))
+			forecast := outlook.Nodes[at]
+			load, peak = describeRate(forecast.Load), describeRate(forecast.Peak)
+			if !forecast.FullAt.IsZero() {
+				note = fmt.Sprintf("out of %s at %s", forecast.FullOf, forecast.FullAt.Format(time.RFC3339))
 			}
 		}
 		if node.Draining {
@@ -76,11 +76,11 @@ func writeNodes(w io.Writer, status api.Status) {
 		if slices.Contains(outlook.Silent, node.Name) {
 			note = "DOES NOT ANSWER: `foreshard doctor` says why"
 		}
-		known = plain(node.Addr)
+		identity = plain(node.Addr)
 		if status.Kind == "cluster" {
-			known = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
+			identity = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
 		}
-		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, known, node.Slots, load, peak, note)
+		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, identity, node.Slots, load, peak, note)
 	}
 }
 

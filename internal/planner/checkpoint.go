@@ -24,7 +24,7 @@ import (
 // checkpointRate, in bytes per second, bounds what checkpoints add to the state topic.
 const checkpointRate = 32 << 10
 
-// checkpoints knows when the next one is due. Missing one loses nothing: the summaries and samples
+// checkpoints tracks when the next checkpoint is due. Missing one loses nothing: the summaries and samples
 // since the last are read again.
 type checkpoints struct {
 	kafka.Checkpoints
@@ -34,21 +34,22 @@ type checkpoints struct {
 
 func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) }
 
-// A bookmark is the stage's own part of a checkpoint: a line of JSON before the history of the load and the core's part.
-type bookmark struct {
+// A checkpointHeader is the line of JSON that begins a checkpoint. The heat map's history follows it, and then
+// the core's state.
+type checkpointHeader struct {
 	Fleet     string           `json:"fleet"`
 	Summaries summary.Bookmark `json:"summaries"`
 	Samples   int64            `json:"samples"`
 	Proposals []Proposal       `json:"proposals"`
-	// History is the length of the history of the load.
+	// History is the length in bytes of the heat map's history.
 	History int `json:"history,omitempty"`
 }
 
 func (t *term) checkpoint(ctx context.Context) {
-	size, err := t.store(ctx)
+	size, err := t.storeCheckpoint(ctx)
 	t.checkpoints.next = time.Now().Add(max(t.cfg.CheckpointEvery, time.Duration(size/checkpointRate)*time.Second))
 	if err != nil {
-		t.complain(fmt.Errorf("storing a checkpoint: %w", err))
+		t.warnOnce(fmt.Errorf("storing a checkpoint: %w", err))
 		return
 	}
 	t.checkpoints.Stored()
@@ -57,15 +58,15 @@ func (t *term) checkpoint(ctx context.Context) {
 	t.metrics.checkpointTime.SetToCurrentTime()
 }
 
-func (t *term) store(ctx context.Context) (size int, err error) {
-	if err := t.fence(ctx); err != nil {
+func (t *term) storeCheckpoint(ctx context.Context) (size int, err error) {
+	if err := t.confirmActive(ctx); err != nil {
 		return 0, err
 	}
-	mark := bookmark{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
-	mark.Summaries = t.assembler.Bookmark()
+	header := checkpointHeader{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
+	header.Summaries = t.assembler.Bookmark()
 	history := t.history.Encode()
-	mark.History = len(history)
-	line, err := json.Marshal(mark)
+	header.History = len(history)
+	line, err := json.Marshal(header)
 	if err != nil {
 		return 0, err
 	}
@@ -75,15 +76,16 @@ func (t *term) store(ctx context.Context) (size int, err error) {
 	}
 	data := slices.Concat(line, []byte("\n"), history, learned)
 
-	ctx, cancel := context.WithTimeout(ctx, 6*patience)
+	ctx, cancel := context.WithTimeout(ctx, 6*brokerTimeout)
 	defer cancel()
 	return len(data), kafka.Publish(ctx, t.client, t.checkpoints.Records(t.env.Kafka.Topic(kafka.State), data)...)
 }
 
-// fence checks that this planner is still the active one, which after a long pause it may not know.
-// It does so by committing its offset, which also shows its lag to Kafka's own tools.
-func (t *term) fence(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// confirmActive checks that this planner is still the active one: after a long pause it may have been replaced without
+// knowing. It commits its offset, which the brokers refuse from a replaced member, and which also shows its
+// lag to Kafka's own tools.
+func (t *term) confirmActive(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, brokerTimeout)
 	defer cancel()
 	request := kmsg.NewPtrOffsetCommitRequest()
 	request.Group = t.env.Kafka.Group(stageName)
@@ -117,46 +119,46 @@ func (t *term) restore(ctx context.Context) error {
 	}
 	data, err := t.checkpoints.Latest()
 	line, rest, _ := bytes.Cut(data, []byte("\n"))
-	var mark bookmark
+	var header checkpointHeader
 	if err == nil && data != nil {
-		if err = json.Unmarshal(line, &mark); err == nil && mark.Fleet != state.FleetID {
-			err = fmt.Errorf("%w: for the fleet %q", decide.ErrOtherSettings, mark.Fleet)
+		if err = json.Unmarshal(line, &header); err == nil && header.Fleet != state.FleetID {
+			err = fmt.Errorf("%w: for the fleet %q", decide.ErrOtherSettings, header.Fleet)
 		}
-		mark.History = min(max(mark.History, 0), len(rest))
+		header.History = min(max(header.History, 0), len(rest))
 		if err == nil {
-			t.core, err = decide.Restore(t.cfg.Config, state.Space(), rest[mark.History:])
+			t.core, err = decide.Restore(t.cfg.Config, state.Space(), rest[header.History:])
 		}
 	}
 	switch {
 	case errors.Is(err, decide.ErrOtherSettings):
 		t.env.Log.Warn("the planner's checkpoint is of no use, so it learns afresh", "reason", err)
-		mark = bookmark{Summaries: summary.Bookmark{Offset: mark.Summaries.Offset}, Samples: mark.Samples}
+		header = checkpointHeader{Summaries: summary.Bookmark{Offset: header.Summaries.Offset}, Samples: header.Samples}
 	case err != nil:
-		return fatal{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
+		return fatalError{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
 	}
-	t.summaries, t.samples, t.proposals = mark.Summaries.Offset, mark.Samples, mark.Proposals
-	t.openChronicle(rest[:mark.History])
-	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, mark.Summaries)
+	t.summaries, t.samples, t.proposals = header.Summaries.Offset, header.Samples, header.Proposals
+	t.restoreHeatHistory(rest[:header.History])
+	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, header.Summaries)
 	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)
 	if t.core != nil {
 		t.env.Log.Info("the planner goes on from its checkpoint", "last_window", t.core.End())
 		return nil
 	}
 	if err := t.prime(ctx); err != nil {
-		return fatal{err}
+		return fatalError{err}
 	}
 	return nil
 }
 
-// prime makes a new core, and teaches it whatever history the settings name.
+// prime creates a new core, and trains it on the trace or topic that the settings name, if any.
 func (t *term) prime(ctx context.Context) (err error) {
 	space := t.env.Control.State().Space()
 	t.core, err = decide.New(t.cfg.Config, space)
 	if err != nil {
 		return err
 	}
-	if t.agent != nil {
-		if err := t.core.Agent().UnmarshalJSON(t.agent); err != nil {
+	if t.savedThreshold != nil {
+		if err := t.core.Agent().UnmarshalJSON(t.savedThreshold); err != nil {
 			return err
 		}
 	}
@@ -179,7 +181,7 @@ func (t *term) prime(ctx context.Context) (err error) {
 	err = replay.Cut(history, space, t.cfg.Interval, func(w *summary.Window) error {
 		count++
 		progress.Do(func() { t.env.Log.Info("priming the planner", "at", w.Start) })
-		t.record(w)
+		t.addToHeatHistory(w)
 		return errors.Join(ctx.Err(), t.core.Observe(w, nil))
 	})
 	if err != nil {

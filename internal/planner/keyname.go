@@ -10,7 +10,7 @@ type KeyName struct {
 	// Key need not be safe to print. In JSON, bytes that are not UTF-8 become U+FFFD, and Base64 then has the exact ones.
 	Key    string `json:"key"`
 	Base64 string `json:"key_base64,omitempty"`
-	// Cut says that this is only the start of the key.
+	// Cut is whether the key was truncated.
 	Cut bool `json:"cut,omitempty"`
 }
 

@@ -64,31 +64,31 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 }
 
 var (
-	activeDesc     = describe("active", "1 if this planner is the active one, 0 if it stands by.")
-	causeDesc      = describe("cause", "1 for the present cause of there being a plan, or none.", "cause")
-	lagDesc        = describe("lag_seconds", "Time since the end of the last window.")
-	droppedDesc    = describe("dropped_events", "Events that are in no window, over all analyzers, weighted by their counts.", "reason")
-	imbalanceDesc  = describe("imbalance_ratio", "The busiest node's recent load over its share.")
-	forecastDesc   = describe("forecast_imbalance_ratio", "The busiest node's forecast load over its share, across the horizon.")
-	thresholdDesc  = describe("threshold_ratio", "The imbalance above which the planner acts.")
-	budgetDesc     = describe("churn_budget_ratio", "The part of all keys that plans may move now.")
-	neededDesc     = describe("nodes_needed", "Nodes that the forecast peak needs; 0 if capacities are not known.")
-	errorDesc      = describe("forecast_error_ratio", "Absolute forecast error over actual load.", "lead")
-	coverageDesc   = describe("forecast_coverage_ratio", "The part of actual loads within their 80% intervals.", "lead")
-	nodeLoadDesc   = describe("node_accesses_per_second", "A node's recent load.", "node")
-	nodePeakDesc   = describe("node_peak_accesses_per_second", "A node's forecast peak.", "node")
-	nodeLimitDesc  = describe("node_threshold_accesses_per_second", "The peak of a node above which the planner acts.", "node")
-	nodeBearsDesc  = describe("node_capacity_accesses_per_second", "The load that a node can bear; absent if that is not known.", "node")
-	nodeFullInDesc = describe("node_time_to_capacity_seconds", "Time until a node is forecast to reach its capacity; absent if it is not.", "node")
+	activeDesc        = describe("active", "1 if this planner is the active one, 0 if it stands by.")
+	causeDesc         = describe("cause", "1 for the present cause of there being a plan, or none.", "cause")
+	lagDesc           = describe("lag_seconds", "Time since the end of the last window.")
+	droppedDesc       = describe("dropped_events", "Events that are in no window, over all analyzers, weighted by their counts.", "reason")
+	imbalanceDesc     = describe("imbalance_ratio", "The busiest node's recent load over its share.")
+	forecastDesc      = describe("forecast_imbalance_ratio", "The busiest node's forecast load over its share, across the horizon.")
+	thresholdDesc     = describe("threshold_ratio", "The imbalance above which the planner acts.")
+	budgetDesc        = describe("churn_budget_ratio", "The part of all keys that plans may move now.")
+	neededDesc        = describe("nodes_needed", "Nodes that the forecast peak needs; 0 if capacities are not known.")
+	errorDesc         = describe("forecast_error_ratio", "Absolute forecast error over actual load.", "lead")
+	coverageDesc      = describe("forecast_coverage_ratio", "The part of actual loads within their 80% intervals.", "lead")
+	nodeLoadDesc      = describe("node_accesses_per_second", "A node's recent load.", "node")
+	nodePeakDesc      = describe("node_peak_accesses_per_second", "A node's forecast peak.", "node")
+	nodeThresholdDesc = describe("node_threshold_accesses_per_second", "The peak of a node above which the planner acts.", "node")
+	nodeCapacityDesc  = describe("node_capacity_accesses_per_second", "The load that a node can bear; absent if that is not known.", "node")
+	nodeFullInDesc    = describe("node_time_to_capacity_seconds", "Time until a node is forecast to reach its capacity; absent if it is not.", "node")
 )
 
-// outlookCollector reads gauges off the outlook, so that a node that has left has none.
+// outlookCollector reads gauges from the outlook at each scrape, so that a removed node leaves no stale series.
 type outlookCollector struct{ p *Planner }
 
 func (outlookCollector) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		activeDesc, causeDesc, lagDesc, droppedDesc, imbalanceDesc, forecastDesc, thresholdDesc, budgetDesc, neededDesc,
-		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeLimitDesc, nodeBearsDesc, nodeFullInDesc,
+		errorDesc, coverageDesc, nodeLoadDesc, nodePeakDesc, nodeThresholdDesc, nodeCapacityDesc, nodeFullInDesc,
 	} {
 		descs <- desc
 	}
@@ -98,7 +98,7 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 	}
-	s, now := c.p.showing.Load(), c.p.env.Now()
+	s, now := c.p.shown.Load(), c.p.env.Now()
 	if !s.active {
 		gauge(activeDesc, 0)
 		return
@@ -118,7 +118,7 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 	if !o.LastWindow.IsZero() {
 		gauge(lagDesc, now.Sub(o.LastWindow).Seconds())
 	}
-	// An outlook that no longer follows the fleet would pass for a steady one.
+	// Leave out an old outlook, which would look like a steady fleet.
 	if o.LastWindow.IsZero() || len(o.Nodes) == 0 || o.Cause == Stale {
 		return
 	}
@@ -134,9 +134,9 @@ func (c outlookCollector) Collect(out chan<- prometheus.Metric) {
 	for _, node := range o.Nodes {
 		gauge(nodeLoadDesc, node.Load, node.Name)
 		gauge(nodePeakDesc, node.Peak, node.Name)
-		gauge(nodeLimitDesc, node.Threshold, node.Name)
+		gauge(nodeThresholdDesc, node.Threshold, node.Name)
 		if node.Capacity > 0 {
-			gauge(nodeBearsDesc, node.Capacity, node.Name)
+			gauge(nodeCapacityDesc, node.Capacity, node.Name)
 		}
 		if !node.FullAt.IsZero() {
 			gauge(nodeFullInDesc, max(node.FullAt.Sub(now).Seconds(), 0), node.Name)

@@ -18,7 +18,7 @@ func TestAStaleOutlookIsNotReported(t *testing.T) {
 		decide.Balanced: {"active": 1, "cause balanced": 1, "lag_seconds": 60, "imbalance_ratio": 1.5, "node_accesses_per_second a": 7},
 		Stale:           {"active": 1, "cause stale": 1, "lag_seconds": 60},
 	} {
-		p.showing.Store(&snapshot{active: true, outlook: decide.Outlook{
+		p.shown.Store(&shownState{active: true, outlook: decide.Outlook{
 			Cause: cause, LastWindow: now.Add(-time.Minute), Imbalance: 1.5, Nodes: []decide.NodeOutlook{{Name: "a", Load: 7}},
 		}})
 		if diff := cmp.Diff(want, metrictest.NonZero(t, outlookCollector{p}, prefix)); diff != "" {

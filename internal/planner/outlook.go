@@ -7,7 +7,7 @@ import (
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
-// The causes for having no plan that lie in the stage and not in the fleet.
+// The causes of having no plan that come from the planner's own state and not from the fleet's.
 const (
 	StandingBy decide.Cause = "standing-by"
 	CatchingUp decide.Cause = "catching-up"
@@ -27,8 +27,8 @@ type Outlook struct {
 	Proposed string `json:"proposed_plan,omitempty"`
 }
 
-// A snapshot is what the term shows to other goroutines. It is never changed once stored.
-type snapshot struct {
+// A shownState is what the term shows to other goroutines. It is never changed once stored.
+type shownState struct {
 	active    bool
 	outlook   decide.Outlook
 	dropped   summary.Dropped
@@ -39,7 +39,7 @@ type snapshot struct {
 
 // Outlook returns the view as of the last decision. The caller must not change its slices.
 func (p *Planner) Outlook() Outlook {
-	s := p.showing.Load()
+	s := p.shown.Load()
 	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, Silent: s.silent}
 	if n := len(s.proposals); n > 0 && s.proposals[n-1].Status == Proposed {
 		o.Proposed = s.proposals[n-1].ID
@@ -50,13 +50,13 @@ func (p *Planner) Outlook() Outlook {
 // Proposals returns the pending plan, if there is one, and recent ones: newest first.
 // The caller must not change their plans.
 func (p *Planner) Proposals() []Proposal {
-	proposals := append([]Proposal{}, p.showing.Load().proposals...)
+	proposals := append([]Proposal{}, p.shown.Load().proposals...)
 	slices.Reverse(proposals)
 	return proposals
 }
 
 // SlotLoads returns each slot's recent load in accesses per second, or nil if this planner knows of none.
-func (p *Planner) SlotLoads() []float64 { return slices.Clone(p.showing.Load().slotLoads) }
+func (p *Planner) SlotLoads() []float64 { return slices.Clone(p.shown.Load().slotLoads) }
 
 // SummariesOffset returns the offset of the next summary to read, if this planner is the active one.
 // The consumer group's committed offset trails it by up to a checkpoint.
@@ -65,41 +65,41 @@ func (p *Planner) SummariesOffset() (offset int64, active bool) {
 	if t == nil {
 		return 0, false
 	}
-	return t.position.Load(), true
+	return t.summariesOffset.Load(), true
 }
 
 func (p *Planner) standBy() {
 	p.term.Store(nil)
-	p.picture.Store(&picture{})
-	p.showing.Store(&snapshot{outlook: decide.Outlook{
+	p.shownHeat.Store(&shownHeat{})
+	p.shown.Store(&shownState{outlook: decide.Outlook{
 		Nodes: []decide.NodeOutlook{}, Accuracy: []decide.Accuracy{},
 		Cause: StandingBy, Reason: "this planner is standing by, or has yet to join its consumer group",
 	}})
 }
 
-func (t *term) show(outlook decide.Outlook) {
-	t.showing.Store(&snapshot{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads(), t.showing.Load().silent})
+func (t *term) showOutlook(outlook decide.Outlook) {
+	t.shown.Store(&shownState{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads(), t.shown.Load().silent})
 }
 
 func (t *term) showSilent(nodes []string) {
-	if s := *t.showing.Load(); !slices.Equal(s.silent, nodes) {
+	if s := *t.shown.Load(); !slices.Equal(s.silent, nodes) {
 		s.silent = nodes
-		t.showing.Store(&s)
+		t.shown.Store(&s)
 	}
 }
 
-// showHold keeps what was last seen, and says why nothing is planned from it.
-func (t *term) showHold(cause decide.Cause, reason string) {
-	s := *t.showing.Load()
+// showNotPlanning keeps the last outlook, and sets the reason why nothing is being planned.
+func (t *term) showNotPlanning(cause decide.Cause, reason string) {
+	s := *t.shown.Load()
 	s.active, s.outlook.Cause, s.outlook.Reason = true, cause, reason
 	if t.assembler != nil {
 		s.outlook.LastWindow, s.dropped, s.proposals = t.core.End(), t.assembler.Dropped(), slices.Clone(t.proposals)
 	}
-	t.showing.Store(&s)
+	t.shown.Store(&s)
 }
 
 func (t *term) showProposals() {
-	s := *t.showing.Load()
+	s := *t.shown.Load()
 	s.proposals = slices.Clone(t.proposals)
-	t.showing.Store(&s)
+	t.shown.Store(&s)
 }

@@ -1,5 +1,6 @@
-// Package planner is the Kafka shell around the planner's core. Of all the planners of a fleet, the
-// one that their consumer group gives the summaries topic to is active, and the others stand by.
+// Package planner is the stage that feeds summaries and samples from Kafka to package decide, and proposes or
+// approves its plans. The planner that the consumer group assigns the summaries topic to is active, and the
+// others stand by.
 package planner
 
 import (
@@ -20,21 +21,21 @@ import (
 
 const (
 	stageName = "planner"
-	// patience bounds each wait for the brokers, so that an outage holds nothing up for long.
-	patience   = 5 * time.Second
-	retryAfter = time.Second
+	// brokerTimeout bounds each wait for the brokers, so that an outage holds nothing up for long.
+	brokerTimeout = 5 * time.Second
+	retryAfter    = time.Second
 )
 
 // A Planner is one planner stage. All its methods are safe for concurrent use.
 type Planner struct {
-	env     stage.Env
-	cfg     Config
-	metrics *metrics
-	agent   []byte // from --load-threshold
+	env            stage.Env
+	cfg            Config
+	metrics        *metrics
+	savedThreshold []byte // from --load-threshold
 
-	term    atomic.Pointer[term] // nil while standing by
-	showing atomic.Pointer[snapshot]
-	picture atomic.Pointer[picture]
+	term      atomic.Pointer[term] // nil while standing by
+	shown     atomic.Pointer[shownState]
+	shownHeat atomic.Pointer[shownHeat]
 }
 
 // New checks the settings and the files that they name, and registers the stage's metrics.
@@ -50,7 +51,7 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 	}
 	if cfg.LoadThreshold != "" {
 		var err error
-		p.agent, err = threshold.ReadFile(cfg.LoadThreshold, cfg.Threshold)
+		p.savedThreshold, err = threshold.ReadFile(cfg.LoadThreshold, cfg.Threshold)
 		if err != nil {
 			return nil, fmt.Errorf("--load-threshold: %w", err)
 		}
@@ -60,7 +61,7 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 	return p, nil
 }
 
-// Run plans, or stands by, until ctx ends. It rides out the loss of the brokers.
+// Run plans, or stands by, until ctx ends. It keeps retrying while the brokers are unreachable.
 func (p *Planner) Run(ctx context.Context) error {
 	for state := p.env.Control.State(); !state.Created(); state = p.env.Control.Wait(ctx, state, time.Minute) {
 		p.env.Readiness.Set(stageName, errors.New("the fleet has not been created yet"))
@@ -72,9 +73,9 @@ func (p *Planner) Run(ctx context.Context) error {
 
 	graceful, cancel := kafka.WithGrace(ctx)
 	defer cancel()
-	seat := newSeat()
+	leader := newLeadership()
 	group, err := p.env.Kafka.Client(append(p.env.Kafka.GroupOptions(stageName, kafka.Summaries, p.env.SessionTimeout), kgo.WithContext(graceful),
-		kgo.OnPartitionsAssigned(seat.assigned), kgo.OnPartitionsRevoked(seat.revoked), kgo.OnPartitionsLost(seat.revoked))...)
+		kgo.OnPartitionsAssigned(leader.assigned), kgo.OnPartitionsRevoked(leader.revoked), kgo.OnPartitionsLost(leader.revoked))...)
 	if err != nil {
 		return err
 	}
@@ -83,13 +84,13 @@ func (p *Planner) Run(ctx context.Context) error {
 	group.PauseFetchTopics(p.env.Kafka.Topic(kafka.Summaries))
 
 	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return p.metrics.fleet.Follow(ctx, func() bool { return p.showing.Load().active }) })
+	tasks.Go(func() error { return p.metrics.fleet.Follow(ctx, func() bool { return p.shown.Load().active }) })
 	tasks.Go(func() error { return watchGroup(ctx, group) })
-	tasks.Go(func() error { return p.takeTurns(ctx, seat, group) })
+	tasks.Go(func() error { return p.runTerms(ctx, leader, group) })
 	return tasks.Wait()
 }
 
-// watchGroup returns early only if the brokers refuse this member for good.
+// watchGroup polls the consumer group. It returns early only if the brokers reject this member permanently.
 func watchGroup(ctx context.Context, group *kgo.Client) error {
 	for ctx.Err() == nil {
 		for _, failed := range group.PollFetches(ctx).Errors() {
@@ -101,17 +102,17 @@ func watchGroup(ctx context.Context, group *kgo.Client) error {
 	return nil
 }
 
-// takeTurns serves a term whenever the seat is held.
-func (p *Planner) takeTurns(ctx context.Context, seat *seat, group *kgo.Client) error {
-	for held := seat.wait(ctx); held != nil; held = seat.wait(ctx) {
-		err := p.serve(ctx, held, group)
+// runTerms runs a term each time this planner becomes the active one, and restarts it after an error.
+func (p *Planner) runTerms(ctx context.Context, leader *leadership, group *kgo.Client) error {
+	for active := leader.wait(ctx); active != nil; active = leader.wait(ctx) {
+		err := p.serve(ctx, active, group)
 		p.standBy()
 		switch {
 		case ctx.Err() != nil:
-		case held.Err() != nil:
+		case active.Err() != nil:
 			p.env.Log.Info("standing by: this planner is no longer the active one")
 			p.env.Readiness.Set(stageName, nil)
-		case errors.As(err, &fatal{}):
+		case errors.As(err, &fatalError{}):
 			return err
 		case kafka.Misconfigured(err) != nil:
 			return kafka.Misconfigured(err)
@@ -127,7 +128,7 @@ func (p *Planner) takeTurns(ctx context.Context, seat *seat, group *kgo.Client) 
 	return nil
 }
 
-// fatal marks an error that trying again cannot mend.
-type fatal struct{ error }
+// fatalError marks an error that a retry cannot fix.
+type fatalError struct{ error }
 
-func (f fatal) Unwrap() error { return f.error }
+func (f fatalError) Unwrap() error { return f.error }

@@ -28,8 +28,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A rig stands in for the analyzers, in event time, for a fleet with all its load on node a.
-type rig struct {
+// A fixture stands in for the analyzers, in event time, for a fleet with all its load on node a.
+type fixture struct {
 	*testing.T
 	kafka  kafka.Config
 	client *kgo.Client
@@ -40,9 +40,9 @@ type rig struct {
 	now    atomic.Int64
 }
 
-func newRig(t *testing.T, addr string, mode Mode) *rig {
+func newFixture(t *testing.T, addr string, mode Mode) *fixture {
 	t.Helper()
-	r := &rig{T: t, kafka: testenv.Fleet(t, addr), cfg: Defaults(), next: time.Date(2026, 3, 2, 9, 0, 0, 0, time.UTC)}
+	r := &fixture{T: t, kafka: testenv.Fleet(t, addr), cfg: Defaults(), next: time.Date(2026, 3, 2, 9, 0, 0, 0, time.UTC)}
 	r.log = controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}, control.Node{Name: "b", Addr: "b:1"})
 	r.cfg.Mode = mode
 	r.now.Store(r.next.UnixNano())
@@ -58,16 +58,16 @@ func newRig(t *testing.T, addr string, mode Mode) *rig {
 	return r
 }
 
-type running struct {
+type runningPlanner struct {
 	*Planner
 	registry *prometheus.Registry
 	stop     func() error
 	ended    chan error
 }
 
-func (r *rig) start() running {
+func (r *fixture) start() runningPlanner {
 	r.Helper()
-	p := running{registry: prometheus.NewPedanticRegistry(), ended: make(chan error, 1)}
+	p := runningPlanner{registry: prometheus.NewPedanticRegistry(), ended: make(chan error, 1)}
 	var err error
 	p.Planner, err = New(stage.Env{
 		Log: testenv.Logger(r), Metrics: p.registry, Kafka: r.kafka, Control: r.log,
@@ -90,7 +90,7 @@ func (r *rig) start() running {
 	return p
 }
 
-func (r *rig) send(topic kafka.Topic, value []byte, err error) {
+func (r *fixture) send(topic kafka.Topic, value []byte, err error) {
 	r.Helper()
 	if err == nil {
 		err = r.client.ProduceSync(r.Context(), &kgo.Record{Topic: r.kafka.Topic(topic), Value: value}).FirstErr()
@@ -101,7 +101,7 @@ func (r *rig) send(topic kafka.Topic, value []byte, err error) {
 }
 
 // window reports the next window, and moves the clock to its end unless that has passed.
-func (r *rig) window() {
+func (r *fixture) window() {
 	r.Helper()
 	w := &summary.Window{Start: r.next, Interval: r.cfg.Interval, Slots: r.slots}
 	r.next = w.End()
@@ -111,7 +111,7 @@ func (r *rig) window() {
 }
 
 // await waits until the planner has seen every window, and gives the cause.
-func (r *rig) await(p running, cause decide.Cause) (o Outlook) {
+func (r *fixture) await(p runningPlanner, cause decide.Cause) (o Outlook) {
 	r.Helper()
 	testenv.Eventually(r, func() error {
 		o = p.Outlook()
@@ -123,7 +123,7 @@ func (r *rig) await(p running, cause decide.Cause) (o Outlook) {
 	return o
 }
 
-func (r *rig) awaitPublished(want ...Status) {
+func (r *fixture) awaitPublished(want ...Status) {
 	r.Helper()
 	testenv.Eventually(r, func() error {
 		var got []Status
@@ -141,14 +141,14 @@ func (r *rig) awaitPublished(want ...Status) {
 	})
 }
 
-func (r *rig) expectMoves(want int) {
+func (r *fixture) expectMoves(want int) {
 	r.Helper()
 	if got := len(r.log.State().Moves); got != want {
 		r.Fatalf("the control log has %d moves, want %d", got, want)
 	}
 }
 
-func (p running) metric(t *testing.T, name string) float64 {
+func (p runningPlanner) metric(t *testing.T, name string) float64 {
 	t.Helper()
 	families, err := p.registry.Gather()
 	if err != nil {
@@ -165,12 +165,12 @@ func (p running) metric(t *testing.T, name string) float64 {
 
 func TestOnEachBroker(t *testing.T) {
 	testenv.EachBroker(t, func(t *testing.T, addr string) {
-		t.Run("auto", func(t *testing.T) { testAuto(newRig(t, addr, Auto)) })
-		t.Run("takeover", func(t *testing.T) { testTakeover(newRig(t, addr, Approve)) })
+		t.Run("auto", func(t *testing.T) { testAuto(newFixture(t, addr, Auto)) })
+		t.Run("takeover", func(t *testing.T) { testTakeover(newFixture(t, addr, Approve)) })
 	})
 }
 
-func testAuto(r *rig) {
+func testAuto(r *fixture) {
 	p := r.start()
 	r.send(kafka.Summaries, []byte("not a summary"), nil)
 	r.window()
@@ -188,7 +188,7 @@ func testAuto(r *rig) {
 	}
 }
 
-func testTakeover(r *rig) {
+func testTakeover(r *fixture) {
 	first := r.start()
 	r.window()
 	r.await(first, decide.Imbalance)
@@ -225,7 +225,7 @@ func testTakeover(r *rig) {
 }
 
 func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.Embedded(t), Advise)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)
@@ -242,7 +242,7 @@ func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
 }
 
 func TestPlanIsWithdrawnWhenTheFleetHasChanged(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Approve)
+	r := newFixture(t, testenv.Embedded(t), Approve)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)
@@ -256,7 +256,7 @@ func TestPlanIsWithdrawnWhenTheFleetHasChanged(t *testing.T) {
 }
 
 func TestNothingIsPlannedFromOldWindowsOrWhilePaused(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.Embedded(t), Auto)
 	r.now.Store(r.next.Add(10 * time.Minute).UnixNano())
 	for range 3 {
 		r.window()
@@ -278,7 +278,7 @@ func TestNothingIsPlannedFromOldWindowsOrWhilePaused(t *testing.T) {
 }
 
 func TestOnlyTheLastWindowOfABacklogIsPlannedFrom(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.Embedded(t), Auto)
 	r.window()
 	r.slots = nil
 	r.window()
@@ -287,7 +287,7 @@ func TestOnlyTheLastWindowOfABacklogIsPlannedFrom(t *testing.T) {
 }
 
 func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Approve)
+	r := newFixture(t, testenv.Embedded(t), Approve)
 	r.cfg.Interval, r.cfg.Prime = time.Hour, filepath.Join(t.TempDir(), "past.csv")
 	r.cfg.PrimeReading.Columns = []string{"key=shelf"}
 	past := ""
@@ -311,7 +311,7 @@ func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
 }
 
 func TestSamplesReachTheOutlook(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.Embedded(t), Advise)
 	value, err := sample.Sample{Node: "b", Time: r.next, RunID: "1", UsedMemory: 1 << 20}.Encode()
 	r.send(kafka.Samples, value, err)
 	r.window()
@@ -322,7 +322,7 @@ func TestSamplesReachTheOutlook(t *testing.T) {
 }
 
 func TestCheckpointOfAnotherIntervalIsDroppedAndOfAnotherReleaseRefused(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.Embedded(t), Advise)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)

@@ -18,7 +18,7 @@ import (
 
 const (
 	proposalVersion = 1
-	keptProposals   = 50
+	maxProposals    = 50
 )
 
 // A Proposal is a plan and what has become of it. Each time that changes, it is published on the
@@ -26,7 +26,7 @@ const (
 type Proposal struct {
 	Version int    `json:"v"`
 	Status  Status `json:"status"`
-	// Since is when it took its status, Origin who gave it, and Note why, if the planner did.
+	// Since is when the status was set, and Origin who set it. Note says why the planner withdrew the plan.
 	Since  time.Time `json:"since"`
 	Origin string    `json:"origin,omitempty"`
 	Note   string    `json:"note,omitempty"`
@@ -56,33 +56,34 @@ func (p *Planner) Approve(ctx context.Context, id, origin string) error {
 	if p.cfg.Mode == Advise {
 		return ErrAdviseOnly
 	}
-	return p.answer(ctx, id, Approved, func(ctx context.Context, t *term) error { return t.admit(ctx, origin) })
+	return p.resolveProposal(ctx, id, Approved, func(ctx context.Context, t *term) error { return t.admit(ctx, origin) })
 }
 
 // Dismiss drops the pending plan, and keeps the planner from proposing it again for a while.
 func (p *Planner) Dismiss(ctx context.Context, id, origin string) error {
-	return p.answer(ctx, id, Dismissed, func(ctx context.Context, t *term) error {
-		ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	return p.resolveProposal(ctx, id, Dismissed, func(ctx context.Context, t *term) error {
+		ctx, cancel := context.WithTimeout(ctx, 2*brokerTimeout)
 		defer cancel()
 		if _, err := t.env.Control.Append(ctx, control.Dismissal(id, origin)); err != nil {
 			return err
 		}
 		t.core.Dismiss(t.pendingPlan())
-		t.close(Dismissed, origin, "")
-		t.undecided = true
+		t.closeProposal(Dismissed, origin, "")
+		t.needsDecision = true
 		return nil
 	})
 }
 
-// answer does something about the pending plan, on the term's goroutine.
-func (p *Planner) answer(ctx context.Context, id string, want Status, do func(context.Context, *term) error) error {
+// resolveProposal runs do on the term's goroutine if id is the pending plan. It succeeds at once if the plan already
+// has the wanted status.
+func (p *Planner) resolveProposal(ctx context.Context, id string, want Status, do func(context.Context, *term) error) error {
 	t := p.term.Load()
 	if t == nil {
 		return ErrStandingBy
 	}
 	result := make(chan error, 1)
 	request := func(ctx context.Context) {
-		switch at := t.find(id); {
+		switch at := t.findProposal(id); {
 		case at < 0:
 			result <- fmt.Errorf("%w: %q is not among the planner's; `foreshard plans` lists them", ErrNoProposal, id)
 		case t.proposals[at].Status == Proposed:
@@ -108,8 +109,8 @@ func (p *Planner) answer(ctx context.Context, id string, want Status, do func(co
 	}
 }
 
-// find returns the place of the latest proposal with an id, or -1.
-func (t *term) find(id string) int {
+// findProposal returns the index of the latest proposal with the id, or -1.
+func (t *term) findProposal(id string) int {
 	for at, p := range slices.Backward(t.proposals) {
 		if p.ID == id {
 			return at
@@ -126,19 +127,20 @@ func (t *term) pendingPlan() *decide.Plan {
 }
 
 func (t *term) propose(plan *decide.Plan) {
-	t.proposals = append(t.proposals[max(len(t.proposals)+1-keptProposals, 0):],
+	t.proposals = append(t.proposals[max(len(t.proposals)+1-maxProposals, 0):],
 		Proposal{Version: proposalVersion, Status: Proposed, Since: t.env.Now().UTC(), Plan: plan})
 	t.publish()
 }
 
-// close ends the pending proposal.
-func (t *term) close(status Status, origin, note string) {
+// closeProposal ends the pending proposal.
+func (t *term) closeProposal(status Status, origin, note string) {
 	p := &t.proposals[len(t.proposals)-1]
 	p.Status, p.Since, p.Origin, p.Note = status, t.env.Now().UTC(), origin, note
 	t.publish()
 }
 
-// publish makes the latest proposal known. The control log, not this, is what moves slots.
+// publish writes the latest proposal to the plans topic, the log and the API. That is only for information:
+// slots move by the control log.
 func (t *term) publish() {
 	p := t.proposals[len(t.proposals)-1]
 	t.checkpoints.dirty = true
@@ -161,31 +163,31 @@ func (t *term) publish() {
 
 // admit appends the pending plan to the control log.
 func (t *term) admit(ctx context.Context, origin string) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*brokerTimeout)
 	defer cancel()
 	plan := t.pendingPlan()
 	state, err := t.env.Control.Append(ctx, plan.Admission(origin))
 	if err != nil && !control.Refused(err) {
 		return fmt.Errorf("plan %s may or may not have been approved: %w", plan.ID, err)
 	}
-	// A refusal may be of a plan that an earlier attempt, or another planner, has admitted.
-	t.settle(cmp.Or(state, t.env.Control.State()))
+	// The record may be refused because an earlier attempt, or another planner, has already admitted the plan.
+	t.noteApproval(cmp.Or(state, t.env.Control.State()))
 	if t.pendingPlan() == nil {
 		return nil
 	}
-	t.close(Withdrawn, "", err.Error())
-	t.undecided = t.cfg.Mode != Auto // which would only be refused again
+	t.closeProposal(Withdrawn, "", err.Error())
+	t.needsDecision = t.cfg.Mode != Auto // in auto mode, an immediate new plan would be refused again
 	return fmt.Errorf("plan %s no longer fits the fleet: %w", plan.ID, err)
 }
 
-// settle notes that the pending plan is approved once the control log has it, whoever put it there.
-func (t *term) settle(state *control.State) {
+// noteApproval marks the pending plan as approved once the control log has it, whoever appended it.
+func (t *term) noteApproval(state *control.State) {
 	plan := t.pendingPlan()
 	if plan == nil {
 		return
 	}
 	if at := slices.IndexFunc(state.Plans, func(p control.Plan) bool { return p.ID == plan.ID }); at >= 0 {
-		t.close(Approved, state.Plans[at].Origin, "")
-		t.decided = state
+		t.closeProposal(Approved, state.Plans[at].Origin, "")
+		t.decidedState = state
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func (r *rig) report(report summary.Report) {
+func (r *fixture) report(report summary.Report) {
 	r.Helper()
 	report.Partitions, report.Interval, report.Slots = 1, r.cfg.Interval, ring.DefaultSlots
 	value, err := report.Encode()
@@ -23,7 +23,7 @@ func (r *rig) report(report summary.Report) {
 }
 
 func TestNothingIsPlannedFromAWindowThatLacksEvents(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.Embedded(t), Auto)
 	p := r.start()
 	r.report(summary.Report{Through: r.next, Missing: r.next.Add(r.cfg.Interval)})
 	r.window()
@@ -34,7 +34,7 @@ func TestNothingIsPlannedFromAWindowThatLacksEvents(t *testing.T) {
 	r.expectMoves(1)
 }
 
-func TestAZombieNeitherMovesNorStoresItsState(t *testing.T) {
+func TestAReplacedPlannerNeitherMovesNorStoresItsState(t *testing.T) {
 	broker, err := kfake.NewCluster(kfake.NumBrokers(1))
 	if err != nil {
 		t.Fatal(err)
@@ -42,7 +42,7 @@ func TestAZombieNeitherMovesNorStoresItsState(t *testing.T) {
 	t.Cleanup(broker.Close)
 	// So the brokers answer a planner whose group has gone on without it.
 	broker.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.OffsetCommit}, Err: kerr.IllegalGeneration, Count: -1})
-	r := newRig(t, broker.ListenAddrs()[0], Auto)
+	r := newFixture(t, broker.ListenAddrs()[0], Auto)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)
@@ -56,8 +56,8 @@ func TestAZombieNeitherMovesNorStoresItsState(t *testing.T) {
 }
 
 func TestDroppedEventsAreShownAndOutliveARestart(t *testing.T) {
-	r := newRig(t, testenv.Embedded(t), Advise)
-	expect := func(p running, want summary.Dropped) {
+	r := newFixture(t, testenv.Embedded(t), Advise)
+	expect := func(p runningPlanner, want summary.Dropped) {
 		testenv.Eventually(t, func() error {
 			if got := p.Outlook().Dropped; got != want {
 				return fmt.Errorf("%+v are dropped, want %+v", got, want)

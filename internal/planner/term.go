@@ -20,7 +20,8 @@ import (
 	"github.com/foreshard/foreshard/internal/planner/solver"
 )
 
-// A term is one spell of being the active planner. Only its own goroutine touches its fields.
+// A term is one continuous period as the active planner. Only its own goroutine touches its fields, except the
+// atomic one and the channels.
 type term struct {
 	*Planner
 	group, client *kgo.Client
@@ -28,35 +29,36 @@ type term struct {
 	assembler     *summary.Assembler
 	proposals     []Proposal // oldest first; only the last can be open
 	checkpoints   checkpoints
-	rollCall      rollCall
-	chronicle
+	liveness      liveness
+	heatHistory
 
-	// The offsets after the last summary and sample read, and after those that were there at the start.
+	// The next offsets to read on the two topics, and the topics' end offsets when the term began.
 	summaries, samples       int64
 	summariesEnd, samplesEnd int64
-	// decided is the control state as of the last decision, and undecided whether a window has come since.
-	decided   *control.State
-	undecided bool
-	complaint string
+	// decidedState is the control state as of the last decision. needsDecision is set by a new window or a
+	// dropped plan.
+	decidedState  *control.State
+	needsDecision bool
+	lastWarning   string
 
 	requests chan func(context.Context)
 	done     chan struct{}
-	// position is summaries, for other goroutines.
-	position atomic.Int64
+	// summariesOffset is a copy of the field summaries for other goroutines.
+	summariesOffset atomic.Int64
 }
 
-// serve is active until the seat is lost, stop ends, or something fails.
-func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
+// serve runs one term. It returns when active ends (the leadership is lost), stop ends, or something fails.
+func (p *Planner) serve(stop, active context.Context, group *kgo.Client) error {
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	ctx, cancel := context.WithCancel(held)
+	ctx, cancel := context.WithCancel(active)
 	defer cancel()
 	defer context.AfterFunc(stop, cancel)()
 
 	t := &term{Planner: p, group: group, requests: make(chan func(context.Context)), done: make(chan struct{})}
 	t.checkpoints.Stage = stageName
 	defer close(t.done)
-	t.showHold(CatchingUp, "the planner is loading what it has learned")
+	t.showNotPlanning(CatchingUp, "the planner is loading what it has learned")
 	p.env.Readiness.Set(stageName, errors.New("catching up"))
 	graceful, release := kafka.WithGrace(ctx)
 	defer release()
@@ -74,14 +76,14 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 
 	fetched, changed := make(chan kgo.Fetches), make(chan struct{}, 1)
 	workers.Go(func() { t.poll(ctx, fetched) })
-	workers.Go(func() { t.watch(ctx, changed) })
+	workers.Go(func() { t.watchControl(ctx, changed) })
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	for {
 		t.step(ctx)
 		select {
 		case <-ctx.Done():
-			if held.Err() == nil {
+			if active.Err() == nil {
 				t.finish(graceful)
 			}
 			return ctx.Err()
@@ -97,7 +99,8 @@ func (p *Planner) serve(stop, held context.Context, group *kgo.Client) error {
 	}
 }
 
-// open restores or primes the core, and starts to read where it left off, with a client that lasts as long as graceful.
+// open restores or primes the core, and starts to read from the stored offsets. Its Kafka client lives until
+// graceful ends.
 func (t *term) open(ctx, graceful context.Context) error {
 	if err := t.restore(ctx); err != nil {
 		return err
@@ -135,7 +138,7 @@ func (t *term) poll(ctx context.Context, fetched chan<- kgo.Fetches) {
 	}
 }
 
-func (t *term) watch(ctx context.Context, changed chan<- struct{}) {
+func (t *term) watchControl(ctx context.Context, changed chan<- struct{}) {
 	for state := t.env.Control.State(); ctx.Err() == nil; {
 		state = t.env.Control.Wait(ctx, state, time.Minute)
 		select {
@@ -148,40 +151,40 @@ func (t *term) watch(ctx context.Context, changed chan<- struct{}) {
 func (t *term) read(fetches kgo.Fetches) error {
 	for _, failed := range fetches.Errors() {
 		if err := kafka.Misconfigured(failed.Err); err != nil {
-			return fatal{err}
+			return fatalError{err}
 		}
 		if !errors.Is(failed.Err, context.Canceled) {
-			t.complain(fmt.Errorf("reading %s: %w", failed.Topic, failed.Err))
+			t.warnOnce(fmt.Errorf("reading %s: %w", failed.Topic, failed.Err))
 		}
 	}
 	for record := range fetches.RecordsAll() {
-		var take func(*kgo.Record) error
+		var handle func(*kgo.Record) error
 		switch record.Topic {
 		case t.env.Kafka.Topic(kafka.Summaries):
-			take, t.summaries = t.takeSummary, record.Offset+1
+			handle, t.summaries = t.handleSummary, record.Offset+1
 		case t.env.Kafka.Topic(kafka.Samples):
-			take, t.samples = t.takeSample, record.Offset+1
+			handle, t.samples = t.handleSample, record.Offset+1
 		}
 		if record.Attrs.IsControl() {
 			continue
 		}
-		if err := take(record); err != nil {
+		if err := handle(record); err != nil {
 			t.metrics.badRecords.Inc()
-			t.complain(fmt.Errorf("a record of %s is left out: %w", record.Topic, err), "offset", record.Offset)
+			t.warnOnce(fmt.Errorf("a record of %s is left out: %w", record.Topic, err), "offset", record.Offset)
 		}
 	}
 	return nil
 }
 
-// complain logs a fault once, however many times in a row it comes.
-func (t *term) complain(err error, details ...any) {
-	if err.Error() != t.complaint {
-		t.complaint = err.Error()
-		t.env.Log.Warn(t.complaint, details...)
+// warnOnce logs an error, unless it is the same as the last one.
+func (t *term) warnOnce(err error, details ...any) {
+	if err.Error() != t.lastWarning {
+		t.lastWarning = err.Error()
+		t.env.Log.Warn(t.lastWarning, details...)
 	}
 }
 
-func (t *term) takeSummary(record *kgo.Record) error {
+func (t *term) handleSummary(record *kgo.Record) error {
 	report, err := summary.DecodeReport(record.Value)
 	if err != nil {
 		return err
@@ -193,22 +196,22 @@ func (t *term) takeSummary(record *kgo.Record) error {
 		}
 		state := t.env.Control.State()
 		if t.catchingUp() {
-			state = nil // the placement of today says nothing of how that window went
+			state = nil // the current placement may not be the one that served that window
 		}
 		err = errors.Join(err, t.core.Observe(w, state))
-		t.record(w)
-		t.undecided, t.checkpoints.dirty = true, true
+		t.addToHeatHistory(w)
+		t.needsDecision, t.checkpoints.dirty = true, true
 		t.metrics.windows.Inc()
 	}
 	return err
 }
 
-func (t *term) takeSample(record *kgo.Record) error {
+func (t *term) handleSample(record *kgo.Record) error {
 	sample, err := sample.Decode(record.Value)
 	if err == nil {
 		t.core.Sample(sample)
 		if sample.Blind == "" {
-			t.rollCall.hear(sample.Node)
+			t.liveness.noteSample(sample.Node)
 		}
 	}
 	return err
@@ -225,35 +228,35 @@ func (t *term) stale() bool {
 // step decides anew if anything has happened that could change the decision.
 func (t *term) step(ctx context.Context) {
 	state := t.env.Control.State()
-	t.settle(state)
-	t.position.Store(t.summaries)
+	t.noteApproval(state)
+	t.summariesOffset.Store(t.summaries)
 	switch {
 	case ctx.Err() != nil:
 		return
 	case t.catchingUp():
-		t.showHold(CatchingUp, "the planner is catching up with the summaries")
+		t.showNotPlanning(CatchingUp, "the planner is catching up with the summaries")
 		return
 	case t.stale():
 		reason := fmt.Sprintf("the last window ended at %s, too long ago to plan from: if no newer one follows, check that the analyzers and ingest are running and keeping up",
 			t.core.End().UTC().Format(time.RFC3339))
-		t.paintPast()
-		t.showHold(Stale, reason)
-	case t.undecided || t.decided == nil || matters(t.decided, state):
+		t.showHeatHistory()
+		t.showNotPlanning(Stale, reason)
+	case t.needsDecision || t.decidedState == nil || needsDecisionNow(t.decidedState, state):
 		t.decide(ctx, state)
-	case t.showing.Load().dropped != t.assembler.Dropped():
-		s := *t.showing.Load()
+	case t.shown.Load().dropped != t.assembler.Dropped():
+		s := *t.shown.Load()
 		s.dropped = t.assembler.Dropped()
-		t.showing.Store(&s)
+		t.shown.Store(&s)
 	}
-	t.showSilent(t.rollCall.silent(state.Nodes))
+	t.showSilent(t.liveness.silent(state.Nodes))
 	t.env.Readiness.Set(stageName, nil)
 	if t.checkpoints.due() {
 		t.checkpoint(ctx)
 	}
 }
 
-// matters reports whether a change to the control state cannot wait for the next window.
-func matters(before, after *control.State) bool {
+// needsDecisionNow reports whether a change to the control state calls for a decision before the next window.
+func needsDecisionNow(before, after *control.State) bool {
 	same := func(a, b control.Node) bool {
 		a.Fence, b.Fence = 0, 0
 		return a == b
@@ -267,26 +270,26 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 	d := t.core.Decide(state, t.pendingPlan())
 	t.metrics.deciding.Observe(time.Since(began).Seconds())
 	t.metrics.decisions.WithLabelValues(string(d.Cause)).Inc()
-	t.decided, t.undecided = state, false
+	t.decidedState, t.needsDecision = state, false
 	outlook := t.core.Outlook(d)
-	t.paint(heatmap.ForecastColumns(t.core.Forecast(d, outlook)))
+	t.showHeat(heatmap.ForecastColumns(t.core.Forecast(d, outlook)))
 
 	if pending := t.pendingPlan(); pending != d.Plan {
 		if pending != nil {
-			t.close(Withdrawn, "", "it no longer fits the forecast or the fleet")
+			t.closeProposal(Withdrawn, "", "it no longer fits the forecast or the fleet")
 		}
 		if d.Plan != nil {
 			t.propose(d.Plan)
 		}
 	}
 	if t.cfg.Mode == Auto && d.Plan != nil && !state.Paused && d.Cause != decide.NoLoad {
-		if err := t.fence(ctx); err != nil {
-			t.complain(err)
+		if err := t.confirmActive(ctx); err != nil {
+			t.warnOnce(err)
 		} else if err := t.admit(ctx, stageName); err != nil {
-			t.complain(err)
+			t.warnOnce(err)
 		}
 	}
-	t.show(outlook)
+	t.showOutlook(outlook)
 }
 
 // finish stores what has been learned since the last checkpoint, as the process stops.

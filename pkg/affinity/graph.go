@@ -26,7 +26,7 @@ const (
 	MaxGroup = 256
 
 	// Weights outside these bounds are noise, or would overflow when summed.
-	negligible, overwhelming = 1e-9, 1e100
+	minWeight, maxWeight = 1e-9, 1e100
 )
 
 // Group is a set of members and how often they were used together.
@@ -107,7 +107,7 @@ func (g *Graph[M]) Decay(factor float64) {
 	faded := false
 	for i := range g.entries {
 		g.entries[i].weight *= factor
-		faded = faded || g.entries[i].weight < negligible
+		faded = faded || g.entries[i].weight < minWeight
 	}
 	if faded {
 		g.compact()
@@ -174,11 +174,11 @@ func (g *Graph[M]) insert(members []M, hash uint64, weight float64) {
 	g.entries = append(g.entries, entry{hash, weight, int32(len(g.members)), int32(len(members))})
 	g.members = append(g.members, members...)
 	for len(g.members) > g.capacity() {
-		g.thin()
+		g.downsample()
 	}
 }
 
-func usable(weight float64) bool { return weight >= negligible && weight <= overwhelming }
+func usable(weight float64) bool { return weight >= minWeight && weight <= maxWeight }
 
 // normalize sorts members in place, drops repeats, and keeps at most MaxGroup of them: those with
 // the least hashes, so that the same large request always gives the same group.

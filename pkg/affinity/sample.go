@@ -1,8 +1,8 @@
 package affinity
 
-// thin drops about a third of the members. A group lighter than the new floor survives with
+// downsample drops about a third of the members. A group lighter than the new floor survives with
 // probability weight/floor and then weighs floor, which leaves its expected weight as it was.
-func (g *Graph[M]) thin() {
+func (g *Graph[M]) downsample() {
 	g.floor = g.floorToKeep(float64(g.capacity()) * 2 / 3)
 	for i := range g.entries {
 		e := &g.entries[i]
@@ -43,7 +43,7 @@ func (g *Graph[M]) compact() {
 	clear(g.index)
 	kept, end := 0, int32(0)
 	for _, e := range g.entries {
-		if e.weight < negligible {
+		if e.weight < minWeight {
 			continue
 		}
 		copy(g.members[end:], g.membersOf(e))

@@ -21,7 +21,7 @@ type Accuracy struct {
 func (m *Model) Accuracy() []Accuracy {
 	var all []Accuracy
 	for _, lead := range m.leads {
-		r := lead.record
+		r := lead.accuracy
 		if r.load < 1e-30 {
 			continue
 		}
@@ -36,15 +36,15 @@ func (m *Model) Accuracy() []Accuracy {
 	return all
 }
 
-// record holds the fading sums behind an Accuracy.
-type record struct {
+// accuracySums holds the decaying sums behind an Accuracy.
+type accuracySums struct {
 	keep                    float64
 	windows                 int64
 	load, errors, sumErrors float64
 	probes, covered         float64
 }
 
-func (r *record) add(forecast, actual row, sums outcome) {
+func (r *accuracySums) add(forecast, actual row, sums probeResult) {
 	var errors float64
 	for i, y := range actual {
 		errors += float64(abs(y - forecast[i]))

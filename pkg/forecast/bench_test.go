@@ -9,12 +9,12 @@ import (
 const slots = 16384
 
 // busyFleet has load in every slot, from a few events an hour to thousands.
-func busyFleet(b *testing.B, interval time.Duration) *world {
+func busyFleet(b *testing.B, interval time.Duration) *simulation {
 	shapes := make([]shape, slots)
 	for i := range shapes {
 		shapes[i] = dayAndNight(float64(int(2) << (i % 12)))
 	}
-	return newWorld(b, interval, shapes...)
+	return newSimulation(b, interval, shapes...)
 }
 
 func heap() float64 {

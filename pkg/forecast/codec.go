@@ -8,7 +8,7 @@ import (
 	"math"
 )
 
-// A codec writes the values that it is shown, or reads into them. It does nothing after an error.
+// A codec writes the values that it is given, or reads into them. It does nothing after an error.
 type codec struct {
 	w       io.Writer
 	r       io.Reader
@@ -32,7 +32,7 @@ func (c *codec) values(values ...any) {
 	}
 }
 
-// count writes n or reads its like, so that a damaged count cannot ask for more than limit.
+// count writes n, or reads a count. A damaged count above limit is an error.
 func (c *codec) count(n, limit int) int {
 	stored := int64(n)
 	c.values(&stored)

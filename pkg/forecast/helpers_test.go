@@ -25,8 +25,8 @@ func dayAndNight(mean float64) shape {
 	}
 }
 
-// A world feeds a model with counts drawn around the shapes.
-type world struct {
+// A simulation feeds a model with counts drawn around the shapes.
+type simulation struct {
 	*forecast.Model
 	t        testing.TB
 	interval time.Duration
@@ -35,20 +35,20 @@ type world struct {
 	random   *rand.Rand
 }
 
-func newWorld(t testing.TB, interval time.Duration, shapes ...shape) *world {
-	return newWorldIn(t, nil, interval, shapes...)
+func newSimulation(t testing.TB, interval time.Duration, shapes ...shape) *simulation {
+	return newSimulationIn(t, nil, interval, shapes...)
 }
 
-func newWorldIn(t testing.TB, location *time.Location, interval time.Duration, shapes ...shape) *world {
+func newSimulationIn(t testing.TB, location *time.Location, interval time.Duration, shapes ...shape) *simulation {
 	t.Helper()
 	m, err := forecast.New(forecast.Config{Series: len(shapes), Interval: interval, Location: location})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &world{m, t, interval, shapes, monday, rand.New(rand.NewPCG(1, 2))}
+	return &simulation{m, t, interval, shapes, monday, rand.New(rand.NewPCG(1, 2))}
 }
 
-func (w *world) draw() []float64 {
+func (w *simulation) draw() []float64 {
 	loads := make([]float64, len(w.shapes))
 	for i, shape := range w.shapes {
 		if mean := shape(w.now); mean > 0 {
@@ -58,7 +58,7 @@ func (w *world) draw() []float64 {
 	return loads
 }
 
-func (w *world) observe(loads []float64) {
+func (w *simulation) observe(loads []float64) {
 	w.t.Helper()
 	if err := w.Observe(w.now, loads); err != nil {
 		w.t.Fatal(err)
@@ -66,7 +66,7 @@ func (w *world) observe(loads []float64) {
 	w.now = w.now.Add(w.interval)
 }
 
-func (w *world) run(length time.Duration) {
+func (w *simulation) run(length time.Duration) {
 	w.t.Helper()
 	for range length / w.interval {
 		w.observe(w.draw())
@@ -74,7 +74,7 @@ func (w *world) run(length time.Duration) {
 }
 
 // miss is the first series' forecast error against its true mean, as a share of that mean.
-func (w *world) miss(horizon time.Duration) float64 {
+func (w *simulation) miss(horizon time.Duration) float64 {
 	var errors, total float64
 	for s, mean := range w.Means(w.interval, int(horizon/w.interval))[0] {
 		truth := w.shapes[0](w.now.Add(time.Duration(s) * w.interval))

@@ -10,10 +10,10 @@ type leadRange struct {
 	// period is the windows from one trial to the next.
 	period int64
 
-	nearer *leadRange // nil for the first
-	mixer  mixer
-	band   band
-	record record
+	nearer   *leadRange // nil for the first
+	mixer    mixer
+	band     errorBand
+	accuracy accuracySums
 
 	trialStart int64 // zero before the first trial
 	predictors predictors
@@ -35,8 +35,8 @@ func newLeadRanges(interval time.Duration, models int) []*leadRange {
 			// The pause lets trials of a day start at every time of day in turn.
 			period:     last + last/24,
 			mixer:      newMixer(models, max(48, 2*end), 4, 0.3),
-			band:       newBand(last - first + 1),
-			record:     record{keep: retention(max(168, 7*end))},
+			band:       newErrorBand(last - first + 1),
+			accuracy:   accuracySums{keep: retention(max(168, 7*end))},
 			predictors: make(predictors, models),
 		})
 		first, nearer = last+1, ranges[len(ranges)-1]
@@ -53,40 +53,40 @@ func (l *leadRange) due(now int64) bool {
 	return l.trialStart == 0 || now-l.trialStart >= l.period*l.interval
 }
 
-func (l *leadRange) startTrial(now int64, p predictors, guide *leadRange, grain float64) {
+func (l *leadRange) startTrial(now int64, p predictors, trained *leadRange, eventWeight float64) {
 	l.trialStart, l.predictors = now, p
-	l.trial = guide.blend(p)
-	l.trial.width = guide.band.width(p.slowest(), grain, widening(l.last, guide.last))
+	l.trial = trained.blend(p)
+	l.trial.width = trained.band.width(p.slowest(), eventWeight, widening(l.last, trained.last))
 }
 
-// score judges the trial by the window that starts at from.
-func (l *leadRange) score(from int64, actual row, season seasonal, grain float64) {
+// score compares the trial with the window that starts at from.
+func (l *leadRange) score(from int64, actual row, season seasonal, eventWeight float64) {
 	lead := (from-l.trialStart)/l.interval + 1
 	if l.trialStart == 0 || lead < l.first || lead > l.last {
 		return
 	}
 	levels := l.predictors.levels()
 	for j, level := range levels {
-		l.mixer.score(j, level, actual, grain)
+		l.mixer.score(j, level, actual, eventWeight)
 	}
 	forecast := make(row, len(actual))
 	for j, ratio := range l.predictors.ratios() {
 		for i := range forecast {
 			forecast[i] = season.scaled(i, ratio[i], l.trial.fallback[i])
 		}
-		l.mixer.score(len(levels)+j, forecast, actual, grain)
+		l.mixer.score(len(levels)+j, forecast, actual, eventWeight)
 	}
 	l.trial.means(forecast, season)
-	l.record.add(forecast, actual, l.band.score(&l.trial.width, forecast, actual, grain))
+	l.accuracy.add(forecast, actual, l.band.score(&l.trial.width, forecast, actual, eventWeight))
 }
 
 // A blend is a forecast for a range of leads: flat + share × the season scaled by ratio.
 type blend struct {
 	flat, share, ratio row
 	// fallback, the blend of the levels alone, stands in where there is no seasonal forecast. So
-	// the seasonal models start their second day level with the others.
+	// the seasonal models start their second day with the same losses as the others.
 	fallback row
-	width    width
+	width    intervalWidth
 }
 
 func (b *blend) rows() []*row {
@@ -117,12 +117,12 @@ func (l *leadRange) blend(p predictors) blend {
 	return b
 }
 
-// weights also heeds the nearer range, which has more trials and so notices a change sooner.
+// weights also counts the losses of the nearer range, which has more trials and so notices a change sooner.
 func (l *leadRange) weights() []row {
 	if l.nearer == nil {
 		return l.mixer.weights()
 	}
-	return l.mixer.heeding(&l.nearer.mixer, 0.5).weights()
+	return l.mixer.plusLosses(&l.nearer.mixer, 0.5).weights()
 }
 
 func (b *blend) means(into row, season seasonal) {

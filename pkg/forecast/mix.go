@@ -1,6 +1,6 @@
 package forecast
 
-// countingNoise is the error, in grains, that chance alone gives a sparse series.
+// countingNoise is the error, in events, that chance alone gives a sparse series.
 const countingNoise = 4
 
 // A mixer weighs models, per column, by their running errors.
@@ -12,7 +12,7 @@ type mixer struct {
 	keep      float32
 	// A weight is (best loss ÷ this loss) squared this many times.
 	squarings int
-	// pooling is how far a series goes by the sums' losses instead of its own.
+	// pooling is how much a series uses the sums' losses instead of its own.
 	pooling float32
 }
 
@@ -23,21 +23,21 @@ func newMixer(models int, halfLife float64, squarings int, pooling float32) mixe
 // huber counts small errors by their square, which favours the mean of a sparse series over its
 // median of zero. Large ones count in proportion, so that one spike does not decide the weights.
 func huber(e, knee float32) float32 {
-	small := lesser(abs(e), knee)
+	small := fastMin(abs(e), knee)
 	return small*(small/(2*knee+1e-30)) + (abs(e) - small)
 }
 
 // score charges one model for one forecast.
-func (m *mixer) score(model int, forecast, actual row, grain float64) {
-	knee := float32(countingNoise * grain)
+func (m *mixer) score(model int, forecast, actual row, eventWeight float64) {
+	knee := float32(countingNoise * eventWeight)
 	loss := m.losses[model]
-	var sums [probes]float32
+	var sums [probeGroups]float32
 	for i, y := range actual {
 		e := forecast.at(i) - y
-		sums[i%probes] += e
-		loss[i] = flushed(m.keep*loss[i] + huber(e, knee))
+		sums[i%probeGroups] += e
+		loss[i] = flushToZero(m.keep*loss[i] + huber(e, knee))
 	}
-	m.sumLosses[model] = flushed(m.keep * m.sumLosses[model])
+	m.sumLosses[model] = flushToZero(m.keep * m.sumLosses[model])
 	for _, e := range sums {
 		m.sumLosses[model] += huber(e, knee)
 	}
@@ -50,8 +50,8 @@ func (m *mixer) discount(share float64) {
 	}
 }
 
-// heeding returns a mixer with a share of another's losses added.
-func (m *mixer) heeding(other *mixer, share float64) *mixer {
+// plusLosses returns a copy with a share of another's losses added.
+func (m *mixer) plusLosses(other *mixer, share float64) *mixer {
 	both := *m
 	both.losses, both.sumLosses = newRows(len(m.losses), len(m.losses[0])), make([]float32, len(m.losses))
 	for model, loss := range both.losses {
@@ -79,12 +79,12 @@ func (m *mixer) weights() []row {
 		pooled := m.sumLosses[model]*sumUnit + 1e-6
 		for i, loss := range m.losses[model] {
 			w[i] = loss*unit[i] + pooled
-			best[i] = lesser(best[i], w[i])
+			best[i] = fastMin(best[i], w[i])
 		}
 	}
 	for _, w := range weights {
 		for i := range w {
-			v := greater(best[i]/w[i], 0.02) // so that no weight underflows to zero
+			v := fastMax(best[i]/w[i], 0.02) // so that no weight underflows to zero
 			for range m.squarings {
 				v *= v
 			}

@@ -39,11 +39,11 @@ type Model struct {
 	columns columns
 	windows int64
 	next    int64 // Unix nanoseconds, like every instant in this package.
-	// grain is the smallest load seen right after an empty window: what one event weighs.
-	grain  float64
-	recent *recent
-	season *season
-	leads  []*leadRange
+	// eventWeight is the load of one event, estimated as the smallest load seen right after an empty window.
+	eventWeight float64
+	recent      *recent
+	season      *season
+	leads       []*leadRange
 }
 
 // New returns a model with no history.
@@ -68,7 +68,7 @@ func New(cfg Config) (*Model, error) {
 }
 
 // Observe adds the window that starts at start, with one load per series. Windows must come in
-// order and not overlap. One that is skipped is a gap, which teaches nothing; one without traffic
+// order and not overlap. One that is skipped is a gap, which is not learned from; one without traffic
 // must be observed as zeros. After an error the model is unchanged.
 func (m *Model) Observe(start time.Time, loads []float64) error {
 	if err := m.check(start, loads); err != nil {
@@ -84,20 +84,20 @@ func (m *Model) Observe(start time.Time, loads []float64) error {
 	}
 	actual := m.columns.gather(loads)
 	m.widen(len(actual))
-	m.measureGrain(actual)
+	m.measureEventWeight(actual)
 
-	m.season.advance(from, m.grain)
-	expected := m.season.reader(m.grain).over(from, to)
+	m.season.advance(from, m.eventWeight)
+	expected := m.season.reader(m.eventWeight).over(from, to)
 	for _, lead := range m.leads {
-		lead.score(from, actual, expected, m.grain)
+		lead.score(from, actual, expected, m.eventWeight)
 	}
 	m.recent.observe(actual, expected.now, skipped)
-	m.season.observe(from, to, actual, m.grain)
+	m.season.observe(from, to, actual, m.eventWeight)
 	m.next = to
 	m.windows++
 	for i, lead := range m.leads {
 		if lead.due(to) {
-			lead.startTrial(to, m.recent.predictors(m.grain), m.standIn(i), m.grain)
+			lead.startTrial(to, m.recent.predictors(m.eventWeight), m.trainedRange(i), m.eventWeight)
 		}
 	}
 	return nil
@@ -130,13 +130,13 @@ func (m *Model) check(start time.Time, loads []float64) error {
 	return nil
 }
 
-func (m *Model) measureGrain(actual row) {
+func (m *Model) measureEventWeight(actual row) {
 	if m.windows == 0 {
 		return
 	}
 	for i, last := range m.recent.lastWindow() {
-		if load := float64(actual[i]); last == 0 && load > 0 && (m.grain == 0 || load < m.grain) {
-			m.grain = load
+		if load := float64(actual[i]); last == 0 && load > 0 && (m.eventWeight == 0 || load < m.eventWeight) {
+			m.eventWeight = load
 		}
 	}
 }
@@ -160,9 +160,9 @@ func (m *Model) rows() []*row {
 	return rows
 }
 
-// standIn is the range of leads whose experience serves range i: itself once it has any.
-func (m *Model) standIn(i int) *leadRange {
-	for i > 0 && m.leads[i].record.windows == 0 {
+// trainedRange returns range i if it has been scored, and otherwise the nearest shorter range that has.
+func (m *Model) trainedRange(i int) *leadRange {
+	for i > 0 && m.leads[i].accuracy.windows == 0 {
 		i--
 	}
 	return m.leads[i]

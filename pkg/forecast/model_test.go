@@ -13,7 +13,7 @@ import (
 )
 
 func TestNoHistoryGivesNoForecastAndOneWindowGivesItsLoad(t *testing.T) {
-	w := newWorld(t, time.Minute, nil, nil)
+	w := newSimulation(t, time.Minute, nil, nil)
 	if w.Means(time.Hour, 2)[0] != nil || w.Sums([][]int{{0}}, time.Hour, 2)[0] != nil || !w.Next().IsZero() || w.Accuracy() != nil {
 		t.Error("a model without history forecasts something")
 	}
@@ -35,7 +35,7 @@ func TestBadInputIsNamedAndChangesNothing(t *testing.T) {
 			t.Errorf("%+v was accepted", cfg)
 		}
 	}
-	w := newWorld(t, time.Hour, dayAndNight(10), dayAndNight(0))
+	w := newSimulation(t, time.Hour, dayAndNight(10), dayAndNight(0))
 	w.run(day)
 	before := marshal(t, w.Model)
 	for want, err := range map[string]error{
@@ -56,7 +56,7 @@ func TestBadInputIsNamedAndChangesNothing(t *testing.T) {
 }
 
 func TestLongStepsAverageTheirWindows(t *testing.T) {
-	w := newWorld(t, time.Minute, dayAndNight(1000))
+	w := newSimulation(t, time.Minute, dayAndNight(1000))
 	w.run(3*day + 20*time.Minute)
 	windows := w.Means(time.Minute, 24*60)[0]
 	for s, mean := range w.Means(time.Hour, 24)[0] {
@@ -118,7 +118,7 @@ func TestAnyHistoryGivesSaneRepeatableForecasts(t *testing.T) {
 }
 
 func TestAccuracyIsThatOfTheForecastsMade(t *testing.T) {
-	w := newWorld(t, time.Hour, dayAndNight(100))
+	w := newSimulation(t, time.Hour, dayAndNight(100))
 	w.observe(w.draw())
 	var errors, total float64
 	keep := math.Exp2(-1.0 / 168)

@@ -18,7 +18,7 @@ func zone(t *testing.T, name string) *time.Location {
 
 func TestTimeOfDayIsLearnedAtAnyInterval(t *testing.T) {
 	for _, interval := range []time.Duration{20 * time.Second, 7 * time.Minute, 10 * time.Minute, time.Hour, 100 * time.Minute, 6 * time.Hour} {
-		w := newWorld(t, interval, dayAndNight(5000))
+		w := newSimulation(t, interval, dayAndNight(5000))
 		w.run(4 * day)
 		within(t, "the miss at "+interval.String(), w.miss(day), 0, 0.04)
 	}
@@ -26,7 +26,7 @@ func TestTimeOfDayIsLearnedAtAnyInterval(t *testing.T) {
 
 func TestDayOfWeekIsLearnedAWeekAhead(t *testing.T) {
 	for _, interval := range []time.Duration{time.Hour, day} {
-		w := newWorld(t, interval, func(at time.Time) float64 {
+		w := newSimulation(t, interval, func(at time.Time) float64 {
 			return dayAndNight(5000)(at) * [7]float64{1, 1, 1.3, 1, 1, 0.3, 0.4}[at.Weekday()]
 		})
 		w.run(35 * day)
@@ -36,7 +36,7 @@ func TestDayOfWeekIsLearnedAWeekAhead(t *testing.T) {
 
 func TestWeekendIsFoundOnAnyDays(t *testing.T) {
 	for first := range time.Weekday(7) {
-		w := newWorld(t, time.Hour, func(at time.Time) float64 {
+		w := newSimulation(t, time.Hour, func(at time.Time) float64 {
 			if (at.Weekday()+7-first)%7 < 2 {
 				return 300
 			}
@@ -48,7 +48,7 @@ func TestWeekendIsFoundOnAnyDays(t *testing.T) {
 }
 
 func TestTrendIsFollowedFromItsLastChangePoint(t *testing.T) {
-	w := newWorld(t, time.Hour, func(at time.Time) float64 {
+	w := newSimulation(t, time.Hour, func(at time.Time) float64 {
 		days := float64(at.Sub(monday)) / float64(day)
 		return dayAndNight(5000)(at) * (1 + 0.08*max(0, days-14))
 	})
@@ -60,7 +60,7 @@ func TestTrendIsFollowedFromItsLastChangePoint(t *testing.T) {
 func TestLevelShiftIsTakenUp(t *testing.T) {
 	for _, factor := range []float64{0.3, 1.5, 5} {
 		shift := monday.Add(20*day + 15*time.Hour)
-		w := newWorld(t, time.Hour, func(at time.Time) float64 {
+		w := newSimulation(t, time.Hour, func(at time.Time) float64 {
 			if at.Before(shift) {
 				return dayAndNight(1000)(at)
 			}
@@ -78,7 +78,7 @@ func TestLevelShiftIsTakenUp(t *testing.T) {
 
 func TestShortWindowsFollowAStepWithinSeconds(t *testing.T) {
 	level := 200.0
-	w := newWorld(t, 250*time.Millisecond, func(time.Time) float64 { return level })
+	w := newSimulation(t, 250*time.Millisecond, func(time.Time) float64 { return level })
 	w.run(time.Minute)
 	within(t, "the miss on steady load", w.miss(time.Minute), 0, 0.03)
 	level = 2000
@@ -88,8 +88,8 @@ func TestShortWindowsFollowAStepWithinSeconds(t *testing.T) {
 }
 
 func TestSpikeIsForecastOnlyIfItRecurs(t *testing.T) {
-	withSpikes := func(when func(time.Time) bool) *world {
-		return newWorld(t, time.Hour, func(at time.Time) float64 {
+	withSpikes := func(when func(time.Time) bool) *simulation {
+		return newSimulation(t, time.Hour, func(at time.Time) float64 {
 			if at.Hour() == 3 && when(at) {
 				return 50_000
 			}
@@ -109,7 +109,7 @@ func TestSpikeIsForecastOnlyIfItRecurs(t *testing.T) {
 }
 
 func TestGapIsNotZero(t *testing.T) {
-	gapped, idle := newWorld(t, time.Hour, dayAndNight(1000)), newWorld(t, time.Hour, dayAndNight(1000))
+	gapped, idle := newSimulation(t, time.Hour, dayAndNight(1000)), newSimulation(t, time.Hour, dayAndNight(1000))
 	gapped.run(7 * day)
 	idle.run(7 * day)
 	gapped.now = gapped.now.Add(5*day + 7*time.Hour)
@@ -130,8 +130,8 @@ func TestPeakFollowsTheLocalClock(t *testing.T) {
 		return 1000
 	}
 	for _, change := range []time.Time{time.Date(2026, 3, 29, 0, 0, 0, 0, time.UTC), time.Date(2026, 10, 25, 0, 0, 0, 0, time.UTC)} {
-		local, utc := newWorldIn(t, berlin, time.Hour, nineOClock), newWorld(t, time.Hour, nineOClock)
-		for _, w := range []*world{local, utc} {
+		local, utc := newSimulationIn(t, berlin, time.Hour, nineOClock), newSimulation(t, time.Hour, nineOClock)
+		for _, w := range []*simulation{local, utc} {
 			w.now = change.Add(-21 * day)
 			w.run(21*day - 6*time.Hour)
 		}
@@ -150,7 +150,7 @@ func TestSparseSeriesAddUpToTheirLoad(t *testing.T) {
 	for i := range 300 {
 		shapes, all = append(shapes, dayAndNight(0.01+float64(i)/1000)), append(all, i)
 	}
-	w := newWorld(t, time.Hour, shapes...)
+	w := newSimulation(t, time.Hour, shapes...)
 	w.run(14 * day)
 	var sum, total, errors float64
 	for range 24 {
@@ -167,7 +167,7 @@ func TestSparseSeriesAddUpToTheirLoad(t *testing.T) {
 
 func TestBurstyLoadDoesAsWellAsItsLastWindow(t *testing.T) {
 	level := 1000.0
-	w := newWorld(t, time.Hour, func(time.Time) float64 { return level })
+	w := newSimulation(t, time.Hour, func(time.Time) float64 { return level })
 	last := w.draw()
 	w.observe(last)
 	var model, naive float64
@@ -192,7 +192,7 @@ func TestIntervalsOfSumsAllowForSeriesMovingTogether(t *testing.T) {
 			shapes = append(shapes, func(at time.Time) float64 { return weather * dayAndNight(50)(at) })
 			groups[i/30] = append(groups[i/30], i)
 		}
-		w := newWorld(t, time.Hour, shapes...)
+		w := newSimulation(t, time.Hour, shapes...)
 		var covered, count float64
 		for d := range 21 {
 			sums := w.Sums(groups, time.Hour, 24)

@@ -9,76 +9,76 @@ import (
 
 // profiles are the seasonal models. Each forecasts one bucket from the same time on earlier days.
 // Their order is part of the stored format.
-var profiles = []func(*precedents) row{
-	(*precedents).latest,
-	(*precedents).daily,
-	(*precedents).weekly,
-	(*precedents).typical,
-	(*precedents).trending,
-	(*precedents).shared,
+var profiles = []func(*earlierDays) row{
+	(*earlierDays).latest,
+	(*earlierDays).daily,
+	(*earlierDays).weekly,
+	(*earlierDays).typical,
+	(*earlierDays).trending,
+	(*earlierDays).shared,
 }
 
-// precedents is what is known about one bucket's time of day.
-type precedents struct {
-	season *season
-	date   date
-	grain  float64
-	days   []precedent // newest first, never empty
+// earlierDays holds the loads at one bucket's time of day on earlier days.
+type earlierDays struct {
+	season      *season
+	date        date
+	eventWeight float64
+	days        []earlierDay // newest first, never empty
 }
 
-type precedent struct {
+type earlierDay struct {
 	age     int64 // in days
 	weekday time.Weekday
 	loads   row
 }
 
-// propose returns each profile's forecast for a bucket, or nil if it has no precedent.
-func (s *season) propose(bucket int64, grain float64) []row {
-	p := precedents{season: s, date: s.date(bucket), grain: grain}
+// profileForecasts returns each profile's forecast for a bucket, or nil if no earlier day has that time of day.
+func (s *season) profileForecasts(bucket int64, eventWeight float64) []row {
+	p := earlierDays{season: s, date: s.date(bucket), eventWeight: eventWeight}
 	nearest := max(1, (bucket-s.open)/s.perDay())
 	for age := nearest; age <= nearest+historyDays; age++ {
 		if loads, ok := s.history[s.daysBefore(bucket, age)]; ok {
-			p.days = append(p.days, precedent{age, (p.date - date(age)).weekday(), loads})
+			p.days = append(p.days, earlierDay{age, (p.date - date(age)).weekday(), loads})
 		}
 	}
 	if len(p.days) == 0 {
 		return nil
 	}
 	candidates := make([]row, len(profiles))
-	ceiling := p.ceiling()
+	ceiling := p.spikeLimit()
 	for i, profile := range profiles {
 		candidates[i] = profile(&p)
 		for column, limit := range ceiling {
-			candidates[i][column] = lesser(candidates[i][column], limit)
+			candidates[i][column] = fastMin(candidates[i][column], limit)
 		}
-		candidates[i].coarsen()
+		candidates[i].quantize()
 	}
 	return candidates
 }
 
-// ceiling keeps a spike that was seen once from being forecast again a day or a week later. One
-// that has come twice at this time of day is believed. It is nil while there are few days.
-func (p *precedents) ceiling() row {
+// spikeLimit keeps a spike that was seen once from being forecast again a day or a week later. One
+// that has come twice at this time of day is forecast. It is nil while there are few days.
+func (p *earlierDays) spikeLimit() row {
 	if len(p.days) < 4 {
 		return nil
 	}
 	highest, second := make(row, p.width()), make(row, p.width())
 	for _, d := range p.days {
 		for i, load := range d.loads {
-			second[i] = greater(second[i], lesser(highest[i], load))
-			highest[i] = greater(highest[i], load)
+			second[i] = fastMax(second[i], fastMin(highest[i], load))
+			highest[i] = fastMax(highest[i], load)
 		}
 	}
 	for i, usual := range p.season.load {
-		second[i] = 1.5*greater(second[i], usual) + float32(countingNoise*p.grain)
+		second[i] = 1.5*fastMax(second[i], usual) + float32(countingNoise*p.eventWeight)
 	}
 	return second
 }
 
-func (p *precedents) width() int { return len(p.season.load) }
+func (p *earlierDays) width() int { return len(p.season.load) }
 
 // weigh returns the days to which a rule gives any weight.
-func (p *precedents) weigh(rule func(precedent) float64) []weighted {
+func (p *earlierDays) weigh(rule func(earlierDay) float64) []weighted {
 	var parts []weighted
 	for _, d := range p.days {
 		if w := rule(d); w > 0 {
@@ -88,23 +88,23 @@ func (p *precedents) weigh(rule func(precedent) float64) []weighted {
 	return parts
 }
 
-func fade(perDay float64, age int64) float64 { return math.Pow(perDay, float64(age)) }
+func decay(perDay float64, age int64) float64 { return math.Pow(perDay, float64(age)) }
 
 // latest repeats the last day.
-func (p *precedents) latest() row { return slices.Clone(p.days[0].loads).widened(p.width()) }
+func (p *earlierDays) latest() row { return slices.Clone(p.days[0].loads).widened(p.width()) }
 
-// daily averages all days, the newer the more.
-func (p *precedents) daily() row {
-	return weightedMean(p.weigh(func(d precedent) float64 { return fade(0.85, d.age) }), p.width())
+// daily averages all days, with more weight on newer ones.
+func (p *earlierDays) daily() row {
+	return weightedMean(p.weigh(func(d earlierDay) float64 { return decay(0.85, d.age) }), p.width())
 }
 
 // weekly averages the same day of the week, or the most similar days until there has been one.
-func (p *precedents) weekly() row {
-	days := p.weigh(func(d precedent) float64 {
+func (p *earlierDays) weekly() row {
+	days := p.weigh(func(d earlierDay) float64 {
 		if d.age%7 != 0 {
 			return 0
 		}
-		return fade(0.96, d.age)
+		return decay(0.96, d.age)
 	})
 	if days == nil {
 		days = p.similarDays()
@@ -114,24 +114,24 @@ func (p *precedents) weekly() row {
 
 const similarDayCount = 8
 
-func (p *precedents) similarDays() []weighted {
-	days := p.weigh(func(d precedent) float64 {
-		return fade(0.9, d.age) * p.season.trend.weekend.likeness(d.weekday, p.date.weekday())
+func (p *earlierDays) similarDays() []weighted {
+	days := p.weigh(func(d earlierDay) float64 {
+		return decay(0.9, d.age) * p.season.trend.weekend.similarity(d.weekday, p.date.weekday())
 	})
 	slices.SortStableFunc(days, func(a, b weighted) int { return cmp.Compare(b.weight, a.weight) })
 	return days[:min(len(days), similarDayCount)]
 }
 
 // typical averages the middle third of similar days, which leaves out spikes and holidays. A
-// sparse series keeps the plain mean, since for it the rare days with load are the point.
-func (p *precedents) typical() row {
+// sparse series keeps the plain mean, since for it the rare days with load are the signal.
+func (p *earlierDays) typical() row {
 	days := p.similarDays()
 	var total float64
 	for _, d := range days {
 		total += d.weight
 	}
 	typical := weightedMean(days, p.width())
-	sparse := float32(countingNoise * p.grain)
+	sparse := float32(countingNoise * p.eventWeight)
 	var shares [similarDayCount]float32
 	for n, d := range days {
 		shares[n] = float32(d.weight / total)
@@ -140,7 +140,7 @@ func (p *precedents) typical() row {
 		if mean <= sparse {
 			continue
 		}
-		// History is coarse, which leaves a load's low bits free to say which day it is from.
+		// History is quantized, which leaves a load's low bits free to say which day it is from.
 		sorted := [similarDayCount]int32{0, 1, 2, 3, 4, 5, 6, 7}
 		for n, d := range days {
 			sorted[n] |= bits(d.row.at(i))
@@ -149,7 +149,7 @@ func (p *precedents) typical() row {
 		var middle, below, counted float32
 		for _, tagged := range sorted {
 			below += shares[tagged&7]
-			upTo := lesser(1, greater(0, 3*below-1))
+			upTo := fastMin(1, fastMax(0, 3*below-1))
 			middle, counted = middle+(upTo-counted)*fromBits(tagged&^7), upTo
 		}
 		if middle > sparse {
@@ -171,9 +171,9 @@ func sortEight(v *[8]int32) {
 }
 
 // trending is the Prophet-style model: trend × day of week × time of day.
-func (p *precedents) trending() row {
+func (p *earlierDays) trending() row {
 	t, weekday := &p.season.trend, p.date.weekday()
-	days := p.weigh(func(d precedent) float64 { return t.shapeWeight(p.date-date(d.age), weekday) })
+	days := p.weigh(func(d earlierDay) float64 { return t.shapeWeight(p.date-date(d.age), weekday) })
 	if days == nil {
 		return p.daily()
 	}
@@ -184,7 +184,7 @@ func (p *precedents) trending() row {
 
 // shared gives each series its usual share of the forecast for all of them. Many sparse series
 // show a shape together that none shows alone.
-func (p *precedents) shared() row {
+func (p *earlierDays) shared() row {
 	forecast := make(row, p.width())
 	var total, weights float64
 	for _, d := range p.similarDays() {

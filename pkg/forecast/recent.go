@@ -65,9 +65,9 @@ func (r *recent) observe(actual, expected row, skipped int64) {
 	share := float32(1 / r.scales[len(r.scales)-1])
 	for i, y := range actual {
 		s := expected.at(i)
-		r.actual2[i] = flushed(r.actual2[i] + share*(y*y-r.actual2[i]))
-		r.expected2[i] = flushed(r.expected2[i] + share*(s*s-r.expected2[i]))
-		r.product[i] = flushed(r.product[i] + share*(y*s-r.product[i]))
+		r.actual2[i] = flushToZero(r.actual2[i] + share*(y*y-r.actual2[i]))
+		r.expected2[i] = flushToZero(r.expected2[i] + share*(s*s-r.expected2[i]))
+		r.product[i] = flushToZero(r.product[i] + share*(y*s-r.product[i]))
 	}
 }
 
@@ -79,7 +79,7 @@ func (p predictors) levels() []row { return p[:len(p)/2] }
 func (p predictors) ratios() []row { return p[len(p)/2:] }
 func (p predictors) slowest() row  { return p[len(p)/2-1] }
 
-func (r *recent) predictors(grain float64) predictors {
+func (r *recent) predictors(eventWeight float64) predictors {
 	width := len(r.lastWindow())
 	p := predictors(newRows(r.models(), width))
 	for j, level := range p.levels() {
@@ -90,10 +90,10 @@ func (r *recent) predictors(grain float64) predictors {
 	usual, usuallyExpected := r.actual.means[slowest], r.expected.means[slowest]
 	for j, scale := range r.scales {
 		// Padding both sides keeps quiet hours and stray events from giving wild ratios.
-		stray := float32(countingNoise*grain/scale) + 1e-30
+		stray := float32(countingNoise*eventWeight/scale) + 1e-30
 		ratio, actual, expected := p.ratios()[j], r.actual.means[j], r.expected.means[j]
 		for i := range ratio {
-			ratio[i] = lesser((actual[i]+0.2*usual[i]+stray)/(expected[i]+0.2*usuallyExpected[i]+stray), limits[i])
+			ratio[i] = fastMin((actual[i]+0.2*usual[i]+stray)/(expected[i]+0.2*usuallyExpected[i]+stray), limits[i])
 		}
 	}
 	for i := range width {
@@ -109,7 +109,7 @@ func (r *recent) ratioLimits() row {
 	for i, product := range r.product {
 		var match float32
 		if r.actual2[i] > 0 && r.expected2[i] > 0 {
-			match = lesser(1, (product/r.actual2[i])*(product/r.expected2[i]))
+			match = fastMin(1, (product/r.actual2[i])*(product/r.expected2[i]))
 		}
 		limits[i] = 3 + 10*match*match*match*match
 	}
@@ -117,14 +117,14 @@ func (r *recent) ratioLimits() row {
 }
 
 // adjust scales a seasonal forecast by a ratio. After a level shift the coming day's forecast may
-// hold the shift already, so a large ratio goes no further than it takes the day before's.
+// hold the shift already, so a large ratio goes no further than it would take the day before's forecast.
 func adjust(now, dayBefore, ratio float32) float32 {
 	const free = 1.25
 	switch {
 	case ratio > free:
-		return lesser(ratio*now, greater(free*now, ratio*dayBefore))
+		return fastMin(ratio*now, fastMax(free*now, ratio*dayBefore))
 	case ratio < 1/free:
-		return greater(ratio*now, lesser(now/free, ratio*dayBefore))
+		return fastMax(ratio*now, fastMin(now/free, ratio*dayBefore))
 	default:
 		return ratio * now
 	}

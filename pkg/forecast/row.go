@@ -88,20 +88,20 @@ func (r row) addScaled(other row, weight float64) {
 func (r row) approach(target row, share float64) {
 	s := float32(share)
 	for i, v := range r {
-		r[i] = flushed((1-s)*v + s*target.at(i))
+		r[i] = flushToZero((1-s)*v + s*target.at(i))
 	}
 }
 
-// coarsen rounds to 8 significant bits, at most 0.4% off, which halves a row's stored size.
-func (r row) coarsen() row {
+// quantize rounds to 8 significant bits, at most 0.4% off, which halves a row's stored size.
+func (r row) quantize() row {
 	for i, v := range r {
 		r[i] = math.Float32frombits((math.Float32bits(v) + 0x8000) &^ 0xffff)
 	}
 	return r
 }
 
-// flushed ends a decay before it reaches the denormal numbers, on which a CPU is many times slower.
-func flushed(v float32) float32 {
+// flushToZero ends a decay before it reaches the denormal numbers, on which a CPU is many times slower.
+func flushToZero(v float32) float32 {
 	if v < 1e-30 {
 		return 0
 	}
@@ -112,17 +112,17 @@ func abs(v float32) float32 { return math.Float32frombits(math.Float32bits(v) &^
 
 func sqrt(v float32) float32 { return float32(math.Sqrt(float64(v))) }
 
-// lesser and greater are min and max for numbers that are not both negative. Comparing their bits
+// fastMin and greater are min and max for numbers that are not both negative. Comparing their bits
 // takes no branch, which is several times faster on noisy loads.
-func lesser(a, b float32) float32 { return fromBits(min(bits(a), bits(b))) }
+func fastMin(a, b float32) float32 { return fromBits(min(bits(a), bits(b))) }
 
-func greater(a, b float32) float32 { return fromBits(max(bits(a), bits(b))) }
+func fastMax(a, b float32) float32 { return fromBits(max(bits(a), bits(b))) }
 
 func bits(v float32) int32 { return int32(math.Float32bits(v)) }
 
 func fromBits(b int32) float32 { return math.Float32frombits(uint32(b)) }
 
-// retention is the share of a memory that outlasts one step, for a half-life in steps.
+// retention is the decay factor per step, for a half-life in steps.
 func retention(halfLife float64) float64 { return math.Exp2(-1 / halfLife) }
 
 // weighted is a row and its weight in a mean.

@@ -9,7 +9,7 @@ import (
 const historyDays = 28
 
 // season keeps the history and forecasts each bucket a day ahead from the same time on earlier
-// days. A forecast is fixed once made, so scoring it later is honest and costs little.
+// days. A forecast is fixed once made, so scoring it later uses no later data and costs little.
 type season struct {
 	calendar
 	interval int64
@@ -53,31 +53,31 @@ func (s *season) begin(from int64) {
 	s.open = s.bucket(from)
 }
 
-// bucketGrain is what one event adds to a bucket's mean load per window.
-func (s *season) bucketGrain(grain float64) float64 {
-	return grain * min(1, float64(s.interval)/float64(s.length))
+// bucketEventWeight is what one event adds to a bucket's mean load per window.
+func (s *season) bucketEventWeight(eventWeight float64) float64 {
+	return eventWeight * min(1, float64(s.interval)/float64(s.length))
 }
 
 // observe spreads a window over the buckets that it overlaps.
-func (s *season) observe(from, to int64, actual row, grain float64) {
+func (s *season) observe(from, to int64, actual row, eventWeight float64) {
 	for from < to {
 		end := min(to, s.start(s.open+1))
 		s.filled += end - from
 		s.filling.approach(actual, float64(end-from)/float64(s.filled))
-		s.advance(end, grain)
+		s.advance(end, eventWeight)
 		from = end
 	}
 }
 
 // advance closes the buckets that have ended by now.
-func (s *season) advance(now int64, grain float64) {
+func (s *season) advance(now int64, eventWeight float64) {
 	current := s.bucket(now)
 	if current == s.open {
 		return
 	}
-	grain = s.bucketGrain(grain)
+	eventWeight = s.bucketEventWeight(eventWeight)
 	if 2*s.filled >= s.length {
-		s.learn(grain)
+		s.learn(eventWeight)
 	}
 	clear(s.filling)
 	s.filled = 0
@@ -97,18 +97,18 @@ func (s *season) advance(now int64, grain float64) {
 	}
 	weights := s.mixer.weights()
 	for b := firstNew; b < current+s.perDay(); b++ {
-		if candidates := s.propose(b, grain); candidates != nil {
+		if candidates := s.profileForecasts(b, eventWeight); candidates != nil {
 			s.candidates[b], s.forecasts[b] = candidates, combine(candidates, weights)
 		}
 	}
 }
 
 // learn scores the forecasts for the open bucket and adds it to the history.
-func (s *season) learn(grain float64) {
+func (s *season) learn(eventWeight float64) {
 	for profile, forecast := range s.candidates[s.open] {
-		s.mixer.score(profile, forecast, s.filling, grain)
+		s.mixer.score(profile, forecast, s.filling, eventWeight)
 	}
-	s.history[s.open] = append(row{}, s.filling...).coarsen()
+	s.history[s.open] = append(row{}, s.filling...).quantize()
 	s.load.approach(s.filling, 1/float64(min(int64(len(s.history)), 7*s.perDay())))
 }
 

@@ -16,14 +16,14 @@ func (s seasonal) scaled(i int, ratio, fallback float32) float32 {
 // A seasonReader reads seasonal forecasts in order of time. Those more than a day ahead are worked
 // out as needed, and leave the season unchanged.
 type seasonReader struct {
-	season  *season
-	grain   float64
-	weights []row
-	far     map[int64]row
+	season      *season
+	eventWeight float64
+	weights     []row
+	far         map[int64]row
 }
 
-func (s *season) reader(grain float64) *seasonReader {
-	return &seasonReader{season: s, grain: s.bucketGrain(grain)}
+func (s *season) reader(eventWeight float64) *seasonReader {
+	return &seasonReader{season: s, eventWeight: s.bucketEventWeight(eventWeight)}
 }
 
 func (r *seasonReader) over(from, to int64) seasonal {
@@ -75,7 +75,7 @@ func (r *seasonReader) within(b int64, forecast row, offset float64) row {
 		if (in > 0) == (out > 0) && in != 0 {
 			tilted[i] += float32(offset) * 2 * in * (out / (in + out))
 		}
-		tilted[i] = greater(tilted[i], 0)
+		tilted[i] = fastMax(tilted[i], 0)
 	}
 	return tilted
 }
@@ -93,7 +93,7 @@ func (r *seasonReader) bucket(b int64) row {
 	}
 	delete(r.far, b-4)
 	r.far[b] = nil
-	if candidates := s.propose(b, r.grain); candidates != nil {
+	if candidates := s.profileForecasts(b, r.eventWeight); candidates != nil {
 		r.far[b] = combine(candidates, r.weights)
 	}
 	return r.far[b]

@@ -71,11 +71,11 @@ func (m *Model) walk(c *codec) {
 	}
 	m.columns.walk(c)
 	width := len(m.columns.series)
-	c.values(&m.windows, &m.next, &m.grain, m.recent.levels.weights, m.recent.actual.weights, m.recent.expected.weights)
+	c.values(&m.windows, &m.next, &m.eventWeight, m.recent.levels.weights, m.recent.actual.weights, m.recent.expected.weights)
 	for _, l := range m.leads {
-		b, w, r := &l.band, &l.trial.width, &l.record
+		b, w, r := &l.band, &l.trial.width, &l.accuracy
 		c.values(&l.trialStart, l.mixer.sumLosses,
-			&b.sumBelow, &b.sumAbove, &b.totalError, &b.apart, &b.together,
+			&b.sumBelow, &b.sumAbove, &b.totalError, &b.ifIndependent, &b.ifCorrelated,
 			&w.sumBelow, &w.sumAbove, &w.correlation,
 			&r.windows, &r.load, &r.errors, &r.sumErrors, &r.probes, &r.covered)
 	}

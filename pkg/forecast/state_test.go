@@ -21,14 +21,14 @@ func marshal(t testing.TB, m *forecast.Model) []byte {
 	return state
 }
 
-func goldenWorld(t *testing.T) *world {
-	return newWorld(t, time.Hour, dayAndNight(1000), dayAndNight(0), dayAndNight(0.5))
+func goldenSimulation(t *testing.T) *simulation {
+	return newSimulation(t, time.Hour, dayAndNight(1000), dayAndNight(0), dayAndNight(0.5))
 }
 
 // The bytes depend on the compressor and on the CPU's rounding, so the test is of what they mean.
 func TestGoldenStateIsStillRead(t *testing.T) {
 	const name = "state-v1.bin"
-	fresh := goldenWorld(t)
+	fresh := goldenSimulation(t)
 	fresh.run(9*day + 5*time.Hour)
 	if os.Getenv("UPDATE_GOLDEN") != "" {
 		testenv.Golden(t, name, marshal(t, fresh.Model))
@@ -37,7 +37,7 @@ func TestGoldenStateIsStillRead(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	restored := goldenWorld(t)
+	restored := goldenSimulation(t)
 	if err := restored.UnmarshalBinary(state); err != nil {
 		t.Fatal(err)
 	}
@@ -53,7 +53,7 @@ func TestGoldenStateIsStillRead(t *testing.T) {
 }
 
 func TestUnreadableStateIsNamedAndChangesNothing(t *testing.T) {
-	w := goldenWorld(t)
+	w := goldenSimulation(t)
 	w.run(3 * day)
 	good := marshal(t, w.Model)
 	flipped := func(at int) []byte {
@@ -64,8 +64,8 @@ func TestUnreadableStateIsNamedAndChangesNothing(t *testing.T) {
 	for want, state := range map[string][]byte{
 		"not a stored model":     []byte("{}"),
 		"version 9":              flipped(4),
-		"1 series":               marshal(t, newWorld(t, time.Hour, nil).Model),
-		"an interval of 1m0s":    marshal(t, newWorld(t, time.Minute, nil, nil, nil).Model),
+		"1 series":               marshal(t, newSimulation(t, time.Hour, nil).Model),
+		"an interval of 1m0s":    marshal(t, newSimulation(t, time.Minute, nil, nil, nil).Model),
 		"read stored model":      good[:len(good)/2],
 		"forecast: read stored":  flipped(len(good) / 2),
 		"forecast: read stored ": flipped(len(good) - 1),
@@ -80,7 +80,7 @@ func TestUnreadableStateIsNamedAndChangesNothing(t *testing.T) {
 }
 
 func TestHistoryIsBounded(t *testing.T) {
-	w := goldenWorld(t)
+	w := goldenSimulation(t)
 	w.run(30 * day)
 	month := len(marshal(t, w.Model))
 	w.run(90 * day)

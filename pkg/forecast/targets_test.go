@@ -110,7 +110,7 @@ type dayAheadScore struct{ model, yesterday, lastWeek, bias, coverage float64 }
 
 // scoreDayAhead forecasts each day of the second half from the days before it.
 func (h hourly) scoreDayAhead(t *testing.T) dayAheadScore {
-	w := newWorld(t, time.Hour, make([]shape, len(h.keys))...)
+	w := newSimulation(t, time.Hour, make([]shape, len(h.keys))...)
 	w.now = h.start
 	nodes, firstScored := h.nodes(t), len(h.loads)/24/2*24
 	var s dayAheadScore

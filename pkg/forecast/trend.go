@@ -33,7 +33,7 @@ func (t *trend) shapeWeight(d date, weekday time.Weekday) float64 {
 	if age < 0 || age > historyDays || t.fitted>>age&1 == 0 {
 		return 0
 	}
-	return fade(0.95, age) * t.weekend.likeness(d.weekday(), weekday)
+	return decay(0.95, age) * t.weekend.similarity(d.weekday(), weekday)
 }
 
 // project scales a profile that was weighted by shapeWeight to the trend on a date.
@@ -42,7 +42,7 @@ func (t *trend) project(profile row, d date) {
 	for i, gain := range t.gains[d.weekday()] {
 		level := t.level[i]
 		// A line is a poor guide far from its data, so it may at most double the level.
-		profile[i] *= gain * lesser(2*level, greater(0, level+ahead*t.slope[i]))
+		profile[i] *= gain * fastMin(2*level, fastMax(0, level+ahead*t.slope[i]))
 	}
 }
 
@@ -104,8 +104,8 @@ func weekAround(loads []float64, n int) float64 {
 	return max(mean(nearest)/2, mean(nearest)+slope*float64(n-3-nearest))
 }
 
-// weekdayFactors compares each day with the week around it. Where that is noisy, a weekday leans
-// on the other working or weekend days, and those on no effect at all.
+// weekdayFactors compares each day with the week around it. Where that is noisy, a weekday's factor
+// is shrunk towards that of the working days or the weekend, and those towards 1.
 func weekdayFactors(loads []float64, weekdays []time.Weekday, weekend weekend) [7]float64 {
 	// How much kinds of day, and days within a kind, are taken to differ before any evidence.
 	const kindVariance, dayVariance = 0.1, 0.01

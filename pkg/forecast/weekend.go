@@ -11,8 +11,8 @@ type weekend int64
 
 func (w weekend) has(d time.Weekday) bool { return (int64(d)+8-int64(w))%7 < 2 }
 
-// likeness is how much one day of the week says about another.
-func (w weekend) likeness(a, b time.Weekday) float64 {
+// similarity is how much one day of the week says about another.
+func (w weekend) similarity(a, b time.Weekday) float64 {
 	switch {
 	case a == b:
 		return 4
@@ -29,18 +29,18 @@ func findWeekend(days []pastDay) weekend {
 	if len(days) < 7 {
 		return 0
 	}
-	best, least := weekend(0), 0.8*weekend(0).scatter(days)
+	best, least := weekend(0), 0.8*weekend(0).deviation(days)
 	for w := weekend(1); w < 7; w++ {
-		if scatter := w.scatter(days); scatter < least {
+		if scatter := w.deviation(days); scatter < least {
 			best, least = w, scatter
 		}
 	}
 	return best
 }
 
-// scatter sums each day's distance from the median day of its kind. Medians, and roots of the
+// deviation sums each day's distance from the median day of its kind. Medians, and roots of the
 // loads, keep one holiday or burst from deciding.
-func (w weekend) scatter(days []pastDay) float64 {
+func (w weekend) deviation(days []pastDay) float64 {
 	var scatter float64
 	var roots []float64
 	for _, onWeekend := range []bool{false, true} {

@@ -11,21 +11,22 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// mirror is a cluster whose servers say what the control log does, since an action first asks them how they stand.
-type mirror struct {
+// fakeCluster answers CLUSTER NODES with the topology in the control log, because every action on a cluster
+// first checks it.
+type fakeCluster struct {
 	store.Server
 	log  control.Log
 	addr string
 }
 
-func (m mirror) Connect(_ context.Context, addr, _ string) (store.Server, error) {
+func (m fakeCluster) Connect(_ context.Context, addr, _ string) (store.Server, error) {
 	m.addr = addr
 	return m, nil
 }
 
-func (mirror) Close() error { return nil }
+func (fakeCluster) Close() error { return nil }
 
-func (m mirror) Do(_ context.Context, args ...string) (resp.Value, error) {
+func (m fakeCluster) Do(_ context.Context, args ...string) (resp.Value, error) {
 	if strings.Join(args, " ") != "CLUSTER NODES" {
 		return nil, errors.ErrUnsupported
 	}

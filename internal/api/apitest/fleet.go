@@ -47,7 +47,7 @@ type Options struct {
 	Guarded bool
 }
 
-// A Fleet has windows of an hour, on a clock that runs as the wall's does and can be put forward.
+// A Fleet has windows of an hour, on a clock that runs in real time and can be put forward.
 type Fleet struct {
 	// Client has the operate token, and its Server is a URL.
 	api.Client
@@ -106,7 +106,7 @@ func (f *Fleet) create() {
 	f.env.Nodes = stores
 	switch o.Kind {
 	case "cluster":
-		f.env.Servers = mirror{log: f.Log}
+		f.env.Servers = fakeCluster{log: f.Log}
 		f.Log.Must(f.t, control.CreateCluster("test", topology))
 	case "watched":
 		f.Log.Must(f.t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: true}))
@@ -122,7 +122,7 @@ func (f *Fleet) check(err error) {
 	}
 }
 
-// Serve starts the stages, as again after Stop.
+// Serve starts the stages. It may be called again after Stop.
 func (f *Fleet) Serve() {
 	server, env, tasks := f.listen(f.addr)
 	if f.options.Uncreated {

@@ -28,8 +28,8 @@ func TestFilesAreServedUnderAStrictPolicy(t *testing.T) {
 	}
 }
 
-// A scene is a fleet, and a tab with its console.
-type scene struct {
+// A consoleTab is a fleet, and a tab with its console.
+type consoleTab struct {
 	*testing.T
 	*browser.Page
 	fleet *apitest.Fleet
@@ -39,7 +39,7 @@ func TestInABrowser(t *testing.T) {
 	chromium := browser.Start(t)
 	for name, test := range map[string]struct {
 		options apitest.Options
-		play    func(scene)
+		play    func(consoleTab)
 	}{
 		"reading":           {apitest.Options{Hours: 50}, reading},
 		"operating by keys": {apitest.Options{Hours: 6, Guarded: true}, operating},
@@ -47,18 +47,18 @@ func TestInABrowser(t *testing.T) {
 		"cluster":           {apitest.Options{Kind: "cluster"}, cluster},
 		"watched":           {apitest.Options{Hours: 6, Kind: "watched", Mode: "advise"}, watched},
 		"a dead node":       {apitest.Options{Hours: 2}, deadNode},
-		"not created":       {apitest.Options{Uncreated: true}, func(s scene) { s.See("main", "not ready", "has not been created yet") }},
+		"not created":       {apitest.Options{Uncreated: true}, func(s consoleTab) { s.See("main", "not ready", "has not been created yet") }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			fleet := apitest.New(t, test.options)
-			test.play(scene{t, chromium.Open(t, fleet.Server+"/"), fleet})
+			test.play(consoleTab{t, chromium.Open(t, fleet.Server+"/"), fleet})
 		})
 	}
 }
 
 // numbers returns the number that each matching element begins with.
-func (s scene) numbers(selector string) (numbers []float64) {
+func (s consoleTab) numbers(selector string) (numbers []float64) {
 	s.Helper()
 	var texts []string
 	s.Eval(fmt.Sprintf(`$$(%q).map(e => e.textContent.match(/^[\d,.]*/)[0])`, selector), &texts)
@@ -69,7 +69,7 @@ func (s scene) numbers(selector string) (numbers []float64) {
 	return numbers
 }
 
-func (s scene) checkFigures() {
+func (s consoleTab) checkFigures() {
 	s.Helper()
 	outlook := s.fleet.Status().Outlook
 	s.See(".tiles", fmt.Sprintf("Imbalance %.2f", outlook.Imbalance), fmt.Sprintf("Forecast imbalance %.2f", outlook.ForecastImbalance))
@@ -83,13 +83,13 @@ func (s scene) checkFigures() {
 	}
 }
 
-func (s scene) checkFit(width int) {
+func (s consoleTab) checkFit(width int) {
 	s.Helper()
 	s.Resize(width, 900)
 	s.Await(fmt.Sprintf(`innerWidth === %d && document.documentElement.scrollWidth <= innerWidth`, width))
 }
 
-func reading(s scene) {
+func reading(s consoleTab) {
 	stop := s.fleet.Traffic()
 	s.See("#heat", "Measured", "now", "Forecast", "accesses/s", "redis-3")
 	s.checkFigures()
@@ -135,7 +135,7 @@ func reading(s scene) {
 	s.Screenshot("ring-narrow")
 }
 
-func (s scene) signIn(token string) {
+func (s consoleTab) signIn(token string) {
 	s.Helper()
 	s.Await(`document.activeElement.id === 'token'`)
 	s.Type(token)
@@ -143,7 +143,7 @@ func (s scene) signIn(token string) {
 }
 
 // confirm presses a button, and says yes to its question.
-func (s scene) confirm(button, question string) {
+func (s consoleTab) confirm(button, question string) {
 	s.Helper()
 	s.TabTo(button + `[aria-disabled="false"]`)
 	s.Press("Enter")
@@ -152,7 +152,7 @@ func (s scene) confirm(button, question string) {
 	s.Press("Enter")
 }
 
-func operating(s scene) {
+func operating(s consoleTab) {
 	plan := s.fleet.Proposal()
 	s.signIn("not-the-right-token")
 	s.See(".gate", "does not know that token")
@@ -191,7 +191,7 @@ func operating(s scene) {
 	s.See("#record", "finish "+plan.ID, "rollback "+move, "approve "+plan.ID, "console from 127.0.0.1")
 }
 
-func deadNode(s scene) {
+func deadNode(s consoleTab) {
 	s.fleet.Proposal()
 	s.fleet.Poll(0, 1, 0, 1, 0, 1, 0, 1)
 	s.Await(`$$('.node').filter((node) => node.textContent.includes('Does not answer')).map((node) => node.textContent.includes('redis-3')).join() === 'true'`)
@@ -199,7 +199,7 @@ func deadNode(s scene) {
 	s.Await(`!$('#nodes').textContent.includes('Does not answer')`)
 }
 
-func manyNodes(s scene) {
+func manyNodes(s consoleTab) {
 	s.See("#nodes", "All 128 nodes", "Show all 128")
 	s.Await(`$$('.node .plot').length === 6 && $('#heat canvas')?.height === 3 * 128`)
 	s.See("#plans", "Proposed", "Show all 128")

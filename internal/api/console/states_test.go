@@ -10,7 +10,7 @@ import (
 )
 
 // cluster begins with nothing to show, and plays the migrator itself.
-func cluster(s scene) {
+func cluster(s consoleTab) {
 	s.See("header", "Cluster · 3 nodes")
 	s.See("main", "No window has closed yet", "No plan is waiting", "Nothing is moving", "No key has been reported", "need events from your clients", "1 replica")
 	s.Screenshot("empty")
@@ -51,7 +51,7 @@ func cluster(s scene) {
 }
 
 // watched goes on to lose its planner, and then to stand by.
-func watched(s scene) {
+func watched(s consoleTab) {
 	s.See("main", "sharded by something else", "This planner only advises")
 	s.Await(`$$('button').every(button => !/Approve|Pause/.test(button.textContent))`)
 	s.confirm(`[aria-label^="Dismiss"]`, "leaves these slots alone")

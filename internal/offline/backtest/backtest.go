@@ -1,4 +1,4 @@
-// Package backtest replays a trace through the analyzer, the planner and the control log's fold,
+// Package backtest replays a trace through the analyzer, the planner and control.Apply,
 // and scores what each policy would have done. It decides nothing itself: it only stands in for
 // the clock, and for migrators whose moves take a fixed time.
 package backtest
@@ -23,7 +23,7 @@ type Config struct {
 	Nodes, Slots int
 	// Capacity is each node's, in accesses per second. Zero means not stated.
 	Capacity float64
-	// ScoreFrom is the part of the windows that only teach.
+	// ScoreFrom is the part of the windows that are learned from but not scored.
 	ScoreFrom float64
 	Planner   decide.Config
 	// FixedThresholds each add a policy: predictive, with that threshold and no learning.

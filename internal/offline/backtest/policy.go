@@ -11,7 +11,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A policy is one fleet, with the planner that runs it, if any.
+// A policy is one simulated fleet with its planner. The static policy has none.
 type policy struct {
 	name  string
 	core  *decide.Core
@@ -19,13 +19,13 @@ type policy struct {
 	lead  time.Duration
 
 	changes []Change
-	windows []borne
+	windows []windowScore
 	// latest is each node's load in the last window.
 	latest []float64
 }
 
-// borne is how a fleet fared in one window.
-type borne struct {
+// windowScore is how one policy did in one window.
+type windowScore struct {
 	busiest float64
 	tally   threshold.Tally
 }
@@ -80,8 +80,8 @@ func newPolicies(cfg Config) ([]*policy, error) {
 
 // play scores a window on the placement in force, and then lets the planner see it.
 func (p *policy) play(w *summary.Window) error {
-	var b borne
-	nodes := decide.Borne(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests })
+	var b windowScore
+	nodes := decide.NodeLoads(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests })
 	p.latest = p.latest[:0]
 	for _, node := range nodes {
 		b.busiest, p.latest = max(b.busiest, node.Load), append(p.latest, node.Load)
@@ -95,7 +95,7 @@ func (p *policy) play(w *summary.Window) error {
 	if err := p.core.Observe(w, p.state); err != nil {
 		return err
 	}
-	if err := p.land(w.End()); err != nil {
+	if err := p.finishDueMoves(w.End()); err != nil {
 		return err
 	}
 	plan := p.core.Decide(p.state, nil).Plan
@@ -105,8 +105,8 @@ func (p *policy) play(w *summary.Window) error {
 	return p.append(plan.Admission("backtest"), w.End())
 }
 
-// land finishes the moves whose lead has passed.
-func (p *policy) land(now time.Time) error {
+// finishDueMoves finishes the moves whose lead has passed.
+func (p *policy) finishDueMoves(now time.Time) error {
 	for _, m := range p.state.Active() {
 		due := m.Began.Add(p.lead)
 		if due.After(now) {

@@ -18,18 +18,18 @@ import (
 
 // A run is one pass over a trace, with every policy in step.
 type run struct {
-	cfg      Config
-	policies []*policy
-	initial  *ring.Placement
-	windows  []played
-	requests *requests
-	keys     *census
-	timeline Timeline
-	culprits map[ring.Slot]culprit
+	cfg       Config
+	policies  []*policy
+	initial   *ring.Placement
+	windows   []windowTotals
+	requests  *fanoutCounter
+	keys      *keyCounter
+	timeline  Timeline
+	slotPeaks map[ring.Slot]slotPeak
 }
 
-// played is what a window held, whatever the placement.
-type played struct {
+// windowTotals is a window's total load and its busiest slot, which no placement changes.
+type windowTotals struct {
 	start             time.Time
 	load, busiestSlot float64
 	// slot is the busiest.
@@ -43,8 +43,8 @@ func replayInOrder(ctx context.Context, cfg Config, recorded replay.Events) (*Re
 	}
 	r := &run{
 		cfg: cfg, policies: policies, initial: policies[0].state.Placement,
-		requests: newRequests(), keys: newCensus(cfg.Slots),
-		timeline: Timeline{Interval: cfg.Planner.Interval, Width: 1}, culprits: map[ring.Slot]culprit{},
+		requests: newFanoutCounter(), keys: newKeyCounter(cfg.Slots),
+		timeline: Timeline{Interval: cfg.Planner.Interval, Width: 1}, slotPeaks: map[ring.Slot]slotPeak{},
 	}
 	for _, node := range policies[0].state.Nodes {
 		r.timeline.Nodes = append(r.timeline.Nodes, node.Name)
@@ -83,18 +83,18 @@ func (r *run) play(ctx context.Context, w *summary.Window) error {
 		return err
 	}
 	for _, p := range r.policies {
-		if err := p.land(w.Start); err != nil {
+		if err := p.finishDueMoves(w.Start); err != nil {
 			return err
 		}
 	}
-	held := played{start: w.Start, load: w.Load()}
+	totals := windowTotals{start: w.Start, load: w.Load()}
 	for _, s := range w.Slots {
-		if s.Load > held.busiestSlot {
-			held.busiestSlot, held.slot = s.Load, s.Slot
+		if s.Load > totals.busiestSlot {
+			totals.busiestSlot, totals.slot = s.Load, s.Slot
 		}
 	}
-	r.noteCulprit(w, held)
-	r.windows = append(r.windows, held)
+	r.noteSlotPeak(w, totals)
+	r.windows = append(r.windows, totals)
 	r.requests.close(w.Start, r.policies)
 
 	var group errgroup.Group
@@ -121,7 +121,7 @@ func (r *run) result() (*Result, error) {
 		Start: first, ScoredFrom: time.UnixMilli(first.UnixMilli() + unscored*interval.Milliseconds()).UTC(), End: last.Add(interval),
 		Timeline: &r.timeline, initial: r.initial,
 	}
-	from := slices.IndexFunc(r.windows, func(w played) bool { return !w.start.Before(result.ScoredFrom) })
+	from := slices.IndexFunc(r.windows, func(w windowTotals) bool { return !w.start.Before(result.ScoredFrom) })
 	var mean float64
 	for i, w := range r.windows {
 		result.Events += w.load

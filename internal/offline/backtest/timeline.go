@@ -73,36 +73,36 @@ func (t *Timeline) windowsBetween(from, until time.Time) int64 {
 // A Hotspot is the slot that most often, and by most, carried more than a mean node's load in the scored windows.
 type Hotspot struct {
 	Slot ring.Slot
-	// Windows counts those in which it did, and Share is its part of all their accesses.
+	// Windows counts the windows in which it did, and Share is its fraction of their accesses.
 	Windows int
 	Share   float64
-	// Blame is its part of what all such slots add to the floor.
-	Blame float64
+	// ExcessShare is its fraction of what all such slots add to Result.Floor.
+	ExcessShare float64
 	// Key is the one with over half of the slot's load at its busiest, or nil.
 	Key *hotkey.Key
 }
 
-// A culprit is the key behind a slot's busiest window.
-type culprit struct {
+// A slotPeak is a slot's load in its busiest window, and the key that had over half of it, if any.
+type slotPeak struct {
 	load float64
 	key  *hotkey.Key
 }
 
-func (r *run) noteCulprit(w *summary.Window, held played) {
-	if held.busiestSlot <= max(held.load/float64(r.cfg.Nodes), r.culprits[held.slot].load) {
+func (r *run) noteSlotPeak(w *summary.Window, totals windowTotals) {
+	if totals.busiestSlot <= max(totals.load/float64(r.cfg.Nodes), r.slotPeaks[totals.slot].load) {
 		return
 	}
-	found := culprit{load: held.busiestSlot}
+	found := slotPeak{load: totals.busiestSlot}
 	for _, key := range w.Keys {
-		if ring.Slot(key.Slot) == held.slot && 2*key.Total() > held.busiestSlot {
+		if ring.Slot(key.Slot) == totals.slot && 2*key.Total() > totals.busiestSlot {
 			found.key = &key
 		}
 	}
-	r.culprits[held.slot] = found
+	r.slotPeaks[totals.slot] = found
 }
 
 // hotspot returns nil if there is none.
-func (r *run) hotspot(scored []played) *Hotspot {
+func (r *run) hotspot(scored []windowTotals) *Hotspot {
 	excess, all, worst := map[ring.Slot]float64{}, 0.0, ring.Slot(0)
 	for _, w := range scored {
 		if over := w.busiestSlot - w.load/float64(r.cfg.Nodes); over > 0 {
@@ -116,7 +116,7 @@ func (r *run) hotspot(scored []played) *Hotspot {
 	if all == 0 {
 		return nil
 	}
-	h, load := &Hotspot{Slot: worst, Blame: excess[worst] / all, Key: r.culprits[worst].key}, 0.0
+	h, load := &Hotspot{Slot: worst, ExcessShare: excess[worst] / all, Key: r.slotPeaks[worst].key}, 0.0
 	for _, w := range scored {
 		if w.slot == worst && w.busiestSlot > w.load/float64(r.cfg.Nodes) {
 			h.Windows, h.Share, load = h.Windows+1, h.Share+w.busiestSlot, load+w.load

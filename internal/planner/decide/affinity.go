@@ -11,7 +11,7 @@ import (
 
 // Affinity is what the planner knows of slots that are used together.
 type Affinity struct {
-	// Learning is false with a fanout weight of zero. Trusted is whether plans go by the groups.
+	// Learning is false with a fanout weight of zero. Trusted is whether plans use the groups.
 	Learning, Trusted bool
 	// Fanout is the mean number of nodes that a use of any group touches.
 	Fanout float64
@@ -27,7 +27,7 @@ type Group struct {
 
 // Affinity returns up to limit groups, and how all of them are spread in the given state.
 func (c *Core) Affinity(state *control.State, limit int) Affinity {
-	a := Affinity{Learning: c.cfg.FanoutWeight > 0, Trusted: c.memory.Trust.Trusted}
+	a := Affinity{Learning: c.cfg.FanoutWeight > 0, Trusted: c.learned.Trust.Trusted}
 	groups, owner, lastGroup, total := c.groups.Groups(), owners(state), make([]int, len(state.Nodes)), 0.0
 	var repeated []affinity.Group[uint32]
 	for g, group := range groups {

@@ -14,23 +14,23 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Sample learns from what a node has said of itself.
+// Sample learns from a node's sample of its own counters.
 func (c *Core) Sample(s sample.Sample) {
 	if s.Blind != "" {
-		c.memory.noteBlind(s)
+		c.learned.noteGap(s)
 		return
 	}
 	if s.Census != nil {
-		c.memory.Census.add(c.space, s.Census)
+		c.learned.SlotSizes.add(c.space, s.Census)
 		s.Census = nil
 	}
-	c.resources.Sample(s)
+	c.nodeCosts.Sample(s)
 	if s.EvictedKeys > 0 {
-		c.memory.Caches[s.Node] = true
+		c.learned.EvictingNodes[s.Node] = true
 	}
 }
 
-// observeTraffic tells the nodes' models what their samples were the result of.
+// observeTraffic gives each node's cost model the traffic of a window, to match with its samples.
 func (c *Core) observeTraffic(w *summary.Window, state *control.State) {
 	index, traffic := nodeIndex(state), make([]nodecost.Traffic, len(state.Nodes))
 	for _, s := range w.Slots {
@@ -38,8 +38,8 @@ func (c *Core) observeTraffic(w *summary.Window, state *control.State) {
 		t.Requests, t.Creates, t.Deletes = t.Requests+s.Load, t.Creates+s.Creates, t.Deletes+s.Deletes
 	}
 	for _, m := range state.Moves {
-		// A move that the ledger has not seen end may have begun and ended within this window.
-		if m.Active() || !c.memory.Ledger.Ended[m.ID] {
+		// A move whose end is not in the move history yet may have begun and ended within this window.
+		if m.Active() || !c.learned.Moves.Ended[m.ID] {
 			for _, name := range []string{m.From, m.To} {
 				if n, known := index[name]; known {
 					traffic[n].Moving = true
@@ -48,10 +48,10 @@ func (c *Core) observeTraffic(w *summary.Window, state *control.State) {
 		}
 	}
 	for n, node := range state.Nodes {
-		c.resources.Window(node.Name, w.Start, traffic[n])
+		c.nodeCosts.Window(node.Name, w.Start, traffic[n])
 	}
-	maps.DeleteFunc(c.memory.Caches, func(name string, _ bool) bool { return state.NodeIndex(name) < 0 })
-	c.resources.Keep(func(name string) bool { return state.NodeIndex(name) >= 0 })
+	maps.DeleteFunc(c.learned.EvictingNodes, func(name string, _ bool) bool { return state.NodeIndex(name) < 0 })
+	c.nodeCosts.Keep(func(name string) bool { return state.NodeIndex(name) >= 0 })
 }
 
 // capacityOf returns the accesses per second that take a node to its limit in requests or in CPU,
@@ -59,7 +59,7 @@ func (c *Core) observeTraffic(w *summary.Window, state *control.State) {
 func (c *Core) capacityOf(node control.Node) float64 {
 	byRequests, byCPU := node.Capacity.Requests, 0.0
 	if node.Capacity.CPU > 0 {
-		byCPU = c.resources.Node(node.Name).RateAt(node.Capacity.CPU)
+		byCPU = c.nodeCosts.Node(node.Name).RateAt(node.Capacity.CPU)
 	}
 	if byRequests == 0 || byCPU == 0 {
 		return byRequests + byCPU
@@ -69,11 +69,12 @@ func (c *Core) capacityOf(node control.Node) float64 {
 
 func (c *Core) storedKeys(state *control.State) (keys float64) {
 	for _, node := range state.Nodes {
-		keys += float64(c.resources.Node(node.Name).Keys)
+		keys += float64(c.nodeCosts.Node(node.Name).Keys)
 	}
 	return keys
 }
 
+// limitLoad sets each node's maximum load and, for --survive, the nodes that each slot would fail over to.
 func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
 	for n, node := range state.Nodes {
 		p.Nodes[n].MaxLoad = c.capacityOf(node) * (1 - c.cfg.Headroom)
@@ -91,7 +92,7 @@ func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
 // limitMargin is how far under a limit a plan aims, so that noise does not take the node straight back over.
 const limitMargin = 0.04
 
-// fitShares lowers the weight of each node that could not bear its share of the fleet's peak, so
+// fitShares lowers the weight of each node that could not serve its share of the fleet's peak, so
 // that the others' shares grow. Held to shares that cannot be reached, a fleet would never count as
 // balanced. If the peak fits nowhere, the weights come out in proportion to the limits.
 func fitShares(nodes []solver.Node, peak float64) {
@@ -107,7 +108,7 @@ func fitShares(nodes []solver.Node, peak float64) {
 	for _, n := range open {
 		weights += n.Weight
 	}
-	// From the first node that is cut on, weights are loads at the peak.
+	// Once one node is limited, every weight is rewritten as a load at the peak.
 	for i, n := range open {
 		share := peak * n.Weight / weights
 		if i == 0 && share <= room(n) {
@@ -119,7 +120,8 @@ func fitShares(nodes []solver.Node, peak float64) {
 	}
 }
 
-// solveWithMargin gives the margin up if the load does not fit with it.
+// solveWithMargin solves with every limit lowered by limitMargin, or with the real limits if the load does not
+// fit that way.
 func solveWithMargin(p *solver.Problem) []int {
 	tight := *p
 	tight.Nodes = slices.Clone(p.Nodes)
@@ -128,14 +130,14 @@ func solveWithMargin(p *solver.Problem) []int {
 		tight.Nodes[n].MaxBytes *= 1 - limitMargin
 	}
 	if !slices.Equal(tight.Nodes, p.Nodes) {
-		if placement := solver.Solve(&tight); solver.Evaluate(p, placement).Strain == 0 {
+		if placement := solver.Solve(&tight); solver.Evaluate(p, placement).Penalty == 0 {
 			return placement
 		}
 	}
 	return solver.Solve(p)
 }
 
-func (v *view) curveOf(n int) []nodecost.Load {
+func (v *planningView) curveOf(n int) []nodecost.Load {
 	curve := make([]nodecost.Load, len(v.times))
 	for t, at := range v.times {
 		curve[t] = nodecost.Load{Time: at, Rate: v.loads[n][t]}
@@ -143,10 +145,10 @@ func (v *view) curveOf(n int) []nodecost.Load {
 	return curve
 }
 
-// limitMemory shares each node's highest forecast memory out over the slots that it holds, by
+// limitMemory divides each node's highest forecast memory among the slots that it holds, by
 // their sizes. A cache that evicts fills whatever it is given, so its maxmemory is no limit to
 // plan by; a capacity that the operator states always is.
-func (c *Core) limitMemory(v *view) {
+func (c *Core) limitMemory(v *planningView) {
 	p, held := v.problem, make([]float64, len(v.state.Nodes))
 	// No slot is taken to be empty, or a node whose keys are never read could not be relieved.
 	least, holders := 0.01/float64(len(p.Slots)), owners(v.state)
@@ -155,14 +157,14 @@ func (c *Core) limitMemory(v *view) {
 	}
 	perPart := make([]float64, len(held))
 	for n, node := range v.state.Nodes {
-		model := c.resources.Node(node.Name)
+		model := c.nodeCosts.Node(node.Name)
 		limit := model.MemoryLimit(node.Capacity.Memory)
-		if c.memory.Caches[node.Name] {
+		if c.learned.EvictingNodes[node.Name] {
 			limit = node.Capacity.Memory
 		}
 		p.Nodes[n].MaxBytes = float64(limit) * (1 - c.cfg.Headroom)
 		if held[n] > 0 {
-			perPart[n] = float64(max(highest(model.Forecast(v.curveOf(n))).MemoryBytes, model.Memory)) / held[n]
+			perPart[n] = float64(max(peakUsage(model.Forecast(v.curveOf(n))).MemoryBytes, model.Memory)) / held[n]
 		}
 	}
 	for slot, n := range holders {
@@ -172,7 +174,7 @@ func (c *Core) limitMemory(v *view) {
 
 // nodesNeeded returns how many nodes, like those that are serving, could hold the forecast peak and
 // the data with the headroom and the loss to survive; or zero if not every capacity is known.
-func (c *Core) nodesNeeded(v *view) (needed, serving int) {
+func (c *Core) nodesNeeded(v *planningView) (needed, serving int) {
 	var loads, bytes []float64
 	zones := map[string]int{}
 	for _, node := range v.problem.Nodes {

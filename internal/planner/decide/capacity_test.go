@@ -20,7 +20,7 @@ func onCapacityAlone(interval time.Duration) Config {
 	return cfg
 }
 
-func (w *world) capacities(requests ...float64) {
+func (w *simFleet) capacities(requests ...float64) {
 	for n, node := range w.log.State().Nodes {
 		w.change(node.Name, func(node *control.Node) { node.Capacity.Requests = requests[n] })
 	}
@@ -28,7 +28,7 @@ func (w *world) capacities(requests ...float64) {
 
 func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, onCapacityAlone(time.Hour), nodes("a", "b", "c"))
+	w := newSimFleet(t, onCapacityAlone(time.Hour), nodes("a", "b", "c"))
 	evening := w.load("a", 30, 100*3600)
 	w.load("b", 30, 100*3600)
 	w.load("c", 30, 100*3600)
@@ -50,7 +50,7 @@ func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
 		t.Errorf("at 09:00 the outlook for node a is %+v", a)
 	}
 	w.admit(w.expect(Capacity, "node a is forecast to be overloaded from 2026-03-06 18:00:00 UTC"))
-	w.land()
+	w.finishMoves()
 	for _, slot := range evening {
 		w.rates[slot] *= 4
 	}
@@ -86,7 +86,7 @@ func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
 	for loss, words := range map[solver.Loss]string{solver.NodeLoss: "if node c were lost", solver.ZoneLoss: `if zone "west" were lost`} {
 		cfg, fleet := onCapacityAlone(time.Second), nodes("a", "b", "c", "d")
 		fleet[0].Zone, fleet[1].Zone, fleet[2].Zone, fleet[3].Zone = "east", "east", "west", "west"
-		w := newWorld(t, cfg, fleet)
+		w := newSimFleet(t, cfg, fleet)
 		w.load("a", 60, 60_000)
 		w.load("c", 60, 55_000)
 		w.capacities(70_000, 70_000, 70_000, 70_000)
@@ -118,7 +118,7 @@ func TestCPUIsLearnedFromSamples(t *testing.T) {
 		t.Errorf("the outlook for node a is %+v with %+v", a, a.Usage)
 	}
 	w.admit(w.expect(Capacity, "node a"))
-	w.land()
+	w.finishMoves()
 	if w.loads()[0]/60 > 100 {
 		t.Errorf("node a is left with %.0f accesses a second", w.loads()[0]/60)
 	}
@@ -172,7 +172,7 @@ func TestSharesGiveWayToLimits(t *testing.T) {
 
 func TestAFleetWithOneSmallNodeComesToRest(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
+	w := newSimFleet(t, every(2*time.Second), nodes("a", "b", "c"))
 	w.load("a", 36, 2400)
 	for _, node := range []string{"a", "b", "c"} {
 		w.load(node, 300, 200)
@@ -188,7 +188,7 @@ func TestAFleetWithOneSmallNodeComesToRest(t *testing.T) {
 func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
 	t.Parallel()
 	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {
-		w := newWorld(t, every(time.Second), nodes("a", "b", "c"))
+		w := newSimFleet(t, every(time.Second), nodes("a", "b", "c"))
 		w.load("a", 100, 8000)
 		w.load("b", 100, 2000)
 		w.load("c", 100, 2000)

@@ -12,21 +12,21 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A checkpoint is a version byte and then each part with its length first: the core's own memory
-// as compressed JSON, the threshold's agent, the groups, the forecast and the nodes' resources.
+// A checkpoint is a version byte and then each part with its length first: its learnedState
+// as compressed JSON, the threshold's agent, the groups, the forecast and the nodes' cost models.
 const (
 	checkpointVersion = 1
 	checkpointParts   = 5
 )
 
-// ErrOtherSettings marks a checkpoint that is sound, but of no use with this interval or slot count.
+// ErrOtherSettings marks a checkpoint that is valid, but was made with another interval or slot count.
 var ErrOtherSettings = errors.New("it was made with other settings")
 
 var errCorrupt = errors.New("the planner's checkpoint is cut short or corrupt")
 
-type storedMemory struct {
+type storedState struct {
 	Interval string `json:"interval"`
-	*memory
+	*learnedState
 }
 
 // MarshalBinary encodes all that the core has learned.
@@ -34,10 +34,10 @@ func (c *Core) MarshalBinary() ([]byte, error) {
 	data := packed.Writer{checkpointVersion}
 	for _, encode := range [checkpointParts]func() ([]byte, error){
 		func() ([]byte, error) {
-			plain, err := json.Marshal(storedMemory{c.cfg.Interval.String(), &c.memory})
+			plain, err := json.Marshal(storedState{c.cfg.Interval.String(), &c.learned})
 			return snappy.Encode(nil, plain), err
 		},
-		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.resources.MarshalBinary,
+		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.nodeCosts.MarshalBinary,
 	} {
 		part, err := encode()
 		if err != nil {
@@ -62,7 +62,7 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 	}
 	parts := packed.NewReader(data[1:])
 	for _, decode := range [checkpointParts]func([]byte) error{
-		c.restoreMemory, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.resources.UnmarshalBinary,
+		c.restoreLearnedState, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.nodeCosts.UnmarshalBinary,
 	} {
 		part := parts.String(len(data))
 		if !parts.OK() {
@@ -75,14 +75,14 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 	return c, nil
 }
 
-func (c *Core) restoreMemory(data []byte) error {
-	stored := storedMemory{memory: &c.memory}
+func (c *Core) restoreLearnedState(data []byte) error {
+	stored := storedState{learnedState: &c.learned}
 	plain, err := snappy.Decode(nil, data)
 	if err != nil || json.Unmarshal(plain, &stored) != nil {
 		return errCorrupt
 	}
-	if stored.Interval != c.cfg.Interval.String() || len(stored.Sizes) != c.space.Len() {
-		return fmt.Errorf("%w: --interval %s and %d slots", ErrOtherSettings, stored.Interval, len(stored.Sizes))
+	if stored.Interval != c.cfg.Interval.String() || len(stored.KeySizes) != c.space.Len() {
+		return fmt.Errorf("%w: --interval %s and %d slots", ErrOtherSettings, stored.Interval, len(stored.KeySizes))
 	}
 	return nil
 }

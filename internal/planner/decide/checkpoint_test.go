@@ -63,7 +63,7 @@ func TestStoredCheckpointStillLoads(t *testing.T) {
 		t.Fatal(err)
 	}
 	if load := sum(c.SlotLoads()) * 3600; c.End().Hour() != 2 || math.Abs(load-12_000) > 300 || c.budget() > 0.7 ||
-		c.groups.Len() != 1 || c.model.Next() != c.End() || c.resources.Node("a").Keys != 40 {
+		c.groups.Len() != 1 || c.model.Next() != c.End() || c.nodeCosts.Node("a").Keys != 40 {
 		t.Errorf("restored a load of %.0f up to %s, a budget of %.2f and %d groups", load, c.End(), c.budget(), c.groups.Len())
 	}
 
@@ -97,7 +97,7 @@ func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State
 	if err != nil {
 		b.Fatal(err)
 	}
-	random, holders := newWorld(b, every(time.Hour), nil).random, owners(state)
+	random, holders := newSimFleet(b, every(time.Hour), nil).random, owners(state)
 	scales := make([]float64, slots)
 	for slot := range scales {
 		scales[slot] = 1000 * random.ExpFloat64()

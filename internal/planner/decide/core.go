@@ -19,16 +19,16 @@ import (
 )
 
 const (
-	// affinityLimit is how many slots, summed over groups, the planner remembers.
+	// affinityLimit bounds the slots, summed over groups, in the affinity graph.
 	affinityLimit = 1 << 18
 	// recentHalfLife, in windows, smooths the recent load.
 	recentHalfLife = 3
-	// evidenceHalfLife, in windows, is how long accesses count as evidence of an imbalance.
-	evidenceHalfLife = 12
+	// accessCountHalfLife, in windows, is the half-life of learnedState.RecentAccesses.
+	accessCountHalfLife = 12
 	// keyOverhead is about what a store spends on a key beside its value, in bytes.
 	keyOverhead = 64
-	// The threshold is judged over periods of at least this long, and this many windows.
-	leastPeriod, leastPeriodWindows = 10 * time.Minute, 4
+	// The threshold's agent is rewarded once per period, which has at least this length and this many windows.
+	minPeriod, minPeriodWindows = 10 * time.Minute, 4
 )
 
 // A Core plans for one fleet. It is not safe for concurrent use.
@@ -39,39 +39,40 @@ type Core struct {
 	model     *forecast.Model
 	groups    *affinity.Graph[uint32]
 	agent     *threshold.Agent
-	memory    memory
-	resources *nodecost.Fleet
+	learned   learnedState
+	nodeCosts *nodecost.Fleet
 
 	fallbacks fallbacks
-	levels    [len(reactiveLevels)]level
+	levels    [len(reactiveLevels)]smoothedLoad
 }
 
-// memory is what a core has learned, apart from its models.
-type memory struct {
+// learnedState is what a core has learned, apart from its models. It is stored as JSON in a checkpoint.
+type learnedState struct {
 	// End is the end of the last window.
 	End time.Time `json:"end"`
-	// Live is whether that window was whole and had accesses.
-	Live bool `json:"live"`
-	// Young counts the windows that were, up to youngWindows.
-	Young  int   `json:"young"`
-	Recent level `json:"recent"`
-	// Sizes is the size of each slot's keys as events give it, or zero for a slot never used.
-	Sizes  []float32 `json:"sizes"`
-	Seen   int       `json:"seen"`
-	Census census    `json:"census,omitzero"`
-	Blinds []blind   `json:"blinds,omitempty"`
-	// Evidence counts recent accesses.
-	Evidence float64 `json:"evidence"`
-	// Accesses and Grouped count all accesses and those in groups, forgetting as affinity does.
+	// LastWindowUsable is whether that window was complete and had accesses.
+	LastWindowUsable bool `json:"live"`
+	// WarmupWindows counts complete, non-empty windows, capped at warmupWindows.
+	WarmupWindows int          `json:"young"`
+	Recent        smoothedLoad `json:"recent"`
+	// KeySizes is the mean size of each slot's keys according to events, or zero for a slot never used. UsedSlots
+	// counts the others.
+	KeySizes  []float32        `json:"sizes"`
+	UsedSlots int              `json:"seen"`
+	SlotSizes slotSizes        `json:"census,omitzero"`
+	Gaps      []measurementGap `json:"blinds,omitempty"`
+	// RecentAccesses is a decaying count of accesses. The fewer there are, the more of an imbalance may be noise.
+	RecentAccesses float64 `json:"evidence"`
+	// Accesses and Grouped count all accesses and those in groups. Both decay with the affinity half-life.
 	Accesses float64 `json:"accesses"`
 	Grouped  float64 `json:"grouped"`
 
-	Trust  trust           `json:"trust"`
-	Ledger ledger          `json:"ledger"`
+	Trust  affinityTrust   `json:"trust"`
+	Moves  moveHistory     `json:"ledger"`
 	Period threshold.Tally `json:"period"`
-	// Caches are the nodes that have evicted keys.
-	Caches     map[string]bool `json:"caches"`
-	QuietUntil time.Time       `json:"quiet_until,omitzero"`
+	// EvictingNodes has the nodes that have evicted keys, whose maxmemory is therefore no limit to plan by.
+	EvictingNodes map[string]bool `json:"caches"`
+	NoPlansUntil  time.Time       `json:"quiet_until,omitzero"`
 }
 
 // New returns a core that has seen nothing.
@@ -89,13 +90,13 @@ func New(cfg Config, space ring.Space) (*Core, error) {
 	}
 	return &Core{
 		cfg: cfg.Resolved(), space: space,
-		model: model, resources: nodecost.New(cfg.Interval), groups: affinity.New[uint32](affinityLimit), agent: threshold.New(cfg.Threshold),
-		memory: memory{Sizes: make([]float32, space.Len()), Caches: map[string]bool{}},
+		model: model, nodeCosts: nodecost.New(cfg.Interval), groups: affinity.New[uint32](affinityLimit), agent: threshold.New(cfg.Threshold),
+		learned: learnedState{KeySizes: make([]float32, space.Len()), EvictingNodes: map[string]bool{}},
 	}, nil
 }
 
 // End returns the end of the last window observed, or zero.
-func (c *Core) End() time.Time { return c.memory.End }
+func (c *Core) End() time.Time { return c.learned.End }
 
 // Agent returns the agent that sets the threshold, to save or restore what it has learned.
 func (c *Core) Agent() *threshold.Agent { return c.agent }
@@ -103,12 +104,12 @@ func (c *Core) Agent() *threshold.Agent { return c.agent }
 // Observe learns from the next window, during which the fleet was in the given state. A partial
 // window is taken as a gap. With a nil state, it learns of the load alone.
 func (c *Core) Observe(w *summary.Window, state *control.State) error {
-	m := &c.memory
+	m := &c.learned
 	if w.Interval != c.cfg.Interval || w.Start.Before(m.End) {
 		return fmt.Errorf("the %s window at %s does not follow the %s windows up to %s",
 			w.Interval, w.Start.Format(time.RFC3339), c.cfg.Interval, m.End.Format(time.RFC3339))
 	}
-	if m.blindIn(w.Start, w.End()) != "" {
+	if m.gapIn(w.Start, w.End()) != "" {
 		gap := *w
 		gap.Partial, w = true, &gap
 	}
@@ -121,11 +122,11 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 			return err
 		}
 	}
-	m.End, m.Live = w.End(), !w.Partial && w.Load() > 0
-	if m.Live {
-		m.Young = min(m.Young+1, youngWindows)
+	m.End, m.LastWindowUsable = w.End(), !w.Partial && w.Load() > 0
+	if m.LastWindowUsable {
+		m.WarmupWindows = min(m.WarmupWindows+1, warmupWindows)
 	}
-	c.passTime(elapsed)
+	c.advanceTime(elapsed)
 	if !w.Partial {
 		c.observeLoad(w, float64(elapsed/w.Interval))
 		c.observeGroups(w, elapsed)
@@ -141,20 +142,20 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 }
 
 func (c *Core) observeLoad(w *summary.Window, windows float64) {
-	m := &c.memory
+	m := &c.learned
 	m.Recent.add(w, c.space, windows/recentHalfLife)
 	for _, s := range w.Slots {
 		if s.Load <= 0 {
 			continue
 		}
 		size := float32(keyOverhead + min(s.Bytes/s.Load, 1<<30))
-		if m.Sizes[s.Slot] == 0 {
-			m.Sizes[s.Slot] = size
-			m.Seen++
+		if m.KeySizes[s.Slot] == 0 {
+			m.KeySizes[s.Slot] = size
+			m.UsedSlots++
 		}
-		m.Sizes[s.Slot] += (size - m.Sizes[s.Slot]) / 4
+		m.KeySizes[s.Slot] += (size - m.KeySizes[s.Slot]) / 4
 	}
-	m.Evidence = m.Evidence*math.Exp2(-windows/evidenceHalfLife) + w.Load()
+	m.RecentAccesses = m.RecentAccesses*math.Exp2(-windows/accessCountHalfLife) + w.Load()
 	if c.cfg.Reactive {
 		for i, level := range reactiveLevels {
 			c.levels[i].add(w, c.space, windows/level.halfLife)
@@ -166,7 +167,7 @@ func (c *Core) observeGroups(w *summary.Window, elapsed time.Duration) {
 	if c.cfg.FanoutWeight == 0 {
 		return
 	}
-	m, keep := &c.memory, math.Exp2(-float64(elapsed)/float64(c.cfg.AffinityHalfLife))
+	m, keep := &c.learned, math.Exp2(-float64(elapsed)/float64(c.cfg.AffinityHalfLife))
 	m.Accesses, m.Grouped = m.Accesses*keep+w.Load(), m.Grouped*keep
 	var groups []affinity.Group[uint32]
 	if w.Affinity != nil {
@@ -180,12 +181,12 @@ func (c *Core) observeGroups(w *summary.Window, elapsed time.Duration) {
 	c.groups.Merge(w.Affinity)
 }
 
-// reward tells the threshold's agent how each period went.
+// reward adds a window to the current period, and rewards the threshold's agent when the period ends.
 func (c *Core) reward(w *summary.Window, state *control.State) {
-	m := &c.memory
-	m.Period.Add(Borne(w, state, c.capacityOf), days(w.Interval), m.Ledger.Moved)
-	m.Ledger.Moved = 0
-	if m.Period.Windows < leastPeriodWindows || m.Period.Days < days(leastPeriod) {
+	m := &c.learned
+	m.Period.Add(NodeLoads(w, state, c.capacityOf), days(w.Interval), m.Moves.Moved)
+	m.Moves.Moved = 0
+	if m.Period.Windows < minPeriodWindows || m.Period.Days < days(minPeriod) {
 		return
 	}
 	if outcome := m.Period.Outcome(); m.Period.Load > 0 {
@@ -197,11 +198,12 @@ func (c *Core) reward(w *summary.Window, state *control.State) {
 	m.Period = threshold.Tally{}
 }
 
-// Borne returns what each node bore in a window, and what it could have by its capacity per second.
-func Borne(w *summary.Window, state *control.State, capacity func(control.Node) float64) []threshold.Node {
-	nodes := make([]threshold.Node, len(state.Nodes))
+// NodeLoads returns each node's accesses in a window, with its share and its capacity for that window. The
+// capacity function gives accesses per second.
+func NodeLoads(w *summary.Window, state *control.State, capacity func(control.Node) float64) []threshold.NodeLoad {
+	nodes := make([]threshold.NodeLoad, len(state.Nodes))
 	for n, share := range sharesOf(state) {
-		nodes[n] = threshold.Node{Share: share, Capacity: capacity(state.Nodes[n]) * w.Interval.Seconds()}
+		nodes[n] = threshold.NodeLoad{Share: share, Capacity: capacity(state.Nodes[n]) * w.Interval.Seconds()}
 	}
 	index := nodeIndex(state)
 	for _, s := range w.Slots {
@@ -211,7 +213,7 @@ func Borne(w *summary.Window, state *control.State, capacity func(control.Node) 
 }
 
 // SlotLoads returns each slot's smoothed recent load, in accesses per second.
-func (c *Core) SlotLoads() []float64 { return c.memory.Recent.perSecond(c.space, c.cfg.Interval) }
+func (c *Core) SlotLoads() []float64 { return c.learned.Recent.perSecond(c.space, c.cfg.Interval) }
 
 func (c *Core) recentByNode(state *control.State) []float64 {
 	loads, slots := make([]float64, len(state.Nodes)), c.SlotLoads()

@@ -16,14 +16,14 @@ import (
 
 func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 	t.Parallel()
-	for name, load := range map[string]func(w *world){
-		"all on one node":  func(w *world) { w.load("a", 300, 20_000) },
-		"a few hot slots":  func(w *world) { w.load("a", 12, 7000); w.load("b", 300, 1500); w.load("c", 300, 1500) },
-		"a trickle":        func(w *world) { w.load("a", 100, 160); w.load("b", 100, 20); w.load("c", 100, 20) },
-		"many sparse keys": func(w *world) { w.load("a", 1500, 1200); w.load("b", 500, 400); w.load("c", 500, 400) },
+	for name, load := range map[string]func(w *simFleet){
+		"all on one node":  func(w *simFleet) { w.load("a", 300, 20_000) },
+		"a few hot slots":  func(w *simFleet) { w.load("a", 12, 7000); w.load("b", 300, 1500); w.load("c", 300, 1500) },
+		"a trickle":        func(w *simFleet) { w.load("a", 100, 160); w.load("b", 100, 20); w.load("c", 100, 20) },
+		"many sparse keys": func(w *simFleet) { w.load("a", 1500, 1200); w.load("b", 500, 400); w.load("c", 500, 400) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
+			w := newSimFleet(t, every(2*time.Second), nodes("a", "b", "c"))
 			load(w)
 			w.run(20)
 			if w.imbalance() > 1.15 {
@@ -32,7 +32,7 @@ func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 			// More evidence may still reveal a true imbalance. Nothing else may move a slot.
 			for range 40 {
 				if imbalance := w.imbalance(); len(w.run(1)) > 0 && imbalance < w.cfg.Threshold.Start {
-					t.Errorf("a plan at %s, when the imbalance was %.3f", stamp(w.now), imbalance)
+					t.Errorf("a plan at %s, when the imbalance was %.3f", formatTime(w.now), imbalance)
 				}
 			}
 		})
@@ -43,7 +43,7 @@ func TestChanceAloneMovesNothing(t *testing.T) {
 	t.Parallel()
 	for _, rate := range []float64{10, 300, 30_000} {
 		t.Run(fmt.Sprint(rate), func(t *testing.T) {
-			w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
+			w := newSimFleet(t, every(2*time.Second), nodes("a", "b", "c"))
 			slots := slices.Concat(w.load("a", 200, rate), w.load("b", 200, rate), w.load("c", 200, rate))
 			// Requests for keys that have nothing to do with each other.
 			w.shape = func(window *summary.Window) {
@@ -73,7 +73,7 @@ func TestFollowsAShiftInTheSkew(t *testing.T) {
 
 func TestKeysUsedTogetherEndUpTogether(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, every(time.Minute), nodes("a", "b"))
+	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	left, right := w.load("a", 20, 4000), w.load("b", 20, 4000)
 	w.shape = func(window *summary.Window) {
 		window.Affinity = affinity.New[uint32](0)
@@ -105,7 +105,7 @@ func TestPlanSaysWhyAndWhatItExpects(t *testing.T) {
 	w := skewed(t, every(time.Second))
 	plan := w.window().expect(Imbalance, "node a is forecast to peak at", "threshold of 1.04")
 	w.admit(plan)
-	w.land()
+	w.finishMoves()
 	if math.Abs(plan.Before.Imbalance-2) > 0.05 || math.Abs(plan.After.Imbalance-w.imbalance()) > 0.05 ||
 		math.Abs(plan.Before.Peaks[0].Load-8000) > 300 || math.Abs(plan.Churn-float64(plan.Slots())/120) > 1e-9 {
 		t.Errorf("the imbalance is now %.3f, and the plan was %+v", w.imbalance(), plan)
@@ -115,7 +115,7 @@ func TestPlanSaysWhyAndWhatItExpects(t *testing.T) {
 
 func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, every(2*time.Second), nodes("a", "b", "c"))
+	w := newSimFleet(t, every(2*time.Second), nodes("a", "b", "c"))
 	w.load("a", 60, 600_000)
 	w.admit(w.window().expect(Imbalance))
 	budget := w.Outlook(w.decision()).Budget
@@ -131,7 +131,7 @@ func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
 
 func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, every(time.Minute), nodes("a", "b"))
+	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	w.load("a", 2, 10_000)
 	w.cfg.Pinned = ring.RangesOf(slices.Sorted(maps.Keys(w.rates))[:1])
 	for _, wait := range []int{10, 20} {
@@ -171,7 +171,7 @@ func TestChurnBudgetBoundsWhatMovesAndComesBack(t *testing.T) {
 		t.Errorf("the first plan moves %d of 120 slots, want 5%% of them", slots)
 	}
 	w.window().expect(InFlight, "churn budget is spent")
-	w.land()
+	w.finishMoves()
 	w.expect(NoBudget, "churn budget is spent")
 	if slots := moved(w.run(23)...).Len(); slots < 8 || slots > 12 {
 		t.Errorf("the next day moves %d of 120 slots, want nearly 10%% of them", slots)
@@ -226,7 +226,7 @@ func TestDrainingNodeIsEmptiedButForPinnedSlots(t *testing.T) {
 	w.cfg.ChurnBurst, w.cfg.Pinned = 0, ring.RangesOf(w.load("a", 3, 1))
 	w.change("a", func(n *control.Node) { n.Draining = true })
 	w.admit(w.window().expect(Draining, "node a is draining and holds 3 slots that are pinned"))
-	w.land()
+	w.finishMoves()
 	if left := w.log.State().Placement.ByNode()["a"]; left.Len() != 3 || w.imbalance() > 1.05 {
 		t.Errorf("node a keeps %d slots, and the imbalance is %.3f", left.Len(), w.imbalance())
 	}

@@ -13,23 +13,23 @@ import (
 // maxListed bounds the overloads that a plan spells out.
 const maxListed = 5
 
-func stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
+func formatTime(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
 
-func perSecond(load float64) string {
+func formatRate(load float64) string {
 	if load < 100 {
 		return fmt.Sprintf("%.3g accesses/s", load)
 	}
 	return fmt.Sprintf("%.0f accesses/s", load)
 }
 
-// byUrgency puts overloads that need no loss first, and then the largest.
+// byUrgency puts overloads that happen without a node failure first, and then the largest.
 func byUrgency(a, b solver.Overload) int {
 	return cmp.Or(min(a.Lost, 0)-min(b.Lost, 0), cmp.Compare(b.Peak, a.Peak))
 }
 
 func worst(overloads []solver.Overload) solver.Overload { return slices.MinFunc(overloads, byUrgency) }
 
-func (c *Core) describeOverload(v *view, o solver.Overload) string {
+func (c *Core) describeOverload(v *planningView, o solver.Overload) string {
 	use := 100 * o.Peak * (1 - c.cfg.Headroom)
 	limit := fmt.Sprintf("(the limit is %.0f%%)", 100*(1-c.cfg.Headroom))
 	switch {
@@ -37,7 +37,7 @@ func (c *Core) describeOverload(v *view, o solver.Overload) string {
 		return fmt.Sprintf("node %s is forecast to use %.0f%% of its memory %s", v.name(o.Node), use, limit)
 	case o.Lost < 0:
 		return fmt.Sprintf("node %s is forecast to be overloaded from %s, and to peak at %.0f%% of its capacity %s",
-			v.name(o.Node), stamp(v.times[o.Point]), use, limit)
+			v.name(o.Node), formatTime(v.times[o.Point]), use, limit)
 	}
 	lost := "node " + v.name(o.Lost)
 	if zone := v.state.Nodes[o.Lost].Zone; c.cfg.Survive == solver.ZoneLoss && zone != "" {
@@ -46,7 +46,7 @@ func (c *Core) describeOverload(v *view, o solver.Overload) string {
 	return fmt.Sprintf("if %s were lost, node %s would peak at %.0f%% of its capacity %s", lost, v.name(o.Node), use, limit)
 }
 
-func (v *view) describeStranded(placement []int) string {
+func (v *planningView) describeDraining(placement []int) string {
 	held := make([]int, len(v.state.Nodes))
 	for _, n := range placement {
 		held[n]++
@@ -61,9 +61,9 @@ func (v *view) describeStranded(placement []int) string {
 }
 
 // unfixed says what is wrong with a placement, and why no better one was found.
-func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []string) {
-	if score.Stranded > 0 {
-		unfixed = append(unfixed, v.describeStranded(placement)+" that are pinned, in a move, backed off, or have no room elsewhere")
+func (c *Core) unfixed(v *planningView, placement []int, score solver.Score) (unfixed []string) {
+	if score.SlotsOnDraining > 0 {
+		unfixed = append(unfixed, v.describeDraining(placement)+" that are pinned, in a move, backed off, or have no room elsewhere")
 	}
 	overloads := slices.SortedStableFunc(slices.Values(score.Overloads), byUrgency)
 	for _, o := range overloads[:min(len(overloads), maxListed)] {
@@ -75,7 +75,7 @@ func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []
 	if needed, serving := c.nodesNeeded(v); needed > serving {
 		unfixed = append(unfixed, fmt.Sprintf("no placement fits the peak: it needs %d nodes like these, and %d are serving", needed, serving))
 	}
-	if slot, part, found := v.dominant(c.agent.Threshold()); found {
+	if slot, part, found := v.dominantSlot(c.agent.Threshold()); found {
 		unfixed = append(unfixed, fmt.Sprintf("slot %d alone is %.0f%% of the load, more than any node's share: no placement can even that out, so cache or split its hot key", slot, 100*part))
 	}
 	if c.outOfBudget(v, score) && (len(overloads) > 0 || score.Imbalance > c.agent.Threshold()) {
@@ -84,13 +84,13 @@ func (c *Core) unfixed(v *view, placement []int, score solver.Score) (unfixed []
 	return unfixed
 }
 
-func (c *Core) outOfBudget(v *view, score solver.Score) bool {
-	oneSlot, _ := c.guessedShares(v.state)
+func (c *Core) outOfBudget(v *planningView, score solver.Score) bool {
+	oneSlot, _ := c.estimatedKeyShares(v.state)
 	return v.problem.Budget-score.Churn <= max(min(oneSlot, c.cfg.ChurnBurst/2), c.cfg.ChurnBurst/100)
 }
 
-// dominant finds a slot that is too much for any node.
-func (v *view) dominant(threshold float64) (slot int, part float64, found bool) {
+// dominantSlot finds a slot whose load alone is over the threshold for every node.
+func (v *planningView) dominantSlot(threshold float64) (slot int, part float64, found bool) {
 	total := 0.0
 	for i := range v.problem.Slots {
 		load := 0.0
@@ -105,8 +105,8 @@ func (v *view) dominant(threshold float64) (slot int, part float64, found bool) 
 	return slot, part / total, part > total*threshold*slices.Max(v.problem.Shares())
 }
 
-// whyNot explains why nothing moves although something should.
-func (c *Core) whyNot(v *view, need Decision, now solver.Score) Decision {
+// explainNoPlan explains why nothing moves although something should.
+func (c *Core) explainNoPlan(v *planningView, need Decision, now solver.Score) Decision {
 	d, but := Decision{Cause: NoGain}, "no move would gain enough to be worth its disruption"
 	switch active := len(v.state.Active()); {
 	case active > 0:
@@ -117,16 +117,16 @@ func (c *Core) whyNot(v *view, need Decision, now solver.Score) Decision {
 		but = "no move that is allowed would help"
 	}
 	unfixed := slices.DeleteFunc(c.unfixed(v, v.problem.Placement(), now), func(s string) bool { return s == need.Reason })
-	if resting := c.restingSlots(); resting > 0 {
+	if resting := c.slotsCoolingDown(); resting > 0 {
 		unfixed = append(unfixed, fmt.Sprintf("%d slots are resting after a move, an abort or a dismissal", resting))
 	}
 	d.Reason = strings.Join(append([]string{need.Reason + ", but " + but}, unfixed...), "; ")
 	return d
 }
 
-func (c *Core) restingSlots() (count int) {
-	for slot := range c.memory.Ledger.Rests {
-		if c.resting(slot, false) {
+func (c *Core) slotsCoolingDown() (count int) {
+	for slot := range c.learned.Moves.Cooldowns {
+		if c.coolingDown(slot, false) {
 			count++
 		}
 	}

@@ -17,7 +17,7 @@ func nodeIndex(state *control.State) map[string]int {
 	return index
 }
 
-// owners returns the place in state.Nodes of each slot's owner.
+// owners returns the index in state.Nodes of each slot's owner.
 func owners(state *control.State) []int {
 	index, owners := nodeIndex(state), make([]int, state.Space().Len())
 	for slots, owner := range state.Placement.All() {
@@ -59,8 +59,8 @@ func imbalanceOf(loads, shares []float64) float64 {
 	return imbalance
 }
 
-// fallbacks caches, by slot, the nodes that would serve it if its own were lost. They are the
-// ring's choices in order, as far as the first that no single loss can take with the others.
+// fallbacks caches, by slot, the nodes that would serve it if its owner were lost. They are the ring's choices
+// in order, up to the first that is in another zone, so that no single loss takes them all.
 type fallbacks struct {
 	nodes  []solver.Node
 	names  map[string]int
@@ -72,7 +72,7 @@ type fallbacks struct {
 func (f *fallbacks) update(state *control.State) {
 	nodes, names := solverNodes(state), nodeIndex(state)
 	if !slices.Equal(nodes, f.nodes) || !maps.Equal(names, f.names) {
-		r, _ := control.RingOf(state.Space(), state.Nodes) // the fold has checked the nodes
+		r, _ := control.RingOf(state.Space(), state.Nodes) // control.Apply has checked the nodes
 		*f = fallbacks{nodes, names, r, r.Placement(), make([][]int, state.Space().Len())}
 	}
 }

@@ -15,13 +15,13 @@ func (c *Core) Forecast(d Decision, o Outlook) (steps []ForecastStep) {
 	if c.model.Next().IsZero() {
 		return nil
 	}
-	v, stretches := d.view, c.cfg.stretches()
-	reached := time.Duration(stretches[0].first) * stretches[0].step
+	v, segments := d.view, c.cfg.segments()
+	reached := time.Duration(segments[0].first) * segments[0].step
 	if reached > 0 {
 		steps = append(steps, c.forecastLead(v, reached))
 	}
 	point := 0
-	for _, s := range stretches {
+	for _, s := range segments {
 		for i := s.first; i <= s.last; i, point = i+1, point+1 {
 			// The first step of one length may begin inside the last step of the length before.
 			until := time.Duration(i+1) * s.step
@@ -42,7 +42,7 @@ func (c *Core) Forecast(d Decision, o Outlook) (steps []ForecastStep) {
 }
 
 // forecastLead covers the time before a plan could take effect, which decisions leave out.
-func (c *Core) forecastLead(v *view, lead time.Duration) ForecastStep {
+func (c *Core) forecastLead(v *planningView, lead time.Duration) ForecastStep {
 	step, groups, seconds := c.emptyStep(0, lead), make([][]int, len(v.state.Nodes)), c.cfg.Interval.Seconds()
 	for slot, means := range c.model.Means(lead, 1) {
 		if n := v.problem.Slots[slot].Node; means != nil {
@@ -56,5 +56,5 @@ func (c *Core) forecastLead(v *view, lead time.Duration) ForecastStep {
 }
 
 func (c *Core) emptyStep(from, until time.Duration) ForecastStep {
-	return ForecastStep{c.memory.End.Add(from), c.memory.End.Add(until), make([]float32, c.space.Len()), map[string]Point{}}
+	return ForecastStep{c.learned.End.Add(from), c.learned.End.Add(until), make([]float32, c.space.Len()), map[string]Point{}}
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // An Outlook is what the planner expects of the fleet. Loads are in accesses per second. What it
-// says of the future takes the moves in flight as made.
+// says of the future takes the moves in flight as done.
 type Outlook struct {
 	// LastWindow is the end of the last window that the planner has seen.
 	LastWindow time.Time `json:"last_window,omitzero"`
@@ -37,7 +37,7 @@ type NodeOutlook struct {
 	PeakTime time.Time `json:"peak_time,omitzero"`
 	// Threshold is the peak above which the planner acts: the threshold times the node's share of the fleet's peak.
 	Threshold float64 `json:"threshold"`
-	// Capacity is the load that the node can bear, by requests or by CPU. It is zero if not known.
+	// Capacity is the load that the node can serve, by requests or by CPU. It is zero if not known.
 	Capacity float64 `json:"capacity,omitempty"`
 	// FullAt is when the node is forecast to reach its capacity, and FullOf in what: requests, cpu or memory.
 	FullAt time.Time `json:"full_at,omitzero"`
@@ -55,7 +55,7 @@ type Usage struct {
 	LatencySeconds float64 `json:"latency_seconds"`
 }
 
-func highest(forecast []nodecost.Usage) *Usage {
+func peakUsage(forecast []nodecost.Usage) *Usage {
 	var u Usage
 	for _, f := range forecast {
 		u = Usage{max(u.CPU, f.CPU), max(u.MemoryBytes, f.Memory), max(u.LatencySeconds, f.Latency.Seconds())}
@@ -86,7 +86,7 @@ func (c *Core) Outlook(d Decision) Outlook {
 	v := d.view
 	recent, shares := c.recentByNode(v.state), v.problem.Shares()
 	o := Outlook{
-		LastWindow: c.memory.End, Imbalance: imbalanceOf(recent, shares), ForecastImbalance: v.now.Imbalance,
+		LastWindow: c.learned.End, Imbalance: imbalanceOf(recent, shares), ForecastImbalance: v.now.Imbalance,
 		Threshold: c.agent.Threshold(), Budget: c.budget(), Cause: d.Cause, Reason: d.Reason, Accuracy: []Accuracy{},
 		HotSlots: c.hotSlots(v.state),
 	}
@@ -99,10 +99,10 @@ func (c *Core) Outlook(d Decision) Outlook {
 			Threshold: o.Threshold * shares[n] * slices.Max(v.total), Capacity: c.capacityOf(node),
 			Forecast: forecasts[n],
 		}
-		model, curve := c.resources.Node(node.Name), v.curveOf(n)
+		model, curve := c.nodeCosts.Node(node.Name), v.curveOf(n)
 		outlook.FullAt, outlook.FullOf = model.FullAt(curve, node.Capacity).First()
 		if !model.Time.IsZero() {
-			outlook.Usage = highest(model.Forecast(curve))
+			outlook.Usage = peakUsage(model.Forecast(curve))
 		}
 		o.Nodes = append(o.Nodes, outlook)
 	}
@@ -112,7 +112,7 @@ func (c *Core) Outlook(d Decision) Outlook {
 	return o
 }
 
-func (c *Core) nodeForecasts(v *view) [][]Point {
+func (c *Core) nodeForecasts(v *planningView) [][]Point {
 	groups, forecasts := make([][]int, len(v.state.Nodes)), make([][]Point, len(v.state.Nodes))
 	if c.model.Next().IsZero() {
 		return forecasts
@@ -123,7 +123,7 @@ func (c *Core) nodeForecasts(v *view) [][]Point {
 		}
 	}
 	seconds := c.cfg.Interval.Seconds()
-	for _, s := range c.cfg.stretches() {
+	for _, s := range c.cfg.segments() {
 		for n, points := range c.model.Sums(groups, s.step, s.last+1) {
 			for _, p := range points[s.first:] {
 				forecasts[n] = append(forecasts[n], Point{p.Time, p.Mean / seconds, p.Low / seconds, p.High / seconds})

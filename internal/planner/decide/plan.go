@@ -93,7 +93,7 @@ func planID(at time.Time, moves []control.Transfer) string {
 }
 
 // transfers turns a placement into one transfer for each pair of nodes that slots move between.
-func (v *view) transfers(placement []int) []control.Transfer {
+func (v *planningView) transfers(placement []int) []control.Transfer {
 	// Slots of moves in flight are fixed, so every slot that changes node here starts at its owner.
 	var changed []ring.Slot
 	for slot, to := range placement {
@@ -105,7 +105,7 @@ func (v *view) transfers(placement []int) []control.Transfer {
 }
 
 // placementAfter returns the placement that a plan would lead to, or nil if it can no longer be made.
-func (v *view) placementAfter(plan *Plan) []int {
+func (v *planningView) placementAfter(plan *Plan) []int {
 	placement := v.problem.Placement()
 	for _, m := range plan.Moves {
 		from, to := v.state.NodeIndex(m.From), v.state.NodeIndex(m.To)

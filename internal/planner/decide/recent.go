@@ -8,15 +8,15 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A level is each slot's exponentially smoothed load.
-type level struct {
-	// Sums is each slot's fading sum of loads, and Windows that of the windows in it.
+// A smoothedLoad is each slot's exponentially smoothed load.
+type smoothedLoad struct {
+	// Sums is each slot's decaying sum of loads, and Windows the decaying count of windows.
 	Sums    []float64 `json:"sums"`
 	Windows float64   `json:"windows"`
 }
 
-// add takes a window that ends some half-lives after the last one.
-func (l *level) add(w *summary.Window, space ring.Space, halfLives float64) {
+// add takes a window that ends the given number of half-lives after the last one.
+func (l *smoothedLoad) add(w *summary.Window, space ring.Space, halfLives float64) {
 	if l.Sums == nil {
 		l.Sums = make([]float64, space.Len())
 	}
@@ -33,7 +33,7 @@ func (l *level) add(w *summary.Window, space ring.Space, halfLives float64) {
 	}
 }
 
-func (l *level) perSecond(space ring.Space, interval time.Duration) []float64 {
+func (l *smoothedLoad) perSecond(space ring.Space, interval time.Duration) []float64 {
 	loads, scale := make([]float64, space.Len()), 1/(l.Windows*interval.Seconds())
 	for slot, load := range l.Sums {
 		loads[slot] = load * scale
@@ -45,8 +45,8 @@ func (l *level) perSecond(space ring.Space, interval time.Duration) []float64 {
 // fair baseline: a short one chases the time of day, and a long one misses bursts.
 var reactiveLevels = [...]struct{ halfLife, weight float64 }{{1, 0.3}, {6, 0.3}, {48, 1}}
 
-func (c *Core) reactiveCurve() curve {
-	cv := curve{loads: make([][]float64, c.space.Len())}
+func (c *Core) reactiveCurve() loadCurve {
+	cv := loadCurve{loads: make([][]float64, c.space.Len())}
 	for i, level := range reactiveLevels {
 		loads := c.levels[i].perSecond(c.space, c.cfg.Interval)
 		// The solver weighs points by their load, which here says nothing of how much they matter.
@@ -54,7 +54,7 @@ func (c *Core) reactiveCurve() curve {
 		if total := sum(loads); total > 0 {
 			weight = level.weight / total
 		}
-		cv.times, cv.weights = append(cv.times, c.memory.End.Add(c.cfg.Lead)), append(cv.weights, weight)
+		cv.times, cv.weights = append(cv.times, c.learned.End.Add(c.cfg.Lead)), append(cv.weights, weight)
 		for slot, load := range loads {
 			if load > 0 {
 				if cv.loads[slot] == nil {

@@ -6,41 +6,44 @@ import (
 	"github.com/foreshard/foreshard/pkg/affinity"
 )
 
-// trust decides whether the learned groups say anything about future requests. A solver can
-// always cut the fanout of the requests it was shown, even of random ones, so affinity counts
-// only while a placement made from it does well on requests that came afterwards.
-type trust struct {
+// affinityTrust decides whether the learned groups predict future requests. A solver can always cut the fanout of the
+// requests it was shown, even of random ones, so affinity counts only while a placement made from it does well
+// on requests that came afterwards.
+type affinityTrust struct {
 	Trusted bool `json:"trusted"`
-	// Wait is the number of windows until affinity is next worth a search of its own.
-	Wait  int `json:"wait"`
-	Idles int `json:"idles"`
+	// Wait is the number of windows until the next search for a placement with less fanout. FruitlessSearches
+	// counts those in a row that gained nothing.
+	Wait              int `json:"wait"`
+	FruitlessSearches int `json:"idles"`
 
-	trial    []int // the placement on test, if any
+	trial    []int // the placement on trial, if any
 	nodes    int
 	evidence struct{ weight, atRandom, saved, squares float64 }
 }
 
 const (
-	// A verdict needs this many requests, and the saving over a random placement must be this
-	// large, both as a part of the fanout and in standard errors.
-	verdictRequests, leastSaving, leastErrors = 100, 0.03, 3
-	maxIdles                                  = 6
+	// A trial needs this many requests. To pass, its saving over a random placement must be this large, both
+	// as a fraction of the fanout and in standard errors.
+	trialRequests, minSaving, minStandardErrors = 100, 0.03, 3
+	maxFruitlessSearches                        = 6
 )
 
-func (t *trust) due() bool { return t.Wait == 0 && (t.Trusted || t.trial == nil) }
+func (t *affinityTrust) searchDue() bool { return t.Wait == 0 && (t.Trusted || t.trial == nil) }
 
-// try puts a placement on test, unless one is.
-func (t *trust) try(placement []int, nodes int) {
+// startTrial starts a trial of a placement, unless one is running.
+func (t *affinityTrust) startTrial(placement []int, nodes int) {
 	if t.trial == nil {
 		t.trial, t.nodes = placement, nodes
 	}
 }
 
-// idle makes the next search wait, twice as long each time that one was in vain.
-func (t *trust) idle() { t.Wait, t.Idles = 1<<t.Idles, min(t.Idles+1, maxIdles) }
+// backOff delays the next search, twice as long after each one that gained nothing.
+func (t *affinityTrust) backOff() {
+	t.Wait, t.FruitlessSearches = 1<<t.FruitlessSearches, min(t.FruitlessSearches+1, maxFruitlessSearches)
+}
 
-// observe weighs a new window's groups.
-func (t *trust) observe(groups []affinity.Group[uint32]) {
+// observe scores the trial placement on a new window's groups.
+func (t *affinityTrust) observe(groups []affinity.Group[uint32]) {
 	t.Wait = max(t.Wait-1, 0)
 	if t.trial == nil {
 		return
@@ -72,22 +75,23 @@ func (t *trust) observe(groups []affinity.Group[uint32]) {
 		e.saved += group.Weight * saved
 		e.squares += group.Weight * saved * saved
 	}
-	if e.weight >= verdictRequests {
-		t.judge()
+	if e.weight >= trialRequests {
+		t.endTrial()
 	}
 }
 
-func (t *trust) judge() {
+func (t *affinityTrust) endTrial() {
 	e := t.evidence
 	spread := math.Sqrt(max(e.squares-e.saved*e.saved/e.weight, 0))
-	// Trust is easier to keep than to win, or chance would switch it off and on.
-	passed := e.saved > leastSaving*e.atRandom && e.saved > leastErrors*spread ||
-		t.Trusted && e.saved > leastSaving/2*e.atRandom
+	// Staying trusted takes a smaller saving than becoming trusted, so that noise does not switch it off and
+	// on.
+	passed := e.saved > minSaving*e.atRandom && e.saved > minStandardErrors*spread ||
+		t.Trusted && e.saved > minSaving/2*e.atRandom
 	switch {
 	case !passed:
-		t.idle()
+		t.backOff()
 	case !t.Trusted:
-		t.Wait, t.Idles = 0, 0
+		t.Wait, t.FruitlessSearches = 0, 0
 	}
-	*t = trust{Trusted: passed, Wait: t.Wait, Idles: t.Idles}
+	*t = affinityTrust{Trusted: passed, Wait: t.Wait, FruitlessSearches: t.FruitlessSearches}
 }

@@ -9,16 +9,17 @@ import (
 )
 
 const (
-	// sharpness 4 makes the balance term a 16-norm: near the maximum, but not blind to the runner-up.
+	// sharpness 4 makes the balance term a 16-norm: close to the maximum, but the second busiest node still
+	// counts.
 	sharpness = 4
-	// accessDisruption is what disturbing all accesses counts for beside copying all bytes.
+	// accessDisruption is the cost of disturbing all accesses, where copying all bytes costs 1.
 	accessDisruption = 0.25
 	// maxGroupCells bounds the solver's table of groups by nodes.
 	maxGroupCells = 1 << 25
 )
 
-// A view is the fleet at one moment, as a problem for the solver. Moves in flight count as made.
-type view struct {
+// A planningView is the fleet at one moment, as a problem for the solver. Moves in flight count as done.
+type planningView struct {
 	state   *control.State
 	problem *solver.Problem
 	times   []time.Time
@@ -29,15 +30,15 @@ type view struct {
 	now solver.Score
 }
 
-func (v *view) name(n int) string { return v.state.Nodes[n].Name }
+func (v *planningView) name(n int) string { return v.state.Nodes[n].Name }
 
-func (c *Core) view(state *control.State) *view {
+func (c *Core) view(state *control.State) *planningView {
 	cv := c.curve()
 	p := &solver.Problem{
 		Nodes: solverNodes(state), Slots: make([]solver.Slot, c.space.Len()),
 		Weights: cv.weights, Sharpness: sharpness,
 		RackCost: c.cfg.RackCost, ZoneCost: c.cfg.ZoneCost,
-		Budget: c.budget(), Survive: c.cfg.Survive, Seed: uint64(c.memory.End.UnixNano()),
+		Budget: c.budget(), Survive: c.cfg.Survive, Seed: uint64(c.learned.End.UnixNano()),
 	}
 	if c.cfg.ColdestFirst {
 		p.ColdestFirst = 1 + (c.agent.Threshold()-1)/2
@@ -45,11 +46,11 @@ func (c *Core) view(state *control.State) *view {
 	for slot, n := range owners(state) {
 		p.Slots[slot] = solver.Slot{Node: n, Load: cv.loads[slot]}
 	}
-	c.fix(p, state)
-	c.price(p, state)
+	c.markFixedSlots(p, state)
+	c.setMoveCosts(p, state)
 	c.limitLoad(p, state)
 
-	v := &view{state: state, problem: p, times: cv.times, loads: p.Loads(p.Placement()), total: make([]float64, len(cv.times))}
+	v := &planningView{state: state, problem: p, times: cv.times, loads: p.Loads(p.Placement()), total: make([]float64, len(cv.times))}
 	for _, loads := range v.loads {
 		for t := range v.total {
 			v.total[t] += loads[t]
@@ -61,20 +62,20 @@ func (c *Core) view(state *control.State) *view {
 	return v
 }
 
-// fix marks the slots that cannot move now.
-func (c *Core) fix(p *solver.Problem, state *control.State) {
+// markFixedSlots marks the slots that cannot move now.
+func (c *Core) markFixedSlots(p *solver.Problem, state *control.State) {
 	for _, m := range state.Active() {
-		heading := m.Owner()
+		destination := m.Owner()
 		if m.Transferring() {
-			heading = m.Copy()
+			destination = m.Copy()
 		}
-		n := state.NodeIndex(heading)
+		n := state.NodeIndex(destination)
 		for slot := range m.Slots.All() {
 			p.Slots[slot].Node, p.Slots[slot].Fixed = n, true
 		}
 	}
-	for slot := range c.memory.Ledger.Rests {
-		if s := &p.Slots[slot]; c.resting(slot, p.Nodes[s.Node].Draining) {
+	for slot := range c.learned.Moves.Cooldowns {
+		if s := &p.Slots[slot]; c.coolingDown(slot, p.Nodes[s.Node].Draining) {
 			s.Fixed = true
 		}
 	}
@@ -85,9 +86,9 @@ func (c *Core) fix(p *solver.Problem, state *control.State) {
 	}
 }
 
-// price says what moving each slot takes: keys from the budget, and bytes to copy and accesses to
-// disturb while it moves. So a small slot that is quiet now and busy later is the best to shed.
-func (c *Core) price(p *solver.Problem, state *control.State) {
+// setMoveCosts sets what moving each slot costs: its keys count against the churn budget, and its bytes and current
+// accesses as disruption. So a small slot that is quiet now and busy later is the cheapest to move.
+func (c *Core) setMoveCosts(p *solver.Problem, state *control.State) {
 	keys := c.keyShares(state)
 	bytes := c.byteShares(keys)
 	accesses := 0.0
@@ -107,22 +108,22 @@ func (c *Core) price(p *solver.Problem, state *control.State) {
 	}
 }
 
-// relativeSizes returns how large a slot's keys are beside the mean.
+// relativeSizes returns the size of a slot's keys relative to the mean.
 func (c *Core) relativeSizes() func(slot int) float64 {
 	total := 0.0
-	for _, size := range c.memory.Sizes {
+	for _, size := range c.learned.KeySizes {
 		total += float64(size)
 	}
 	return func(slot int) float64 {
-		if size := c.memory.Sizes[slot]; size > 0 {
-			return float64(size) * float64(c.memory.Seen) / total
+		if size := c.learned.KeySizes[slot]; size > 0 {
+			return float64(size) * float64(c.learned.UsedSlots) / total
 		}
 		return 1
 	}
 }
 
-// addGroups lets affinity into the problem. Accesses that are in no group dilute both what it can
-// gain and the imbalance that it risks.
+// addGroups adds affinity to the problem. Both its weight and the imbalance that it risks are scaled by the
+// fraction of accesses that are in groups.
 func (c *Core) addGroups(p *solver.Problem) {
 	groups := c.groups.Groups()
 	// Groups come in the order of their hashes, so the first ones are a fair sample.
@@ -131,7 +132,7 @@ func (c *Core) addGroups(p *solver.Problem) {
 	for g, group := range groups {
 		p.Groups[g] = solver.Group{Slots: group.Members, Weight: group.Weight}
 	}
-	grouped := min(c.memory.Grouped/c.memory.Accesses, 1)
+	grouped := min(c.learned.Grouped/c.learned.Accesses, 1)
 	p.FanoutWeight = c.cfg.FanoutWeight * grouped
 	p.Accesses = sum(c.SlotLoads()) * c.cfg.Interval.Seconds() / (grouped * grouped)
 }

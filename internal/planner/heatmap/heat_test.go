@@ -58,7 +58,7 @@ func TestTiersAreBoundedAndAreMeansOfWhatWasMeasured(t *testing.T) {
 		t.Errorf("later windows have changed a count from %v to %v", want, got)
 	}
 	for _, step := range []float64{60, 300, 1800} {
-		view := must.Get(Picture{Tiers: h.Tiers()}.View(step))
+		view := must.Get(Snapshot{Tiers: h.Tiers()}.View(step))
 		got := view.Loads(names)
 		if reach := got.Measured[len(got.Measured)-1].End.Sub(got.Measured[0].Start).Seconds(); reach > Columns*step || reach < (Columns-4)*step {
 			t.Errorf("steps of %vs reach back %vs", step, reach)
@@ -82,9 +82,9 @@ func TestAMoveChangesTheNodesFutureAndNotTheirPast(t *testing.T) {
 	h, moved := NewHistory(space, time.Minute), placement.Assign(ring.Ranges{{First: 7, Last: 7}}, "n1")
 	h.Add(minute(0, summary.SlotLoad{Slot: 7, Load: 600}), placement)
 	h.Add(minute(1, summary.SlotLoad{Slot: 7, Load: 1200}), moved)
-	view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
+	view := must.Get(Snapshot{Tiers: h.Tiers()}.View(0))
 	if nodes := view.Loads(names).Nodes; !slices.Equal(nodes[0].Measured, []Rate{10, 0}) || !slices.Equal(nodes[1].Measured, []Rate{0, 20}) {
-		t.Errorf("the nodes have borne %+v", nodes)
+		t.Errorf("the nodes' loads are %+v", nodes)
 	}
 	if row := view.ByNode(moved, names).Rows[1]; row.Node != "n1" || row.Range != "7" || !slices.Equal(row.Total, []Rate{10, 20}) {
 		t.Errorf("the slot's row is %+v", row)
@@ -102,7 +102,7 @@ func TestOneHotSlotShowsInEveryMap(t *testing.T) {
 		names, placement := fleetOf(nodes)
 		h := NewHistory(space, time.Minute)
 		h.Add(w, placement)
-		view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
+		view := must.Get(Snapshot{Tiers: h.Tiers()}.View(0))
 		for _, m := range []Map{view.ByNode(placement, names), view.ByRange(placement, ring.Range{Last: ring.Slot(space.Len() - 1)})} {
 			slots, total, peaks := 0, Rate(0), 0
 			for _, row := range m.Rows {
@@ -122,18 +122,18 @@ func TestTheForecastFollowsThePastAndSortsSlotsByTheirPeak(t *testing.T) {
 	names, placement := fleetOf(1)
 	h := NewHistory(space, time.Minute)
 	h.Add(minute(0), placement)
-	picture := Picture{Tiers: h.Tiers()}
+	snapshot := Snapshot{Tiers: h.Tiers()}
 	for hour := range 3 {
 		// The columns count over different lengths of time, as a planner's do.
 		c := Column{Start: minute(60 * hour).Start, End: minute(60*hour + 60).Start, Seconds: float64(100 - 49*hour), Slots: make([]float32, space.Len())}
 		c.Slots[1], c.Slots[2], c.Slots[9-hour] = float32(c.Seconds), float32(2*c.Seconds), float32(c.Seconds)*float32(10+hour)
-		picture.Forecast = append(picture.Forecast, c)
+		snapshot.Forecast = append(snapshot.Forecast, c)
 	}
-	if near := must.Get(picture.View(60)).axis.Forecast; !slices.Equal(near, []Span{{minute(1).Start, minute(1 + Columns).Start}}) {
+	if near := must.Get(snapshot.View(60)).axis.Forecast; !slices.Equal(near, []Span{{minute(1).Start, minute(1 + Columns).Start}}) {
 		t.Errorf("by the minute, the forecast covers %v", near)
 	}
 	var order []string
-	for _, row := range must.Get(picture.View(1800)).ByNode(placement, names).Rows {
+	for _, row := range must.Get(snapshot.View(1800)).ByNode(placement, names).Rows {
 		order = append(order, row.Range)
 	}
 	if want := []string{"2", "1", "9", "8", "7", ""}; !slices.Equal(order, want) {
@@ -177,7 +177,7 @@ func BenchmarkFullHistory(b *testing.B) {
 		h.Add(w, placement)
 	}
 	b.Run("map", func(b *testing.B) {
-		view := must.Get(Picture{Tiers: h.Tiers()}.View(0))
+		view := must.Get(Snapshot{Tiers: h.Tiers()}.View(0))
 		for b.Loop() {
 			view.ByNode(placement, names)
 		}

@@ -14,10 +14,10 @@ import (
 // Columns is how many steps back a history reaches, for each length of step.
 const Columns = 48
 
-// A Column is the load in one stretch of time, measured or forecast.
+// A Column is the load in one span of time, measured or forecast.
 type Column struct {
 	Start, End time.Time
-	// Seconds is how much of the stretch the counts cover. A count over it is a load.
+	// Seconds is how much time the counts cover: a count divided by it is a load per second.
 	Seconds float64
 	Slots   []float32
 	// Nodes has the counts of the slots that each node owned at the time.
@@ -32,7 +32,7 @@ type Tier struct {
 	Columns []Column
 }
 
-// A History is the recent past by the window, and the longer past in longer steps.
+// A History is recent load window by window, and older load in longer steps.
 type History struct {
 	space ring.Space
 	tiers []Tier

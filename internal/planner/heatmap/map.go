@@ -11,8 +11,8 @@ import (
 const (
 	// A map by range has up to rangeRows. One by node has about nodeRows, or one for each node if that is more.
 	rangeRows, nodeRows = 128, 72
-	// rowsOfNode is the most that one node gets, even alone.
-	rowsOfNode = 32
+	// maxRowsPerNode is the most that one node gets, even alone.
+	maxRowsPerNode = 32
 )
 
 // A Map is the load of some slots over time. Each of them is in one row.
@@ -53,10 +53,10 @@ func (v View) ByNode(placement *ring.Placement, nodes []string) Map {
 		slots := slices.Collect(owned[node].All())
 		slices.SortStableFunc(slots, func(a, b ring.Slot) int { return cmp.Compare(heat[b], heat[a]) })
 		hot := 0
-		for hot < len(slots) && hot+1 < min(nodeRows/len(nodes), rowsOfNode) && heat[slots[hot]] > 0 {
+		for hot < len(slots) && hot+1 < min(nodeRows/len(nodes), maxRowsPerNode) && heat[slots[hot]] > 0 {
 			hot++
 		}
-		slices.SortStableFunc(slots[:hot], func(a, b ring.Slot) int { return cmp.Compare(v.busyAt(a), v.busyAt(b)) })
+		slices.SortStableFunc(slots[:hot], func(a, b ring.Slot) int { return cmp.Compare(v.peakTimeOfDay(a), v.peakTimeOfDay(b)) })
 		for i := range hot {
 			m.Rows = append(m.Rows, v.row(placement, slots[i:i+1]))
 		}
@@ -80,9 +80,9 @@ func (v View) heat(space ring.Space) []float64 {
 	return heat
 }
 
-// busyAt returns the time of day of a slot's forecast peak, so that slots which rise together lie
+// peakTimeOfDay returns the time of day of a slot's forecast peak, so that slots which rise together lie
 // together. It is negative for a slot without a marked peak.
-func (v View) busyAt(slot ring.Slot) time.Duration {
+func (v View) peakTimeOfDay(slot ring.Slot) time.Duration {
 	forecast := v.columns[len(v.axis.Measured):]
 	if len(forecast) == 0 {
 		return -1

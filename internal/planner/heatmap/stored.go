@@ -15,7 +15,7 @@ import (
 
 const (
 	storedVersion = 1
-	longestName   = 1 << 10
+	maxNodeName   = 1 << 10
 )
 
 // Encode returns the stored form. Nodes' counts are kept exactly, and slots' to within 0.4%.
@@ -34,7 +34,7 @@ func (h *History) Encode() []byte {
 				w.String(node)
 				w.Figure(c.Nodes[node])
 			}
-			w.String(string(snappy.Encode(nil, halve(c.Slots))))
+			w.String(string(snappy.Encode(nil, toBfloat16(c.Slots))))
 		}
 	}
 	return w
@@ -51,10 +51,10 @@ func Restore(space ring.Space, interval time.Duration, data []byte) (*History, e
 			c := Column{Start: time.UnixMicro(r.Int()).UTC(), End: time.UnixMicro(r.Int()).UTC(), Seconds: r.Figure(), Nodes: map[string]float64{}}
 			// Nodes come and go within a column, so it may have more than a fleet does.
 			for range r.Count(4 * ring.MaxNodes) {
-				node := r.String(longestName)
+				node := r.String(maxNodeName)
 				c.Nodes[node] = r.Figure()
 			}
-			c.Slots = widen([]byte(r.String(snappy.MaxEncodedLen(2*space.Len()))), space.Len())
+			c.Slots = fromBfloat16([]byte(r.String(snappy.MaxEncodedLen(2*space.Len()))), space.Len())
 			r.Require(c.Slots != nil && c.Seconds > 0 && c.Start.Before(c.End))
 			tier.Columns = append(tier.Columns, c)
 		}
@@ -65,8 +65,9 @@ func Restore(space ring.Space, interval time.Duration, data []byte) (*History, e
 	return h, nil
 }
 
-// halve keeps the upper half of each count's bits: all the first bytes, which compress well, and then the second.
-func halve(counts []float32) []byte {
+// toBfloat16 keeps the upper 16 bits of each count: all the first bytes, which compress well, and then all the
+// second.
+func toBfloat16(counts []float32) []byte {
 	const largest = 1e38
 	planes := make([]byte, 2*len(counts))
 	for i, count := range counts {
@@ -76,8 +77,9 @@ func halve(counts []float32) []byte {
 	return planes
 }
 
-// widen returns nil unless compressed holds what halve made of so many counts.
-func widen(compressed []byte, slots int) []float32 {
+// fromBfloat16 decompresses and reverses toBfloat16. It returns nil unless the data holds exactly one valid count per
+// slot.
+func fromBfloat16(compressed []byte, slots int) []float32 {
 	if size, err := snappy.DecodedLen(compressed); err != nil || size != 2*slots {
 		return nil
 	}

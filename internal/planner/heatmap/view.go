@@ -8,11 +8,11 @@ import (
 	"time"
 )
 
-// enoughColumns is how many a tier needs to be worth seeing in place of a finer one.
+// enoughColumns is how many columns a tier needs to be the default in place of a finer one.
 const enoughColumns = 12
 
-// A Picture is all that there is to draw. It is never changed.
-type Picture struct {
+// A Snapshot is the history and the forecast at one moment. It is never changed.
+type Snapshot struct {
 	// Tiers is empty in a planner that stands by.
 	Tiers    []Tier
 	Forecast []Column
@@ -27,20 +27,20 @@ type Axis struct {
 	Forecast []Span    `json:"forecast"`
 }
 
-// A Span is a column's stretch of time.
+// A Span is a column's span of time.
 type Span struct {
 	Start time.Time `json:"start"`
 	End   time.Time `json:"end"`
 }
 
-// A View is one tier of a picture, followed by as much of the forecast as suits it.
+// A View is one tier of a snapshot, followed by as much of the forecast as suits it.
 type View struct {
 	axis    Axis
 	columns []Column
 }
 
 // View returns the tier with the given step. With zero, that is the longest one with enough to show.
-func (p Picture) View(stepSeconds float64) (View, error) {
+func (p Snapshot) View(stepSeconds float64) (View, error) {
 	v := View{axis: Axis{Steps: []float64{}, Measured: []Span{}, Forecast: []Span{}}}
 	if len(p.Tiers) == 0 {
 		return v, nil
@@ -89,7 +89,7 @@ func (r Rate) MarshalJSON() ([]byte, error) {
 	return strconv.AppendFloat(nil, min(float64(r), math.MaxFloat32), 'g', 5, 64), nil
 }
 
-// Loads is what each node has borne, and is forecast to.
+// Loads is each node's measured and forecast load.
 type Loads struct {
 	Axis
 	Nodes []NodeLoad `json:"nodes"`

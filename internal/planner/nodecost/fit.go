@@ -32,7 +32,7 @@ const (
 	either   = 0
 )
 
-// A fit holds the fading sums of a weighted linear regression whose first input is always 1.
+// A fit holds the decaying sums of a weighted linear regression whose first input is always 1.
 type fit struct {
 	XX [len(vector{})]vector `json:"xx"`
 	XY vector                `json:"xy"`

@@ -14,14 +14,14 @@ import (
 
 const (
 	stateVersion = 1
-	// maxNodes bounds what stray samples can make a fleet remember.
+	// maxNodes bounds the memory that samples of unknown nodes can take.
 	maxNodes = 4096
 )
 
-// Traffic is what one node was asked in one window, as counts.
+// Traffic is what one node served in one window, as counts.
 type Traffic struct {
 	Requests, Creates, Deletes float64
-	// Moving is whether the node took part in a move, whose work is not the traffic's doing.
+	// Moving is whether the node took part in a move, whose cost must not be attributed to the traffic.
 	Moving bool
 }
 
@@ -102,7 +102,7 @@ func (f *Fleet) UnmarshalBinary(data []byte) error {
 			continue
 		}
 		if stored.Interval != f.interval {
-			l.Waiting = nil
+			l.Pending = nil
 		}
 		f.nodes[name] = l
 	}

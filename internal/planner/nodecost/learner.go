@@ -10,12 +10,12 @@ const (
 	// halfLife, in seconds, is long enough to remember yesterday's peak.
 	halfLife = 24 * 60 * 60
 
-	leastPeriods = 3
-	// leastCPU, in cores, must be owed to traffic in some period before a request's cost is
-	// believed. An idle node's housekeeping would make each of its few requests look dear.
-	leastCPU = 0.03
-	// leastGrowthSeconds keeps a first filling of the store from being projected over a day.
-	leastGrowthSeconds = 10 * 60
+	minPeriods = 3
+	// minCPU, in cores, must be due to traffic in some period before a request's cost is
+	// trusted. An idle node's housekeeping would make each of its few requests look expensive.
+	minCPU = 0.03
+	// minGrowthSeconds keeps a first filling of the store from being projected over a day.
+	minGrowthSeconds = 10 * 60
 )
 
 // The inputs of the CPU and growth models are 1 and the rates of requests, creates and deletes.
@@ -26,20 +26,21 @@ var (
 	latencyTerms = terms{{1e-5, positive}, {1e-2, positive}}
 )
 
-// A learner is one node's stored state.
+// A learner is one node's cost model, as it is stored.
 type learner struct {
 	Last     sample.Sample `json:"last"`
 	Evicting bool          `json:"evicting,omitempty"`
 
-	Waiting   []waiting `json:"waiting,omitempty"`
-	Gathering period    `json:"gathering"`
-	Held      period    `json:"held"`
-	AfterMove bool      `json:"after_move,omitempty"`
-	Periods   int       `json:"periods"`
-	// Recent is a fading sum of the latest periods.
+	// Pending windows are summed into Current. A complete period waits in Previous until the next is complete.
+	Pending   []pendingWindow `json:"waiting,omitempty"`
+	Current   period          `json:"gathering"`
+	Previous  period          `json:"held"`
+	AfterMove bool            `json:"after_move,omitempty"`
+	Periods   int             `json:"periods"`
+	// Recent is a decaying sum of the latest periods.
 	Recent period `json:"recent"`
 
-	// PeakRate and PeakCPU fade, like the fits.
+	// PeakRate and PeakCPU decay, like the fits.
 	PeakRate float64 `json:"peak_rate"`
 	PeakCPU  float64 `json:"peak_cpu"`
 
@@ -48,18 +49,18 @@ type learner struct {
 	Latency fit `json:"latency"`
 }
 
-func fading(seconds, halfLife float64) float64 { return math.Exp2(-seconds / halfLife) }
+func decay(seconds, halfLife float64) float64 { return math.Exp2(-seconds / halfLife) }
 
 func (p period) inputs() vector {
 	return vector{1, p.Requests / p.Seconds, p.Creates / p.Seconds, p.Deletes / p.Seconds}
 }
 
 func (l *learner) learn(p period) {
-	keep := fading(p.Seconds, halfLife)
+	keep := decay(p.Seconds, halfLife)
 	l.CPU.add(p.inputs(), p.CPUSeconds/p.Seconds, p.Seconds, keep)
 	l.Growth.add(p.inputs(), p.Growth/p.Seconds, p.Seconds, keep)
 	l.PeakRate = max(keep*l.PeakRate, p.Requests/p.Seconds)
-	l.Recent = l.Recent.plus(p, fading(p.Seconds, l.Growth.weight()/16))
+	l.Recent = l.Recent.plus(p, decay(p.Seconds, l.Growth.weight()/16))
 	l.Recent.Samples = 0
 	l.Periods++
 }
@@ -72,7 +73,7 @@ func queueing(cpu, peakCPU float64) vector {
 }
 
 func (l *learner) learnLatency(cpu, latency, seconds float64) {
-	keep := fading(seconds, halfLife)
+	keep := decay(seconds, halfLife)
 	l.PeakCPU = max(keep*l.PeakCPU, cpu)
 	if latency <= 0 || latency > 3600 {
 		return
@@ -90,15 +91,15 @@ func (l *learner) node() Node {
 		Time: l.Last.Time, Keys: l.Last.Keys, Memory: l.Last.UsedMemory, MaxMemory: l.Last.MaxMemory, Evicting: l.Evicting,
 		latency: l.Latency.solve(latencyTerms), peakCPU: l.PeakCPU,
 	}
-	if l.Periods < leastPeriods || l.Recent.Seconds <= 0 {
+	if l.Periods < minPeriods || l.Recent.Seconds <= 0 {
 		return n
 	}
 	if l.Recent.Requests > 0 {
 		n.creates, n.deletes = l.Recent.Creates/l.Recent.Requests, l.Recent.Deletes/l.Recent.Requests
 	}
 	n.cpu = l.CPU.solve(cpuTerms)
-	n.KnowsCPU = n.cpuPerRequest()*l.PeakRate >= leastCPU
-	n.KnowsGrowth = l.Growth.weight() >= leastGrowthSeconds
+	n.KnowsCPU = n.cpuPerRequest()*l.PeakRate >= minCPU
+	n.KnowsGrowth = l.Growth.weight() >= minGrowthSeconds
 	if n.KnowsGrowth {
 		n.growth = l.Growth.solve(growthTerms)
 		// Growth that has lately stopped, as when a cache has warmed up, is not projected.

@@ -10,11 +10,11 @@ import (
 )
 
 const (
-	// maxWaiting is how many windows may wait for their traffic or their samples.
-	maxWaiting = 256
-	// leastSamples is how many samples a period must hold. With fewer, the usage between two
+	// maxPending is how many windows may wait for their traffic or their samples.
+	maxPending = 256
+	// minSamples is how many samples a period must hold. With fewer, the usage between two
 	// samples would be smeared over short windows, and load would seem to cost less than it does.
-	leastSamples = 4
+	minSamples = 4
 )
 
 // A period is a span of time with the traffic that a node served and what it used meanwhile.
@@ -29,7 +29,7 @@ type period struct {
 	Growth     float64 `json:"growth,omitempty"` // in bytes
 }
 
-// plus adds a period after fading p by keep.
+// plus multiplies p by keep, and adds another period.
 func (p period) plus(o period, keep float64) period {
 	return period{
 		keep*p.Seconds + o.Seconds, keep*p.Requests + o.Requests, keep*p.Creates + o.Creates, keep*p.Deletes + o.Deletes,
@@ -37,26 +37,27 @@ func (p period) plus(o period, keep float64) period {
 	}
 }
 
-// A waiting window is filled from both sides. Seconds counts the time that samples cover.
-type waiting struct {
+// A pendingWindow waits for its traffic and its samples, which come in either order. Seconds counts the time
+// that samples cover.
+type pendingWindow struct {
 	period
 	Start      int64 `json:"start"` // in Unix microseconds
 	HasTraffic bool  `json:"has_traffic,omitempty"`
 	Moving     bool  `json:"moving,omitempty"`
 }
 
-func (l *learner) waitingAt(start time.Time) *waiting {
-	i, found := slices.BinarySearchFunc(l.Waiting, start.UnixMicro(), func(w waiting, at int64) int { return cmp.Compare(w.Start, at) })
+func (l *learner) pendingAt(start time.Time) *pendingWindow {
+	i, found := slices.BinarySearchFunc(l.Pending, start.UnixMicro(), func(w pendingWindow, at int64) int { return cmp.Compare(w.Start, at) })
 	if !found {
-		l.Waiting = slices.Insert(l.Waiting, i, waiting{Start: start.UnixMicro()})
+		l.Pending = slices.Insert(l.Pending, i, pendingWindow{Start: start.UnixMicro()})
 	}
-	return &l.Waiting[i]
+	return &l.Pending[i]
 }
 
 func (l *learner) window(start time.Time, t Traffic, interval time.Duration) {
-	w := l.waitingAt(start)
+	w := l.pendingAt(start)
 	w.Requests, w.Creates, w.Deletes, w.Moving, w.HasTraffic = t.Requests, t.Creates, t.Deletes, t.Moving, true
-	l.settle(interval)
+	l.learnFromCompleteWindows(interval)
 }
 
 func (l *learner) sample(s sample.Sample, interval time.Duration) {
@@ -68,7 +69,7 @@ func (l *learner) sample(s sample.Sample, interval time.Duration) {
 	s.Time = s.Time.UTC()
 	l.Last = s
 	span := s.Time.Sub(last.Time)
-	if last.Time.IsZero() || s.RunID != last.RunID || s.CPUSeconds < last.CPUSeconds || span <= 0 || span > maxWaiting*interval {
+	if last.Time.IsZero() || s.RunID != last.RunID || s.CPUSeconds < last.CPUSeconds || span <= 0 || span > maxPending*interval {
 		l.Evicting = false
 		return
 	}
@@ -77,7 +78,7 @@ func (l *learner) sample(s sample.Sample, interval time.Duration) {
 	l.learnLatency(cpu/span.Seconds(), s.LatencySeconds, span.Seconds())
 	for from := last.Time; from.Before(s.Time); {
 		start := summary.WindowStart(from, interval)
-		w, to := l.waitingAt(start), start.Add(interval)
+		w, to := l.pendingAt(start), start.Add(interval)
 		if !to.Before(s.Time) {
 			to = s.Time
 			w.Samples++
@@ -88,38 +89,38 @@ func (l *learner) sample(s sample.Sample, interval time.Duration) {
 		w.Growth += share * growth
 		from = to
 	}
-	l.settle(interval)
+	l.learnFromCompleteWindows(interval)
 }
 
-// settle learns from the windows that have their traffic and all the samples that they will get.
-func (l *learner) settle(interval time.Duration) {
-	done := max(0, len(l.Waiting)-maxWaiting)
-	for i, w := range l.Waiting {
+// learnFromCompleteWindows learns from the windows that have their traffic and all the samples that they will get.
+func (l *learner) learnFromCompleteWindows(interval time.Duration) {
+	done := max(0, len(l.Pending)-maxPending)
+	for i, w := range l.Pending {
 		if !w.HasTraffic || time.UnixMicro(w.Start).Add(interval).After(l.Last.Time) {
 			continue
 		}
 		done = max(done, i+1)
 		if w.Moving {
-			l.Gathering, l.Held, l.AfterMove = period{}, period{}, true
+			l.Current, l.Previous, l.AfterMove = period{}, period{}, true
 		} else if w.Seconds >= 0.99*interval.Seconds() {
-			l.gather(w.period)
+			l.addToPeriod(w.period)
 		}
 	}
-	l.Waiting = slices.Delete(l.Waiting, 0, done)
+	l.Pending = slices.Delete(l.Pending, 0, done)
 }
 
-// gather joins windows into periods. The time between two samples can span the start or end of a
-// move, so the periods on either side of one are left out: each is held until the next is whole.
-func (l *learner) gather(window period) {
-	l.Gathering = l.Gathering.plus(window, 1)
-	if l.Gathering.Samples < leastSamples {
+// addToPeriod joins windows into periods. The time between two samples can span the start or end of a
+// move, so the periods on either side of one are left out: each is learned from only once the next is complete.
+func (l *learner) addToPeriod(window period) {
+	l.Current = l.Current.plus(window, 1)
+	if l.Current.Samples < minSamples {
 		return
 	}
-	if l.Held.Seconds > 0 {
-		l.learn(l.Held)
+	if l.Previous.Seconds > 0 {
+		l.learn(l.Previous)
 	}
 	if !l.AfterMove {
-		l.Held = l.Gathering
+		l.Previous = l.Current
 	}
-	l.Gathering, l.AfterMove = period{}, false
+	l.Current, l.AfterMove = period{}, false
 }

@@ -30,8 +30,8 @@ func (r rates) cpu() float64 { return idleCPU + cpuPerRequest*r.requests + cpuPe
 
 func latencyAt(cpu float64) float64 { return 100e-6 + 200e-6*cpu/(1-cpu) }
 
-// A machine is a simulated node with known costs and noisy counters.
-type machine struct {
+// A simNode is a simulated node with known costs and noisy counters.
+type simNode struct {
 	fleet    *nodecost.Fleet
 	interval time.Duration
 	sample   sample.Sample
@@ -43,14 +43,14 @@ type machine struct {
 	moving  bool
 }
 
-func newMachine(interval time.Duration) *machine {
-	return &machine{
+func newSimNode(interval time.Duration) *simNode {
+	return &simNode{
 		fleet: nodecost.New(interval), interval: interval, random: rand.New(rand.NewPCG(1, 2)),
 		sample: sample.Sample{Node: "a", RunID: "first", Time: start, UsedMemory: 1 << 30},
 	}
 }
 
-func (m *machine) run(length time.Duration, load func(second float64) rates) nodecost.Node {
+func (m *simNode) run(length time.Duration, load func(second float64) rates) nodecost.Node {
 	s := &m.sample
 	for range length / time.Second {
 		r := load(s.Time.Sub(start).Seconds())
@@ -111,7 +111,7 @@ func TestCostsAreLearnedAtAnyIntervalAndInEitherOrder(t *testing.T) {
 		interval, length time.Duration
 		lag              int
 	}{{2 * time.Second, time.Hour, 0}, {2 * time.Second, time.Hour, 100}, {time.Minute, 2 * time.Hour, 3}, {time.Hour, 24 * time.Hour, 0}} {
-		m := newMachine(c.interval)
+		m := newSimNode(c.interval)
 		m.lag = c.lag
 		n := m.run(c.length, swinging(c.length.Seconds()/2))
 		beyond := rates{60_000, 600, 0}
@@ -123,7 +123,7 @@ func TestCostsAreLearnedAtAnyIntervalAndInEitherOrder(t *testing.T) {
 }
 
 func TestCreatesAndDeletesAreToldFromRequests(t *testing.T) {
-	m := newMachine(time.Minute)
+	m := newSimNode(time.Minute)
 	m.run(2*time.Hour, func(second float64) rates {
 		return rates{25_000 + 10_000*math.Sin(second/500), 3000 + 3000*math.Sin(second/170), 3000 + 3000*math.Sin(second/290)}
 	})
@@ -134,7 +134,7 @@ func TestCreatesAndDeletesAreToldFromRequests(t *testing.T) {
 }
 
 func TestEachCapacityIsReachedOnTime(t *testing.T) {
-	m := newMachine(time.Minute)
+	m := newSimNode(time.Minute)
 	n := m.run(2*time.Hour, swinging(3600))
 	curve := hourly(n.Time, 12, func(h int) float64 { return 10_000 * float64(1+h) })
 	// Two and a half hours create 100, 200 and half of 300 keys a second.
@@ -156,7 +156,7 @@ func TestEachCapacityIsReachedOnTime(t *testing.T) {
 }
 
 func TestIdleNodeHasNoLearnedLimit(t *testing.T) {
-	m := newMachine(time.Minute)
+	m := newSimNode(time.Minute)
 	for _, n := range []nodecost.Node{m.fleet.Node("unknown"), m.run(time.Hour, steady(rates{requests: 3}))} {
 		if n.KnowsCPU || n.RateAt(0.8) != 0 || n.CPU(1000) != 0 || n.Latency(1000) != 0 {
 			t.Errorf("%+v claims to know what a request costs", n)
@@ -165,7 +165,7 @@ func TestIdleNodeHasNoLearnedLimit(t *testing.T) {
 }
 
 func TestWarmingUpIsNotProjected(t *testing.T) {
-	m := newMachine(2 * time.Second)
+	m := newSimNode(2 * time.Second)
 	if n := m.run(3*time.Minute, steady(rates{20_000, 0, 0})); n.KnowsGrowth {
 		t.Error("growth is known after three minutes")
 	}
@@ -181,7 +181,7 @@ func TestWarmingUpIsNotProjected(t *testing.T) {
 }
 
 func TestMovesRestartsAndStraySamplesTeachNothing(t *testing.T) {
-	m := newMachine(time.Minute)
+	m := newSimNode(time.Minute)
 	load := swinging(3600)
 	m.run(time.Hour, load)
 	m.moving = true
@@ -211,7 +211,7 @@ func marshal(t *testing.T, f *nodecost.Fleet) []byte {
 }
 
 func TestStateIsBoundedAndSurvivesARestart(t *testing.T) {
-	kept, restarted := newMachine(time.Minute), newMachine(time.Minute)
+	kept, restarted := newSimNode(time.Minute), newSimNode(time.Minute)
 	kept.run(time.Hour, swinging(900))
 	restarted.run(30*time.Minute+20*time.Second, swinging(900))
 	state := marshal(t, restarted.fleet)
@@ -237,7 +237,7 @@ func TestStateIsBoundedAndSurvivesARestart(t *testing.T) {
 }
 
 func TestGoldenStateIsStillRead(t *testing.T) {
-	m := newMachine(time.Minute)
+	m := newSimNode(time.Minute)
 	want := m.run(time.Hour, swinging(900))
 	if os.Getenv("UPDATE_GOLDEN") != "" {
 		testenv.Golden(t, "state-v1.json", marshal(t, m.fleet))

@@ -66,7 +66,7 @@ func (b *balance) cost() (cost float64) {
 	return cost
 }
 
-// imbalance is the figure that cost stands in for.
+// imbalance is the busiest node's load over its share, of which cost is a smooth approximation.
 func (b *balance) imbalance() float64 {
 	var sum, weight float64
 	for t, w := range b.weights {
@@ -90,17 +90,17 @@ func (b *balance) excess(n int) (excess float64) {
 	return excess
 }
 
-// pressure is the derivative of the cost by a load on node n.
-func (b *balance) pressure(load []float64, n int) (pressure float64) {
+// marginalCost is the derivative of the cost by a load on node n.
+func (b *balance) marginalCost(load []float64, n int) (marginalCost float64) {
 	slopes, scales := b.slopes[n][:len(load)], b.scales[:len(load)]
 	for t, l := range load {
-		pressure += l * slopes[t] * scales[t]
+		marginalCost += l * slopes[t] * scales[t]
 	}
-	return pressure
+	return marginalCost
 }
 
 // delta is the change in cost if load went from one node to another. It is never less than the
-// difference in pressure.
+// difference in marginalCost.
 func (b *balance) delta(load []float64, from, to int) (delta float64) {
 	for t, l := range load {
 		if l == 0 {

@@ -3,11 +3,11 @@ package solver
 import "math"
 
 const (
-	// straggle softens the count of nodes that a group touches: a node that holds k of its slots
-	// counts as 1 - straggle^k. The true count rewards only the last slot to leave a node, which
-	// gives a search nothing to follow; this one rewards every step towards that, and holds up
-	// better for requests that are like the known ones but not the same.
-	straggle = 0.5
+	// softCountBase softens the count of nodes that a group touches: a node that holds k of its slots counts as 1 -
+	// softCountBase^k. The true count rewards only the last slot to leave a node, which gives a search no
+	// gradient; this one rewards every step towards that, and generalises better to requests that are like the
+	// known ones but not the same.
+	softCountBase = 0.5
 	// busiestDeviations is how many standard deviations of chance load count as imbalance.
 	busiestDeviations = 0.75
 )
@@ -19,7 +19,7 @@ type fanout struct {
 	// The groups of slot i are members[starts[i]:starts[i+1]].
 	starts, members []int32
 	tiers           []tier
-	// spread is, by group, the cost of a further node, and crowding that of two slots on one node.
+	// spread is, by group, the cost of a further node, and crowding that of two of its slots on one node.
 	spread, crowding []float64
 	marginal         []float64 // marginal[k] is how much of a place a slot adds where k others are
 }
@@ -49,15 +49,15 @@ func newFanout(p *Problem, placement []int) *fanout {
 func (f *fanout) weigh(p *Problem) {
 	nodes := float64(len(p.Nodes))
 	// By a group's size: the nodes it would touch, and what turns a fall in the soft count into one in that.
-	var touched, sharpen []float64
+	var touched, softToTrue []float64
 	var accesses, atRandom float64
 	for _, group := range p.Groups {
 		for size := len(touched); size <= len(group.Slots); size++ {
 			k := float64(size)
-			f.marginal = append(f.marginal, math.Pow(straggle, k)*(1-straggle))
+			f.marginal = append(f.marginal, math.Pow(softCountBase, k)*(1-softCountBase))
 			touched = append(touched, nodes*(1-math.Pow(1-1/nodes, k)))
-			softly := nodes*(1-math.Pow(1-(1-straggle)/nodes, k)) - (1 - math.Pow(straggle, k))
-			sharpen = append(sharpen, (touched[size]-1)/max(softly, rounding))
+			softCount := nodes*(1-math.Pow(1-(1-softCountBase)/nodes, k)) - (1 - math.Pow(softCountBase, k))
+			softToTrue = append(softToTrue, (touched[size]-1)/max(softCount, tolerance))
 		}
 		accesses += group.Weight * float64(len(group.Slots))
 		atRandom += group.Weight * touched[len(group.Slots)]
@@ -70,20 +70,20 @@ func (f *fanout) weigh(p *Problem) {
 	}
 	f.spread, f.crowding = make([]float64, len(p.Groups)), make([]float64, len(p.Groups))
 	for g, group := range p.Groups {
-		f.spread[g] = group.Weight * p.FanoutWeight * sharpen[len(group.Slots)] / atRandom
+		f.spread[g] = group.Weight * p.FanoutWeight * softToTrue[len(group.Slots)] / atRandom
 		f.crowding[g] = group.Weight * perPair
 	}
 }
 
 func (f *fanout) addTier(cost float64, nodes int, name func(node int) any) {
-	placeOf, places := number(nodes, name)
+	placeOf, places := numberByName(nodes, name)
 	if cost > 0 && (places > 1 || f.tiers == nil) {
 		f.tiers = append(f.tiers, tier{cost, placeOf, places, make([]uint16, len(f.groups)*places)})
 	}
 }
 
-// number gives nodes of the same name the same number, counting from zero.
-func number(nodes int, name func(node int) any) (numbers []int, count int) {
+// numberByName gives nodes of the same name the same number, counting from zero.
+func numberByName(nodes int, name func(node int) any) (numbers []int, count int) {
 	known := map[any]int{}
 	for n := range nodes {
 		if _, seen := known[name(n)]; !seen {
@@ -123,8 +123,8 @@ func (f *fanout) groupsOf(slot int) []int32 {
 	return f.members[f.starts[slot]:f.starts[slot+1]]
 }
 
-// pressure is what slot, which is on node at, adds to the cost there or would add on node n.
-func (f *fanout) pressure(slot, at, n int) (pressure float64) {
+// marginalCost is what slot, which is on node at, adds to the cost there or would add on node n.
+func (f *fanout) marginalCost(slot, at, n int) (marginalCost float64) {
 	for i := range f.tiers {
 		t := &f.tiers[i]
 		place, itself, spread, crowding := t.placeOf[n], uint16(0), 0.0, 0.0
@@ -136,12 +136,12 @@ func (f *fanout) pressure(slot, at, n int) (pressure float64) {
 			spread += f.spread[g] * f.marginal[others]
 			crowding += f.crowding[g] * float64(others)
 		}
-		pressure += t.cost * spread
+		marginalCost += t.cost * spread
 		if i == 0 {
-			pressure += crowding
+			marginalCost += crowding
 		}
 	}
-	return pressure
+	return marginalCost
 }
 
 func (f *fanout) move(slot, from, to int) {
@@ -166,11 +166,11 @@ func (f *fanout) measure() (cost, nodes, hops float64) {
 	for g, group := range f.groups {
 		total += group.Weight
 		for i, t := range f.tiers {
-			var touched, softly, pairs float64
+			var touched, softCount, pairs float64
 			for _, k := range t.counts[g*t.places:][:t.places] {
-				touched, softly, pairs = touched+float64(min(k, 1)), softly+soft[k], pairs+float64(int(k)*(int(k)-1)/2)
+				touched, softCount, pairs = touched+float64(min(k, 1)), softCount+soft[k], pairs+float64(int(k)*(int(k)-1)/2)
 			}
-			cost += f.spread[g] * t.cost * (softly - soft[len(group.Slots)])
+			cost += f.spread[g] * t.cost * (softCount - soft[len(group.Slots)])
 			hops += group.Weight * t.cost * (touched - 1)
 			if i == 0 {
 				cost, nodes = cost+f.crowding[g]*pairs, nodes+group.Weight*touched

@@ -10,32 +10,32 @@ import (
 const (
 	overloadPenalty = 1e5
 	lossPenalty     = 1e3
-	// rounding is the part of a limit that is not worth calling an excess.
-	rounding = 1e-9
+	// tolerance is the fraction of a limit that an excess must pass to count.
+	tolerance = 1e-9
 )
 
 // limits holds the nodes' capacities: as things are, and after each loss that is to be survived.
 type limits struct {
 	p       *Problem
-	zoneOf  []int    // by node: which loss takes it
-	loads   [][]*row // by loss, of which the first is none, and by node; nil where there is no limit
-	bytes   []*row
-	rows    []*row
-	current change
+	zoneOf  []int         // by node: which loss takes it
+	loads   [][]*limitRow // by loss, of which the first is none, and by node; nil where there is no limit
+	bytes   []*limitRow
+	rows    []*limitRow
+	current costChange
 }
 
-// A row is one limit of one node, over the horizon.
-type row struct {
+// A limitRow is one limit of one node, over the horizon.
+type limitRow struct {
 	Overload
 	limit, penalty float64
 	use            []float64
 	// ceiling is the limit, or the use before any move where that was more.
 	ceiling []float64
-	current change
+	current costChange
 }
 
 func newLimits(p *Problem) *limits {
-	l := &limits{p: p, bytes: make([]*row, len(p.Nodes))}
+	l := &limits{p: p, bytes: make([]*limitRow, len(p.Nodes))}
 	if !slices.ContainsFunc(p.Nodes, func(n Node) bool { return n.MaxLoad > 0 || n.MaxBytes > 0 }) {
 		return l
 	}
@@ -45,7 +45,7 @@ func newLimits(p *Problem) *limits {
 		if loss == 0 {
 			lost, penalty = -1, overloadPenalty
 		}
-		rows := make([]*row, len(p.Nodes))
+		rows := make([]*limitRow, len(p.Nodes))
 		for n, node := range p.Nodes {
 			rows[n] = l.addRow(Overload{Node: n, Lost: lost}, node.MaxLoad, penalty, len(p.Weights))
 		}
@@ -55,7 +55,7 @@ func newLimits(p *Problem) *limits {
 		l.bytes[n] = l.addRow(Overload{Node: n, Lost: -1, Memory: true}, node.MaxBytes, overloadPenalty, 1)
 	}
 	for i := range p.Slots {
-		l.visit(i, -1, p.Slots[i].Node, func(r *row, values []float64, sign float64) { add(r.use, values, sign) })
+		l.visit(i, -1, p.Slots[i].Node, func(r *limitRow, values []float64, sign float64) { add(r.use, values, sign) })
 	}
 	for _, r := range l.rows {
 		for _, use := range r.use {
@@ -69,7 +69,7 @@ func newLimits(p *Problem) *limits {
 // findLosses numbers the losses from 1 and returns how many there are. A node with no zone is a
 // zone of its own.
 func (l *limits) findLosses() (losses int) {
-	l.zoneOf, losses = number(len(l.p.Nodes), func(n int) any {
+	l.zoneOf, losses = numberByName(len(l.p.Nodes), func(n int) any {
 		if zone := l.p.Nodes[n].Zone; l.p.Survive == ZoneLoss && zone != "" {
 			return zone
 		}
@@ -84,18 +84,18 @@ func (l *limits) findLosses() (losses int) {
 	return losses
 }
 
-func (l *limits) addRow(about Overload, limit, penalty float64, points int) *row {
+func (l *limits) addRow(about Overload, limit, penalty float64, points int) *limitRow {
 	if limit <= 0 {
 		return nil
 	}
-	r := &row{Overload: about, limit: limit, penalty: penalty, use: make([]float64, points)}
+	r := &limitRow{Overload: about, limit: limit, penalty: penalty, use: make([]float64, points)}
 	l.rows = append(l.rows, r)
 	return r
 }
 
 // visit calls f for each row that a move of the slot changes. A from of -1 is nowhere.
-func (l *limits) visit(slot, from, to int, f func(r *row, values []float64, sign float64)) {
-	shift := func(rows []*row, from, to int, values []float64) {
+func (l *limits) visit(slot, from, to int, f func(r *limitRow, values []float64, sign float64)) {
+	shift := func(rows []*limitRow, from, to int, values []float64) {
 		if from != to && from >= 0 && rows[from] != nil {
 			f(rows[from], values, -1)
 		}
@@ -109,13 +109,13 @@ func (l *limits) visit(slot, from, to int, f func(r *row, values []float64, sign
 	}
 	if s.Load != nil {
 		for loss, rows := range l.loads {
-			shift(rows, l.server(s, from, loss), l.server(s, to, loss), s.Load)
+			shift(rows, l.servingNode(s, from, loss), l.servingNode(s, to, loss), s.Load)
 		}
 	}
 }
 
-// server returns the node that serves a slot of node n after a loss, or -1.
-func (l *limits) server(s *Slot, n, loss int) int {
+// servingNode returns the node that serves a slot of node n after a loss, or -1.
+func (l *limits) servingNode(s *Slot, n, loss int) int {
 	if n < 0 || l.zoneOf[n] != loss {
 		return n
 	}
@@ -127,12 +127,12 @@ func (l *limits) server(s *Slot, n, loss int) int {
 	return -1
 }
 
-func (l *limits) delta(slot, from, to int) (delta change) {
+func (l *limits) delta(slot, from, to int) (delta costChange) {
 	if l.rows == nil {
 		return delta
 	}
-	l.visit(slot, from, to, func(r *row, values []float64, sign float64) {
-		if sign > 0 || r.current != (change{}) {
+	l.visit(slot, from, to, func(r *limitRow, values []float64, sign float64) {
+		if sign > 0 || r.current != (costChange{}) {
 			delta = delta.plus(r.with(values, sign).minus(r.current))
 		}
 	})
@@ -143,21 +143,21 @@ func (l *limits) move(slot, from, to int) {
 	if l.rows == nil {
 		return
 	}
-	l.visit(slot, from, to, func(r *row, values []float64, sign float64) {
+	l.visit(slot, from, to, func(r *limitRow, values []float64, sign float64) {
 		add(r.use, values, sign)
 		l.update(r)
 	})
 }
 
-func (l *limits) update(r *row) {
+func (l *limits) update(r *limitRow) {
 	now := r.with(r.use, 0)
 	l.current, r.current = l.current.plus(now.minus(r.current)), now
 }
 
-// with returns the row's penalty and breach if values were added to its use.
-func (r *row) with(values []float64, sign float64) change {
+// with returns the row's penalty and violation if values were added to its use.
+func (r *limitRow) with(values []float64, sign float64) costChange {
 	var over, breach float64
-	slack := r.limit * rounding
+	slack := r.limit * tolerance
 	for t, use := range r.use {
 		use += sign*values[t] - slack
 		if use > r.limit {
@@ -165,21 +165,21 @@ func (r *row) with(values []float64, sign float64) change {
 			breach += max(use-r.ceiling[t], 0)
 		}
 	}
-	return change{breach: breach / r.limit, cost: r.penalty * over / r.limit / float64(len(r.use))}
+	return costChange{violation: breach / r.limit, cost: r.penalty * over / r.limit / float64(len(r.use))}
 }
 
-// strained reports whether any limit is exceeded, give or take rounding in the running sum.
-func (l *limits) strained() bool { return math.Abs(l.current.cost) > 1e-7 }
+// anyExceeded reports whether any limit is exceeded, give or take rounding in the running sum.
+func (l *limits) anyExceeded() bool { return math.Abs(l.current.cost) > 1e-7 }
 
 // exceeded reports whether node n is beyond one of its limits, with no loss.
 func (l *limits) exceeded(n int) bool {
-	return l.full(n) || l.loads != nil && l.loads[0][n] != nil && l.loads[0][n].current.cost > 0
+	return l.overMemory(n) || l.loads != nil && l.loads[0][n] != nil && l.loads[0][n].current.cost > 0
 }
 
-func (l *limits) full(n int) bool { return l.bytes[n] != nil && l.bytes[n].current.cost > 0 }
+func (l *limits) overMemory(n int) bool { return l.bytes[n] != nil && l.bytes[n].current.cost > 0 }
 
-// total sums the rows afresh.
-func (l *limits) total() (total change) {
+// total sums the rows again, without the running sum's rounding error.
+func (l *limits) total() (total costChange) {
 	for _, r := range l.rows {
 		total = total.plus(r.current)
 	}

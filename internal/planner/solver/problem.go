@@ -3,7 +3,7 @@
 package solver
 
 // A Problem is a fleet, the load it expects, and what may be done about it. Nodes and slots are
-// known by their place in its lists.
+// identified by their index in its lists.
 type Problem struct {
 	Nodes []Node
 	Slots []Slot
@@ -15,10 +15,10 @@ type Problem struct {
 	Sharpness int
 
 	Groups []Group
-	// Accesses is how many there are in a window. The fewer, the more imbalance comes by chance
-	// from keeping them together. Zero leaves that out.
+	// Accesses is the number of accesses in a window. The fewer there are, the more random imbalance comes
+	// from keeping groups on one node. Zero ignores that effect.
 	Accesses float64
-	// FanoutWeight is how much imbalance is worth bearing to take all fanout away.
+	// FanoutWeight is the imbalance that removing all fanout is worth.
 	FanoutWeight float64
 	// RackCost and ZoneCost are what a request pays for each further rack and zone it touches,
 	// where a further node costs 1.
@@ -34,7 +34,7 @@ type Problem struct {
 	Seed         uint64
 }
 
-// A Node is somewhere that slots can be.
+// A Node is a server that can own slots.
 type Node struct {
 	// Weight is the node's share of the load, relative to the others.
 	Weight     float64
@@ -45,7 +45,7 @@ type Node struct {
 	Draining bool
 }
 
-// A Slot is something to place.
+// A Slot is the unit of placement. Node is its current owner.
 type Slot struct {
 	Node int
 	// Load has a value for each of the problem's Weights, or is nil for an idle slot.
@@ -83,22 +83,22 @@ type Score struct {
 	Fanout, Hops float64
 	// Overloads are the limits that are exceeded.
 	Overloads []Overload
-	// Stranded counts the slots on draining nodes.
-	Stranded int
-	// Breach is whether the placement passes the budget, or makes an overload or makes one worse.
-	Breach bool
+	// SlotsOnDraining counts the slots on draining nodes.
+	SlotsOnDraining int
+	// Violation is whether the placement exceeds the budget, or causes an overload or makes one worse.
+	Violation bool
 	// Churn is the part of the budget that the placement uses.
 	Churn float64
-	// Cost is what the solver minimises. It is the sum of Balance, a smooth form of Imbalance; a
-	// smooth form of Hops; Disruption; and Strain, a penalty for Overloads and Stranded so heavy
-	// that the rest count only where it cannot be lowered.
-	Cost, Balance, Disruption, Strain float64
+	// Cost is what the solver minimises. It is the sum of Balance, a smooth form of Imbalance; a smooth form
+	// of Hops; Disruption; and Penalty, for Overloads and SlotsOnDraining. Penalty is so heavy that the rest
+	// count only where it cannot be lowered.
+	Cost, Balance, Disruption, Penalty float64
 }
 
 // An Overload is a node beyond one of its limits.
 type Overload struct {
 	Node int
-	// Memory tells MaxBytes from MaxLoad.
+	// Memory is whether the limit is MaxBytes and not MaxLoad.
 	Memory bool
 	// Lost is a node whose loss, or whose zone's, brings the overload about, or -1.
 	Lost int

@@ -13,13 +13,13 @@ const (
 	maxTargets = 8
 	// maxSweeps bounds the sweeps at the true price of disruption.
 	maxSweeps = 8
-	// effort is how many moves a search may price before it stops looking for a better local
-	// optimum. Small problems get hundreds of tries out of it, and large ones none.
-	effort = 20_000
+	// maxEvaluations is how many moves a search may evaluate before it stops looking for a better local optimum. That
+	// allows a small problem hundreds of restarts, and a large one none.
+	maxEvaluations = 20_000
 )
 
 // Solve returns the node that each slot should be on. The result never moves a fixed slot, adds to
-// a draining node, passes the budget, or at any point takes a node over a limit or further over it.
+// a draining node, exceeds the budget, or at any point takes a node over a limit or further over it.
 // The same problem gives the same result.
 func Solve(p *Problem) []int {
 	s := newSearch(p)
@@ -29,46 +29,46 @@ func Solve(p *Problem) []int {
 	if p.ColdestFirst > 0 {
 		s.shedColdest()
 	} else {
-		s.bargain()
+		s.sweepAtFallingPrices()
 		s.descend()
-		s.explore()
+		s.iterate()
 	}
-	s.evacuateIdle()
+	s.drainIdleSlots()
 	return s.placement
 }
 
-// search is a local search over moves of one slot, and exchanges of two.
+// search is a local search over moves of one slot, and swaps of two.
 type search struct {
-	*state
+	*placementState
 	random  *rand.Rand
 	slots   []int // those worth moving, busiest first
 	serving []int // the nodes that take slots
-	// price multiplies disruption. bestRatio is the highest price at which a move that the current
-	// sweep passed over might have paid.
+	// price multiplies disruption. bestRatio is the highest price at which a move that the current sweep
+	// rejected might have lowered the cost.
 	price, bestRatio float64
-	priced           int
+	evaluations      int
 	lightest         int
 	targets          []int
 }
 
 func newSearch(p *Problem) *search {
-	s := &search{state: newState(p, p.Placement()), random: rand.New(rand.NewPCG(p.Seed, 0)), price: 1}
+	s := &search{placementState: newState(p, p.Placement()), random: rand.New(rand.NewPCG(p.Seed, 0)), price: 1}
 	for n, node := range p.Nodes {
 		if !node.Draining {
 			s.serving = append(s.serving, n)
 		}
 	}
-	heat := make([]float64, len(p.Slots))
+	weightedLoad := make([]float64, len(p.Slots))
 	for i, slot := range p.Slots {
 		for t, load := range slot.Load {
-			heat[i] += p.Weights[t] * load
+			weightedLoad[i] += p.Weights[t] * load
 		}
-		takesRoom := slot.Bytes > 0 && s.limits.full(slot.Node) && !p.Nodes[slot.Node].Draining
+		takesRoom := slot.Bytes > 0 && s.limits.overMemory(slot.Node) && !p.Nodes[slot.Node].Draining
 		if !slot.Fixed && (!s.idle(i) || takesRoom) {
 			s.slots = append(s.slots, i)
 		}
 	}
-	slices.SortFunc(s.slots, func(a, b int) int { return cmp.Or(cmp.Compare(heat[b], heat[a]), a-b) })
+	slices.SortFunc(s.slots, func(a, b int) int { return cmp.Or(cmp.Compare(weightedLoad[b], weightedLoad[a]), a-b) })
 	return s
 }
 
@@ -76,9 +76,9 @@ func (s *search) idle(slot int) bool {
 	return s.p.Slots[slot].Load == nil && len(s.fanout.groupsOf(slot)) == 0
 }
 
-// bargain starts with a prohibitive price on disruption and lowers it sweep by sweep, so that the
-// moves that give most for their disruption have the first claim on the budget.
-func (s *search) bargain() {
+// sweepAtFallingPrices starts with a prohibitive price on disruption and lowers it sweep by sweep, so that the budget goes
+// first to the moves that gain most for their disruption.
+func (s *search) sweepAtFallingPrices() {
 	for s.price = 1e12; s.price > 1; s.price = min(s.price, s.bestRatio) / 2 {
 		s.bestRatio = 0
 		s.sweep()
@@ -86,25 +86,25 @@ func (s *search) bargain() {
 	s.price = 1
 }
 
-// descend makes moves and exchanges until they gain next to nothing, and returns what they gained.
-func (s *search) descend() (total change) {
+// descend makes moves and swaps until they gain almost nothing, and returns the total change.
+func (s *search) descend() (total costChange) {
 	for range maxSweeps {
 		gain := s.sweep()
-		if gain.breach == 0 && gain.cost > -0.002 {
-			gain = gain.plus(s.exchange())
+		if gain.violation == 0 && gain.cost > -0.002 {
+			gain = gain.plus(s.swapPairs())
 		}
 		total = total.plus(gain)
-		if gain.breach == 0 && gain.cost > -1e-4 {
+		if gain.violation == 0 && gain.cost > -1e-4 {
 			break
 		}
 	}
 	return total
 }
 
-// sweep gives each slot in turn its best move, if it has one that pays.
-func (s *search) sweep() (total change) {
+// sweep gives each slot in turn its best move, if any lowers the cost.
+func (s *search) sweep() (total costChange) {
 	for i, slot := range s.slots {
-		s.lookAround(i)
+		s.refreshLightest(i)
 		if to, best := s.bestMove(slot); to >= 0 {
 			s.move(slot, to)
 			total = total.plus(best)
@@ -113,16 +113,17 @@ func (s *search) sweep() (total change) {
 	return total
 }
 
-// lookAround keeps the lightest node fresh enough, at a cost per slot that the fleet's size does not change.
-func (s *search) lookAround(step int) {
+// refreshLightest finds the least loaded node again every few steps, so that the cost per slot does not grow with
+// the fleet.
+func (s *search) refreshLightest(step int) {
 	if len(s.serving) > maxTargets && step%(len(s.serving)/2) == 0 {
 		s.lightest = s.balance.lightest()
 	}
 }
 
-func (s *search) bestMove(slot int) (to int, best change) {
+func (s *search) bestMove(slot int) (to int, best costChange) {
 	to = -1
-	here := s.pressures(slot, s.placement[slot])
+	here := s.marginalCosts(slot, s.placement[slot])
 	for _, n := range s.targetsFor(slot) {
 		if c, ok := s.tryMove(slot, n, here, best); ok {
 			to, best = n, c
@@ -131,57 +132,58 @@ func (s *search) bestMove(slot int) (to int, best change) {
 	return to, best
 }
 
-// pressures are what a slot adds to the cost on some node: to the first order for the balance,
+// marginalCosts are what a slot adds to the cost on some node: to the first order for the balance,
 // and exactly for the rest.
-type pressures struct{ balance, fanout, disruption float64 }
+type marginalCosts struct{ balance, fanout, disruption float64 }
 
-func (s *search) pressures(slot, n int) pressures {
-	return pressures{
-		s.balance.pressure(s.p.Slots[slot].Load, n),
-		s.fanout.pressure(slot, s.placement[slot], n),
-		s.away(slot, n) * s.p.Slots[slot].Disruption,
+func (s *search) marginalCosts(slot, n int) marginalCosts {
+	return marginalCosts{
+		s.balance.marginalCost(s.p.Slots[slot].Load, n),
+		s.fanout.marginalCost(slot, s.placement[slot], n),
+		s.chargedMove(slot, n) * s.p.Slots[slot].Disruption,
 	}
 }
 
 // tryMove returns what a move would change, if that is below toBeat.
-func (s *search) tryMove(slot, to int, here pressures, toBeat change) (change, bool) {
+func (s *search) tryMove(slot, to int, here marginalCosts, toBeat costChange) (costChange, bool) {
 	from := s.placement[slot]
 	if to == from {
-		return change{}, false
+		return costChange{}, false
 	}
-	s.priced++
-	there := s.pressures(slot, to)
+	s.evaluations++
+	there := s.marginalCosts(slot, to)
 	disruption := there.disruption - here.disruption
 	known := there.fanout - here.fanout + s.price*disruption
-	atBest := change{cost: known + there.balance - here.balance}
-	// Unless some constraint is waiting to be eased, a move can only lose by them.
+	atBest := costChange{cost: known + there.balance - here.balance}
+	// If no constraint is violated, constraints can only make a move worse, so it can be rejected early.
 	if !s.constrained(from) && !atBest.below(toBeat) {
-		s.passOver(atBest, disruption)
-		return change{}, false
+		s.updateBestRatio(atBest, disruption)
+		return costChange{}, false
 	}
-	c := s.constrain(slot, to)
+	c := s.constraintChange(slot, to)
 	atBest = atBest.plus(c)
 	if !atBest.below(toBeat) {
-		s.passOver(atBest, disruption)
-		return change{}, false
+		s.updateBestRatio(atBest, disruption)
+		return costChange{}, false
 	}
 	c.cost += known + s.balance.delta(s.p.Slots[slot].Load, from, to)
-	s.passOver(c, disruption)
+	s.updateBestRatio(c, disruption)
 	return c, c.below(toBeat)
 }
 
 func (s *search) constrained(from int) bool {
-	return s.limits.strained() || s.overspent(s.churn) > 0 || s.p.Nodes[from].Draining
+	return s.limits.anyExceeded() || s.overspent(s.churn) > 0 || s.p.Nodes[from].Draining
 }
 
-func (s *search) passOver(c change, disruption float64) {
-	if disruption > 0 && c.breach <= 0 {
+// updateBestRatio updates bestRatio for a move that was evaluated.
+func (s *search) updateBestRatio(c costChange, disruption float64) {
+	if disruption > 0 && c.violation <= 0 {
 		s.bestRatio = max(s.bestRatio, s.price-c.cost/disruption)
 	}
 }
 
-// anything is a change that every move beats.
-var anything = change{breach: math.Inf(1)}
+// worstChange is a change that every move beats.
+var worstChange = costChange{violation: math.Inf(1)}
 
 // targetsFor returns the nodes to try for a slot: all in a small fleet. In a large one they are
 // the lightest, the slot's own first node, those of some slots used with it, and a few at random.
@@ -192,8 +194,8 @@ func (s *search) targetsFor(slot int) []int {
 	s.targets = append(s.targets[:0], s.lightest, s.p.Slots[slot].Node)
 	if groups := s.fanout.groupsOf(slot); len(groups) > 0 {
 		for range 3 {
-			mates := s.p.Groups[groups[s.random.IntN(len(groups))]].Slots
-			s.targets = append(s.targets, s.placement[mates[s.random.IntN(len(mates))]])
+			members := s.p.Groups[groups[s.random.IntN(len(groups))]].Slots
+			s.targets = append(s.targets, s.placement[members[s.random.IntN(len(members))]])
 		}
 	}
 	s.targets = slices.DeleteFunc(s.targets, func(n int) bool { return s.p.Nodes[n].Draining })

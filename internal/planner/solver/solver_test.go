@@ -166,7 +166,7 @@ func TestPricedMovesAddUpToTheScore(t *testing.T) {
 		s := newSearch(p)
 		cost := s.score().Cost
 		for range 20 {
-			cost += s.kick().cost
+			cost += s.perturb().cost
 		}
 		if want := Evaluate(p, s.placement).Cost; !(math.Abs(cost-want) < 1e-6) {
 			t.Errorf("seed %d: moves add up to %v, want %v", seed, cost, want)

@@ -15,7 +15,7 @@ import (
 
 // Config holds the operator's bounds. A threshold is a node's load over its share of the fleet's.
 type Config struct {
-	// Start is the threshold until something has been learned, and for good if Fixed.
+	// Start is the threshold until something has been learned, and always if Fixed.
 	Start    float64
 	Min, Max float64
 	Fixed    bool
@@ -59,7 +59,7 @@ const (
 	discount = 0.5
 	// The learning rate and the chance to explore fall with experience, but not below these, so
 	// that the agent follows a workload that changes.
-	leastRate, leastExploring = 0.05, 0.05
+	minLearningRate, minExploreRate = 0.05, 0.05
 )
 
 // An Agent chooses among evenly spaced thresholds from Min to Max.
@@ -106,18 +106,18 @@ func (a *Agent) Learn(reward float64, now Situation) {
 	}
 	s := &a.state
 	s.Periods++
-	s.Baseline += rate(s.Periods) * (reward - s.Baseline)
+	s.Baseline += learningRate(s.Periods) * (reward - s.Baseline)
 
 	was, next := s.Situation.index(), &s.Values[now.index()]
 	low, high := max(s.Level-1, 0), min(s.Level+1, levels-1)
 	s.Visits[was][s.Level]++
 	target := reward - s.Baseline + discount*slices.Max(next[low:high+1])
-	s.Values[was][s.Level] += rate(s.Visits[was][s.Level]) * (target - s.Values[was][s.Level])
+	s.Values[was][s.Level] += learningRate(s.Visits[was][s.Level]) * (target - s.Values[was][s.Level])
 
 	s.Situation = now
 	// Seeding by the period makes a restored agent go on exactly as the saved one would have.
 	random := rand.New(rand.NewPCG(s.Periods, version))
-	if random.Float64() < max(leastExploring, 1/math.Sqrt(float64(4+s.Periods))) {
+	if random.Float64() < max(minExploreRate, 1/math.Sqrt(float64(4+s.Periods))) {
 		s.Level = low + random.IntN(high-low+1)
 		return
 	}
@@ -128,7 +128,7 @@ func (a *Agent) Learn(reward float64, now Situation) {
 	}
 }
 
-func rate(visits uint64) float64 { return max(leastRate, 1/float64(visits)) }
+func learningRate(visits uint64) float64 { return max(minLearningRate, 1/float64(visits)) }
 
 // MarshalJSON encodes what the agent has learned.
 func (a *Agent) MarshalJSON() ([]byte, error) { return json.Marshal(a.state) }

@@ -1,6 +1,6 @@
 package threshold
 
-// An Outcome is how the fleet fared for a while. Each figure but Churn lies between 0 and 1.
+// An Outcome is how well the fleet did over a period. Each figure but Churn lies between 0 and 1.
 type Outcome struct {
 	// Served is the part of the load that fitted within the nodes' capacities.
 	Served float64 `json:"served"`
@@ -17,8 +17,8 @@ func (o Outcome) Reward() float64 {
 	return o.Served - 0.25*o.Overloaded - 0.25*o.Delay - 0.25*o.Churn
 }
 
-// A Node is what one node bore in one window.
-type Node struct {
+// A NodeLoad is one node's load in one window.
+type NodeLoad struct {
 	Load float64
 	// Share is the part of the fleet's load that the node should carry.
 	Share float64
@@ -44,7 +44,7 @@ type Tally struct {
 
 // Add counts a window of the given length, in which the given part of the keys began to move.
 // Each node is taken to be a queue, whose delay grows as 1/(1-use).
-func (t *Tally) Add(nodes []Node, days, churn float64) {
+func (t *Tally) Add(nodes []NodeLoad, days, churn float64) {
 	t.Windows, t.Days, t.Sum.Churn = t.Windows+1, t.Days+days, t.Sum.Churn+churn
 	var total, waited, ideal float64
 	for _, n := range nodes {

@@ -103,7 +103,7 @@ func TestStoredForm(t *testing.T) {
 func TestRewardFallsWithOverloadDelayAndChurn(t *testing.T) {
 	outcome := func(first, second, capacity, churn float64) Outcome {
 		var tally Tally
-		tally.Add([]Node{{first, 0.5, capacity}, {second, 0.5, capacity}}, 2, churn)
+		tally.Add([]NodeLoad{{first, 0.5, capacity}, {second, 0.5, capacity}}, 2, churn)
 		return tally.Outcome()
 	}
 	if even := outcome(50, 50, 100, 0); even.Reward() != 1 {

@@ -1,15 +1,15 @@
-// Buttons that change the fleet, and the question that comes first.
+// Buttons that change the fleet, and their confirmation dialog.
 
 import { post } from './api.js';
 import { h, render } from './dom.js';
-import { prose } from './parts.js';
+import { formatMessage } from './parts.js';
 import { refresh, state, update } from './store.js';
 
 const dialog = document.getElementById('question');
 const running = new Set();
 
 /** Resolves to whether the answer was yes. The safe answer has the focus, and Escape gives it too. */
-function ask({ title, text, yes, tone }) {
+function confirmAction({ title, text, yes, tone }) {
   render(dialog, h('form', { key: performance.now(), method: 'dialog' },
     h('h2', { id: 'question-title' }, title),
     h('p', { id: 'question-text' }, text),
@@ -23,24 +23,24 @@ function ask({ title, text, yes, tone }) {
   });
 }
 
-/** A success goes by itself, and anything else stays until it is closed or replaced. */
-function tell(tone, text) {
+/** A success notice closes after six seconds. Any other stays until it is closed or replaced. */
+function showNotice(tone, text) {
   const notice = { tone, text };
   update({ notice });
   if (tone === 'good') setTimeout(() => state.notice === notice && update({ notice: null }), 6000);
 }
 
-async function act(path, done) {
+async function postAction(path, done) {
   const id = path.join('/');
   running.add(id);
-  tell('info', 'Waiting for the planner…');
+  showNotice('info', 'Waiting for the planner…');
   try {
     await post(...path);
-    tell('good', done);
+    showNotice('good', done);
   } catch ({ status, message }) {
-    if (status === 0) tell('bad', 'The planner did not answer, so this may or may not have been done. The record will show it.');
+    if (status === 0) showNotice('bad', 'The planner did not answer, so this may or may not have been done. The record will show it.');
     else if (status === 403 && message.includes('token')) update({ readOnly: true, notice: null });
-    else tell('bad', prose(message));
+    else showNotice('bad', formatMessage(message));
   }
   await refresh();
   running.delete(id);
@@ -52,14 +52,14 @@ async function act(path, done) {
  * stood for when it was pressed, whatever has taken its place since.
  */
 export function actionButton({ label, subject, path, question, done, tone }) {
-  const barred = (state.readOnly && 'Your token may only read') || (state.link !== 'live' && 'The planner cannot be reached');
-  const off = Boolean(barred) || running.has(path.join('/'));
+  const disabledReason = (state.readOnly && 'Your token may only read') || (state.connection !== 'live' && 'The planner cannot be reached');
+  const off = Boolean(disabledReason) || running.has(path.join('/'));
   const onclick = async () => {
-    if (!off && (!question || await ask(question))) act(path, done);
+    if (!off && (!question || await confirmAction(question))) postAction(path, done);
   };
   // Unlike a disabled button, this one keeps the focus.
   return h('button', {
-    key: label, class: tone, onclick, title: barred, 'aria-disabled': off, 'aria-label': subject && `${label} ${subject}`,
+    key: label, class: tone, onclick, title: disabledReason, 'aria-disabled': off, 'aria-label': subject && `${label} ${subject}`,
   }, label);
 }
 

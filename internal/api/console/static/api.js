@@ -49,7 +49,7 @@ async function call(method, path, seconds) {
 }
 
 /** Returns why the planner's process is not ready, or an empty string if it is or does not say. */
-export async function unreadiness() {
+export async function readinessProblem() {
   try {
     const response = await fetch('ready', { cache: 'no-store', signal: AbortSignal.timeout(READ_SECONDS * 1000) });
     return response.status === 503 ? (await response.text()).trim().slice(0, 400) : '';

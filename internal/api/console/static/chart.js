@@ -1,10 +1,10 @@
 // What the charts share. Positions are parts of the plot, from 0 to 1, so nothing has to be measured.
 
 import { h } from './dom.js';
-import { clock, compact, day, moment } from './format.js';
+import { clock, compact, dateTime, day } from './format.js';
 import { state, update } from './store.js';
 
-export const share = (part) => `${(100 * part).toFixed(3)}%`;
+export const cssPercent = (part) => `${(100 * part).toFixed(3)}%`;
 export const clamp = (n, low, high) => Math.min(Math.max(n, low), high);
 
 /** Returns round values from zero to at least max, in up to so many steps. */
@@ -16,7 +16,7 @@ export function valueTicks(max, steps) {
 }
 
 export function valueAxis(ticks) {
-  return ticks.map((value) => h('span.grid', { style: { bottom: share(value / ticks.at(-1)) } }, h('span', compact(value))));
+  return ticks.map((value) => h('span.grid', { style: { bottom: cssPercent(value / ticks.at(-1)) } }, h('span', compact(value))));
 }
 
 const SECONDS = [1, 2, 5, 10, 15, 30];
@@ -28,7 +28,7 @@ export function timeline({ measured, forecast }) {
   const columns = [...measured.map(read(false)), ...forecast.map(read(true))];
   const edge = columns[measured.length - 1].end;
   const until = columns.at(-1).end;
-  // A young history still gets a quarter of the width.
+  // A short history still gets a quarter of the width.
   const from = Math.min(columns[0].start, edge - (until - edge) / 3);
   const x = (time) => (time - from) / (until - from);
   const indexAt = (time) => Math.max(columns.findLastIndex((column) => column.start <= time), 0);
@@ -45,23 +45,23 @@ export function timeAxis({ from, until, x }, most) {
   const step = 1000 * (TIME_STEPS.find((seconds) => (until - from) / seconds <= 1000 * most) ?? TIME_STEPS.at(-1));
   const ticks = [];
   for (let time = Math.ceil(from / step) * step; time <= until; time += step) {
-    if (x(time) < 0.97) ticks.push(h('span.tick', { style: { left: share(x(time)) } }, time % 86400e3 ? clock(time) : day(time)));
+    if (x(time) < 0.97) ticks.push(h('span.tick', { style: { left: cssPercent(x(time)) } }, time % 86400e3 ? clock(time) : day(time)));
   }
   return ticks;
 }
 
 export function nowLine({ x }, labelled) {
   const at = x(Date.parse(state.data.status.now));
-  return at >= 0 && at <= 1 && h('span.now', { style: { left: share(at) } }, labelled && h('span', 'now'));
+  return at >= 0 && at <= 1 && h('span.now', { style: { left: cssPercent(at) } }, labelled && h('span', 'now'));
 }
 
 export function columnTitle({ start, end, future }) {
-  return `${future ? 'Forecast' : 'Measured'} ${moment(start)}–${day(start) === day(end - 1) ? clock(end) : moment(end)} UTC`;
+  return `${future ? 'Forecast' : 'Measured'} ${dateTime(start)}–${day(start) === day(end - 1) ? clock(end) : dateTime(end)} UTC`;
 }
 
 /** Lines are [name, value]. The box opens away from the nearer edges. */
 export function tooltip(x, y, title, subtitle, ...lines) {
-  return h('div.tooltip', { class: `${x > 0.5 ? 'left' : 'right'} ${y > 0.5 ? 'up' : 'down'}`, style: { left: share(x), top: share(y) } },
+  return h('div.tooltip', { class: `${x > 0.5 ? 'left' : 'right'} ${y > 0.5 ? 'up' : 'down'}`, style: { left: cssPercent(x), top: cssPercent(y) } },
     h('strong', title),
     h('p', subtitle),
     h('dl', lines.filter(Boolean).map(([name, value]) => [h('dt', name), h('dd', value)])));
@@ -108,7 +108,7 @@ export function plot(id, { label, style, start, locate, move, details, open, bac
 }
 
 /** Holds shapes in a box of 1 by 1, whose y grows upwards. */
-export function drawing(...shapes) {
+export function svgBox(...shapes) {
   return h('svg', { viewBox: '0 0 1 1', preserveAspectRatio: 'none', 'aria-hidden': true }, shapes);
 }
 

@@ -19,7 +19,7 @@ function flatten(children) {
 }
 
 /** Spells out characters that would be invisible, or would reorder the text around them. */
-function legible(text) {
+function escapeInvisible(text) {
   return String(text).replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) => {
     const code = character.codePointAt(0);
     return code < 0x80 ? `\\x${code.toString(16).padStart(2, '0')}` : `\\u{${code.toString(16)}}`;
@@ -63,7 +63,7 @@ function create(parent, view) {
 
 function update(node, view) {
   if (!view.spec) {
-    const text = legible(view);
+    const text = escapeInvisible(view);
     if (node.data !== text) node.data = text;
     return node;
   }
@@ -85,5 +85,5 @@ function update(node, view) {
 function setAttribute(element, name, value) {
   if (name.startsWith('on')) element[name] = value ?? null;
   else if (value == null || (value === false && !name.startsWith('aria-'))) element.removeAttribute(name);
-  else element.setAttribute(name, legible(value));
+  else element.setAttribute(name, escapeInvisible(value));
 }

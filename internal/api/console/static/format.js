@@ -5,7 +5,7 @@ const whole = new Intl.NumberFormat('en-US', { maximumFractionDigits: 0 });
 const brief = new Intl.NumberFormat('en-US', { notation: 'compact', maximumSignificantDigits: 3 });
 
 export const count = (n) => whole.format(n);
-export const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? '' : 's'}`;
+export const pluralize = (n, noun) => `${count(n)} ${noun}${n === 1 ? '' : 's'}`;
 export const ratio = (x) => x.toFixed(2);
 
 /** Rounds accesses per second as `foreshard status` does. */
@@ -13,7 +13,7 @@ export function rate(perSecond) {
   return perSecond >= 100 ? count(perSecond) : String(Number((Math.round(perSecond * 1000) / 1000).toPrecision(3)));
 }
 
-/** Is short enough for an axis. */
+/** Formats a number briefly, for an axis. */
 export const compact = (n) => brief.format(n).replace('K', 'k');
 
 export function percent(part) {
@@ -52,10 +52,10 @@ export function day(time) {
   return `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`;
 }
 
-export const moment = (time) => `${day(time)} ${clock(time)}`;
+export const dateTime = (time) => `${day(time)} ${clock(time)}`;
 
 /** Names the day only if it is not that of now. */
-export const when = (time, now) => (day(time) === day(now) ? clock(time) : moment(time));
+export const when = (time, now) => (day(time) === day(now) ? clock(time) : dateTime(time));
 
 /** Counts the slots in ranges such as "0-99,512". */
 export function slotCount(ranges) {
@@ -67,7 +67,7 @@ export function slotCount(ranges) {
 
 export function slots(ranges) {
   const n = slotCount(ranges);
-  if (ranges.split(',').length > 2) return counted(n, 'slot');
+  if (ranges.split(',').length > 2) return pluralize(n, 'slot');
   return `${n === 1 ? 'slot' : 'slots'} ${ranges.replaceAll('-', '–').replace(',', ', ')}`;
 }
 

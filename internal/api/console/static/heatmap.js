@@ -1,9 +1,9 @@
 // The key space over time, going on into the forecast.
 
-import { clamp, columnTitle, nowLine, plot, share, timeAxis, timeline, tooltip, valueTicks } from './chart.js';
+import { clamp, columnTitle, cssPercent, nowLine, plot, timeAxis, timeline, tooltip, valueTicks } from './chart.js';
 import { h } from './dom.js';
-import { compact, counted, duration, rate, slots } from './format.js';
-import { choice, empty, hint, loaded, panel } from './parts.js';
+import { compact, duration, pluralize, rate, slots } from './format.js';
+import { empty, hint, loaded, panel, toggleGroup } from './parts.js';
 import { setView, state } from './store.js';
 
 export const dark = matchMedia('(prefers-color-scheme: dark)');
@@ -98,7 +98,7 @@ function prepare(map) {
 const rowId = (row) => row.range ?? row.node;
 
 function rowTitle(map, row) {
-  const what = row.range ? slots(row.range) : counted(row.slots, 'slot');
+  const what = row.range ? slots(row.range) : pluralize(row.slots, 'slot');
   const alone = map.rows.filter((other) => other.node === row.node).length === 1;
   const title = row.node ? `${!row.range && !alone ? 'The other ' : ''}${what} of ${row.node}` : `${what}, on several nodes`;
   return title.replace(/^s/, 'S');
@@ -114,8 +114,8 @@ const zoomed = () => state.view.node || (state.view.slots && state.view.slots !=
 const zoomOut = () => setView({ node: '', slots: state.view.slots && allSlots() });
 
 function heatPlot(map) {
-  const picture = prepare(map);
-  const { time, layout } = picture;
+  const frame = prepare(map);
+  const { time, layout } = frame;
   const { rows } = map;
   // A cursor follows its row when the rows are sorted anew.
   const cursorAt = (r, at) => ({ r, id: rowId(rows[r]), at });
@@ -128,7 +128,7 @@ function heatPlot(map) {
     const [row, column, top] = [rows[r], time.columns[c], layout.places[r]];
     const [left, right] = [time.x(column.start), time.x(column.end)];
     return [
-      h('span.cell', { style: { left: share(left), width: share(right - left), top: `${top}px`, height: `${layout.rowHeight}px` } }),
+      h('span.cell', { style: { left: cssPercent(left), width: cssPercent(right - left), top: `${top}px`, height: `${layout.rowHeight}px` } }),
       tooltip(left > 0.5 ? left : Math.min(right, 0.5), top / layout.height, rowTitle(map, row), columnTitle(column),
         [row.slots > 1 ? 'Together' : 'Load', `${rate(row.total[c])} /s`],
         row.slots > 1 && row.busiest[c] > 0 && [`Busiest, slot ${row.busiest_slot[c]}`, `${rate(row.busiest[c])} /s`]),
@@ -150,18 +150,20 @@ function heatPlot(map) {
     width: CANVAS_WIDTH,
     height: layout.height,
     paint: (canvas) => {
-      if (canvas.picture !== picture) paint(canvas, canvas.picture = picture);
+      if (canvas.frame === frame) return;
+      canvas.frame = frame;
+      paint(canvas, frame);
     },
   }),
-  h('span.era.past', { style: { left: 0, right: share(1 - time.x(time.edge)) } }, h('span', 'Measured')),
-  time.edge < time.until && h('span.era.future', { style: { left: share(time.x(time.edge)), right: 0 } }, h('span', 'Forecast')),
+  h('span.era.past', { style: { left: 0, right: cssPercent(1 - time.x(time.edge)) } }, h('span', 'Measured')),
+  time.edge < time.until && h('span.era.future', { style: { left: cssPercent(time.x(time.edge)), right: 0 } }, h('span', 'Forecast')),
   rowAxis(layout), timeAxis(time, 10), nowLine(time, true)));
 }
 
 function gaps({ columns, from, x }) {
   return columns.map(({ start }, c) => {
     const before = columns[c - 1]?.end ?? from;
-    return start > before && h('span.gap', { style: { left: share(x(before)), right: share(1 - x(start)) } },
+    return start > before && h('span.gap', { style: { left: cssPercent(x(before)), right: cssPercent(1 - x(start)) } },
       x(start) - x(before) > 0.1 && h('span', 'No data'));
   });
 }
@@ -170,13 +172,13 @@ function colourKey({ scale: { max, power }, colour }) {
   return h('div.key',
     h('span', colour === 'busiest' ? 'Busiest slot of the row, accesses/s' : 'All slots of the row, accesses/s'),
     h('span.ramp', { style: { background: `linear-gradient(to right, ${ramp()})` } },
-      [0, 0.5, 1].map((at) => h('span.tick', { style: { left: share(at) } }, compact(max * at ** power)))));
+      [0, 0.5, 1].map((at) => h('span.tick', { style: { left: cssPercent(at) } }, compact(max * at ** power)))));
 }
 
 function explanation(map) {
   const { kind } = state.data.status;
   const caveat = kind === 'watched' ? ' Here a slot only stands for a group of one node’s keys.' : '';
-  if (map.by === 'range') return `Each row is ${counted(map.rows[0].slots, 'slot')}.${map.rows[0].slots > 1 ? ' Select one to zoom in.' : ''}${caveat}`;
+  if (map.by === 'range') return `Each row is ${pluralize(map.rows[0].slots, 'slot')}.${map.rows[0].slots > 1 ? ' Select one to zoom in.' : ''}${caveat}`;
   if (wholeNodes(map)) return `Each row is the slots that a node owns now. Select one to see its hottest.${caveat}`;
   return `A row for each of a node’s hottest slots, and one for the rest.${caveat}`;
 }
@@ -199,8 +201,8 @@ export function heatPanel() {
   const subject = view.node ? `node ${view.node}` : slots(view.slots);
   return panel('heat', 'Key space', h('div.controls',
     zoomed() && h('button.chip', { onclick: zoomOut, 'aria-label': `Stop showing only ${subject}` }, subject, h('span', '×')),
-    choice('Rows', [[false, 'By node'], [true, 'By slot']], Boolean(view.slots), (bySlot) => setView({ node: '', slots: bySlot ? allSlots() : '' })),
-    choice('Colour', [['busiest', 'Busiest slot'], ['total', 'Total']], colourOf(heat), (colour) => setView({ colour })),
-    steps.length > 1 && choice('How far back', steps.map((step) => [step, duration(48 * step)]), view.step || heat.step_seconds, (step) => setView({ step }))),
+    toggleGroup('Rows', [[false, 'By node'], [true, 'By slot']], Boolean(view.slots), (bySlot) => setView({ node: '', slots: bySlot ? allSlots() : '' })),
+    toggleGroup('Colour', [['busiest', 'Busiest slot'], ['total', 'Total']], colourOf(heat), (colour) => setView({ colour })),
+    steps.length > 1 && toggleGroup('How far back', steps.map((step) => [step, duration(48 * step)]), view.step || heat.step_seconds, (step) => setView({ step }))),
   loaded('heat', body));
 }

@@ -1,8 +1,8 @@
 // The most used keys, and the keys that are used together.
 
 import { h } from './dom.js';
-import { counted, keyName, percent, rate, ratio } from './format.js';
-import { badge, empty, few, hint, loaded, meter, panel, table } from './parts.js';
+import { keyName, percent, pluralize, rate, ratio } from './format.js';
+import { badge, empty, expandable, hint, loaded, meter, panel, table } from './parts.js';
 import { state } from './store.js';
 
 const MEMBERS_SHOWN = 8;
@@ -15,7 +15,7 @@ function hotKeys({ keys, rate: all }) {
   const part = (key) => (all > 0 ? (key.reads + key.writes) / all : 0);
   const largest = Math.max(...keys.map(part)) || 1;
   const titles = ['Key', 'Node', 'Slot ', 'Reads/s ', 'Writes/s ', ...(cached ? ['Cached/s '] : []), 'Of all load '];
-  return few('hot', keys, 8, (shown) => table(titles, shown.map((key) => [
+  return expandable('hot', keys, 8, (shown) => table(titles, shown.map((key) => [
     [keyLabel(key), ' ', key.index > 0 && badge('warn', 'Hot')],
     key.node, String(key.slot), rate(key.reads), rate(key.writes), ...(cached ? [rate(key.cached)] : []),
     [h('span.part', percent(part(key))), meter(part(key) / largest)],
@@ -42,9 +42,9 @@ function groupTable({ learning, trusted, fanout, groups }) {
       kind === 'ring' ? 'The proxy reports those by itself.' : 'Measuring on the servers cannot see those, so they need events from your clients.');
   }
   return [
-    few('groups', groups, 6, (shown) => table(['Slots, by their busiest key', 'Spread over ', 'Of all uses '], shown.map((group) => [
+    expandable('groups', groups, 6, (shown) => table(['Slots, by their busiest key', 'Spread over ', 'Of all uses '], shown.map((group) => [
       members(group),
-      counted(new Set(group.members.map((member) => member.node)).size, 'node'),
+      pluralize(new Set(group.members.map((member) => member.node)).size, 'node'),
       [h('span.part', percent(group.share)), meter(group.share / groups[0].share)],
     ]))),
     hint(`A use of a group touches ${ratio(fanout)} nodes on average. `,

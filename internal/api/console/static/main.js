@@ -4,11 +4,11 @@ import { dark, heatPanel } from './heatmap.js';
 import { groupsPanel, hotPanel } from './keys.js';
 import { movesPanel } from './moves.js';
 import { nodesPanel } from './nodes.js';
-import { hint, prose } from './parts.js';
-import { accuracyPanel, recordPanel, stagesPanel } from './pipeline.js';
+import { formatMessage, hint } from './parts.js';
+import { accuracyPanel, auditLogPanel, stagesPanel } from './pipeline.js';
 import { plansPanel } from './plans.js';
 import { onChange, poll, state, update, useToken } from './store.js';
-import { banners, masthead, summary } from './summary.js';
+import { banners, pageHeader, summary } from './summary.js';
 
 function signIn() {
   const onsubmit = (event) => {
@@ -24,28 +24,28 @@ function signIn() {
     h('p', 'Its read token shows everything. Its operate token also lets you approve, cancel and roll back.'),
     h('label', { for: 'token' }, 'Token'),
     h('input', { id: 'token', type: 'password', required: true, autocomplete: 'off', pattern: '\\s*[!-~]+\\s*', title: 'Printable ASCII, without spaces', paint }),
-    h('p.problem', { role: 'alert' }, state.problem && prose(state.problem)),
+    h('p.problem', { role: 'alert' }, state.problem && formatMessage(state.problem)),
     h('button.primary', 'Open the console'),
     hint('The token is kept in this tab only, until you close it.'));
 }
 
 function waiting() {
-  const { link, problem } = state;
-  if (link === 'connecting') return h('div.gate', h('p', 'Connecting…'));
+  const { connection, problem } = state;
+  if (connection === 'connecting') return h('div.gate', h('p', 'Connecting…'));
   return h('div.gate', { role: 'alert' },
-    h('h2', link === 'lost' ? 'Cannot reach the planner' : 'The planner is not ready'),
-    h('p', prose(problem)),
+    h('h2', connection === 'lost' ? 'Cannot reach the planner' : 'The planner is not ready'),
+    h('p', formatMessage(problem)),
     hint('The page keeps trying. ', h('code', 'foreshard doctor'), ' checks what the planner depends on.'));
 }
 
 function dashboard() {
   return [
     banners(),
-    h('div.dashboard', { class: state.link !== 'live' && 'outdated' },
+    h('div.dashboard', { class: state.connection !== 'live' && 'outdated' },
       summary(),
       h('div.columns',
         h('div.stack', heatPanel(), nodesPanel(), hotPanel(), groupsPanel()),
-        h('div.stack', plansPanel(), movesPanel(), stagesPanel(), accuracyPanel(), recordPanel()))),
+        h('div.stack', plansPanel(), movesPanel(), stagesPanel(), accuracyPanel(), auditLogPanel()))),
   ];
 }
 
@@ -53,9 +53,9 @@ function draw() {
   const { status } = state.data;
   const title = status ? `${status.fleet} · Foreshard` : 'Foreshard';
   if (document.title !== title) document.title = title;
-  const screen = state.link === 'locked' ? signIn : status ? dashboard : waiting;
-  render(document.getElementById('app'), masthead(), h('main', { tabindex: -1 }, screen()), notice());
-  // A plot that is taken away hears of neither the focus nor the pointer leaving it.
+  const screen = state.connection === 'locked' ? signIn : status ? dashboard : waiting;
+  render(document.getElementById('app'), pageHeader(), h('main', { tabindex: -1 }, screen()), notice());
+  // A plot that is removed gets no blur or pointerleave event.
   if (state.focus && !document.activeElement.matches('.plot')) update({ focus: null });
   if (state.hover && !document.querySelector('.plot:hover')) update({ hover: null });
 }

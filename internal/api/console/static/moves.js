@@ -1,10 +1,10 @@
 // Moves: how far each has come, and what can still be done about it.
 
 import { actionButton } from './actions.js';
-import { share } from './chart.js';
+import { cssPercent } from './chart.js';
 import { h } from './dom.js';
-import { bytes, counted, duration, percent, slots } from './format.js';
-import { badge, empty, few, hint, panel, prose } from './parts.js';
+import { bytes, duration, percent, pluralize, slots } from './format.js';
+import { badge, empty, expandable, formatMessage, hint, panel } from './parts.js';
 import { state } from './store.js';
 
 const TRANSFERRING = ['planned', 'copying', 'shadowing', 'frozen'];
@@ -13,8 +13,8 @@ const OUTCOMES = { moved: 'Moved', aborted: 'Aborted', 'rolled-back': 'Rolled ba
 const inCluster = () => state.data.status.kind === 'cluster';
 const phases = () => (inCluster() ? ['planned', 'copying'] : [...TRANSFERRING, 'switched', 'cleaning']);
 
-/** Returns each thing that can be done to a move, with the question that it asks of so many moves. */
-function remedies(subject) {
+/** Returns the actions on a move or plan, each with its confirmation text. */
+function moveActions(subject) {
   const moving = state.data.status.outlook.mode !== 'advise';
   return [{
     verb: 'cancel', label: 'Cancel', yes: 'Stop it', done: 'is being cancelled',
@@ -35,7 +35,7 @@ function remedies(subject) {
 
 /** Returns buttons for a move, or for all of a plan's. */
 export function moveButtons(subject, id, moves) {
-  const buttons = remedies(subject).filter((remedy) => moves.some(remedy.applies)).map(({ verb, label, yes, done, text }) => actionButton({
+  const buttons = moveActions(subject).filter((action) => moves.some(action.applies)).map(({ verb, label, yes, done, text }) => actionButton({
     label, subject, path: ['plans', id, verb],
     done: `${subject[0].toUpperCase()}${subject.slice(1)} ${done}.`,
     question: { title: `${label} ${subject}?`, text, yes, tone: 'danger' },
@@ -45,7 +45,7 @@ export function moveButtons(subject, id, moves) {
 
 function progress(move) {
   const { phase, scanned, seconds_to_switch: left } = move;
-  const copied = move.keys_copied > 0 && `${counted(move.keys_copied, 'key')}${move.bytes_copied ? `, ${bytes(move.bytes_copied)}` : ''}`;
+  const copied = move.keys_copied > 0 && `${pluralize(move.keys_copied, 'key')}${move.bytes_copied ? `, ${bytes(move.bytes_copied)}` : ''}`;
   return [
     phase === 'planned' && (state.data.status.paused ? 'held by the pause' : 'waiting for a migrator'),
     phase === 'copying' && scanned > 0 && `${percent(scanned)} done`,
@@ -57,11 +57,11 @@ function progress(move) {
   ].filter(Boolean).map((text) => [' · ', h('span.nowrap', text)]);
 }
 
-function track(move) {
+function progressBar(move) {
   const all = phases();
   const at = all.indexOf(move.phase);
   return h('ol.track', { role: 'img', 'aria-label': `Phase ${at + 1} of ${all.length}: ${move.phase}` }, all.map((phase, i) =>
-    h('li', { class: i === at && 'current', title: phase }, h('span', { style: { width: share(i === at ? move.scanned : Number(i < at)) } }))));
+    h('li', { class: i === at && 'current', title: phase }, h('span', { style: { width: cssPercent(i === at ? move.scanned : Number(i < at)) } }))));
 }
 
 function phaseBadge({ phase, outcome, rolling_back: back, trouble }) {
@@ -74,13 +74,13 @@ function moveItem(move) {
   if (!move.phase) return h('li.transfer', route);
   return h('li.move', { key: move.id, 'data-move': move.id, tabindex: -1 },
     h('div.line', route, phaseBadge(move)),
-    move.phase !== 'done' && track(move),
+    move.phase !== 'done' && progressBar(move),
     h('div.line', hint(h('code', move.id), progress(move)), moveButtons(`move ${move.id}`, move.id, [move])),
-    [move.reason, move.trouble].filter(Boolean).map((text) => h('p.unfixed', prose(text))));
+    [move.reason, move.trouble].filter(Boolean).map((text) => h('p.unfixed', formatMessage(text))));
 }
 
 export function moveList(id, moves) {
-  return few(id, moves, 6, (shown) => h('ul.moves', shown.map(moveItem)));
+  return expandable(id, moves, 6, (shown) => h('ul.moves', shown.map(moveItem)));
 }
 
 export function movesPanel() {
@@ -92,5 +92,5 @@ export function movesPanel() {
   if (outlook.mode === 'advise') why = 'In advise mode, Foreshard moves nothing';
   if (kind === 'watched') why = 'These nodes are sharded by something else, so Foreshard only watches them';
   return panel('moves', 'Moves', hint(tally.map((entry) => entry.join(' ')).join(' · ')),
-    moves.length ? moveList('moves', moves.toSorted((a, b) => rank(a) - rank(b))) : empty('Nothing is moving', prose(why)));
+    moves.length ? moveList('moves', moves.toSorted((a, b) => rank(a) - rank(b))) : empty('Nothing is moving', formatMessage(why)));
 }

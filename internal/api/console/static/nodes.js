@@ -1,12 +1,12 @@
 // Each node's load, with its forecast, threshold and capacity.
 
-import { clamp, columnTitle, drawing, line, nowLine, plot, share, timeAxis, timeline, tooltip, valueAxis, valueTicks } from './chart.js';
+import { clamp, columnTitle, cssPercent, line, nowLine, plot, svgBox, timeAxis, timeline, tooltip, valueAxis, valueTicks } from './chart.js';
 import { h } from './dom.js';
-import { bytes, clock, counted, day, percent, rate, when } from './format.js';
-import { badge, empty, few, hint, legend, panel } from './parts.js';
+import { bytes, clock, day, percent, pluralize, rate, when } from './format.js';
+import { badge, empty, expandable, hint, legend, panel } from './parts.js';
 import { setView, state } from './store.js';
 
-/** A larger fleet gets one chart of all its nodes, and cards for the most pressed. */
+/** A larger fleet gets one chart of all its nodes, and cards for the most urgent. */
 const FEW_NODES = 9;
 const CARDS = 6;
 /** A capacity this far above the load would flatten the chart, and is left off it. */
@@ -24,7 +24,7 @@ export function nodesOf({ nodes, outlook }) {
 
 export const overloaded = (node) => node.capacity > 0 && node.load > node.capacity;
 
-function byPressure(a, b) {
+function byUrgency(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
   return b.silent - a.silent || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining || pressure(b) - pressure(a);
 }
@@ -52,7 +52,7 @@ function limits(node) {
 }
 
 /** Returns lines through the middle of each column, broken where nothing was measured. */
-function runs({ columns, x }, first, values, top) {
+function lineSegments({ columns, x }, first, values, top) {
   const all = [];
   values.forEach((value, i) => {
     const { start, end } = columns[first + i];
@@ -66,8 +66,8 @@ function runs({ columns, x }, first, values, top) {
 function loadPlot(node, series, time, ticks) {
   const top = ticks.at(-1);
   const past = series.measured.length;
-  const [forecast, low, high] = [series.forecast, series.low, series.high].map((values) => runs(time, past, values, top).flat());
-  const measured = runs(time, 0, series.measured, top);
+  const [forecast, low, high] = [series.forecast, series.low, series.high].map((values) => lineSegments(time, past, values, top).flat());
+  const measured = lineSegments(time, 0, series.measured, top);
   const level = (kind, value) => value > 0 && h(`path.${kind}`, { d: line([[0, value / top], [1, value / top]]) });
   const details = ({ at }) => {
     const c = time.indexAt(at);
@@ -75,7 +75,7 @@ function loadPlot(node, series, time, ticks) {
     const load = c < past ? series.measured[c] : series.forecast[c - past];
     const x = time.x((column.start + column.end) / 2);
     return [
-      h('span.dot', { style: { left: share(x), bottom: share(Math.min(load / top, 1)) } }),
+      h('span.dot', { style: { left: cssPercent(x), bottom: cssPercent(Math.min(load / top, 1)) } }),
       tooltip(x, 0, node.name, columnTitle(column), ['Load', `${rate(load)} /s`],
         c >= past && ['80% interval', `${rate(series.low[c - past])}–${rate(series.high[c - past])} /s`], ...limits(node)),
     ];
@@ -86,7 +86,7 @@ function loadPlot(node, series, time, ticks) {
     locate: (x) => ({ at: time.timeAt(x) }),
     move: ({ at }, dx) => ({ at: time.stepFrom(at, dx) }),
     details,
-  }, valueAxis(ticks), timeAxis(time, 4), drawing(
+  }, valueAxis(ticks), timeAxis(time, 4), svgBox(
     high.length > 0 && h('path.interval', { d: `${line([...high, ...low.toReversed()])}Z` }),
     level('threshold', node.threshold), level('capacity', node.capacity),
     h('path.measured', { d: measured.map(line).join('') }),
@@ -94,12 +94,12 @@ function loadPlot(node, series, time, ticks) {
   ), nowLine(time));
 }
 
-function facts(node) {
+function nodeDetails(node) {
   const cluster = state.data.status.kind === 'cluster';
   return [
     cluster ? node.id?.slice(0, 8) : node.addr,
-    counted(node.slots, 'slot'),
-    cluster && counted(node.replicas?.length ?? 0, 'replica'),
+    pluralize(node.slots, 'slot'),
+    cluster && pluralize(node.replicas?.length ?? 0, 'replica'),
     node.weight !== 1 && `weight ${node.weight}`,
     node.zone,
     node.usage?.cpu > 0 && `up to ${percent(node.usage.cpu)} CPU`,
@@ -108,7 +108,7 @@ function facts(node) {
 }
 
 /** Gives the minute of a time within a day, and else the day. */
-function soon(time) {
+function shortTime(time) {
   return Date.parse(time) - Date.parse(state.data.status.now) < 86400e3 ? clock(time).slice(0, 5) : day(time);
 }
 
@@ -118,18 +118,18 @@ function card(node, chart) {
     h('header', h('h3', node.name), warning(node)),
     h('dl.figures',
       figure('Load', node.known ? rate(node.load) : '–'),
-      figure(node.peak_time ? `Peak, ${soon(node.peak_time)}` : 'Peak', node.known ? rate(node.peak) : '–'),
+      figure(node.peak_time ? `Peak, ${shortTime(node.peak_time)}` : 'Peak', node.known ? rate(node.peak) : '–'),
       figure('Threshold', node.threshold ? rate(node.threshold) : '–'),
       figure('Capacity', node.capacity ? rate(node.capacity) : '–')),
     chart,
-    h('p.hint', { title: facts(node) }, facts(node)));
+    h('p.hint', { title: nodeDetails(node) }, nodeDetails(node)));
 }
 
 function cards(nodes) {
   const { load } = state.data;
   const series = new Map(load?.measured.length ? load.nodes.map((node) => [node.name, node]) : []);
   const time = series.size > 0 && timeline(load);
-  // All cards have one scale. A young forecast's wide interval may run off its top.
+  // All cards have one scale. An early forecast's wide interval may run off its top.
   const loads = nodes.map((node) => series.get(node.name)).filter(Boolean)
     .flatMap((one) => [...one.measured, ...one.high.map((high, i) => Math.min(high, 1.3 * one.forecast[i]))]);
   const ticks = ticksFor(nodes, loads, 4);
@@ -156,8 +156,8 @@ function fleetPlot(all) {
   const details = (cursor) => {
     const i = indexOf(cursor);
     return [
-      h('span.cell', { style: { left: share(i * width), width: share(width), top: 0, bottom: 0 } }),
-      tooltip((i + 0.5) * width, 0, nodes[i].name, facts(nodes[i]),
+      h('span.cell', { style: { left: cssPercent(i * width), width: cssPercent(width), top: 0, bottom: 0 } }),
+      tooltip((i + 0.5) * width, 0, nodes[i].name, nodeDetails(nodes[i]),
         ['Load', `${rate(nodes[i].load)} /s`], ['Forecast peak', `${rate(nodes[i].peak)} /s`], ...limits(nodes[i])),
     ];
   };
@@ -168,7 +168,7 @@ function fleetPlot(all) {
     move: (cursor, dx) => cursorAt(indexOf(cursor) + dx),
     details,
     open: ({ name }) => setView({ node: name, slots: '' }),
-  }, valueAxis(ticks), drawing(
+  }, valueAxis(ticks), svgBox(
     h('path.peaks', { d: bars('peak', 0.08) }), h('path.loads', { d: bars('load', 0.28) }),
     h('path.threshold', { d: level('threshold') }), h('path.capacity', { d: level('capacity') }),
   )), h('footer',
@@ -183,7 +183,7 @@ function manyNodes(nodes) {
   const wanted = filter.trim().toLowerCase();
   const matches = (node) => [node.name, node.addr, node.id, node.zone, node.rack].some((text) => text?.toLowerCase().includes(wanted));
   // The cards keep their order while one of them is being read.
-  if (![state.focus, state.hover].some((cursor) => cursor?.id.startsWith('node '))) listed = nodes.toSorted(byPressure).map((node) => node.name);
+  if (![state.focus, state.hover].some((cursor) => cursor?.id.startsWith('node '))) listed = nodes.toSorted(byUrgency).map((node) => node.name);
   const rank = new Map(listed.map((name, i) => [name, name === chosen ? -1 : i]));
   const shown = nodes.filter(matches).sort((a, b) => (rank.get(a.name) ?? nodes.length) - (rank.get(b.name) ?? nodes.length));
   return [
@@ -191,7 +191,7 @@ function manyNodes(nodes) {
     h('div.filter',
       h('h3', wanted ? `${shown.length} of ${nodes.length} nodes` : 'Under most pressure'),
       h('input', { type: 'search', placeholder: 'Name, address or zone', 'aria-label': 'Find a node', oninput: (event) => setView({ filter: event.target.value }) })),
-    shown.length ? few('nodes', shown, CARDS, cards) : empty('No node matches'),
+    shown.length ? expandable('nodes', shown, CARDS, cards) : empty('No node matches'),
   ];
 }
 

@@ -1,7 +1,7 @@
 // Pieces that several panels are made of.
 
 import { h } from './dom.js';
-import { moment } from './format.js';
+import { dateTime } from './format.js';
 import { state, update } from './store.js';
 
 export function panel(id, title, aside, ...body) {
@@ -18,16 +18,16 @@ export const badge = (tone, text) => h('span.badge', { class: tone }, text);
 
 /** Shows a route's answer with view, or why there is none. */
 export function loaded(name, view) {
-  const failure = state.link === 'live' && state.failures[name];
-  if (failure) return empty('Not available', prose(failure));
+  const failure = state.connection === 'live' && state.failures[name];
+  if (failure) return empty('Not available', formatMessage(failure));
   return state.data[name] ? view(state.data[name]) : h('div.empty', h('p', 'Loading…'));
 }
 
 /** Sets one of the planner's remarks as a sentence, with its `commands` and its times made easy to read. */
-export function prose(remark) {
+export function formatMessage(remark) {
   const text = remark
     .replaceAll('\n', '; ')
-    .replace(/(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(Z| UTC)/g, (all, date, time) => (Date.parse(`${date}T${time}Z`) ? `${moment(`${date}T${time}Z`)} UTC` : all))
+    .replace(/(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(Z| UTC)/g, (all, date, time) => (Date.parse(`${date}T${time}Z`) ? `${dateTime(`${date}T${time}Z`)} UTC` : all))
     .replace(/^[a-z]/, (letter) => letter.toUpperCase())
     .replace(/([^.?])$/, '$1.');
   return text.split('`').map((part, i) => (i % 2 ? h('code', part) : part));
@@ -46,7 +46,7 @@ export function meter(part) {
 }
 
 /** Gives view the first few items, and offers the rest. */
-export function few(id, items, limit, view) {
+export function expandable(id, items, limit, view) {
   const all = state.expanded.has(id);
   const toggle = () => {
     if (!state.expanded.delete(id)) state.expanded.add(id);
@@ -59,7 +59,7 @@ export function few(id, items, limit, view) {
 }
 
 /** Options are [value, text]. */
-export function choice(label, options, chosen, choose) {
+export function toggleGroup(label, options, chosen, choose) {
   return h('div.choice', { key: label, role: 'group', 'aria-label': label },
     options.map(([value, text]) => h('button', { key: value, 'aria-pressed': value === chosen, onclick: () => choose(value) }, text)));
 }

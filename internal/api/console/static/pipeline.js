@@ -1,8 +1,8 @@
 // Whether the figures can be trusted: the stages' lag, the forecast's accuracy, and who did what.
 
 import { h } from './dom.js';
-import { count, duration, goDuration, moment, percent } from './format.js';
-import { badge, empty, few, hint, loaded, meter, panel, table } from './parts.js';
+import { count, dateTime, duration, goDuration, percent } from './format.js';
+import { badge, empty, expandable, hint, loaded, meter, panel, table } from './parts.js';
 import { state } from './store.js';
 
 const DROPPED = {
@@ -53,11 +53,11 @@ export function accuracyPanel() {
     ]);
 }
 
-function record(actions) {
+function auditLog(actions) {
   if (!actions.length) return empty('No one has done anything yet', 'Approvals, cancellations and manual moves are listed here.');
-  return few('record', actions, 6, (shown) => table(['When, UTC', 'What, and by whom'], shown.map(({ time, action, subject, origin }) => [
-    h('span.nowrap', moment(time)), [action, ' ', subject && h('code', subject), h('span.hint', origin)],
+  return expandable('record', actions, 6, (shown) => table(['When, UTC', 'What, and by whom'], shown.map(({ time, action, subject, origin }) => [
+    h('span.nowrap', dateTime(time)), [action, ' ', subject && h('code', subject), h('span.hint', origin)],
   ])));
 }
 
-export const recordPanel = () => panel('record', 'Record', null, loaded('actions', record));
+export const auditLogPanel = () => panel('record', 'Record', null, loaded('actions', auditLog));

@@ -1,12 +1,12 @@
 // Plans: why each was made, what it is expected to change, and what became of it.
 
 import { actionButton } from './actions.js';
-import { share } from './chart.js';
+import { cssPercent } from './chart.js';
 import { h } from './dom.js';
-import { counted, moment, percent, rate, ratio, slotCount } from './format.js';
+import { dateTime, percent, pluralize, rate, ratio, slotCount } from './format.js';
 import { moveButtons, moveList } from './moves.js';
 import { nodesOf } from './nodes.js';
-import { badge, empty, few, hint, legend, loaded, panel, prose } from './parts.js';
+import { badge, empty, expandable, formatMessage, hint, legend, loaded, panel } from './parts.js';
 import { state } from './store.js';
 
 const STATUSES = {
@@ -21,7 +21,7 @@ function statusOf({ status, moves }) {
 }
 
 function size({ moves }) {
-  return `${counted(moves.reduce((sum, move) => sum + slotCount(move.slots), 0), 'slot')} in ${counted(moves.length, 'move')}`;
+  return `${pluralize(moves.reduce((sum, move) => sum + slotCount(move.slots), 0), 'slot')} in ${pluralize(moves.length, 'move')}`;
 }
 
 function change(name, before, after) {
@@ -37,12 +37,12 @@ function peaks({ id, forecast: { before, after } }) {
   const top = Math.max(highest, ...rows.filter(near).map((row) => row.capacity));
   return h('div.peaks',
     h('div.caption', h('span', 'Peak as then forecast, /s'), legend(['was', 'Before'], ['will', 'After'], rows.some(near) && ['limit', 'Capacity'])),
-    few(`peaks ${id}`, rows, 5, (shown) => h('dl', shown.map((row) => [
+    expandable(`peaks ${id}`, rows, 5, (shown) => h('dl', shown.map((row) => [
       h('dt', { title: row.node }, row.node),
       h('dd.bars', { 'aria-hidden': true },
-        h('i.was', { style: { width: share(row.was / top) } }),
-        h('i.will', { style: { width: share(row.will / top) } }),
-        near(row) && h('i.limit', { style: { left: share(row.capacity / top) } })),
+        h('i.was', { style: { width: cssPercent(row.was / top) } }),
+        h('i.will', { style: { width: cssPercent(row.will / top) } }),
+        near(row) && h('i.limit', { style: { left: cssPercent(row.capacity / top) } })),
       h('dd.number', h('span.was', rate(row.was), ' → '), rate(row.will)),
     ]))));
 }
@@ -55,11 +55,11 @@ function expectation(plan) {
       before.fanout > 0 && change('Nodes per request', before.fanout, after.fanout),
       h('div', h('dt', 'Keys moved'), h('dd', `about ${percent(churn)}`.replace('about <', '<')))),
     peaks(plan),
-    unfixed.map((text) => h('p.unfixed', h('strong', 'Not fixed. '), prose(text))),
+    unfixed.map((text) => h('p.unfixed', h('strong', 'Not fixed. '), formatMessage(text))),
   ];
 }
 
-function decision(plan) {
+function approvalButtons(plan) {
   const { outlook, paused } = state.data.status;
   const path = ['plans', plan.id];
   const subject = `plan ${plan.id}`;
@@ -84,17 +84,17 @@ function decision(plan) {
   ];
 }
 
-function story(plan) {
+function planDetails(plan) {
   return [
-    h('p.reason', prose(plan.reason), plan.note && [' Withdrawn: ', plan.note, '.']),
+    h('p.reason', formatMessage(plan.reason), plan.note && [' Withdrawn: ', plan.note, '.']),
     plan.forecast && expectation(plan),
     h('details.transfers', h('summary', size(plan)), moveList(`plan ${plan.id}`, plan.moves)),
-    plan.status === 'proposed' ? decision(plan) : moveButtons(`plan ${plan.id}`, plan.id, plan.moves),
+    plan.status === 'proposed' ? approvalButtons(plan) : moveButtons(`plan ${plan.id}`, plan.id, plan.moves),
   ];
 }
 
 function heading(plan) {
-  return [statusOf(plan), h('code', plan.id), h('span.hint', { title: plan.origin && `By ${plan.origin}` }, moment(plan.time))];
+  return [statusOf(plan), h('code', plan.id), h('span.hint', { title: plan.origin && `By ${plan.origin}` }, dateTime(plan.time))];
 }
 
 function list(plans) {
@@ -106,10 +106,10 @@ function list(plans) {
     open.length === 0 && empty(none, outlook.mode === 'auto' && 'In auto mode, plans are carried out as they are made. ',
       outlook.active && 'The top of the page says why nothing is planned now.'),
     open.map((plan) => h('article.plan', { key: plan.id, 'data-plan': plan.id, class: plan.status, tabindex: -1, 'aria-label': `Plan ${plan.id}` },
-      h('header', heading(plan)), story(plan))),
+      h('header', heading(plan)), planDetails(plan))),
     earlier.length > 0 && h('h3', 'Earlier'),
-    few('earlier', earlier, 4, (shown) => shown.map((plan) =>
-      h('details.earlier', { key: `${plan.id} ${plan.time}`, 'data-plan': plan.id }, h('summary', heading(plan)), h('div.plan', story(plan))))),
+    expandable('earlier', earlier, 4, (shown) => shown.map((plan) =>
+      h('details.earlier', { key: `${plan.id} ${plan.time}`, 'data-plan': plan.id }, h('summary', heading(plan)), h('div.plan', planDetails(plan))))),
   ];
 }
 

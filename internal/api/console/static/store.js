@@ -1,12 +1,12 @@
 // All that the page shows, and the polling that keeps it fresh.
 
-import { get, hasToken, setToken, unreadiness } from './api.js';
+import { get, hasToken, readinessProblem, setToken } from './api.js';
 
 export const state = {
-  /** link is connecting, live, lost, unready or locked; problem says why it is not live. */
-  link: 'connecting',
+  /** connection is connecting, live, lost, unready or locked; problem says why it is not live. */
+  connection: 'connecting',
   problem: '',
-  heardAt: 0,
+  lastResponseAt: 0,
   /** data has each route's last answer, and failures the message of each that is failing. */
   data: {},
   failures: {},
@@ -19,7 +19,7 @@ export const state = {
 };
 
 let listener = () => {};
-let due = false;
+let drawQueued = false;
 
 export function onChange(draw) {
   listener = draw;
@@ -27,42 +27,42 @@ export function onChange(draw) {
 
 export function update(changes = {}) {
   Object.assign(state, changes);
-  if (due) return;
-  due = true;
+  if (drawQueued) return;
+  drawQueued = true;
   queueMicrotask(() => {
-    due = false;
+    drawQueued = false;
     listener();
   });
 }
 
 export function setView(changes) {
   update({ view: { ...state.view, ...changes } });
-  if (state.link === 'live') fetchDetails();
+  if (state.connection === 'live') fetchDetails();
 }
 
 export function useToken(token) {
   setToken(token);
-  asked.clear();
+  latestRequests.clear();
   update({ readOnly: false, notice: null });
   return refresh();
 }
 
-/** asked has, for each route, what its latest request was for. */
-const asked = new Map();
+/** latestRequests has, for each route, what its latest request was for. */
+const latestRequests = new Map();
 
-/** Fetches a route, unless the answer is under way or still holds, as it does while version stays the same. */
-async function fetchPart(name, path, version, ask = get) {
-  const last = asked.get(name);
+/** Fetches a route, unless a request for it is in flight or its version is unchanged. */
+async function fetchPart(name, path, version, fetcher = get) {
+  const last = latestRequests.get(name);
   if (last?.path === path && (last.waiting || last.version === version)) return;
   const request = { path, version, waiting: true };
-  asked.set(name, request);
+  latestRequests.set(name, request);
   try {
-    const answer = await ask(path);
-    if (asked.get(name) !== request) return;
+    const answer = await fetcher(path);
+    if (latestRequests.get(name) !== request) return;
     state.data[name] = answer;
     delete state.failures[name];
   } catch (failure) {
-    if (asked.get(name) !== request) return;
+    if (latestRequests.get(name) !== request) return;
     request.version = null;
     state.failures[name] = failure.message;
     // The node on view has left the fleet, or the planner has come back with other windows.
@@ -77,14 +77,14 @@ function query(parameters) {
 }
 
 function fetchDetails() {
-  const { data: { status }, view, heardAt } = state;
+  const { data: { status }, view, lastResponseAt } = state;
   const { active, cause, last_window: window, forecast_imbalance: imbalance } = status.outlook;
   const decision = [status.epoch, status.nodes.map((node) => [node.name, node.slots]), active, cause, window, imbalance].join();
-  fetchPart('plans', 'plans?limit=5', heardAt);
-  fetchPart('hot', 'hot?all=true&limit=50', heardAt);
-  fetchPart('actions', 'actions', heardAt);
-  fetchPart('unready', 'ready', heardAt, unreadiness);
-  fetchPart('stages', 'stages', Math.floor(heardAt / 5000));
+  fetchPart('plans', 'plans?limit=5', lastResponseAt);
+  fetchPart('hot', 'hot?all=true&limit=50', lastResponseAt);
+  fetchPart('actions', 'actions', lastResponseAt);
+  fetchPart('unready', 'ready', lastResponseAt, readinessProblem);
+  fetchPart('stages', 'stages', Math.floor(lastResponseAt / 5000));
   fetchPart('groups', 'groups', decision);
   fetchPart('load', `load?${query({ step_seconds: view.step })}`, decision);
   fetchPart('heat', `heatmap?${query({ step_seconds: view.step, node: view.node, slots: view.slots })}`, decision);
@@ -93,33 +93,33 @@ function fetchDetails() {
 let refreshes = 0;
 
 export async function refresh() {
-  const mine = ++refreshes;
+  const sequence = ++refreshes;
   try {
     const status = await get('status');
-    if (mine !== refreshes) return;
-    if (state.link !== 'live') asked.clear();
+    if (sequence !== refreshes) return;
+    if (state.connection !== 'live') latestRequests.clear();
     state.data.status = status;
-    update({ link: 'live', problem: '', heardAt: Date.now() });
+    update({ connection: 'live', problem: '', lastResponseAt: Date.now() });
     fetchDetails();
   } catch (failure) {
-    if (mine === refreshes) fail(failure);
+    if (sequence === refreshes) fail(failure);
   }
 }
 
 function fail({ status, message }) {
   if (status !== 401 && status !== 403) {
-    update({ link: status === 503 ? 'unready' : 'lost', problem: message });
+    update({ connection: status === 503 ? 'unready' : 'lost', problem: message });
     return;
   }
   const wrong = hasToken() ? 'the planner does not know that token' : '';
   setToken('');
-  asked.clear();
-  update({ link: 'locked', problem: status === 403 ? message : wrong, data: {}, failures: {} });
+  latestRequests.clear();
+  update({ connection: 'locked', problem: status === 403 ? message : wrong, data: {}, failures: {} });
 }
 
 /** Asks about every second, less often if answers are slow, and not at all for a hidden tab. */
 export async function poll() {
   const began = performance.now();
-  if (state.link === 'connecting' || (!document.hidden && state.link !== 'locked')) await refresh();
+  if (state.connection === 'connecting' || (!document.hidden && state.connection !== 'locked')) await refresh();
   setTimeout(poll, Math.min(Math.max(1000, 5 * (performance.now() - began)), 5000));
 }

@@ -1,16 +1,16 @@
-// The top of the page: the fleet, what the planner makes of it, and anything that is wrong.
+// The top of the page: the fleet, the planner's decision, and anything that is wrong.
 
 import { actionButton } from './actions.js';
 import { hasToken } from './api.js';
 import { h } from './dom.js';
-import { clock, counted, duration, goDuration, percent, rate, ratio, when } from './format.js';
+import { clock, duration, goDuration, percent, pluralize, rate, ratio, when } from './format.js';
 import { nodesOf, overloaded } from './nodes.js';
-import { badge, prose } from './parts.js';
+import { badge, formatMessage } from './parts.js';
 import { windowAge } from './pipeline.js';
 import { state, useToken } from './store.js';
 
 const KINDS = { ring: 'Ring', cluster: 'Cluster', watched: 'Watched' };
-const LINKS = { live: ['good', 'Live'], lost: ['bad', 'Offline'], unready: ['warn', 'Waiting'] };
+const CONNECTIONS = { live: ['good', 'Live'], lost: ['bad', 'Offline'], unready: ['warn', 'Waiting'] };
 const SECTIONS = [['heat', 'Key space'], ['nodes', 'Nodes'], ['plans', 'Plans'], ['hot', 'Keys'], ['stages', 'Stages']];
 
 const CAUSES = {
@@ -39,26 +39,26 @@ function pauseButton({ paused, outlook }) {
   return outlook.mode !== 'advise' && actionButton({ label: 'Pause moves', path: ['pause'], done: 'Moves are paused.' });
 }
 
-export function masthead() {
+export function pageHeader() {
   const { status } = state.data;
-  const link = LINKS[state.link];
+  const indicator = CONNECTIONS[state.connection];
   return h('header.masthead', { tabindex: -1 },
     h('h1', h('img', { src: 'console/icon.svg', alt: '', width: 22, height: 22 }), 'Foreshard'),
     status && h('p.identity', h('strong', status.fleet),
-      `${KINDS[status.kind]} · ${counted(status.nodes.length, 'node')} · ${status.outlook.mode} mode · epoch ${status.epoch}`),
+      `${KINDS[status.kind]} · ${pluralize(status.nodes.length, 'node')} · ${status.outlook.mode} mode · epoch ${status.epoch}`),
     status && h('nav', { 'aria-label': 'Sections' }, SECTIONS.map(([id, title]) => h('a', { href: `#${id}` }, title))),
     h('div.session',
-      link && h('span.pulse', { class: link[0] }, link[1], state.link === 'live' && h('span.hint', `${new Date(status.now).toISOString().slice(11, 19)} UTC`)),
+      indicator && h('span.pulse', { class: indicator[0] }, indicator[1], state.connection === 'live' && h('span.hint', `${new Date(status.now).toISOString().slice(11, 19)} UTC`)),
       status && pauseButton(status),
       hasToken() && h('button.link', { key: 'forget', onclick: () => useToken('') }, 'Forget token')));
 }
 
 export function banners() {
-  const { link, problem, heardAt, readOnly, data: { status, unready } } = state;
+  const { connection, problem, lastResponseAt, readOnly, data: { status, unready } } = state;
   const banner = (tone, title, ...text) => h('p.banner', { key: title, class: tone }, h('strong', title), ' ', text);
   return h('div.banners', { role: 'alert' },
-    link !== 'live' && banner('bad', 'Cannot reach the planner.', prose(problem), ` This is what it said at ${clock(heardAt)} UTC. The page keeps trying.`),
-    link === 'live' && unready && banner('warn', 'This process is not ready, so the page may be out of date.', prose(unready)),
+    connection !== 'live' && banner('bad', 'Cannot reach the planner.', formatMessage(problem), ` This is what it said at ${clock(lastResponseAt)} UTC. The page keeps trying.`),
+    connection === 'live' && unready && banner('warn', 'This process is not ready, so the page may be out of date.', formatMessage(unready)),
     readOnly && banner('warn', 'Nothing was done: this token may only read.',
       h('button.link', { onclick: () => useToken('') }, 'Give an operator’s token')),
     status.paused && status.outlook.cause !== 'paused' && banner('warn', 'Moves are paused.', 'Cancelling and rolling back still work.'),
@@ -94,7 +94,7 @@ export function summary() {
   return h('section.summary', { 'aria-label': 'Summary' },
     h('div.verdict', { class: tone },
       h('h2', title, outlook.nodes_needed > nodes.length && badge('bad', `Needs ${outlook.nodes_needed} nodes`)),
-      h('p', prose(outlook.reason), !outlook.active && ' If another is active, loads and proposals are on that one’s console.')),
+      h('p', formatMessage(outlook.reason), !outlook.active && ' If another is active, loads and proposals are on that one’s console.')),
     h('dl.tiles',
       tile('Load', load > 0 && rate(load), '/s', 'recent, all nodes'),
       tile('Imbalance', load > 0 && ratio(outlook.imbalance), '', 'busiest node ÷ its share'),

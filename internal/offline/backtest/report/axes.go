@@ -37,7 +37,7 @@ func valueTicks(highest float64) (ticks []tick, top float64) {
 	return ticks, float64(steps) * step
 }
 
-// compact has three digits.
+// compact formats a number with three significant digits and a suffix such as k.
 func compact(x float64) string {
 	suffixes := []string{"", "k", "M", "G"}
 	for ; x >= 999.5 && len(suffixes) > 1; x /= 1000 {

@@ -11,12 +11,12 @@ import (
 )
 
 const (
-	// mostLines is how many nodes can be told apart by colour. More are drawn as a band.
-	mostLines = 8
+	// maxLines is how many nodes can be told apart by colour. More are drawn as a band.
+	maxLines = 8
 	// closeUpColumns are few enough for a line to be followed.
 	closeUpColumns = 48
 	// Shapes are drawn in a box of this size, and stretched to fit.
-	box = 1000
+	viewBoxSize = 1000
 )
 
 // loads is a timeline in accesses per second.
@@ -81,13 +81,13 @@ func (l loads) closeUp() figure {
 		scored++
 	}
 	first := max(min(peak-closeUpColumns/2, len(static)-closeUpColumns), scored)
-	return l.figure(first, min(first+closeUpColumns, len(static)), l.Nodes <= mostLines, 4)
+	return l.figure(first, min(first+closeUpColumns, len(static)), l.Nodes <= maxLines, 4)
 }
 
 func (l loads) whole() figure { return l.figure(0, len(l.rates[0]), false, 10) }
 
 func (l loads) figure(first, end int, lines bool, timeTicks int) figure {
-	f := figure{From: l.columnStart(first), Until: l.columnStart(end), Column: length(l.columnStart(1).Sub(l.Start).String())}
+	f := figure{From: l.columnStart(first), Until: l.columnStart(end), Column: shortDuration(l.columnStart(1).Sub(l.Start).String())}
 	var peaks [len(l.rates)]float64
 	for p, policy := range l.rates {
 		peaks[p] = slices.Max(append(slices.Concat(policy[first:end]...), 0))
@@ -100,17 +100,17 @@ func (l loads) figure(first, end int, lines bool, timeTicks int) figure {
 	}
 	for p, policy := range l.rates {
 		columns := policy[first:end]
-		c := chart{Policy: l.Policies[p].Name, Peak: compact(peaks[p]), Mean: trace(columns, top, mean, nil)}
+		c := chart{Policy: l.Policies[p].Name, Peak: compact(peaks[p]), Mean: svgPath(columns, top, mean, nil)}
 		if !lines {
-			c.Band, c.Busiest = trace(columns, top, slices.Max, slices.Min), trace(columns, top, slices.Max, nil)
+			c.Band, c.Busiest = svgPath(columns, top, slices.Max, slices.Min), svgPath(columns, top, slices.Max, nil)
 		}
 		for n := range f.Nodes {
-			c.Lines = append(c.Lines, trace(columns, top, func(rates []float64) float64 { return rates[n] }, nil))
+			c.Lines = append(c.Lines, svgPath(columns, top, func(rates []float64) float64 { return rates[n] }, nil))
 		}
 		var moves strings.Builder
 		for i, moved := range l.Timeline.Columns[first:end] {
 			if moved.Moved[p] {
-				fmt.Fprintf(&moves, "M%.1f 0v60", box*float64(i)/float64(len(columns)))
+				fmt.Fprintf(&moves, "M%.1f 0v60", viewBoxSize*float64(i)/float64(len(columns)))
 			}
 		}
 		c.Moves = moves.String()
@@ -126,11 +126,11 @@ func mean(rates []float64) (total float64) {
 	return total
 }
 
-// trace returns a path through one value of each column, broken at gaps. With back, it returns along that, as an area.
-func trace(columns [][]float64, top float64, value, back func([]float64) float64) string {
+// svgPath returns a path through one value of each column, broken at gaps. With back, it returns along that, as an area.
+func svgPath(columns [][]float64, top float64, value, back func([]float64) float64) string {
 	var path strings.Builder
 	point := func(command byte, x, y float64) {
-		fmt.Fprintf(&path, "%c%.1f %.0f", command, box*x/float64(len(columns)), math.Round(box*(1-y/top)))
+		fmt.Fprintf(&path, "%c%.1f %.0f", command, viewBoxSize*x/float64(len(columns)), math.Round(viewBoxSize*(1-y/top)))
 	}
 	for first := 0; first < len(columns); first++ {
 		if columns[first] == nil {

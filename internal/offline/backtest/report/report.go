@@ -62,7 +62,7 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 	if source == "-" {
 		source = "standard input"
 	}
-	p := page{Result: result, Source: legible(source), Style: template.CSS(style), Verdict: judge(result)}
+	p := page{Result: result, Source: escapeText(source), Style: template.CSS(style), Verdict: verdictOf(result)}
 	highest := 1.0
 	for _, score := range result.Policies {
 		highest = max(highest, score.Imbalance)
@@ -84,11 +84,11 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 	p.Moves, p.MoreMoves, p.MovesLeftOut = moves[:shown], moves[shown:], len(result.Changes)-len(moves)
 
 	t, err := template.New("").Funcs(template.FuncMap{
-		"number": number, "percent": percent, "moment": moment, "slots": describeSlots, "counted": counted,
+		"number": number, "percent": percent, "moment": formatTime, "slots": describeSlots, "counted": pluralize,
 		"keyShare": func(c backtest.Change) string { return percent(float64(c.Keys) / float64(result.Keys)) },
 		"scored":   func(c backtest.Change) bool { return !c.Time.Before(result.ScoredFrom) },
 		"figure":   func(x float64) string { return fmt.Sprintf("%.3f", x) },
-		"length":   length,
+		"length":   shortDuration,
 	}).Parse(pageText)
 	if err != nil {
 		return err
@@ -96,8 +96,8 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 	return t.Execute(w, p)
 }
 
-// legible spells out what is not printable text, as Go would in a string.
-func legible(text string) string {
+// escapeText escapes what is not printable, as Go would in a string.
+func escapeText(text string) string {
 	quoted := strconv.QuoteToGraphic(text)
 	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
 }
@@ -109,7 +109,7 @@ func number(n any) string {
 	return message.NewPrinter(language.English).Sprint(n)
 }
 
-func counted(n any, noun string) string {
+func pluralize(n any, noun string) string {
 	if number(n) != "1" {
 		noun += "s"
 	}
@@ -118,12 +118,12 @@ func counted(n any, noun string) string {
 
 func percent(part float64) string { return fmt.Sprintf("%.1f%%", 100*part) }
 
-func moment(t time.Time) string {
+func formatTime(t time.Time) string {
 	return strings.TrimSuffix(t.UTC().Format("2 Jan 2006 15:04:05"), ":00")
 }
 
-// length shortens a duration such as 1h0m0s.
-func length(duration string) string {
+// shortDuration shortens a duration such as 1h0m0s.
+func shortDuration(duration string) string {
 	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(duration)
 }
 

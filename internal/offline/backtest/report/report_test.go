@@ -135,11 +135,11 @@ func TestVerdicts(t *testing.T) {
 		{1.3, 1.3, 1.4, 1, 2, nil, "made the balance worse"},
 		{1.02, 1.02, 1.06, 1, 1.2, nil, "touch 40% fewer nodes"},
 		{1.02, 1.02, 1.9, 1, 1.7, nil, "made the balance worse"},
-		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{Blame: 0.3}, "single slots dominate"},
-		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{Blame: 1}, "{hash tag}"},
-		{2.8, 2.1, 2.0, 2.0, 2, &backtest.Hotspot{Blame: 1}, "no placement could do better than 2.00"},
+		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{ExcessShare: 0.3}, "single slots dominate"},
+		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{ExcessShare: 1}, "{hash tag}"},
+		{2.8, 2.1, 2.0, 2.0, 2, &backtest.Hotspot{ExcessShare: 1}, "no placement could do better than 2.00"},
 	} {
-		v := judge(&backtest.Result{Windows: 100, Floor: test.floor, Hotspot: test.hotspot, Changes: []backtest.Change{{}}, Policies: []backtest.Score{
+		v := verdictOf(&backtest.Result{Windows: 100, Floor: test.floor, Hotspot: test.hotspot, Changes: []backtest.Change{{}}, Policies: []backtest.Score{
 			{Imbalance: test.static, Fanout: new(2.0)}, {Imbalance: test.reactive}, {Imbalance: test.predictive, Fanout: &test.fanout},
 		}})
 		if !strings.Contains(fmt.Sprint(v), test.want) {

@@ -12,13 +12,13 @@ import (
 )
 
 const (
-	// mostRows bounds a strip. With more nodes, a row shows the furthest from the mean of several.
-	mostRows = 128
+	// maxRows bounds a strip. With more nodes, a row shows the furthest from the mean of several.
+	maxRows = 128
 	// shades is how many there are on either side of the mean.
 	shades = 8
 )
 
-// strips show how far each node was from the mean: a row for each, in a picture for each policy.
+// strips show how far each node was from the mean: a row for each, in an image for each policy.
 type strips struct {
 	Images []template.URL
 	// Height is in pixels. Rows labels some of them, from the top.
@@ -29,7 +29,7 @@ type strips struct {
 }
 
 func (l loads) strips() (strips, error) {
-	nodesInRow := (l.Nodes + mostRows - 1) / mostRows
+	nodesInRow := (l.Nodes + maxRows - 1) / maxRows
 	rows := (l.Nodes + nodesInRow - 1) / nodesInRow
 	var distances [len(l.rates)][]float64 // by row, then column
 	var sizes []float64
@@ -52,17 +52,17 @@ func (l loads) strips() (strips, error) {
 	scale := roundUp(max(sizes[len(sizes)*98/100], mean(slices.Concat(l.rates[0]...))/5))
 
 	const labelHeight = 13
-	s := strips{Height: rows * min(max(labelHeight*mostLines/rows, 1), labelHeight), Scale: compact(scale)}
+	s := strips{Height: rows * min(max(labelHeight*maxLines/rows, 1), labelHeight), Scale: compact(scale)}
 	for row := 0; row < rows; row += (labelHeight*rows + s.Height - 1) / s.Height {
 		s.Rows = append(s.Rows, tick{100 * (float64(row) + 0.5) / float64(rows), l.Timeline.Nodes[row*nodesInRow]})
 	}
 	for _, cells := range distances {
-		picture := image.NewPaletted(image.Rect(0, 0, len(cells)/rows, rows), palette())
+		strip := image.NewPaletted(image.Rect(0, 0, len(cells)/rows, rows), palette())
 		for i, distance := range cells {
-			picture.Pix[i] = uint8(shades + math.Round(shades*min(max(distance/scale, -1), 1)))
+			strip.Pix[i] = uint8(shades + math.Round(shades*min(max(distance/scale, -1), 1)))
 		}
 		var encoded bytes.Buffer
-		if err := png.Encode(&encoded, picture); err != nil {
+		if err := png.Encode(&encoded, strip); err != nil {
 			return s, err
 		}
 		s.Images = append(s.Images, template.URL("data:image/png;base64,"+base64.StdEncoding.EncodeToString(encoded.Bytes())))

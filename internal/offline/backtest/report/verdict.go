@@ -8,16 +8,16 @@ import (
 )
 
 const (
-	// leastWindows is the shortest trace that a verdict is given on.
-	leastWindows = 8
-	// even is the imbalance up to which a fleet has little to gain.
-	even = 1.10
+	// minWindows is the shortest trace that a verdict is given on.
+	minWindows = 8
+	// evenImbalance is the imbalance up to which a fleet has little to gain.
+	evenImbalance = 1.10
 	// A lesser change in the busiest node's load, or in the nodes that a request touches, counts as none.
-	leastGain, leastFanoutGain = 0.03, 0.10
+	minGain, minFanoutGain = 0.03, 0.10
 	// Where the floor is most of the imbalance, a gain below this leaves the problem as it was.
-	leastGainOverFloor = 0.15
-	// alike is how near two policies' imbalances are for neither to be the better.
-	alike = 0.01
+	minGainOverFloor = 0.15
+	// equalImbalance is the difference in imbalance below which two policies count as equal.
+	equalImbalance = 0.01
 )
 
 // A verdict says in plain words whether Foreshard would have helped.
@@ -29,39 +29,39 @@ type verdict struct {
 	Key, AboutKey string
 }
 
-func judge(r *backtest.Result) verdict {
+func verdictOf(r *backtest.Result) verdict {
 	static, predictive := r.Policies[0], r.Policies[2]
 	gain, fanoutGain := 1-predictive.Imbalance/static.Imbalance, 0.0
 	if static.Fanout != nil && predictive.Fanout != nil {
 		fanoutGain = 1 - *predictive.Fanout / *static.Fanout
 	}
-	dominated := r.Hotspot != nil && r.Floor > even && r.Floor-1 >= (static.Imbalance-1)/2
+	dominated := r.Hotspot != nil && r.Floor > evenImbalance && r.Floor-1 >= (static.Imbalance-1)/2
 
 	v := verdict{Tone: "plain", Reasons: []string{describeBalance(r, gain)}}
 	switch {
-	case r.Windows < leastWindows:
+	case r.Windows < minWindows:
 		v.Headline = "This trace is too short to tell"
 		v.Reasons = []string{fmt.Sprintf("It has %s of %s, and the planner needs more to learn from and to be judged on. "+
-			"Replay a longer trace, or give a shorter --interval. Daily patterns take a few days to learn.", counted(r.Windows, "window"), length(r.Interval))}
+			"Replay a longer trace, or give a shorter --interval. Daily patterns take a few days to learn.", pluralize(r.Windows, "window"), shortDuration(r.Interval))}
 		return v
-	case fanoutGain >= leastFanoutGain && math.Abs(gain) < fanoutGain:
+	case fanoutGain >= minFanoutGain && math.Abs(gain) < fanoutGain:
 		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: requests touch %.0f%% fewer nodes", 100*fanoutGain)
-	case gain <= -leastGain:
+	case gain <= -minGain:
 		v.Tone, v.Headline = "bad", "Foreshard would not help: its moves made the balance worse"
-	case static.Imbalance <= even && gain < leastGain:
+	case static.Imbalance <= evenImbalance && gain < minGain:
 		v.Headline = "Foreshard would not help: the load is already even"
-	case static.Imbalance <= even:
+	case static.Imbalance <= evenImbalance:
 		v.Headline = "Foreshard would not help much: the load is already nearly even"
-	case dominated && gain < leastGainOverFloor:
-		v.Tone, v.Headline = "bad", "Foreshard would not fix this: "+blame(r.Hotspot)
-	case gain < leastGain:
+	case dominated && gain < minGainOverFloor:
+		v.Tone, v.Headline = "bad", "Foreshard would not fix this: "+describeHotspot(r.Hotspot)
+	case gain < minGain:
 		v.Headline = "Foreshard would not help: it found too little to gain"
 		v.Reasons = append(v.Reasons, "The load is uneven, but not in a way that lasted from one window to the next for long enough to plan on, "+
 			"or the moves would have cost more than --churn and --move-cost allow. With few accesses in a window, chance alone looks like this.")
 	default:
 		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: the busiest node carries %.0f%% less", 100*gain)
 	}
-	if fanoutGain >= leastGain {
+	if fanoutGain >= minGain {
 		v.Reasons = append(v.Reasons, fmt.Sprintf("A request for several keys touches %.2f nodes, down from %.2f.", *predictive.Fanout, *static.Fanout))
 	}
 	if v.Tone == "good" {
@@ -79,13 +79,13 @@ func describeBalance(r *backtest.Result, gain float64) string {
 	switch {
 	case len(r.Changes) == 0:
 		return text + " Foreshard would have moved nothing."
-	case gain > -alike && gain < alike:
+	case gain > -equalImbalance && gain < equalImbalance:
 		text += fmt.Sprintf(" With Foreshard it is much the same, %.2f.", predictive.Imbalance)
 	default:
 		text += fmt.Sprintf(" With Foreshard it carries %.2f times the mean.", predictive.Imbalance)
 	}
 	if predictive.Moves == 0 {
-		return text + fmt.Sprintf(" That took %s while it was learning, and none after.", counted(len(r.Changes), "move"))
+		return text + fmt.Sprintf(" That took %s while it was learning, and none after.", pluralize(len(r.Changes), "move"))
 	}
 	return text + fmt.Sprintf(" Once it had learned, it moved %s of the keys a day.", percent(predictive.MovedPerDay))
 }
@@ -94,17 +94,17 @@ func describeForecasting(r *backtest.Result) string {
 	reactive, predictive := r.Policies[1], r.Policies[2]
 	figures := fmt.Sprintf("%.2f, moving %s of the keys a day.", reactive.Imbalance, percent(reactive.MovedPerDay))
 	switch lead := reactive.Imbalance - predictive.Imbalance; {
-	case lead >= alike:
+	case lead >= equalImbalance:
 		return "Forecasting pays: reacting to recent load reaches only " + figures
-	case lead <= -alike:
+	case lead <= -equalImbalance:
 		return "Forecasting does not pay here: reacting to recent load does better, at " + figures
 	}
 	return "Reacting to recent load balances as well as forecasting does here: " + figures
 }
 
-func blame(h *backtest.Hotspot) string {
+func describeHotspot(h *backtest.Hotspot) string {
 	switch {
-	case h.Blame < 0.5:
+	case h.ExcessShare < 0.5:
 		return "single slots dominate the load"
 	case h.Key == nil:
 		return "one slot dominates the load"
@@ -115,13 +115,13 @@ func blame(h *backtest.Hotspot) string {
 func (v *verdict) explainFloor(r *backtest.Result) {
 	h := r.Hotspot
 	text := fmt.Sprintf("A slot cannot be split, so no placement could do better than %.2f. Slot %d alone had %s of the accesses in %s.",
-		r.Floor, h.Slot, percent(h.Share), counted(h.Windows, "scored window"))
+		r.Floor, h.Slot, percent(h.Share), pluralize(h.Windows, "scored window"))
 	if h.Key == nil {
 		v.Reasons = append(v.Reasons, text+" No one key is most of that: look for a {hash tag} that many keys share.")
 		return
 	}
 	v.Reasons = append(v.Reasons, text)
-	v.Key = legible(h.Key.Name)
+	v.Key = escapeText(h.Key.Name)
 	if h.Key.Cut {
 		v.Key += "…"
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 func TestANodeIsSilentOnlyWhileOthersAnswer(t *testing.T) {
-	var call rollCall
+	var tracker liveness
 	for _, step := range []struct{ fleet, samples, silent string }{
 		{"abc", "", ""},
 		{"abc", "abccba", ""},
@@ -25,9 +25,9 @@ func TestANodeIsSilentOnlyWhileOthersAnswer(t *testing.T) {
 			nodes = append(nodes, control.Node{Name: string(name)})
 		}
 		for _, name := range step.samples {
-			call.hear(string(name))
+			tracker.noteSample(string(name))
 		}
-		if got := strings.Join(call.silent(nodes), ""); got != step.silent {
+		if got := strings.Join(tracker.silent(nodes), ""); got != step.silent {
 			t.Fatalf("%+v: got %q", step, got)
 		}
 	}

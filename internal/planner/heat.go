@@ -13,18 +13,18 @@ import (
 // groupsShown is how many groups of slots the planner lists.
 const groupsShown = 20
 
-// A chronicle is what a term keeps only to show it.
-type chronicle struct {
+// A heatHistory is what a term keeps for the heat map and the list of groups. No plan depends on it.
+type heatHistory struct {
 	history *heatmap.History
 	// busiestKeys has, for each slot, its most used key in the last window that named one.
 	busiestKeys map[ring.Slot]KeyName
-	// painted is the end of the last window that is shown.
-	painted time.Time
+	// shownUntil is the end of the last window that is shown.
+	shownUntil time.Time
 }
 
-// A picture is what is shown of a chronicle. It is never changed once stored.
-type picture struct {
-	heatmap.Picture
+// A shownHeat is the copy of a heatHistory that other goroutines read. It is never changed once stored.
+type shownHeat struct {
+	heat     heatmap.Snapshot
 	affinity decide.Affinity
 	keys     map[ring.Slot]KeyName
 }
@@ -32,12 +32,12 @@ type picture struct {
 // Interval returns the length of a window.
 func (p *Planner) Interval() time.Duration { return p.cfg.Interval }
 
-// Picture returns the history of the load and its forecast. It is empty while the planner stands by.
-func (p *Planner) Picture() heatmap.Picture { return p.picture.Load().Picture }
+// Heat returns the history of the load and its forecast. It is empty while the planner stands by.
+func (p *Planner) Heat() heatmap.Snapshot { return p.shownHeat.Load().heat }
 
 // Groups is the slots that are most used together.
 type Groups struct {
-	// Learning is false if the planner ignores groups, or stands by. Trusted is whether its plans go by them.
+	// Learning is false if the planner ignores groups, or stands by. Trusted is whether its plans use them.
 	Learning bool `json:"learning"`
 	Trusted  bool `json:"trusted"`
 	// Fanout is the mean number of nodes that a use of any group touches, listed or not.
@@ -60,7 +60,7 @@ type Member struct {
 
 // Groups returns the groups as of the last decision, on the nodes that own their slots now.
 func (p *Planner) Groups() Groups {
-	shown, placement := p.picture.Load(), p.env.Control.State().Placement
+	shown, placement := p.shownHeat.Load(), p.env.Control.State().Placement
 	a := shown.affinity
 	groups := Groups{a.Learning, a.Trusted, a.Fanout, make([]Group, len(a.Groups))}
 	for g, group := range a.Groups {
@@ -76,10 +76,11 @@ func (p *Planner) Groups() Groups {
 	return groups
 }
 
-// openChronicle goes on from a stored history, if there is one. No plan needs it, so a fault only loses it.
-func (t *term) openChronicle(stored []byte) {
+// restoreHeatHistory continues from a stored history, if there is one. No plan needs it, so a damaged one is only
+// dropped.
+func (t *term) restoreHeatHistory(stored []byte) {
 	space := t.env.Control.State().Space()
-	t.chronicle = chronicle{history: heatmap.NewHistory(space, t.cfg.Interval), busiestKeys: map[ring.Slot]KeyName{}}
+	t.heatHistory = heatHistory{history: heatmap.NewHistory(space, t.cfg.Interval), busiestKeys: map[ring.Slot]KeyName{}}
 	if len(stored) == 0 {
 		return
 	}
@@ -90,8 +91,9 @@ func (t *term) openChronicle(stored []byte) {
 	}
 }
 
-// record notes the next window. One from before this term counts against the placement of today, as no other is known.
-func (t *term) record(w *summary.Window) {
+// addToHeatHistory adds the next window. A window from before this term is attributed to the current placement, as no
+// earlier one is known.
+func (t *term) addToHeatHistory(w *summary.Window) {
 	if t.core.Measured(w) {
 		t.history.Add(w, t.env.Control.State().Placement)
 	}
@@ -100,9 +102,9 @@ func (t *term) record(w *summary.Window) {
 	}
 }
 
-// paint shows the history, with the given forecast.
-func (t *term) paint(forecast []heatmap.Column) {
-	shown := &picture{heatmap.Picture{Tiers: t.history.Tiers(), Forecast: forecast}, t.core.Affinity(t.env.Control.State(), groupsShown), map[ring.Slot]KeyName{}}
+// showHeat shows the history, with the given forecast.
+func (t *term) showHeat(forecast []heatmap.Column) {
+	shown := &shownHeat{heatmap.Snapshot{Tiers: t.history.Tiers(), Forecast: forecast}, t.core.Affinity(t.env.Control.State(), groupsShown), map[ring.Slot]KeyName{}}
 	for _, group := range shown.affinity.Groups {
 		for _, slot := range group.Slots {
 			if key, known := t.busiestKeys[slot]; known {
@@ -110,13 +112,13 @@ func (t *term) paint(forecast []heatmap.Column) {
 			}
 		}
 	}
-	t.picture.Store(shown)
-	t.painted = t.core.End()
+	t.shownHeat.Store(shown)
+	t.shownUntil = t.core.End()
 }
 
-// paintPast shows a history that has grown since the last decision, where no new one is made.
-func (t *term) paintPast() {
-	if !t.painted.Equal(t.core.End()) {
-		t.paint(t.Picture().Forecast)
+// showHeatHistory shows new windows while no decisions are made, and keeps the last forecast.
+func (t *term) showHeatHistory() {
+	if !t.shownUntil.Equal(t.core.End()) {
+		t.showHeat(t.Heat().Forecast)
 	}
 }

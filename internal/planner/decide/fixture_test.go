@@ -16,8 +16,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A world is a fleet whose traffic a test sets, with a planner that watches it.
-type world struct {
+// A simFleet is a fleet whose traffic a test sets, with a planner that watches it.
+type simFleet struct {
 	testing.TB
 	*Core
 	log    *controltest.Log
@@ -42,20 +42,20 @@ func every(interval time.Duration) Config {
 	return cfg
 }
 
-func newWorld(t testing.TB, cfg Config, nodes []control.Node) *world {
+func newSimFleet(t testing.TB, cfg Config, nodes []control.Node) *simFleet {
 	t.Helper()
 	core, err := New(cfg, ring.Space{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &world{
+	return &simFleet{
 		TB: t, Core: core, log: controltest.NewLog(t, nodes...), random: rand.New(rand.NewPCG(1, 1)),
 		now: time.Date(2026, 3, 2, 0, 0, 0, 0, time.UTC), rates: map[ring.Slot]float64{},
 	}
 }
 
 // load spreads a rate evenly over some more of a node's slots, and returns them.
-func (w *world) load(node string, slots int, rate float64) (loaded []ring.Slot) {
+func (w *simFleet) load(node string, slots int, rate float64) (loaded []ring.Slot) {
 	for slot := range w.log.State().Placement.ByNode()[node].All() {
 		if _, taken := w.rates[slot]; !taken && len(loaded) < slots {
 			w.rates[slot], loaded = rate/float64(slots), append(loaded, slot)
@@ -65,16 +65,16 @@ func (w *world) load(node string, slots int, rate float64) (loaded []ring.Slot) 
 }
 
 // skewed is a fleet of three, with two thirds of the load on node a.
-func skewed(t testing.TB, cfg Config) *world {
-	w := newWorld(t, cfg, nodes("a", "b", "c"))
+func skewed(t testing.TB, cfg Config) *simFleet {
+	w := newSimFleet(t, cfg, nodes("a", "b", "c"))
 	w.load("a", 40, 8000)
 	w.load("b", 40, 2000)
 	w.load("c", 40, 2000)
 	return w
 }
 
-// window lets one pass, with counts that vary as they would by chance.
-func (w *world) window() *world {
+// window simulates the next one, with counts that vary as they would by chance.
+func (w *simFleet) window() *simFleet {
 	w.Helper()
 	window := &summary.Window{Start: w.now, Interval: w.cfg.Interval}
 	for _, slot := range slices.Sorted(maps.Keys(w.rates)) {
@@ -92,29 +92,29 @@ func (w *world) window() *world {
 	return w
 }
 
-func (w *world) decision() Decision { return w.Decide(w.log.State(), nil) }
+func (w *simFleet) decision() Decision { return w.Decide(w.log.State(), nil) }
 
-// expect decides, and fails the test unless the decision has the cause and its words say the rest.
-func (w *world) expect(cause Cause, words ...string) *Plan {
+// expect decides, and fails the test unless the decision has the cause and its reason contains the words.
+func (w *simFleet) expect(cause Cause, words ...string) *Plan {
 	w.Helper()
 	d := w.decision()
 	said := d.Reason
 	if d.Plan != nil {
 		said += "; " + strings.Join(d.Plan.Unfixed, "; ")
 	}
-	if d.Cause != cause || d.pressing() && d.Plan == nil || slices.ContainsFunc(words, func(s string) bool { return !strings.Contains(said, s) }) {
+	if d.Cause != cause || d.urgent() && d.Plan == nil || slices.ContainsFunc(words, func(s string) bool { return !strings.Contains(said, s) }) {
 		w.Fatalf("decided %s (%s), want %s with %q", d.Cause, said, cause, words)
 	}
 	return d.Plan
 }
 
-func (w *world) admit(plan *Plan) {
+func (w *simFleet) admit(plan *Plan) {
 	w.Helper()
 	w.log.Must(w, plan.Admission("test"))
 }
 
-// land finishes every move.
-func (w *world) land() {
+// finishMoves finishes every move.
+func (w *simFleet) finishMoves() {
 	w.Helper()
 	for _, m := range w.log.State().Active() {
 		for _, kind := range strings.Fields("claim copy shadow freeze switch clean claim finish") {
@@ -123,18 +123,18 @@ func (w *world) land() {
 	}
 }
 
-func (w *world) abort() {
+func (w *simFleet) abort() {
 	w.Helper()
 	for _, m := range w.log.State().Active() {
 		w.log.Must(w, m.Abort("the target is full"))
 	}
 }
 
-// run carries out every plan for some windows, each landing a window later, and returns the plans.
-func (w *world) run(windows int) (plans []*Plan) {
+// run carries out every plan for some windows, each finishing a window later, and returns the plans.
+func (w *simFleet) run(windows int) (plans []*Plan) {
 	w.Helper()
 	for range windows {
-		w.window().land()
+		w.window().finishMoves()
 		if plan := w.decision().Plan; plan != nil {
 			w.admit(plan)
 			plans = append(plans, plan)
@@ -144,7 +144,7 @@ func (w *world) run(windows int) (plans []*Plan) {
 }
 
 // loads returns the nodes' true mean loads.
-func (w *world) loads() []float64 {
+func (w *simFleet) loads() []float64 {
 	state := w.log.State()
 	loads := make([]float64, len(state.Nodes))
 	for slot, rate := range w.rates {
@@ -153,16 +153,16 @@ func (w *world) loads() []float64 {
 	return loads
 }
 
-func (w *world) imbalance() float64 { return imbalanceOf(w.loads(), sharesOf(w.log.State())) }
+func (w *simFleet) imbalance() float64 { return imbalanceOf(w.loads(), sharesOf(w.log.State())) }
 
-func (w *world) change(name string, edit func(*control.Node)) {
+func (w *simFleet) change(name string, edit func(*control.Node)) {
 	w.Helper()
 	node, _ := w.log.State().Node(name)
 	edit(&node)
 	w.log.Must(w, control.Record{Kind: control.KindSetNode, Node: &node})
 }
 
-func (w *world) restart() {
+func (w *simFleet) restart() {
 	w.Helper()
 	data, err := w.MarshalBinary()
 	if err == nil {

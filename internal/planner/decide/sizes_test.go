@@ -12,7 +12,7 @@ import (
 )
 
 func TestACensusSteersPlansToSmallSlots(t *testing.T) {
-	w := newWorld(t, every(time.Minute), nodes("a", "b"))
+	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	loaded := w.load("a", 40, 8000)
 	w.load("b", 40, 4000)
 	census := &sample.Census{Slots: ring.RangesOf(loaded)}
@@ -37,7 +37,7 @@ func TestACensusSteersPlansToSmallSlots(t *testing.T) {
 }
 
 func TestANodeThatIsNotMeasuredIsNotTakenForIdle(t *testing.T) {
-	w := newWorld(t, every(time.Minute), nodes("a", "b"))
+	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	w.load("a", 40, 8000)
 	unseen := w.load("b", 40, 8000)
 	w.run(5)

@@ -12,10 +12,10 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func (c call) groups(context.Context) (any, error)     { return c.planner.Groups(), nil }
-func (c call) stages(ctx context.Context) (any, error) { return c.view.Stages(ctx) }
+func (c fleetCall) groups(context.Context) (any, error)     { return c.planner.Groups(), nil }
+func (c fleetCall) stages(ctx context.Context) (any, error) { return c.view.Stages(ctx) }
 
-func (c call) load(context.Context) (any, error) {
+func (c fleetCall) load(context.Context) (any, error) {
 	view, err := c.heatView()
 	if err != nil {
 		return nil, err
@@ -23,7 +23,7 @@ func (c call) load(context.Context) (any, error) {
 	return view.Loads(namesOf(c.Control.State())), nil
 }
 
-func (c call) heatMap(context.Context) (any, error) {
+func (c fleetCall) heatMap(context.Context) (any, error) {
 	view, err := c.heatView()
 	if err != nil {
 		return nil, err
@@ -47,12 +47,12 @@ func (c call) heatMap(context.Context) (any, error) {
 	return view.ByNode(state.Placement, []string{node}), nil
 }
 
-func (c call) heatView() (heatmap.View, error) {
+func (c fleetCall) heatView() (heatmap.View, error) {
 	step, err := strconv.ParseFloat(c.query.Get("step_seconds"), 64)
 	if err != nil && c.query.Has("step_seconds") {
 		return heatmap.View{}, badRequest(errors.New("step_seconds must be a number"))
 	}
-	view, err := c.planner.Picture().View(step)
+	view, err := c.planner.Heat().View(step)
 	if err != nil {
 		return view, badRequest(err)
 	}

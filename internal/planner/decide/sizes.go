@@ -9,13 +9,13 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A census is the keys and bytes of each slot, where the nodes can tell. It is empty otherwise.
-type census struct {
+// slotSizes holds the keys and bytes of each slot, where the nodes can count them. It is empty otherwise.
+type slotSizes struct {
 	Keys  []float32 `json:"keys,omitempty"`
 	Bytes []float32 `json:"bytes,omitempty"`
 }
 
-func (c *census) add(space ring.Space, counted *sample.Census) {
+func (c *slotSizes) add(space ring.Space, counted *sample.Census) {
 	if c.Keys == nil {
 		c.Keys, c.Bytes = make([]float32, space.Len()), make([]float32, space.Len())
 	}
@@ -29,8 +29,8 @@ func (c *census) add(space ring.Space, counted *sample.Census) {
 	}
 }
 
-// partsOf returns each value's part of their sum, or nil if that is zero.
-func partsOf(values []float32) func(slot int) float64 {
+// fractionsOf returns each value's fraction of their sum, or nil if that is zero.
+func fractionsOf(values []float32) func(slot int) float64 {
 	total := 0.0
 	for _, value := range values {
 		total += float64(value)
@@ -43,22 +43,22 @@ func partsOf(values []float32) func(slot int) float64 {
 
 // keyShares returns the part of all keys that each slot holds.
 func (c *Core) keyShares(state *control.State) func(slot int) float64 {
-	if counted := partsOf(c.memory.Census.Keys); counted != nil {
+	if counted := fractionsOf(c.learned.SlotSizes.Keys); counted != nil {
 		return counted
 	}
-	used, unused := c.guessedShares(state)
+	used, unused := c.estimatedKeyShares(state)
 	return func(slot int) float64 {
-		if c.memory.Sizes[slot] > 0 {
+		if c.learned.KeySizes[slot] > 0 {
 			return used
 		}
 		return unused
 	}
 }
 
-// guessedShares goes by whether a slot has been used. Hashing spreads keys evenly, so a used slot
-// has one key more than the others.
-func (c *Core) guessedShares(state *control.State) (used, unused float64) {
-	seen := float64(c.memory.Seen)
+// estimatedKeyShares estimates the fraction of all keys in a slot that has been used, and in one that has not.
+// Hashing spreads keys evenly, so a used slot is assumed to have one key more.
+func (c *Core) estimatedKeyShares(state *control.State) (used, unused float64) {
+	seen := float64(c.learned.UsedSlots)
 	keys := max(c.storedKeys(state), seen, 1)
 	unseen := (keys - seen) / float64(c.space.Len())
 	return (1 + unseen) / keys, unseen / keys
@@ -66,7 +66,7 @@ func (c *Core) guessedShares(state *control.State) (used, unused float64) {
 
 // byteShares returns the part of all bytes that each slot holds, given its part of the keys.
 func (c *Core) byteShares(keys func(slot int) float64) func(slot int) float64 {
-	if counted := partsOf(c.memory.Census.Bytes); counted != nil {
+	if counted := fractionsOf(c.learned.SlotSizes.Bytes); counted != nil {
 		return counted
 	}
 	sizes := c.relativeSizes()
@@ -91,7 +91,7 @@ func (c *Core) hotSlots(state *control.State) []HotSlot {
 			continue
 		}
 		s := HotSlot{Slot: ring.Slot(slot), Node: state.Placement.Owner(ring.Slot(slot)), Load: load}
-		if counted := c.memory.Census; counted.Keys != nil {
+		if counted := c.learned.SlotSizes; counted.Keys != nil {
 			s.Keys, s.Bytes = int64(counted.Keys[slot]), int64(counted.Bytes[slot])
 		}
 		hot = append(hot, s)

@@ -17,7 +17,7 @@ func (m *Model) Means(step time.Duration, steps int) [][]float64 {
 	if m.windows == 0 || steps <= 0 {
 		return bySeries
 	}
-	o := m.outlook(step)
+	o := m.newForecaster(step)
 	all := make([]float64, len(m.columns.series)*steps)
 	for s := range steps {
 		for i, mean := range o.means(s) {
@@ -41,16 +41,16 @@ func (m *Model) Sums(groups [][]int, step time.Duration, steps int) [][]Point {
 	for g := range sums {
 		sums[g] = make([]Point, steps)
 	}
-	o := m.outlook(step)
+	o := m.newForecaster(step)
 	for s := range steps {
 		means := o.means(s)
 		width, stretch := o.width(s)
 		start := m.Next().Add(time.Duration(int64(s)*o.windowsPerStep) * m.cfg.Interval)
 		for g, group := range groups {
-			var t tally
+			var t groupSum
 			for _, series := range group {
 				if i := m.columns.column[series]; i >= 0 {
-					t.add(width, int(i), means[i], m.grain)
+					t.add(width, int(i), means[i], m.eventWeight)
 				}
 			}
 			below, above := t.interval(width)
@@ -60,53 +60,53 @@ func (m *Model) Sums(groups [][]int, step time.Duration, steps int) [][]Point {
 	return sums
 }
 
-// An outlook is one forecast in the making. It works out a range of leads when a step needs it.
-type outlook struct {
+// A forecaster computes one forecast. It blends the models for a range of leads when a step first needs it.
+type forecaster struct {
 	model          *Model
 	windowsPerStep int64
 	season         *seasonReader
 	predictors     predictors
 	blends         map[*leadRange]*blend
-	widths         map[*leadRange]*width
+	widths         map[*leadRange]*intervalWidth
 	part, sum      row
 }
 
-func (m *Model) outlook(step time.Duration) *outlook {
-	return &outlook{
+func (m *Model) newForecaster(step time.Duration) *forecaster {
+	return &forecaster{
 		model:          m,
 		windowsPerStep: max(1, int64(step/m.cfg.Interval)),
-		season:         m.season.reader(m.grain),
-		predictors:     m.recent.predictors(m.grain),
+		season:         m.season.reader(m.eventWeight),
+		predictors:     m.recent.predictors(m.eventWeight),
 		blends:         map[*leadRange]*blend{},
-		widths:         map[*leadRange]*width{},
+		widths:         map[*leadRange]*intervalWidth{},
 		part:           make(row, len(m.columns.series)),
 		sum:            make(row, len(m.columns.series)),
 	}
 }
 
-// guide returns the range that serves a lead, and the last lead up to limit that it also serves.
-func (o *outlook) guide(lead, limit int64) (*leadRange, int64) {
+// rangeFor returns the range that serves a lead, and the last lead up to limit that it also serves.
+func (o *forecaster) rangeFor(lead, limit int64) (*leadRange, int64) {
 	leads := o.model.leads
 	for i, l := range leads[:len(leads)-1] {
 		if lead <= l.last {
-			return o.model.standIn(i), min(limit, l.last)
+			return o.model.trainedRange(i), min(limit, l.last)
 		}
 	}
-	return o.model.standIn(len(leads) - 1), limit
+	return o.model.trainedRange(len(leads) - 1), limit
 }
 
 // means returns a step's mean load per window, in a row that the next call reuses.
-func (o *outlook) means(step int) row {
+func (o *forecaster) means(step int) row {
 	clear(o.sum)
 	next, interval := o.model.next, int64(o.model.cfg.Interval)
 	end := int64(step+1) * o.windowsPerStep
 	for done := end - o.windowsPerStep; done < end; {
-		guide, last := o.guide(done+1, end)
-		if o.blends[guide] == nil {
-			b := guide.blend(o.predictors)
-			o.blends[guide] = &b
+		leads, last := o.rangeFor(done+1, end)
+		if o.blends[leads] == nil {
+			b := leads.blend(o.predictors)
+			o.blends[leads] = &b
 		}
-		o.blends[guide].means(o.part, o.season.over(next+done*interval, next+last*interval))
+		o.blends[leads].means(o.part, o.season.over(next+done*interval, next+last*interval))
 		o.sum.addScaled(o.part, float64(last-done)/float64(o.windowsPerStep))
 		done = last
 	}
@@ -114,12 +114,12 @@ func (o *outlook) means(step int) row {
 }
 
 // width returns the width of intervals in the middle of a step, and a factor to stretch it by.
-func (o *outlook) width(step int) (*width, float64) {
+func (o *forecaster) width(step int) (*intervalWidth, float64) {
 	lead := int64(step)*o.windowsPerStep + (o.windowsPerStep+1)/2
-	guide, _ := o.guide(lead, lead)
-	if o.widths[guide] == nil {
-		w := guide.band.width(o.predictors.slowest(), o.model.grain, 1)
-		o.widths[guide] = &w
+	leads, _ := o.rangeFor(lead, lead)
+	if o.widths[leads] == nil {
+		w := leads.band.width(o.predictors.slowest(), o.model.eventWeight, 1)
+		o.widths[leads] = &w
 	}
-	return o.widths[guide], float64(widening(lead, guide.last))
+	return o.widths[leads], float64(widening(lead, leads.last))
 }

@@ -2,35 +2,35 @@ package backtest
 
 import "github.com/foreshard/foreshard/pkg/ring"
 
-// A census counts the distinct keys of each slot, by their hashes. Its table outgrows a processor's cache,
-// so keys wait until there are enough to look for all at once, which a map cannot do.
-type census struct {
+// A keyCounter counts the distinct keys of each slot, by their hashes. Its table outgrows the CPU cache, so it
+// looks keys up in batches and prefetches their entries, which a map cannot do.
+type keyCounter struct {
 	table   []uint64 // a power of two long; zero where empty
-	waiting []sighting
-	// These lack the keys that are waiting.
+	waiting []waitingKey
+	// total and bySlot leave out the keys that are waiting.
 	total  int
 	bySlot []int
 	// fetched only keeps the compiler from leaving out the reads that bring the table into the cache.
 	fetched uint64
 }
 
-type sighting struct {
+type waitingKey struct {
 	hash uint64
 	slot ring.Slot
 }
 
-func newCensus(slots int) *census {
-	return &census{table: make([]uint64, 1024), waiting: make([]sighting, 0, 256), bySlot: make([]int, slots)}
+func newKeyCounter(slots int) *keyCounter {
+	return &keyCounter{table: make([]uint64, 1024), waiting: make([]waitingKey, 0, 256), bySlot: make([]int, slots)}
 }
 
-func (c *census) add(hash uint64, slot ring.Slot) {
-	c.waiting = append(c.waiting, sighting{max(hash, 1), slot})
+func (c *keyCounter) add(hash uint64, slot ring.Slot) {
+	c.waiting = append(c.waiting, waitingKey{max(hash, 1), slot})
 	if len(c.waiting) == cap(c.waiting) {
 		c.flush()
 	}
 }
 
-func (c *census) flush() {
+func (c *keyCounter) flush() {
 	if 4*(c.total+len(c.waiting)) > 3*len(c.table) {
 		old := c.table
 		c.table = make([]uint64, 2*len(old))
@@ -54,7 +54,7 @@ func (c *census) flush() {
 }
 
 // place returns where the hash is, or else where it would go.
-func (c *census) place(hash uint64) *uint64 {
+func (c *keyCounter) place(hash uint64) *uint64 {
 	for at := hash; ; at++ {
 		if place := &c.table[at&uint64(len(c.table)-1)]; *place == hash || *place == 0 {
 			return place

@@ -10,7 +10,7 @@ import (
 
 func TestACensusCountsAsAMapWould(t *testing.T) {
 	const slots = 7
-	c, random, seen, want := newCensus(slots), rand.New(rand.NewPCG(1, 1)), map[uint64]bool{}, make([]int, slots)
+	c, random, seen, want := newKeyCounter(slots), rand.New(rand.NewPCG(1, 1)), map[uint64]bool{}, make([]int, slots)
 	for range 50_001 {
 		key := random.Uint64N(20_000)
 		c.add(key*0x9e3779b97f4a7c15, ring.Slot(key%slots))

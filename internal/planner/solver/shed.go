@@ -1,0 +1,46 @@
+package solver
+
+import (
+	"cmp"
+	"slices"
+)
+
+// shedColdest moves the coldest slots off each node that is overloaded or draining, however many that takes.
+func (s *search) shedColdest() {
+	s.price = 0
+	for i, slot := range slices.Backward(s.slots) {
+		s.refreshLightest(len(s.slots) - 1 - i)
+		from := s.placement[slot]
+		if s.p.Nodes[from].Draining || s.limits.exceeded(from) || s.balance.excess(from) > s.p.ColdestFirst {
+			if to, _ := s.bestMove(slot); to >= 0 {
+				s.move(slot, to)
+			}
+		}
+	}
+}
+
+// drainIdleSlots takes the idle slots off draining nodes. Nothing is known of their load, so they
+// go to the nodes with the fewest slots for their share, in runs that keep the ranges long.
+func (s *search) drainIdleSlots() {
+	const run = 16
+	held := make([]float64, len(s.p.Nodes))
+	for _, n := range s.placement {
+		held[n]++
+	}
+	order, moved := slices.Clone(s.serving), 0
+	for slot, from := range s.placement {
+		if !s.p.Nodes[from].Draining || s.p.Slots[slot].Fixed || !s.idle(slot) {
+			continue
+		}
+		if moved%run == 0 {
+			slices.SortStableFunc(order, func(a, b int) int {
+				return cmp.Compare(held[a]/s.balance.shares[a], held[b]/s.balance.shares[b])
+			})
+		}
+		if at := slices.IndexFunc(order, func(to int) bool { return s.constraintChange(slot, to).violation <= 0 }); at >= 0 {
+			s.move(slot, order[at])
+			held[order[at]]++
+			moved++
+		}
+	}
+}
