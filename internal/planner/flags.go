@@ -42,7 +42,7 @@ func DecisionFlags(flags *pflag.FlagSet, c *decide.Config) {
 	flags.TextVar(&c.Pinned, "pin", ring.Ranges(nil), "`slots` that no plan may move, such as 0-99,512")
 	flags.BoolVar(&c.ColdestFirst, "coldest-first", false, "shed a busy node's slots strictly coldest first")
 	flags.Float64Var(&c.Headroom, "headroom", d.Headroom, "the part of each node's capacity to keep free")
-	flags.StringVar((*string)(&c.Survive), "survive", string(d.Survive), "keep within capacity after the loss of any one node or zone: none, node or zone")
+	flags.StringVar((*string)(&c.Survive), "survive", string(d.Survive), "on a ring, keep within capacity after the loss of any one node or zone: none, node or zone")
 	flags.Float64Var(&c.FanoutWeight, "fanout-weight", d.FanoutWeight, "how much keeping related keys together counts beside balance; 0 ignores it")
 	flags.Float64Var(&c.RackCost, "rack-cost", d.RackCost, "what a request pays for each further rack, where a further node costs 1")
 	flags.Float64Var(&c.ZoneCost, "zone-cost", d.ZoneCost, "what a request pays for each further zone, where a further node costs 1")

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,6 +24,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -34,6 +36,7 @@ type fixture struct {
 	kafka  kafka.Config
 	client *kgo.Client
 	log    *controltest.Log
+	logger *slog.Logger
 	cfg    Config
 	slots  []summary.SlotLoad
 	next   time.Time
@@ -44,7 +47,7 @@ func newFixture(t *testing.T, addr string, mode Mode) *fixture {
 	t.Helper()
 	r := &fixture{T: t, kafka: testenv.Fleet(t, addr), cfg: Defaults(), next: time.Date(2026, 3, 2, 9, 0, 0, 0, time.UTC)}
 	r.log = controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}, control.Node{Name: "b", Addr: "b:1"})
-	r.cfg.Mode = mode
+	r.cfg.Mode, r.logger = mode, testenv.Logger(t)
 	r.now.Store(r.next.UnixNano())
 	for _, slot := range slices.Collect(r.log.State().Placement.ByNode()["a"].All())[:20] {
 		r.slots = append(r.slots, summary.SlotLoad{Slot: slot, Load: 6000})
@@ -70,7 +73,7 @@ func (r *fixture) start() runningPlanner {
 	p := runningPlanner{registry: prometheus.NewPedanticRegistry(), ended: make(chan error, 1)}
 	var err error
 	p.Planner, err = New(stage.Env{
-		Log: testenv.Logger(r), Metrics: p.registry, Kafka: r.kafka, Control: r.log,
+		Log: r.logger, Metrics: p.registry, Kafka: r.kafka, Control: r.log,
 		Now: func() time.Time { return time.Unix(0, r.now.Load()) },
 	}, r.cfg)
 	if err != nil {
@@ -239,6 +242,27 @@ func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
 	r.await(p, decide.Dismissed)
 	r.awaitPublished(Proposed, Dismissed)
 	r.expectMoves(0)
+}
+
+func TestSurviveGetsOneWarningInAFleetThatIsNoRing(t *testing.T) {
+	for watched, want := range map[bool][2]int{false: {0, 2}, true: {1, 0}} {
+		r := newFixture(t, testenv.Embedded(t), Advise)
+		nodes := r.log.State().Nodes
+		r.log = controltest.NewLog(t)
+		r.log.Must(t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: watched}))
+		var logged strings.Builder
+		r.cfg.Survive, r.logger = solver.NodeLoss, slog.New(slog.NewTextHandler(&logged, nil))
+		p := r.start()
+		r.window()
+		r.await(p, decide.Imbalance)
+		if err := p.stop(); err != nil {
+			t.Fatal(err)
+		}
+		got := [2]int{strings.Count(logged.String(), "--survive has no effect"), strings.Count(logged.String(), "--survive does not protect")}
+		if got != want {
+			t.Errorf("with watched %t the log is:\n%s", watched, &logged)
+		}
+	}
 }
 
 func TestPlanIsWithdrawnWhenTheFleetHasChanged(t *testing.T) {

@@ -68,8 +68,9 @@ func (p *Planner) serve(stop, active context.Context, group *kgo.Client) error {
 	defer t.client.Close()
 	p.term.Store(t)
 	p.env.Log.Info("this planner is the active one", "mode", p.cfg.Mode)
-	for _, node := range p.env.Control.State().Nodes {
-		if p.cfg.Survive != solver.NoLoss && node.Capacity.Requests+node.Capacity.CPU == 0 {
+	state := p.env.Control.State()
+	for _, node := range state.Nodes {
+		if p.cfg.LossToSurvive(state.Kind()) != solver.NoLoss && node.Capacity.Requests+node.Capacity.CPU == 0 {
 			p.env.Log.Warn("--survive does not protect a node with no stated capacity: see `foreshard node set`", "node", node.Name)
 		}
 	}

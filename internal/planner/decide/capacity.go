@@ -195,8 +195,8 @@ func (c *Core) nodesNeeded(v *planningView) (needed, serving int) {
 	}
 	forLoad := nodesFor(slices.Max(v.total), loads)
 	switch spread := float64(len(zones)); {
-	case forLoad == 0 || c.cfg.Survive == solver.NoLoss:
-	case c.cfg.Survive == solver.ZoneLoss && spread > 1:
+	case forLoad == 0 || v.problem.Survive == solver.NoLoss:
+	case v.problem.Survive == solver.ZoneLoss && spread > 1:
 		forLoad = math.Ceil(forLoad * spread / (spread - 1))
 	default:
 		forLoad++

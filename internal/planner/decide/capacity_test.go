@@ -2,6 +2,7 @@ package decide
 
 import (
 	"math"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // onCapacityAlone leaves imbalance as no reason to move.
@@ -98,6 +100,33 @@ func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
 		w.expect(Balanced)
 		if len(plan.Unfixed) > 0 {
 			t.Errorf("%s: unfixed: %q", loss, plan.Unfixed)
+		}
+	}
+}
+
+func TestSurviveAffectsOnlyARing(t *testing.T) {
+	t.Parallel()
+	for kind, create := range map[control.FleetKind]control.Record{
+		control.Ring:    control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes("a", "b")}),
+		control.Watched: control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes("a", "b"), Watched: true}),
+		control.Cluster: control.CreateCluster("test", control.Topology{
+			Primaries: []control.Member{{ID: "a", Addr: "a:1"}, {ID: "b", Addr: "b:1"}},
+			Slots:     map[string]ring.Ranges{"a": {{First: 0, Last: 8191}}, "b": {{First: 8192, Last: 16383}}},
+		}),
+	} {
+		for _, loss := range []solver.Loss{solver.NodeLoss, solver.ZoneLoss} {
+			// Each node has room for its own load, and not for both.
+			w := newSimFleet(t, onCapacityAlone(time.Second), nil)
+			for _, node := range w.log.Must(t, create).Nodes {
+				w.load(node.Name, 60, 50_000)
+			}
+			w.capacities(70_000, 70_000)
+			without := w.Outlook(w.window().decision())
+			w.cfg.Survive = loss
+			with := w.Outlook(w.decision())
+			if without.Cause != Balanced || without.NodesNeeded != 2 || reflect.DeepEqual(with, without) == (kind == control.Ring) {
+				t.Errorf("%s: %d nodes are needed (%s), and %d with --survive %s (%s)", kind, without.NodesNeeded, without.Reason, with.NodesNeeded, loss, with.Reason)
+			}
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -79,6 +80,16 @@ func (c Config) Validate() error {
 		check(s.value >= 0 && !math.IsInf(s.value, 0), "--%s must be zero or a positive number", s.flag)
 	}
 	return errors.Join(append(problems, c.Threshold.Validate())...)
+}
+
+// LossToSurvive returns Survive for a ring, and no loss for any other kind of fleet. Only on a ring
+// do a lost node's slots go to the other nodes: in a cluster a replica takes over, and a watched
+// fleet fails over in a way that Foreshard does not know.
+func (c Config) LossToSurvive(kind control.FleetKind) solver.Loss {
+	if kind != control.Ring {
+		return solver.NoLoss
+	}
+	return c.Survive
 }
 
 // Resolved returns c with the durations that default to some number of intervals filled in.

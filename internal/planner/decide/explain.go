@@ -40,7 +40,7 @@ func (c *Core) describeOverload(v *planningView, o solver.Overload) string {
 			v.name(o.Node), formatTime(v.times[o.Point]), use, limit)
 	}
 	lost := "node " + v.name(o.Lost)
-	if zone := v.state.Nodes[o.Lost].Zone; c.cfg.Survive == solver.ZoneLoss && zone != "" {
+	if zone := v.state.Nodes[o.Lost].Zone; v.problem.Survive == solver.ZoneLoss && zone != "" {
 		lost = fmt.Sprintf("zone %q", zone)
 	}
 	return fmt.Sprintf("if %s were lost, node %s would peak at %.0f%% of its capacity %s", lost, v.name(o.Node), use, limit)

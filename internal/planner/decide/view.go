@@ -38,7 +38,7 @@ func (c *Core) view(state *control.State) *planningView {
 		Nodes: solverNodes(state), Slots: make([]solver.Slot, c.space.Len()),
 		Weights: cv.weights, Sharpness: sharpness,
 		RackCost: c.cfg.RackCost, ZoneCost: c.cfg.ZoneCost,
-		Budget: c.budget(), Survive: c.cfg.Survive, Seed: uint64(c.learned.End.UnixNano()),
+		Budget: c.budget(), Survive: c.cfg.LossToSurvive(state.Kind()), Seed: uint64(c.learned.End.UnixNano()),
 	}
 	if c.cfg.ColdestFirst {
 		p.ColdestFirst = 1 + (c.agent.Threshold()-1)/2
