@@ -6,7 +6,7 @@ const countingNoise = 4
 // A mixer weighs models, per column, by their running errors.
 type mixer struct {
 	losses []row // by model
-	// sumLosses are the models' losses on the probes' sums. Those show what the noise of a sparse
+	// sumLosses are the models' losses on the probe groups' sums. Those show what the noise of a sparse
 	// series hides: without them, a node of many such series would be forecast too flat.
 	sumLosses []float32
 	keep      float32

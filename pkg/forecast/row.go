@@ -112,7 +112,7 @@ func abs(v float32) float32 { return math.Float32frombits(math.Float32bits(v) &^
 
 func sqrt(v float32) float32 { return float32(math.Sqrt(float64(v))) }
 
-// fastMin and greater are min and max for numbers that are not both negative. Comparing their bits
+// fastMin and fastMax are min and max for numbers that are not both negative. Comparing their bits
 // takes no branch, which is several times faster on noisy loads.
 func fastMin(a, b float32) float32 { return fromBits(min(bits(a), bits(b))) }
 
