@@ -53,8 +53,8 @@ func startCluster(t testing.TB, start redistest.Starter, options clustertest.Opt
 	return c
 }
 
-// readSkewed reads 1,000 keys by Zipf's law until the test ends. The 30 hottest are all in the first third of the slots.
-func readSkewed(t *testing.T, client redis.Cmdable) (hottest string) {
+// skewedKeys returns a source of 1,000 keys, drawn by Zipf's law. The 30 hottest are all in the first third of the slots.
+func skewedKeys(seed uint64) (next func() string, hottest string) {
 	var hot, cold []string
 	for i := 0; len(hot)+len(cold) < 1000; i++ {
 		if key := fmt.Sprint("item:", i); len(hot) < 30 && ring.ClusterSpace().Slot([]byte(key)) <= clustertest.Thirds[0].Last {
@@ -64,41 +64,53 @@ func readSkewed(t *testing.T, client redis.Cmdable) (hottest string) {
 		}
 	}
 	keys := slices.Concat(hot, cold)
+	zipf := rand.NewZipf(rand.New(rand.NewPCG(seed, 2)), 1.1, 2, uint64(len(keys)-1))
+	return func() string { return keys[zipf.Uint64()] }, keys[0]
+}
+
+func readKeys(ctx context.Context, client redis.Cmdable, next func() string, count int) {
+	batch := client.Pipeline()
+	for range count {
+		batch.StrLen(ctx, next())
+	}
+	_, _ = batch.Exec(ctx) // the servers count the reads that they run
+}
+
+// readSkewed reads skewedKeys, up to 3,000 a second, until the test ends.
+func readSkewed(t *testing.T, client redis.Cmdable) (hottest string) {
+	next, hottest := skewedKeys(1)
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	running.Go(func() {
-		zipf := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.1, 2, uint64(len(keys)-1))
 		for pace := time.Tick(10 * time.Millisecond); ctx.Err() == nil; <-pace {
-			batch := client.Pipeline()
-			for range 30 {
-				batch.StrLen(ctx, keys[zipf.Uint64()])
-			}
-			_, _ = batch.Exec(ctx) // only their number matters
+			readKeys(ctx, client, next, 30)
 		}
 	})
 	t.Cleanup(func() {
 		cancel()
 		running.Wait()
 	})
-	return keys[0]
+	return hottest
 }
 
-// skewOf is the busiest primary over the mean, by the servers' own count of the next 10,000 of those reads.
-func skewOf(t *testing.T, primaries []*clustertest.Server) (skew float64) {
+// skewOf returns the busiest primary over the mean, by the servers' own count of the next reads of skewedKeys.
+// It calls send until they have counted enough. With three even primaries the standard error is sqrt(2/reads).
+func skewOf(t *testing.T, primaries []*clustertest.Server, reads float64, send func()) (skew float64) {
 	count := func(s *clustertest.Server) float64 { return float64(s.Number("commandstats", "cmdstat_strlen")) }
 	before := map[*clustertest.Server]float64{}
 	for _, s := range primaries {
 		before[s] = count(s)
 	}
 	testenv.Eventually(t, func() error {
+		send()
 		busiest, total := 0.0, 0.0
 		for _, s := range primaries {
-			reads := count(s) - before[s]
-			busiest, total = max(busiest, reads), total+reads
+			served := count(s) - before[s]
+			busiest, total = max(busiest, served), total+served
 		}
 		skew = busiest / total * float64(len(primaries))
-		if total < 10_000 {
-			return errors.New("the traffic has stopped")
+		if total < reads {
+			return fmt.Errorf("the servers have counted only %.0f reads", total)
 		}
 		return nil
 	})
@@ -149,7 +161,7 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 		writer := clustertest.NewWriter(t, c.Client(nil), ring.Ranges{{Last: ring.DefaultSlots - 1}}, 1)
 		all := start(t, "foreshard run --interval 2s"+asDocumentedUser, "--cluster", c.Servers[4].Addr, "--data-dir", t.TempDir()).awaitReady()
 		output, err := c.CLI("rebalance")
-		theirs := skewOf(t, primaries)
+		theirs := skewOf(t, primaries, 10_000, func() {})
 		if err != nil || !(theirs > 1.8) {
 			t.Fatalf("after redis-cli the skew is %.2f (%v): %s", theirs, err, output)
 		}
@@ -157,24 +169,29 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 		all.awaitStatus(`"hot_slots":[{"slot":`+fmt.Sprint(ring.ClusterSpace().Slot([]byte(hottest))), `"key":"`+hottest+`"`)
 		all.says("status", "HOT SLOT", c.Servers[0].ID)
 
-		ours, approved := theirs, 0
-		for ; ours > 1.1; ours = skewOf(t, primaries) {
-			approved++
-			if approved > 3 {
-				t.Fatalf("three plans have left the skew at %.2f", ours)
+		stop := writer.Run()
+		// A proposal may be replaced between the two commands.
+		testenv.Eventually(t, func() error {
+			if _, stderr, code := run(t, "", "foreshard approve --wait --server "+all.http+" "+all.awaitProposal().ID); code != 0 {
+				return errors.New(stderr)
 			}
-			stop := writer.Run()
-			// A proposal may be replaced between the two commands.
-			testenv.Eventually(t, func() error {
-				if _, stderr, code := run(t, "", "foreshard approve --wait --server "+all.http+" "+all.awaitProposal().ID); code != 0 {
-					return errors.New(stderr)
-				}
-				return nil
-			})
-			stop()
+			return nil
+		})
+		stop()
+		if history := all.says("history"); strings.Count(history, " approve ") != 1 {
+			t.Fatalf("want exactly one approved plan:\n%s", history)
 		}
-		t.Logf("the busiest primary has %.2f times the mean after redis-cli --cluster rebalance, and %.2f after %d plans; %d writes checked",
-			theirs, ours, approved, writer.Check())
+
+		// The README's figure, and three standard errors of the measurement.
+		const claimed, reads, noise = 1.02, 300_000, 0.008
+		client := c.Client(nil)
+		next, _ := skewedKeys(2)
+		ours := skewOf(t, primaries, reads, func() { readKeys(t.Context(), client, next, reads/10) })
+		t.Logf("the busiest primary has %.2f times the mean after redis-cli --cluster rebalance, and %.3f after one plan; %d writes checked",
+			theirs, ours, writer.Check())
+		if !(ours <= claimed+noise) {
+			t.Errorf("one plan has left the busiest primary at %.3f times the mean, want %.2f", ours, claimed)
+		}
 		c.Check()
 		if all.metric(`foreshard_tap_ticks_total{source="`+s.source) == 0 {
 			t.Errorf("the load was not measured by %s", s.source)
