@@ -64,7 +64,8 @@ func TestEveryAlertHasATestAndARunbookEntry(t *testing.T) {
 
 var selector = regexp.MustCompile(`\bforeshard_\w+(\{[^}]*\})?`)
 
-// checkAlerts runs on a fleet in which nothing has gone wrong. A counter that only appeared with its first fault would never be seen to rise.
+// checkAlerts runs on a healthy fleet, where every metric of an alert must exist: Prometheus sees no increase in a
+// counter that first appears at 1.
 func (p *prometheus) checkAlerts(t *testing.T) {
 	all := rules(t)
 	for _, r := range all {

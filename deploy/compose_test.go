@@ -21,7 +21,7 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// stopTimeout is how long a stage may take to stop, as internal/stage/service has it.
+// stopTimeout is how long a stage may take to stop, as in internal/stage/service.go.
 const stopTimeout = 25 * time.Second
 
 func loadCompose(t *testing.T, env map[string]string) (*types.Project, error) {
@@ -97,7 +97,8 @@ func containerOf(s types.ServiceConfig, program ...string) container {
 	return c
 }
 
-// startKafka takes the steps of Apache's image, whose wrapper turns the variables into settings and formats the storage.
+// startKafka does what the entrypoint of Apache's image does: it turns the variables into settings and formats the
+// storage.
 func (m *machine) startKafka(s types.ServiceConfig) {
 	m.Helper()
 	libs := testenv.Fetched(m, "kafka/libs")
@@ -122,7 +123,8 @@ func (m *machine) startKafka(s types.ServiceConfig) {
 	testenv.Eventually(m, func() error { return broker.Reach(m.Context(), client) })
 }
 
-// startCompose runs all the services but Grafana, only with other waits, and returns those of our own image.
+// startCompose runs all the services but Grafana, with their waits changed, and returns those that use Foreshard's
+// image.
 func startCompose(t *testing.T, env map[string]string) (*machine, *prometheus, map[string]*testenv.Process) {
 	project := must.Get(loadCompose(t, env))
 	m := newMachine(t, project.ServiceNames()...)

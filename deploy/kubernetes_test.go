@@ -138,7 +138,8 @@ func (m manifests) awaitProbes(on *machine, stage string, process *testenv.Proce
 	}
 }
 
-// run plays the parts of the kubelet and of KEDA, with nodes that ask for a password. After the job it starts the plain migrator.
+// run does the work of the kubelet and of KEDA, with nodes that ask for a password. After the job it starts the
+// plain migrator.
 func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	on, secret := newMachine(t, slices.Collect(maps.Keys(m.pods))...), newSecrets()
 	const password = "of-the-nodes"

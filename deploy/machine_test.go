@@ -87,7 +87,7 @@ func (m *machine) start(c container) *testenv.Process {
 	return testenv.Start(m, "env", args...)
 }
 
-// checkVariables is needed because a stage passes over the variables of flags that it does not have.
+// checkVariables fails for a variable that names no flag of the stage, which the stage itself would ignore.
 func (m *machine) checkVariables(c container) {
 	m.Helper()
 	help := func(command ...string) string {
@@ -138,7 +138,7 @@ func (m *machine) operate(planner, token, command string) {
 	}
 }
 
-// checkTokens is needed because on loopback a stage would start without them.
+// checkTokens checks that the APIs ask for tokens. On loopback a stage would also start without them.
 func (m *machine) checkTokens(planner, ingest string) {
 	m.Helper()
 	for _, url := range []string{"http://" + planner + "/v1/pause", "http://" + ingest + "/v1/events"} {

@@ -72,7 +72,7 @@ func decode[T any](t *testing.T, data []byte) (object T) {
 	return object
 }
 
-// edited returns the manifests' files as an operator leaves them who has chosen a namespace and a component.
+// edited returns the manifests' files after an operator has chosen a namespace and a component.
 func edited(t *testing.T, component string) filesys.FileSystem {
 	files := filesys.MakeFsInMemory()
 	edit := strings.NewReplacer("\nnamespace: foreshard", "\nnamespace: "+namespace, "# components: [../../components/"+component+"]", "components: [../../components/"+component+"]")

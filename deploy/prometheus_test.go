@@ -22,7 +22,7 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// A prometheus is a real one.
+// A prometheus is a running Prometheus server.
 type prometheus struct {
 	*testing.T
 	addr string
@@ -65,7 +65,7 @@ type sample struct {
 
 func (s sample) value() float64 { return must.Get(strconv.ParseFloat(s.Value[1].(string), 64)) }
 
-// query leaves out what is not a number, as a quantile of nothing is not.
+// query leaves out NaN samples, such as a quantile of no observations.
 func (p *prometheus) query(expression string) []sample {
 	var data struct{ Result []sample }
 	if err := p.ask("query?query="+url.QueryEscape(expression), &data); err != nil {
@@ -92,7 +92,8 @@ func (p *prometheus) await(expression string) float64 {
 	return p.awaitAll(p.T, expression)[0].value()
 }
 
-// checkManual holds each metric's name, labels and type to docs/metrics.md, which has no label for a key or a slot.
+// checkManual compares each metric's name, labels and type with docs/metrics.md, which allows no label for a key
+// or a slot.
 func (p *prometheus) checkManual(t *testing.T) {
 	var listed []string
 	for _, row := range regexp.MustCompile("(?m)^\\| `(foreshard_.*?)` \\| (\\w+) \\|").FindAllStringSubmatch(read("../docs/metrics.md"), -1) {

@@ -51,7 +51,7 @@ type generator struct {
 	client       *redis.Client
 	pace         *rate.Limiter
 	sent, failed atomic.Int64
-	cause        atomic.Pointer[error]
+	lastErr      atomic.Pointer[error]
 }
 
 func (g *generator) send(ctx context.Context, t *traffic, perSecond float64) {
@@ -65,7 +65,7 @@ func (g *generator) send(ctx context.Context, t *traffic, perSecond float64) {
 			continue
 		}
 		g.failed.Add(1)
-		g.cause.Store(&err)
+		g.lastErr.Store(&err)
 		select {
 		case <-ctx.Done():
 		case <-time.After(time.Second):
@@ -81,8 +81,8 @@ func (g *generator) report(ctx context.Context) {
 		case <-ticks:
 		}
 		slog.Info("sending", "per_second", g.sent.Swap(0)/int64(reportEvery.Seconds()))
-		if cause := g.cause.Swap(nil); cause != nil {
-			slog.Warn("commands failed", "count", g.failed.Swap(0), "last", *cause)
+		if lastErr := g.lastErr.Swap(nil); lastErr != nil {
+			slog.Warn("commands failed", "count", g.failed.Swap(0), "last", *lastErr)
 		}
 	}
 }

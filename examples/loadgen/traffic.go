@@ -36,13 +36,14 @@ func (t *traffic) loads(at time.Time) (each []float64, sum float64) {
 	phase := float64(at.UnixNano()%int64(t.period)) / float64(t.period)
 	for i := range services {
 		// The peaks lie in the first three quarters, which leaves a lull.
-		away := math.Remainder(phase-float64(i)/4, 1) / peakWidth
-		each = append(each, (offPeak+math.Exp(-away*away/2))/mean)
+		deviations := math.Remainder(phase-float64(i)/4, 1) / peakWidth
+		each = append(each, (offPeak+math.Exp(-deviations*deviations/2))/mean)
 		sum += each[i]
 	}
 	return each, sum
 }
 
+// command draws a service by its load at that time, then a tenant, then a command.
 func (t *traffic) command(at time.Time) []any {
 	each, sum := t.loads(at)
 	service := 0

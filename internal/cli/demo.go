@@ -41,11 +41,11 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 			signal.Notify(brokenPipe, syscall.SIGPIPE)
 			defer signal.Stop(brokenPipe)
 
-			story := cmd.OutOrStdout()
+			narration := cmd.OutOrStdout()
 			if asJSON {
-				story = cmd.ErrOrStderr()
+				narration = cmd.ErrOrStderr()
 			}
-			result, err := demo.Run(ctx, cfg, story)
+			result, err := demo.Run(ctx, cfg, narration)
 			if asJSON && result != nil {
 				err = errors.Join(err, json.NewEncoder(cmd.OutOrStdout()).Encode(result))
 			}

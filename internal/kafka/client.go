@@ -21,12 +21,13 @@ const (
 	// DefaultSessionTimeout is how long a group waits for a member that died without leaving.
 	DefaultSessionTimeout = 10 * time.Second
 
-	// eventBatchBytes is Kafka's default limit, which a topic that the operator made may have.
+	// eventBatchBytes is just under Kafka's default max.message.bytes, which a topic that the operator created may
+	// have.
 	eventBatchBytes = 1_000_000
-	// maxUnpackedBytes is the most that one of Kafka's own batches may decompress to.
-	maxUnpackedBytes = 4 * MaxRecordBytes
+	// maxDecompressedBytes is the most that one of Kafka's own batches may decompress to.
+	maxDecompressedBytes = 4 * MaxRecordBytes
 
-	reachTimeout = 5 * time.Second
+	connectTimeout = 5 * time.Second
 )
 
 // Client returns a client with the tuning that every stage shares. Later options override it.
@@ -47,14 +48,14 @@ func (c Config) Options(opts ...kgo.Opt) ([]kgo.Opt, error) {
 	return slices.Concat([]kgo.Opt{
 		kgo.SeedBrokers(c.Brokers...),
 		kgo.ClientID("foreshard"),
-		kgo.DialTimeout(reachTimeout),
+		kgo.DialTimeout(connectTimeout),
 
 		// A new topic or a restarted broker is noticed at once, and added partitions soon.
 		kgo.MetadataMinAge(250 * time.Millisecond),
 		kgo.MetadataMaxAge(30 * time.Second),
 		kgo.RetryBackoffFn(func(tries int) time.Duration { return min(time.Duration(tries)*100*time.Millisecond, time.Second) }),
 
-		// Stages batch for themselves, and a frozen slot waits on every control record.
+		// No linger: stages make their own batches, and a frozen slot's clients wait for each control record.
 		kgo.ProducerLinger(0),
 		kgo.ProducerBatchMaxBytesFn(c.batchLimit),
 		kgo.MaxBufferedBytes(4 * MaxRecordBytes),
@@ -65,7 +66,7 @@ func (c Config) Options(opts ...kgo.Opt) ([]kgo.Opt, error) {
 		kgo.FetchMaxWait(500 * time.Millisecond),
 		// Compressed events grow severalfold in memory.
 		kgo.FetchMaxBytes(8 << 20),
-		kgo.MaxDecompressBatchBytes(maxUnpackedBytes),
+		kgo.MaxDecompressBatchBytes(maxDecompressedBytes),
 	}, secure, c.Extra, opts), err
 }
 
@@ -88,12 +89,13 @@ func (c Config) GroupOptions(stage string, topic Topic, sessionTimeout time.Dura
 		kgo.SessionTimeout(sessionTimeout),
 		// Members learn of a rebalance from a heartbeat's answer.
 		kgo.HeartbeatInterval(min(sessionTimeout/4, 500*time.Millisecond)),
-		// A stage commits only what its output already covers.
+		// A stage commits an offset itself, once its output for that input is written.
 		kgo.DisableAutoCommit(),
 	}
 }
 
-// Misconfigured returns an error for the operator if err is a refusal that trying again cannot mend, and otherwise nil.
+// Misconfigured returns an error with advice for the operator if err comes from a setting, so that a retry cannot
+// succeed. Otherwise it returns nil.
 func Misconfigured(err error) error {
 	if errors.Is(err, kerr.InvalidSessionTimeout) {
 		return errors.New("the brokers refuse this --session-timeout: keep it within their group.min.session.timeout.ms, usually 6s, and group.max.session.timeout.ms")
@@ -111,9 +113,9 @@ func Misconfigured(err error) error {
 
 // Reach returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.
 func (c Config) Reach(ctx context.Context, client *kgo.Client) error {
-	limited, cancel := context.WithTimeout(ctx, reachTimeout)
+	limited, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	// Ping does not watch its context while it waits for a silent server's first answer.
+	// The client's Ping ignores its context while it waits for a server's first answer.
 	answer := make(chan error, 1)
 	go func() { answer <- client.Ping(limited) }()
 	var err error
@@ -130,7 +132,7 @@ func (c Config) Reach(ctx context.Context, client *kgo.Client) error {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case limited.Err() != nil:
-		err = fmt.Errorf("no answer in %s", reachTimeout)
+		err = fmt.Errorf("no answer in %s", connectTimeout)
 	case securityAdvice(err) != "":
 		return fmt.Errorf("cannot connect to Kafka at %s (%w): %s", strings.Join(c.Brokers, ","), err, securityAdvice(err))
 	case errors.As(err, &failed):

@@ -1,5 +1,6 @@
-// Package kafka connects a fleet to its Kafka cluster: where the brokers are, how clients are tuned,
-// which topics exist, and a broker to embed where there is no cluster.
+// Package kafka connects a fleet to its Kafka cluster. It has the connection settings and client tuning, creates
+// and checks the fleet's topics, writes and reads records, and decodes the events in them. Package kafka/embedded
+// is the broker for a fleet without a cluster.
 package kafka
 
 import (
@@ -23,7 +24,7 @@ const (
 	defaultPartitions = 4
 )
 
-// A dot would make the topics of two fleets look alike.
+// fleetName allows no dot, which separates the parts of a topic's name.
 var fleetName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,100}$`)
 
 // Config says where a fleet's topics are. Only Brokers is required.
@@ -36,7 +37,7 @@ type Config struct {
 	Replication int
 	Security    Security
 	Redaction   Redaction
-	// Extra options are given to every client. They are how a library's user sets TLS and SASL.
+	// Extra options are given to every client. Users of pkg/ set TLS and SASL through them.
 	Extra []kgo.Opt
 }
 

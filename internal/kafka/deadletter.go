@@ -6,22 +6,24 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// maxDeadLetterBytes keeps a letter small enough for any broker: one that was refused would be retried forever.
+// maxDeadLetterBytes keeps a dead letter small enough for any broker: one that was refused would be retried
+// forever.
 const maxDeadLetterBytes = 512 << 10
 
-// Unread returns what stands for records that the client refused to unpack, with the reason for a dead letter.
-func Unread(huge *kgo.ErrDecompressTooLarge) (*kgo.Record, error) {
-	return &kgo.Record{Topic: huge.Topic, Partition: huge.Partition, Offset: huge.Offset},
-		fmt.Errorf("the records up to offset %d decompress to over %d bytes", huge.NextOffset-1, maxUnpackedBytes)
+// Unread returns a placeholder record for a batch that is too large to decompress, and the reason to give in its
+// dead letter.
+func Unread(tooLarge *kgo.ErrDecompressTooLarge) (*kgo.Record, error) {
+	return &kgo.Record{Topic: tooLarge.Topic, Partition: tooLarge.Partition, Offset: tooLarge.Offset},
+		fmt.Errorf("the records up to offset %d decompress to over %d bytes", tooLarge.NextOffset-1, maxDecompressedBytes)
 }
 
-// Past returns the offset that follows such records.
-func Past(huge *kgo.ErrDecompressTooLarge) map[string]map[int32]kgo.EpochOffset {
-	return map[string]map[int32]kgo.EpochOffset{huge.Topic: {huge.Partition: {Epoch: huge.Epoch, Offset: huge.NextOffset}}}
+// Past returns the offset that follows a batch that is too large to decompress.
+func Past(tooLarge *kgo.ErrDecompressTooLarge) map[string]map[int32]kgo.EpochOffset {
+	return map[string]map[int32]kgo.EpochOffset{tooLarge.Topic: {tooLarge.Partition: {Epoch: tooLarge.Epoch, Offset: tooLarge.NextOffset}}}
 }
 
-// DeadLetter returns the record that sets a bad one aside. Its value is the bad value, cut short if it is
-// large. Its key is topic/partition/offset, the same if it is written twice. The header "reason" says why.
+// DeadLetter returns the record for the dead-letters topic. Its value is the bad record's, truncated if it is
+// large. Its key is topic/partition/offset, so duplicates can be recognized. The header "reason" says why.
 func (c Config) DeadLetter(bad *kgo.Record, reason error) *kgo.Record {
 	return &kgo.Record{
 		Topic:   c.Topic(DeadLetters),

@@ -32,7 +32,7 @@ func EnsureTopics(ctx context.Context, cfg Config) error {
 	limited, cancel := context.WithTimeout(ctx, ensureTimeout)
 	defer cancel()
 	for {
-		err := ensure(limited, kadm.NewClient(client), cfg)
+		err := ensureOnce(limited, kadm.NewClient(client), cfg)
 		if !kerr.IsRetriable(err) && limited.Err() == nil || err == nil {
 			return err
 		}
@@ -45,24 +45,24 @@ func EnsureTopics(ctx context.Context, cfg Config) error {
 	}
 }
 
-// ensure makes one attempt. A retriable error means that the brokers have yet to agree on a new topic.
-func ensure(ctx context.Context, admin *kadm.Client, cfg Config) error {
-	names := make([]string, len(specs))
-	for i, s := range specs {
+// ensureOnce makes one attempt. A retriable error means that the brokers have yet to agree on a new topic.
+func ensureOnce(ctx context.Context, admin *kadm.Client, cfg Config) error {
+	names := make([]string, len(topicSpecs))
+	for i, s := range topicSpecs {
 		names[i] = cfg.Topic(s.topic)
 	}
 	cluster, err := admin.Metadata(ctx, names...)
 	if err != nil {
 		return fmt.Errorf("listing the fleet's topics: %w", err)
 	}
-	for i, s := range specs {
+	for i, s := range topicSpecs {
 		if errors.Is(cluster.Topics[names[i]].Err, kerr.UnknownTopicOrPartition) {
-			if err := create(ctx, admin, cfg, s, len(cluster.Brokers)); err != nil {
+			if err := createTopic(ctx, admin, cfg, s, len(cluster.Brokers)); err != nil {
 				return fmt.Errorf("creating topic %s: %w", names[i], err)
 			}
 		}
 	}
-	for i, s := range specs {
+	for i, s := range topicSpecs {
 		if err := s.checkPartitions(cluster.Topics[names[i]]); err != nil {
 			return fmt.Errorf("topic %s: %w", names[i], err)
 		}
@@ -72,7 +72,7 @@ func ensure(ctx context.Context, admin *kadm.Client, cfg Config) error {
 	if err != nil {
 		return fmt.Errorf("reading the topics' settings: %w", err)
 	}
-	for i, s := range specs {
+	for i, s := range topicSpecs {
 		if _, err := described.On(names[i], s.checkSettings); err != nil {
 			return fmt.Errorf("topic %s: %w", names[i], err)
 		}
@@ -80,13 +80,13 @@ func ensure(ctx context.Context, admin *kadm.Client, cfg Config) error {
 	return nil
 }
 
-func create(ctx context.Context, admin *kadm.Client, cfg Config, s spec, brokers int) error {
+func createTopic(ctx context.Context, admin *kadm.Client, cfg Config, s topicSpec, brokers int) error {
 	replication := cmp.Or(cfg.Replication, min(3, brokers))
 	if replication > brokers {
 		return fmt.Errorf("--replication is %d, but the number of brokers is %d", replication, brokers)
 	}
 	partitions := cmp.Or(s.partitions, cfg.Partitions, defaultPartitions)
-	created, err := admin.CreateTopic(ctx, int32(partitions), int16(replication), s.initial(replication), cfg.Topic(s.topic))
+	created, err := admin.CreateTopic(ctx, int32(partitions), int16(replication), s.initialSettings(replication), cfg.Topic(s.topic))
 	if errors.Is(err, kerr.TopicAlreadyExists) {
 		return nil
 	}
@@ -96,7 +96,7 @@ func create(ctx context.Context, admin *kadm.Client, cfg Config, s spec, brokers
 	return err
 }
 
-func (s spec) checkPartitions(topic kadm.TopicDetail) error {
+func (s topicSpec) checkPartitions(topic kadm.TopicDetail) error {
 	if topic.Err != nil {
 		return topic.Err
 	}
@@ -112,11 +112,11 @@ func (s spec) checkPartitions(topic kadm.TopicDetail) error {
 	return nil
 }
 
-func (s spec) checkSettings(topic *kadm.ResourceConfig) error {
+func (s topicSpec) checkSettings(topic *kadm.ResourceConfig) error {
 	if topic.Err != nil {
 		return topic.Err
 	}
-	required := s.required()
+	required := s.requiredSettings()
 	for _, setting := range topic.Configs {
 		if want, ok := required[setting.Key]; ok && setting.MaybeValue() != want {
 			return fmt.Errorf("it has %s=%s, which can lose records: run kafka-configs.sh --alter --topic %s --add-config %s=%s",

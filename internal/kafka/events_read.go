@@ -25,18 +25,18 @@ func ReadTopic(ctx context.Context, cfg Config, topic string) iter.Seq2[*events.
 			return
 		}
 		// A reader for each partition lets the merge hold one fetch of each, however uneven they are.
-		var cursors []*cursor
+		var cursors []*partitionCursor
 		for _, partition := range slices.Sorted(maps.Keys(spans)) {
 			next, stop := iter.Pull2(ReadSpans(ctx, cfg, topic, map[int32]Span{partition: spans[partition]}))
 			defer stop()
-			if c := (&cursor{next: next}); !c.fill(yield) {
+			if c := (&partitionCursor{next: next}); !c.fill(yield) {
 				return
 			} else if len(c.rest) > 0 {
 				cursors = append(cursors, c)
 			}
 		}
 		for len(cursors) > 0 {
-			c := slices.MinFunc(cursors, func(a, b *cursor) int { return a.rest[0].Time.Compare(b.rest[0].Time) })
+			c := slices.MinFunc(cursors, func(a, b *partitionCursor) int { return a.rest[0].Time.Compare(b.rest[0].Time) })
 			if !yield(&c.rest[0], nil) {
 				return
 			}
@@ -45,7 +45,7 @@ func ReadTopic(ctx context.Context, cfg Config, topic string) iter.Seq2[*events.
 				return
 			}
 			if len(c.rest) == 0 {
-				cursors = slices.DeleteFunc(cursors, func(other *cursor) bool { return other == c })
+				cursors = slices.DeleteFunc(cursors, func(other *partitionCursor) bool { return other == c })
 			}
 		}
 	}
@@ -65,14 +65,14 @@ func (b *BadRecord) Error() string {
 
 func (b *BadRecord) Unwrap() error { return b.Err }
 
-// cursor is a place in one partition.
-type cursor struct {
+// partitionCursor is a read position in one partition.
+type partitionCursor struct {
 	next        func() (*kgo.Record, error, bool)
 	batch, rest []events.Event
 }
 
-// fill reads on until there is an event or the partition ends. It returns false if the loop is over.
-func (c *cursor) fill(yield func(*events.Event, error) bool) bool {
+// fill reads until rest has an event or the partition ends. It returns false if the iteration must stop.
+func (c *partitionCursor) fill(yield func(*events.Event, error) bool) bool {
 	for len(c.rest) == 0 {
 		record, err, more := c.next()
 		if !more {

@@ -10,16 +10,14 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
 func TestDecode(t *testing.T) {
 	const a, b = `{"time":1,"key":"a"}`, `{"time":2,"key":"b"}`
-	batch, err := events.AppendBatch(nil, []events.Event{{Time: time.Unix(1, 0), Key: []byte("c")}})
-	if err != nil {
-		t.Fatal(err)
-	}
+	batch := must.Get(events.AppendBatch(nil, []events.Event{{Time: time.Unix(1, 0), Key: []byte("c")}}))
 	for data, want := range map[string]string{
 		a:                                "a",
 		"{\n\"time\":1,\n\"key\":\"a\"}": "a",
@@ -49,13 +47,9 @@ func TestDecode(t *testing.T) {
 
 func TestReadTopicMergesByTimeAndGoesOnAfterABadRecord(t *testing.T) {
 	cfg := testenv.Fleet(t, testenv.Embedded(t))
-	client, err := cfg.Client(kafka.ByLane())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer client.Close()
+	client := testenv.KafkaClient(t, cfg, kafka.ByLane())
 	topic := cfg.Topic(kafka.Raw)
-	err = kafka.Publish(t.Context(), client,
+	err := kafka.Publish(t.Context(), client,
 		&kgo.Record{Topic: topic, Partition: 0, Value: []byte(`{"time":1,"key":"a"}{"time":4,"key":"d"}`)},
 		&kgo.Record{Topic: topic, Partition: 2, Value: []byte(`{"time":2,"key":"b"}`)},
 		&kgo.Record{Topic: topic, Partition: 2, Value: []byte(`oops`)},

@@ -10,7 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 )
 
-// An Inspection is how a fleet's topics stand.
+// An Inspection is the condition of a fleet's topics.
 type Inspection struct {
 	Brokers, ControlReplicas int
 	// Missing topics do not exist, and Lagging ones have a replica that is out of sync.
@@ -22,7 +22,7 @@ type Inspection struct {
 // InspectTopics is [EnsureTopics] without creating anything or stopping at the first fault.
 func InspectTopics(ctx context.Context, admin *kadm.Client, cfg Config) (Inspection, error) {
 	var found Inspection
-	for _, s := range specs {
+	for _, s := range topicSpecs {
 		name := cfg.Topic(s.topic)
 		cluster, err := admin.Metadata(ctx, name)
 		if err != nil {

@@ -8,8 +8,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// stopGrace is ample for a last commit and for leaving a group, if the broker answers at all.
-const stopGrace = 3 * time.Second
+// shutdownTimeout is enough for a last commit and for leaving a group, if the broker answers at all.
+const shutdownTimeout = 3 * time.Second
 
 // Publish writes the records in order and waits until Kafka has them all. Unlike the client's ProduceSync
 // it returns when ctx ends even if a record is in flight, which may then yet be written.
@@ -47,7 +47,7 @@ func ByLane() kgo.Opt {
 // a stopping stage finish its step and leave its group, and keeps a silent broker from holding it up.
 func WithGrace(ctx context.Context) (context.Context, context.CancelFunc) {
 	graceful, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stop := context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, cancel) })
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(shutdownTimeout, cancel) })
 	return graceful, func() {
 		stop()
 		cancel()

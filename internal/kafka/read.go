@@ -13,13 +13,13 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// readStallTimeout outlasts the transactions that this program opens.
+// readStallTimeout is longer than any transaction that Foreshard opens, which a reader may have to wait for.
 const readStallTimeout = 45 * time.Second
 
 // Span is the offsets from Start up to, but not including, End.
 type Span struct{ Start, End int64 }
 
-// Spans returns what each partition of the topic holds now. topic is a full name.
+// Spans returns the range of offsets that each partition of the topic holds now. topic is a full name.
 func Spans(ctx context.Context, client *kgo.Client, topic string) (map[int32]Span, error) {
 	admin := kadm.NewClient(client)
 	starts, err := admin.ListStartOffsets(ctx, topic)
@@ -68,7 +68,7 @@ func ReadToEnd(ctx context.Context, cfg Config, topic string) iter.Seq2[*kgo.Rec
 	}
 }
 
-// Spans is the function Spans over a client of its own.
+// Spans is like the function [Spans], with a temporary client.
 func (c Config) Spans(ctx context.Context, topic string) (map[int32]Span, error) {
 	client, err := c.Client()
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 // Redaction keeps key names out of the fleet's topics, if it has a secret.
 type Redaction struct {
 	Secret string
-	// Redactor is nil until Begin has been called.
+	// Redactor is nil until it has been made from the secret.
 	Redactor *events.Redactor
 }
 
@@ -23,7 +23,7 @@ func (r *Redaction) Flags(flags *pflag.FlagSet) {
 		"replace key names by hashes made with this `secret` before they reach Kafka; prefer FORESHARD_REDACT_SECRET, which ps does not show")
 }
 
-// Begin makes the redactor, for a fleet with the given slots.
+// Begin makes the Redactor from the secret, for a fleet with the given slots.
 func (r *Redaction) Begin(space ring.Space) (err error) {
 	if r.Secret == "" {
 		return errors.New("there is no secret: set FORESHARD_REDACT_SECRET")
@@ -35,7 +35,7 @@ func (r *Redaction) Begin(space ring.Space) (err error) {
 	return nil
 }
 
-// Name returns a key as the topics may have it.
+// Name returns a key's name as it appears in the topics: redacted, if there is a Redactor.
 func (r Redaction) Name(key string) string {
 	return string(r.Redactor.Redact(events.Event{Key: []byte(key)}, nil).Key)
 }

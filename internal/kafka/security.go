@@ -72,11 +72,12 @@ func (s Security) mechanism() (mechanism sasl.Mechanism, _ error) {
 	return mechanism, nil
 }
 
-// securityAdvice returns the next step if err comes of how the client connects or logs in, and otherwise "".
+// securityAdvice returns the next step if the TLS or SASL settings caused err, and otherwise "".
 func securityAdvice(err error) string {
 	var unverified *tls.CertificateVerificationError
 	var alert *net.OpError
-	var hungUp *kgo.ErrFirstReadEOF
+	var notTLS tls.RecordHeaderError
+	var closedEarly *kgo.ErrFirstReadEOF
 	switch {
 	case errors.Is(err, kerr.SaslAuthenticationFailed):
 		return "check --kafka-user and --kafka-password"
@@ -88,8 +89,14 @@ func securityAdvice(err error) string {
 		return "give the brokers' authority with --kafka-ca, and name them as their certificates do"
 	case errors.As(err, &alert) && alert.Op == "remote error":
 		return "the brokers refuse this client's TLS: check --kafka-cert and --kafka-key"
-	case errors.As(err, &hungUp), strings.Contains(err.Error(), "TLS"), strings.Contains(err.Error(), "tls"):
+	case errors.As(err, &closedEarly), errors.As(err, &notTLS), errors.As(err, &alert) && alert.Op == "local error", gotTLSAlert(err):
 		return "check that --kafka-tls and --kafka-sasl are what this listener expects"
 	}
 	return ""
+}
+
+// gotTLSAlert reports whether a TLS listener has answered a plaintext client. franz-go has no type for that
+// error, so this depends on its text, which a test holds.
+func gotTLSAlert(err error) bool {
+	return strings.Contains(err.Error(), "appear to be a tls alert record")
 }

@@ -17,10 +17,10 @@ const (
 	Summaries   Topic = "summaries"    // the analyzers' reports, in one order for every reader
 	Hot         Topic = "hot"          // the analyzers' hot-key ticks
 	Keys        Topic = "keys"         // the analyzers' key statistics and models
-	Samples     Topic = "samples"      // what nodes say of themselves
+	Samples     Topic = "samples"      // the nodes' own statistics
 	Plans       Topic = "plans"        // every plan; migrators divide their work by its partitions
-	Control     Topic = "control"      // the log that the placement is folded from
-	Snapshots   Topic = "snapshots"    // folded states of control
+	Control     Topic = "control"      // the control log, which defines the placement
+	Snapshots   Topic = "snapshots"    // snapshots of the control log's state
 	State       Topic = "state"        // what the planner has learned
 	DeadLetters Topic = "dead-letters" // records that a stage could not read, with the reason
 )
@@ -34,17 +34,17 @@ const (
 	week = 7 * 24 * time.Hour
 )
 
-// spec is how a topic is created, and what an existing one is held to.
-type spec struct {
+// topicSpec is how a topic is created, and what an existing one is checked against.
+type topicSpec struct {
 	topic Topic
 	// partitions is required of an existing topic too. Zero leaves the number to the operator.
 	partitions int
-	// retention is the operator's to change, unless it is zero: then records must stay for good.
+	// retention is the initial value, which the operator may change. Zero means that records must be kept forever.
 	retention time.Duration
 	compacted bool
 }
 
-var specs = []spec{
+var topicSpecs = []topicSpec{
 	{topic: Raw, retention: 24 * time.Hour},
 	{topic: Access, retention: week},
 	{topic: Summaries, partitions: 1, retention: week},
@@ -60,7 +60,7 @@ var specs = []spec{
 
 // CompactedTopics returns the topics that keep only the latest record of each key.
 func CompactedTopics() (topics []Topic) {
-	for _, s := range specs {
+	for _, s := range topicSpecs {
 		if s.compacted {
 			topics = append(topics, s.topic)
 		}
@@ -68,8 +68,8 @@ func CompactedTopics() (topics []Topic) {
 	return topics
 }
 
-// required returns the settings without which the topic would lose records that the fleet needs.
-func (s spec) required() map[string]string {
+// requiredSettings returns the settings without which the topic would lose records that the fleet needs.
+func (s topicSpec) requiredSettings() map[string]string {
 	settings := map[string]string{"cleanup.policy": "delete"}
 	if s.compacted {
 		settings["cleanup.policy"] = "compact"
@@ -81,11 +81,11 @@ func (s spec) required() map[string]string {
 	return settings
 }
 
-// initial returns the settings that the topic is created with.
-func (s spec) initial(replication int) map[string]*string {
-	settings := s.required()
+// initialSettings returns the settings that the topic is created with.
+func (s topicSpec) initialSettings(replication int) map[string]*string {
+	settings := s.requiredSettings()
 	settings["max.message.bytes"] = strconv.Itoa(MaxRecordBytes)
-	// An acknowledged record survives the loss of a broker, and that loss stops no writer.
+	// With three replicas, one broker can be lost without losing an acknowledged record or blocking writers.
 	settings["min.insync.replicas"] = strconv.Itoa(min(2, max(1, replication-1)))
 	// Kafka deletes and compacts closed segments only, and by default closes one a week.
 	settings["segment.ms"] = milliseconds(min(cmp.Or(s.retention, week), 24*time.Hour))

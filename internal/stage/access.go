@@ -17,36 +17,37 @@ import (
 	"github.com/foreshard/foreshard/internal/base/tlsconfig"
 )
 
-// A Right is what a token allows under /v1/.
+// A Right is what a token allows on the routes under /v1/.
 type Right string
 
-// The rights. Whoever may operate has all three.
+// The operate token allows all three.
 const (
 	Read    Right = "read"
 	Operate Right = "operate"
 	Ingest  Right = "ingest"
 )
 
-const shortestToken = 16
+const minTokenLength = 16
 
-// Access says who may use a process's API. With no token, anyone may who can reach it.
+// Access has the tokens and TLS settings of a process's API. With no token set, anyone who can reach the API may
+// use it.
 type Access struct {
 	ReadToken, OperateToken, IngestToken string
 	// Open allows an API without tokens off loopback.
 	Open bool
 	TLS  tlsconfig.Server
 
-	// serves is what the process's routes need. It is empty if it has only probes and metrics.
+	// serves lists the rights that the process's routes need. It is empty if there are only probes and metrics.
 	serves []Right
 }
 
 // Flags binds the settings to flags, for a process whose routes need the given rights.
 func (a *Access) Flags(flags *pflag.FlagSet, serves ...Right) {
 	a.serves = serves
-	const hidden = "; prefer its FORESHARD_ variable, which ps does not show"
-	flags.StringVar(&a.ReadToken, "read-token", "", "`token` that allows reading the API"+hidden)
-	flags.StringVar(&a.OperateToken, "operate-token", "", "`token` that allows everything"+hidden)
-	flags.StringVar(&a.IngestToken, "ingest-token", "", "`token` that allows posting events"+hidden)
+	const preferVariable = "; prefer its FORESHARD_ variable, which ps does not show"
+	flags.StringVar(&a.ReadToken, "read-token", "", "`token` that allows reading the API"+preferVariable)
+	flags.StringVar(&a.OperateToken, "operate-token", "", "`token` that allows everything"+preferVariable)
+	flags.StringVar(&a.IngestToken, "ingest-token", "", "`token` that allows posting events"+preferVariable)
 	flags.BoolVar(&a.Open, "http-open", false, "serve the API off loopback though no token is set, to anyone who can reach it")
 	a.TLS.Flags(flags, "http", "HTTP clients")
 }
@@ -61,8 +62,8 @@ func (a Access) hasTokens() bool { return a.ReadToken+a.OperateToken+a.IngestTok
 func (a Access) check(loopback bool) error {
 	tokens := a.tokens()
 	for right, token := range tokens {
-		if token != "" && (len(token) < shortestToken || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
-			return fmt.Errorf("--%s-token must be at least %d printable ASCII characters, with no space or line break: `openssl rand -hex 24` makes one", right, shortestToken)
+		if token != "" && (len(token) < minTokenLength || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
+			return fmt.Errorf("--%s-token must be at least %d printable ASCII characters, with no space or line break: `openssl rand -hex 24` makes one", right, minTokenLength)
 		}
 	}
 	if a.OperateToken != "" && (a.OperateToken == a.ReadToken || a.OperateToken == a.IngestToken) {
@@ -80,8 +81,9 @@ func (a Access) check(loopback bool) error {
 	return nil
 }
 
-// rightFor returns what a request needs, or "". A route that is not known here needs the most.
-func rightFor(r *http.Request) Right {
+// requiredRight returns the right that a request needs, or "" for none. Any other write under /v1/ needs the
+// highest.
+func requiredRight(r *http.Request) Right {
 	switch path := r.URL.Path; {
 	case !strings.HasPrefix(path, "/v1/"):
 		return ""
@@ -93,7 +95,7 @@ func rightFor(r *http.Request) Right {
 	return Operate
 }
 
-// guard stands before all of a process's routes.
+// guard wraps all of a process's routes with the cross-site, host and token checks.
 func (a Access) guard(routes http.Handler, loopback bool) http.Handler {
 	crossSite := http.NewCrossOriginProtection()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -101,25 +103,26 @@ func (a Access) guard(routes http.Handler, loopback bool) http.Handler {
 		w.Header().Set("X-Frame-Options", "DENY")
 		switch probe := slices.Contains([]string{"/health", "/ready", "/metrics"}, r.URL.Path); {
 		case crossSite.Check(r) != nil:
-			refuse(w, http.StatusForbidden, "a page of another site may not do this")
+			writeError(w, http.StatusForbidden, "a page of another site may not do this")
 		case loopback && !a.hasTokens() && !probe && !isLoopback(r.Host):
-			// A page can have its own name resolve to loopback, and is then of the same site.
-			refuse(w, http.StatusForbidden, "without a token, this port answers only to localhost or a loopback address")
-		case a.admits(w, r):
+			// This stops DNS rebinding: a page whose name resolves to loopback passes the cross-site check.
+			writeError(w, http.StatusForbidden, "without a token, this port answers only to localhost or a loopback address")
+		case a.authorize(w, r):
 			routes.ServeHTTP(w, r)
 		}
 	})
 }
 
-func (a Access) admits(w http.ResponseWriter, r *http.Request) bool {
-	need := rightFor(r)
+// authorize reports whether the request's token allows it. If not, it writes the error response.
+func (a Access) authorize(w http.ResponseWriter, r *http.Request) bool {
+	need := requiredRight(r)
 	if need == "" || !a.hasTokens() {
 		return true
 	}
-	scheme, shown, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	scheme, presented, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	known := false
 	for right, token := range a.tokens() {
-		if token != "" && strings.EqualFold(scheme, "Bearer") && same(shown, token) {
+		if token != "" && strings.EqualFold(scheme, "Bearer") && equalInConstantTime(presented, token) {
 			known = true
 			if right == need || right == Operate {
 				return true
@@ -127,16 +130,16 @@ func (a Access) admits(w http.ResponseWriter, r *http.Request) bool {
 		}
 	}
 	if known {
-		refuse(w, http.StatusForbidden, fmt.Sprintf("this token does not have the right to %s", need))
+		writeError(w, http.StatusForbidden, fmt.Sprintf("this token does not have the right to %s", need))
 	} else {
 		w.Header().Set("WWW-Authenticate", `Bearer realm="foreshard"`)
-		refuse(w, http.StatusUnauthorized, "the token is missing or wrong: set FORESHARD_TOKEN, or send it as Authorization: Bearer")
+		writeError(w, http.StatusUnauthorized, "the token is missing or wrong: set FORESHARD_TOKEN, or send it as Authorization: Bearer")
 	}
 	return false
 }
 
-// same takes no longer for a better guess.
-func same(a, b string) bool {
+// equalInConstantTime compares hashes, so that the time taken shows neither a token's content nor its length.
+func equalInConstantTime(a, b string) bool {
 	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
 	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
 }
@@ -149,18 +152,18 @@ func isLoopback(hostPort string) bool {
 	return strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback()
 }
 
-func refuse(w http.ResponseWriter, status int, why string) {
+func writeError(w http.ResponseWriter, status int, why string) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(map[string]string{"error": why}) // the caller has gone
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": why}) // fails only if the client has disconnected
 }
 
-// UserHeader is where a client says who is using it. That is for the record, and proves nothing.
+// UserHeader is where a client names its user, for the audit log. It is not authenticated.
 const UserHeader = "Foreshard-User"
 
-// Origin says who a request claims to be from, and where it really came from.
+// Origin returns the user that a request claims, and the address that it came from.
 func Origin(r *http.Request) string {
-	const longest = 100
+	const maxUserLength = 100
 	user := strings.Map(func(r rune) rune {
 		if !unicode.IsPrint(r) || r == ' ' {
 			return -1
@@ -171,5 +174,5 @@ func Origin(r *http.Request) string {
 		user = "api"
 	}
 	host, _, _ := net.SplitHostPort(r.RemoteAddr)
-	return fmt.Sprintf("%.*s from %s", longest, user, host)
+	return fmt.Sprintf("%.*s from %s", maxUserLength, user, host)
 }

@@ -1,5 +1,6 @@
-// Package stage holds what the pipeline's stages are given to run with. Each stage is a package below it:
-// a thin Kafka shell around a deterministic core.
+// Package stage has what every process of the pipeline shares: the [Env] that a stage runs in, logging, and the
+// [Service] that runs a process's tasks and serves its API, probes and metrics behind tokens. The stages
+// themselves are the packages ingest, analyzer, planner, migrator and proxy.
 package stage
 
 import (
@@ -13,15 +14,16 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// Env is a stage's view of the world. Several stages in one process share one.
-// The fleet's topics exist before a stage is given it.
+// Env holds a stage's dependencies. The stages in one process share one. The fleet's topics exist before a stage
+// is given it.
 type Env struct {
 	Log     *slog.Logger
 	Metrics prometheus.Registerer
 	Kafka   kafka.Config
 	Control control.Log
 	Nodes   store.Dialer
-	// Servers reaches the same nodes, for a cluster and for the tap. It is nil if they are not real.
+	// Servers opens raw connections to the same nodes, for cluster commands and the tap. It is nil for nodes in
+	// memory.
 	Servers store.ServerDialer
 	// Now is the clock that events are timed by. The demo runs it far faster than the wall clock.
 	Now func() time.Time

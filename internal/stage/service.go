@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// drainTimeout is how long requests in progress get to finish.
-	drainTimeout = 5 * time.Second
+	// httpShutdownTimeout is how long requests in progress get to finish.
+	httpShutdownTimeout = 5 * time.Second
 	// stopTimeout is below the 30 seconds after which Kubernetes kills a process.
 	stopTimeout = 25 * time.Second
 )
@@ -28,7 +28,7 @@ const (
 // Task is a part of a process. It runs until its context ends, or until it is done or fails.
 type Task func(ctx context.Context) error
 
-// Service is a process's HTTP server, with what it serves.
+// Service is a process's HTTP server, and runs the process's tasks beside it.
 type Service struct {
 	// Mux has /health, /ready and /metrics. Add other routes before Run.
 	Mux       *http.ServeMux
@@ -41,8 +41,8 @@ type Service struct {
 	handler  http.Handler
 }
 
-// Listen opens the service's port; nothing is answered until Run. With orAnyPort, a port that is taken is
-// replaced by a free one, so that several processes can run side by side on their default settings.
+// Listen returns a service whose port is open; nothing is answered until Run. With orAnyPort, a port that is taken
+// is replaced by a free one, so that several processes can run side by side on their default settings.
 func Listen(addr string, orAnyPort bool, access Access, log *slog.Logger) (*Service, error) {
 	host, _, err := net.SplitHostPort(addr)
 	if err != nil {
@@ -130,7 +130,7 @@ func (s *Service) Run(ctx context.Context, tasks ...Task) error {
 	s.log.Info("stopping")
 	s.Readiness.Set("process", errors.New("stopping"))
 	deadline := time.After(stopTimeout)
-	drain(server)
+	shutDownHTTP(server)
 	stopTasks()
 
 	stopped := make(chan error, 1)
@@ -143,8 +143,8 @@ func (s *Service) Run(ctx context.Context, tasks ...Task) error {
 	}
 }
 
-func drain(server *http.Server) {
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+func shutDownHTTP(server *http.Server) {
+	ctx, cancel := context.WithTimeout(context.Background(), httpShutdownTimeout)
 	defer cancel()
 	if server.Shutdown(ctx) != nil {
 		server.Close()

@@ -95,9 +95,8 @@ func TestATaskThatEndsStopsTheOthers(t *testing.T) {
 
 func TestOnlyADefaultPortGivesWay(t *testing.T) {
 	taken := listen(t).Addr()
-	if _, err := stage.Listen(taken, false, stage.Access{}, testenv.Logger(t)); err == nil || !strings.Contains(err.Error(), taken) {
-		t.Errorf("got error %v, want one that names %s", err, taken)
-	}
+	_, err := stage.Listen(taken, false, stage.Access{}, testenv.Logger(t))
+	testenv.WantError(t, err, taken)
 	other, err := stage.Listen(taken, true, stage.Access{}, testenv.Logger(t))
 	if err != nil {
 		t.Fatal(err)

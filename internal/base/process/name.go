@@ -1,4 +1,4 @@
-// Package process names this process in the control log.
+// Package process identifies the running process: its name in the control log, its user and its version.
 package process
 
 import (
@@ -11,7 +11,7 @@ import (
 	"strings"
 )
 
-// User returns who is running this process, and where.
+// User returns USER@HOST for this process, escaped for use in an HTTP header.
 func User() string {
 	host, _ := os.Hostname()
 	name := os.Getenv("USER")
@@ -21,7 +21,7 @@ func User() string {
 	return url.PathEscape(cmp.Or(name, "unknown") + "@" + cmp.Or(host, "unknown"))
 }
 
-// Name returns a name that says which kind of process this is and where, and that no other has had.
+// Name returns KIND@HOST/PID/RANDOM. The random part keeps it unique when a process id is reused.
 func Name(kind string) string {
 	host, _ := os.Hostname()
 	return fmt.Sprintf("%s@%s/%d/%s", kind, cmp.Or(host, "unknown"), os.Getpid(), strings.ToLower(rand.Text()[:6]))

@@ -6,10 +6,10 @@ import (
 	"runtime/debug"
 )
 
-// stamp is set with -ldflags by a build that has no repository to ask, as the image's has not.
+// stamp is the version that a build without a Git repository, such as the image's, sets with -ldflags.
 var stamp string
 
-// Version says which build this is: the module's version as Go has stamped it, which names the commit.
+// Version returns the module's version, which names the commit, and the Go version.
 func Version() string {
 	version := "(devel)"
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {

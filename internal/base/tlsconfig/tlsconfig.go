@@ -15,7 +15,7 @@ type Files struct {
 	CA, Cert, Key string
 }
 
-// Client is the end that connects. The zero Client uses no TLS.
+// Client has the TLS settings of a client. The zero Client uses no TLS.
 type Client struct {
 	// On is implied by any of the files.
 	On bool
@@ -42,7 +42,7 @@ func (c Client) Load(prefix string) (*tls.Config, error) {
 	return &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: authorities, Certificates: own}, nil
 }
 
-// Server is the end that listens. The zero Server uses no TLS.
+// Server has the TLS settings of a server. The zero Server uses no TLS.
 type Server struct{ Files }
 
 // Flags binds the settings to flags. Peers is who connects, such as "the proxy's clients".

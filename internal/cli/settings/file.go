@@ -16,8 +16,8 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// entry is one key of the file, with its value or the items of its list.
-type entry struct {
+// fileEntry is one key of the file, with its value or the items of its list.
+type fileEntry struct {
 	name   string
 	line   int
 	values []string
@@ -59,7 +59,7 @@ func sectionOf(cmd, all *cobra.Command) string {
 }
 
 // parseFile returns the entries by section. Those at the top of the file are under "".
-func parseFile(text []byte, all *cobra.Command) (map[string][]entry, error) {
+func parseFile(text []byte, all *cobra.Command) (map[string][]fileEntry, error) {
 	var document, second yaml.Node
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
@@ -82,7 +82,7 @@ func parseFile(text []byte, all *cobra.Command) (map[string][]entry, error) {
 	for _, cmd := range all.Commands() {
 		commands[cmd.Name()] = cmd
 	}
-	sections := map[string][]entry{}
+	sections := map[string][]fileEntry{}
 	everywhere := flagNames(all)
 	for key, value := range pairs(top) {
 		var err error
@@ -90,7 +90,7 @@ func parseFile(text []byte, all *cobra.Command) (map[string][]entry, error) {
 		case cmd != nil && (value.Kind == yaml.MappingNode || isNull(value)):
 			sections[key.Value], err = addSection(sections[key.Value], value, flagNames(cmd))
 		case value.Kind == yaml.MappingNode && !everywhere[key.Value]:
-			err = unknown(key, "command", slices.Sorted(maps.Keys(commands)))
+			err = unknownKeyError(key, "command", slices.Sorted(maps.Keys(commands)))
 		default:
 			sections[""], err = addEntry(sections[""], key, value, everywhere)
 		}
@@ -101,7 +101,7 @@ func parseFile(text []byte, all *cobra.Command) (map[string][]entry, error) {
 	return sections, nil
 }
 
-func addSection(entries []entry, section *yaml.Node, known map[string]bool) (_ []entry, err error) {
+func addSection(entries []fileEntry, section *yaml.Node, known map[string]bool) (_ []fileEntry, err error) {
 	for key, value := range pairs(section) {
 		entries, err = addEntry(entries, key, value, known)
 		if err != nil {
@@ -111,12 +111,12 @@ func addSection(entries []entry, section *yaml.Node, known map[string]bool) (_ [
 	return entries, nil
 }
 
-func addEntry(entries []entry, key, value *yaml.Node, known map[string]bool) ([]entry, error) {
-	e := entry{name: key.Value, line: key.Line, isList: value.Kind == yaml.SequenceNode}
+func addEntry(entries []fileEntry, key, value *yaml.Node, known map[string]bool) ([]fileEntry, error) {
+	e := fileEntry{name: key.Value, line: key.Line, isList: value.Kind == yaml.SequenceNode}
 	if !known[e.name] {
-		return nil, unknown(key, "setting", slices.Sorted(maps.Keys(known)))
+		return nil, unknownKeyError(key, "setting", slices.Sorted(maps.Keys(known)))
 	}
-	if i := slices.IndexFunc(entries, func(other entry) bool { return other.name == e.name }); i >= 0 {
+	if i := slices.IndexFunc(entries, func(other fileEntry) bool { return other.name == e.name }); i >= 0 {
 		return nil, fmt.Errorf("line %d: %s is already set on line %d", e.line, e.name, entries[i].line)
 	}
 	items := []*yaml.Node{value}

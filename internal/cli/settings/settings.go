@@ -18,9 +18,9 @@ const configFlag = "config"
 // another command from a mistake. Install takes over cmd's PersistentPreRunE.
 func Install(cmd, all *cobra.Command) {
 	cmd.PersistentFlags().String(configFlag, "", "YAML `file` of settings, with the flags' names as keys")
-	cmd.SetFlagErrorFunc(explainFlag)
+	cmd.SetFlagErrorFunc(explainFlagError)
 	cmd.PersistentPreRunE = func(running *cobra.Command, _ []string) error {
-		warnOfSlips(running, all)
+		warnOfMisspeltVariables(running, all)
 		if err := applyVariables(running.Flags()); err != nil {
 			return err
 		}

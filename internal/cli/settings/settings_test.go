@@ -11,6 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/cli/settings"
+
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // run runs a small program with the given settings file, and returns what its command saw.
@@ -81,9 +83,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		"brokers: a\n---\nlisten: b":   "more than one YAML document",
 		"brokers: [a":                  "settings.yaml: yaml:",
 	} {
-		if _, err := run(t, file, "serve"); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: got error %v, want one with %q", file, err, want)
-		}
+		_, err := run(t, file, "serve")
+		testenv.WantError(t, err, want)
 	}
 	t.Setenv("FORESHARD_POLL_INTERVAL", "soon")
 	if _, err := run(t, "", "serve"); err == nil || !strings.HasPrefix(err.Error(), "FORESHARD_POLL_INTERVAL: ") {

@@ -13,8 +13,9 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// unknown returns the error for a key that is not one of known, with the nearest if it looks like a slip.
-func unknown(key *yaml.Node, kind string, known []string) error {
+// unknownKeyError returns the error for a key that is not one of known. It suggests the nearest if the key looks
+// like a typo.
+func unknownKeyError(key *yaml.Node, kind string, known []string) error {
 	advice := "--help lists them"
 	if name := nearest(strings.TrimLeft(key.Value, "-"), known); name != "" {
 		advice = fmt.Sprintf("did you mean %q?", name)
@@ -22,7 +23,7 @@ func unknown(key *yaml.Node, kind string, known []string) error {
 	return fmt.Errorf("line %d: unknown %s %.60q: %s", key.Line, kind, key.Value, advice)
 }
 
-func explainFlag(failed *cobra.Command, err error) error {
+func explainFlagError(failed *cobra.Command, err error) error {
 	if missing, ok := errors.AsType[*pflag.NotExistError](err); ok && missing.GetSpecifiedShortnames() == "" {
 		if name := nearest(missing.GetSpecifiedName(), slices.Sorted(maps.Keys(flagNames(failed)))); name != "" {
 			return fmt.Errorf("%w: did you mean --%s?", err, name)
@@ -31,9 +32,9 @@ func explainFlag(failed *cobra.Command, err error) error {
 	return fmt.Errorf("%w (see %s --help)", err, failed.CommandPath())
 }
 
-// warnOfSlips names the variables that are nearly settings. Others are no error: Kubernetes
-// makes some for each service whose name begins with foreshard.
-func warnOfSlips(running, all *cobra.Command) {
+// warnOfMisspeltVariables warns of FORESHARD_* variables that are nearly settings. Other unknown ones are ignored:
+// Kubernetes sets some for each service whose name begins with foreshard.
+func warnOfMisspeltVariables(running, all *cobra.Command) {
 	known := flagNames(all)
 	for _, variable := range os.Environ() {
 		variable, _, _ = strings.Cut(variable, "=")
@@ -48,19 +49,19 @@ func warnOfSlips(running, all *cobra.Command) {
 	}
 }
 
-// nearest returns the name that typed looks like a slip for, or "".
+// nearest returns the known name within two edits of typed, or "".
 func nearest(typed string, known []string) (name string) {
 	least := 3
 	for _, candidate := range known {
-		if d := distance(strings.ToLower(typed), candidate); d < least {
+		if d := editDistance(strings.ToLower(typed), candidate); d < least {
 			name, least = candidate, d
 		}
 	}
 	return name
 }
 
-// distance is the number of bytes to insert, delete or replace to turn a into b.
-func distance(a, b string) int {
+// editDistance is the number of bytes to insert, delete or replace to turn a into b.
+func editDistance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j

@@ -55,7 +55,7 @@ func afterMoves(tb testing.TB, moves int) kafka.Config {
 	return cfg
 }
 
-// startingCost returns how many records a starting reader folds, and the size of the snapshot before them.
+// startingCost returns how many records a starting reader applies, and the size of the snapshot before them.
 func startingCost(tb testing.TB, cfg kafka.Config) (records int64, snapshotBytes int) {
 	from := must.Get(latestSnapshot(tb.Context(), cfg, testenv.Logger(tb)))
 	return must.Get(cfg.Spans(tb.Context(), cfg.Topic(kafka.Control)))[0].End - from.Next, len(must.Get(from.Snapshot()))

@@ -1,4 +1,4 @@
-// Package kafkalog keeps the control log in Kafka.
+// Package kafkalog implements [control.Log] on the fleet's control topic, with snapshots for a quick start.
 package kafkalog
 
 import (
@@ -26,17 +26,18 @@ type Log struct {
 	logger *slog.Logger
 
 	state atomic.Pointer[control.State]
-	// following ends with the reason why the state will change no more.
+	// following is cancelled when the log stops being read. Its cause says why.
 	following context.Context
 	stop      context.CancelCauseFunc
 	follower  sync.WaitGroup
 
 	mu      sync.Mutex
-	changed chan struct{}           // closed and replaced when the state changes
-	writers map[string]chan verdict // by the key of the record that each waits for
+	changed chan struct{}               // closed and replaced when the state changes
+	pending map[string]chan applyResult // the Append calls that await their record, by its key
 }
 
-type verdict struct {
+// An applyResult is the state after a record, and the reason if the record was refused.
+type applyResult struct {
 	state *control.State
 	err   error
 }
@@ -49,12 +50,12 @@ func Open(ctx context.Context, cfg kafka.Config, logger *slog.Logger) (*Log, err
 	}
 	l := &Log{
 		kafka: cfg, topic: cfg.Topic(kafka.Control), logger: logger,
-		changed: make(chan struct{}), writers: map[string]chan verdict{},
+		changed: make(chan struct{}), pending: map[string]chan applyResult{},
 	}
 	l.state.Store(start)
 	l.client, err = cfg.Client(
 		kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{l.topic: {0: kgo.NewOffset().At(start.Next)}}),
-		// Every offset is seen, so that a gap can only be a loss, and a loss is never jumped over.
+		// Read every offset, transaction markers included. A gap then always means lost records, and is an error.
 		kgo.ConsumeResetOffset(kgo.NoResetOffset()),
 		kgo.FetchIsolationLevel(kgo.ReadUncommitted()),
 		kgo.KeepControlRecords(),
@@ -102,7 +103,7 @@ func (l *Log) follow() error {
 			l.logger.Warn("cannot read the control log", "topic", l.topic, "error", failed.Err)
 		}
 		for record := range fetches.RecordsAll() {
-			if err := l.fold(record); err != nil {
+			if err := l.apply(record); err != nil {
 				return err
 			}
 		}
@@ -114,7 +115,8 @@ func (l *Log) lostRecords(cause error) error {
 		l.topic, l.State().Next, cause)
 }
 
-func (l *Log) fold(stored *kgo.Record) error {
+// apply advances the state by one record, and hands the result to the Append that wrote it.
+func (l *Log) apply(stored *kgo.Record) error {
 	state := l.State()
 	if stored.Offset != state.Next {
 		return l.lostRecords(fmt.Errorf("the next one is %d", stored.Offset))
@@ -138,9 +140,9 @@ func (l *Log) fold(stored *kgo.Record) error {
 	l.state.Store(state)
 	close(l.changed)
 	l.changed = make(chan struct{})
-	if writer, ok := l.writers[string(stored.Key)]; ok {
-		delete(l.writers, string(stored.Key))
-		writer <- verdict{state, err}
+	if waiter, ok := l.pending[string(stored.Key)]; ok {
+		delete(l.pending, string(stored.Key))
+		waiter <- applyResult{state, err}
 	}
 	return nil
 }
@@ -149,7 +151,7 @@ func (l *Log) fold(stored *kgo.Record) error {
 func (l *Log) State() *control.State { return l.state.Load() }
 
 // Wait implements [control.Log].
-func (l *Log) Wait(ctx context.Context, seen *control.State, patience time.Duration) *control.State {
+func (l *Log) Wait(ctx context.Context, seen *control.State, timeout time.Duration) *control.State {
 	l.mu.Lock()
 	state, changed := l.State(), l.changed
 	l.mu.Unlock()
@@ -157,7 +159,7 @@ func (l *Log) Wait(ctx context.Context, seen *control.State, patience time.Durat
 		select {
 		case <-changed:
 		case <-ctx.Done():
-		case <-time.After(patience):
+		case <-time.After(timeout):
 		}
 	}
 	return l.State()
@@ -189,14 +191,14 @@ func (l *Log) Append(ctx context.Context, r control.Record) (*control.State, err
 	if err != nil {
 		return nil, err
 	}
-	key, readBack, failed := rand.Text(), make(chan verdict, 1), make(chan error, 1)
+	key, applied, failed := rand.Text(), make(chan applyResult, 1), make(chan error, 1)
 	l.mu.Lock()
-	l.writers[key] = readBack
+	l.pending[key] = applied
 	l.mu.Unlock()
 	defer func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		delete(l.writers, key)
+		delete(l.pending, key)
 	}()
 
 	l.client.TryProduce(ctx, &kgo.Record{Topic: l.topic, Key: []byte(key), Value: value}, func(_ *kgo.Record, err error) {
@@ -205,7 +207,7 @@ func (l *Log) Append(ctx context.Context, r control.Record) (*control.State, err
 		}
 	})
 	select {
-	case v := <-readBack:
+	case v := <-applied:
 		l.snapshotIfDue(v.state)
 		return v.state, v.err
 	case err = <-failed:

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -27,11 +26,10 @@ func open(t *testing.T, cfg kafka.Config) *Log {
 	return l
 }
 
-// founded returns a new fleet with one planned move, p.1, and a client for going behind the log's back.
-func founded(t *testing.T, addr string) (kafka.Config, *Log, *kgo.Client) {
+// newFleet returns a new fleet with one planned move, p.1, and a client that writes to its topics directly.
+func newFleet(t *testing.T, addr string) (kafka.Config, *Log, *kgo.Client) {
 	cfg := testenv.Fleet(t, addr)
-	l, client := open(t, cfg), must.Get(cfg.Client())
-	t.Cleanup(client.Close)
+	l, client := open(t, cfg), testenv.KafkaClient(t, cfg)
 	for _, r := range []control.Record{
 		control.Create(control.Fleet{ID: "f", Slots: ring.DefaultSlots, Nodes: []control.Node{{Name: "a", Addr: "a:1"}}}),
 		{Kind: control.KindAddNode, Node: &control.Node{Name: "b", Addr: "b:1"}},
@@ -65,16 +63,16 @@ func TestOnEachBroker(t *testing.T) {
 }
 
 func oneWriterWins(t *testing.T, addr string) {
-	cfg, first, _ := founded(t, addr)
+	cfg, first, _ := newFleet(t, addr)
 	claim, logs := first.State().Move("p.1").Step(control.KindClaim), []*Log{first, open(t, cfg), open(t, cfg)}
 	verdicts := make([]error, len(logs))
-	var writers sync.WaitGroup
+	var pending sync.WaitGroup
 	for i, l := range logs {
 		claim := claim
 		claim.Origin = fmt.Sprint(i)
-		writers.Go(func() { _, verdicts[i] = l.Append(t.Context(), claim) })
+		pending.Go(func() { _, verdicts[i] = l.Append(t.Context(), claim) })
 	}
-	writers.Wait()
+	pending.Wait()
 	for i, l := range logs {
 		won := must.Get(l.Sync(t.Context())).Move("p.1").Migrator == fmt.Sprint(i)
 		if err := verdicts[i]; won != (err == nil) || won == errors.Is(err, control.ErrStale) || won == control.Refused(err) {
@@ -84,7 +82,7 @@ func oneWriterWins(t *testing.T, addr string) {
 }
 
 func junkAndNewer(t *testing.T, addr string) {
-	cfg, l, client := founded(t, addr)
+	cfg, l, client := newFleet(t, addr)
 	publish(t, client, cfg.Topic(kafka.Snapshots), "junk")
 	publish(t, client, cfg.Topic(kafka.Control), "junk", "", `{"v":1,"kind":"admit"}`, `{"v":1,"kind":"pause"}`)
 	if state := open(t, cfg).State(); !state.Paused || state.Next != 7 {
@@ -98,7 +96,7 @@ func junkAndNewer(t *testing.T, addr string) {
 }
 
 func startsFromSnapshot(t *testing.T, addr string) {
-	cfg, l, client := founded(t, addr)
+	cfg, l, client := newFleet(t, addr)
 	filler := make([]string, snapshotEvery-4)
 	for i := range filler {
 		filler[i] = `{"v":1,"kind":"resume"}`
@@ -125,14 +123,13 @@ func startsFromSnapshot(t *testing.T, addr string) {
 		t.Errorf("from the snapshot the state is %+v, want %+v", got, want)
 	}
 	deleteBefore(snapshotEvery + 1)
-	if _, err := Open(t.Context(), cfg, testenv.Logger(t)); err == nil || !strings.Contains(err.Error(), "has lost records") {
-		t.Errorf("with a record missing after the snapshot: %v", err)
-	}
+	_, err := Open(t.Context(), cfg, testenv.Logger(t))
+	testenv.WantError(t, err, "has lost records")
 }
 
 func TestWithoutKafkaTheStateStaysAndWritersReturn(t *testing.T) {
 	broker := must.Get(embedded.Embed(""))
-	_, l, _ := founded(t, broker.Addr())
+	_, l, _ := newFleet(t, broker.Addr())
 	broker.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()

@@ -10,12 +10,11 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// snapshotEvery is the number of records between snapshots, and so about the most that a
-// starting reader folds.
+// snapshotEvery is the number of records between snapshots, and so about the most that a starting reader applies.
 const snapshotEvery = 1000
 
-// snapshotIfDue is called by the writer of the record that made state, so that exactly one
-// process takes each snapshot. A missed one only makes the next start longer.
+// snapshotIfDue is called only by the process that wrote the latest record in state, so exactly one process takes
+// each snapshot. A missed snapshot only makes the next start slower.
 func (l *Log) snapshotIfDue(state *control.State) {
 	if state.Next%snapshotEvery != 0 || !state.Created() {
 		return
@@ -33,7 +32,7 @@ func (l *Log) snapshotIfDue(state *control.State) {
 	l.client.TryProduce(l.following, &kgo.Record{Topic: l.kafka.Topic(kafka.Snapshots), Key: []byte("control"), Value: value}, report)
 }
 
-// latestSnapshot returns the state to fold from. Without a usable snapshot that is the empty one.
+// latestSnapshot returns the state to start reading the log from: the empty state if there is no usable snapshot.
 func latestSnapshot(ctx context.Context, cfg kafka.Config, logger *slog.Logger) (*control.State, error) {
 	topic := cfg.Topic(kafka.Snapshots)
 	snapshots, err := cfg.Spans(ctx, topic)

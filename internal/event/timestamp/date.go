@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// An Order is that of day, month and year in a date.
+// An Order is the order of day, month and year in a date.
 type Order string
 
 // The orders.
@@ -19,27 +19,27 @@ const (
 )
 
 var (
-	numericDate = regexp.MustCompile(`^(\d{1,4})[-./](\d{1,2})[-./](\d{1,4})(?:(?:T|,? +)(.+))?$`)
-	namedDate   = regexp.MustCompile(`^(?:[A-Z]{3,},? )?(?:(\d{1,2})[-/ ]([A-Z]{3})[A-Z]*[-/ ]|([A-Z]{3})[A-Z]* (\d{1,2}),? )(\d{4})(?:(?::|,? +)(.+))?$`)
-	clock       = regexp.MustCompile(`^(\d{1,2}):(\d\d)(?::(\d\d)([.,]\d+)?)?\s*([AP]M)?\s*(?:(?:Z|UTC|GMT)?([-+]\d\d):?(\d\d)?(?: UTC)?|Z|UTC|GMT)?$`)
+	numericDate      = regexp.MustCompile(`^(\d{1,4})[-./](\d{1,2})[-./](\d{1,4})(?:(?:T|,? +)(.+))?$`)
+	namedDate        = regexp.MustCompile(`^(?:[A-Z]{3,},? )?(?:(\d{1,2})[-/ ]([A-Z]{3})[A-Z]*[-/ ]|([A-Z]{3})[A-Z]* (\d{1,2}),? )(\d{4})(?:(?::|,? +)(.+))?$`)
+	timeOfDayPattern = regexp.MustCompile(`^(\d{1,2}):(\d\d)(?::(\d\d)([.,]\d+)?)?\s*([AP]M)?\s*(?:(?:Z|UTC|GMT)?([-+]\d\d):?(\d\d)?(?: UTC)?|Z|UTC|GMT)?$`)
 )
 
 var months = []string{"JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"}
 
-func (p *Parser) date(text string) (time.Time, error) {
+func (p *Parser) parseDate(text string) (time.Time, error) {
 	// Some systems put a narrow space before AM.
 	upper := strings.ReplaceAll(strings.ToUpper(text[:min(len(text), 100)]), "\u202f", " ")
 	var year, month, day int
 	var timeOfDay string
 	if parts := numericDate.FindStringSubmatch(upper); parts != nil {
 		var known bool
-		year, month, day, known = p.arrange(parts[1], parts[2], parts[3])
+		year, month, day, known = p.orderDate(parts[1], parts[2], parts[3])
 		if !known {
 			return time.Time{}, &Ambiguous{Text: text}
 		}
 		timeOfDay = parts[4]
 	} else if parts := namedDate.FindStringSubmatch(upper); parts != nil {
-		year, day, timeOfDay = whole(parts[5]), whole(parts[1]+parts[4]), parts[6]
+		year, day, timeOfDay = atoi(parts[5]), atoi(parts[1]+parts[4]), parts[6]
 		for i, name := range months {
 			if name == parts[2]+parts[3] {
 				month = i + 1
@@ -54,13 +54,14 @@ func (p *Parser) date(text string) (time.Time, error) {
 	return midnight.Add(since), nil
 }
 
-func (p *Parser) arrange(first, second, third string) (year, month, day int, known bool) {
-	a, b, c, order := whole(first), whole(second), whole(third), p.Order
+// orderDate assigns a date's three numbers to year, month and day. A date that fits only one order sets p.Order.
+func (p *Parser) orderDate(first, second, third string) (year, month, day int, known bool) {
+	a, b, c, order := atoi(first), atoi(second), atoi(third), p.Order
 	switch {
 	case len(first) == 4:
 		return a, b, c, true
 	case order != "" || len(third) != 4:
-	case a == b || a > 12 && b > 12 || max(a, b) > 31: // one date either way, or none
+	case a == b || a > 12 && b > 12 || max(a, b) > 31: // both orders give the same date, or neither is valid
 		order = DayFirst
 	case a > 12:
 		order, p.Order = DayFirst, DayFirst
@@ -88,11 +89,11 @@ func fullYear(year int) int {
 
 // sinceMidnight reads a time of day with its zone, as the time since midnight in UTC.
 func sinceMidnight(text string) (time.Duration, bool) {
-	parts := clock.FindStringSubmatch(text)
+	parts := timeOfDayPattern.FindStringSubmatch(text)
 	if parts == nil {
 		return 0, text == ""
 	}
-	hour, minute, second, zoneHour, zoneMinute := whole(parts[1]), whole(parts[2]), whole(parts[3]), whole(parts[6]), whole(parts[7])
+	hour, minute, second, zoneHour, zoneMinute := atoi(parts[1]), atoi(parts[2]), atoi(parts[3]), atoi(parts[6]), atoi(parts[7])
 	if hour > 23 || minute > 59 || second > 59 || parts[5] != "" && hour > 12 || max(zoneHour, -zoneHour) > 23 || zoneMinute > 59 {
 		return 0, false
 	}
@@ -109,8 +110,8 @@ func sinceMidnight(text string) (time.Duration, bool) {
 	return time.Duration((hour-zoneHour)*3600+(minute-zoneMinute)*60+second)*time.Second + time.Duration(nanoseconds), true
 }
 
-// whole takes digits that a pattern has matched, or none for zero.
-func whole(digits string) int {
+// atoi converts digits that a pattern has matched. The empty string is zero.
+func atoi(digits string) int {
 	n, _ := strconv.Atoi(digits)
 	return n
 }

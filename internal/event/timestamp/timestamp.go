@@ -12,14 +12,14 @@ import (
 // A Parser reads RFC 3339, dates as spreadsheets write them, and numbers since 1970. A time without a zone is
 // in UTC. The zero Parser guesses nothing.
 type Parser struct {
-	// Order is that of the dates which do not begin with a year of four digits. If it is not set, the first
-	// date that can be read in only one way sets it.
+	// Order applies to dates that do not begin with a four-digit year. If it is not set, the first date that can be
+	// read in only one way sets it.
 	Order Order
-	// Unit is that of numbers. If it is not set, a number's size tells it, which is right for every time
-	// from 1973 to 5138.
+	// Unit applies to times that are numbers. If it is not set, it is inferred from each number's size, which is right
+	// for every time from 1973 to 5138.
 	Unit time.Duration
 
-	// Neighbouring times mostly share their minute: this is the last one, as text and in seconds since 1970.
+	// minuteText and minute cache the last minute parsed, which consecutive times mostly share.
 	minuteText [len("2024-01-31T18:00:")]byte
 	minute     int64
 }
@@ -27,7 +27,7 @@ type Parser struct {
 // SpreadsheetDay is the unit of a date that has lost its format in a spreadsheet. It counts from 1900.
 const SpreadsheetDay = 24 * time.Hour
 
-// Ambiguous is the error for a time that a Parser's settings would settle.
+// Ambiguous is the error for a time that needs the Parser's Order or Unit to be set.
 type Ambiguous struct {
 	Text string
 	// Number says that it may be a number since 1970, or else a date. Otherwise the date's order is in doubt.
@@ -41,7 +41,8 @@ func (a *Ambiguous) Error() string {
 	return fmt.Sprintf("in time %.40q the day or the month may be first", a.Text)
 }
 
-// Parse reads a time that stands alone, and so refuses any date whose order could differ from its neighbours'.
+// Parse reads a single time. With no other dates to show the order, it refuses a date whose order would have to be
+// inferred.
 func Parse(text string) (time.Time, error) {
 	var p Parser
 	t, err := p.Parse([]byte(text))
@@ -53,12 +54,12 @@ func Parse(text string) (time.Time, error) {
 
 // Parse returns a time in UTC, cut to the microsecond.
 func (p *Parser) Parse(text []byte) (t time.Time, err error) {
-	if usual, ok := p.inUTC(text); ok {
+	if usual, ok := p.parseCommonUTC(text); ok {
 		return usual, nil
 	} else if whole, decimals, isNumber := splitNumber(text); isNumber {
-		t, err = p.number(text, whole, decimals)
+		t, err = p.parseNumber(text, whole, decimals)
 	} else if t.UnmarshalText(text) != nil {
-		t, err = p.loosely(string(text))
+		t, err = p.parseExponentOrDate(string(text))
 	}
 	if err != nil {
 		return time.Time{}, err
@@ -66,8 +67,8 @@ func (p *Parser) Parse(text []byte) (t time.Time, err error) {
 	return time.Unix(t.Unix(), int64(t.Nanosecond()/1000*1000)).UTC(), nil
 }
 
-// inUTC is the quick way for 2024-01-31T18:00:00Z, also with a space, with decimals and without the Z.
-func (p *Parser) inUTC(text []byte) (time.Time, bool) {
+// parseCommonUTC is the fast path for 2024-01-31T18:00:00Z, also with a space, with decimals and without the Z.
+func (p *Parser) parseCommonUTC(text []byte) (time.Time, bool) {
 	const length = len(p.minuteText)
 	if len(text) < length+2 || text[length-1] != ':' {
 		return time.Time{}, false
@@ -115,10 +116,11 @@ func splitNumber(text []byte) (whole, billionths uint64, ok bool) {
 
 var decimalPlaces = [...]uint64{1e8, 1e7, 1e6, 1e5, 1e4, 1e3, 100, 10, 1}
 
-// Such a number is more likely a date without separators than a time in the 1970s or the 2600s.
+// compactDate matches numbers that are more likely a date without separators than a time in the 1970s or the
+// 2600s.
 var compactDate = regexp.MustCompile(`^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$`)
 
-func (p *Parser) number(text []byte, whole, billionths uint64) (time.Time, error) {
+func (p *Parser) parseNumber(text []byte, whole, billionths uint64) (time.Time, error) {
 	if length := len(text); p.Unit == 0 && (length == 8 || length == 12 || length == 14) && compactDate.Match(text) {
 		if p.Order != YearFirst {
 			return time.Time{}, &Ambiguous{Text: string(text), Number: true}
@@ -146,10 +148,10 @@ func (p *Parser) number(text []byte, whole, billionths uint64) (time.Time, error
 
 var exponent = regexp.MustCompile(`^(\d(?:[.,]\d+)?)([eE])\+?\d\d?$`)
 
-func (p *Parser) loosely(text string) (time.Time, error) {
+func (p *Parser) parseExponentOrDate(text string) (time.Time, error) {
 	parts := exponent.FindStringSubmatch(text)
 	if parts == nil {
-		return p.date(text)
+		return p.parseDate(text)
 	}
 	n, _ := strconv.ParseFloat(strings.Replace(text, ",", ".", 1), 64) // its form is checked, and it cannot overflow
 	// Programs write all the digits that a float needs. A spreadsheet writes a capital E, and rounds.

@@ -28,9 +28,9 @@ type arrowCursor struct {
 	row    int
 }
 
-func (r *reading) openArrow() (_ source, err error) {
+func (r *readPass) openArrow() (_ source, err error) {
 	defer recoverDamaged("Arrow", &err)
-	data, err := r.whole()
+	data, err := r.randomAccess()
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +53,7 @@ func (r *reading) openArrow() (_ source, err error) {
 	if isBatch && version != "1" {
 		return nil, fmt.Errorf("batch version %.20q is unknown: this release reads version 1", version)
 	}
-	c.cursor, c.zeroIsNone = &arrowCursor{reader: reader}, isBatch
+	c.cursor, c.zeroIDIsNull = &arrowCursor{reader: reader}, isBatch
 	return c, nil
 }
 
@@ -71,16 +71,19 @@ func newArrowReader(data *io.SectionReader) (arrowReader, error) {
 	return ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))
 }
 
-// blockAllocator bounds what the guard cannot see, such as a dictionary that is joined from its parts.
+// blockAllocator limits the allocations that arrowLimits cannot check, such as a dictionary that is joined from
+// its parts.
 type blockAllocator struct{ memory.GoAllocator }
 
-func (a *blockAllocator) Allocate(size int) []byte { return a.GoAllocator.Allocate(withinBlock(size)) }
-
-func (a *blockAllocator) Reallocate(size int, b []byte) []byte {
-	return a.GoAllocator.Reallocate(withinBlock(size), b)
+func (a *blockAllocator) Allocate(size int) []byte {
+	return a.GoAllocator.Allocate(checkBlockSize(size))
 }
 
-func withinBlock(size int) int {
+func (a *blockAllocator) Reallocate(size int, b []byte) []byte {
+	return a.GoAllocator.Reallocate(checkBlockSize(size), b)
+}
+
+func checkBlockSize(size int) int {
 	if size > maxBlockBytes {
 		panic(fmt.Errorf("a column is over the limit of %d bytes", maxBlockBytes))
 	}
@@ -92,13 +95,13 @@ func arrowKind(typed arrow.DataType) kind {
 	case id == arrow.DICTIONARY:
 		return arrowKind(typed.(*arrow.DictionaryType).ValueType)
 	case arrow.IsInteger(id), arrow.IsBaseBinary(id), id == arrow.STRING_VIEW, id == arrow.BINARY_VIEW, id == arrow.FIXED_SIZE_BINARY, id == arrow.NULL:
-		return exact
+		return exactKind
 	case id == arrow.FLOAT32, id == arrow.FLOAT64, id == arrow.DECIMAL128:
-		return float
+		return floatKind
 	case id == arrow.TIMESTAMP, id == arrow.DATE32, id == arrow.DATE64:
-		return instant
+		return timeKind
 	}
-	return unreadable
+	return unsupportedKind
 }
 
 func (c *arrowCursor) advance() (err error) {
@@ -129,9 +132,9 @@ func appendArrow(dst []byte, column arrow.Array, row int) []byte {
 	case interface{ Value(int) []byte }:
 		return append(dst, typed.Value(row)...)
 	case *array.Timestamp:
-		return appendInstant(dst, int64(typed.Value(row)), typed.DataType().(*arrow.TimestampType).Unit.Multiplier())
+		return appendTimestamp(dst, int64(typed.Value(row)), typed.DataType().(*arrow.TimestampType).Unit.Multiplier())
 	case *array.Date64:
-		return appendInstant(dst, int64(typed.Value(row)), time.Millisecond)
+		return appendTimestamp(dst, int64(typed.Value(row)), time.Millisecond)
 	case *array.Date32:
 		return appendDay(dst, int64(typed.Value(row)))
 	case *array.Float64:

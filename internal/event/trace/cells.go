@@ -14,54 +14,56 @@ import (
 // A spreadsheet that loses a date's format writes days since 1900: these for the years 1954 to 2119.
 const firstSerialDay, lastSerialDay = 20_000, 80_000
 
-// cells turns a row's cells into an event. Every format with columns comes here as text, so all follow the same rules.
+// cells turns a row's cells into an event. Every format with columns passes its cells as text, so all follow the
+// same rules.
 type cells struct {
 	layout
 	times   timestamp.Parser
 	numbers numbers
-	pace    pace
+	clock   rowClock
 	// emptyKeys says that an empty cell is a key, because the format has nil for a missing one.
 	emptyKeys bool
 
-	// Neighbouring rows mostly share their time, which is the dearest cell to parse.
+	// The last time is cached: consecutive rows mostly share it, and it is the slowest cell to parse.
 	lastTimeText, joined []byte
 	lastTime             time.Time
 	ops                  map[string]events.Op
 	seriesTimes          map[time.Time]bool
 }
 
-func (r *reading) newCells(l layout) *cells {
+func (r *readPass) newCells(l layout) *cells {
 	c := &cells{
 		layout: l, times: timestamp.Parser{Order: timestamp.Order(r.DateOrder), Unit: timeUnits[r.TimeUnit]},
 		numbers: newNumbers(r.Decimal), ops: map[string]events.Op{}, seriesTimes: map[time.Time]bool{},
 	}
 	if !l.has(timeField) {
-		c.pace = r.newPace()
+		c.clock = r.newRowClock()
 	}
 	return c
 }
 
 var seriesKey = []byte(SeriesKey)
 
-// fill returns a badRow, or an error that the following rows would have too.
+// fill parses a row into e. It returns a badRowError, or an error that the following rows would have too.
 func (c *cells) fill(e *events.Event, row [][]byte) error {
 	err := c.read(e, row)
 	if err == nil {
 		return nil
 	}
-	if doubt, ok := errors.AsType[*timestamp.Ambiguous](err); ok && doubt.Number {
+	if ambiguous, ok := errors.AsType[*timestamp.Ambiguous](err); ok && ambiguous.Number {
 		return fmt.Errorf("%w: give --date-order ymd, or --time-unit", err)
 	} else if ok {
 		return fmt.Errorf("%w: give --date-order dmy or --date-order mdy", err)
 	}
-	if _, ok := errors.AsType[unsettled](err); ok {
+	if _, ok := errors.AsType[needsFlagError](err); ok {
 		return err
 	}
-	return badRow{err}
+	return badRowError{err}
 }
 
-// unsettled is the error for what a flag must settle. Skipping such rows would leave out a part of the trace at random.
-type unsettled struct{ error }
+// needsFlagError is an ambiguity that only a flag can resolve. Such rows are never skipped: that would drop an
+// arbitrary part of the trace.
+type needsFlagError struct{ error }
 
 func (c *cells) read(e *events.Event, row [][]byte) (err error) {
 	*e = events.Event{}
@@ -125,13 +127,13 @@ func (c *cells) key(e *events.Event, row [][]byte) (err error) {
 	return nil
 }
 
-// checkSeries goes by one series having one value at a time. If not, an unread column holds keys.
+// checkSeries fails if a time repeats in a series with extra columns: one of those then probably holds keys.
 func (c *cells) checkSeries(at time.Time) error {
 	const timesKept = 4096
-	if c.unread && c.seriesTimes[at] {
-		return unsettled{fmt.Errorf("a time comes twice, so this is no single series, and %w", errNoKeys)}
+	if c.extraColumns && c.seriesTimes[at] {
+		return needsFlagError{fmt.Errorf("a time comes twice, so this is no single series, and %w", errNoKeys)}
 	}
-	if c.unread && len(c.seriesTimes) < timesKept {
+	if c.extraColumns && len(c.seriesTimes) < timesKept {
 		c.seriesTimes[at] = true
 	}
 	return nil
@@ -139,7 +141,7 @@ func (c *cells) checkSeries(at time.Time) error {
 
 func (c *cells) time(row [][]byte) (time.Time, error) {
 	if !c.has(timeField) {
-		return c.pace.next(), nil
+		return c.clock.next(), nil
 	}
 	text := c.timeText(row)
 	if len(text) == 0 {
@@ -153,7 +155,7 @@ func (c *cells) time(row [][]byte) (time.Time, error) {
 		return parsed, err
 	}
 	if seconds := parsed.Unix(); c.lastTimeText == nil && c.times.Unit == 0 && seconds >= firstSerialDay && seconds < lastSerialDay && !bytes.ContainsAny(text, "-/") {
-		return parsed, unsettled{fmt.Errorf("time %q looks like a spreadsheet's count of days: give --time-unit spreadsheet, or --time-unit s", text)}
+		return parsed, needsFlagError{fmt.Errorf("time %q looks like a spreadsheet's count of days: give --time-unit spreadsheet, or --time-unit s", text)}
 	}
 	c.lastTimeText, c.lastTime = append(c.lastTimeText[:0], text...), parsed
 	return parsed, nil
@@ -168,10 +170,10 @@ func (c *cells) timeText(row [][]byte) []byte {
 	return text
 }
 
-// learn takes from a row what it shows of the order in dates and of the decimal mark.
+// learn infers the date order and the decimal mark from a row, if it shows them.
 func (c *cells) learn(row [][]byte) {
 	if text := c.timeText(row); c.times.Order == "" && !bytes.Equal(text, c.lastTimeText) {
-		_, _ = c.times.Parse(text) // a fault is reported when the row is read in earnest
+		_, _ = c.times.Parse(text) // an error is reported when the row itself is read
 	}
 	c.numbers.learn(c.trimmed(row, countField))
 	c.numbers.learn(c.trimmed(row, sizeField))
@@ -179,17 +181,17 @@ func (c *cells) learn(row [][]byte) {
 
 // cell returns nil if no column holds the field.
 func (l *layout) cell(row [][]byte, f field) []byte {
-	if place := l.places[f]; place >= 0 {
+	if place := l.columnOf[f]; place >= 0 {
 		return row[place]
 	}
 	return nil
 }
 
 func (l *layout) trimmed(row [][]byte, f field) []byte {
-	if l.places[f] < 0 {
+	if l.columnOf[f] < 0 {
 		return nil
 	}
-	return trim(row[l.places[f]])
+	return trim(row[l.columnOf[f]])
 }
 
 func trim(text []byte) []byte {
@@ -203,7 +205,7 @@ func id(name []byte) uint64 {
 	if len(name) == 0 {
 		return 0
 	}
-	// pandas writes whole numbers so, in a column that has gaps.
+	// pandas writes whole numbers as 1.0 in a column that has missing values.
 	if whole, found := bytes.CutSuffix(name, []byte(".0")); found && len(bytes.Trim(whole, "0123456789")) == 0 {
 		name = whole
 	}

@@ -30,38 +30,38 @@ type columnar struct {
 	cells  *cells
 	used   []int
 	row    [][]byte
-	text   [][]byte // the memory of row
+	text   [][]byte // the buffers behind row
 	number int
-	// zeroIsNone holds for the ids in a batch of events, where another file has nulls.
-	zeroIsNone bool
+	// zeroIDIsNull is set for Foreshard's own batches, which store a missing request or client id as 0.
+	zeroIDIsNull bool
 }
 
-// A kind is as much of a column's type as decides which fields it can hold.
+// A kind is the class of a column's type, which decides the fields that it can hold.
 type kind int
 
 const (
-	unreadable kind = iota
-	exact
-	float
-	instant
+	unsupportedKind kind = iota
+	exactKind
+	floatKind
+	timeKind
 )
 
 // newColumnar finds the columns to read, and checks their kinds.
-func (r *reading) newColumnar(format string, names []string, kindOf func(column int) (kind, string)) (*columnar, error) {
+func (r *readPass) newColumnar(format string, names []string, kindOf func(column int) (kind, string)) (*columnar, error) {
 	l, err := r.mapping.layout(names)
 	if err != nil {
 		return nil, err
 	}
 	c := &columnar{format: format, cells: r.newCells(l), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
 	c.cells.emptyKeys = true
-	for f, place := range l.places {
+	for f, place := range l.columnOf {
 		if place < 0 || field(f) == valueField {
 			continue
 		}
 		switch kind, name := kindOf(place); {
-		case kind == unreadable, field(f) == keyField && kind != exact:
+		case kind == unsupportedKind, field(f) == keyField && kind != exactKind:
 			return nil, fmt.Errorf("the column %.40q is of type %.60s, which cannot hold a %s: cast it to a string", names[place], name, field(f))
-		case kind == float:
+		case kind == floatKind:
 			c.cells.numbers.mark = '.'
 		}
 		c.used, c.text[place] = append(c.used, place), make([]byte, 0, 64)
@@ -69,7 +69,7 @@ func (r *reading) newColumnar(format string, names []string, kindOf func(column 
 	return c, nil
 }
 
-func (c *columnar) place() string { return fmt.Sprint("row ", c.number) }
+func (c *columnar) position() string { return fmt.Sprint("row ", c.number) }
 
 func (c *columnar) next(e *events.Event) (err error) {
 	defer recoverDamaged(c.format, &err)
@@ -84,21 +84,21 @@ func (c *columnar) next(e *events.Event) (err error) {
 		}
 	}
 	for _, f := range []field{requestField, clientField} {
-		if c.zeroIsNone && string(c.cells.cell(c.row, f)) == "0" {
-			c.row[c.cells.places[f]] = nil
+		if c.zeroIDIsNull && string(c.cells.cell(c.row, f)) == "0" {
+			c.row[c.cells.columnOf[f]] = nil
 		}
 	}
 	return c.cells.fill(e, c.row)
 }
 
-// recoverDamaged is for the libraries, which report an offset out of bounds by panicking.
+// recoverDamaged turns a panic into an error: the libraries panic on an offset that is out of bounds.
 func recoverDamaged(format string, err *error) {
 	if recover() != nil {
 		*err = fmt.Errorf("the %s data is damaged", format)
 	}
 }
 
-// appendFloat takes NaN for a null, as pandas does.
+// appendFloat treats NaN as null, as pandas does.
 func appendFloat(dst []byte, value float64, bits int) []byte {
 	if math.IsNaN(value) {
 		return nil
@@ -106,7 +106,7 @@ func appendFloat(dst []byte, value float64, bits int) []byte {
 	return strconv.AppendFloat(dst, value, 'f', -1, bits)
 }
 
-func appendInstant(dst []byte, count int64, unit time.Duration) []byte {
+func appendTimestamp(dst []byte, count int64, unit time.Duration) []byte {
 	perSecond := int64(time.Second / unit)
 	return time.Unix(count/perSecond, count%perSecond*int64(unit)).UTC().AppendFormat(dst, time.RFC3339Nano)
 }

@@ -24,7 +24,7 @@ const (
 	slotField
 	requestField
 	clientField
-	// dateField holds the time if no other column does, or the day to another's time of day.
+	// dateField holds the time if no other column does, or the date that goes with another column's time of day.
 	dateField
 	base64Field
 	fieldCount
@@ -50,7 +50,7 @@ func normalName(name string) string {
 	return strings.ToLower(strings.Join(strings.FieldsFunc(name, func(r rune) bool { return strings.ContainsRune(" -\u00a0", r) }), "_"))
 }
 
-// A mapping has the names that the user has given fields. An empty name leaves its field out.
+// A mapping has the column names that --column gives to fields. An empty name leaves its field out.
 type mapping map[field]string
 
 func parseMapping(entries []string) (mapping, error) {
@@ -100,28 +100,28 @@ func (m mapping) leavesOut(f field) bool {
 
 // A layout says where in a row each field is.
 type layout struct {
-	// places has -1 for a field that no column holds.
-	places [fieldCount]int
-	// series has no keys: its rows are the values of one measure.
+	// columnOf has each field's column index, or -1 if no column holds the field.
+	columnOf [fieldCount]int
+	// series is set for a trace without keys, whose rows are the values of one measure.
 	series bool
-	// unread says that a series has more columns than its two.
-	unread bool
+	// extraColumns is set if a series has more columns than its time and value.
+	extraColumns bool
 }
 
-func (l *layout) has(f field) bool { return l.places[f] >= 0 }
+func (l *layout) has(f field) bool { return l.columnOf[f] >= 0 }
 
-// notAHeader is the error for names that may as well be a title or a row of data.
-type notAHeader struct{ error }
+// notAHeaderError means that a row is not a usable header. It may be a title or a row of data.
+type notAHeaderError struct{ error }
 
 var errNoKeys = errors.New("there is no column named key: name it with --column key=NAME, or for a single series keep only timestamp and value")
 
 // layout finds the fields among the columns' names.
 func (m mapping) layout(names []string) (l layout, _ error) {
-	for f := range l.places {
-		l.places[f] = -1
+	for f := range l.columnOf {
+		l.columnOf[f] = -1
 	}
 	var twice error
-	named, strangers := 0, 0
+	named, unknownColumns := 0, 0
 	for place, written := range names {
 		name := normalName(written)
 		if name != "" {
@@ -130,37 +130,37 @@ func (m mapping) layout(names []string) (l layout, _ error) {
 		f, known := m.fieldOf(name)
 		switch {
 		case known && l.has(f):
-			twice = fmt.Errorf("the columns %.40q and %.40q mean the same: choose one with --column %s=NAME, or rename it", names[l.places[f]], written, f)
+			twice = fmt.Errorf("the columns %.40q and %.40q mean the same: choose one with --column %s=NAME, or rename it", names[l.columnOf[f]], written, f)
 		case known:
-			l.places[f] = place
+			l.columnOf[f] = place
 		case !slices.Contains(untimedNames, name):
-			strangers++
+			unknownColumns++
 		}
 	}
 	if !l.has(timeField) && !m.leavesOut(timeField) {
-		l.places[timeField], l.places[dateField] = l.places[dateField], -1
+		l.columnOf[timeField], l.columnOf[dateField] = l.columnOf[dateField], -1
 	}
 	l.series = !l.has(keyField) && !l.has(slotField) && !l.has(base64Field)
 
 	for f := range fieldCount {
 		if m[f] != "" && !l.has(f) && f != dateField {
-			return l, notAHeader{fmt.Errorf("--column %s=%s: there is no such column among %.200q", f, m[f], strings.Join(names, ", "))}
+			return l, notAHeaderError{fmt.Errorf("--column %s=%s: there is no such column among %.200q", f, m[f], strings.Join(names, ", "))}
 		}
 	}
-	switch keyless, untimed := l.series && !l.has(valueField) && !l.has(countField), !l.has(timeField) && strangers > 0 && !m.leavesOut(timeField); {
+	switch keyless, untimed := l.series && !l.has(valueField) && !l.has(countField), !l.has(timeField) && unknownColumns > 0 && !m.leavesOut(timeField); {
 	case keyless && !l.has(timeField), l.series && untimed:
-		return l, notAHeader{fmt.Errorf("no columns are named time and key (or timestamp and value) among %.200q: name them with --column time=NAME,key=NAME, "+
+		return l, notAHeaderError{fmt.Errorf("no columns are named time and key (or timestamp and value) among %.200q: name them with --column time=NAME,key=NAME, "+
 			"by number if there is no header, or give --format keys for one key to a line", strings.Join(names, ", "))}
 	case keyless:
-		return l, notAHeader{errNoKeys}
+		return l, notAHeaderError{errNoKeys}
 	case untimed:
-		return l, notAHeader{errors.New("there is no column named time: name it with --column time=NAME, or give --column time= if the trace has no times")}
+		return l, notAHeaderError{errors.New("there is no column named time: name it with --column time=NAME, or give --column time= if the trace has no times")}
 	case twice != nil:
 		return l, twice
 	case l.series && !l.has(valueField) && named > 2 && !m.leavesOut(keyField):
 		return l, errNoKeys
 	case l.series && l.has(valueField):
-		l.places[countField], l.unread = l.places[valueField], named > 2 && !m.leavesOut(keyField)
+		l.columnOf[countField], l.extraColumns = l.columnOf[valueField], named > 2 && !m.leavesOut(keyField)
 	case l.has(valueField) && !l.has(countField):
 		return l, errors.New(`the column "value" is unclear beside keys: give --column count=value if it counts accesses, and --column value= if not`)
 	}

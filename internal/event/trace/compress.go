@@ -11,7 +11,8 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-// maxWindowBytes is the memory that zstd data may ask for: what zstd --long does, and its own limit.
+// maxWindowBytes is the most memory that zstd data may ask for. It is the window of zstd --long, and zstd's
+// default limit.
 const maxWindowBytes = 128 << 20
 
 // decompress returns the content of r, and whether it was compressed.
@@ -20,12 +21,12 @@ func decompress(r *bufio.Reader) (_ *bufio.Reader, compressed bool, err error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, false, err
 	}
-	u := &unpacker{}
+	u := &decompressor{}
 	switch {
 	case bytes.HasPrefix(magic, []byte("\x1f\x8b")):
 		u.method = "gzip"
 		u.content, err = gzip.NewReader(r)
-	// The second is a frame to skip, which pzstd begins with.
+	// The second magic number is a skippable frame, which pzstd writes first.
 	case bytes.HasPrefix(magic, []byte("\x28\xb5\x2f\xfd")), bytes.HasPrefix(magic, []byte("\x50\x2a\x4d\x18")):
 		u.method = "zstd"
 		// On its own the decoder starts no goroutine, and so needs no closing.
@@ -41,14 +42,15 @@ func decompress(r *bufio.Reader) (_ *bufio.Reader, compressed bool, err error) {
 	return content, true, nil
 }
 
-// unpacker says what is at fault, and goes on saying it: looking ahead must not use an error up.
-type unpacker struct {
+// decompressor names the compression in its errors. It repeats an error on every later read, so a Peek cannot
+// swallow it.
+type decompressor struct {
 	method  string
 	content io.Reader
 	err     error
 }
 
-func (u *unpacker) Read(p []byte) (n int, err error) {
+func (u *decompressor) Read(p []byte) (n int, err error) {
 	if u.err == nil {
 		n, u.err = u.content.Read(p)
 		if u.err != nil && !errors.Is(u.err, io.EOF) {
@@ -58,7 +60,7 @@ func (u *unpacker) Read(p []byte) (n int, err error) {
 	return n, u.err
 }
 
-func (u *unpacker) explain(err error) error {
+func (u *decompressor) explain(err error) error {
 	if errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded) {
 		return fmt.Errorf("the zstd data needs a window of over %d bytes: pipe it through zstd -dc --long=31", maxWindowBytes)
 	}

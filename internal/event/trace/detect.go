@@ -14,7 +14,7 @@ import (
 
 const (
 	autoFormat = "auto"
-	// headBytes is how much of a trace its format is told from.
+	// headBytes is how much of a trace is used to detect its format.
 	headBytes = 64 << 10
 )
 
@@ -22,17 +22,17 @@ const (
 var formats = []struct {
 	name   string
 	binary bool
-	open   func(*reading) (source, error)
+	open   func(*readPass) (source, error)
 }{
-	{"csv", false, (*reading).openCSV},
-	{"tsv", false, (*reading).openTSV},
-	{"jsonl", false, (*reading).openJSONLines},
-	{"parquet", true, (*reading).openParquet},
-	{"arrow", true, (*reading).openArrow},
-	{"keys", false, (*reading).openKeys},
-	{"monitor", false, (*reading).openMonitor},
-	{"twitter", false, (*reading).openTwitter},
-	{"meta", false, (*reading).openCSV},
+	{"csv", false, (*readPass).openCSV},
+	{"tsv", false, (*readPass).openTSV},
+	{"jsonl", false, (*readPass).openJSONLines},
+	{"parquet", true, (*readPass).openParquet},
+	{"arrow", true, (*readPass).openArrow},
+	{"keys", false, (*readPass).openKeys},
+	{"monitor", false, (*readPass).openMonitor},
+	{"twitter", false, (*readPass).openTwitter},
+	{"meta", false, (*readPass).openCSV},
 }
 
 func formatNames() []string {
@@ -43,7 +43,7 @@ func formatNames() []string {
 	return names
 }
 
-func (r *reading) open() (_ source, err error) {
+func (r *readPass) open() (_ source, err error) {
 	r.text, r.compressed, err = decompress(bufio.NewReaderSize(r.input, headBytes))
 	if err != nil {
 		return nil, err
@@ -76,7 +76,7 @@ var unreadableFiles = []struct{ magic, advice string }{
 
 var jsonDocument = regexp.MustCompile(`^\s*(\[\s*\{|\{\s*\n)`)
 
-func (r *reading) detect() (source, error) {
+func (r *readPass) detect() (source, error) {
 	start, _ := r.text.Peek(r.text.Buffered()) // what decompress has looked at, and whatever came with it
 	begins := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }
 	switch {
@@ -102,9 +102,9 @@ func (r *reading) detect() (source, error) {
 	case isMonitor(r.head):
 		return r.openMonitor()
 	}
-	src, refusal := r.openCSV()
-	if _, ok := errors.AsType[notAHeader](refusal); !ok {
-		return src, refusal
+	src, headerErr := r.openCSV()
+	if _, ok := errors.AsType[notAHeaderError](headerErr); !ok {
+		return src, headerErr
 	}
 	if src, err := r.openTwitter(); err == nil {
 		return src, nil
@@ -115,18 +115,18 @@ func (r *reading) detect() (source, error) {
 	case isKeyList(r.head):
 		return r.openKeys()
 	}
-	return nil, refusal
+	return nil, headerErr
 }
 
 func isText(head []byte) bool {
-	return !bytes.ContainsFunc(head, func(r rune) bool { return r < ' ' && !bytes.ContainsRune([]byte("\t\r\n"+endOfFile), r) })
+	return !bytes.ContainsFunc(head, func(r rune) bool { return r < ' ' && !bytes.ContainsRune([]byte("\t\r\n"+ctrlZ), r) })
 }
 
-// readHead looks at the whole lines that the text begins with.
-func (r *reading) readHead() error {
+// readHead sets r.head to the whole lines at the start of the text, without consuming them.
+func (r *readPass) readHead() error {
 	r.text = toUTF8(r.text)
 	size := headBytes
-	if r.now != nil { // more may be long in coming
+	if r.now != nil { // a live pipe may take long to fill the head
 		size = r.firstLines()
 	}
 	head, err := r.text.Peek(size)
@@ -147,7 +147,7 @@ func (r *reading) readHead() error {
 }
 
 // firstLines waits for a whole line, and returns how much has come by then.
-func (r *reading) firstLines() int {
+func (r *readPass) firstLines() int {
 	for {
 		head, _ := r.text.Peek(r.text.Buffered())
 		if bytes.ContainsAny(bytes.TrimLeft(head, "\r\n"), "\r\n") {
@@ -159,23 +159,25 @@ func (r *reading) firstLines() int {
 	}
 }
 
-// whole returns the content for a format that is not read from front to back.
-func (r *reading) whole() (*io.SectionReader, error) {
+// randomAccess returns the content for a format that needs to seek. A pipe or compressed input is first copied to
+// a temporary file.
+func (r *readPass) randomAccess() (*io.SectionReader, error) {
 	if r.stored != nil && !r.compressed {
 		return io.NewSectionReader(r.stored, 0, r.stored.Size()), nil
 	}
-	// Columnar data is packed already, and does not shrink a thousandfold.
+	// maxGrowth stops a decompression bomb: real columnar data is compressed already, and does not shrink a
+	// thousandfold.
 	const maxGrowth, piece = 1000, 64 << 20
 	var err error
-	r.scratch, err = newScratch()
+	r.tempFile, err = newTempFile()
 	if err != nil {
 		return nil, err
 	}
 	for size := int64(0); size <= piece+maxGrowth*r.input.bytes; {
-		n, err := io.CopyN(r.scratch, r.text, piece)
+		n, err := io.CopyN(r.tempFile, r.text, piece)
 		size += n
 		if errors.Is(err, io.EOF) {
-			return io.NewSectionReader(r.scratch, 0, size), nil
+			return io.NewSectionReader(r.tempFile, 0, size), nil
 		} else if err != nil {
 			return nil, err
 		}

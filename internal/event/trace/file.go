@@ -42,13 +42,13 @@ func (o Options) Open(ctx context.Context, path string, stdin io.Reader) (*File,
 		}
 		stdin = file
 	}
-	copied, err := newScratch()
+	copied, err := newTempFile()
 	if err != nil {
 		return nil, err
 	}
 	size, err := io.Copy(copied, newPipe(ctx, stdin, func() error {
 		if f.notes.progressDue() {
-			size, _ := copied.Seek(0, io.SeekCurrent) // it is only for show
+			size, _ := copied.Seek(0, io.SeekCurrent) // only for the progress message
 			f.notes.say("%d bytes have come, and reading starts when it ends", size)
 		}
 		return nil
@@ -63,31 +63,31 @@ func (o Options) Open(ctx context.Context, path string, stdin io.Reader) (*File,
 // Events yields the events in the file's own order.
 func (f *File) Events() Events {
 	return func(yield func(*events.Event, error) bool) {
-		f.options.newReading(f.ctx, f.notes, io.NewSectionReader(f.content, 0, f.content.Size())).events(yield)
+		f.options.newReadPass(f.ctx, f.notes, io.NewSectionReader(f.content, 0, f.content.Size())).events(yield)
 	}
 }
 
-// InOrder is the function InOrder of the file's events.
+// InOrder yields the file's events sorted by time. See the function [InOrder].
 func (f *File) InOrder() Events { return InOrder(f.Events()) }
 
 // Close frees the file.
 func (f *File) Close() error { return f.close() }
 
-// scratch is a temporary file that leaves nothing behind, even if the process is killed.
-type scratch struct {
+// tempFile is a temporary file that leaves nothing behind, even if the process is killed.
+type tempFile struct {
 	*os.File
 	removed bool
 }
 
-func newScratch() (*scratch, error) {
+func newTempFile() (*tempFile, error) {
 	file, err := os.CreateTemp("", "foreshard-trace-")
 	if err != nil {
 		return nil, fmt.Errorf("%w: set TMPDIR to a directory with room for the trace", err)
 	}
-	return &scratch{File: file, removed: os.Remove(file.Name()) == nil}, nil // Windows removes no open file
+	return &tempFile{File: file, removed: os.Remove(file.Name()) == nil}, nil // Windows removes no open file
 }
 
-func (s *scratch) Close() error {
+func (s *tempFile) Close() error {
 	err := s.File.Close()
 	if !s.removed {
 		err = errors.Join(err, os.Remove(s.Name()))

@@ -17,6 +17,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/foreshard/foreshard/pkg/events"
+
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 func sectionOf(content string) *io.SectionReader {
@@ -25,9 +27,8 @@ func sectionOf(content string) *io.SectionReader {
 
 func TestSkippedRowsAreCountedAndTakeNoOthersAlong(t *testing.T) {
 	text := "time,key\n3,a\nsoon,x\n2,\"stray\n1,b\n4," + strings.Repeat("x", 3*maxRowBytes) + "\n"
-	if _, err := parseWith(Options{SkipBadRows: true}, text); err == nil || !strings.Contains(err.Error(), "line 4: a quote is never closed") {
-		t.Errorf("a quote that runs into an overlong row: %v", err)
-	}
+	_, err := parseWith(Options{SkipBadRows: true}, text)
+	testenv.WantError(t, err, "line 4: a quote is never closed")
 
 	var said strings.Builder
 	text = "time,key\n4," + strings.Repeat("x", 3*maxRowBytes) + "\n3,a\nsoon,x\n2,\"stray\n1,b\n5,\"c\"\n6,\"open\n7,d\n"
@@ -45,9 +46,8 @@ func TestSkippedRowsAreCountedAndTakeNoOthersAlong(t *testing.T) {
 	}
 
 	for text, want := range map[string]string{"time,key\nsoon,a\n": "none of its 1 rows", "time,key\n1,a\n01/02/2024,b\n": "--date-order"} {
-		if _, err := parseWith(Options{SkipBadRows: true}, text); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: got error %v, want one with %q", text, err, want)
-		}
+		_, err := parseWith(Options{SkipBadRows: true}, text)
+		testenv.WantError(t, err, want)
 	}
 }
 
@@ -75,7 +75,7 @@ func TestSmoothingPutsRightASmallDisorder(t *testing.T) {
 	for n := range 1000 {
 		text, want = text+fmt.Sprintf("%d,%[1]d\n", n^7), append(want, fmt.Sprint(n))
 	}
-	if got := keysOf(must.Get(collect(smoothed((Options{}).Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
+	if got := keysOf(must.Get(collect(reordered((Options{}).Read("-", strings.NewReader(text)), 20*fixedRecordBytes)))); got != strings.Join(want, " ") {
 		t.Error(got)
 	}
 }
@@ -105,7 +105,7 @@ func TestALongReadShowsProgress(t *testing.T) {
 	var said strings.Builder
 	file := must.Get(Options{Notes: &said}.Open(t.Context(), "-", strings.NewReader("time,key\n"+strings.Repeat("1,"+strings.Repeat("k", 200)+"\n", 2000))))
 	defer file.Close()
-	file.notes.progressed = time.Now().Add(-progressEvery)
+	file.notes.lastProgress = time.Now().Add(-progressEvery)
 	must.Get(collect(file.Events()))
 	if !strings.Contains(said.String(), "read 1023 rows (") {
 		t.Errorf("the notes are %q", &said)
@@ -134,7 +134,7 @@ func TestAPipeIsFollowedLineByLine(t *testing.T) {
 		if keys == "a:1" {
 			go fmt.Fprint(writer, "b\n")
 		} else {
-			time.AfterFunc(2*pauseEvery, cancel)
+			time.AfterFunc(2*idleInterval, cancel)
 		}
 	}
 	t.Error("the trace ended")

@@ -8,18 +8,18 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// pauseEvery is how often, at most, the reader of a pipe that has run dry is told so.
-const pauseEvery = 100 * time.Millisecond
+// idleInterval is the shortest time between two calls of onIdle while a pipe has no data.
+const idleInterval = 100 * time.Millisecond
 
-// Follow yields the events of a pipe as they are written. Rows without times get the time at which they
-// come. While it waits for more it calls paused, from within the loop.
-func (o Options) Follow(ctx context.Context, input io.Reader, paused func() error) Events {
+// Follow yields the events of a pipe as they are written. Rows without times get the time at which they arrive.
+// While it waits for more it calls onIdle, on the loop's goroutine.
+func (o Options) Follow(ctx context.Context, input io.Reader, onIdle func() error) Events {
 	return func(yield func(*events.Event, error) bool) {
 		if err := o.validate(); err != nil {
 			yield(nil, err)
 			return
 		}
-		r := o.newReading(ctx, newNotes(nameOf("-"), o.Notes), newPipe(ctx, input, paused))
+		r := o.newReadPass(ctx, newNotes(nameOf("-"), o.Notes), newPipe(ctx, input, onIdle))
 		r.now = time.Now
 		r.events(yield)
 	}
@@ -29,15 +29,15 @@ func (o Options) Follow(ctx context.Context, input io.Reader, paused func() erro
 type pipe struct {
 	ctx    context.Context
 	input  io.Reader
-	paused func() error
+	onIdle func() error
 	next   time.Time // when to call paused
 
 	buffer, rest []byte
 	err          error
 }
 
-func newPipe(ctx context.Context, input io.Reader, paused func() error) *pipe {
-	return &pipe{ctx: ctx, input: input, paused: paused, buffer: make([]byte, headBytes)}
+func newPipe(ctx context.Context, input io.Reader, onIdle func() error) *pipe {
+	return &pipe{ctx: ctx, input: input, onIdle: onIdle, buffer: make([]byte, headBytes)}
 }
 
 func (p *pipe) Read(into []byte) (int, error) {
@@ -67,8 +67,8 @@ func (p *pipe) await() ([]byte, error) {
 		case <-p.ctx.Done():
 			return nil, p.ctx.Err()
 		case <-time.After(time.Until(p.next)):
-			p.next = time.Now().Add(pauseEvery)
-			if err := p.paused(); err != nil {
+			p.next = time.Now().Add(idleInterval)
+			if err := p.onIdle(); err != nil {
 				return nil, err
 			}
 		}

@@ -57,9 +57,8 @@ func TestColumnarFilesFollowTheSameFlags(t *testing.T) {
 			"cannot hold a key":         {"key=count"},
 			`"note" is of type list`:    {"client=note"},
 		} {
-			if _, err := parseWith(Options{Columns: columns}, content); err == nil || !strings.Contains(err.Error(), want) {
-				t.Errorf("%s with %v: got error %v, want one with %q", name, columns, err, want)
-			}
+			_, err := parseWith(Options{Columns: columns}, content)
+			testenv.WantError(t, err, want)
 		}
 		if got, err := parseWith(Options{Columns: []string{"key=size"}, SkipBadRows: true}, content); err != nil || keysOf(got) != "512 7" {
 			t.Errorf("%s: got %+v, %v", name, got, err)
@@ -88,7 +87,7 @@ func TestEventsReadBackAsTraces(t *testing.T) {
 func readWithin(t *testing.T, limit uint64, content string) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	_, _ = collect(Options{}.newReading(t.Context(), newNotes("", nil), sectionOf(content)).events) // some damage only changes a value
+	_, _ = collect(Options{}.newReadPass(t.Context(), newNotes("", nil), sectionOf(content)).events) // some damage only changes a value
 	runtime.ReadMemStats(&after)
 	if after.TotalAlloc-before.TotalAlloc > limit {
 		t.Fatalf("%d bytes made the reader allocate %d: %x", len(content), after.TotalAlloc-before.TotalAlloc, content)
@@ -192,9 +191,8 @@ func TestFlagsSettleWhatTheFileCannot(t *testing.T) {
 		`--format "xml"`: {Format: "xml"}, `--column "kye=a"`: {Columns: []string{"kye=a"}}, "no such column": {Columns: []string{"key=absent"}},
 		"Parquet data": {Format: "parquet"}, "Twitter's rows": {Format: "twitter"},
 	} {
-		if _, err := parseWith(o, "time,key\n1,a\n"); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got error %v, want one with %q", err, want)
-		}
+		_, err := parseWith(o, "time,key\n1,a\n")
+		testenv.WantError(t, err, want)
 	}
 }
 

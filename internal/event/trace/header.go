@@ -11,8 +11,8 @@ import (
 // maxTitleLines is how far down a table may begin.
 const maxTitleLines = 30
 
-// A shape is how a table is written.
-type shape struct {
+// A tableShape is how a table is written.
+type tableShape struct {
 	layout
 	separator byte
 	// padded tables have a space after each separator, which is no part of the next cell.
@@ -25,16 +25,16 @@ type shape struct {
 	twitter bool
 }
 
-// A shapeFinder returns the shape of a table that begins with these cells, or a notAHeader error.
-type shapeFinder func(cells [][]byte, first bool) (s shape, isData bool, _ error)
+// A shapeFinder returns the shape of a table that begins with these cells, or a notAHeaderError.
+type shapeFinder func(cells [][]byte, first bool) (s tableShape, isData bool, _ error)
 
 // findShape looks for the row that a table begins with, under each of the separators.
-func findShape(head []byte, separators string, find shapeFinder) (shape, error) {
-	refusal, mostCells := error(notAHeader{errors.New("there is no header")}), 0
+func findShape(head []byte, separators string, find shapeFinder) (tableShape, error) {
+	headerErr, mostCells := error(notAHeaderError{errors.New("there is no header")}), 0
 	for _, separator := range []byte(separators) {
 		r := rows{lines: newLines(head, bytes.NewReader(head)), separator: separator}
-		// Without a header, the data begins at the first line that is too full for a title, even if it is bad.
-		var full shape
+		// Without a header, the data begins at the first line with too many cells for a title, even if that line is bad.
+		var full tableShape
 		for titles := 0; r.number < maxTitleLines; titles++ {
 			cells, err := r.next()
 			if err != nil {
@@ -47,9 +47,9 @@ func findShape(head []byte, separators string, find shapeFinder) (shape, error) 
 				}
 			}
 			s, isData, err := find(cells, titles == 0)
-			if _, ok := errors.AsType[notAHeader](err); ok {
+			if _, ok := errors.AsType[notAHeaderError](err); ok {
 				if len(cells) > mostCells {
-					refusal, mostCells = err, len(cells)
+					headerErr, mostCells = err, len(cells)
 				}
 				continue
 			} else if err != nil {
@@ -62,11 +62,11 @@ func findShape(head []byte, separators string, find shapeFinder) (shape, error) 
 			return s, nil
 		}
 	}
-	return shape{}, refusal
+	return tableShape{}, headerErr
 }
 
 // byHeader finds a row that names the columns.
-func (m mapping) byHeader(cells [][]byte, first bool) (s shape, isData bool, err error) {
+func (m mapping) byHeader(cells [][]byte, first bool) (s tableShape, isData bool, err error) {
 	names := make([]string, len(cells))
 	s.fullWidth = len(cells)
 	for place, cell := range cells {
@@ -78,13 +78,13 @@ func (m mapping) byHeader(cells [][]byte, first bool) (s shape, isData bool, err
 	// A word such as "key" further down a list is one of its keys.
 	s.layout, err = m.layout(names)
 	if err == nil && s.width == 1 && (!first || s.series) {
-		err = notAHeader{errNoKeys}
+		err = notAHeaderError{errNoKeys}
 	}
 	return s, false, err
 }
 
 // byNumber finds the first row that is wide enough for the columns.
-func (m mapping) byNumber(cells [][]byte, _ bool) (s shape, isData bool, err error) {
+func (m mapping) byNumber(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
 	names := make([]string, len(cells))
 	for _, name := range m {
 		if n, _ := strconv.Atoi(name); n >= 1 && n <= len(names) {
@@ -100,13 +100,13 @@ var twitterNames = []string{"time", "key", "key_size", "size", "client", "op", "
 
 var twitterOps = []string{"get", "gets", "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"}
 
-// asTwitter finds a row of Twitter's cache traces, which have no header.
-func (m mapping) asTwitter(cells [][]byte, _ bool) (s shape, isData bool, err error) {
+// byTwitterRow finds a row of Twitter's cache traces, which have no header.
+func (m mapping) byTwitterRow(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
 	for len(cells) > 0 && len(trim(cells[len(cells)-1])) == 0 {
 		cells = cells[:len(cells)-1]
 	}
 	if len(cells) < len(twitterNames) || !slices.Contains(twitterOps, string(bytes.ToLower(trim(cells[len(cells)-2])))) {
-		return s, true, notAHeader{errors.New("Twitter's rows are time,key,key size,value size,client,op,TTL, and there is none")} //nolint:staticcheck // a name
+		return s, true, notAHeaderError{errors.New("Twitter's rows are time,key,key size,value size,client,op,TTL, and there is none")} //nolint:staticcheck // a name
 	}
 	s.layout, err = m.layout(twitterNames)
 	s.width, s.twitter = len(twitterNames), true

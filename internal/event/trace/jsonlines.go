@@ -25,7 +25,7 @@ type jsonLines struct {
 // jsonLine matches an object in the first few lines, and no key with a {hash tag}.
 var jsonLine = regexp.MustCompile(`^\s*([^"\n]*\n){0,3}\s*\{ *"`)
 
-func (r *reading) openJSONLines() (source, error) {
+func (r *readPass) openJSONLines() (source, error) {
 	var names []string
 	var objects [][]byte
 	for line := range bytes.FieldsFuncSeq(r.head, func(r rune) bool { return r == '\r' || r == '\n' }) {
@@ -43,20 +43,20 @@ func (r *reading) openJSONLines() (source, error) {
 	if err != nil && len(objects) > 0 {
 		return nil, err
 	}
-	// Any line may have any field, so each has a place of its own.
+	// Any line may have any field, so each field gets a column of its own.
 	found, series := l, err == nil && l.series
 	for f := range fieldCount {
-		l.places[f] = int(f)
+		l.columnOf[f] = int(f)
 	}
 	l.series = series
 	if series && found.has(valueField) {
-		l.places[countField] = int(valueField)
+		l.columnOf[countField] = int(valueField)
 	}
 	if r.mapping.leavesOut(timeField) {
-		l.places[timeField] = -1
+		l.columnOf[timeField] = -1
 	} else if found.has(timeField) {
-		named, _ := r.mapping.fieldOf(normalName(names[found.places[timeField]]))
-		l.places[timeField] = int(named) // the date, if there is no other
+		named, _ := r.mapping.fieldOf(normalName(names[found.columnOf[timeField]]))
+		l.columnOf[timeField] = int(named) // the date, if there is no other
 	}
 
 	j := &jsonLines{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l), fields: map[string]field{}}
@@ -70,7 +70,7 @@ func (r *reading) openJSONLines() (source, error) {
 }
 
 func (j *jsonLines) next(e *events.Event) error {
-	line, err := j.readFilled()
+	line, err := j.readNonBlank()
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func (j *jsonLines) next(e *events.Event) error {
 		err = j.split(line)
 	}
 	if err != nil {
-		return badRow{err}
+		return badRowError{err}
 	}
 	return j.cells.fill(e, j.row[:])
 }

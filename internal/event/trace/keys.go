@@ -12,17 +12,18 @@ import (
 // keyList reads one key from each line.
 type keyList struct {
 	lines
-	pace pace
+	clock rowClock
 }
 
-func (r *reading) openKeys() (source, error) {
+func (r *readPass) openKeys() (source, error) {
 	if len(r.mapping) > 0 {
 		return nil, errors.New("--column is given, and this is one key to a line")
 	}
-	return &keyList{newLines(r.head, r.text), r.newPace()}, nil
+	return &keyList{newLines(r.head, r.text), r.newRowClock()}, nil
 }
 
-// isKeyList is false of what is more likely a table or prose.
+// isKeyList reports whether most lines have no separator or space. Otherwise the text is more likely a table or
+// prose.
 func isKeyList(head []byte) bool {
 	lines, split := 0, 0
 	for line := range bytes.FieldsFuncSeq(head, func(r rune) bool { return r == '\r' || r == '\n' }) {
@@ -38,31 +39,31 @@ func isKeyList(head []byte) bool {
 }
 
 func (k *keyList) next(e *events.Event) error {
-	key, err := k.readFilled()
+	key, err := k.readNonBlank()
 	if err != nil {
 		return err
 	}
-	*e = events.Event{Time: k.pace.next(), Key: key}
+	*e = events.Event{Time: k.clock.next(), Key: key}
 	return asBadRow(e.Validate())
 }
 
-// pace gives times to the rows of a trace that has none.
-type pace struct {
+// rowClock gives times to the rows of a trace that has none.
+type rowClock struct {
 	perSecond float64
 	rows      int
 	// now is set for a trace that is followed as it is written.
 	now func() time.Time
 }
 
-func (r *reading) newPace() pace {
-	p := pace{perSecond: cmp.Or(r.RowsPerSecond, 1), now: r.now}
+func (r *readPass) newRowClock() rowClock {
+	p := rowClock{perSecond: cmp.Or(r.RowsPerSecond, 1), now: r.now}
 	if p.now == nil {
 		r.note("the trace has no times, so its rows are played from 1970 on at --rows-per-second %v", p.perSecond)
 	}
 	return p
 }
 
-func (p *pace) next() time.Time {
+func (p *rowClock) next() time.Time {
 	if p.now != nil {
 		return p.now()
 	}

@@ -11,9 +11,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// capture reads what Redis's MONITOR printed. Each key of a command is an event, and together they are a request.
-type capture struct {
-	reading *reading
+// monitorSource reads what Redis's MONITOR printed. Each key of a command is an event, and together they are a request.
+type monitorSource struct {
+	pass    *readPass
 	lines   *monitor.Reader
 	line    *monitor.Line
 	keys    []monitor.Key // of line, still to be read
@@ -26,16 +26,16 @@ func isMonitor(head []byte) bool {
 	return monitorLine.Match(head[:min(len(head), 4096)]) || string(bytes.TrimSpace(head)) == "OK"
 }
 
-func (r *reading) openMonitor() (source, error) {
+func (r *readPass) openMonitor() (source, error) {
 	if head := bytes.TrimSpace(r.head); bytes.ContainsRune(head, '\r') && !bytes.ContainsRune(head, '\n') {
 		return nil, errors.New(`its lines end in carriage returns alone: pipe it through tr '\r' '\n'`)
 	}
-	return &capture{reading: r, lines: monitor.NewReader(r.text)}, nil
+	return &monitorSource{pass: r, lines: monitor.NewReader(r.text)}, nil
 }
 
-func (c *capture) place() string { return fmt.Sprint("line ", c.lines.Lines) }
+func (c *monitorSource) position() string { return fmt.Sprint("line ", c.lines.Lines) }
 
-func (c *capture) next(e *events.Event) error {
+func (c *monitorSource) next(e *events.Event) error {
 	for len(c.keys) == 0 {
 		if err := c.readCommand(); err != nil {
 			return err
@@ -52,18 +52,18 @@ func (c *capture) next(e *events.Event) error {
 	return asBadRow(e.Validate())
 }
 
-func (c *capture) readCommand() error {
+func (c *monitorSource) readCommand() error {
 	line, err := c.lines.Next()
 	reply, replied := errors.AsType[monitor.Reply](err)
 	_, malformed := errors.AsType[monitor.Malformed](err)
 	switch {
 	case replied && reply[0] != '-':
 	case replied:
-		return badRow{fmt.Errorf("the server said %.100q", string(reply))}
+		return badRowError{fmt.Errorf("the server said %.100q", string(reply))}
 	case malformed:
-		return badRow{err}
+		return badRowError{err}
 	case errors.Is(err, io.EOF) && c.unknown > 0:
-		c.reading.note("left out %d commands whose keys are not known, such as those of modules", c.unknown)
+		c.pass.note("left out %d commands whose keys are not known, such as those of modules", c.unknown)
 		return err
 	case err != nil:
 		return err
@@ -71,7 +71,7 @@ func (c *capture) readCommand() error {
 	case line.Spec == nil:
 		c.unknown++
 	case line.Unread > 0:
-		return badRow{fmt.Errorf("the command has a key of over %d bytes, or too many", events.MaxKeyBytes)}
+		return badRowError{fmt.Errorf("the command has a key of over %d bytes, or too many", events.MaxKeyBytes)}
 	default:
 		c.line, c.keys = line, line.Keys
 	}

@@ -10,24 +10,24 @@ const progressEvery = 3 * time.Second
 
 // notes tells the user about one trace, however many times it is read.
 type notes struct {
-	name       string
-	out        io.Writer
-	said       map[string]bool
-	progressed time.Time
+	name         string
+	out          io.Writer
+	said         map[string]bool
+	lastProgress time.Time
 }
 
 func newNotes(name string, out io.Writer) *notes {
 	if out == nil {
 		out = io.Discard
 	}
-	return &notes{name: name, out: out, said: map[string]bool{}, progressed: time.Now()}
+	return &notes{name: name, out: out, said: map[string]bool{}, lastProgress: time.Now()}
 }
 
 func (n *notes) say(format string, args ...any) {
 	fmt.Fprintf(n.out, "%s: %s\n", n.name, fmt.Sprintf(format, args...))
 }
 
-// note says a thing once.
+// note prints a message, unless the same one has been printed before.
 func (n *notes) note(format string, args ...any) {
 	if text := fmt.Sprintf(format, args...); !n.said[text] {
 		n.said[text] = true
@@ -36,10 +36,10 @@ func (n *notes) note(format string, args ...any) {
 }
 
 func (n *notes) progressDue() bool {
-	if time.Since(n.progressed) < progressEvery {
+	if time.Since(n.lastProgress) < progressEvery {
 		return false
 	}
-	n.progressed = time.Now()
+	n.lastProgress = time.Now()
 	return true
 }
 

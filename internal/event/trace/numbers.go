@@ -10,8 +10,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// numbers reads the numbers of one trace. 1,234 and 1.234 are each a thousand times the other in some
-// country, so they are read only where a flag or the trace shows which mark is the decimal one.
+// numbers parses the numbers of one trace. 1,234 and 1.234 each mean a thousand times more in some locales than in
+// others, so they are read only where a flag or the trace shows which mark is the decimal one.
 type numbers struct {
 	// mark is '.' or ',' once it is known.
 	mark byte
@@ -28,7 +28,7 @@ var (
 	withComma = regexp.MustCompile(`^\+?((\d+|[1-9]\d{0,2}([.' \x{a0}\x{202f}]\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?$`)
 )
 
-// learn takes note of a number that can be read with only one of the marks.
+// learn sets the decimal mark from a number that is valid with only one of the marks.
 func (n *numbers) learn(text []byte) {
 	if n.mark == 0 && bytes.ContainsAny(text, ".,") {
 		if point, comma := withPoint.Match(text), withComma.Match(text); point && !comma {
@@ -52,9 +52,9 @@ func (n *numbers) parse(name field, text []byte) (float64, error) {
 	case !pattern.Match(text):
 		return 0, fmt.Errorf("%s %.40q is not a number from 0 up, with %q before any decimals", name, text, mark)
 	case n.mark == 0 && bytes.ContainsAny(text, ".,") && (!n.pointByDefault || bytes.ContainsRune(text, ',')):
-		return 0, unsettled{fmt.Errorf("%s %q could be in thousands or have decimals: give --decimal point or --decimal comma", name, text)}
+		return 0, needsFlagError{fmt.Errorf("%s %q could be in thousands or have decimals: give --decimal point or --decimal comma", name, text)}
 	}
-	value, _ := strconv.ParseFloat(string(bytes.Map(func(r rune) rune { // one that is out of range is over every limit
+	value, _ := strconv.ParseFloat(string(bytes.Map(func(r rune) rune { // an overflow gives infinity, which the callers' limits refuse
 		switch {
 		case r == rune(mark):
 			return '.'
@@ -66,7 +66,7 @@ func (n *numbers) parse(name field, text []byte) (float64, error) {
 	return value, nil
 }
 
-// plain is the quick way for digits, with or without a point that is known to be the decimal mark.
+// plain is the fast path for digits, with or without a point that is known to be the decimal mark.
 func (n *numbers) plain(text []byte) (float64, bool) {
 	var whole uint64
 	for _, c := range text {

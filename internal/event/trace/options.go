@@ -19,12 +19,12 @@ type Options struct {
 	// Columns has entries FIELD=NAME, for columns that have other names than their fields. Without a NAME
 	// the field is not read. If every NAME is a number from 1 up, the table has no header.
 	Columns []string
-	// DateOrder, TimeUnit and Decimal settle what could be read in two ways.
+	// DateOrder, TimeUnit and Decimal resolve ambiguous dates and numbers.
 	DateOrder, TimeUnit, Decimal string
 	// RowsPerSecond is the pace at which a trace without times is played, from 1970 on. Zero means 1.
 	RowsPerSecond float64
 	SkipBadRows   bool
-	// Notes, if set, is told the progress of a long read, and whatever was assumed or left out.
+	// Notes, if set, receives the progress of a long read, and whatever was assumed or left out.
 	Notes io.Writer
 }
 

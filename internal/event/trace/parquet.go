@@ -36,9 +36,9 @@ type parquetColumn struct {
 
 type render func(dst []byte, value parquet.Value) []byte
 
-func (r *reading) openParquet() (_ source, err error) {
+func (r *readPass) openParquet() (_ source, err error) {
 	defer recoverDamaged("Parquet", &err)
-	data, err := r.whole()
+	data, err := r.randomAccess()
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +57,7 @@ func (r *reading) openParquet() (_ source, err error) {
 	c, err := r.newColumnar("Parquet", names, func(place int) (kind, string) {
 		column := file.Root().Columns()[place]
 		if !column.Leaf() || column.Repeated() {
-			return unreadable, "list, map or struct"
+			return unsupportedKind, "list, map or struct"
 		}
 		kind, render := parquetKind(column.Type())
 		cursor.columns[place] = &parquetColumn{index: column.Index(), render: render}
@@ -81,48 +81,48 @@ func parquetKind(typed parquet.Type) (kind, render) {
 	}
 	switch logical := logical.(type) {
 	case *format.TimestampType:
-		return instant, func(dst []byte, v parquet.Value) []byte {
-			return appendInstant(dst, v.Int64(), logical.Unit.Value.Duration())
+		return timeKind, func(dst []byte, v parquet.Value) []byte {
+			return appendTimestamp(dst, v.Int64(), logical.Unit.Value.Duration())
 		}
 	case *format.DateType:
-		return instant, func(dst []byte, v parquet.Value) []byte { return appendDay(dst, int64(v.Int32())) }
+		return timeKind, func(dst []byte, v parquet.Value) []byte { return appendDay(dst, int64(v.Int32())) }
 	case *format.DecimalType:
-		return float, func(dst []byte, v parquet.Value) []byte {
+		return floatKind, func(dst []byte, v parquet.Value) []byte {
 			return appendFloat(dst, unscaled(v)/math.Pow10(int(logical.Scale)), 64)
 		}
 	case *format.IntType:
 		if !logical.IsSigned {
-			return exact, func(dst []byte, v parquet.Value) []byte {
+			return exactKind, func(dst []byte, v parquet.Value) []byte {
 				return strconv.AppendUint(dst, v.Uint64()&(math.MaxUint64>>(64-logical.BitWidth)), 10)
 			}
 		}
 	case *format.UUIDType, *format.TimeType, *format.Float16Type:
-		return unreadable, nil
+		return unsupportedKind, nil
 	case *format.NullType:
-		return exact, nil
+		return exactKind, nil
 	}
 	switch typed.Kind() {
 	case parquet.ByteArray, parquet.FixedLenByteArray:
-		return exact, func(dst []byte, v parquet.Value) []byte { return append(dst, v.ByteArray()...) }
+		return exactKind, func(dst []byte, v parquet.Value) []byte { return append(dst, v.ByteArray()...) }
 	case parquet.Int32:
-		return exact, func(dst []byte, v parquet.Value) []byte { return strconv.AppendInt(dst, int64(v.Int32()), 10) }
+		return exactKind, func(dst []byte, v parquet.Value) []byte { return strconv.AppendInt(dst, int64(v.Int32()), 10) }
 	case parquet.Int64:
-		return exact, func(dst []byte, v parquet.Value) []byte { return strconv.AppendInt(dst, v.Int64(), 10) }
+		return exactKind, func(dst []byte, v parquet.Value) []byte { return strconv.AppendInt(dst, v.Int64(), 10) }
 	case parquet.Float:
-		return float, func(dst []byte, v parquet.Value) []byte { return appendFloat(dst, float64(v.Float()), 32) }
+		return floatKind, func(dst []byte, v parquet.Value) []byte { return appendFloat(dst, float64(v.Float()), 32) }
 	case parquet.Double:
-		return float, func(dst []byte, v parquet.Value) []byte { return appendFloat(dst, v.Double(), 64) }
+		return floatKind, func(dst []byte, v parquet.Value) []byte { return appendFloat(dst, v.Double(), 64) }
 	case parquet.Int96:
-		return instant, appendInt96
+		return timeKind, appendInt96
 	}
-	return unreadable, nil
+	return unsupportedKind, nil
 }
 
 // appendInt96 reads Spark's timestamp: the nanoseconds of the day, and the Julian day.
 func appendInt96(dst []byte, v parquet.Value) []byte {
 	const julianEpoch = 2440588
 	words := v.Int96()
-	return appendInstant(dst, (int64(words[2])-julianEpoch)*86400e6+(int64(words[1])<<32|int64(words[0]))/1000, time.Microsecond)
+	return appendTimestamp(dst, (int64(words[2])-julianEpoch)*86400e6+(int64(words[1])<<32|int64(words[0]))/1000, time.Microsecond)
 }
 
 // unscaled returns a decimal's digits.

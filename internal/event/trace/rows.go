@@ -44,7 +44,7 @@ func (r *rows) next() ([][]byte, error) {
 	}
 }
 
-// reject gives back all but the first line of a bad row. After a stray quote those are rows of their own.
+// reject pushes back all but the first line of a bad row. After a stray quote those are rows of their own.
 func (r *rows) reject() {
 	r.unread(r.continued, r.first)
 	r.continued = nil
@@ -82,7 +82,7 @@ func (r *rows) splitQuoted(line []byte) (err error) {
 		if !quoted {
 			r.unquoted = append(r.unquoted, cell...)
 		} else if len(bytes.TrimSpace(cell)) > 0 {
-			return badRow{errors.New(`text follows a closing quote: inside quotes, write a quote as ""`)}
+			return badRowError{errors.New(`text follows a closing quote: inside quotes, write a quote as ""`)}
 		}
 		r.ends = append(r.ends, len(r.unquoted))
 	}
@@ -108,8 +108,8 @@ func (r *rows) unquote(line []byte) (rest []byte, err error) {
 			r.continued = append(r.continued, line...)
 			switch {
 			case errors.Is(err, io.EOF) || len(r.continued) > maxRowBytes:
-				return nil, badRow{errors.New("a quote is never closed")}
-			case errors.Is(err, errLongRow): // which cannot be given back
+				return nil, badRowError{errors.New("a quote is never closed")}
+			case errors.Is(err, errLongRow): // a long line cannot be pushed back, so this error is final
 				return nil, errors.New("a quote is never closed")
 			case err != nil:
 				return nil, err

@@ -16,7 +16,7 @@ import (
 // sortBytes is how much of a trace is sorted in memory at a time.
 const sortBytes = 32 << 20
 
-// InOrder is Sorted for a trace that can be read twice, and takes no room if it is in order already.
+// InOrder is [Sorted] for a trace that can be read twice, and needs no memory or disk if it is in order already.
 // It reads to the end before it yields anything, so a bad row comes before any event.
 func InOrder(trace Events) Events {
 	return func(yield func(*events.Event, error) bool) {
@@ -42,7 +42,7 @@ func InOrder(trace Events) Events {
 }
 
 // Sorted yields a trace by time, and events of one time in their given order. A long trace is sorted in
-// runs, which wait in a temporary file.
+// runHeap, which wait in a temporary file.
 func Sorted(trace Events) Events { return sorted(trace, sortBytes) }
 
 func sorted(trace Events, runBytes int) Events {
@@ -65,11 +65,11 @@ func sorted(trace Events, runBytes int) Events {
 	}
 }
 
-// Smoothed puts right the small disorder of a live stream, in memory. An event that is out of place by
-// more than some hundred thousand others stays so.
-func Smoothed(trace Events) Events { return smoothed(trace, sortBytes) }
+// Smoothed sorts a nearly ordered stream by time, in a bounded buffer. An event that is out of place by more than
+// some hundred thousand others stays out of order.
+func Smoothed(trace Events) Events { return reordered(trace, sortBytes) }
 
-func smoothed(trace Events, heldBytes int) Events {
+func reordered(trace Events, heldBytes int) Events {
 	return func(yield func(*events.Event, error) bool) {
 		held, newer := &sorter{}, &sorter{}
 		var out events.Event
@@ -100,28 +100,28 @@ func smoothed(trace Events, heldBytes int) Events {
 
 type sorter struct {
 	records []byte
-	index   []indexed
-	file    *scratch
+	index   []recordRef
+	file    *tempFile
 	ends    []int64 // of the runs in file
 }
 
-type indexed struct {
+type recordRef struct {
 	time  int64
 	start int
 }
 
 func (s *sorter) add(e *events.Event) {
-	s.index = append(s.index, indexed{e.Time.UnixMicro(), len(s.records)})
+	s.index = append(s.index, recordRef{e.Time.UnixMicro(), len(s.records)})
 	s.records = appendRecord(s.records, e)
 }
 
 func (s *sorter) sort() {
-	slices.SortFunc(s.index, func(a, b indexed) int { return cmp.Or(cmp.Compare(a.time, b.time), a.start-b.start) })
+	slices.SortFunc(s.index, func(a, b recordRef) int { return cmp.Or(cmp.Compare(a.time, b.time), a.start-b.start) })
 }
 
 func (s *sorter) spill() (err error) {
 	if s.file == nil {
-		s.file, err = newScratch()
+		s.file, err = newTempFile()
 		if err != nil {
 			return err
 		}
@@ -157,7 +157,7 @@ func (s *sorter) merge(yield func(*events.Event, error) bool) error {
 		return err
 	}
 	s.records, s.index = nil, nil
-	var open runs
+	var open runHeap
 	for n := range len(s.ends) - 1 {
 		section := io.NewSectionReader(s.file, s.ends[n], s.ends[n+1]-s.ends[n])
 		r := &run{number: n, reader: bufio.NewReaderSize(section, fixedRecordBytes+events.MaxKeyBytes)}

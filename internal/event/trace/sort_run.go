@@ -10,7 +10,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// run is a place in one sorted run.
+// run is a read position in one sorted run of the temporary file.
 type run struct {
 	number int
 	reader *bufio.Reader
@@ -29,14 +29,14 @@ func (r *run) advance() error {
 	return err
 }
 
-// runs is a heap, with the earliest event on top.
-type runs []*run
+// runHeap is a heap, with the earliest event on top.
+type runHeap []*run
 
-func (h runs) Len() int      { return len(h) }
-func (h runs) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
-func (h *runs) Push(r any)   { *h = append(*h, r.(*run)) }
-func (h *runs) Pop() any     { *h = (*h)[:len(*h)-1]; return nil }
-func (h runs) Less(i, j int) bool {
+func (h runHeap) Len() int      { return len(h) }
+func (h runHeap) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
+func (h *runHeap) Push(r any)   { *h = append(*h, r.(*run)) }
+func (h *runHeap) Pop() any     { *h = (*h)[:len(*h)-1]; return nil }
+func (h runHeap) Less(i, j int) bool {
 	return cmp.Or(h[i].event.Time.Compare(h[j].event.Time), h[i].number-h[j].number) < 0
 }
 

@@ -11,30 +11,30 @@ import (
 
 const anySeparator = ",\t;|"
 
-// table reads CSV and its kin.
+// table reads CSV, TSV and other delimited text.
 type table struct {
-	shape   shape
+	shape   tableShape
 	rows    rows
 	cells   *cells
 	mapping mapping
 }
 
-func (r *reading) openCSV() (source, error) { return r.openSeparated(anySeparator) }
+func (r *readPass) openCSV() (source, error) { return r.openSeparated(anySeparator) }
 
-func (r *reading) openTSV() (source, error) { return r.openSeparated("\t") }
+func (r *readPass) openTSV() (source, error) { return r.openSeparated("\t") }
 
-func (r *reading) openSeparated(separators string) (source, error) {
+func (r *readPass) openSeparated(separators string) (source, error) {
 	if _, positional := r.mapping.positional(); positional {
 		return r.openTable(separators, r.mapping.byNumber)
 	}
 	return r.openTable(separators, r.mapping.byHeader)
 }
 
-func (r *reading) openTwitter() (source, error) {
-	return r.openTable(anySeparator, r.mapping.asTwitter)
+func (r *readPass) openTwitter() (source, error) {
+	return r.openTable(anySeparator, r.mapping.byTwitterRow)
 }
 
-func (r *reading) openTable(separators string, find shapeFinder) (source, error) {
+func (r *readPass) openTable(separators string, find shapeFinder) (source, error) {
 	s, err := findShape(r.head, separators, find)
 	if err != nil {
 		return nil, err
@@ -47,13 +47,13 @@ func (r *reading) openTable(separators string, find shapeFinder) (source, error)
 	if s.twitter && r.TimeUnit == "" {
 		t.cells.times.Unit = time.Second
 	}
-	t.survey(r.head)
+	t.inspectHead(r.head)
 	t.rows, err = t.shape.body(newLines(r.head, r.text))
 	return t, err
 }
 
 // body returns the rows of data.
-func (s shape) body(text lines) (rows, error) {
+func (s tableShape) body(text lines) (rows, error) {
 	r := rows{lines: text, separator: s.separator, padded: s.padded}
 	for range s.above {
 		if _, err := r.read(); err != nil {
@@ -63,8 +63,8 @@ func (s shape) body(text lines) (rows, error) {
 	return r, nil
 }
 
-// survey settles what the header alone cannot, from the rows in the head of the file.
-func (t *table) survey(head []byte) {
+// inspectHead infers the padding, width, date order and decimal mark from the rows in the head of the file.
+func (t *table) inspectHead(head []byte) {
 	r, err := t.shape.body(newLines(head, bytes.NewReader(head)))
 	r.padded = false
 	rows, full := 0, 0
@@ -82,13 +82,14 @@ func (t *table) survey(head []byte) {
 			}
 		}
 	}
-	// In a few rows, such cells are more likely the rest of a key that lacks its quotes.
+	// Unnamed last columns are real only if most rows fill them. Otherwise they are more likely the rest of an
+	// unquoted key.
 	if 2*full > rows {
 		t.shape.width = t.shape.fullWidth
 	}
 }
 
-func (t *table) place() string { return fmt.Sprint("line ", t.rows.first) }
+func (t *table) position() string { return fmt.Sprint("line ", t.rows.first) }
 
 func (t *table) next(e *events.Event) error {
 	for {
@@ -113,12 +114,12 @@ func (t *table) fill(e *events.Event, row [][]byte) error {
 	if extra := len(row) - width; extra > 0 && t.shape.twitter {
 		row = slices.Concat(row[:1], [][]byte{bytes.Join(row[1:2+extra], []byte{t.shape.separator})}, row[2+extra:])
 	} else if extra != 0 {
-		return badRow{fmt.Errorf("the table has %d columns and this row %d: remove it if it is no event, or quote a cell that holds %q", width, len(row), t.shape.separator)}
+		return badRowError{fmt.Errorf("the table has %d columns and this row %d: remove it if it is no event, or quote a cell that holds %q", width, len(row), t.shape.separator)}
 	}
 	return t.cells.fill(e, row)
 }
 
-// repeatsHeader is true of the row at which two files were joined.
+// repeatsHeader reports whether a row is the header again, as where two files were concatenated.
 func (t *table) repeatsHeader(row [][]byte) bool {
 	s, _, err := t.mapping.byHeader(row, false)
 	return err == nil && s.layout == t.shape.layout

@@ -12,12 +12,12 @@ import (
 
 const (
 	byteOrderMark = "\xef\xbb\xbf"
-	// endOfFile is the Ctrl-Z that DOS programs end a text with.
-	endOfFile = "\x1a"
+	// ctrlZ is the Ctrl-Z that DOS programs end a text with.
+	ctrlZ = "\x1a"
 
 	// maxRowBytes leaves room for the longest key with every byte escaped.
 	maxRowBytes = 1 << 20
-	// These end the reading of what unpacks to no events at all. A spreadsheet has a million rows.
+	// These stop input that decompresses to endless bytes with no events. A spreadsheet may have a million blank rows.
 	maxSkippedBytes, maxBlankRows = 64 << 20, 4 << 20
 )
 
@@ -48,9 +48,9 @@ type lines struct {
 	end    byte
 	number int
 	blanks int // in a row
-	// again has lines that were given back, and overlong says that the rest of a line is still to be skipped.
-	again    []byte
-	overlong bool
+	// pushedBack has lines to be read again. overlong is set while the rest of a long line is still to be skipped.
+	pushedBack []byte
+	overlong   bool
 }
 
 func newLines(head []byte, text io.Reader) lines {
@@ -65,7 +65,7 @@ func newLines(head []byte, text io.Reader) lines {
 	return lines{reader: bufio.NewReaderSize(text, size), end: end}
 }
 
-var errLongRow = badRow{fmt.Errorf("the row is longer than %d bytes", maxRowBytes)}
+var errLongRow = badRowError{fmt.Errorf("the row is longer than %d bytes", maxRowBytes)}
 
 // read returns the next line with its ending. It is valid until the next call.
 func (l *lines) read() ([]byte, error) {
@@ -75,12 +75,12 @@ func (l *lines) read() ([]byte, error) {
 		}
 	}
 	l.number++
-	if len(l.again) > 0 {
-		line := l.again
+	if len(l.pushedBack) > 0 {
+		line := l.pushedBack
 		if at := bytes.IndexByte(line, l.end); at >= 0 {
 			line = line[:at+1]
 		}
-		l.again = l.again[len(line):]
+		l.pushedBack = l.pushedBack[len(line):]
 		return line, nil
 	}
 	line, err := l.reader.ReadSlice(l.end)
@@ -90,7 +90,7 @@ func (l *lines) read() ([]byte, error) {
 	case errors.Is(err, bufio.ErrBufferFull):
 		l.overlong = true
 		return nil, errLongRow
-	case errors.Is(err, io.EOF) && len(line) > 0 && string(line) != endOfFile:
+	case errors.Is(err, io.EOF) && len(line) > 0 && string(line) != ctrlZ:
 		return line, nil
 	}
 	return nil, err
@@ -106,15 +106,15 @@ func (l *lines) skipRest() error {
 	return fmt.Errorf("the row is longer than %d bytes, too long even to skip", maxSkippedBytes)
 }
 
-// unread gives back the lines that were read after the given one.
+// unread pushes back the lines that were read after the given one.
 func (l *lines) unread(text []byte, after int) {
 	if len(text) > 0 {
-		l.again, l.number = append(text, l.again...), after
+		l.pushedBack, l.number = append(text, l.pushedBack...), after
 	}
 }
 
-// readFilled is read for the next line that has any content, without its ending.
-func (l *lines) readFilled() ([]byte, error) {
+// readNonBlank is read for the next line that has any content, without its ending.
+func (l *lines) readNonBlank() ([]byte, error) {
 	for {
 		line, err := l.read()
 		// Files that were joined keep their byte-order marks.
@@ -137,7 +137,7 @@ func (l *lines) countBlank() error {
 	return nil
 }
 
-func (l *lines) place() string { return fmt.Sprint("line ", l.number) }
+func (l *lines) position() string { return fmt.Sprint("line ", l.number) }
 
 func trimEnding(line []byte) []byte {
 	for n := len(line); n > 0 && (line[n-1] == '\n' || line[n-1] == '\r'); n-- {

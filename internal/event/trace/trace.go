@@ -1,5 +1,5 @@
-// Package trace reads events from files. It finds out the compression, the encoding and the format from the
-// content. Keys are passed on byte for byte, and no row is left out without a word.
+// Package trace reads events from files. It detects the compression, the encoding and the format from the content.
+// Keys are passed on byte for byte, and every row that is left out is reported.
 package trace
 
 import (
@@ -36,42 +36,42 @@ func (o Options) Read(path string, stdin io.Reader) Events {
 			defer file.Close()
 			input = file
 		}
-		o.newReading(context.Background(), newNotes(nameOf(path), o.Notes), input).events(yield)
+		o.newReadPass(context.Background(), newNotes(nameOf(path), o.Notes), input).events(yield)
 	}
 }
 
 // A source reads one format.
 type source interface {
 	// next fills in the next event, whose key may be overwritten by the call after. At the end it returns
-	// io.EOF. After a badRow it can go on.
+	// io.EOF. After a badRowError it can go on.
 	next(*events.Event) error
-	// place returns the line or row on which the last event, or the fault, begins.
-	place() string
+	// position returns the line or row on which the last event, or the fault, begins.
+	position() string
 }
 
-// badRow is a fault of one row alone.
-type badRow struct{ error }
+// badRowError is an error in one row, after which reading can go on.
+type badRowError struct{ error }
 
 func asBadRow(err error) error {
 	if err == nil {
 		return nil
 	}
-	return badRow{err}
+	return badRowError{err}
 }
 
 func isBadRow(err error) bool {
-	_, ok := errors.AsType[badRow](err)
+	_, ok := errors.AsType[badRowError](err)
 	return ok
 }
 
-// A reading is one pass over a trace.
-type reading struct {
+// A readPass is one pass over a trace.
+type readPass struct {
 	Options
 	*notes
 	ctx     context.Context
 	mapping mapping
 	input   *countingReader
-	// stored is the input, if it can be read at any place.
+	// stored is the input, if it is seekable.
 	stored *io.SectionReader
 	// now is set for a trace that is followed as it is written.
 	now func() time.Time
@@ -79,21 +79,21 @@ type reading struct {
 	compressed bool
 	text       *bufio.Reader
 	head       []byte
-	scratch    *scratch
+	tempFile   *tempFile
 }
 
-// newReading needs options that are valid.
-func (o Options) newReading(ctx context.Context, n *notes, input io.Reader) *reading {
-	r := &reading{Options: o, notes: n, ctx: ctx, input: &countingReader{Reader: input}}
+// newReadPass needs options that are valid.
+func (o Options) newReadPass(ctx context.Context, n *notes, input io.Reader) *readPass {
+	r := &readPass{Options: o, notes: n, ctx: ctx, input: &countingReader{Reader: input}}
 	r.mapping, _ = parseMapping(o.Columns)
 	r.stored, _ = input.(*io.SectionReader)
 	return r
 }
 
-func (r *reading) events(yield func(*events.Event, error) bool) {
+func (r *readPass) events(yield func(*events.Event, error) bool) {
 	err := r.read(yield)
-	if r.scratch != nil {
-		_ = r.scratch.Close() // nothing in it is needed any more
+	if r.tempFile != nil {
+		_ = r.tempFile.Close() // nothing in it is needed any more
 	}
 	if ofFile, ok := errors.AsType[*os.PathError](err); ok && ofFile.Path == r.name {
 		err = ofFile.Err // its message would name the file again
@@ -103,15 +103,15 @@ func (r *reading) events(yield func(*events.Event, error) bool) {
 	}
 }
 
-func (r *reading) read(yield func(*events.Event, error) bool) error {
-	const lookEvery, badRowsShown = 1024, 5
+func (r *readPass) read(yield func(*events.Event, error) bool) error {
+	const progressRows, badRowsShown = 1024, 5
 	src, err := r.open()
 	if err != nil {
 		return err
 	}
 	var e events.Event
 	for rows, skipped := 0, 0; ; rows++ {
-		if rows%lookEvery == lookEvery-1 {
+		if rows%progressRows == progressRows-1 {
 			r.progress(rows)
 			if r.ctx.Err() != nil {
 				return r.ctx.Err()
@@ -125,12 +125,12 @@ func (r *reading) read(yield func(*events.Event, error) bool) error {
 		case isBadRow(err) && r.SkipBadRows:
 			skipped++
 			if skipped <= badRowsShown {
-				r.note("%s is left out: %v", src.place(), err)
+				r.note("%s is left out: %v", src.position(), err)
 			}
 		case isBadRow(err):
-			return fmt.Errorf("%s: %w (--skip-bad-rows leaves such rows out)", src.place(), err)
+			return fmt.Errorf("%s: %w (--skip-bad-rows leaves such rows out)", src.position(), err)
 		case !errors.Is(err, io.EOF):
-			return fmt.Errorf("%s: %w", src.place(), err)
+			return fmt.Errorf("%s: %w", src.position(), err)
 		case rows == skipped && skipped > 0:
 			return fmt.Errorf("none of its %d rows can be read", rows)
 		case rows == 0:
@@ -144,7 +144,7 @@ func (r *reading) read(yield func(*events.Event, error) bool) error {
 	}
 }
 
-func (r *reading) progress(rows int) {
+func (r *readPass) progress(rows int) {
 	switch {
 	case !r.progressDue():
 	case r.stored != nil && r.input.bytes > headBytes: // a columnar file is not read through input

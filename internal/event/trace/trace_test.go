@@ -40,7 +40,7 @@ func parseWith(o Options, text string) ([]events.Event, error) {
 	if err := o.validate(); err != nil {
 		return nil, err
 	}
-	return collect(o.newReading(context.Background(), newNotes("t.csv", o.Notes), strings.NewReader(text)).events)
+	return collect(o.newReadPass(context.Background(), newNotes("t.csv", o.Notes), strings.NewReader(text)).events)
 }
 
 func parseText(text string) ([]events.Event, error) { return parseWith(Options{}, text) }
@@ -78,7 +78,7 @@ func TestEveryWayToSaveOneTrace(t *testing.T) {
 		"byte-order mark":         byteOrderMark + clean,
 		"UTF-16":                  utf16(unicode.LittleEndian, unicode.UseBOM, clean),
 		"UTF-16, unmarked":        utf16(unicode.BigEndian, unicode.IgnoreBOM, clean),
-		"CRLF and Ctrl-Z":         strings.ReplaceAll(clean, "\n", "\r\n") + endOfFile,
+		"CRLF and Ctrl-Z":         strings.ReplaceAll(clean, "\n", "\r\n") + ctrlZ,
 		"CR":                      strings.ReplaceAll(clean, "\n", "\r"),
 		"no last newline":         strings.TrimSuffix(clean, "\n"),
 		"tabs":                    strings.ReplaceAll(clean, ",", "\t"),
@@ -182,9 +182,8 @@ func TestErrorsNameThePlace(t *testing.T) {
 		"OK\n1706702400.000000 [0 lua] \"GET\" \"a":                "line 2: not a MONITOR line",
 		zipped(good)[:25]:                                          "cut short",
 	} {
-		if _, err := parseText(text); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%.50q: got error %v, want one with %q", text, err, want)
-		}
+		_, err := parseText(text)
+		testenv.WantError(t, err, want)
 	}
 	for _, path := range []string{"absent.csv", t.TempDir()} {
 		if _, err := collect((Options{}).Read(path, nil)); err == nil || strings.Count(err.Error(), path) != 1 {
@@ -199,7 +198,7 @@ func TestEmptyRowsDoNotGoOnForever(t *testing.T) {
 		l.blanks = maxBlankRows - 2
 		return l
 	}
-	_, listErr := new(empty()).readFilled()
+	_, listErr := new(empty()).readNonBlank()
 	_, tableErr := (&rows{lines: empty(), separator: ','}).next()
 	for _, err := range []error{listErr, tableErr} {
 		if err == nil || isBadRow(err) || !strings.Contains(err.Error(), "are empty") {

@@ -17,7 +17,7 @@ import (
 // Embedded is a broker inside this process, listening on loopback.
 type Embedded struct {
 	cluster *kfake.Cluster
-	limits  embeddedLimits
+	limits  cleanupLimits
 	// These are nil without a directory.
 	lock    *flock.Flock
 	journal *journal
@@ -28,63 +28,63 @@ type Embedded struct {
 	compacted time.Time
 }
 
-type embeddedLimits struct {
-	// partitionBytes is what a partition keeps, unless its topic must keep everything.
+type cleanupLimits struct {
+	// partitionBytes is the retention size of a partition, unless its topic must keep everything.
 	partitionBytes int
 	compactEvery   time.Duration
 }
 
 // After a crash kfake reads all its topics into memory at once, which is what keeps this limit low.
-var defaultLimits = embeddedLimits{partitionBytes: 128 << 20, compactEvery: 5 * time.Minute}
+var defaultLimits = cleanupLimits{partitionBytes: 128 << 20, compactEvery: 5 * time.Minute}
 
-func (l embeddedLimits) segmentBytes() int { return l.partitionBytes / 16 }
+func (l cleanupLimits) segmentBytes() int { return l.partitionBytes / 16 }
 
 // Embed starts a broker that keeps its topics under dir, and syncs each write before it acknowledges it.
 // One process at a time can use a directory. With an empty dir the topics live in memory.
-func Embed(dir string) (*Embedded, error) { return embed(dir, 0, defaultLimits) }
+func Embed(dir string) (*Embedded, error) { return startWith(dir, 0, defaultLimits) }
 
-func embed(dir string, port int, limits embeddedLimits) (*Embedded, error) {
-	e := &Embedded{limits: limits}
+func startWith(dir string, port int, limits cleanupLimits) (*Embedded, error) {
+	b := &Embedded{limits: limits}
 	if dir != "" {
 		var err error
-		e.lock, err = lockDir(dir)
+		b.lock, err = lockDir(dir)
 		if err != nil {
 			return nil, err
 		}
 	}
-	if err := e.start(dir, port); err != nil {
-		e.stop(false)
+	if err := b.start(dir, port); err != nil {
+		b.stop(false)
 		return nil, fmt.Errorf("starting the embedded broker in %q: %w", dir, err)
 	}
-	return e, nil
+	return b, nil
 }
 
-func (e *Embedded) start(dir string, port int) (err error) {
+func (b *Embedded) start(dir string, port int) (err error) {
 	opts := []kfake.Opt{
 		kfake.Ports(port),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
 		kfake.BrokerConfigs(map[string]string{
-			"log.retention.bytes": strconv.Itoa(e.limits.partitionBytes),
-			"log.segment.bytes":   strconv.Itoa(e.limits.segmentBytes()),
-			// kfake must never clean by itself, outside the journal.
+			"log.retention.bytes": strconv.Itoa(b.limits.partitionBytes),
+			"log.segment.bytes":   strconv.Itoa(b.limits.segmentBytes()),
+			// Turn off kfake's own cleaner: a compaction is crash-safe only inside the journal.
 			"log.cleaner.backoff.ms": strconv.FormatInt((100 * 365 * 24 * time.Hour).Milliseconds(), 10),
 		}),
 	}
 	crashed := false
 	if dir != "" {
-		e.journal, crashed, err = openJournal(dir)
+		b.journal, crashed, err = openJournal(dir)
 		if err != nil {
 			return err
 		}
-		opts = append(opts, kfake.DataDir(e.journal.data), kfake.SyncWrites())
+		opts = append(opts, kfake.DataDir(b.journal.data), kfake.SyncWrites())
 	}
-	e.cluster, err = kfake.NewCluster(opts...)
+	b.cluster, err = kfake.NewCluster(opts...)
 	if err != nil {
 		return err
 	}
-	e.cluster.Control(e.beforeRequest)
+	b.cluster.Control(b.beforeRequest)
 	if crashed {
-		return endAbandonedTransactions(e.Addr(), e.journal.partitions(inTransactions))
+		return endAbandonedTransactions(b.Addr(), b.journal.partitions(transactionalTopics))
 	}
 	return nil
 }
@@ -105,82 +105,83 @@ func lockDir(dir string) (*flock.Flock, error) {
 	return lock, nil
 }
 
-// beforeRequest runs while the broker handles nothing else, so no write falls between a step and its journal.
-// If the journal cannot be written, the client loses its connection and tries again.
-func (e *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.closed {
+// beforeRequest journals commits, and applies retention and compaction. The broker handles nothing else meanwhile,
+// so no write falls between a step and its journal entry. If the journal cannot be written, the client loses its
+// connection and tries again.
+func (b *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed {
 		return nil, nil, false
 	}
-	err := e.journal.endCommit()
+	err := b.journal.endCommit()
 	if err == nil {
-		err = e.clean()
+		err = b.retainAndCompact()
 	}
 	switch request := request.(type) {
 	case *kmsg.ProduceRequest:
 		for _, topic := range request.Topics {
 			for _, partition := range topic.Partitions {
-				e.written += len(partition.Records)
+				b.written += len(partition.Records)
 			}
 		}
 	case *kmsg.EndTxnRequest:
 		if err == nil && request.Commit {
-			err = e.journal.beginCommit()
+			err = b.journal.beginCommit()
 		}
 	}
 	if err != nil {
-		e.cluster.KeepControl()
+		b.cluster.KeepControl()
 	}
 	return nil, err, err != nil
 }
 
-func (e *Embedded) clean() error {
-	if e.written >= e.limits.segmentBytes() {
-		e.written = 0
-		e.cluster.ApplyRetention()
+func (b *Embedded) retainAndCompact() error {
+	if b.written >= b.limits.segmentBytes() {
+		b.written = 0
+		b.cluster.ApplyRetention()
 	}
-	if time.Since(e.compacted) < e.limits.compactEvery {
+	if time.Since(b.compacted) < b.limits.compactEvery {
 		return nil
 	}
-	// kfake keeps each connection's last request for as long as one control function stays.
-	e.cluster.DropControl()
-	e.cluster.Control(e.beforeRequest)
+	// Replace the control function to free memory: kfake keeps each connection's last request until then.
+	b.cluster.DropControl()
+	b.cluster.Control(b.beforeRequest)
 
-	e.compacted = time.Now()
-	if e.journal.beginCompaction() == nil {
-		e.cluster.Compact()
+	b.compacted = time.Now()
+	if b.journal.beginCompaction() == nil {
+		b.cluster.Compact()
 	} else {
-		e.cluster.ApplyRetention() // which may free a full disk, for the next time
+		b.cluster.ApplyRetention() // this may free a full disk for the next compaction
 	}
-	err := e.journal.endCompaction()
+	err := b.journal.endCompaction()
 	if err != nil {
-		e.compacted = time.Time{} // no write is taken while a restart would undo it
+		b.compacted = time.Time{} // retry at the next request, and refuse writes that a restart would undo
 	}
 	return err
 }
 
 // Addr returns the broker's HOST:PORT.
-func (e *Embedded) Addr() string { return e.cluster.ListenAddrs()[0] }
+func (b *Embedded) Addr() string { return b.cluster.ListenAddrs()[0] }
 
 // Close stops the broker and frees its directory. Close its clients first.
-func (e *Embedded) Close() { e.stop(true) }
+func (b *Embedded) Close() { b.stop(true) }
 
-func (e *Embedded) stop(recovered bool) {
-	e.mu.Lock()
-	closed := e.closed
-	e.closed = true
-	e.mu.Unlock()
+func (b *Embedded) stop(recovered bool) {
+	b.mu.Lock()
+	closed := b.closed
+	b.closed = true
+	b.mu.Unlock()
 	if closed {
 		return
 	}
-	// Whatever fails here makes the next start take this stop for a crash, which it can recover from.
-	err := e.journal.endCommit()
-	if e.cluster != nil {
-		e.cluster.Close()
+	// If anything fails here, the next start treats this stop as a crash, and recovers from it.
+	err := b.journal.endCommit()
+	if b.cluster != nil {
+		b.cluster.Close()
 	}
-	e.journal.close(recovered && err == nil)
-	if e.lock != nil {
-		_ = e.lock.Close() // at worst the lock lasts until the process ends
+	b.journal.close(recovered && err == nil)
+	if b.lock != nil {
+		_ = b.lock.Close() // at worst the lock lasts until the process ends
 	}
 }

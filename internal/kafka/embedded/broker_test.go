@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 	if len(os.Args) != 5 || os.Args[1] != "broker" {
 		os.Exit(m.Run())
 	}
-	must.Get(embedded.EmbedWith(os.Args[2], must.Get(strconv.Atoi(os.Args[3])), 64<<20, must.Get(time.ParseDuration(os.Args[4]))))
+	must.Get(embedded.StartWith(os.Args[2], must.Get(strconv.Atoi(os.Args[3])), 64<<20, must.Get(time.ParseDuration(os.Args[4]))))
 	time.Sleep(time.Hour)
 }
 
@@ -145,7 +145,7 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 }
 
 func startBroker(t *testing.T, dir string, partitionBytes int) (*embedded.Embedded, kafka.Config) {
-	broker := must.Get(embedded.EmbedWith(dir, 0, partitionBytes, time.Hour))
+	broker := must.Get(embedded.StartWith(dir, 0, partitionBytes, time.Hour))
 	t.Cleanup(broker.Close)
 	cfg := kafka.Config{Brokers: []string{broker.Addr()}}
 	must.Get(0, kafka.EnsureTopics(t.Context(), cfg))
@@ -175,7 +175,8 @@ func TestCleaningKeepsWhatMustStay(t *testing.T) {
 	}
 }
 
-// kfake's memory is an index entry for each batch that it keeps, so the records kept stand for it.
+// kfake holds an index entry in memory for each batch that it keeps, so the number of records kept measures its
+// memory.
 func TestSteadyTrafficTakesBoundedRoom(t *testing.T) {
 	t.Parallel()
 	const limit, recordBytes = 256 << 10, 8 << 10

@@ -10,14 +10,14 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// A journal lets a restart undo the two steps that kfake can be killed in the middle of. A commit writes a
-// marker to each partition and then the group's offsets, by appending to files: the journal has their sizes
-// from before. A compaction deletes a partition's files and then writes new ones: the journal has hard links
-// to the old. A nil journal, of a broker in memory, does nothing.
+// A journal lets a restart undo the two operations that are not atomic in kfake. A commit appends a marker to each
+// partition's files and then the group's offsets: the journal records the files' earlier sizes. A compaction
+// deletes a partition's files and then writes new ones: the journal keeps hard links to the old files. A broker in
+// memory has a nil journal, which does nothing.
 type journal struct {
-	// data is kfake's directory, and saved that of the partitions which are being compacted.
-	data, saved string
-	// sizes exists while the broker runs, and is empty between commits.
+	// data is kfake's directory. backup holds the old files of the partitions that are being compacted.
+	data, backup string
+	// sizes has the file sizes from before a commit. It exists while the broker runs, and is empty between commits.
 	sizes      *os.File
 	committing bool
 }
@@ -27,11 +27,11 @@ const groupsLog = "groups.log"
 
 // openJournal undoes any step that was cut short, and reports whether the last process ended without closing.
 func openJournal(dir string) (_ *journal, crashed bool, _ error) {
-	j, path := &journal{data: filepath.Join(dir, "kafka"), saved: filepath.Join(dir, "compacting")}, filepath.Join(dir, "running")
-	noted, err := os.ReadFile(path)
+	j, path := &journal{data: filepath.Join(dir, "kafka"), backup: filepath.Join(dir, "compacting")}, filepath.Join(dir, "running")
+	recorded, err := os.ReadFile(path)
 	crashed = err == nil
 	if crashed {
-		err = errors.Join(j.undoCommit(noted), j.undoCompaction())
+		err = errors.Join(j.undoCommit(recorded), j.undoCompaction())
 	} else if errors.Is(err, fs.ErrNotExist) {
 		err = j.undoCompaction()
 	}
@@ -51,13 +51,13 @@ func (j *journal) close(clean bool) {
 	}
 }
 
-// inTransactions are the topics that ingest reads and writes in transactions.
-var inTransactions = []kafka.Topic{kafka.Raw, kafka.Access, kafka.DeadLetters}
+// transactionalTopics are the topics that ingest reads and writes in transactions.
+var transactionalTopics = []kafka.Topic{kafka.Raw, kafka.Access, kafka.DeadLetters}
 
 // partitions returns the directories, relative to data, of the topics in any fleet.
 func (j *journal) partitions(topics []kafka.Topic) (dirs []string) {
 	for _, topic := range topics {
-		found, _ := fs.Glob(os.DirFS(j.data), "partitions/foreshard.*."+string(topic)+"-[0-9]*") // the pattern is sound
+		found, _ := fs.Glob(os.DirFS(j.data), "partitions/foreshard.*."+string(topic)+"-[0-9]*") // the pattern is valid
 		dirs = append(dirs, found...)
 	}
 	return dirs
@@ -66,7 +66,7 @@ func (j *journal) partitions(topics []kafka.Topic) (dirs []string) {
 // commitSizes returns the sizes of the files that a commit can add to.
 func (j *journal) commitSizes() (map[string]int64, error) {
 	sizes, names := map[string]int64{}, []string{groupsLog}
-	for _, dir := range j.partitions(inTransactions) {
+	for _, dir := range j.partitions(transactionalTopics) {
 		files, err := os.ReadDir(filepath.Join(j.data, dir))
 		if err != nil {
 			return nil, err
@@ -93,17 +93,17 @@ func (j *journal) beginCommit() error {
 	if err != nil {
 		return err
 	}
-	noted, err := json.Marshal(sizes)
+	recorded, err := json.Marshal(sizes)
 	if err != nil {
 		return err
 	}
 	j.committing = true
-	_, err = j.sizes.WriteAt(noted, 0)
+	_, err = j.sizes.WriteAt(recorded, 0)
 	return errors.Join(err, j.sizes.Sync())
 }
 
-// endCommit must come before any other request. Till then nothing can have been built on the commit, so it
-// may be undone even if it was acknowledged: its input is then converted again.
+// endCommit must run before the next request. Until then nothing can depend on the commit, so it may be undone
+// even if it was acknowledged: ingest then converts the same input again.
 func (j *journal) endCommit() error {
 	if j == nil || !j.committing {
 		return nil
@@ -113,11 +113,12 @@ func (j *journal) endCommit() error {
 	return err
 }
 
-func (j *journal) undoCommit(noted []byte) error {
+func (j *journal) undoCommit(recorded []byte) error {
 	now, err := j.commitSizes()
 	var before map[string]int64
-	// A note that is cut short was not followed by its commit, and offsets are rewritten smaller only after one.
-	undo := json.Unmarshal(noted, &before) == nil && now[groupsLog] >= before[groupsLog]
+	// Undo nothing if the entry is truncated, since the commit had not begun, or if the offsets file has shrunk, since
+	// kfake rewrites it only after a commit.
+	undo := json.Unmarshal(recorded, &before) == nil && now[groupsLog] >= before[groupsLog]
 	for name, size := range now {
 		switch path := filepath.Join(j.data, name); {
 		// With a snapshot from an earlier stop, kfake would not look for open transactions.
@@ -136,53 +137,54 @@ func (j *journal) beginCompaction() error {
 	}
 	err := j.endCompaction()
 	if err == nil {
-		err = os.Mkdir(j.draft(), 0o700)
+		err = os.Mkdir(j.tempDir(), 0o700)
 	}
 	for _, dir := range j.partitions(kafka.CompactedTopics()) {
 		if err == nil {
-			err = linkAll(filepath.Join(j.data, dir), filepath.Join(j.draft(), filepath.Base(dir)))
+			err = linkAll(filepath.Join(j.data, dir), filepath.Join(j.tempDir(), filepath.Base(dir)))
 		}
 	}
 	if err != nil {
 		return err
 	}
-	return renameDurably(j.draft(), j.saved)
+	return renameDurably(j.tempDir(), j.backup)
 }
 
-// draft is where saved is made and removed, so that it is never there in part.
-func (j *journal) draft() string { return j.saved + ".tmp" }
+// tempDir is where backup is built and deleted, so that backup is always complete if it exists.
+func (j *journal) tempDir() string { return j.backup + ".tmp" }
 
 func (j *journal) endCompaction() error {
 	if j == nil {
 		return nil
 	}
-	if err := os.RemoveAll(j.draft()); err != nil {
+	if err := os.RemoveAll(j.tempDir()); err != nil {
 		return err
 	}
-	if err := renameDurably(j.saved, j.draft()); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := renameDurably(j.backup, j.tempDir()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return os.RemoveAll(j.draft())
+	return os.RemoveAll(j.tempDir())
 }
 
 func (j *journal) undoCompaction() error {
-	saved, err := os.ReadDir(j.saved)
+	backup, err := os.ReadDir(j.backup)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	for _, dir := range saved {
+	for _, dir := range backup {
 		original := filepath.Join(j.data, "partitions", dir.Name())
 		if err := os.RemoveAll(original); err != nil {
 			return err
 		}
-		if err := renameDurably(filepath.Join(j.saved, dir.Name()), original); err != nil {
+		if err := renameDurably(filepath.Join(j.backup, dir.Name()), original); err != nil {
 			return err
 		}
 	}
 	return j.endCompaction()
 }
 
-// linkAll copies where the file system has no hard links.
+// linkAll hard-links the files of one directory into a new one, or copies them if the file system has no hard
+// links.
 func linkAll(from, to string) error {
 	files, err := os.ReadDir(from)
 	if err = errors.Join(err, os.Mkdir(to, 0o700)); err != nil {

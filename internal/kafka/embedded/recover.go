@@ -15,8 +15,9 @@ import (
 
 const recoveryTimeout = 30 * time.Second
 
-// endAbandonedTransactions puts a marker at the end of the partitions in the given directories. After a crash
-// kfake aborts open transactions without one, and a reader would wait for good to see the last offset.
+// endAbandonedTransactions writes a transaction marker at the end of the partitions in the given directories.
+// After a crash kfake aborts open transactions without a marker, and a reader would wait forever for the last
+// offset.
 func endAbandonedTransactions(addr string, dirs []string) error {
 	var records []*kgo.Record
 	for _, dir := range dirs {

@@ -57,11 +57,7 @@ func Publish(t testing.TB, fleet kafka.Config, topic kafka.Topic, records ...*kg
 // Follow returns a function that waits for the next record of one of the fleet's topics, from its start on.
 func Follow(t testing.TB, fleet kafka.Config, topic kafka.Topic) (next func() *kgo.Record) {
 	t.Helper()
-	client, err := fleet.Client(kgo.ConsumeTopics(fleet.Topic(topic)))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(client.Close)
+	client := testenv.KafkaClient(t, fleet, kgo.ConsumeTopics(fleet.Topic(topic)))
 	return func() *kgo.Record {
 		t.Helper()
 		ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)

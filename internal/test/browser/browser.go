@@ -25,7 +25,7 @@ type Browser struct {
 	mu      sync.Mutex
 	sent    int
 	waiting map[int]chan message
-	// events has, for each page's session, those that a test may ask about.
+	// events has the DevTools events of each page's session that checkEvents looks at.
 	events map[string][]message
 }
 
@@ -45,10 +45,10 @@ func Start(t testing.TB) *Browser {
 	cmd := exec.Command(testenv.Program(t, "chromium"), "--headless", "--remote-debugging-pipe", "--user-data-dir="+t.TempDir(),
 		"--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--no-first-run", "--hide-scrollbars", "--no-proxy-server",
 		"--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "about:blank")
-	theirIn, requests, inErr := os.Pipe()
-	answers, theirOut, outErr := os.Pipe()
-	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{theirIn, theirOut}, &syscall.SysProcAttr{Setpgid: true}
-	if err := errors.Join(inErr, outErr, cmd.Start(), theirIn.Close(), theirOut.Close()); err != nil {
+	childIn, requests, inErr := os.Pipe()
+	responses, childOut, outErr := os.Pipe()
+	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{childIn, childOut}, &syscall.SysProcAttr{Setpgid: true}
+	if err := errors.Join(inErr, outErr, cmd.Start(), childIn.Close(), childOut.Close()); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
@@ -58,13 +58,13 @@ func Start(t testing.TB) *Browser {
 		requests.Close()
 	})
 	b := &Browser{requests: requests, waiting: map[int]chan message{}, events: map[string][]message{}}
-	go b.listen(answers)
+	go b.readResponses(responses)
 	return b
 }
 
-func (b *Browser) listen(answers *os.File) {
-	defer answers.Close()
-	for reader := bufio.NewReader(answers); ; {
+func (b *Browser) readResponses(responses *os.File) {
+	defer responses.Close()
+	for reader := bufio.NewReader(responses); ; {
 		data, err := reader.ReadBytes(0)
 		var m message
 		if err != nil || json.Unmarshal(data[:len(data)-1], &m) != nil {

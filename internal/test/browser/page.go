@@ -90,7 +90,7 @@ func (p *Page) Prefer(scheme string) {
 	p.do("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
 }
 
-// evaluate has $ and $$ for querySelector and querySelectorAll, as the developer tools do.
+// evaluate runs JavaScript, with $ and $$ for querySelector and querySelectorAll, as in the developer tools.
 func (p *Page) evaluate(expression string, into any) error {
 	var answer struct {
 		Result           struct{ Value json.RawMessage }

@@ -41,15 +41,15 @@ func UseGoRedis(t *testing.T, client *redis.Client) {
 	expect("[incr {go}x: 1 incr {go}y: 1] <nil>", commands, err)
 	_, err = client.TxPipelined(ctx, increment("go:x", "go:y"))
 	expect("true", redis.HasErrorPrefix(err, "CROSSSLOT"))
-	for _, disturbed := range []bool{false, true} {
+	for _, conflict := range []bool{false, true} {
 		err = client.Watch(ctx, func(tx *redis.Tx) error {
-			if disturbed {
+			if conflict {
 				client.Incr(ctx, "{go}x")
 			}
 			_, err := tx.TxPipelined(ctx, increment("{go}y"))
 			return err
 		}, "{go}x")
-		expect(fmt.Sprint(disturbed, " 2"), errors.Is(err, redis.TxFailedErr), client.Get(ctx, "{go}y").Val())
+		expect(fmt.Sprint(conflict, " 2"), errors.Is(err, redis.TxFailedErr), client.Get(ctx, "{go}y").Val())
 	}
 
 	script := redis.NewScript("return redis.call('GET', KEYS[1])")

@@ -11,7 +11,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// Proxy runs a proxy in this process, and returns its address. The world needs only Control and Nodes.
+// Proxy runs a proxy in this process, and returns its address. Only Control and Nodes need to be set.
 func Proxy(t testing.TB, world server.World) string {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -19,7 +19,7 @@ func Proxy(t testing.TB, world server.World) string {
 		t.Fatal(err)
 	}
 	if world.Events == nil {
-		world.Events = unrecorded{}
+		world.Events = discardEvents{}
 	}
 	world.Name, world.Now, world.Log = "proxy", time.Now, testenv.Logger(t)
 	p := server.Start(world)
@@ -31,7 +31,7 @@ func Proxy(t testing.TB, world server.World) string {
 	return listener.Addr().String()
 }
 
-type unrecorded struct{}
+type discardEvents struct{}
 
-func (unrecorded) Record(events.Event)          {}
-func (unrecorded) RecordRequest([]events.Event) {}
+func (discardEvents) Record(events.Event)          {}
+func (discardEvents) RecordRequest([]events.Event) {}

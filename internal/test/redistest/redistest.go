@@ -30,11 +30,11 @@ func Durable(t testing.TB, args ...string) *testenv.Server {
 	return testenv.Redis(t, append([]string{"--appendonly", "yes", "--appendfsync", "no"}, args...)...)
 }
 
-type silence struct{}
+type discardLogger struct{}
 
-func (silence) Printf(context.Context, string, ...any) {}
+func (discardLogger) Printf(context.Context, string, ...any) {}
 
-func init() { redis.SetLogger(silence{}) }
+func init() { redis.SetLogger(discardLogger{}) }
 
 // A Client never sends a command twice.
 type Client struct {
@@ -47,7 +47,7 @@ func Connect(t testing.TB, addr string) Client {
 	return ConnectWith(t, &redis.Options{Addr: addr})
 }
 
-// ConnectWith is Connect with more to say.
+// ConnectWith is like [Connect], with more options.
 func ConnectWith(t testing.TB, options *redis.Options) Client {
 	options.MaxRetries, options.DialerRetries, options.Protocol, options.ReadTimeout = -1, 1, 2, testenv.Patience
 	client := redis.NewClient(options)

@@ -9,8 +9,8 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// LateWatchers is a dialer whose watchers hear from their node late, as over a congested
-// connection, so that replies on other connections overtake what they are told.
+// LateWatchers is a dialer whose watchers receive their node's messages late, as over a congested connection, so
+// that replies on other connections arrive first.
 type LateWatchers struct {
 	store.Dialer
 	Delay time.Duration
@@ -38,7 +38,7 @@ func relay(client net.Conn, addr string, delay time.Duration) {
 		return
 	}
 	go func() {
-		_, _ = io.Copy(node, client) // either way it is over
+		_, _ = io.Copy(node, client) // the connection is closed in either case
 		node.Close()
 	}()
 	for buffer := make([]byte, 1<<20); ; {

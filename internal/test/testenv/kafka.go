@@ -12,7 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 )
 
-// The one user of a SecureBroker, by every mechanism.
+// The credentials of a SecureBroker's one user, for every mechanism.
 const (
 	KafkaUser     = "foreshard"
 	KafkaPassword = "open-sesame"
@@ -74,7 +74,7 @@ func SecureKafka(t testing.TB) *SecureBroker {
 		check(altered.Error())
 	}
 	// The broker learns of the user a moment after the controller.
-	Eventually(t, func() error { return reach(b.Config("scram-sha-512")) })
+	Eventually(t, func() error { return pingKafka(b.Config("scram-sha-512")) })
 	return b
 }
 

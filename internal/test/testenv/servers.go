@@ -21,8 +21,8 @@ import (
 // Server is a real server on a loopback port.
 type Server struct {
 	*Process
-	Addr    string
-	answers func(addr string) error
+	Addr string
+	ping func(addr string) error
 }
 
 // Restart kills the server if it is running, starts it on the same port and directory, and waits until it answers.
@@ -38,7 +38,7 @@ func (s *Server) await() {
 		if s.Exited() {
 			s.t.Fatalf("%s ended while starting", s.command[0])
 		}
-		return s.answers(s.Addr)
+		return s.ping(s.Addr)
 	})
 }
 
@@ -48,7 +48,7 @@ func Redis(t testing.TB, args ...string) *Server {
 	return startNode(t, "redis", args)
 }
 
-// Valkey is Redis for valkey-server.
+// Valkey is like [Redis], but starts valkey-server.
 func Valkey(t testing.TB, args ...string) *Server {
 	t.Helper()
 	return startNode(t, "valkey", args)
@@ -63,7 +63,7 @@ func Program(t testing.TB, name string) string {
 			return path
 		}
 	}
-	missing(t, name)
+	skipMissing(t, name)
 	return ""
 }
 
@@ -72,7 +72,7 @@ func Fetched(t testing.TB, name string) string {
 	t.Helper()
 	path := filepath.Join(Root(), ".servers", name)
 	if _, err := os.Stat(path); err != nil {
-		missing(t, name)
+		skipMissing(t, name)
 	}
 	return path
 }
@@ -81,12 +81,12 @@ func startNode(t testing.TB, family string, args []string) *Server {
 	t.Helper()
 	program, port := Program(t, family+"-server"), FreePort(t)
 	args = append([]string{"--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--dir", t.TempDir(), "--save", ""}, args...)
-	server := &Server{Process: Start(t, program, args...), Addr: loopback(port), answers: nodeAnswers}
+	server := &Server{Process: Start(t, program, args...), Addr: loopback(port), ping: pingNode}
 	server.await()
 	return server
 }
 
-func nodeAnswers(addr string) error {
+func pingNode(addr string) error {
 	conn, err := net.DialTimeout("tcp", addr, time.Second)
 	if err != nil {
 		return err
@@ -116,7 +116,7 @@ func startKafka(t testing.TB, properties func(addr, controller string) string) *
 		t.Skip("real Kafka is not started with -short")
 	}
 	if _, err := exec.LookPath("java"); err != nil {
-		missing(t, "Java, which Kafka needs,")
+		skipMissing(t, "Java, which Kafka needs,")
 	}
 	Fetched(t, "kafka/libs")
 	dir, port, controller := t.TempDir(), FreePort(t), FreePort(t)
@@ -124,14 +124,14 @@ func startKafka(t testing.TB, properties func(addr, controller string) string) *
 		t.Fatal(err)
 	}
 	process := Start(t, filepath.Join(Root(), "scripts", "kafka-server"), dir, strconv.Itoa(port), strconv.Itoa(controller))
-	server := &Server{Process: process, Addr: loopback(port), answers: brokerAnswers}
+	server := &Server{Process: process, Addr: loopback(port), ping: pingBroker}
 	server.await()
 	return server
 }
 
-func brokerAnswers(addr string) error { return reach(kafka.Config{Brokers: []string{addr}}) }
+func pingBroker(addr string) error { return pingKafka(kafka.Config{Brokers: []string{addr}}) }
 
-func reach(cfg kafka.Config) error {
+func pingKafka(cfg kafka.Config) error {
 	client, err := cfg.Client()
 	if err != nil {
 		return err

@@ -1,4 +1,4 @@
-// Package testenv gives tests what lies outside the program: servers, ports, data and golden files.
+// Package testenv gives tests real servers, child processes, ports, data sets and golden files.
 package testenv
 
 import (
@@ -20,8 +20,8 @@ import (
 	gocmp "github.com/google/go-cmp/cmp"
 )
 
-// Patience is how long a test waits for something that should happen. It is sized for a busy
-// machine under the race detector; a passing test never waits it out.
+// Patience is how long a test waits for something that should happen. It is sized for a busy machine under the
+// race detector; a passing test never reaches it.
 const Patience = 90 * time.Second
 
 // Root returns the directory of the repository.
@@ -30,7 +30,7 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 
-var handedOut sync.Map
+var usedPorts sync.Map
 
 // FreePort returns a loopback port that nothing listens on, and that this process has not been given before.
 func FreePort(t testing.TB) int {
@@ -40,7 +40,7 @@ func FreePort(t testing.TB) int {
 	const first, count = 10000, 22000
 	for range 1000 {
 		port := first + rand.IntN(count)
-		if _, taken := handedOut.LoadOrStore(port, true); taken {
+		if _, taken := usedPorts.LoadOrStore(port, true); taken {
 			continue
 		}
 		if listener, err := net.Listen("tcp", loopback(port)); err == nil {
@@ -109,8 +109,9 @@ func Logger(t testing.TB) *slog.Logger {
 	return slog.New(slog.NewTextHandler(t.Output(), nil))
 }
 
-// missing skips a test whose server is not installed, except where CI has promised the servers.
-func missing(t testing.TB, server string) {
+// skipMissing skips a test whose server is not installed. In CI with FORESHARD_TEST_SERVERS set, it fails the
+// test.
+func skipMissing(t testing.TB, server string) {
 	t.Helper()
 	if os.Getenv("CI") == "true" && os.Getenv("FORESHARD_TEST_SERVERS") != "" {
 		t.Fatalf("%s is not installed, and CI must test against it: see scripts/fetch-servers", server)

@@ -10,11 +10,11 @@ import (
 )
 
 func TestAheadYieldsTheSameAndStopsWithItsLoop(t *testing.T) {
-	const length = (parcels+3)*parcelEvents + 1
-	for _, wanted := range []int{1, parcelEvents, length + 1} {
-		reading, got := true, 0
+	const length = (maxChunks+3)*chunkEvents + 1
+	for _, wanted := range []int{1, chunkEvents, length + 1} {
+		readPass, got := true, 0
 		source := func(yield func(*events.Event, error) bool) {
-			defer func() { reading = false }()
+			defer func() { readPass = false }()
 			var e events.Event
 			for i := range length {
 				e.Key = fmt.Append(e.Key[:0], i)
@@ -33,8 +33,8 @@ func TestAheadYieldsTheSameAndStopsWithItsLoop(t *testing.T) {
 				break
 			}
 		}
-		if reading || got != wanted {
-			t.Errorf("%d of %d were yielded, and still reading: %t", got, wanted, reading)
+		if readPass || got != wanted {
+			t.Errorf("%d of %d were yielded, and still reading: %t", got, wanted, readPass)
 		}
 	}
 }

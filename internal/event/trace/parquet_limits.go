@@ -10,11 +10,12 @@ import (
 	"github.com/parquet-go/parquet-go/format"
 )
 
-// The Parquet reader allocates the lengths that a file declares. These checks come first.
+// The Parquet library allocates whatever lengths a file declares, so they are checked against these limits first.
 
 const maxFooterBytes, maxPageHeaderBytes, maxPageValues = 64 << 20, 1 << 20, 1 << 26
 
-// checkFooter walks the footer without keeping any of it, which fails at a list that is longer than its bytes.
+// checkFooter decodes the footer without keeping it. That fails for a list that declares more items than it has
+// bytes for.
 func checkFooter(data *io.SectionReader) error {
 	var tail [8]byte
 	if _, err := data.ReadAt(tail[:], data.Size()-8); err != nil || string(tail[4:]) != parquetMagic {

@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// Note sets a line that /health gives after "ok", for what is worth knowing and is no reason not to be ready.
+// Note sets a line that /health prints after "ok", for a condition that does not affect readiness.
 func (r *Readiness) Note(subject, text string) {
 	if r == nil {
 		return

@@ -2,26 +2,27 @@ package trace
 
 import "github.com/foreshard/foreshard/pkg/events"
 
-// What is read ahead is at most so many parcels, each of so many events or a little over so many bytes of keys.
-const parcels, parcelEvents, parcelKeyBytes = 16, 2048, 128 << 10
+// The read-ahead buffer is maxChunks chunks. A chunk is full at chunkEvents events or chunkKeyBytes of keys.
+const maxChunks, chunkEvents, chunkKeyBytes = 16, 2048, 128 << 10
 
-// A parcel is a stretch of a trace, with copies of its keys, and the error that follows it, if any.
-type parcel struct {
+// An eventChunk holds consecutive events of a trace, with copies of their keys, and the error that follows them,
+// if any.
+type eventChunk struct {
 	events []events.Event
 	keys   []byte
 	err    error
 }
 
-// Ahead yields the same as trace, which it reads on another core meanwhile. The reading has stopped by the time
-// that the loop is left.
+// Ahead yields the same events as trace, which it reads in another goroutine. That goroutine has ended by the time
+// the loop returns.
 func Ahead(trace Events) Events {
 	return func(yield func(*events.Event, error) bool) {
-		empty, full := make(chan *parcel, parcels), make(chan *parcel, parcels)
-		for range parcels {
-			empty <- &parcel{}
+		empty, full := make(chan *eventChunk, maxChunks), make(chan *eventChunk, maxChunks)
+		for range maxChunks {
+			empty <- &eventChunk{}
 		}
 		stop := make(chan struct{})
-		go pack(trace, empty, full, stop)
+		go fillChunks(trace, empty, full, stop)
 		defer func() {
 			close(stop)
 			for range full { // until the reading has ended
@@ -43,7 +44,7 @@ func Ahead(trace Events) Events {
 	}
 }
 
-func pack(trace Events, empty <-chan *parcel, full chan<- *parcel, stop <-chan struct{}) {
+func fillChunks(trace Events, empty <-chan *eventChunk, full chan<- *eventChunk, stop <-chan struct{}) {
 	defer close(full)
 	p := <-empty
 	for e, err := range trace {
@@ -53,7 +54,7 @@ func pack(trace Events, empty <-chan *parcel, full chan<- *parcel, stop <-chan s
 		}
 		p.events, p.keys = append(p.events, *e), append(p.keys, e.Key...)
 		p.events[len(p.events)-1].Key = p.keys[len(p.keys)-len(e.Key) : len(p.keys) : len(p.keys)]
-		if len(p.events) == parcelEvents || len(p.keys) >= parcelKeyBytes {
+		if len(p.events) == chunkEvents || len(p.keys) >= chunkKeyBytes {
 			full <- p
 			select {
 			case p = <-empty:
