@@ -17,19 +17,19 @@ import (
 
 const (
 	pipelineDepth = 200
-	// maxStocked bounds the keys that are written before the day begins.
-	maxStocked = 20_000
+	// maxPreloaded bounds the keys that are written before the day begins.
+	maxPreloaded = 20_000
 )
 
-// A client is an ordinary Redis client, which tells a ledger of each reply.
+// A client is an ordinary Redis client that passes each reply to a writeChecker.
 type client struct {
 	*redis.Client
-	ledger *ledger
+	checker *writeChecker
 }
 
-func dial(addr string, l *ledger) client {
+func dial(addr string, l *writeChecker) client {
 	// A retry could run a write twice.
-	return client{redis.NewClient(&redis.Options{Addr: addr, MaxRetries: -1, PoolSize: 1, ReadTimeout: patience, WriteTimeout: patience}), l}
+	return client{redis.NewClient(&redis.Options{Addr: addr, MaxRetries: -1, PoolSize: 1, ReadTimeout: stageTimeout, WriteTimeout: stageTimeout}), l}
 }
 
 // send runs the commands in order, and calls served, unless it is nil, with each that succeeded.
@@ -37,7 +37,7 @@ func (c client) send(ctx context.Context, commands []command, served func(comman
 	for batch := range slices.Chunk(commands, pipelineDepth) {
 		pipe, replies := c.Pipeline(), make([]*redis.Cmd, len(batch))
 		for at, cmd := range batch {
-			args := []any{string(cmd.verb), c.ledger.keys[cmd.key]}
+			args := []any{string(cmd.verb), c.checker.keys[cmd.key]}
 			if cmd.verb == set {
 				args = append(args, cmd.value)
 			}
@@ -47,11 +47,11 @@ func (c client) send(ctx context.Context, commands []command, served func(comman
 		for at, cmd := range batch {
 			switch reply, err := replies[at].Result(); {
 			case err == nil:
-				c.ledger.answered(cmd, fmt.Sprint(reply))
+				c.checker.recordReply(cmd, fmt.Sprint(reply))
 			case errors.Is(err, redis.Nil):
-				c.ledger.answered(cmd, absent)
+				c.checker.recordReply(cmd, absent)
 			case errors.As(err, new(redis.Error)):
-				c.ledger.refused(cmd)
+				c.checker.recordError(cmd)
 				continue
 			default:
 				return fmt.Errorf("talking to the proxy: %w", err)
@@ -64,12 +64,12 @@ func (c client) send(ctx context.Context, commands []command, served func(comman
 	return nil
 }
 
-// stock writes the keys that the day will use, as a fleet in service would have them already. It does so
-// through a proxy of its own that reports no events, or the planner would take this for the day's load.
-func stock(ctx context.Context, p *pipeline, l *ledger, dealt [][]int) error {
+// preload writes the keys that the day will use, as a fleet in service would have them already. It uses a separate
+// proxy that reports no events, so that the planner does not count these writes as load.
+func preload(ctx context.Context, p *pipeline, l *writeChecker, keysByHour [][]int) error {
 	var commands []command
-	for _, key := range slices.Concat(dealt...) {
-		if !l.entries[key].used && len(commands) < maxStocked {
+	for _, key := range slices.Concat(keysByHour...) {
+		if !l.states[key].used && len(commands) < maxPreloaded {
 			commands = append(commands, l.choose(key))
 		}
 	}
@@ -77,14 +77,14 @@ func stock(ctx context.Context, p *pipeline, l *ledger, dealt [][]int) error {
 	if err != nil {
 		return err
 	}
-	silent := server.Start(server.World{
+	unreported := server.Start(server.World{
 		Name: process.Name(origin), Control: p.env.Control, Nodes: p.env.Nodes, Events: noEvents{}, Now: p.now, Log: p.env.Log,
 	})
-	defer silent.Close()
+	defer unreported.Close()
 	var serving sync.WaitGroup
 	defer serving.Wait()
 	defer listener.Close()
-	serving.Go(func() { silent.Serve(ctx, listener) })
+	serving.Go(func() { unreported.Serve(ctx, listener) })
 
 	c := dial(listener.Addr().String(), l)
 	defer c.Close()

@@ -1,4 +1,4 @@
-// Package demo plays one day of traffic through the real stages, in compressed time, and tells what happens.
+// Package demo plays one day of traffic through the real stages, in compressed time, and prints what happens.
 package demo
 
 import (
@@ -20,8 +20,8 @@ const (
 	DefaultLength = time.Minute
 	// The day takes this part of the length. The rest is for the last moves, the check and the clean-up.
 	playingShare = 0.8
-	// The day has so many commands for each second of the length, within bounds: with fewer, chance
-	// would swamp the differences between nodes.
+	// The day has commandsPerSecond for each second of the length, within bounds: with fewer, random noise would hide
+	// the differences between nodes.
 	commandsPerSecond, leastCommands, mostCommands = 8_000, 60_000, 480_000
 )
 
@@ -38,58 +38,61 @@ type Config struct {
 
 	// For tests: commands replaces the day's volume, and beforeCheck runs between the day and the final check.
 	commands    float64
-	beforeCheck func(*show)
+	beforeCheck func(*demoRun)
 }
 
-// Run plays the demo and writes its story. Once the final check has been made there is a result,
-// and the error is then that of [Result.Err].
-func Run(ctx context.Context, cfg Config, story io.Writer) (*Result, error) {
+// Run plays the demo and describes it on output. Once the final check has been made there is a result, and the
+// error is then that of [Result.Err].
+func Run(ctx context.Context, cfg Config, output io.Writer) (*Result, error) {
 	if cfg.Length < time.Second || cfg.Length > day {
 		return nil, fmt.Errorf("--for %s must be from 1s to 24h", cfg.Length)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	s := &show{cfg: cfg, began: time.Now(), page: page{out: story, failed: cancel}}
+	s := &demoRun{cfg: cfg, began: time.Now(), printer: printer{out: output, failed: cancel}}
 	if err := s.run(ctx); err != nil {
 		return nil, cmp.Or(stopCause(ctx), err)
 	}
 	s.result.Seconds = time.Since(s.began).Round(time.Millisecond).Seconds()
-	s.tellEnd()
+	s.printEnd()
 	return &s.result, s.result.Err()
 }
 
 // stopCause returns why ctx has ended, if it has. What fails after that is only a consequence.
 func stopCause(ctx context.Context) error {
-	if cause := context.Cause(ctx); errors.Is(cause, errNoReader) {
+	if cause := context.Cause(ctx); errors.Is(cause, errOutputClosed) {
 		return cause
 	}
 	return ctx.Err()
 }
 
-// A show is one run of the demo.
-type show struct {
-	cfg   Config
-	began time.Time
-	page  page
+// A demoRun is one run of the demo.
+type demoRun struct {
+	cfg     Config
+	began   time.Time
+	printer printer
 
 	workload    *workload
 	historyDays int
 	pipeline    *pipeline
 	client      client
-	meter       *meter
-	plans       plans
+	meter       *loadMeter
+	plans       planTracker
 	result      Result
 }
 
-func (s *show) run(ctx context.Context) (err error) {
+func (s *demoRun) run(ctx context.Context) (err error) {
 	random := rand.New(rand.NewPCG(1, 2))
 	if s.cfg.Trace == "" {
 		s.workload = generate(random)
-	} else if s.workload, err = fromTrace(ctx, s.cfg.Reading, s.cfg.Trace, s.cfg.Stdin); err != nil {
-		return err
+	} else {
+		s.workload, err = fromTrace(ctx, s.cfg.Reading, s.cfg.Trace, s.cfg.Stdin)
+		if err != nil {
+			return err
+		}
 	}
 	playing := time.Duration(playingShare * float64(s.cfg.Length))
-	s.page.line("Foreshard demo: a day of traffic through the real pipeline, in %s or so", seconds(playing.Round(time.Second)))
+	s.printer.line("Foreshard demo: a day of traffic through the real pipeline, in %s or so", seconds(playing.Round(time.Second)))
 	s.workload.scaleTo(cmp.Or(s.cfg.commands, min(max(commandsPerSecond*s.cfg.Length.Seconds(), leastCommands), mostCommands)))
 	s.result.Capacity = s.workload.capacity()
 
@@ -115,18 +118,18 @@ func (s *show) run(ctx context.Context) (err error) {
 	// Nothing needs the directory from here on, and so not even a killed demo leaves it behind.
 	_ = os.RemoveAll(dir)
 
-	dealt, ledger := s.workload.deal(random), newLedger(s.workload.keys, random)
-	if err := stock(ctx, s.pipeline, ledger, dealt); err != nil {
+	keysByHour, checker := s.workload.schedule(random), newWriteChecker(s.workload.keys, random)
+	if err := preload(ctx, s.pipeline, checker, keysByHour); err != nil {
 		return err
 	}
-	s.client = dial(s.pipeline.Proxy.Addr(), ledger)
+	s.client = dial(s.pipeline.Proxy.Addr(), checker)
 	defer s.client.Close()
-	s.meter = newMeter(s.workload.slots(), s.pipeline.state().Placement, s.result.Capacity)
-	s.tellSetting(dealt)
-	if err := s.play(ctx, dealt, s.began.Add(playing)); err != nil {
+	s.meter = newLoadMeter(s.workload.slots(), s.pipeline.state().Placement, s.result.Capacity)
+	s.printSetup(keysByHour)
+	if err := s.play(ctx, keysByHour, s.began.Add(playing)); err != nil {
 		return err
 	}
-	s.tellOutcome()
+	s.printOutcome()
 	if s.cfg.beforeCheck != nil {
 		s.cfg.beforeCheck(s)
 	}
@@ -134,7 +137,7 @@ func (s *show) run(ctx context.Context) (err error) {
 }
 
 // writeHistory returns the file to prime the planner with, or "" if there is no history.
-func (s *show) writeHistory(dir string) (string, error) {
+func (s *demoRun) writeHistory(dir string) (string, error) {
 	past, days := s.workload.pastEvents()
 	s.historyDays = days
 	if len(past) == 0 {

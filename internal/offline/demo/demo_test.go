@@ -24,7 +24,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A reader keeps the story, and can react to each line of it.
+// A reader keeps the demo's output, and can react to each line of it.
 type reader struct {
 	text   strings.Builder
 	onLine func(line string) error
@@ -52,20 +52,20 @@ func (r *reader) expect(t *testing.T, patterns ...string) {
 }
 
 // runFast runs a demo as fast as it can go, and checks that it leaves no file, listener or goroutine.
-func runFast(ctx context.Context, t *testing.T, cfg Config, story *reader) (*Result, error) {
+func runFast(ctx context.Context, t *testing.T, cfg Config, output *reader) (*Result, error) {
 	t.Helper()
 	temp := t.TempDir()
 	t.Setenv("TMPDIR", temp)
 	before := goleak.IgnoreCurrent()
 	cfg.Length = time.Second
-	result, err := Run(ctx, cfg, story)
-	t.Log("\n" + story.text.String())
+	result, err := Run(ctx, cfg, output)
+	t.Log("\n" + output.text.String())
 
 	if left, _ := os.ReadDir(temp); len(left) > 0 {
 		t.Errorf("left behind: %v", left)
 	}
 	testenv.Eventually(t, func() error { return goleak.Find(before) })
-	for line := range strings.Lines(story.text.String()) {
+	for line := range strings.Lines(output.text.String()) {
 		if utf8.RuneCountInString(line) > pageWidth+1 || strings.ContainsRune(line, '\x1b') || !utf8.ValidString(line) {
 			t.Errorf("not a plain line of %d columns: %q", pageWidth, line)
 		}
@@ -82,8 +82,8 @@ func writeFile(t *testing.T, name, text string) string {
 	return path
 }
 
-// watchedServer returns a program that runs a real server, and a check that all it ran have ended.
-func watchedServer(t *testing.T, name string) (program string, expectEnded func()) {
+// trackedServer returns a program that runs a real server, and a check that all it ran have ended.
+func trackedServer(t *testing.T, name string) (program string, expectEnded func()) {
 	t.Helper()
 	pids := filepath.Join(t.TempDir(), "pids")
 	program = writeFile(t, name, fmt.Sprintf("#!/bin/sh\necho $$ >>'%s'\nexec '%s' \"$@\"\n", pids, testenv.Program(t, name)))
@@ -101,66 +101,66 @@ func watchedServer(t *testing.T, name string) (program string, expectEnded func(
 	}
 }
 
-func expectPrevented(t *testing.T, r *Result, story *reader) {
+func expectPrevented(t *testing.T, r *Result, output *reader) {
 	t.Helper()
-	if r.Moves == 0 || r.ForecastPeak <= 1 || r.PeakWithoutMoves.Load <= 1 || r.Peak.Load > 1 || r.Peak.Load < fullness-0.05 {
+	if r.Moves == 0 || r.ForecastPeak <= 1 || r.PeakWithoutMoves.Load <= 1 || r.Peak.Load > 1 || r.Peak.Load < peakUtilization-0.05 {
 		t.Errorf("no overload was forecast and prevented: %+v", r)
 	}
 	if r.WritesChecked < r.Commands/10 || r.KeysChecked == 0 || r.WritesLost != 0 || r.StrayKeys != 0 {
 		t.Errorf("the check: %+v", r)
 	}
-	story.expect(t, "primed with the 7 days", "00:00", "OVERLOAD AHEAD", "moved . → .", `\d+% OVERLOAD`, "23:00", "was prevented", "PASSED")
-	story.expect(t, `hot keys: "visits:today"`)
+	output.expect(t, "primed with the 7 days", "00:00", "OVERLOAD AHEAD", "moved . → .", `\d+% OVERLOAD`, "23:00", "was prevented", "PASSED")
+	output.expect(t, `hot keys: "visits:today"`)
 }
 
 func TestInMemory(t *testing.T) {
-	var story reader
-	r, err := runFast(t.Context(), t, Config{Servers: []string{"no-such-server"}, commands: 30_000, beforeCheck: func(s *show) {
-		// The table is worked out from the placement. The nodes' own counters must bear it out.
-		stocked := map[string]int{}
-		for _, read := range s.client.ledger.reads() {
-			stocked[s.meter.start.Owner(s.meter.slots[read.key])]++
+	var output reader
+	r, err := runFast(t.Context(), t, Config{Servers: []string{"no-such-server"}, commands: 30_000, beforeCheck: func(s *demoRun) {
+		// The table is computed from the placement. The nodes' own counters must agree with it.
+		preloaded := map[string]int{}
+		for _, read := range s.client.checker.reads() {
+			preloaded[s.meter.start.Owner(s.meter.slots[read.key])]++
 		}
 		for _, node := range s.pipeline.state().Nodes {
-			shown := stocked[node.Name]
+			counted := preloaded[node.Name]
 			for _, h := range s.meter.hours {
-				shown += h.actual[node.Name]
+				counted += h.actual[node.Name]
 			}
 			stats, err := s.pipeline.nodes.stats(t.Context(), node.Addr)
-			if err != nil || math.Abs(float64(stats.Commands)/float64(shown)-1) > 0.02 {
-				t.Errorf("node %s ran %d commands, and the demo counted %d (%v)", node.Name, stats.Commands, shown, err)
+			if err != nil || math.Abs(float64(stats.Commands)/float64(counted)-1) > 0.02 {
+				t.Errorf("node %s ran %d commands, and the demo counted %d (%v)", node.Name, stats.Commands, counted, err)
 			}
 		}
 		if dropped := s.pipeline.Planner.Outlook().Dropped; dropped.Late+dropped.Future > 0 {
 			t.Errorf("the planner missed events: %+v", dropped)
 		}
-	}}, &story)
+	}}, &output)
 	if err != nil || r.Nodes != inMemory {
 		t.Fatal(r, err)
 	}
-	expectPrevented(t, r, &story)
-	story.expect(t, "4 in-memory nodes, because neither")
+	expectPrevented(t, r, &output)
+	output.expect(t, "4 in-memory nodes, because neither")
 }
 
 func TestOnRedis(t *testing.T) {
-	program, expectEnded := watchedServer(t, "redis-server")
-	var story reader
-	r, err := runFast(t.Context(), t, Config{Servers: []string{program}, commands: 30_000, beforeCheck: func(s *show) {
+	program, expectEnded := trackedServer(t, "redis-server")
+	var output reader
+	r, err := runFast(t.Context(), t, Config{Servers: []string{program}, commands: 30_000, beforeCheck: func(s *demoRun) {
 		// The addresses on the screen work.
 		for _, addr := range []string{s.pipeline.Proxy.Addr(), s.pipeline.service.Addr()} {
-			story.expect(t, regexp.QuoteMeta(addr))
+			output.expect(t, regexp.QuoteMeta(addr))
 		}
 		client := redis.NewClient(&redis.Options{Addr: s.pipeline.Proxy.Addr()})
 		defer client.Close()
 		if visits, err := client.Get(t.Context(), "visits:today").Int(); err != nil || visits < 10 {
 			t.Errorf("visits:today is %d: %v", visits, err)
 		}
-	}}, &story)
+	}}, &output)
 	if err != nil || r.Nodes != "redis-server" {
 		t.Fatal(r, err)
 	}
-	expectPrevented(t, r, &story)
-	story.expect(t, "4 real redis-server processes")
+	expectPrevented(t, r, &output)
+	output.expect(t, "4 real redis-server processes")
 	expectEnded()
 }
 
@@ -168,8 +168,8 @@ type receiver chan error
 
 func (r receiver) Receive(reply []byte, err error) { r <- errors.Join(err, resp.Value(reply).Err()) }
 
-// tamper runs a command on a node, behind the proxy's back.
-func tamper(t *testing.T, s *show, node string, args ...string) {
+// tamper runs a command directly on a node, bypassing the proxy.
+func tamper(t *testing.T, s *demoRun, node string, args ...string) {
 	t.Helper()
 	addr := s.pipeline.nodes.addrs[slices.Index(nodeNames, node)]
 	pipe, _, err := s.pipeline.nodes.dialer.Pipe(t.Context(), addr, store.RESP2, "tamperer")
@@ -196,11 +196,11 @@ func evenTrace(t *testing.T) string {
 }
 
 func TestTheCheckFindsDamage(t *testing.T) {
-	var story reader
-	r, err := runFast(t.Context(), t, Config{Trace: evenTrace(t), commands: 9600, beforeCheck: func(s *show) {
-		l := s.client.ledger
+	var output reader
+	r, err := runFast(t.Context(), t, Config{Trace: evenTrace(t), commands: 9600, beforeCheck: func(s *demoRun) {
+		l := s.client.checker
 		find := func(wanted func(key int, value string) bool) (node, key, value string) {
-			for at, e := range l.entries {
+			for at, e := range l.states {
 				if wanted(at, e.value) {
 					return s.pipeline.state().Placement.Owner(s.meter.slots[at]), l.keys[at], e.value
 				}
@@ -216,12 +216,12 @@ func TestTheCheckFindsDamage(t *testing.T) {
 		tamper(t, s, node, "SET", key, "back again")
 		owner := s.pipeline.state().Placement.Owner(ring.Space{}.Slot([]byte("stray")))
 		tamper(t, s, nodeNames[(slices.Index(nodeNames, owner)+1)%len(nodeNames)], "SET", "stray", "1")
-	}}, &story)
+	}}, &output)
 	if r == nil || r.WritesLost != 4 || r.StrayKeys != 1 || err == nil || !strings.Contains(err.Error(), "4 writes lost, 1 stray key") {
 		t.Fatalf("%+v: %v", r, err)
 	}
-	story.expect(t, "covers only 59s, stretched to a day", "starts with no history", "FAILED", `"stray" does not belong`)
-	story.expect(t, `holds "back again" and should hold nothing`)
+	output.expect(t, "covers only 59s, stretched to a day", "starts with no history", "FAILED", `"stray" does not belong`)
+	output.expect(t, `holds "back again" and should hold nothing`)
 }
 
 func TestStoppingHalfwayLeavesNothing(t *testing.T) {
@@ -231,19 +231,19 @@ func TestStoppingHalfwayLeavesNothing(t *testing.T) {
 		want       error
 	}{
 		"interrupt":   {"redis-server", "Plan ", func(cancel context.CancelFunc) error { cancel(); return nil }, context.Canceled},
-		"closed pipe": {"valkey-server", "00:00", func(context.CancelFunc) error { return net.ErrClosed }, errNoReader},
+		"closed pipe": {"valkey-server", "00:00", func(context.CancelFunc) error { return net.ErrClosed }, errOutputClosed},
 	} {
 		t.Run(name, func(t *testing.T) {
-			program, expectEnded := watchedServer(t, test.server)
+			program, expectEnded := trackedServer(t, test.server)
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
-			story := reader{onLine: func(line string) error {
+			output := reader{onLine: func(line string) error {
 				if strings.HasPrefix(line, test.at) {
 					return test.stop(cancel)
 				}
 				return nil
 			}}
-			if r, err := runFast(ctx, t, Config{Servers: []string{program}, commands: 10_000}, &story); r != nil || !errors.Is(err, test.want) {
+			if r, err := runFast(ctx, t, Config{Servers: []string{program}, commands: 10_000}, &output); r != nil || !errors.Is(err, test.want) {
 				t.Errorf("%+v: %v", r, err)
 			}
 			expectEnded()
@@ -255,8 +255,8 @@ func TestABrokenServerMeansNodesInMemory(t *testing.T) {
 	program := writeFile(t, "redis-server", "#!/bin/sh\necho libssl is missing\nexit 127\n")
 	n := startNodes(t.Context(), []string{program}, t.TempDir())
 	defer n.stop()
-	if n.kind != inMemory || !strings.Contains(n.about, "did not start") || !strings.Contains(n.about, "libssl is missing") {
-		t.Errorf("%s: %s", n.kind, n.about)
+	if n.kind != inMemory || !strings.Contains(n.description, "did not start") || !strings.Contains(n.description, "libssl is missing") {
+		t.Errorf("%s: %s", n.kind, n.description)
 	}
 }
 

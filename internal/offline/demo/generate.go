@@ -13,13 +13,13 @@ const (
 	keysPerTenant        = 40
 	// A service's load is bell-shaped around its peak, with this deviation in hours, over a floor.
 	peakWidth, offPeak = 2.0, 0.06
-	// wobble is the deviation of a tenant's load in one hour from its usual.
-	wobble = 0.05
+	// loadNoise is the relative standard deviation of a tenant's load in one hour.
+	loadNoise = 0.05
 )
 
 // services are groups of keys that are busy at the same time of day.
 var services = []struct {
-	name, holds    string
+	name, keyKind  string
 	peakHour, size float64
 }{
 	{"batch", "job", 3, 0.3},
@@ -38,8 +38,8 @@ var hotKeys = []struct {
 // are large: that is all it takes for hashing to load nodes unevenly.
 func generate(random *rand.Rand) *workload {
 	w := &workload{
-		start: time.Date(2026, time.March, 11, 0, 0, 0, 0, time.UTC),
-		about: "Made up: batch jobs peak at night, mail at 09:00, a shop at 13:00 and a game at 20:00.",
+		start:       time.Date(2026, time.March, 11, 0, 0, 0, 0, time.UTC),
+		description: "Made up: batch jobs peak at night, mail at 09:00, a shop at 13:00 and a game at 20:00.",
 	}
 	for _, hot := range hotKeys {
 		w.keys = append(w.keys, hot.name)
@@ -47,7 +47,7 @@ func generate(random *rand.Rand) *workload {
 	for _, s := range services {
 		for tenant := range tenantsPerService {
 			for key := range keysPerTenant {
-				w.keys = append(w.keys, fmt.Sprintf("{%s:%d}:%s:%d", s.name, tenant+1, s.holds, key+1))
+				w.keys = append(w.keys, fmt.Sprintf("{%s:%d}:%s:%d", s.name, tenant+1, s.keyKind, key+1))
 			}
 		}
 	}
@@ -63,18 +63,18 @@ func generate(random *rand.Rand) *workload {
 // generateHour lists the keys in the order in which generate names them.
 func generateHour(ofDay int, random *rand.Rand) hour {
 	h := make(hour, 0, len(hotKeys)+len(services)*tenantsPerService*keysPerTenant)
-	noise := func() float64 { return math.Exp(wobble * random.NormFloat64()) }
+	noise := func() float64 { return math.Exp(loadNoise * random.NormFloat64()) }
 	for _, hot := range hotKeys {
-		h = append(h, use{len(h), hot.size * noise()})
+		h = append(h, keyCount{len(h), hot.size * noise()})
 	}
 	tenantShares, keyShares := longTail(tenantsPerService), longTail(keysPerTenant)
 	for _, s := range services {
-		away := math.Remainder(float64(ofDay)-s.peakHour, hoursPerDay) / peakWidth
-		load := s.size * (offPeak + math.Exp(-away*away/2))
+		deviations := math.Remainder(float64(ofDay)-s.peakHour, hoursPerDay) / peakWidth
+		load := s.size * (offPeak + math.Exp(-deviations*deviations/2))
 		for _, tenantShare := range tenantShares {
 			tenantLoad := load * tenantShare * noise()
 			for _, keyShare := range keyShares {
-				h = append(h, use{len(h), tenantLoad * keyShare})
+				h = append(h, keyCount{len(h), tenantLoad * keyShare})
 			}
 		}
 	}

@@ -2,9 +2,9 @@ package demo
 
 import "github.com/foreshard/foreshard/pkg/ring"
 
-// A meter counts each answered command twice: for the node that owns its key, and for the node
+// A loadMeter counts each answered command twice: for the node that owns its key, and for the node
 // that would if nothing had moved.
-type meter struct {
+type loadMeter struct {
 	slots    []ring.Slot // by key
 	start    *ring.Placement
 	capacity int
@@ -29,26 +29,26 @@ type Peak struct {
 	HoursOver int `json:"hours_over"`
 }
 
-func newMeter(slots []ring.Slot, start *ring.Placement, capacity int) *meter {
-	return &meter{slots: slots, start: start, capacity: capacity, current: newHourLoad(0)}
+func newLoadMeter(slots []ring.Slot, start *ring.Placement, capacity int) *loadMeter {
+	return &loadMeter{slots: slots, start: start, capacity: capacity, current: newHourLoad(0)}
 }
 
 func newHourLoad(hour int) hourLoad { return hourLoad{hour, map[string]int{}, map[string]int{}} }
 
-func (m *meter) count(key int, placement *ring.Placement) {
+func (m *loadMeter) count(key int, placement *ring.Placement) {
 	m.current.actual[placement.Owner(m.slots[key])]++
 	m.current.unmoved[m.start.Owner(m.slots[key])]++
 }
 
-func (m *meter) endHour() hourLoad {
+func (m *loadMeter) endHour() hourLoad {
 	ended := m.current
 	m.hours, m.current = append(m.hours, ended), newHourLoad(ended.hour+1)
 	return ended
 }
 
-func (m *meter) load(commands int) float64 { return float64(commands) / float64(m.capacity) }
+func (m *loadMeter) load(commands int) float64 { return float64(commands) / float64(m.capacity) }
 
-func (m *meter) busiest(commands map[string]int) (node string, load float64) {
+func (m *loadMeter) busiest(commands map[string]int) (node string, load float64) {
 	node = nodeNames[0]
 	for _, name := range nodeNames {
 		if commands[name] > commands[node] {
@@ -58,7 +58,7 @@ func (m *meter) busiest(commands map[string]int) (node string, load float64) {
 	return node, m.load(commands[node])
 }
 
-func (m *meter) peaks() (actual, unmoved Peak) {
+func (m *loadMeter) peaks() (actual, unmoved Peak) {
 	raise := func(p *Peak, hour int, commands map[string]int) {
 		node, load := m.busiest(commands)
 		if load > p.Load {

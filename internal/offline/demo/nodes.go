@@ -19,11 +19,11 @@ var nodeNames = []string{"a", "b", "c", "d"}
 // nodes are the stores that the demo's fleet is made of.
 type nodes struct {
 	// kind is the servers' program, or inMemory.
-	kind    string
-	about   string
-	dialer  store.Dialer
-	addrs   []string
-	servers []*serverProcess
+	kind        string
+	description string
+	dialer      store.Dialer
+	addrs       []string
+	servers     []*serverProcess
 }
 
 // startNodes runs the first of the programs that is on PATH and works, and else makes nodes in memory.
@@ -37,14 +37,14 @@ func startNodes(ctx context.Context, programs []string, dir string) *nodes {
 		program = filepath.Base(program)
 		n := &nodes{kind: program, dialer: redisstore.NewDialer("", "", nil)}
 		if err = n.startServers(ctx, path, dir); err == nil {
-			n.about = fmt.Sprintf("%d real %s processes of the demo's own, on loopback.", len(nodeNames), program)
+			n.description = fmt.Sprintf("%d real %s processes of the demo's own, on loopback.", len(nodeNames), program)
 			return n
 		}
 		n.stop()
 		why = fmt.Sprintf("the %s on PATH %v", program, err)
 	}
 	fleet := memstore.Fleet{}
-	n := &nodes{kind: inMemory, dialer: fleet, about: fmt.Sprintf("%d in-memory nodes, because %s.", len(nodeNames), why)}
+	n := &nodes{kind: inMemory, dialer: fleet, description: fmt.Sprintf("%d in-memory nodes, because %s.", len(nodeNames), why)}
 	for _, name := range nodeNames {
 		addr := "memory-" + name + ":6379" // never dialed
 		fleet[addr], n.addrs = memstore.NewNode(addr, time.Now), append(n.addrs, addr)

@@ -27,9 +27,9 @@ import (
 const (
 	// origin names the demo in the control log.
 	origin = "demo"
-	// patience is how long a stage may keep the demo waiting.
-	patience  = 60 * time.Second
-	pollEvery = 5 * time.Millisecond
+	// stageTimeout is the longest that the demo waits for a stage.
+	stageTimeout = 60 * time.Second
+	pollEvery    = 5 * time.Millisecond
 )
 
 // A pipeline is every stage over a broker in memory, on a clock that moves only when it is set.
@@ -40,7 +40,7 @@ type pipeline struct {
 	service *stage.Service
 
 	micros   atomic.Int64
-	warnings lastLine
+	warnings logTail
 	closers  []func()
 	// failure is set before ended is closed.
 	ended   chan struct{}
@@ -133,7 +133,7 @@ func (p *pipeline) state() *control.State { return p.env.Control.State() }
 
 // analyzed returns how many accesses the analyzer has counted.
 func (p *pipeline) analyzed() int {
-	families, _ := p.service.Metrics.Gather() // another collector's fault leaves this one's figure in
+	families, _ := p.service.Metrics.Gather() // if another collector fails, this metric is still returned
 	for _, family := range families {
 		if family.GetName() == "foreshard_analyzer_events_total" {
 			return int(family.GetMetric()[0].GetCounter().GetValue())
@@ -159,8 +159,8 @@ func (p *pipeline) await(ctx context.Context, what string, done func() bool) err
 		if err := p.sleep(ctx, pollEvery); err != nil {
 			return err
 		}
-		if time.Since(began) > patience {
-			return fmt.Errorf("waited %s for %s; the stages' last warning was %q", patience, what, p.warnings.String())
+		if time.Since(began) > stageTimeout {
+			return fmt.Errorf("waited %s for %s; the stages' last warning was %q", stageTimeout, what, p.warnings.String())
 		}
 	}
 	return nil

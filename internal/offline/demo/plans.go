@@ -13,25 +13,26 @@ import (
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
-// plans is what the demo knows of the plans and their moves, whoever approved them.
-type plans struct {
-	moves map[string]*move
-	// told is the plan whose moves are told one by one: the first.
-	told string
+// planTracker follows the plans and their moves, whoever approved them.
+type planTracker struct {
+	moves map[string]*trackedMove
+	// firstPlan is the id of the first plan, the only one whose moves are printed one by one.
+	firstPlan string
 	// overloadForecast is when a plan was first approved against an overload.
 	overloadForecast time.Time
-	// waitedFor is whether the clock was ever held for a move.
-	waitedFor bool
+	// clockHeld is whether the clock was ever held for a move.
+	clockHeld bool
 }
 
-type move struct {
+type trackedMove struct {
 	began           time.Time // on the demo's clock
 	switched, ended bool
 }
 
-// approve plays the operator. In the opening it approves only a plan that cannot wait.
-func (s *show) approve(ctx context.Context, opening bool) error {
-	const urgent = 2 * openingHours * time.Hour
+// approve approves the newest proposal, as an operator would. With onlyIfUrgent, it must prevent an imminent
+// overload.
+func (s *demoRun) approve(ctx context.Context, onlyIfUrgent bool) error {
+	const urgent = 2 * hoursBeforeFirstPlan * time.Hour
 	p := s.pipeline
 	proposals := p.Planner.Proposals()
 	if len(proposals) == 0 || proposals[0].Status != planner.Proposed || p.state().Paused {
@@ -39,7 +40,7 @@ func (s *show) approve(ctx context.Context, opening bool) error {
 	}
 	plan := proposals[0].Plan
 	imminent := func(peak decide.Peak) bool { return s.forecastLoad(peak) > 1 && peak.Time.Sub(p.now()) <= urgent }
-	if opening && !slices.ContainsFunc(plan.Before.Peaks, imminent) {
+	if onlyIfUrgent && !slices.ContainsFunc(plan.Before.Peaks, imminent) {
 		return nil
 	}
 	// The planner may have withdrawn the plan a moment ago. If it has another, the next hour will show it.
@@ -54,10 +55,10 @@ func (s *show) approve(ctx context.Context, opening bool) error {
 	}
 	s.result.Plans++
 	if s.result.Plans == 1 {
-		s.plans.told, s.result.ForecastPeak = plan.ID, peak
-		s.tellFirstPlan(plan)
+		s.plans.firstPlan, s.result.ForecastPeak = plan.ID, peak
+		s.printFirstPlan(plan)
 	} else {
-		s.tellLaterPlan(plan)
+		s.printLaterPlan(plan)
 	}
 	return nil
 }
@@ -67,26 +68,26 @@ func highest(e decide.Expectation) decide.Peak {
 }
 
 // forecastLoad returns a peak as a part of the capacity.
-func (s *show) forecastLoad(peak decide.Peak) float64 {
+func (s *demoRun) forecastLoad(peak decide.Peak) float64 {
 	return peak.Load * time.Hour.Seconds() / float64(s.result.Capacity)
 }
 
-// followMoves takes note of what the moves have done since the last call, and returns the state that it saw.
-func (s *show) followMoves() *control.State {
+// followMoves counts and prints what the moves have done since the last call, and returns the state that it saw.
+func (s *demoRun) followMoves() *control.State {
 	state := s.pipeline.state()
 	if s.plans.moves == nil {
-		s.plans.moves = map[string]*move{}
+		s.plans.moves = map[string]*trackedMove{}
 	}
 	for _, m := range state.Moves {
 		known := s.plans.moves[m.ID]
 		if known == nil {
-			known = &move{began: s.pipeline.now()}
+			known = &trackedMove{began: s.pipeline.now()}
 			s.plans.moves[m.ID] = known
 		}
 		if m.Switches > 0 && !known.switched {
 			known.switched = true
-			if m.Plan == s.plans.told {
-				s.tellSwitch(m)
+			if m.Plan == s.plans.firstPlan {
+				s.printSwitch(m)
 			}
 		}
 		if m.Outcome == "" || known.ended {
@@ -98,38 +99,38 @@ func (s *show) followMoves() *control.State {
 			s.result.SlotsMoved += m.Slots.Len()
 		} else {
 			s.result.MovesGivenUp++
-			s.tellGivenUp(m)
+			s.printAborted(m)
 		}
 	}
 	return state
 }
 
-func (s *show) tellFirstPlan(plan *decide.Plan) {
+func (s *demoRun) printFirstPlan(plan *decide.Plan) {
 	worst := highest(plan.Before)
 	verdict := "No overload is forecast, but the load could be spread better."
 	if s.forecastLoad(worst) > 1 {
 		verdict = fmt.Sprintf("OVERLOAD AHEAD: node %s at %s of its capacity at %s, in %s.",
-			worst.Node, percent(s.forecastLoad(worst)), worst.Time.UTC().Format(clockFace),
-			counted(int(worst.Time.Sub(s.pipeline.now()).Round(time.Hour).Hours()), "hour"))
+			worst.Node, percent(s.forecastLoad(worst)), worst.Time.UTC().Format(timeOfDayLayout),
+			plural(int(worst.Time.Sub(s.pipeline.now()).Round(time.Hour).Hours()), "hour"))
 	}
-	s.page.gap()
-	s.page.note("Forecast", "%s", verdict)
-	s.page.line("%s", s.peaksRow("", nil))
-	s.page.line("%s", s.peaksRow("peak as placed", &plan.Before))
-	s.page.line("%s", s.peaksRow("peak with plan", &plan.After))
-	s.page.gap()
-	s.page.note("Plan", "%s takes %s to other nodes in %s. The demo approves it, as you would with `foreshard approve`. "+
+	s.printer.blankLine()
+	s.printer.note("Forecast", "%s", verdict)
+	s.printer.line("%s", s.peaksRow("", nil))
+	s.printer.line("%s", s.peaksRow("peak as placed", &plan.Before))
+	s.printer.line("%s", s.peaksRow("peak with plan", &plan.After))
+	s.printer.blankLine()
+	s.printer.note("Plan", "%s takes %s to other nodes in %s. The demo approves it, as you would with `foreshard approve`. "+
 		"Each move copies its keys, mirrors new writes, compares checksums and switches, while the traffic goes on.",
-		plan.ID, counted(plan.Slots(), "slot"), counted(len(plan.Moves), "move"))
+		plan.ID, plural(plan.Slots(), "slot"), plural(len(plan.Moves), "move"))
 	for _, unfixed := range plan.Unfixed {
-		s.page.note("Not fixed", "%s.", unfixed)
+		s.printer.note("Not fixed", "%s.", unfixed)
 	}
-	s.page.gap()
-	s.tellColumns()
+	s.printer.blankLine()
+	s.printColumnHeads()
 }
 
 // peaksRow lists each node's forecast peak, or without a forecast the nodes' names.
-func (s *show) peaksRow(label string, e *decide.Expectation) string {
+func (s *demoRun) peaksRow(label string, e *decide.Expectation) string {
 	row := fmt.Sprintf("%*s%-14s", noteIndent, "", label)
 	for _, name := range nodeNames {
 		cell := "node " + name
@@ -145,16 +146,16 @@ func (s *show) peaksRow(label string, e *decide.Expectation) string {
 	return row
 }
 
-func (s *show) tellLaterPlan(plan *decide.Plan) {
-	s.page.aside("next plan, for %s: forecast peak %s → %s, imbalance %.2f → %.2f", counted(plan.Slots(), "slot"),
+func (s *demoRun) printLaterPlan(plan *decide.Plan) {
+	s.printer.tableNote("next plan, for %s: forecast peak %s → %s, imbalance %.2f → %.2f", plural(plan.Slots(), "slot"),
 		percent(s.forecastLoad(highest(plan.Before))), percent(s.forecastLoad(highest(plan.After))), plan.Before.Imbalance, plan.After.Imbalance)
 }
 
-func (s *show) tellSwitch(m *control.Move) {
-	s.page.aside("moved %s → %s at %s: %s, %s copied", m.From, m.To, s.pipeline.now().Format(clockFace),
-		counted(m.Slots.Len(), "slot"), counted(int(m.Progress.Keys), "key"))
+func (s *demoRun) printSwitch(m *control.Move) {
+	s.printer.tableNote("moved %s → %s at %s: %s, %s copied", m.From, m.To, s.pipeline.now().Format(timeOfDayLayout),
+		plural(m.Slots.Len(), "slot"), plural(int(m.Progress.Keys), "key"))
 }
 
-func (s *show) tellGivenUp(m *control.Move) {
-	s.page.aside("move %s → %s was %s: %s", m.From, m.To, m.Outcome, cmp.Or(m.Reason, "an operator asked for it"))
+func (s *demoRun) printAborted(m *control.Move) {
+	s.printer.tableNote("move %s → %s was %s: %s", m.From, m.To, m.Outcome, cmp.Or(m.Reason, "an operator asked for it"))
 }

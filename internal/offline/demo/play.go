@@ -11,19 +11,19 @@ const (
 	// The clock moves by ticks, each with its share of the hour's commands.
 	ticksPerHour = 30
 	tick         = time.Hour / ticksPerHour
-	// openingHours pass before the first plan is approved, so that there is load to look at first.
-	openingHours = 3
-	// closingHours have no new plans, so that every move ends under traffic.
-	closingHours = 2
+	// hoursBeforeFirstPlan pass before the first plan is approved, so that there is load to look at first.
+	hoursBeforeFirstPlan = 3
+	// hoursAfterLastPlan have no new plans, so that every move ends under traffic.
+	hoursAfterLastPlan = 2
 	// hotKeysApart is the fewest hours between two lists of hot keys.
 	hotKeysApart = 6
 )
 
 // play sends the day's commands, paced to end at the given time.
-func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
-	// Hot keys are shown as soon as there are any after the opening, and again at the day's peak.
-	hotKeysDue, busiest := openingHours-1, s.workload.busiestHour()
-	for hour, keys := range dealt {
+func (s *demoRun) play(ctx context.Context, keysByHour [][]int, end time.Time) error {
+	// Hot keys are shown once there are any after the first hours, and again at the day's peak.
+	hotKeysDue, busiest := hoursBeforeFirstPlan-1, s.workload.busiestHour()
+	for hour, keys := range keysByHour {
 		if err := s.playHour(ctx, hour, keys, end); err != nil {
 			return err
 		}
@@ -31,15 +31,15 @@ func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
 			return err
 		}
 		load := s.meter.endHour()
-		s.tellLoad(load)
-		if hour >= hotKeysDue && s.tellHotKeys() {
+		s.printLoad(load)
+		if hour >= hotKeysDue && s.printHotKeys() {
 			hotKeysDue = busiest
 			if busiest < hour+hotKeysApart {
 				hotKeysDue = hoursPerDay
 			}
 		}
-		if _, highest := s.meter.busiest(load.actual); hour < hoursPerDay-closingHours {
-			if err := s.approve(ctx, hour+1 < openingHours && highest <= 1); err != nil {
+		if _, highest := s.meter.busiest(load.actual); hour < hoursPerDay-hoursAfterLastPlan {
+			if err := s.approve(ctx, hour+1 < hoursBeforeFirstPlan && highest <= 1); err != nil {
 				return err
 			}
 		}
@@ -50,7 +50,7 @@ func (s *show) play(ctx context.Context, dealt [][]int, end time.Time) error {
 	})
 }
 
-func (s *show) playHour(ctx context.Context, hour int, keys []int, end time.Time) error {
+func (s *demoRun) playHour(ctx context.Context, hour int, keys []int, end time.Time) error {
 	served := func(c command) { s.meter.count(c.key, s.pipeline.state().Placement) }
 	var commands []command
 	for step := range ticksPerHour {
@@ -61,7 +61,7 @@ func (s *show) playHour(ctx context.Context, hour int, keys []int, end time.Time
 
 		commands = commands[:0]
 		for _, key := range keys[step*len(keys)/ticksPerHour : (step+1)*len(keys)/ticksPerHour] {
-			commands = append(commands, s.client.ledger.choose(key))
+			commands = append(commands, s.client.checker.choose(key))
 		}
 		if err := s.client.send(ctx, commands, served); err != nil {
 			return err
@@ -75,9 +75,9 @@ func (s *show) playHour(ctx context.Context, hour int, keys []int, end time.Time
 	return nil
 }
 
-// letStagesCatchUp holds the clock at the end of an hour. A hiccup of a second is hours on this clock, so
-// without it a busy machine would drop events as late, and plan and move as no real fleet does.
-func (s *show) letStagesCatchUp(ctx context.Context, sentThisHour int) error {
+// letStagesCatchUp holds the clock at the end of an hour. A stall of one second is hours on this clock, so without
+// it a busy machine would drop events as late, and plan and move as no real fleet does.
+func (s *demoRun) letStagesCatchUp(ctx context.Context, sentThisHour int) error {
 	const longestMove = 2 * time.Hour
 	p := s.pipeline
 	if err := p.await(ctx, "the analyzer", func() bool { return p.analyzed() >= s.result.Commands }); err != nil {
@@ -94,7 +94,7 @@ func (s *show) letStagesCatchUp(ctx context.Context, sentThisHour int) error {
 	return p.await(ctx, "a move", func() bool {
 		state := s.followMoves()
 		waiting := len(state.MovesWhere(overdue)) > 0 && !state.Paused
-		s.plans.waitedFor = s.plans.waitedFor || waiting
+		s.plans.clockHeld = s.plans.clockHeld || waiting
 		return !waiting
 	})
 }

@@ -45,18 +45,18 @@ func startOnFreePort(ctx context.Context, path, dir string) (*serverProcess, err
 		return nil, err
 	}
 	listener.Close()
-	life, kill := context.WithCancel(context.Background())
+	running, kill := context.WithCancel(context.Background())
 	s := &serverProcess{addr: listener.Addr().String(), kill: kill, ended: make(chan struct{})}
 	host, port, _ := net.SplitHostPort(s.addr)
 
-	// The server's own word shows that the port is its own. An answer on the port could be anyone's.
-	output := &lastLine{awaited: "Ready to accept connections", seen: make(chan struct{})}
-	cmd := exec.CommandContext(life, path, "--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "no")
+	// Wait for the server's log line: an answer on the port could come from another process.
+	output := &logTail{awaited: "Ready to accept connections", seen: make(chan struct{})}
+	cmd := exec.CommandContext(running, path, "--bind", host, "--port", port, "--dir", dir, "--save", "", "--appendonly", "no")
 	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = output, output, time.Second
-	tieToParent(cmd)
+	killWithParent(cmd)
 	go func() {
 		defer close(s.ended)
-		// The kernel takes the thread that started a child for its parent.
+		// The parent-death signal is sent when the thread that started the child ends, so that thread must stay.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		s.cause = cmd.Run()
@@ -81,8 +81,8 @@ func (s *serverProcess) stop() {
 	<-s.ended
 }
 
-// A lastLine is a log that keeps only its end.
-type lastLine struct {
+// A logTail is a writer that keeps only the end of a log. String returns its last line.
+type logTail struct {
 	// seen, if not nil, is closed once awaited has been written.
 	awaited string
 	seen    chan struct{}
@@ -92,7 +92,7 @@ type lastLine struct {
 	tail  []byte
 }
 
-func (l *lastLine) Write(p []byte) (int, error) {
+func (l *logTail) Write(p []byte) (int, error) {
 	const kept = 1024
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
@@ -103,7 +103,7 @@ func (l *lastLine) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (l *lastLine) String() string {
+func (l *logTail) String() string {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	text := bytes.TrimSpace(l.tail)

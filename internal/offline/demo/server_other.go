@@ -4,5 +4,5 @@ package demo
 
 import "os/exec"
 
-// tieToParent leaves the server in the demo's process group, where the terminal's signals reach it too.
-func tieToParent(*exec.Cmd) {}
+// killWithParent leaves the server in the demo's process group, where the terminal's signals reach it too.
+func killWithParent(*exec.Cmd) {}

@@ -22,45 +22,45 @@ const (
 	traceHistoryDays     = 14
 )
 
-// A recording is a trace in memory, in time order.
-type recording struct {
+// A loadedTrace is a trace in memory, in time order.
+type loadedTrace struct {
 	name string
 	keys []string
 	rows []row
-	// cut is set if the trace goes on beyond the rows.
-	cut bool
+	// truncated is set if the trace goes on beyond the rows.
+	truncated bool
 }
 
 type row struct {
 	micros int64
-	use
+	keyCount
 }
 
 func (r row) time() time.Time { return time.UnixMicro(r.micros).UTC() }
 
 // fromTrace makes a workload of a typical day late in the trace, or of all of a trace that is shorter.
 func fromTrace(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*workload, error) {
-	r, err := record(ctx, reading, path, stdin)
+	r, err := loadTrace(ctx, reading, path, stdin)
 	if err != nil {
 		return nil, err
 	}
 	w := &workload{keys: r.keys, today: make([]hour, hoursPerDay)}
 	name := filepath.Base(r.name)
-	if r.cut {
-		name = fmt.Sprintf("the first %s of %s", counted(len(r.rows), "row"), name)
+	if r.truncated {
+		name = fmt.Sprintf("the first %s of %s", plural(len(r.rows), "row"), name)
 	}
 	if span := r.rows[len(r.rows)-1].time().Sub(r.rows[0].time()); span < day-time.Hour {
-		w.about = fmt.Sprintf("All of %s, which covers only %s, %s.", name, span.Round(time.Millisecond), r.stretch(w))
+		w.description = fmt.Sprintf("All of %s, which covers only %s, %s.", name, span.Round(time.Millisecond), r.stretch(w))
 	} else {
 		r.takeDay(w)
-		w.about = fmt.Sprintf("%s (UTC) of %s, its last day with typical traffic or more.", w.start.Format(time.DateOnly), name)
+		w.description = fmt.Sprintf("%s (UTC) of %s, its last day with typical traffic or more.", w.start.Format(time.DateOnly), name)
 	}
-	w.about += fmt.Sprintf(" Only the times, keys and counts are the trace's; its %.0f accesses are scaled to the demo's volume.", w.total())
+	w.description += fmt.Sprintf(" Only the times, keys and counts are the trace's; its %.0f accesses are scaled to the demo's volume.", w.total())
 	return w, nil
 }
 
-func record(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*recording, error) {
-	r, places, keyBytes := &recording{name: path}, map[string]int{}, 0
+func loadTrace(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*loadedTrace, error) {
+	r, places, keyBytes := &loadedTrace{name: path}, map[string]int{}, 0
 	if path == "-" {
 		r.name = "standard input"
 	}
@@ -68,8 +68,8 @@ func record(ctx context.Context, reading trace.Options, path string, stdin io.Re
 		if err := cmp.Or(ctx.Err(), err); err != nil {
 			return nil, err
 		}
-		r.cut = len(r.rows) == maxRows || keyBytes > maxKeyBytes
-		if r.cut {
+		r.truncated = len(r.rows) == maxRows || keyBytes > maxKeyBytes
+		if r.truncated {
 			break
 		}
 		if e.HasSlot && len(e.Key) == 0 {
@@ -87,7 +87,7 @@ func record(ctx context.Context, reading trace.Options, path string, stdin io.Re
 			place, keyBytes = len(r.keys), keyBytes+len(key)
 			places[key], r.keys = place, append(r.keys, key)
 		}
-		r.rows = append(r.rows, row{e.Time.UnixMicro(), use{place, e.Weight()}})
+		r.rows = append(r.rows, row{e.Time.UnixMicro(), keyCount{place, e.Weight()}})
 	}
 	if len(r.rows) == 0 {
 		return nil, fmt.Errorf("%s: every count is zero, so there is nothing to play", r.name)
@@ -97,7 +97,7 @@ func record(ctx context.Context, reading trace.Options, path string, stdin io.Re
 }
 
 // stretch spreads all the rows over the day, and says how.
-func (r *recording) stretch(w *workload) string {
+func (r *loadedTrace) stretch(w *workload) string {
 	first, last := r.rows[0], r.rows[len(r.rows)-1]
 	w.start = summary.WindowStart(first.time(), day)
 	times := 1
@@ -109,20 +109,20 @@ func (r *recording) stretch(w *workload) string {
 	if times < hoursPerDay {
 		for at, row := range r.rows {
 			h := at * hoursPerDay / len(r.rows)
-			w.today[h] = append(w.today[h], row.use)
+			w.today[h] = append(w.today[h], row.keyCount)
 		}
 		return "with its rows spread evenly over a day"
 	}
 	for _, row := range r.rows {
 		h := (row.micros - first.micros) * hoursPerDay / (last.micros - first.micros + 1)
-		w.today[h] = append(w.today[h], row.use)
+		w.today[h] = append(w.today[h], row.keyCount)
 	}
 	return "stretched to a day"
 }
 
 // takeDay fills in the last day that has at least the median day's traffic, and the days before it.
 // That passes over a last day that is cut short, and over stray timestamps.
-func (r *recording) takeDay(w *workload) {
+func (r *loadedTrace) takeDay(w *workload) {
 	totals := map[time.Time]float64{}
 	for _, row := range r.rows {
 		totals[summary.WindowStart(row.time(), day)] += row.count
@@ -145,7 +145,7 @@ func (r *recording) takeDay(w *workload) {
 			hours = make([]hour, w.start.Sub(from)/time.Hour+hoursPerDay)
 		}
 		h := at.Sub(from) / time.Hour
-		hours[h] = append(hours[h], row.use)
+		hours[h] = append(hours[h], row.keyCount)
 	}
 	w.history, w.today = hours[:len(hours)-hoursPerDay], hours[len(hours)-hoursPerDay:]
 }

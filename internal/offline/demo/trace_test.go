@@ -31,9 +31,9 @@ func TestATypicalDayIsPlayedAndOnlyEarlierOnesPrime(t *testing.T) {
 2099-01-01T00:00:00Z,stray,1
 `)
 	w.scaleTo(400)
-	dealt := w.deal(rand.New(rand.NewPCG(1, 1)))
-	if w.start.Format(time.DateOnly) != "2026-01-07" || len(dealt[9]) != 100 || len(dealt[20]) != 300 || w.keys[dealt[20][0]] != "evening" {
-		t.Errorf("the day is %s, with %d commands at 9 and %d at 20", w.start, len(dealt[9]), len(dealt[20]))
+	keysByHour := w.schedule(rand.New(rand.NewPCG(1, 1)))
+	if w.start.Format(time.DateOnly) != "2026-01-07" || len(keysByHour[9]) != 100 || len(keysByHour[20]) != 300 || w.keys[keysByHour[20][0]] != "evening" {
+		t.Errorf("the day is %s, with %d commands at 9 and %d at 20", w.start, len(keysByHour[9]), len(keysByHour[20]))
 	}
 	if got := w.capacity(); got != 100 {
 		t.Errorf("the capacity is %d", got)
@@ -46,18 +46,18 @@ func TestATypicalDayIsPlayedAndOnlyEarlierOnesPrime(t *testing.T) {
 
 func TestATraceOfOneMomentFillsTheDay(t *testing.T) {
 	w := parse(t, "time,key\n"+strings.Repeat("2026-01-05T09:00:00Z,k\n", 48))
-	if slices.ContainsFunc(w.today, func(h hour) bool { return h.total() != 2 }) || len(w.history) > 0 || !strings.Contains(w.about, "spread evenly") {
-		t.Errorf("%s %v", w.about, w.today)
+	if slices.ContainsFunc(w.today, func(h hour) bool { return h.total() != 2 }) || len(w.history) > 0 || !strings.Contains(w.description, "spread evenly") {
+		t.Errorf("%s %v", w.description, w.today)
 	}
 }
 
 func TestRareKeysKeepTheirShare(t *testing.T) {
 	w := &workload{today: []hour{nil}}
 	for key := range 1000 {
-		w.today[0] = append(w.today[0], use{key, 1})
+		w.today[0] = append(w.today[0], keyCount{key, 1})
 	}
 	w.scaleTo(100)
-	if got := len(w.deal(rand.New(rand.NewPCG(1, 1)))[0]); math.Abs(float64(got)-100) > 1 {
+	if got := len(w.schedule(rand.New(rand.NewPCG(1, 1)))[0]); math.Abs(float64(got)-100) > 1 {
 		t.Errorf("%d commands", got)
 	}
 }
@@ -68,6 +68,6 @@ func TestAPublicTrace(t *testing.T) {
 		t.Fatal(err)
 	}
 	if past, days := w.pastEvents(); days != traceHistoryDays || !past[len(past)-1].Time.Before(w.start) || w.total() < 374_595/31 {
-		t.Errorf("%s %d days of history", w.about, days)
+		t.Errorf("%s %d days of history", w.description, days)
 	}
 }

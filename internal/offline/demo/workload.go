@@ -18,8 +18,8 @@ import (
 const (
 	hoursPerDay = 24
 	day         = hoursPerDay * time.Hour
-	// fullness is the part of the fleet's capacity that the busiest hour takes.
-	fullness = 0.8
+	// peakUtilization is the part of the fleet's capacity that the busiest hour takes.
+	peakUtilization = 0.8
 	// maxHistoryRows keeps priming to a second or two. The oldest days are left out.
 	maxHistoryRows = 150_000
 )
@@ -32,14 +32,14 @@ type workload struct {
 	today []hour
 	// history is whole days, oldest first, that end at start.
 	history []hour
-	// about says where it all comes from.
-	about string
+	// description says where the workload comes from.
+	description string
 }
 
-// An hour says how often keys are used in it.
-type hour []use
+// An hour lists how often each key is used in it.
+type hour []keyCount
 
-type use struct {
+type keyCount struct {
 	key   int // in workload.keys
 	count float64
 }
@@ -77,28 +77,28 @@ func (w *workload) busiestHour() (busiest int) {
 	return busiest
 }
 
-// capacity returns the commands per hour that each node is said to bear.
+// capacity returns the capacity that each node is given, in commands per hour.
 func (w *workload) capacity() int {
 	even := w.today[w.busiestHour()].total() / float64(len(nodeNames))
-	return 10 * int(math.Ceil(even/fullness/10))
+	return 10 * int(math.Ceil(even/peakUtilization/10))
 }
 
-// deal returns, for each hour of the day, the key of each command in turn.
-func (w *workload) deal(random *rand.Rand) [][]int {
-	dealt := make([][]int, len(w.today))
+// schedule returns, for each hour of the day, the key of each command in turn.
+func (w *workload) schedule(random *rand.Rand) [][]int {
+	keysByHour := make([][]int, len(w.today))
 	for at, h := range w.today {
 		// Fractions are carried from key to key, so that rare keys get their share together.
-		owed := random.Float64()
+		carry := random.Float64()
 		var keys []int
 		for _, u := range h {
-			for owed += u.count; owed >= 1; owed-- {
+			for carry += u.count; carry >= 1; carry-- {
 				keys = append(keys, u.key)
 			}
 		}
 		random.Shuffle(len(keys), func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
-		dealt[at] = keys
+		keysByHour[at] = keys
 	}
-	return dealt
+	return keysByHour
 }
 
 func (w *workload) slots() []ring.Slot {

@@ -46,7 +46,7 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 	all.says("pause" + operator)
 	all.says("resume" + operator)
 
-	// Every way in has a key whose name must not reach Kafka.
+	// Each way of sending events is given a key whose name must not reach Kafka.
 	const key = "private:hot"
 	slot, client := ring.Space{}.Slot([]byte(key)), redistest.Connect(t, proxyAddr)
 	client.Must("SET", key, redistest.Value(0, 10_000))

@@ -21,7 +21,7 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-const quickly = " --interval 2s "
+const shortInterval = " --interval 2s "
 
 // skewedTraffic counts up keys through the proxy, those that begin on node a six times as often
 // as the others. What it returns stops it, and checks every counter.
@@ -106,7 +106,7 @@ func awaitBalance(t *testing.T, planner *daemon, nodes []node) {
 func TestRunBalancesAndKeepsThePlacement(t *testing.T) {
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b", "c")
 	proxy := testenv.FreeAddr(t)
-	all := start(t, "foreshard run --mode auto --shadow 1s --grace 1s"+quickly+flags, "--proxy", proxy, "--data-dir", t.TempDir()).awaitReady()
+	all := start(t, "foreshard run --mode auto --shadow 1s --grace 1s"+shortInterval+flags, "--proxy", proxy, "--data-dir", t.TempDir()).awaitReady()
 	all.says("pause")
 	check := skewedTraffic(t, proxy)
 	if skew := imbalance(t, nodes); !(skew > 2) {
@@ -117,7 +117,7 @@ func TestRunBalancesAndKeepsThePlacement(t *testing.T) {
 	check()
 
 	all.says("pause")
-	want := settled(all).Nodes
+	want := awaitNoFreeze(all).Nodes
 	for _, stop := range []func(){all.stop, all.Kill} {
 		stop()
 		all.Restart()
@@ -129,8 +129,8 @@ func TestRunBalancesAndKeepsThePlacement(t *testing.T) {
 	all.says("audit")
 }
 
-// settled returns the status of a paused fleet once no slot is about to change hands.
-func settled(planner *daemon) (status api.Status) {
+// awaitNoFreeze returns the status of a paused fleet once no slot is about to change its owner.
+func awaitNoFreeze(planner *daemon) (status api.Status) {
 	testenv.Eventually(planner.t, func() error {
 		status = planner.status()
 		if slices.ContainsFunc(status.Moves, func(m api.Move) bool { return m.Phase == "frozen" }) {
@@ -146,8 +146,8 @@ func TestSeparateStagesOnKafkaBalance(t *testing.T) {
 	brokers, proxyAddr := " --brokers "+testenv.Kafka(t).Addr, testenv.FreeAddr(t)
 	pair := func(line string) []*daemon { return []*daemon{start(t, line+brokers), start(t, line+brokers)} }
 	// All at once, and before the fleet or its topics exist.
-	analyzers, migrators := pair("analyzer"+quickly), pair("migrator --shadow 1s --grace 1s --fence-wait 5s --freeze-timeout 20s")
-	planners := pair("planner --mode auto" + quickly + flags)
+	analyzers, migrators := pair("analyzer"+shortInterval), pair("migrator --shadow 1s --grace 1s --fence-wait 5s --freeze-timeout 20s")
+	planners := pair("planner --mode auto" + shortInterval + flags)
 	ingest, proxy := start(t, "ingest --poll-interval 1s"+brokers), start(t, "foreshard proxy --listen "+proxyAddr+brokers)
 	everyone := slices.Concat(analyzers, migrators, planners, []*daemon{ingest, proxy})
 	for _, d := range everyone {

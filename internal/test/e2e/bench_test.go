@@ -58,7 +58,7 @@ type write struct {
 	took  time.Duration
 }
 
-// writeLoad returns what stops it and gives every write's timing.
+// writeLoad starts the writers. stop ends them, and returns every write's timing.
 func writeLoad(b *testing.B, client redis.Cmdable, keys int) (stop func() []write) {
 	ctx, cancel := context.WithCancel(b.Context())
 	var running sync.WaitGroup
@@ -144,7 +144,7 @@ func moveByShadowing(b *testing.B, broker *testenv.Server, keys int) float64 {
 
 var peakMemory = regexp.MustCompile(`VmHWM:\s+(\d+)`)
 
-// reportPeakMemory reports nothing but on Linux.
+// reportPeakMemory reports a process's peak resident memory, on Linux only.
 func reportPeakMemory(b *testing.B, d *daemon, unit string) {
 	if status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Pid())); err == nil {
 		b.ReportMetric(must.Get(strconv.ParseFloat(peakMemory.FindStringSubmatch(string(status))[1], 64))/1024, unit)

@@ -26,8 +26,8 @@ import (
 
 const asDocumentedUser = " --redis-user foreshard --redis-password PASSWORD"
 
-// grant gives a server the manual's ACL, to advise or to move.
-func grant(server redistest.Client, moving bool) {
+// grantDocumentedACL gives a server the manual's ACL, to advise or to move.
+func grantDocumentedACL(server redistest.Client, moving bool) {
 	blocks := redistest.DocumentedACLs("cluster.md")
 	lines := slices.Concat(blocks[:2], strings.Split(blocks[2], "\n"))
 	valkey := strings.Contains(server.Must("INFO", "server"), "valkey_version")
@@ -41,7 +41,7 @@ func grant(server redistest.Client, moving bool) {
 func startCluster(t testing.TB, start redistest.Starter, options clustertest.Options, moving bool) *clustertest.Cluster {
 	c := clustertest.Start(t, start, options)
 	for _, s := range c.Servers {
-		grant(s.Client, moving)
+		grantDocumentedACL(s.Client, moving)
 	}
 	t.Cleanup(func() {
 		for _, s := range c.Running() {
@@ -160,8 +160,11 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 		primaries, hottest := c.Servers[:3], readSkewed(t, c.Client(nil))
 		writer := clustertest.NewWriter(t, c.Client(nil), ring.Ranges{{Last: ring.DefaultSlots - 1}}, 1)
 		all := start(t, "foreshard run --interval 2s"+asDocumentedUser, "--cluster", c.Servers[4].Addr, "--data-dir", t.TempDir()).awaitReady()
+		// A plan is only as exact as the load that it was made from, so the planner first watches some reads.
+		all.says("pause")
 		output, err := c.CLI("rebalance")
-		theirs := skewOf(t, primaries, 10_000, func() {})
+		theirs := skewOf(t, primaries, 40_000, func() {})
+		all.says("resume")
 		if err != nil || !(theirs > 1.8) {
 			t.Fatalf("after redis-cli the skew is %.2f (%v): %s", theirs, err, output)
 		}
@@ -242,7 +245,7 @@ func TestStandaloneNodesThatOthersShardAreWatched(t *testing.T) {
 	t.Parallel()
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
 	for _, n := range nodes {
-		grant(n.client, false)
+		grantDocumentedACL(n.client, false)
 		n.client.Fill("key:", 100, 1)
 	}
 	hottest, dir := readSkewed(t, nodes[1].client), " --data-dir "+t.TempDir()

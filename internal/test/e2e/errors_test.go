@@ -22,22 +22,22 @@ func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
 	closed, broker := testenv.FreeAddr(t), testenv.Embedded(t)
 	silent := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { silent.Close() })
-	mute, node := silent.Addr().String(), testenv.Redis(t).Addr
+	silentAddr, node := silent.Addr().String(), testenv.Redis(t).Addr
 	const anyPorts = " --http 127.0.0.1:0 "
 	const run = "foreshard run --proxy 127.0.0.1:0" + anyPorts
 
 	for line, want := range map[string]string{
 		"ingest --brokers " + closed + anyPorts:                               "cannot reach Kafka at " + closed,
-		"analyzer --brokers " + mute + anyPorts:                               "cannot reach Kafka at " + mute,
+		"analyzer --brokers " + silentAddr + anyPorts:                         "cannot reach Kafka at " + silentAddr,
 		"planner --brokers " + closed + anyPorts:                              closed,
 		"migrator --brokers " + closed + anyPorts:                             closed,
 		"foreshard proxy --brokers " + closed + anyPorts:                      closed,
 		"foreshard backtest --topic t --brokers " + closed:                    closed,
 		"planner --brokers " + broker + anyPorts + "--node a=" + closed:       "node a: cannot reach " + closed,
 		run + "--node a=" + closed:                                            "node a: cannot reach " + closed,
-		run + "--redis-timeout 100ms --node a=" + mute:                        mute,
-		run + "--node a=" + closed + " --node a=" + mute:                      "a node named a already",
-		run + "--node a=" + node + " --proxy " + mute:                         "address already in use",
+		run + "--redis-timeout 100ms --node a=" + silentAddr:                  silentAddr,
+		run + "--node a=" + closed + " --node a=" + silentAddr:                "a node named a already",
+		run + "--node a=" + node + " --proxy " + silentAddr:                   "address already in use",
 		run + "--node " + closed:                                              "is not NAME=HOST:PORT",
 		run + "--node a=" + closed + " --mode fast":                           `--mode "fast"`,
 		run + "--node a=" + closed + " --interval 0s":                         "--interval",

@@ -39,13 +39,13 @@ var (
 	phases = []control.Phase{control.Planned, control.Copying, control.Shadowing, control.Frozen, control.Switched, control.Cleaning}
 )
 
-// stillKey is in a slot that never moves.
-const stillKey = "{still}"
+// unmovedKey is in a slot that never moves.
+const unmovedKey = "{still}"
 
 func slotOf(key string) ring.Slot { return ring.Space{}.Slot([]byte(key)) }
 
-// A rig is a fleet of separate processes, with clients that remember all they were told.
-type rig struct {
+// A faultFleet is a fleet of separate processes, with clients that record every command and reply.
+type faultFleet struct {
 	*testing.T
 	random    *rand.Rand
 	kafka     *testenv.Server
@@ -58,15 +58,15 @@ type rig struct {
 	// clients has one for each proxy, and last a router in this process.
 	clients []*redis.Client
 	history *history
-	// outcomes counts how the moves ended, and struck in which phase each fault met its move.
-	outcomes map[control.Outcome]int
-	struck   map[control.Phase]int
+	// outcomes counts how the moves ended, and faultsByPhase the phase that a move was in at each fault.
+	outcomes      map[control.Outcome]int
+	faultsByPhase map[control.Phase]int
 }
 
-func newRig(t *testing.T, broker *testenv.Server) *rig {
-	r := &rig{
+func newFaultFleet(t *testing.T, broker *testenv.Server) *faultFleet {
+	r := &faultFleet{
 		T: t, random: rand.New(rand.NewPCG(*faultSeed, 0)), kafka: broker, topics: testenv.Fleet(t, broker.Addr),
-		history: newHistory(tags), outcomes: map[control.Outcome]int{}, struck: map[control.Phase]int{},
+		history: newHistory(tags), outcomes: map[control.Outcome]int{}, faultsByPhase: map[control.Phase]int{},
 	}
 	var flags string
 	r.nodes, flags = startNodes(t, redistest.Durable, "x", "y", "z")
@@ -85,62 +85,62 @@ func newRig(t *testing.T, broker *testenv.Server) *rig {
 	return r
 }
 
-func (r *rig) fleetFlags() string {
+func (r *faultFleet) fleetFlags() string {
 	return fmt.Sprintf(" --brokers %s --fleet %s --session-timeout 2s", r.kafka.Addr, r.topics.Fleet)
 }
 
-// A fault befalls the fleet while move is in some phase, and is mended by the time it returns.
+// A fault is injected while move is in some phase. It is repaired by the time inject returns.
 type fault struct {
 	name   string
-	strike func(r *rig, move *control.Move)
+	inject func(r *faultFleet, move *control.Move)
 }
 
-// Their number and that of the phases have no common factor, so that a long run pairs each with each.
+// The numbers of faults and of phases have no common factor, so that a long run pairs each fault with each phase.
 var faults = []fault{
-	{"the migrator is killed", func(r *rig, m *control.Move) { r.migratorOf(m).Restart() }},
-	{"the migrator is stopped until another has finished", func(r *rig, m *control.Move) { r.stopped(r.migratorOf(m).Process, r.awaitIdle) }},
-	{"a proxy is killed", func(r *rig, _ *control.Move) { r.proxies[r.random.IntN(2)].Restart() }},
+	{"the migrator is killed", func(r *faultFleet, m *control.Move) { r.migratorOf(m).Restart() }},
+	{"the migrator is stopped until another has finished", func(r *faultFleet, m *control.Move) { r.whileStopped(r.migratorOf(m).Process, r.awaitIdle) }},
+	{"a proxy is killed", func(r *faultFleet, _ *control.Move) { r.proxies[r.random.IntN(2)].Restart() }},
 	{"a proxy is stopped across the switch", stopProxy},
-	{"the planner is killed", func(r *rig, _ *control.Move) { r.planner.Restart() }},
-	{"Kafka is killed", func(r *rig, _ *control.Move) {
+	{"the planner is killed", func(r *faultFleet, _ *control.Move) { r.planner.Restart() }},
+	{"Kafka is killed", func(r *faultFleet, _ *control.Move) {
 		r.kafka.Kill()
-		r.keepsServing()
+		r.checkKeepsServing()
 		r.kafka.Restart()
 	}},
-	{"Kafka is unreachable", func(r *rig, _ *control.Move) { r.stopped(r.kafka.Process, r.keepsServing) }},
-	{"the target dies", func(r *rig, m *control.Move) { r.node(m.To).Restart() }},
-	{"the target fills up", func(r *rig, m *control.Move) {
+	{"Kafka is unreachable", func(r *faultFleet, _ *control.Move) { r.whileStopped(r.kafka.Process, r.checkKeepsServing) }},
+	{"the target dies", func(r *faultFleet, m *control.Move) { r.node(m.To).Restart() }},
+	{"the target fills up", func(r *faultFleet, m *control.Move) {
 		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 1)
 		r.awaitIdle()
 		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 0)
 	}},
-	{"connections are cut", func(r *rig, m *control.Move) {
+	{"connections are cut", func(r *faultFleet, m *control.Move) {
 		r.node([]string{m.From, m.To}[r.random.IntN(2)]).client.Must("CLIENT", "KILL", "TYPE", "normal")
 	}},
-	{"an operator thinks again", func(r *rig, m *control.Move) {
+	{"an operator cancels or rolls back", func(r *faultFleet, m *control.Move) {
 		// Whichever of the two is too early or too late is refused.
 		_ = api.Client{Server: r.planner.http}.Post(r.Context(), api.Request{}, &api.Result{}, "plans", m.Plan, "cancel")
 		r.rollBack(m)
 	}},
 }
 
-func stopProxy(r *rig, m *control.Move) {
-	r.stopped(r.proxies[r.random.IntN(2)].Process, func() { r.reach(m.ID, control.Switched) })
+func stopProxy(r *faultFleet, m *control.Move) {
+	r.whileStopped(r.proxies[r.random.IntN(2)].Process, func() { r.awaitPhase(m.ID, control.Switched) })
 }
 
-func (r *rig) rollBack(m *control.Move) {
+func (r *faultFleet) rollBack(m *control.Move) {
 	_ = api.Client{Server: r.planner.http}.Post(r.Context(), api.Request{}, &api.Result{}, "plans", m.Plan, "rollback")
 }
 
-func (r *rig) stopped(p *testenv.Process, meanwhile func()) {
+func (r *faultFleet) whileStopped(p *testenv.Process, meanwhile func()) {
 	p.Signal(syscall.SIGSTOP)
 	defer p.Signal(syscall.SIGCONT)
 	meanwhile()
 }
 
-func (r *rig) node(name string) node { return r.nodes[r.log.State().NodeIndex(name)] }
+func (r *faultFleet) node(name string) node { return r.nodes[r.log.State().NodeIndex(name)] }
 
-func (r *rig) migratorOf(move *control.Move) *daemon {
+func (r *faultFleet) migratorOf(move *control.Move) *daemon {
 	for _, m := range r.migrators {
 		if strings.Contains(move.Migrator, fmt.Sprintf("/%d/", m.Pid())) {
 			return m
@@ -149,11 +149,11 @@ func (r *rig) migratorOf(move *control.Move) *daemon {
 	return r.migrators[r.random.IntN(len(r.migrators))]
 }
 
-// keepsServing checks, for longer than a freeze may last, that every router serves a slot that is not frozen.
-func (r *rig) keepsServing() {
+// checkKeepsServing checks, for longer than a freeze may last, that every router serves a slot that is not frozen.
+func (r *faultFleet) checkKeepsServing() {
 	for until, pace := time.Now().Add(3*time.Second), time.Tick(10*time.Millisecond); time.Now().Before(until); <-pace {
 		for _, client := range r.clients {
-			if err := client.Incr(r.Context(), stillKey).Err(); err != nil {
+			if err := client.Incr(r.Context(), unmovedKey).Err(); err != nil {
 				r.Fatalf("without Kafka: %v", err)
 			}
 		}
@@ -161,7 +161,7 @@ func (r *rig) keepsServing() {
 }
 
 // awaitState waits on the log itself, so that a fault can land inside a freeze of a few milliseconds.
-func (r *rig) awaitState(reached func(*control.State) bool) *control.State {
+func (r *faultFleet) awaitState(reached func(*control.State) bool) *control.State {
 	r.Helper()
 	state := r.log.State()
 	for deadline := time.Now().Add(testenv.Patience); !reached(state); state = r.log.Wait(r.Context(), state, time.Second) {
@@ -175,17 +175,19 @@ func (r *rig) awaitState(reached func(*control.State) bool) *control.State {
 	return state
 }
 
-func (r *rig) reach(id string, phase control.Phase) *control.Move {
+func (r *faultFleet) awaitPhase(id string, phase control.Phase) *control.Move {
 	return r.awaitState(func(s *control.State) bool {
 		m := s.Move(id)
 		return m != nil && (!m.Active() || slices.Index(phases, m.Phase) >= slices.Index(phases, phase))
 	}).Move(id)
 }
 
-func (r *rig) awaitIdle() { r.awaitState(func(s *control.State) bool { return len(s.Active()) == 0 }) }
+func (r *faultFleet) awaitIdle() {
+	r.awaitState(func(s *control.State) bool { return len(s.Active()) == 0 })
+}
 
 // plan sends each tag's slot to another node.
-func (r *rig) plan() string {
+func (r *faultFleet) plan() string {
 	state := must.Get(r.log.Sync(r.Context()))
 	plan := control.Plan{ID: fmt.Sprint("round", state.Next), Origin: "test"}
 	for _, tag := range tags {
@@ -198,7 +200,7 @@ func (r *rig) plan() string {
 }
 
 // awaitServing waits until every router reaches every node, and the processes are all back.
-func (r *rig) awaitServing() {
+func (r *faultFleet) awaitServing() {
 	for _, d := range slices.Concat(r.proxies, r.migrators, []*daemon{r.planner}) {
 		d.awaitReady()
 	}
@@ -210,42 +212,42 @@ func (r *rig) awaitServing() {
 	})
 }
 
-// round moves every tag while clients work, strikes once, and judges what the clients were told.
-func (r *rig) round(f fault, phase control.Phase, thenRollBack bool) error {
+// round moves every tag while clients work, injects one fault, and verifies the clients' replies.
+func (r *faultFleet) round(f fault, phase control.Phase, thenRollBack bool) error {
 	if err := r.history.renewGroups(r.clients[0]); err != nil {
 		return err
 	}
-	playing, stop := context.WithCancel(r.Context())
-	var players sync.WaitGroup
-	defer players.Wait()
+	running, stop := context.WithCancel(r.Context())
+	var clients sync.WaitGroup
+	defer clients.Wait()
 	defer stop()
 	for _, client := range slices.Repeat(r.clients, 2) {
 		random := rand.New(rand.NewPCG(r.random.Uint64(), 0))
-		players.Go(func() { r.history.play(playing, client, random) })
+		clients.Go(func() { r.history.runClient(running, client, random) })
 	}
 
 	plan := r.plan()
-	move := r.reach(plan+".1", phase)
-	r.struck[move.Phase]++
-	f.strike(r, move)
+	move := r.awaitPhase(plan+".1", phase)
+	r.faultsByPhase[move.Phase]++
+	f.inject(r, move)
 	if thenRollBack {
-		r.rollBack(r.reach(move.ID, control.Switched))
+		r.rollBack(r.awaitPhase(move.ID, control.Switched))
 	}
 	r.awaitIdle()
 	r.awaitServing()
 	stop()
-	players.Wait()
+	clients.Wait()
 
 	for _, m := range r.log.State().MovesWhere(func(m *control.Move) bool { return m.Plan == plan }) {
 		r.outcomes[m.Outcome]++
 	}
-	return errors.Join(r.history.judge(r.clients[r.random.IntN(len(r.clients))]), r.strays(false))
+	return errors.Join(r.history.verify(r.clients[r.random.IntN(len(r.clients))]), r.strays(false))
 }
 
 var errStray = errors.New("a key is where no client finds it")
 
 // strays finds keys that are not their node's. Tokens may outlast their move by a moment.
-func (r *rig) strays(tokensToo bool) error {
+func (r *faultFleet) strays(tokensToo bool) error {
 	for _, n := range r.nodes {
 		for _, key := range n.client.AllKeys() {
 			if own := store.IsOwn(key); own && tokensToo || !own && r.log.State().Placement.Lookup([]byte(key)) != n.name {
@@ -259,7 +261,7 @@ func (r *rig) strays(tokensToo bool) error {
 func TestFaults(t *testing.T) {
 	broker := testenv.Kafka(t)
 	t.Run("lose nothing", func(t *testing.T) {
-		r := newRig(t, broker)
+		r := newFaultFleet(t, broker)
 		for range 2 {
 			r.migrators = append(r.migrators, start(t, "migrator --shadow 100ms --grace 300ms"+r.fleetFlags()))
 		}
@@ -274,20 +276,20 @@ func TestFaults(t *testing.T) {
 			}
 		}
 		testenv.Eventually(t, func() error { return r.strays(true) })
-		t.Logf("%d faults met their move in %v; the moves ended %v; %d commands were judged", rounds, r.struck, r.outcomes, r.history.judged)
+		t.Logf("%d faults were injected in phases %v; the moves ended %v; %d commands were checked", rounds, r.faultsByPhase, r.outcomes, r.history.checked)
 		if switched() < rounds {
 			t.Errorf("only %d moves switched in %d rounds, which shows little", switched(), rounds)
 		}
 	})
 
 	for missing, f := range map[string]fault{
-		noFence: {strike: stopProxy},
-		noDrain: {strike: func(*rig, *control.Move) {}},
+		noFence:      {inject: stopProxy},
+		noSignalWait: {inject: func(*faultFleet, *control.Move) {}},
 	} {
 		t.Run("are caught without the "+missing, func(t *testing.T) {
 			const tries = 30
-			r := newRig(t, broker)
-			startSabotaged(t, missing, r.topics)
+			r := newFaultFleet(t, broker)
+			startUnsafeMigrator(t, missing, r.topics)
 			for round := range tries {
 				if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) || errors.Is(err, errStray) {
 					t.Logf("in round %d: %.100s", round, err)

@@ -25,12 +25,12 @@ import (
 type effect int
 
 const (
-	reads      effect = iota // answers the number
-	counts                   // adds one, and answers the sum
-	adds                     // adds one, and answers nothing of use
-	sets                     // makes it the operation's own unique number
-	deletes                  // makes it zero
-	sketchesIn               // a HyperLogLog's count is not exact, so it is checked by what it contains
+	reads     effect = iota // answers the number
+	counts                  // adds one, and answers the sum
+	adds                    // adds one, and answers nothing of use
+	sets                    // makes it the operation's own unique number
+	deletes                 // makes it zero
+	addsToHLL               // a HyperLogLog's count is not exact, so it is checked by what it contains
 )
 
 // An operation is a command in which K stands for the key, and # for a unique number.
@@ -59,7 +59,7 @@ var kinds = map[string][]operation{
 	"expiry":       {{reads, "PEXPIRETIME K"}, {sets, "SET K v PXAT #"}, {deletes, deleteIt}},
 	"stream":       {{reads, "XLEN K"}, {adds, "XADD K * f v"}, {deletes, deleteIt}},
 	"group":        {{reads, "XPENDING K g"}, {counts, "XREADGROUP GROUP g c COUNT 1 STREAMS K >"}},
-	"hll":          {{sketchesIn, "PFADD K #"}},
+	"hll":          {{addsToHLL, "PFADD K #"}},
 }
 
 type input struct {
@@ -90,19 +90,19 @@ func modelFrom(initial int64) porcupine.Model {
 	}
 }
 
-// A history is what clients did to each key, and what they were told.
+// A history records the clients' commands on each key, and the replies.
 type history struct {
 	keys   []string
 	kindOf map[string]string
 	began  time.Time
 	unique atomic.Int64
 
-	mu       sync.Mutex
-	initial  map[string]int64
-	calls    map[string][]porcupine.Operation
-	sketched map[string][]any
-	judged   int
-	odd      error
+	mu            sync.Mutex
+	initial       map[string]int64
+	calls         map[string][]porcupine.Operation
+	hllElements   map[string][]any
+	checked       int
+	unexpectedErr error
 }
 
 func newHistory(tags []string) *history {
@@ -117,7 +117,7 @@ func newHistory(tags []string) *history {
 		}
 	}
 	slices.Sort(h.keys)
-	h.calls, h.sketched = map[string][]porcupine.Operation{}, map[string][]any{}
+	h.calls, h.hllElements = map[string][]porcupine.Operation{}, map[string][]any{}
 	return h
 }
 
@@ -137,8 +137,8 @@ func (h *history) renewGroups(client *redis.Client) error {
 	return nil
 }
 
-// play has one client do random things until ctx ends.
-func (h *history) play(ctx context.Context, client *redis.Client, random *rand.Rand) {
+// runClient sends random commands from one client until ctx ends.
+func (h *history) runClient(ctx context.Context, client *redis.Client, random *rand.Rand) {
 	for pace := time.Tick(2 * time.Millisecond); ctx.Err() == nil; <-pace {
 		key := h.keys[random.IntN(len(h.keys))]
 		choices := kinds[h.kindOf[key]]
@@ -146,7 +146,7 @@ func (h *history) play(ctx context.Context, client *redis.Client, random *rand.R
 		if op.effect == deletes && random.IntN(10) > 0 {
 			op = choices[1]
 		}
-		_, _ = h.do(client, key, op) // it is on record
+		_, _ = h.do(client, key, op) // do has recorded the outcome
 	}
 }
 
@@ -172,19 +172,19 @@ func (h *history) do(client *redis.Client, key string, op operation) (int64, err
 	switch {
 	case err == nil || errors.Is(err, redis.Nil):
 		call.Output, err = number, nil
-	case didNotRun(err), op.effect == reads, op.effect == sketchesIn:
+	case didNotRun(err), op.effect == reads, op.effect == addsToHLL:
 		return 0, err
 	case strings.HasPrefix(err.Error(), "NOGROUP "):
-		h.odd = fmt.Errorf("%w: %q found its group gone", errNotLinearizable, args)
+		h.unexpectedErr = fmt.Errorf("%w: %q found its group gone", errNotLinearizable, args)
 		return 0, err
 	case errors.As(err, new(redis.Error)) && !strings.Contains(err.Error(), "may or may not have run"):
-		h.odd = fmt.Errorf("%q: %w", args, err)
+		h.unexpectedErr = fmt.Errorf("%q: %w", args, err)
 		return 0, err
 	default:
 		call.Output, call.Return = unknown, 1<<62
 	}
-	if op.effect == sketchesIn {
-		h.sketched[key] = append(h.sketched[key], in.unique)
+	if op.effect == addsToHLL {
+		h.hllElements[key] = append(h.hllElements[key], in.unique)
 	} else {
 		h.calls[key] = append(h.calls[key], call)
 	}
@@ -199,17 +199,17 @@ func didNotRun(err error) bool {
 
 var errNotLinearizable = errors.New("a write was lost, doubled or reordered")
 
-// judge reads every key one last time, checks each one's history, and begins a new one from there.
-// No client may be playing.
-func (h *history) judge(client *redis.Client) error {
+// verify reads every key one last time, checks that each one's history is linearizable, and begins a new history
+// from there. No client may be running.
+func (h *history) verify(client *redis.Client) error {
 	for _, key := range h.keys {
 		if h.kindOf[key] == "hll" {
-			if elements := h.sketched[key]; len(elements) > 0 {
+			if elements := h.hllElements[key]; len(elements) > 0 {
 				if grew, err := client.PFAdd(context.Background(), key, elements...).Result(); err != nil || grew != 0 {
 					return errors.Join(err, fmt.Errorf("%w: %q lacks elements", errNotLinearizable, key))
 				}
 			}
-			h.judged, h.sketched[key] = h.judged+len(h.sketched[key]), nil
+			h.checked, h.hllElements[key] = h.checked+len(h.hllElements[key]), nil
 			continue
 		}
 		final, err := h.do(client, key, kinds[h.kindOf[key]][0])
@@ -222,7 +222,7 @@ func (h *history) judge(client *redis.Client) error {
 		case porcupine.Unknown:
 			return fmt.Errorf("the history of %q is too tangled to check", key)
 		}
-		h.judged, h.initial[key], h.calls[key] = h.judged+len(h.calls[key]), final, nil
+		h.checked, h.initial[key], h.calls[key] = h.checked+len(h.calls[key]), final, nil
 	}
-	return h.odd
+	return h.unexpectedErr
 }

@@ -17,24 +17,24 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// unhurried keeps deadlines out of a busy machine's reach, where a test is not about them.
-const unhurried = " --shadow 0s --fence-wait 30s --freeze-timeout 60s "
+// longDeadlines keeps a busy machine from missing a move's deadlines, in tests that are not about them.
+const longDeadlines = " --shadow 0s --fence-wait 30s --freeze-timeout 60s "
 
 const storedKeys = 1000
 
-// A shop is `foreshard run` with keys in it.
-type shop struct {
+// A ringFleet is `foreshard run` with keys in it.
+type ringFleet struct {
 	*daemon
 	nodes  []node
 	proxy  string
 	client redistest.Client
 }
 
-func openShop(t *testing.T, settings string, names ...string) *shop {
-	s := &shop{proxy: testenv.FreeAddr(t)}
+func startRingFleet(t *testing.T, settings string, names ...string) *ringFleet {
+	s := &ringFleet{proxy: testenv.FreeAddr(t)}
 	nodes, flags := startNodes(t, testenv.Redis, names...)
 	s.nodes, s.client = nodes, redistest.Connect(t, s.proxy)
-	s.daemon = start(t, "foreshard run"+unhurried+settings+flags, "--proxy", s.proxy, "--data-dir", t.TempDir()).awaitReady()
+	s.daemon = start(t, "foreshard run"+longDeadlines+settings+flags, "--proxy", s.proxy, "--data-dir", t.TempDir()).awaitReady()
 	return s
 }
 
@@ -53,7 +53,7 @@ func readable(t testing.TB, client redistest.Client) (found int) {
 	return found
 }
 
-func (s *shop) isWhole() {
+func (s *ringFleet) checkAllKeys() {
 	s.t.Helper()
 	if found := readable(s.t, s.client); found != storedKeys {
 		s.t.Fatalf("%d of %d keys are left", found, storedKeys)
@@ -80,7 +80,7 @@ func (d *daemon) awaitSaying(command, want string) {
 }
 
 func TestNothingMovesUntilItIsApproved(t *testing.T) {
-	s := openShop(t, "--grace 0s --interval 1s", "a", "b", "c")
+	s := startRingFleet(t, "--grace 0s --interval 1s", "a", "b", "c")
 	check := skewedTraffic(t, s.proxy)
 	s.awaitSaying("plans", "To carry it out: foreshard approve p-")
 	s.awaitSaying("status", "It proposes plan p-")
@@ -104,7 +104,7 @@ func TestNothingMovesUntilItIsApproved(t *testing.T) {
 }
 
 func TestMoveCancelRollbackAndFinish(t *testing.T) {
-	s := openShop(t, "--grace 1h", "a", "b")
+	s := startRingFleet(t, "--grace 1h", "a", "b")
 	s.client.Fill("k", storedKeys, 10)
 	owned := s.status().Nodes[0].Ranges.String()
 	const move = "move --slots 0-8191 --to b"
@@ -127,7 +127,7 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	if got := len(s.nodes[0].client.AllKeys()) + len(s.nodes[1].client.AllKeys()); got != storedKeys+100 {
 		t.Errorf("after the rollback there are %d keys", got)
 	}
-	s.isWhole()
+	s.checkAllKeys()
 
 	// A restart forgets no move: it goes on, and is in the way of others until it is done.
 	id = s.plan(move).ID
@@ -136,7 +136,7 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 	s.awaitReady().refuses("move --slots 0-8191 --to a", "is in move "+id)
 	s.says("finish --wait "+id+".1", "moved")
 	s.says(move, "on b already")
-	s.isWhole()
+	s.checkAllKeys()
 
 	request := must.Get(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+s.http+"/v1/pause", nil))
 	request.Header.Set("Sec-Fetch-Site", "cross-site")
@@ -151,13 +151,13 @@ func TestMoveCancelRollbackAndFinish(t *testing.T) {
 }
 
 func TestRunWorksAsTheDocumentedUser(t *testing.T) {
-	s, users := &shop{proxy: testenv.FreeAddr(t)}, redistest.DocumentedACLs("migration.md")
+	s, users := &ringFleet{proxy: testenv.FreeAddr(t)}, redistest.DocumentedACLs("migration.md")
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
 	for _, node := range nodes {
 		node.client.Script(users[0] + "\n" + users[2])
 	}
 	s.client = redistest.Connect(t, s.proxy)
-	s.daemon = start(t, "foreshard run --near-cache 100 --grace 1h"+unhurried+asDocumentedUser+flags, "--proxy", s.proxy, "--data-dir", t.TempDir()).awaitReady()
+	s.daemon = start(t, "foreshard run --near-cache 100 --grace 1h"+longDeadlines+asDocumentedUser+flags, "--proxy", s.proxy, "--data-dir", t.TempDir()).awaitReady()
 	s.client.Fill("k", storedKeys, 10)
 	s.client.Must("HSET", "h", "f", 1)
 	move := testenv.Start(t, program(t, "foreshard"), "move", "--wait", "--slots", "0-16383", "--to", "b", "--server", s.http)
@@ -173,7 +173,7 @@ func TestRunWorksAsTheDocumentedUser(t *testing.T) {
 	if move.Wait() != 0 {
 		t.Errorf("the move has failed: %s", move.Output())
 	}
-	s.isWhole()
+	s.checkAllKeys()
 	for _, node := range nodes {
 		if denied := node.client.Must("ACL", "LOG"); denied != "[]" {
 			t.Errorf("the documented ACL is not enough: %s", denied)
@@ -182,7 +182,7 @@ func TestRunWorksAsTheDocumentedUser(t *testing.T) {
 }
 
 func TestNodesJoinDrainAndLeave(t *testing.T) {
-	s := openShop(t, "--grace 0s", "a", "b", "c")
+	s := startRingFleet(t, "--grace 0s", "a", "b", "c")
 	s.client.Fill("k", storedKeys, 10)
 	spare, _ := startNodes(t, testenv.Redis, "d")
 	d := spare[0]
@@ -199,7 +199,7 @@ func TestNodesJoinDrainAndLeave(t *testing.T) {
 	if got := s.status().Nodes[3]; got.Zone != "east" || got.Capacity.Requests != 5000 {
 		t.Errorf("node d is %+v", got)
 	}
-	s.isWhole()
+	s.checkAllKeys()
 
 	s.refuses("node remove a", "foreshard node drain a")
 	s.says("node drain --wait a", "a → b", "a → c", "a → d")
@@ -207,7 +207,7 @@ func TestNodesJoinDrainAndLeave(t *testing.T) {
 	if left := s.nodes[0].client.AllKeys(); len(left) > 0 {
 		t.Errorf("the drained node has %q", left)
 	}
-	s.isWhole()
+	s.checkAllKeys()
 
 	lost := len(d.client.AllKeys())
 	d.Kill()
@@ -221,7 +221,7 @@ func TestNodesJoinDrainAndLeave(t *testing.T) {
 }
 
 func TestAPromotedReplicaTakesItsNodesPlace(t *testing.T) {
-	s := openShop(t, "--grace 0s --poll-interval 200ms", "a", "b")
+	s := startRingFleet(t, "--grace 0s --poll-interval 200ms", "a", "b")
 	primary := s.nodes[0]
 	others, _ := startNodes(t, testenv.Redis, "replica", "stranger")
 	replica, stranger := others[0], others[1]
@@ -246,9 +246,9 @@ func TestAPromotedReplicaTakesItsNodesPlace(t *testing.T) {
 	}
 	s.refuses("node replace a="+stranger.Addr, "has not replicated from this fleet", "--force")
 	s.says("node replace a=" + replica.Addr)
-	s.isWhole()
+	s.checkAllKeys()
 	s.says("move --wait --slots 0-16383 --to b")
-	s.isWhole()
+	s.checkAllKeys()
 }
 
 func TestAFleetWithDataIsAdoptedAndNeverHidden(t *testing.T) {
@@ -263,8 +263,8 @@ func TestAFleetWithDataIsAdoptedAndNeverHidden(t *testing.T) {
 	if stdout, stderr, code := run(t, "yes\n", "foreshard adopt"+flags); code != 0 {
 		t.Fatal(stdout, stderr)
 	}
-	s := &shop{daemon: start(t, line).awaitReady(), client: redistest.Connect(t, proxy)}
-	s.isWhole()
+	s := &ringFleet{daemon: start(t, line).awaitReady(), client: redistest.Connect(t, proxy)}
+	s.checkAllKeys()
 
 	// The same scan on the running fleet.
 	testenv.Eventually(t, func() error { return nodes[0].client.Get(t.Context(), "__foreshard:marker").Err() })
@@ -274,14 +274,14 @@ func TestAFleetWithDataIsAdoptedAndNeverHidden(t *testing.T) {
 	s.refuses("audit", "1 keys are misplaced")
 	s.refuses("adopt --yes", "1 keys were left")
 	nodes[0].client.Must("DEL", stray)
-	s.isWhole()
+	s.checkAllKeys()
 }
 
 func TestAMigratorAsAJob(t *testing.T) {
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
 	brokers := " --brokers " + testenv.Embedded(t)
 	planner := start(t, "planner"+brokers+flags).awaitReady()
-	job := "migrator --until-idle --grace 0s --http 127.0.0.1:0" + unhurried + brokers
+	job := "migrator --until-idle --grace 0s --http 127.0.0.1:0" + longDeadlines + brokers
 	succeeds := func() {
 		t.Helper()
 		if _, stderr, code := run(t, "", job); code != 0 {

@@ -30,8 +30,8 @@ import (
 var binDir string
 
 func TestMain(m *testing.M) {
-	if len(os.Args) > 1 && os.Args[1] == sabotagedMigrator {
-		runSabotaged(os.Args[2], os.Args[3], os.Args[4])
+	if len(os.Args) > 1 && os.Args[1] == unsafeMigrator {
+		runUnsafeMigrator(os.Args[2], os.Args[3], os.Args[4])
 		return
 	}
 	binDir = must.Get(os.MkdirTemp("", "foreshard-e2e"))
@@ -39,7 +39,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// build has the race detector in the programs if the tests have it.
+// build compiles the programs once, with the race detector if the tests have it.
 var build = sync.OnceValues(func() ([]byte, error) {
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
@@ -158,7 +158,7 @@ func (d *daemon) says(command string, want ...string) string {
 	return stdout
 }
 
-// refuses is says for a command that must fail.
+// refuses is like says, for a command that must fail.
 func (d *daemon) refuses(command string, want ...string) {
 	d.t.Helper()
 	fails(d.t, "foreshard "+command+" --server "+d.http, want...)

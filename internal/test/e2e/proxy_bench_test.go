@@ -55,9 +55,9 @@ func BenchmarkProxy(b *testing.B) {
 					ratios = append(ratios, our[len(our)-1]/their[len(their)-1])
 				}
 				b.ReportMetric(0, "ns/op")
-				b.ReportMetric(middle(our), "foreshard-req/s")
-				b.ReportMetric(middle(their), "twemproxy-req/s")
-				b.ReportMetric(middle(ratios), "ratio")
+				b.ReportMetric(median(our), "foreshard-req/s")
+				b.ReportMetric(median(their), "twemproxy-req/s")
+				b.ReportMetric(median(ratios), "ratio")
 				b.ReportMetric(slices.Min(ratios), "least-ratio")
 			})
 		}
@@ -72,7 +72,7 @@ func BenchmarkProxy(b *testing.B) {
 	})
 }
 
-func middle(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 func startTwemproxy(b *testing.B, nodes []node) (addr string) {
 	addr = testenv.FreeAddr(b)

@@ -35,7 +35,7 @@ var gauges = []gauge{
 
 func (g gauge) judge(samples []float64) (before, after float64, flat bool) {
 	third := len(samples) / 3
-	before, after = middle(samples[third:2*third]), middle(samples[2*third:])
+	before, after = median(samples[third:2*third]), median(samples[2*third:])
 	return before, after, before > 0 && after <= before*(1+g.share)+g.slack
 }
 

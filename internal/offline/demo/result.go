@@ -39,19 +39,19 @@ func (r *Result) Err() error {
 	if r.WritesLost == 0 && r.StrayKeys == 0 {
 		return nil
 	}
-	return fmt.Errorf("the final check failed: %s lost, %s", counted(r.WritesLost, "write"), counted(r.StrayKeys, "stray key"))
+	return fmt.Errorf("the final check failed: %s lost, %s", plural(r.WritesLost, "write"), plural(r.StrayKeys, "stray key"))
 }
 
 // check reads every key back through the proxy, and scans each node for keys that are not its own.
-func (s *show) check(ctx context.Context) error {
-	l, r, env := s.client.ledger, &s.result, s.pipeline.env
+func (s *demoRun) check(ctx context.Context) error {
+	l, r, env := s.client.checker, &s.result, s.pipeline.env
 	r.CommandsFailed = l.failed
 	reads := l.reads()
 	if err := s.client.send(ctx, reads, func(command) { r.KeysChecked++ }); err != nil {
 		return err
 	}
 	if unread := len(reads) - r.KeysChecked; unread > 0 {
-		return fmt.Errorf("the final check could not read %s of %s", grouped(unread), counted(len(reads), "key"))
+		return fmt.Errorf("the final check could not read %s of %s", withCommas(unread), plural(len(reads), "key"))
 	}
 	r.WritesChecked, r.WritesLost = l.checked, l.lost
 
@@ -71,16 +71,16 @@ func (s *show) check(ctx context.Context) error {
 	if r.Err() != nil {
 		verdict = "FAILED"
 	}
-	s.page.gap()
-	s.page.note("Check", "%s: %s checked, %s lost, %s.", verdict,
-		counted(r.WritesChecked, "acknowledged write"), grouped(r.WritesLost), counted(r.StrayKeys, "stray key"))
+	s.printer.blankLine()
+	s.printer.note("Check", "%s: %s checked, %s lost, %s.", verdict,
+		plural(r.WritesChecked, "acknowledged write"), withCommas(r.WritesLost), plural(r.StrayKeys, "stray key"))
 	for _, fault := range append(l.losses, strays...) {
-		s.page.note("", "%s.", fault)
+		s.printer.note("", "%s.", fault)
 	}
-	s.page.note("", "Each increment, unique value and delete was read back through the proxy before the next replaced it, "+
-		"and %s once more just now.", counted(r.KeysChecked, "key"))
+	s.printer.note("", "Each increment, unique value and delete was read back through the proxy before the next replaced it, "+
+		"and %s once more just now.", plural(r.KeysChecked, "key"))
 	if r.CommandsFailed > 0 {
-		s.page.note("", "The proxy answered %s with an error; such a write is not acknowledged.", counted(r.CommandsFailed, "command"))
+		s.printer.note("", "The proxy answered %s with an error; such a write is not acknowledged.", plural(r.CommandsFailed, "command"))
 	}
 	return nil
 }

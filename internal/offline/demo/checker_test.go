@@ -15,7 +15,7 @@ type flakyStore struct {
 	acknowledged   int
 }
 
-func (s *flakyStore) run(l *ledger, c command) {
+func (s *flakyStore) run(l *writeChecker, c command) {
 	refuse := s.random.Float64() < s.refuseChance
 	value := s.values[c.key]
 	switch c.verb {
@@ -32,18 +32,18 @@ func (s *flakyStore) run(l *ledger, c command) {
 		}
 	}
 	if refuse {
-		l.refused(c)
+		l.recordError(c)
 		return
 	}
-	l.answered(c, value)
+	l.recordReply(c, value)
 	if c.verb != get {
 		s.acknowledged++
 	}
 }
 
-func exercise(seed uint64, refuseChance float64, forget int) (*ledger, *flakyStore) {
+func exercise(seed uint64, refuseChance float64, forget int) (*writeChecker, *flakyStore) {
 	random := rand.New(rand.NewPCG(seed, 0))
-	l := newLedger(make([]string, 8), random)
+	l := newWriteChecker(make([]string, 8), random)
 	s := &flakyStore{random: random, values: map[int]string{}, refuseChance: refuseChance, forget: forget}
 	for range 1000 {
 		s.run(l, l.choose(random.IntN(len(l.keys))))

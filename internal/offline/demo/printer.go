@@ -13,22 +13,22 @@ import (
 )
 
 const (
-	pageWidth               = 80
-	noteIndent, asideIndent = 10, 7
-	barWidth                = 8
+	pageWidth                   = 80
+	noteIndent, tableNoteIndent = 10, 7
+	barWidth                    = 8
 )
 
-var errNoReader = errors.New("cannot write the story")
+var errOutputClosed = errors.New("cannot write the story")
 
-// A page is plain text that only ever scrolls.
-type page struct {
+// A printer writes plain lines of text, with no terminal control codes.
+type printer struct {
 	out io.Writer
-	// failed is told when nobody reads any more.
+	// failed is called when a write fails, as on a closed pipe.
 	failed func(error)
 }
 
-// line replaces whatever could act on a terminal.
-func (p page) line(format string, args ...any) {
+// line prints one line, with unprintable characters replaced so that a key cannot control the terminal.
+func (p printer) line(format string, args ...any) {
 	text := strings.Map(func(r rune) rune {
 		if unicode.IsPrint(r) {
 			return r
@@ -36,23 +36,23 @@ func (p page) line(format string, args ...any) {
 		return '?'
 	}, fmt.Sprintf(format, args...))
 	if _, err := fmt.Fprintln(p.out, strings.TrimRight(text, " ")); err != nil {
-		p.failed(fmt.Errorf("%w: %w", errNoReader, err))
+		p.failed(fmt.Errorf("%w: %w", errOutputClosed, err))
 	}
 }
 
-func (p page) gap() { p.line("") }
+func (p printer) blankLine() { p.line("") }
 
 // note writes a paragraph with a label in its margin.
-func (p page) note(label, format string, args ...any) {
+func (p printer) note(label, format string, args ...any) {
 	p.wrap(label, noteIndent, fmt.Sprintf(format, args...))
 }
 
-// aside writes between the rows of the table.
-func (p page) aside(format string, args ...any) {
-	p.wrap("", asideIndent, fmt.Sprintf(format, args...))
+// tableNote writes between the rows of the table.
+func (p printer) tableNote(format string, args ...any) {
+	p.wrap("", tableNoteIndent, fmt.Sprintf(format, args...))
 }
 
-func (p page) wrap(label string, indent int, text string) {
+func (p printer) wrap(label string, indent int, text string) {
 	line := ""
 	for word := range strings.SplitSeq(text, " ") {
 		if line != "" && indent+utf8.RuneCountInString(line+word) > pageWidth {
@@ -64,7 +64,7 @@ func (p page) wrap(label string, indent int, text string) {
 	p.line("%-*s%s", indent, label, line)
 }
 
-// bar is full at a load of one.
+// bar draws a load as a bar, which is full at a load of one.
 func bar(load float64) string {
 	halves := int(math.Round(min(load, 1) * 2 * barWidth))
 	return strings.Repeat("█", halves/2) + strings.Repeat("▌", halves%2) + strings.Repeat("·", barWidth-(halves+1)/2)
@@ -78,18 +78,18 @@ func percent(load float64) string {
 	return fmt.Sprintf("%.0f%%", 100*load)
 }
 
-func grouped(n int) string {
+func withCommas(n int) string {
 	if n < 1000 {
 		return strconv.Itoa(n)
 	}
-	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+	return fmt.Sprintf("%s,%03d", withCommas(n/1000), n%1000)
 }
 
-func counted(n int, noun string) string {
+func plural(n int, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
-	return grouped(n) + " " + noun
+	return withCommas(n) + " " + noun
 }
 
 func seconds(d time.Duration) string { return strconv.FormatFloat(d.Seconds(), 'f', -1, 64) + "s" }

@@ -14,8 +14,8 @@ const (
 	writeChance, deleteChance = 0.3, 0.15
 	// absent stands for the value of a key that does not exist.
 	absent = ""
-	// namedLosses is how many lost writes are described.
-	namedLosses = 3
+	// maxLossesShown is how many lost writes are described.
+	maxLossesShown = 3
 )
 
 type verb string
@@ -28,37 +28,37 @@ type command struct {
 	value string // of a SET
 }
 
-// A ledger chooses the commands, and knows what each key must hold. No value is replaced or deleted
-// but straight after a read of it, so every write is checked, and not only each key's last.
-type ledger struct {
-	keys    []string
-	entries []entry
-	random  *rand.Rand
-	serial  int
+// A writeChecker chooses the commands, and knows what each key must hold. A value is replaced or deleted only
+// straight after a read of it, so every write is checked, and not only each key's last.
+type writeChecker struct {
+	keys   []string
+	states []keyState
+	random *rand.Rand
+	serial int
 
 	checked, lost, failed int
 	losses                []string
 }
 
-type entry struct {
-	// value is what the acknowledged writes leave, and maybe what failed ones may have left since.
-	value string
-	maybe []string
-	// unchecked counts the acknowledged writes that no reply has borne out yet.
+type keyState struct {
+	// value is the result of the acknowledged writes. possible has the values that failed writes may have left since.
+	value    string
+	possible []string
+	// unchecked counts the acknowledged writes that no later reply has confirmed yet.
 	unchecked int
 	// used is whether any command was chosen for the key, and read whether the last was a read.
 	used, read bool
 }
 
-func newLedger(keys []string, random *rand.Rand) *ledger {
-	return &ledger{keys: keys, entries: make([]entry, len(keys)), random: random}
+func newWriteChecker(keys []string, random *rand.Rand) *writeChecker {
+	return &writeChecker{keys: keys, states: make([]keyState, len(keys)), random: random}
 }
 
 func isCounter(key int) bool { return key%counterEvery == 0 }
 
 // choose returns the next command for a key. The first one creates it.
-func (l *ledger) choose(key int) command {
-	e, c := &l.entries[key], command{verb: get, key: key}
+func (l *writeChecker) choose(key int) command {
+	e, c := &l.states[key], command{verb: get, key: key}
 	switch write := !e.used || e.read && l.random.Float64() < writeChance; {
 	case !write:
 	case isCounter(key):
@@ -74,18 +74,18 @@ func (l *ledger) choose(key int) command {
 }
 
 // reads returns a read of every key that has been used.
-func (l *ledger) reads() (commands []command) {
-	for key := range l.entries {
-		if l.entries[key].used {
+func (l *writeChecker) reads() (commands []command) {
+	for key := range l.states {
+		if l.states[key].used {
 			commands = append(commands, command{verb: get, key: key})
 		}
 	}
 	return commands
 }
 
-// answered takes the reply to a command: a GET's value or an INCR's count. A key's replies must come in order.
-func (l *ledger) answered(c command, reply string) {
-	e := &l.entries[c.key]
+// recordReply takes the reply to a command: a GET's value or an INCR's count. A key's replies must come in order.
+func (l *writeChecker) recordReply(c command, reply string) {
+	e := &l.states[c.key]
 	switch c.verb {
 	case get:
 		l.compare(c.key, reply)
@@ -96,37 +96,37 @@ func (l *ledger) answered(c command, reply string) {
 		e.unchecked++
 	default:
 		// An earlier write is still unchecked only if its read failed, and now can never be.
-		e.value, e.maybe, e.unchecked = c.value, nil, 1
+		e.value, e.possible, e.unchecked = c.value, nil, 1
 	}
 }
 
-// refused takes a command that was answered with an error, and so may or may not have run.
-func (l *ledger) refused(c command) {
+// recordError takes a command that was answered with an error, and so may or may not have run.
+func (l *writeChecker) recordError(c command) {
 	l.failed++
-	switch e := &l.entries[c.key]; c.verb {
+	switch e := &l.states[c.key]; c.verb {
 	case get:
 	case incr:
-		e.maybe = append(e.maybe, add(e.value, len(e.maybe)+1))
+		e.possible = append(e.possible, add(e.value, len(e.possible)+1))
 	default:
-		e.maybe = append(e.maybe, c.value)
+		e.possible = append(e.possible, c.value)
 	}
 }
 
-func (l *ledger) compare(key int, found string) {
-	e := &l.entries[key]
+func (l *writeChecker) compare(key int, found string) {
+	e := &l.states[key]
 	l.checked += e.unchecked
-	if found != e.value && !slices.Contains(e.maybe, found) {
+	if found != e.value && !slices.Contains(e.possible, found) {
 		missing := 1
 		if isCounter(key) {
 			missing = max(number(e.value)-number(found), 1)
 		}
 		l.lost += missing
-		if len(l.losses) < namedLosses {
-			l.losses = append(l.losses, fmt.Sprintf("%.40q holds %s and should hold %s", l.keys[key], shown(found), shown(e.value)))
+		if len(l.losses) < maxLossesShown {
+			l.losses = append(l.losses, fmt.Sprintf("%.40q holds %s and should hold %s", l.keys[key], quotedValue(found), quotedValue(e.value)))
 		}
 	}
-	// Going on from what is there counts each loss once.
-	e.value, e.maybe, e.unchecked = found, nil, 0
+	// Continuing from the value found counts each loss only once.
+	e.value, e.possible, e.unchecked = found, nil, 0
 }
 
 func number(counter string) int {
@@ -142,7 +142,7 @@ func add(counter string, n int) string {
 	return absent
 }
 
-func shown(value string) string {
+func quotedValue(value string) string {
 	if value == absent {
 		return "nothing"
 	}

@@ -24,21 +24,21 @@ import (
 // The released programs have no switch for this. The test binary becomes a migrator whose
 // connections to the nodes leave one safeguard out.
 const (
-	sabotagedMigrator = "sabotaged-migrator"
-	noFence           = "fence"
-	noDrain           = "drain"
+	unsafeMigrator = "unsafe-migrator"
+	noFence        = "fence"
+	noSignalWait   = "wait for the signal"
 )
 
-func startSabotaged(t *testing.T, missing string, topics kafka.Config) {
-	testenv.Start(t, must.Get(os.Executable()), sabotagedMigrator, missing, topics.Brokers[0], topics.Fleet)
+func startUnsafeMigrator(t *testing.T, missing string, topics kafka.Config) {
+	testenv.Start(t, must.Get(os.Executable()), unsafeMigrator, missing, topics.Brokers[0], topics.Fleet)
 }
 
-func runSabotaged(missing, broker, fleet string) {
+func runUnsafeMigrator(missing, broker, fleet string) {
 	ctx, topics := context.Background(), kafka.Config{Brokers: []string{broker}, Fleet: fleet}
 	log := must.Get(kafkalog.Open(ctx, topics, slog.Default()))
-	nodes := store.Dialer(unfenced{redisstore.NewDialer("", "", nil)})
-	if missing == noDrain {
-		nodes = undrained{redistest.LateWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
+	nodes := store.Dialer(noFenceDialer{redisstore.NewDialer("", "", nil)})
+	if missing == noSignalWait {
+		nodes = noSignalWaitDialer{redistest.LateWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
 	}
 	env := stage.Env{Log: slog.Default(), Kafka: topics, Control: log, Nodes: nodes}
 	cfg := migrator.Defaults()
@@ -46,35 +46,35 @@ func runSabotaged(missing, broker, fleet string) {
 	must.Get(0, must.Get(migrator.New(env, cfg)).Run(ctx))
 }
 
-// unfenced sees no routers to wait for.
-type unfenced struct{ store.Dialer }
+// noFenceDialer reports no connected routers, so the migrator does not wait for any.
+type noFenceDialer struct{ store.Dialer }
 
-type blindStore struct{ store.Store }
+type noClientsStore struct{ store.Store }
 
-func (d unfenced) Open(ctx context.Context, addr string) (store.Store, error) {
+func (d noFenceDialer) Open(ctx context.Context, addr string) (store.Store, error) {
 	conn, err := d.Dialer.Open(ctx, addr)
-	return blindStore{conn}, err
+	return noClientsStore{conn}, err
 }
 
-func (blindStore) Clients(context.Context) ([]store.Client, error) { return nil, nil }
+func (noClientsStore) Clients(context.Context) ([]store.Client, error) { return nil, nil }
 
-// undrained does not wait for the signal in a freeze.
-type undrained struct {
+// noSignalWaitDialer does not wait for the signal in a freeze.
+type noSignalWaitDialer struct {
 	store.Dialer
 	log control.Log
 }
 
-type hastyWatcher struct {
+type noSignalWaitWatcher struct {
 	store.Watcher
 	log control.Log
 }
 
-func (d undrained) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
+func (d noSignalWaitDialer) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
 	watcher, err := d.Dialer.Watch(ctx, addr, wanted)
-	return hastyWatcher{watcher, d.log}, err
+	return noSignalWaitWatcher{watcher, d.log}, err
 }
 
-func (w hastyWatcher) Await(ctx context.Context, id string) error {
+func (w noSignalWaitWatcher) Await(ctx context.Context, id string) error {
 	if slices.ContainsFunc(w.log.State().Moves, func(m *control.Move) bool { return m.Phase == control.Frozen }) {
 		return nil
 	}
