@@ -2,7 +2,6 @@ package lint
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -12,15 +11,9 @@ import (
 )
 
 func TestEveryPackageSaysItsJob(t *testing.T) {
-	list := exec.Command("go", "list", "-f", "{{.ImportPath}} {{.Doc}}", "./...")
-	list.Dir = testenv.Root()
-	packages, err := list.Output()
-	if err != nil || len(packages) == 0 {
-		t.Fatalf("listing the packages: %v", err)
-	}
-	for line := range strings.Lines(string(packages)) {
-		if len(strings.Fields(line)) == 1 {
-			t.Errorf("%s has no package comment", strings.TrimSpace(line))
+	for name, p := range listPackages() {
+		if !p.DepOnly && p.Doc == "" {
+			t.Errorf("%s has no package comment", name)
 		}
 	}
 }
@@ -34,7 +27,7 @@ var (
 
 func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 	top, _ := filepath.Glob(filepath.Join(testenv.Root(), "*.md"))
-	below, _ := filepath.Glob(filepath.Join(testenv.Root(), "[de]*", "*.md"))
+	nested, _ := filepath.Glob(filepath.Join(testenv.Root(), "[de]*", "*.md"))
 	prose := func(path string) string {
 		text, err := os.ReadFile(path)
 		if err != nil {
@@ -43,7 +36,7 @@ func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 		return codeBlock.ReplaceAllString(string(text), "")
 	}
 	links := 0
-	for _, page := range append(top, below...) {
+	for _, page := range append(top, nested...) {
 		for _, match := range link.FindAllStringSubmatch(prose(page), -1) {
 			target, anchor := page, match[2]
 			links++
