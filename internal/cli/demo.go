@@ -41,11 +41,11 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 			signal.Notify(brokenPipe, syscall.SIGPIPE)
 			defer signal.Stop(brokenPipe)
 
-			narration := cmd.OutOrStdout()
+			progress := cmd.OutOrStdout()
 			if asJSON {
-				narration = cmd.ErrOrStderr()
+				progress = cmd.ErrOrStderr()
 			}
-			result, err := demo.Run(ctx, cfg, narration)
+			result, err := demo.Run(ctx, cfg, progress)
 			if asJSON && result != nil {
 				err = errors.Join(err, json.NewEncoder(cmd.OutOrStdout()).Encode(result))
 			}
@@ -54,6 +54,6 @@ It touches no other server and leaves nothing behind. If a write is lost, the ex
 	}
 	cfg.Reading.Flags(cmd.Flags())
 	cmd.Flags().DurationVar(&cfg.Length, "for", demo.DefaultLength, "the time that the whole demo should fit in")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "tell the story on standard error, and print the result as one line of JSON")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print the progress on standard error, and print the result as one line of JSON")
 	return cmd
 }

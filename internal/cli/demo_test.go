@@ -24,10 +24,10 @@ func runDemo(t *testing.T, input string, args ...string) (stdout, stderr string,
 
 func TestDemoPrintsOneLineOfJSON(t *testing.T) {
 	t.Setenv("PATH", t.TempDir())
-	// One key in one hour: nothing can help, and the story must say so.
-	stdout, story, err := runDemo(t, "time,key\n2026-01-05T09:00:00Z,only\n", "-", "--for", "1s", "--json")
+	// One key in one hour: nothing can help, and the output must say so.
+	stdout, progress, err := runDemo(t, "time,key\n2026-01-05T09:00:00Z,only\n", "-", "--for", "1s", "--json")
 	if err != nil {
-		t.Fatal(err, story)
+		t.Fatal(err, progress)
 	}
 	var result map[string]any
 	if err := json.Unmarshal([]byte(stdout), &result); err != nil || strings.Count(stdout, "\n") != 1 {
@@ -36,8 +36,8 @@ func TestDemoPrintsOneLineOfJSON(t *testing.T) {
 	if checked, _ := result["writes_checked"].(float64); checked == 0 || result["writes_lost"] != 0.0 || result["moves"] != 0.0 {
 		t.Error(stdout)
 	}
-	if !strings.Contains(story, "in-memory nodes") || !strings.Contains(story, "no move lowered the peak") {
-		t.Error(story)
+	if !strings.Contains(progress, "in-memory nodes") || !strings.Contains(progress, "no move lowered the peak") {
+		t.Error(progress)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
@@ -74,8 +75,8 @@ func testReadToEnd(t *testing.T, addr string) {
 		if err := client.BeginTransaction(); err != nil {
 			t.Fatal(err)
 		}
-		for lane := range int32(2) {
-			record := &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: lane, Value: fmt.Append(nil, outcome, lane)}
+		for partition := range int32(2) {
+			record := &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: partition, Value: fmt.Append(nil, outcome, partition)}
 			if err := kafka.Publish(t.Context(), client, record); err != nil {
 				t.Fatal(err)
 			}
@@ -95,10 +96,7 @@ func testReadToEnd(t *testing.T, addr string) {
 
 func TestTopicsAreReplicatedThreeTimesWhereTheyCanBe(t *testing.T) {
 	t.Parallel()
-	cluster, err := kfake.NewCluster(kfake.NumBrokers(5))
-	if err != nil {
-		t.Fatal(err)
-	}
+	cluster := must.Get(kfake.NewCluster(kfake.NumBrokers(5)))
 	t.Cleanup(cluster.Close)
 	cfg := testenv.Fleet(t, cluster.ListenAddrs()[0])
 	topics, err := kadm.NewClient(testenv.KafkaClient(t, cfg)).ListTopics(t.Context(), cfg.Topic(kafka.Control))
@@ -109,10 +107,7 @@ func TestTopicsAreReplicatedThreeTimesWhereTheyCanBe(t *testing.T) {
 
 func TestAnUnreachableBrokerIsNamed(t *testing.T) {
 	t.Parallel()
-	silent, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	silent := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	defer silent.Close()
 	for addr, cause := range map[string]string{testenv.FreeAddr(t): "refused", silent.Addr().String(): "no answer"} {
 		testenv.WantError(t, kafka.EnsureTopics(context.Background(), kafka.Config{Brokers: []string{addr}}), addr, cause, "--brokers")

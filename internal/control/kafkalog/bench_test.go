@@ -61,7 +61,7 @@ func startingCost(tb testing.TB, cfg kafka.Config) (records int64, snapshotBytes
 	return must.Get(cfg.Spans(tb.Context(), cfg.Topic(kafka.Control)))[0].End - from.Next, len(must.Get(from.Snapshot()))
 }
 
-func TestAStartingReaderFoldsFewRecords(t *testing.T) {
+func TestAStartingReaderAppliesFewRecords(t *testing.T) {
 	t.Parallel()
 	if records, _ := startingCost(t, afterMoves(t, 250)); records >= snapshotEvery {
 		t.Errorf("a reader folds %d records", records)

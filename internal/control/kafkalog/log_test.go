@@ -65,17 +65,17 @@ func TestOnEachBroker(t *testing.T) {
 func oneWriterWins(t *testing.T, addr string) {
 	cfg, first, _ := newFleet(t, addr)
 	claim, logs := first.State().Move("p.1").Step(control.KindClaim), []*Log{first, open(t, cfg), open(t, cfg)}
-	verdicts := make([]error, len(logs))
-	var pending sync.WaitGroup
+	results := make([]error, len(logs))
+	var writers sync.WaitGroup
 	for i, l := range logs {
 		claim := claim
 		claim.Origin = fmt.Sprint(i)
-		pending.Go(func() { _, verdicts[i] = l.Append(t.Context(), claim) })
+		writers.Go(func() { _, results[i] = l.Append(t.Context(), claim) })
 	}
-	pending.Wait()
+	writers.Wait()
 	for i, l := range logs {
 		won := must.Get(l.Sync(t.Context())).Move("p.1").Migrator == fmt.Sprint(i)
-		if err := verdicts[i]; won != (err == nil) || won == errors.Is(err, control.ErrStale) || won == control.Refused(err) {
+		if err := results[i]; won != (err == nil) || won == errors.Is(err, control.ErrStale) || won == control.Refused(err) {
 			t.Errorf("writer %d (won: %v) was told %v", i, won, err)
 		}
 	}

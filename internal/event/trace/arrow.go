@@ -28,7 +28,7 @@ type arrowCursor struct {
 	row    int
 }
 
-func (r *readPass) openArrow() (_ source, err error) {
+func (r *readPass) openArrow() (_ eventSource, err error) {
 	defer recoverDamaged("Arrow", &err)
 	data, err := r.randomAccess()
 	if err != nil {
@@ -42,7 +42,7 @@ func (r *readPass) openArrow() (_ source, err error) {
 	for _, column := range reader.Schema().Fields() {
 		names = append(names, column.Name)
 	}
-	c, err := r.newColumnar("Arrow", names, func(column int) (kind, string) {
+	c, err := r.newColumnar("Arrow", names, func(column int) (columnKind, string) {
 		typed := reader.Schema().Field(column).Type
 		return arrowKind(typed), typed.String()
 	})
@@ -90,7 +90,7 @@ func checkBlockSize(size int) int {
 	return size
 }
 
-func arrowKind(typed arrow.DataType) kind {
+func arrowKind(typed arrow.DataType) columnKind {
 	switch id := typed.ID(); {
 	case id == arrow.DICTIONARY:
 		return arrowKind(typed.(*arrow.DictionaryType).ValueType)

@@ -19,7 +19,7 @@ const firstSerialDay, lastSerialDay = 20_000, 80_000
 type cells struct {
 	layout
 	times   timestamp.Parser
-	numbers numbers
+	numbers numberParser
 	clock   rowClock
 	// emptyKeys says that an empty cell is a key, because the format has nil for a missing one.
 	emptyKeys bool
@@ -99,7 +99,7 @@ func (c *cells) read(e *events.Event, row [][]byte) (err error) {
 		}
 		e.HasSlot = true
 	}
-	e.Request, e.Client = id(c.trimmed(row, requestField)), id(c.trimmed(row, clientField))
+	e.Request, e.Client = parseID(c.trimmed(row, requestField)), parseID(c.trimmed(row, clientField))
 	if err := c.key(e, row); err != nil {
 		return err
 	}
@@ -201,7 +201,7 @@ func trim(text []byte) []byte {
 	return bytes.TrimSpace(text)
 }
 
-func id(name []byte) uint64 {
+func parseID(name []byte) uint64 {
 	if len(name) == 0 {
 		return 0
 	}

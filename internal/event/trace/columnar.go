@@ -15,18 +15,18 @@ const (
 	maxBlockBytes = 1 << 30
 )
 
-// A cursor gives the rows of a columnar file as text.
-type cursor interface {
+// A rowCursor gives the rows of a columnar file as text.
+type rowCursor interface {
 	// advance goes to the next row, and at the end returns io.EOF.
 	advance() error
 	// appendCell returns nil for a null.
 	appendCell(dst []byte, column int) []byte
 }
 
-// columnar reads a file whose columns have types.
-type columnar struct {
+// columnarSource reads a file whose columns have types.
+type columnarSource struct {
 	format string
-	cursor cursor
+	cursor rowCursor
 	cells  *cells
 	used   []int
 	row    [][]byte
@@ -36,23 +36,23 @@ type columnar struct {
 	zeroIDIsNull bool
 }
 
-// A kind is the class of a column's type, which decides the fields that it can hold.
-type kind int
+// A columnKind is the class of a column's type, which decides the fields that it can hold.
+type columnKind int
 
 const (
-	unsupportedKind kind = iota
+	unsupportedKind columnKind = iota
 	exactKind
 	floatKind
 	timeKind
 )
 
 // newColumnar finds the columns to read, and checks their kinds.
-func (r *readPass) newColumnar(format string, names []string, kindOf func(column int) (kind, string)) (*columnar, error) {
+func (r *readPass) newColumnar(format string, names []string, kindOf func(column int) (columnKind, string)) (*columnarSource, error) {
 	l, err := r.mapping.layout(names)
 	if err != nil {
 		return nil, err
 	}
-	c := &columnar{format: format, cells: r.newCells(l), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
+	c := &columnarSource{format: format, cells: r.newCells(l), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
 	c.cells.emptyKeys = true
 	for f, place := range l.columnOf {
 		if place < 0 || field(f) == valueField {
@@ -69,9 +69,9 @@ func (r *readPass) newColumnar(format string, names []string, kindOf func(column
 	return c, nil
 }
 
-func (c *columnar) position() string { return fmt.Sprint("row ", c.number) }
+func (c *columnarSource) position() string { return fmt.Sprint("row ", c.number) }
 
-func (c *columnar) next(e *events.Event) (err error) {
+func (c *columnarSource) next(e *events.Event) (err error) {
 	defer recoverDamaged(c.format, &err)
 	c.number++
 	if err := c.cursor.advance(); err != nil {

@@ -50,14 +50,14 @@ func normalName(name string) string {
 	return strings.ToLower(strings.Join(strings.FieldsFunc(name, func(r rune) bool { return strings.ContainsRune(" -\u00a0", r) }), "_"))
 }
 
-// A mapping has the column names that --column gives to fields. An empty name leaves its field out.
-type mapping map[field]string
+// A columnMapping has the column names that --column gives to fields. An empty name leaves its field out.
+type columnMapping map[field]string
 
-func parseMapping(entries []string) (mapping, error) {
-	m := mapping{}
+func parseMapping(entries []string) (columnMapping, error) {
+	m := columnMapping{}
 	for _, entry := range entries {
 		own, name, found := strings.Cut(entry, "=")
-		f, known := mapping{}.fieldOf(normalName(own))
+		f, known := columnMapping{}.fieldOf(normalName(own))
 		if _, twice := m[f]; !found || !known || twice {
 			return nil, fmt.Errorf("--column %.60q must be FIELD=NAME, once for each of the fields time, key, count, op, size, slot, request, client, date and value", entry)
 		}
@@ -67,7 +67,7 @@ func parseMapping(entries []string) (mapping, error) {
 }
 
 // fieldOf returns the field of the column with a normal name.
-func (m mapping) fieldOf(name string) (field, bool) {
+func (m columnMapping) fieldOf(name string) (field, bool) {
 	for f := range fieldCount {
 		if name != "" && m[f] == name {
 			return f, true
@@ -82,7 +82,7 @@ func (m mapping) fieldOf(name string) (field, bool) {
 }
 
 // positional reports whether the columns are given by their numbers, and returns the highest.
-func (m mapping) positional() (width int, ok bool) {
+func (m columnMapping) positional() (width int, ok bool) {
 	for _, name := range m {
 		n, err := strconv.ParseUint(name, 10, 10)
 		if name != "" && (err != nil || n == 0) {
@@ -93,7 +93,7 @@ func (m mapping) positional() (width int, ok bool) {
 	return width, width > 0
 }
 
-func (m mapping) leavesOut(f field) bool {
+func (m columnMapping) leavesOut(f field) bool {
 	name, mapped := m[f]
 	return mapped && name == ""
 }
@@ -116,7 +116,7 @@ type notAHeaderError struct{ error }
 var errNoKeys = errors.New("there is no column named key: name it with --column key=NAME, or for a single series keep only timestamp and value")
 
 // layout finds the fields among the columns' names.
-func (m mapping) layout(names []string) (l layout, _ error) {
+func (m columnMapping) layout(names []string) (l layout, _ error) {
 	for f := range l.columnOf {
 		l.columnOf[f] = -1
 	}

@@ -18,11 +18,11 @@ const (
 	headBytes = 64 << 10
 )
 
-// formats are what --format can name. To add one, write its source, list it here, and teach detect to see it.
+// formats are what --format can name. To add one, write its eventSource, list it here, and teach detect to see it.
 var formats = []struct {
 	name   string
 	binary bool
-	open   func(*readPass) (source, error)
+	open   func(*readPass) (eventSource, error)
 }{
 	{"csv", false, (*readPass).openCSV},
 	{"tsv", false, (*readPass).openTSV},
@@ -43,7 +43,7 @@ func formatNames() []string {
 	return names
 }
 
-func (r *readPass) open() (_ source, err error) {
+func (r *readPass) open() (_ eventSource, err error) {
 	r.text, r.compressed, err = decompress(bufio.NewReaderSize(r.input, headBytes))
 	if err != nil {
 		return nil, err
@@ -76,7 +76,7 @@ var unreadableFiles = []struct{ magic, advice string }{
 
 var jsonDocument = regexp.MustCompile(`^\s*(\[\s*\{|\{\s*\n)`)
 
-func (r *readPass) detect() (source, error) {
+func (r *readPass) detect() (eventSource, error) {
 	start, _ := r.text.Peek(r.text.Buffered()) // what decompress has looked at, and whatever came with it
 	begins := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }
 	switch {

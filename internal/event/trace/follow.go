@@ -25,8 +25,8 @@ func (o Options) Follow(ctx context.Context, input io.Reader, onIdle func() erro
 	}
 }
 
-// pipe reads in the background, so that a wait for more can be interrupted.
-type pipe struct {
+// pipeReader reads in the background, so that a wait for more can be interrupted.
+type pipeReader struct {
 	ctx    context.Context
 	input  io.Reader
 	onIdle func() error
@@ -36,11 +36,11 @@ type pipe struct {
 	err          error
 }
 
-func newPipe(ctx context.Context, input io.Reader, onIdle func() error) *pipe {
-	return &pipe{ctx: ctx, input: input, onIdle: onIdle, buffer: make([]byte, headBytes)}
+func newPipe(ctx context.Context, input io.Reader, onIdle func() error) *pipeReader {
+	return &pipeReader{ctx: ctx, input: input, onIdle: onIdle, buffer: make([]byte, headBytes)}
 }
 
-func (p *pipe) Read(into []byte) (int, error) {
+func (p *pipeReader) Read(into []byte) (int, error) {
 	if len(p.rest) == 0 && p.err == nil {
 		p.rest, p.err = p.await()
 	}
@@ -52,7 +52,7 @@ func (p *pipe) Read(into []byte) (int, error) {
 	return n, p.err
 }
 
-func (p *pipe) await() ([]byte, error) {
+func (p *pipeReader) await() ([]byte, error) {
 	var n int
 	done := make(chan error, 1)
 	go func() {

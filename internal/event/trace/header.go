@@ -32,7 +32,7 @@ type shapeFinder func(cells [][]byte, first bool) (s tableShape, isData bool, _ 
 func findShape(head []byte, separators string, find shapeFinder) (tableShape, error) {
 	headerErr, mostCells := error(notAHeaderError{errors.New("there is no header")}), 0
 	for _, separator := range []byte(separators) {
-		r := rows{lines: newLines(head, bytes.NewReader(head)), separator: separator}
+		r := csvSplitter{lines: newLines(head, bytes.NewReader(head)), separator: separator}
 		// Without a header, the data begins at the first line with too many cells for a title, even if that line is bad.
 		var full tableShape
 		for titles := 0; r.number < maxTitleLines; titles++ {
@@ -66,7 +66,7 @@ func findShape(head []byte, separators string, find shapeFinder) (tableShape, er
 }
 
 // byHeader finds a row that names the columns.
-func (m mapping) byHeader(cells [][]byte, first bool) (s tableShape, isData bool, err error) {
+func (m columnMapping) byHeader(cells [][]byte, first bool) (s tableShape, isData bool, err error) {
 	names := make([]string, len(cells))
 	s.fullWidth = len(cells)
 	for place, cell := range cells {
@@ -84,7 +84,7 @@ func (m mapping) byHeader(cells [][]byte, first bool) (s tableShape, isData bool
 }
 
 // byNumber finds the first row that is wide enough for the columns.
-func (m mapping) byNumber(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
+func (m columnMapping) byNumber(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
 	names := make([]string, len(cells))
 	for _, name := range m {
 		if n, _ := strconv.Atoi(name); n >= 1 && n <= len(names) {
@@ -101,7 +101,7 @@ var twitterNames = []string{"time", "key", "key_size", "size", "client", "op", "
 var twitterOps = []string{"get", "gets", "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"}
 
 // byTwitterRow finds a row of Twitter's cache traces, which have no header.
-func (m mapping) byTwitterRow(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
+func (m columnMapping) byTwitterRow(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
 	for len(cells) > 0 && len(trim(cells[len(cells)-1])) == 0 {
 		cells = cells[:len(cells)-1]
 	}

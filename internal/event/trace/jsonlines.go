@@ -12,10 +12,10 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// jsonLines reads an object from each line. Its members are the columns, and may differ from line to line.
-type jsonLines struct {
+// jsonLinesSource reads an object from each line. Its members are the columns, and may differ from line to line.
+type jsonLinesSource struct {
 	lines
-	mapping mapping
+	mapping columnMapping
 	cells   *cells
 	// fields remembers the field of each name, or -1.
 	fields map[string]field
@@ -25,7 +25,7 @@ type jsonLines struct {
 // jsonLine matches an object in the first few lines, and no key with a {hash tag}.
 var jsonLine = regexp.MustCompile(`^\s*([^"\n]*\n){0,3}\s*\{ *"`)
 
-func (r *readPass) openJSONLines() (source, error) {
+func (r *readPass) openJSONLines() (eventSource, error) {
 	var names []string
 	var objects [][]byte
 	for line := range bytes.FieldsFuncSeq(r.head, func(r rune) bool { return r == '\r' || r == '\n' }) {
@@ -59,7 +59,7 @@ func (r *readPass) openJSONLines() (source, error) {
 		l.columnOf[timeField] = int(named) // the date, if there is no other
 	}
 
-	j := &jsonLines{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l), fields: map[string]field{}}
+	j := &jsonLinesSource{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l), fields: map[string]field{}}
 	j.cells.emptyKeys = true
 	for _, object := range objects {
 		if j.split(object) == nil {
@@ -69,7 +69,7 @@ func (r *readPass) openJSONLines() (source, error) {
 	return j, nil
 }
 
-func (j *jsonLines) next(e *events.Event) error {
+func (j *jsonLinesSource) next(e *events.Event) error {
 	line, err := j.readNonBlank()
 	if err != nil {
 		return err
@@ -95,7 +95,7 @@ func checkObject(line []byte) error {
 }
 
 // split puts the members of a valid object in their places.
-func (j *jsonLines) split(object []byte) (err error) {
+func (j *jsonLinesSource) split(object []byte) (err error) {
 	clear(j.row[:])
 	for name, value := range members(object) {
 		f := j.fieldOf(name)
@@ -119,7 +119,7 @@ func (j *jsonLines) split(object []byte) (err error) {
 	return nil
 }
 
-func (j *jsonLines) fieldOf(name []byte) field {
+func (j *jsonLinesSource) fieldOf(name []byte) field {
 	f, seen := j.fields[string(name)]
 	if !seen {
 		var known bool

@@ -9,17 +9,17 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// keyList reads one key from each line.
-type keyList struct {
+// keyListSource reads one key from each line.
+type keyListSource struct {
 	lines
 	clock rowClock
 }
 
-func (r *readPass) openKeys() (source, error) {
+func (r *readPass) openKeys() (eventSource, error) {
 	if len(r.mapping) > 0 {
 		return nil, errors.New("--column is given, and this is one key to a line")
 	}
-	return &keyList{newLines(r.head, r.text), r.newRowClock()}, nil
+	return &keyListSource{newLines(r.head, r.text), r.newRowClock()}, nil
 }
 
 // isKeyList reports whether most lines have no separator or space. Otherwise the text is more likely a table or
@@ -38,7 +38,7 @@ func isKeyList(head []byte) bool {
 	return 2*split < lines
 }
 
-func (k *keyList) next(e *events.Event) error {
+func (k *keyListSource) next(e *events.Event) error {
 	key, err := k.readNonBlank()
 	if err != nil {
 		return err

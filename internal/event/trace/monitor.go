@@ -26,7 +26,7 @@ func isMonitor(head []byte) bool {
 	return monitorLine.Match(head[:min(len(head), 4096)]) || string(bytes.TrimSpace(head)) == "OK"
 }
 
-func (r *readPass) openMonitor() (source, error) {
+func (r *readPass) openMonitor() (eventSource, error) {
 	if head := bytes.TrimSpace(r.head); bytes.ContainsRune(head, '\r') && !bytes.ContainsRune(head, '\n') {
 		return nil, errors.New(`its lines end in carriage returns alone: pipe it through tr '\r' '\n'`)
 	}
@@ -41,7 +41,7 @@ func (c *monitorSource) next(e *events.Event) error {
 			return err
 		}
 	}
-	*e = events.Event{Time: c.line.Time, Key: c.keys[0].Name, Op: commandOps[c.keys[0].Op], Client: id(c.line.Client)}
+	*e = events.Event{Time: c.line.Time, Key: c.keys[0].Name, Op: commandOps[c.keys[0].Op], Client: parseID(c.line.Client)}
 	if len(c.line.Keys) > 1 {
 		e.Request = uint64(e.Time.UnixMicro())<<12 | uint64(c.lines.Lines)&(1<<12-1) | 1<<63
 	}

@@ -10,17 +10,17 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// numbers parses the numbers of one trace. 1,234 and 1.234 each mean a thousand times more in some locales than in
+// numberParser parses the numbers of one trace. 1,234 and 1.234 each mean a thousand times more in some locales than in
 // others, so they are read only where a flag or the trace shows which mark is the decimal one.
-type numbers struct {
+type numberParser struct {
 	// mark is '.' or ',' once it is known.
 	mark byte
 	// pointByDefault takes 1.234 for a decimal while the mark is not known, as in a comma-separated file.
 	pointByDefault bool
 }
 
-func newNumbers(decimal string) numbers {
-	return numbers{mark: map[string]byte{"point": '.', "comma": ','}[decimal], pointByDefault: true}
+func newNumbers(decimal string) numberParser {
+	return numberParser{mark: map[string]byte{"point": '.', "comma": ','}[decimal], pointByDefault: true}
 }
 
 var (
@@ -29,7 +29,7 @@ var (
 )
 
 // learn sets the decimal mark from a number that is valid with only one of the marks.
-func (n *numbers) learn(text []byte) {
+func (n *numberParser) learn(text []byte) {
 	if n.mark == 0 && bytes.ContainsAny(text, ".,") {
 		if point, comma := withPoint.Match(text), withComma.Match(text); point && !comma {
 			n.mark = '.'
@@ -39,7 +39,7 @@ func (n *numbers) learn(text []byte) {
 	}
 }
 
-func (n *numbers) parse(name field, text []byte) (float64, error) {
+func (n *numberParser) parse(name field, text []byte) (float64, error) {
 	if value, ok := n.plain(text); ok {
 		return value, nil
 	}
@@ -67,7 +67,7 @@ func (n *numbers) parse(name field, text []byte) (float64, error) {
 }
 
 // plain is the fast path for digits, with or without a point that is known to be the decimal mark.
-func (n *numbers) plain(text []byte) (float64, bool) {
+func (n *numberParser) plain(text []byte) (float64, bool) {
 	var whole uint64
 	for _, c := range text {
 		if c == '.' && n.mark == '.' && len(bytes.Trim(text, ".0123456789")) == 0 {
@@ -82,7 +82,7 @@ func (n *numbers) plain(text []byte) (float64, bool) {
 	return float64(whole), len(text) < 20
 }
 
-func (n *numbers) count(series bool, text []byte) (float64, error) {
+func (n *numberParser) count(series bool, text []byte) (float64, error) {
 	name := countField
 	if series {
 		name = valueField
@@ -94,7 +94,7 @@ func (n *numbers) count(series bool, text []byte) (float64, error) {
 	return count, err
 }
 
-func (n *numbers) whole(name field, text []byte) (uint32, error) {
+func (n *numberParser) whole(name field, text []byte) (uint32, error) {
 	parsed, err := n.parse(name, text)
 	if parsed > math.MaxUint32 || parsed != math.Trunc(parsed) {
 		return 0, fmt.Errorf("%s %.40q is not a whole number up to %d", name, text, uint32(math.MaxUint32))

@@ -26,7 +26,7 @@ type parquetCursor struct {
 
 type parquetColumn struct {
 	index  int // among the file's leaves
-	render render
+	render valueFormatter
 	pages  parquet.Pages
 	page   parquet.Page
 	values parquet.ValueReader
@@ -34,9 +34,9 @@ type parquetColumn struct {
 	rest   []parquet.Value // the current value, and those after it
 }
 
-type render func(dst []byte, value parquet.Value) []byte
+type valueFormatter func(dst []byte, value parquet.Value) []byte
 
-func (r *readPass) openParquet() (_ source, err error) {
+func (r *readPass) openParquet() (_ eventSource, err error) {
 	defer recoverDamaged("Parquet", &err)
 	data, err := r.randomAccess()
 	if err != nil {
@@ -54,7 +54,7 @@ func (r *readPass) openParquet() (_ source, err error) {
 		names = append(names, column.Name())
 	}
 	cursor := &parquetCursor{data: data, file: file, columns: make([]*parquetColumn, len(names))}
-	c, err := r.newColumnar("Parquet", names, func(place int) (kind, string) {
+	c, err := r.newColumnar("Parquet", names, func(place int) (columnKind, string) {
 		column := file.Root().Columns()[place]
 		if !column.Leaf() || column.Repeated() {
 			return unsupportedKind, "list, map or struct"
@@ -74,7 +74,7 @@ func damagedParquet(err error) error {
 	return fmt.Errorf("the Parquet data is damaged or cut short (%.200s)", err.Error())
 }
 
-func parquetKind(typed parquet.Type) (kind, render) {
+func parquetKind(typed parquet.Type) (columnKind, valueFormatter) {
 	var logical format.LogicalTypeValue
 	if annotation := typed.LogicalType(); annotation != nil {
 		logical = annotation.Value

@@ -6,9 +6,9 @@ import (
 	"io"
 )
 
-// rows splits CSV into cells. encoding/csv will not do: it turns CRLF inside a quoted cell into LF, which
+// csvSplitter splits CSV into cells. encoding/csv will not do: it turns CRLF inside a quoted cell into LF, which
 // would alter a key, and it holds a whole file in memory after one stray quote.
-type rows struct {
+type csvSplitter struct {
 	lines
 	separator byte
 	padded    bool
@@ -21,7 +21,7 @@ type rows struct {
 }
 
 // next returns the cells of the next row that has any content. They are valid until the next call.
-func (r *rows) next() ([][]byte, error) {
+func (r *csvSplitter) next() ([][]byte, error) {
 	for {
 		line, err := r.read()
 		r.first = r.number
@@ -45,12 +45,12 @@ func (r *rows) next() ([][]byte, error) {
 }
 
 // reject pushes back all but the first line of a bad row. After a stray quote those are rows of their own.
-func (r *rows) reject() {
+func (r *csvSplitter) reject() {
 	r.unread(r.continued, r.first)
 	r.continued = nil
 }
 
-func (r *rows) splitPlain(line []byte) {
+func (r *csvSplitter) splitPlain(line []byte) {
 	for {
 		end := bytes.IndexByte(line, r.separator)
 		if end < 0 {
@@ -62,7 +62,7 @@ func (r *rows) splitPlain(line []byte) {
 }
 
 // splitQuoted takes a quote that does not begin its cell for an ordinary byte.
-func (r *rows) splitQuoted(line []byte) (err error) {
+func (r *csvSplitter) splitQuoted(line []byte) (err error) {
 	r.unquoted, r.ends = r.unquoted[:0], r.ends[:0]
 	for more := true; more; {
 		quoted := len(line) > 0 && line[0] == '"'
@@ -94,7 +94,7 @@ func (r *rows) splitQuoted(line []byte) (err error) {
 }
 
 // unquote copies a cell up to its closing quote, which may be lines further on, and returns what follows that.
-func (r *rows) unquote(line []byte) (rest []byte, err error) {
+func (r *csvSplitter) unquote(line []byte) (rest []byte, err error) {
 	for {
 		content, after, found := bytes.Cut(line, []byte{'"'})
 		r.unquoted = append(r.unquoted, content...)

@@ -47,7 +47,7 @@ func Sorted(trace Events) Events { return sorted(trace, sortBytes) }
 
 func sorted(trace Events, runBytes int) Events {
 	return func(yield func(*events.Event, error) bool) {
-		var s sorter
+		var s eventSorter
 		defer s.close()
 		for e, err := range trace {
 			if err == nil && len(s.records) >= runBytes {
@@ -71,7 +71,7 @@ func Smoothed(trace Events) Events { return reordered(trace, sortBytes) }
 
 func reordered(trace Events, heldBytes int) Events {
 	return func(yield func(*events.Event, error) bool) {
-		held, newer := &sorter{}, &sorter{}
+		held, newer := &eventSorter{}, &eventSorter{}
 		var out events.Event
 		for e, err := range trace {
 			if err != nil {
@@ -98,7 +98,7 @@ func reordered(trace Events, heldBytes int) Events {
 	}
 }
 
-type sorter struct {
+type eventSorter struct {
 	records []byte
 	index   []recordRef
 	file    *tempFile
@@ -110,16 +110,16 @@ type recordRef struct {
 	start int
 }
 
-func (s *sorter) add(e *events.Event) {
+func (s *eventSorter) add(e *events.Event) {
 	s.index = append(s.index, recordRef{e.Time.UnixMicro(), len(s.records)})
 	s.records = appendRecord(s.records, e)
 }
 
-func (s *sorter) sort() {
+func (s *eventSorter) sort() {
 	slices.SortFunc(s.index, func(a, b recordRef) int { return cmp.Or(cmp.Compare(a.time, b.time), a.start-b.start) })
 }
 
-func (s *sorter) spill() (err error) {
+func (s *eventSorter) spill() (err error) {
 	if s.file == nil {
 		s.file, err = newTempFile()
 		if err != nil {
@@ -141,7 +141,7 @@ func (s *sorter) spill() (err error) {
 	return nil
 }
 
-func (s *sorter) merge(yield func(*events.Event, error) bool) error {
+func (s *eventSorter) merge(yield func(*events.Event, error) bool) error {
 	if s.file == nil {
 		s.sort()
 		var e events.Event
@@ -160,7 +160,7 @@ func (s *sorter) merge(yield func(*events.Event, error) bool) error {
 	var open runHeap
 	for n := range len(s.ends) - 1 {
 		section := io.NewSectionReader(s.file, s.ends[n], s.ends[n+1]-s.ends[n])
-		r := &run{number: n, reader: bufio.NewReaderSize(section, fixedRecordBytes+events.MaxKeyBytes)}
+		r := &sortedRun{number: n, reader: bufio.NewReaderSize(section, fixedRecordBytes+events.MaxKeyBytes)}
 		if err := r.advance(); err != nil {
 			return err
 		}
@@ -179,7 +179,7 @@ func (s *sorter) merge(yield func(*events.Event, error) bool) error {
 	return nil
 }
 
-func (s *sorter) close() {
+func (s *eventSorter) close() {
 	if s.file != nil {
 		_ = s.file.Close() // nothing in it is needed any more
 	}

@@ -10,14 +10,14 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// run is a read position in one sorted run of the temporary file.
-type run struct {
+// sortedRun is a read position in one sorted run of the temporary file.
+type sortedRun struct {
 	number int
 	reader *bufio.Reader
 	event  events.Event
 }
 
-func (r *run) advance() error {
+func (r *sortedRun) advance() error {
 	record, err := r.reader.Peek(fixedRecordBytes)
 	if err == nil {
 		record, err = r.reader.Peek(recordBytes(record))
@@ -30,11 +30,11 @@ func (r *run) advance() error {
 }
 
 // runHeap is a heap, with the earliest event on top.
-type runHeap []*run
+type runHeap []*sortedRun
 
 func (h runHeap) Len() int      { return len(h) }
 func (h runHeap) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
-func (h *runHeap) Push(r any)   { *h = append(*h, r.(*run)) }
+func (h *runHeap) Push(r any)   { *h = append(*h, r.(*sortedRun)) }
 func (h *runHeap) Pop() any     { *h = (*h)[:len(*h)-1]; return nil }
 func (h runHeap) Less(i, j int) bool {
 	return cmp.Or(h[i].event.Time.Compare(h[j].event.Time), h[i].number-h[j].number) < 0

@@ -11,30 +11,30 @@ import (
 
 const anySeparator = ",\t;|"
 
-// table reads CSV, TSV and other delimited text.
-type table struct {
+// delimitedSource reads CSV, TSV and other delimited text.
+type delimitedSource struct {
 	shape   tableShape
-	rows    rows
+	rows    csvSplitter
 	cells   *cells
-	mapping mapping
+	mapping columnMapping
 }
 
-func (r *readPass) openCSV() (source, error) { return r.openSeparated(anySeparator) }
+func (r *readPass) openCSV() (eventSource, error) { return r.openSeparated(anySeparator) }
 
-func (r *readPass) openTSV() (source, error) { return r.openSeparated("\t") }
+func (r *readPass) openTSV() (eventSource, error) { return r.openSeparated("\t") }
 
-func (r *readPass) openSeparated(separators string) (source, error) {
+func (r *readPass) openSeparated(separators string) (eventSource, error) {
 	if _, positional := r.mapping.positional(); positional {
 		return r.openTable(separators, r.mapping.byNumber)
 	}
 	return r.openTable(separators, r.mapping.byHeader)
 }
 
-func (r *readPass) openTwitter() (source, error) {
+func (r *readPass) openTwitter() (eventSource, error) {
 	return r.openTable(anySeparator, r.mapping.byTwitterRow)
 }
 
-func (r *readPass) openTable(separators string, find shapeFinder) (source, error) {
+func (r *readPass) openTable(separators string, find shapeFinder) (eventSource, error) {
 	s, err := findShape(r.head, separators, find)
 	if err != nil {
 		return nil, err
@@ -42,7 +42,7 @@ func (r *readPass) openTable(separators string, find shapeFinder) (source, error
 	if s.titles > 0 {
 		r.note("what stands above the table is taken for a title, and not read (lines: %d)", s.titles)
 	}
-	t := &table{shape: s, cells: r.newCells(s.layout), mapping: r.mapping}
+	t := &delimitedSource{shape: s, cells: r.newCells(s.layout), mapping: r.mapping}
 	t.cells.numbers.pointByDefault = s.separator != ';'
 	if s.twitter && r.TimeUnit == "" {
 		t.cells.times.Unit = time.Second
@@ -53,8 +53,8 @@ func (r *readPass) openTable(separators string, find shapeFinder) (source, error
 }
 
 // body returns the rows of data.
-func (s tableShape) body(text lines) (rows, error) {
-	r := rows{lines: text, separator: s.separator, padded: s.padded}
+func (s tableShape) body(text lines) (csvSplitter, error) {
+	r := csvSplitter{lines: text, separator: s.separator, padded: s.padded}
 	for range s.above {
 		if _, err := r.read(); err != nil {
 			return r, err
@@ -64,7 +64,7 @@ func (s tableShape) body(text lines) (rows, error) {
 }
 
 // inspectHead infers the padding, width, date order and decimal mark from the rows in the head of the file.
-func (t *table) inspectHead(head []byte) {
+func (t *delimitedSource) inspectHead(head []byte) {
 	r, err := t.shape.body(newLines(head, bytes.NewReader(head)))
 	r.padded = false
 	rows, full := 0, 0
@@ -89,9 +89,9 @@ func (t *table) inspectHead(head []byte) {
 	}
 }
 
-func (t *table) position() string { return fmt.Sprint("line ", t.rows.first) }
+func (t *delimitedSource) position() string { return fmt.Sprint("line ", t.rows.first) }
 
-func (t *table) next(e *events.Event) error {
+func (t *delimitedSource) next(e *events.Event) error {
 	for {
 		row, err := t.rows.next()
 		if err == nil {
@@ -106,7 +106,7 @@ func (t *table) next(e *events.Event) error {
 	}
 }
 
-func (t *table) fill(e *events.Event, row [][]byte) error {
+func (t *delimitedSource) fill(e *events.Event, row [][]byte) error {
 	width := t.shape.width
 	for len(row) > width && len(trim(row[len(row)-1])) == 0 {
 		row = row[:len(row)-1]
@@ -120,7 +120,7 @@ func (t *table) fill(e *events.Event, row [][]byte) error {
 }
 
 // repeatsHeader reports whether a row is the header again, as where two files were concatenated.
-func (t *table) repeatsHeader(row [][]byte) bool {
+func (t *delimitedSource) repeatsHeader(row [][]byte) bool {
 	s, _, err := t.mapping.byHeader(row, false)
 	return err == nil && s.layout == t.shape.layout
 }

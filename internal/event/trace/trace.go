@@ -40,8 +40,8 @@ func (o Options) Read(path string, stdin io.Reader) Events {
 	}
 }
 
-// A source reads one format.
-type source interface {
+// An eventSource reads one format.
+type eventSource interface {
 	// next fills in the next event, whose key may be overwritten by the call after. At the end it returns
 	// io.EOF. After a badRowError it can go on.
 	next(*events.Event) error
@@ -69,7 +69,7 @@ type readPass struct {
 	Options
 	*notes
 	ctx     context.Context
-	mapping mapping
+	mapping columnMapping
 	input   *countingReader
 	// stored is the input, if it is seekable.
 	stored *io.SectionReader

@@ -199,7 +199,7 @@ func TestEmptyRowsDoNotGoOnForever(t *testing.T) {
 		return l
 	}
 	_, listErr := new(empty()).readNonBlank()
-	_, tableErr := (&rows{lines: empty(), separator: ','}).next()
+	_, tableErr := (&csvSplitter{lines: empty(), separator: ','}).next()
 	for _, err := range []error{listErr, tableErr} {
 		if err == nil || isBadRow(err) || !strings.Contains(err.Error(), "are empty") {
 			t.Errorf("got %v", err)

@@ -22,7 +22,7 @@ type verb string
 
 const get, set, del, incr verb = "GET", "SET", "DEL", "INCR"
 
-type command struct {
+type clientCommand struct {
 	verb  verb
 	key   int
 	value string // of a SET
@@ -57,41 +57,41 @@ func newWriteChecker(keys []string, random *rand.Rand) *writeChecker {
 func isCounter(key int) bool { return key%counterEvery == 0 }
 
 // choose returns the next command for a key. The first one creates it.
-func (l *writeChecker) choose(key int) command {
-	e, c := &l.states[key], command{verb: get, key: key}
-	switch write := !e.used || e.read && l.random.Float64() < writeChance; {
+func (w *writeChecker) choose(key int) clientCommand {
+	e, c := &w.states[key], clientCommand{verb: get, key: key}
+	switch write := !e.used || e.read && w.random.Float64() < writeChance; {
 	case !write:
 	case isCounter(key):
 		c.verb = incr
-	case e.used && l.random.Float64() < deleteChance:
+	case e.used && w.random.Float64() < deleteChance:
 		c.verb = del
 	default:
-		l.serial++
-		c.verb, c.value = set, "write-"+strconv.Itoa(l.serial)
+		w.serial++
+		c.verb, c.value = set, "write-"+strconv.Itoa(w.serial)
 	}
 	e.used, e.read = true, c.verb == get
 	return c
 }
 
 // reads returns a read of every key that has been used.
-func (l *writeChecker) reads() (commands []command) {
-	for key := range l.states {
-		if l.states[key].used {
-			commands = append(commands, command{verb: get, key: key})
+func (w *writeChecker) reads() (commands []clientCommand) {
+	for key := range w.states {
+		if w.states[key].used {
+			commands = append(commands, clientCommand{verb: get, key: key})
 		}
 	}
 	return commands
 }
 
 // recordReply takes the reply to a command: a GET's value or an INCR's count. A key's replies must come in order.
-func (l *writeChecker) recordReply(c command, reply string) {
-	e := &l.states[c.key]
+func (w *writeChecker) recordReply(c clientCommand, reply string) {
+	e := &w.states[c.key]
 	switch c.verb {
 	case get:
-		l.compare(c.key, reply)
+		w.compare(c.key, reply)
 		return
 	case incr:
-		l.compare(c.key, add(reply, -1))
+		w.compare(c.key, addToCounter(reply, -1))
 		e.value = reply
 		e.unchecked++
 	default:
@@ -101,41 +101,41 @@ func (l *writeChecker) recordReply(c command, reply string) {
 }
 
 // recordError takes a command that was answered with an error, and so may or may not have run.
-func (l *writeChecker) recordError(c command) {
-	l.failed++
-	switch e := &l.states[c.key]; c.verb {
+func (w *writeChecker) recordError(c clientCommand) {
+	w.failed++
+	switch e := &w.states[c.key]; c.verb {
 	case get:
 	case incr:
-		e.possible = append(e.possible, add(e.value, len(e.possible)+1))
+		e.possible = append(e.possible, addToCounter(e.value, len(e.possible)+1))
 	default:
 		e.possible = append(e.possible, c.value)
 	}
 }
 
-func (l *writeChecker) compare(key int, found string) {
-	e := &l.states[key]
-	l.checked += e.unchecked
+func (w *writeChecker) compare(key int, found string) {
+	e := &w.states[key]
+	w.checked += e.unchecked
 	if found != e.value && !slices.Contains(e.possible, found) {
 		missing := 1
 		if isCounter(key) {
-			missing = max(number(e.value)-number(found), 1)
+			missing = max(counterValue(e.value)-counterValue(found), 1)
 		}
-		l.lost += missing
-		if len(l.losses) < maxLossesShown {
-			l.losses = append(l.losses, fmt.Sprintf("%.40q holds %s and should hold %s", l.keys[key], quotedValue(found), quotedValue(e.value)))
+		w.lost += missing
+		if len(w.losses) < maxLossesShown {
+			w.losses = append(w.losses, fmt.Sprintf("%.40q holds %s and should hold %s", w.keys[key], quotedValue(found), quotedValue(e.value)))
 		}
 	}
 	// Continuing from the value found counts each loss only once.
 	e.value, e.possible, e.unchecked = found, nil, 0
 }
 
-func number(counter string) int {
+func counterValue(counter string) int {
 	n, _ := strconv.Atoi(counter) // an absent counter is zero
 	return n
 }
 
-func add(counter string, n int) string {
-	n += number(counter)
+func addToCounter(counter string, n int) string {
+	n += counterValue(counter)
 	if n != 0 {
 		return strconv.Itoa(n)
 	}

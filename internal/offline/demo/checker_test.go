@@ -15,13 +15,13 @@ type flakyStore struct {
 	acknowledged   int
 }
 
-func (s *flakyStore) run(l *writeChecker, c command) {
+func (s *flakyStore) run(w *writeChecker, c clientCommand) {
 	refuse := s.random.Float64() < s.refuseChance
 	value := s.values[c.key]
 	switch c.verb {
 	case get:
 	case incr:
-		value = add(value, 1)
+		value = addToCounter(value, 1)
 	default:
 		value = c.value
 	}
@@ -32,10 +32,10 @@ func (s *flakyStore) run(l *writeChecker, c command) {
 		}
 	}
 	if refuse {
-		l.recordError(c)
+		w.recordError(c)
 		return
 	}
-	l.recordReply(c, value)
+	w.recordReply(c, value)
 	if c.verb != get {
 		s.acknowledged++
 	}
@@ -43,34 +43,34 @@ func (s *flakyStore) run(l *writeChecker, c command) {
 
 func exercise(seed uint64, refuseChance float64, forget int) (*writeChecker, *flakyStore) {
 	random := rand.New(rand.NewPCG(seed, 0))
-	l := newWriteChecker(make([]string, 8), random)
+	w := newWriteChecker(make([]string, 8), random)
 	s := &flakyStore{random: random, values: map[int]string{}, refuseChance: refuseChance, forget: forget}
 	for range 1000 {
-		s.run(l, l.choose(random.IntN(len(l.keys))))
+		s.run(w, w.choose(random.IntN(len(w.keys))))
 	}
 	s.refuseChance = 0
-	for _, read := range l.reads() {
-		s.run(l, read)
+	for _, read := range w.reads() {
+		s.run(w, read)
 	}
-	return l, s
+	return w, s
 }
 
 func TestEveryWriteIsChecked(t *testing.T) {
-	l, s := exercise(1, 0, 0)
-	if l.checked != s.acknowledged || l.lost != 0 || s.writes < 100 {
-		t.Fatalf("of %d writes, %d were checked and %d lost", s.acknowledged, l.checked, l.lost)
+	w, s := exercise(1, 0, 0)
+	if w.checked != s.acknowledged || w.lost != 0 || s.writes < 100 {
+		t.Fatalf("of %d writes, %d were checked and %d lost", s.acknowledged, w.checked, w.lost)
 	}
 	for forget := 1; forget <= s.writes; forget++ {
-		if l, _ := exercise(1, 0, forget); l.lost != 1 {
-			t.Errorf("write %d was forgotten, and %d were found lost", forget, l.lost)
+		if w, _ := exercise(1, 0, forget); w.lost != 1 {
+			t.Errorf("write %d was forgotten, and %d were found lost", forget, w.lost)
 		}
 	}
 }
 
 func TestARefusedWriteIsNoLoss(t *testing.T) {
 	for seed := range uint64(50) {
-		if l, s := exercise(seed, 0.3, 0); l.lost != 0 || l.failed == 0 || l.checked == 0 || l.checked > s.acknowledged {
-			t.Errorf("seed %d: of %d writes, %d were checked and %d lost: %q", seed, s.acknowledged, l.checked, l.lost, l.losses)
+		if w, s := exercise(seed, 0.3, 0); w.lost != 0 || w.failed == 0 || w.checked == 0 || w.checked > s.acknowledged {
+			t.Errorf("seed %d: of %d writes, %d were checked and %d lost: %q", seed, s.acknowledged, w.checked, w.lost, w.losses)
 		}
 	}
 }

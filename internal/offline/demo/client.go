@@ -21,19 +21,19 @@ const (
 	maxPreloaded = 20_000
 )
 
-// A client is an ordinary Redis client that passes each reply to a writeChecker.
-type client struct {
+// A checkedClient is an ordinary Redis client that passes each reply to a writeChecker.
+type checkedClient struct {
 	*redis.Client
 	checker *writeChecker
 }
 
-func dial(addr string, l *writeChecker) client {
+func dial(addr string, checker *writeChecker) checkedClient {
 	// A retry could run a write twice.
-	return client{redis.NewClient(&redis.Options{Addr: addr, MaxRetries: -1, PoolSize: 1, ReadTimeout: stageTimeout, WriteTimeout: stageTimeout}), l}
+	return checkedClient{redis.NewClient(&redis.Options{Addr: addr, MaxRetries: -1, PoolSize: 1, ReadTimeout: stageTimeout, WriteTimeout: stageTimeout}), checker}
 }
 
 // send runs the commands in order, and calls served, unless it is nil, with each that succeeded.
-func (c client) send(ctx context.Context, commands []command, served func(command)) error {
+func (c checkedClient) send(ctx context.Context, commands []clientCommand, served func(clientCommand)) error {
 	for batch := range slices.Chunk(commands, pipelineDepth) {
 		pipe, replies := c.Pipeline(), make([]*redis.Cmd, len(batch))
 		for at, cmd := range batch {
@@ -66,11 +66,11 @@ func (c client) send(ctx context.Context, commands []command, served func(comman
 
 // preload writes the keys that the day will use, as a fleet in service would have them already. It uses a separate
 // proxy that reports no events, so that the planner does not count these writes as load.
-func preload(ctx context.Context, p *pipeline, l *writeChecker, keysByHour [][]int) error {
-	var commands []command
+func preload(ctx context.Context, p *pipeline, checker *writeChecker, keysByHour [][]int) error {
+	var commands []clientCommand
 	for _, key := range slices.Concat(keysByHour...) {
-		if !l.states[key].used && len(commands) < maxPreloaded {
-			commands = append(commands, l.choose(key))
+		if !checker.states[key].used && len(commands) < maxPreloaded {
+			commands = append(commands, checker.choose(key))
 		}
 	}
 	listener, err := net.Listen("tcp", anyLoopbackPort)
@@ -86,7 +86,7 @@ func preload(ctx context.Context, p *pipeline, l *writeChecker, keysByHour [][]i
 	defer listener.Close()
 	serving.Go(func() { unreported.Serve(ctx, listener) })
 
-	c := dial(listener.Addr().String(), l)
+	c := dial(listener.Addr().String(), checker)
 	defer c.Close()
 	return c.send(ctx, commands, nil)
 }

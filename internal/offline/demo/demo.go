@@ -75,7 +75,7 @@ type demoRun struct {
 	workload    *workload
 	historyDays int
 	pipeline    *pipeline
-	client      client
+	client      checkedClient
 	meter       *loadMeter
 	plans       planTracker
 	result      Result

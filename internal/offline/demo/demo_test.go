@@ -45,7 +45,7 @@ func (r *reader) expect(t *testing.T, patterns ...string) {
 	for _, pattern := range patterns {
 		found := regexp.MustCompile(pattern).FindStringIndex(rest)
 		if found == nil {
-			t.Fatalf("the story lacks %q at its place", pattern)
+			t.Fatalf("the output lacks %q at its place", pattern)
 		}
 		rest = rest[found[1]:]
 	}
@@ -198,18 +198,18 @@ func evenTrace(t *testing.T) string {
 func TestTheCheckFindsDamage(t *testing.T) {
 	var output reader
 	r, err := runFast(t.Context(), t, Config{Trace: evenTrace(t), commands: 9600, beforeCheck: func(s *demoRun) {
-		l := s.client.checker
+		checker := s.client.checker
 		find := func(wanted func(key int, value string) bool) (node, key, value string) {
-			for at, e := range l.states {
+			for at, e := range checker.states {
 				if wanted(at, e.value) {
-					return s.pipeline.state().Placement.Owner(s.meter.slots[at]), l.keys[at], e.value
+					return s.pipeline.state().Placement.Owner(s.meter.slots[at]), checker.keys[at], e.value
 				}
 			}
 			t.Fatal("no key is of the wanted kind")
 			return
 		}
-		node, key, value := find(func(key int, value string) bool { return isCounter(key) && number(value) > 2 })
-		tamper(t, s, node, "SET", key, add(value, -2))
+		node, key, value := find(func(key int, value string) bool { return isCounter(key) && counterValue(value) > 2 })
+		tamper(t, s, node, "SET", key, addToCounter(value, -2))
 		node, key, _ = find(func(key int, value string) bool { return !isCounter(key) && value != absent })
 		tamper(t, s, node, "DEL", key)
 		node, key, _ = find(func(_ int, value string) bool { return value == absent })

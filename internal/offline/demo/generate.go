@@ -61,8 +61,8 @@ func generate(random *rand.Rand) *workload {
 }
 
 // generateHour lists the keys in the order in which generate names them.
-func generateHour(ofDay int, random *rand.Rand) hour {
-	h := make(hour, 0, len(hotKeys)+len(services)*tenantsPerService*keysPerTenant)
+func generateHour(ofDay int, random *rand.Rand) hourCounts {
+	h := make(hourCounts, 0, len(hotKeys)+len(services)*tenantsPerService*keysPerTenant)
 	noise := func() float64 { return math.Exp(loadNoise * random.NormFloat64()) }
 	for _, hot := range hotKeys {
 		h = append(h, keyCount{len(h), hot.size * noise()})

@@ -16,8 +16,8 @@ const inMemory = "memory"
 
 var nodeNames = []string{"a", "b", "c", "d"}
 
-// nodes are the stores that the demo's fleet is made of.
-type nodes struct {
+// A nodeSet has the stores that the demo's fleet is made of.
+type nodeSet struct {
 	// kind is the servers' program, or inMemory.
 	kind        string
 	description string
@@ -27,7 +27,7 @@ type nodes struct {
 }
 
 // startNodes runs the first of the programs that is on PATH and works, and else makes nodes in memory.
-func startNodes(ctx context.Context, programs []string, dir string) *nodes {
+func startNodes(ctx context.Context, programs []string, dir string) *nodeSet {
 	why := "neither redis-server nor valkey-server is on PATH"
 	for _, program := range programs {
 		path, err := exec.LookPath(program)
@@ -35,7 +35,7 @@ func startNodes(ctx context.Context, programs []string, dir string) *nodes {
 			continue
 		}
 		program = filepath.Base(program)
-		n := &nodes{kind: program, dialer: redisstore.NewDialer("", "", nil)}
+		n := &nodeSet{kind: program, dialer: redisstore.NewDialer("", "", nil)}
 		if err = n.startServers(ctx, path, dir); err == nil {
 			n.description = fmt.Sprintf("%d real %s processes of the demo's own, on loopback.", len(nodeNames), program)
 			return n
@@ -44,7 +44,7 @@ func startNodes(ctx context.Context, programs []string, dir string) *nodes {
 		why = fmt.Sprintf("the %s on PATH %v", program, err)
 	}
 	fleet := memstore.Fleet{}
-	n := &nodes{kind: inMemory, dialer: fleet, description: fmt.Sprintf("%d in-memory nodes, because %s.", len(nodeNames), why)}
+	n := &nodeSet{kind: inMemory, dialer: fleet, description: fmt.Sprintf("%d in-memory nodes, because %s.", len(nodeNames), why)}
 	for _, name := range nodeNames {
 		addr := "memory-" + name + ":6379" // never dialed
 		fleet[addr], n.addrs = memstore.NewNode(addr, time.Now), append(n.addrs, addr)
@@ -52,7 +52,7 @@ func startNodes(ctx context.Context, programs []string, dir string) *nodes {
 	return n
 }
 
-func (n *nodes) startServers(ctx context.Context, path, dir string) error {
+func (n *nodeSet) startServers(ctx context.Context, path, dir string) error {
 	for range nodeNames {
 		s, err := startServer(ctx, path, dir)
 		if err != nil {
@@ -67,7 +67,7 @@ func (n *nodes) startServers(ctx context.Context, path, dir string) error {
 	return stats.Unfit()
 }
 
-func (n *nodes) stats(ctx context.Context, addr string) (store.Stats, error) {
+func (n *nodeSet) stats(ctx context.Context, addr string) (store.Stats, error) {
 	conn, err := n.dialer.Open(ctx, addr)
 	if err != nil {
 		return store.Stats{}, err
@@ -77,7 +77,7 @@ func (n *nodes) stats(ctx context.Context, addr string) (store.Stats, error) {
 }
 
 // check fails if a server has ended by itself.
-func (n *nodes) check() error {
+func (n *nodeSet) check() error {
 	for at, s := range n.servers {
 		select {
 		case <-s.ended:
@@ -88,7 +88,7 @@ func (n *nodes) check() error {
 	return nil
 }
 
-func (n *nodes) stop() {
+func (n *nodeSet) stop() {
 	for _, s := range n.servers {
 		s.stop()
 	}

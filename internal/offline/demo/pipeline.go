@@ -36,7 +36,7 @@ const (
 type pipeline struct {
 	*allinone.Stages
 	env     stage.Env
-	nodes   *nodes
+	nodes   *nodeSet
 	service *stage.Service
 
 	micros   atomic.Int64

@@ -51,8 +51,8 @@ func (s *demoRun) play(ctx context.Context, keysByHour [][]int, end time.Time) e
 }
 
 func (s *demoRun) playHour(ctx context.Context, hour int, keys []int, end time.Time) error {
-	served := func(c command) { s.meter.count(c.key, s.pipeline.state().Placement) }
-	var commands []command
+	served := func(c clientCommand) { s.meter.count(c.key, s.pipeline.state().Placement) }
+	var commands []clientCommand
 	for step := range ticksPerHour {
 		ticks := hour*ticksPerHour + step
 		began := time.Now()

@@ -18,7 +18,7 @@ const (
 	barWidth                    = 8
 )
 
-var errOutputClosed = errors.New("cannot write the story")
+var errOutputClosed = errors.New("cannot write the output")
 
 // A printer writes plain lines of text, with no terminal control codes.
 type printer struct {

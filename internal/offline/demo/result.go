@@ -44,16 +44,16 @@ func (r *Result) Err() error {
 
 // check reads every key back through the proxy, and scans each node for keys that are not its own.
 func (s *demoRun) check(ctx context.Context) error {
-	l, r, env := s.client.checker, &s.result, s.pipeline.env
-	r.CommandsFailed = l.failed
-	reads := l.reads()
-	if err := s.client.send(ctx, reads, func(command) { r.KeysChecked++ }); err != nil {
+	checker, r, env := s.client.checker, &s.result, s.pipeline.env
+	r.CommandsFailed = checker.failed
+	reads := checker.reads()
+	if err := s.client.send(ctx, reads, func(clientCommand) { r.KeysChecked++ }); err != nil {
 		return err
 	}
 	if unread := len(reads) - r.KeysChecked; unread > 0 {
 		return fmt.Errorf("the final check could not read %s of %s", withCommas(unread), plural(len(reads), "key"))
 	}
-	r.WritesChecked, r.WritesLost = l.checked, l.lost
+	r.WritesChecked, r.WritesLost = checker.checked, checker.lost
 
 	var strays []string
 	for _, node := range s.pipeline.state().Nodes {
@@ -74,7 +74,7 @@ func (s *demoRun) check(ctx context.Context) error {
 	s.printer.blankLine()
 	s.printer.note("Check", "%s: %s checked, %s lost, %s.", verdict,
 		plural(r.WritesChecked, "acknowledged write"), withCommas(r.WritesLost), plural(r.StrayKeys, "stray key"))
-	for _, fault := range append(l.losses, strays...) {
+	for _, fault := range append(checker.losses, strays...) {
 		s.printer.note("", "%s.", fault)
 	}
 	s.printer.note("", "Each increment, unique value and delete was read back through the proxy before the next replaced it, "+

@@ -26,17 +26,17 @@ const (
 type loadedTrace struct {
 	name string
 	keys []string
-	rows []row
+	rows []traceRow
 	// truncated is set if the trace goes on beyond the rows.
 	truncated bool
 }
 
-type row struct {
+type traceRow struct {
 	micros int64
 	keyCount
 }
 
-func (r row) time() time.Time { return time.UnixMicro(r.micros).UTC() }
+func (r traceRow) time() time.Time { return time.UnixMicro(r.micros).UTC() }
 
 // fromTrace makes a workload of a typical day late in the trace, or of all of a trace that is shorter.
 func fromTrace(ctx context.Context, reading trace.Options, path string, stdin io.Reader) (*workload, error) {
@@ -44,7 +44,7 @@ func fromTrace(ctx context.Context, reading trace.Options, path string, stdin io
 	if err != nil {
 		return nil, err
 	}
-	w := &workload{keys: r.keys, today: make([]hour, hoursPerDay)}
+	w := &workload{keys: r.keys, today: make([]hourCounts, hoursPerDay)}
 	name := filepath.Base(r.name)
 	if r.truncated {
 		name = fmt.Sprintf("the first %s of %s", plural(len(r.rows), "row"), name)
@@ -87,12 +87,12 @@ func loadTrace(ctx context.Context, reading trace.Options, path string, stdin io
 			place, keyBytes = len(r.keys), keyBytes+len(key)
 			places[key], r.keys = place, append(r.keys, key)
 		}
-		r.rows = append(r.rows, row{e.Time.UnixMicro(), keyCount{place, e.Weight()}})
+		r.rows = append(r.rows, traceRow{e.Time.UnixMicro(), keyCount{place, e.Weight()}})
 	}
 	if len(r.rows) == 0 {
 		return nil, fmt.Errorf("%s: every count is zero, so there is nothing to play", r.name)
 	}
-	slices.SortStableFunc(r.rows, func(a, b row) int { return cmp.Compare(a.micros, b.micros) })
+	slices.SortStableFunc(r.rows, func(a, b traceRow) int { return cmp.Compare(a.micros, b.micros) })
 	return r, nil
 }
 
@@ -134,7 +134,7 @@ func (r *loadedTrace) takeDay(w *workload) {
 		}
 	}
 	var from time.Time
-	var hours []hour
+	var hours []hourCounts
 	for _, row := range r.rows {
 		at := row.time()
 		if at.Before(w.start.Add(-traceHistoryDays*day)) || !at.Before(w.start.Add(day)) {
@@ -142,7 +142,7 @@ func (r *loadedTrace) takeDay(w *workload) {
 		}
 		if hours == nil {
 			from = summary.WindowStart(at, day)
-			hours = make([]hour, w.start.Sub(from)/time.Hour+hoursPerDay)
+			hours = make([]hourCounts, w.start.Sub(from)/time.Hour+hoursPerDay)
 		}
 		h := at.Sub(from) / time.Hour
 		hours[h] = append(hours[h], row.keyCount)

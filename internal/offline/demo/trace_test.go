@@ -46,13 +46,13 @@ func TestATypicalDayIsPlayedAndOnlyEarlierOnesPrime(t *testing.T) {
 
 func TestATraceOfOneMomentFillsTheDay(t *testing.T) {
 	w := parse(t, "time,key\n"+strings.Repeat("2026-01-05T09:00:00Z,k\n", 48))
-	if slices.ContainsFunc(w.today, func(h hour) bool { return h.total() != 2 }) || len(w.history) > 0 || !strings.Contains(w.description, "spread evenly") {
+	if slices.ContainsFunc(w.today, func(h hourCounts) bool { return h.total() != 2 }) || len(w.history) > 0 || !strings.Contains(w.description, "spread evenly") {
 		t.Errorf("%s %v", w.description, w.today)
 	}
 }
 
 func TestRareKeysKeepTheirShare(t *testing.T) {
-	w := &workload{today: []hour{nil}}
+	w := &workload{today: []hourCounts{nil}}
 	for key := range 1000 {
 		w.today[0] = append(w.today[0], keyCount{key, 1})
 	}

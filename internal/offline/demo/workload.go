@@ -29,22 +29,22 @@ type workload struct {
 	keys []string
 	// start is the midnight at which the day begins.
 	start time.Time
-	today []hour
+	today []hourCounts
 	// history is whole days, oldest first, that end at start.
-	history []hour
+	history []hourCounts
 	// description says where the workload comes from.
 	description string
 }
 
-// An hour lists how often each key is used in it.
-type hour []keyCount
+// An hourCounts lists how often each key is used in it.
+type hourCounts []keyCount
 
 type keyCount struct {
 	key   int // in workload.keys
 	count float64
 }
 
-func (h hour) total() (sum float64) {
+func (h hourCounts) total() (sum float64) {
 	for _, u := range h {
 		sum += u.count
 	}
