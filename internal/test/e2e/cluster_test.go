@@ -151,10 +151,12 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 		start  redistest.Starter
 		args   []string
 		source string
+		// claimed is the highest figure in docs/cluster.md. MONITOR only samples the load, so its plans vary more.
+		claimed float64
 	}
 	clustertest.Together(t, map[string]servers{
-		"redis":  {testenv.Redis, nil, "monitor"},
-		"valkey": {testenv.Valkey, []string{"--cluster-slot-stats-enabled", "yes"}, "slot-stats"},
+		"redis":  {testenv.Redis, nil, "monitor", 1.06},
+		"valkey": {testenv.Valkey, []string{"--cluster-slot-stats-enabled", "yes"}, "slot-stats", 1.03},
 	}, func(t *testing.T, s servers) {
 		c := startCluster(t, s.start, clustertest.Options{Replicas: true, Args: s.args}, true)
 		primaries, hottest := c.Servers[:3], readSkewed(t, c.Client(nil))
@@ -185,15 +187,15 @@ func TestAClusterIsBalancedByLoad(t *testing.T) {
 			t.Fatalf("want exactly one approved plan:\n%s", history)
 		}
 
-		// The README's figure, and four standard errors of the measurement.
-		const claimed, reads, noise = 1.03, 300_000, 0.01
+		// The noise allowed is four standard errors of the measurement.
+		const reads, noise = 300_000, 0.01
 		client := c.Client(nil)
 		next, _ := skewedKeys(2)
 		ours := skewOf(t, primaries, reads, func() { readKeys(t.Context(), client, next, reads/10) })
 		t.Logf("by %s: the busiest primary has %.2f times the mean after redis-cli --cluster rebalance, and %.3f after one plan; %d writes checked",
 			s.source, theirs, ours, writer.Check())
-		if !(ours <= claimed+noise) {
-			t.Errorf("one plan has left the busiest primary at %.3f times the mean, want %.2f", ours, claimed)
+		if !(ours <= s.claimed+noise) {
+			t.Errorf("one plan has left the busiest primary at %.3f times the mean, want at most %.2f", ours, s.claimed)
 		}
 		c.Check()
 		if all.metric(`foreshard_tap_ticks_total{source="`+s.source) == 0 {
