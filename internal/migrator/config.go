@@ -7,18 +7,18 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/foreshard/foreshard/internal/migrator/ringmove"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 )
 
 // Config holds the stage's settings. Start from [Defaults], or from Flags.
 type Config struct {
-	ringmove.Config
+	claims.Config
 	// UntilIdle ends the stage once no move is pending.
 	UntilIdle bool
 }
 
 // Defaults returns the settings of a migrator that is given no flags.
-func Defaults() Config { return Config{Config: ringmove.Defaults()} }
+func Defaults() Config { return Config{Config: claims.Defaults()} }
 
 // Flags binds all the settings but UntilIdle to flags.
 func (c *Config) Flags(flags *pflag.FlagSet) {

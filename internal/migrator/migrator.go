@@ -13,8 +13,9 @@ import (
 
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/base/process"
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/migrator/ringmove"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
@@ -65,14 +66,16 @@ func (s *Stage) Run(ctx context.Context) error {
 		refused <- consume(ctx, group)
 	}()
 
-	worker := ringmove.New(s.cfg.Config, ringmove.World{
+	worker := claims.NewWorker(s.cfg.Config, claims.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes, Servers: s.env.Servers, Clock: clock.Real{},
 		Log: s.env.Log, Meter: s.meter, Serves: s.serves, Redact: s.env.Kafka.Redaction.Name, RecentReads: s.recentReads(group),
 	})
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
-		worker.Run(ctx)
+		if state := control.AwaitFleet(ctx, s.env.Control); state.Created() {
+			worker.Run(ctx, executorFor(state.Kind(), worker))
+		}
 	}()
 
 	if s.cfg.UntilIdle {

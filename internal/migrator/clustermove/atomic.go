@@ -16,8 +16,8 @@ import (
 
 const (
 	// Each atomic migration forks the source, so one carries leastJobBytes, or this part of a larger source.
-	leastJobBytes, jobPart = 64 << 20, 16
-	maxAtomicFailures      = 3
+	minExportBytes, exportDivisor = 64 << 20, 16
+	maxAtomicFailures             = 3
 )
 
 // An export is one of Valkey's atomic migrations, as its source lists it.
@@ -35,9 +35,9 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	most := measure{math.MaxInt, math.MaxInt, max(leastJobBytes, int(stats.UsedMemory/jobPart))}
+	most := batchLimit{math.MaxInt, math.MaxInt, max(minExportBytes, int(stats.UsedMemory/exportDivisor))}
 	gigabytes := float64(stats.UsedMemory) / (1 << 30) // a fork takes about 10 ms for each
-	batch, err := s.gather(ctx, most.within(s.Config, max(gigabytes, 1)), false)
+	batch, err := s.nextBatch(ctx, most.within(s.Config, max(gigabytes, 1)), false)
 	if err != nil || len(batch) == 0 {
 		return err
 	}
@@ -52,7 +52,7 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 	if err := s.awaitExports(ctx); err != nil {
 		return err
 	}
-	if err := look(ctx, s.target); err != nil {
+	if err := refreshViews(ctx, s.target); err != nil {
 		return err
 	}
 	if len(slots.Without(s.target.View.Self.Slots)) > 0 {
@@ -102,7 +102,7 @@ func (s *Session) whyNotExported(ctx context.Context) error {
 		return err
 	}
 	if len(exports) == 0 || exports[0].state == "success" {
-		return errAgain
+		return errClusterChanged
 	}
 	failure := fmt.Errorf("the atomic migration from %s has %s: %s", s.source.Addr, exports[0].state, exports[0].message)
 	s.atomicFailures++
@@ -113,14 +113,14 @@ func (s *Session) whyNotExported(ctx context.Context) error {
 }
 
 // The source logs in to the target as its replicas' user, and a module can forbid it.
-var barsAtomic = regexp.MustCompile(`AUTH|NOPERM|[Mm]odule|unknown subcommand`)
+var atomicForbidden = regexp.MustCompile(`AUTH|NOPERM|[Mm]odule|unknown subcommand`)
 
 // fallBack has the next session move key by key, if that is a way around the failure.
 func (s *Session) fallBack(failure error) error {
-	if !barsAtomic.MatchString(failure.Error()) {
+	if !atomicForbidden.MatchString(failure.Error()) {
 		return failure
 	}
 	s.Log.Warn("moving key by key, since atomic migration is not allowed", "error", failure)
 	s.byKeys = true
-	return errAgain
+	return errClusterChanged
 }

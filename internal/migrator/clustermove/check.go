@@ -9,12 +9,11 @@ import (
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
-	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// errAgain ends a session that has found the cluster changed under it.
-var errAgain = errors.New("the cluster has changed")
+// errClusterChanged ends a session that has found the cluster changed under it.
+var errClusterChanged = errors.New("the cluster has changed")
 
 // Preflight is for a move that has touched nothing yet. An error that is a [store.ErrUnsupported]
 // will not pass by itself.
@@ -22,7 +21,7 @@ func (s *Session) Preflight(ctx context.Context) error {
 	if s.source == nil || s.target == nil {
 		return store.Unsupported("one end of the move has left the cluster")
 	}
-	if err := s.Healthy(ctx); err != nil {
+	if err := s.checkHealth(ctx); err != nil {
 		return err
 	}
 	if elsewhere := s.Slots.Without(s.source.View.Self.Slots); len(elsewhere) > 0 {
@@ -37,7 +36,7 @@ func (s *Session) Preflight(ctx context.Context) error {
 		return store.Unsupported("%s holds %d keys of slot %d, which it does not own, and clients would come to see them", s.target.Addr, strays[at], ids[at])
 	}
 	for _, end := range s.ends() {
-		if err := allows(ctx, end, "CLIENT", "KILL", "ID", "9223372036854775807"); err != nil {
+		if err := checkAllowed(ctx, end, "CLIENT", "KILL", "ID", "9223372036854775807"); err != nil {
 			return err
 		}
 	}
@@ -47,8 +46,8 @@ func (s *Session) Preflight(ctx context.Context) error {
 	return s.checkRoomForAll(ctx)
 }
 
-// Healthy fails unless further slots can be moved, and chooses how.
-func (s *Session) Healthy(ctx context.Context) error {
+// checkHealth fails unless further slots can be moved, and chooses how.
+func (s *Session) checkHealth(ctx context.Context) error {
 	if uncovered := s.survey.Uncovered(); len(uncovered) > 0 {
 		return fmt.Errorf("the cluster is not healthy: slot %d is on no primary", uncovered[0].First)
 	}
@@ -58,11 +57,11 @@ func (s *Session) Healthy(ctx context.Context) error {
 			return fmt.Errorf("the cluster is not healthy: %w", p.Silence)
 		}
 	}
-	if err := look(ctx, primaries...); err != nil {
+	if err := refreshViews(ctx, primaries...); err != nil {
 		return err
 	}
 	for _, p := range primaries {
-		if err := s.agrees(p); err != nil {
+		if err := s.checkAgreement(p); err != nil {
 			return fmt.Errorf("the cluster has yet to settle: %w", err)
 		}
 	}
@@ -78,12 +77,12 @@ func (s *Session) Healthy(ctx context.Context) error {
 			return fmt.Errorf("slot %d is open on %s: wait for whoever is moving it, or see `redis-cli --cluster fix`", open[0].First, end.Addr)
 		}
 	}
-	return s.chooseMeans(ctx)
+	return s.chooseMethod(ctx)
 }
 
-// agrees fails unless a primary knows both ends as they are. Above all the source's epoch must
+// checkAgreement fails unless a primary knows both ends as they are. Above all the source's epoch must
 // be known and unshared: else it may yet rise above the target's, and take slots back without their keys.
-func (s *Session) agrees(p *cluster.Peer) error {
+func (s *Session) checkAgreement(p *cluster.Peer) error {
 	for _, end := range s.ends() {
 		if seen := p.View.Member(end.ID); seen == nil || !seen.Primary || seen.Failing {
 			return fmt.Errorf("%s does not see %s as a working primary", p.Addr, end.Addr)
@@ -99,7 +98,7 @@ func (s *Session) agrees(p *cluster.Peer) error {
 	return nil
 }
 
-func (s *Session) chooseMeans(ctx context.Context) error {
+func (s *Session) chooseMethod(ctx context.Context) error {
 	s.atomic = !s.byKeys
 	for _, end := range s.ends() {
 		_, err := end.Server.Do(ctx, "CLUSTER", "GETSLOTMIGRATIONS")
@@ -118,18 +117,18 @@ func (s *Session) chooseMeans(ctx context.Context) error {
 			return err
 		}
 		versions = append(versions, stats.Version)
-		if err := allows(ctx, end, "CLUSTER", "SETSLOT", "-1", "STABLE"); err != nil {
+		if err := checkAllowed(ctx, end, "CLUSTER", "SETSLOT", "-1", "STABLE"); err != nil {
 			return err
 		}
 	}
-	if !reads(versions[1], versions[0]) {
+	if !canReadDumps(versions[1], versions[0]) {
 		return store.Unsupported("%s is %s, and may not read the dumps of %s, which is %s", s.target.Addr, versions[1], s.source.Addr, versions[0])
 	}
 	return nil
 }
 
-// allows tries a command with arguments that change nothing.
-func allows(ctx context.Context, p *cluster.Peer, command ...string) error {
+// checkAllowed tries a command with arguments that change nothing.
+func checkAllowed(ctx context.Context, p *cluster.Peer, command ...string) error {
 	_, err := p.Server.Do(ctx, command...)
 	if refused(err) && !errors.Is(err, store.ErrUnsupported) {
 		return nil
@@ -137,11 +136,8 @@ func allows(ctx context.Context, p *cluster.Peer, command ...string) error {
 	return err
 }
 
-// refused reports whether err is a server's answer, which leaves its connection sound.
-func refused(err error) bool { return errors.As(err, new(resp.Error)) }
-
-// reads reports whether a server of one version, such as "Redis 7.0.15", is sure to read the dumps of another.
-func reads(reader, writer string) bool {
+// canReadDumps reports whether a server of one version, such as "Redis 7.0.15", is sure to read the dumps of another.
+func canReadDumps(reader, writer string) bool {
 	parse := func(version string) (product string, release []int) {
 		product, numbers, _ := strings.Cut(version, " ")
 		for _, part := range strings.SplitN(numbers+"..", ".", 3)[:2] {

@@ -34,7 +34,7 @@ func (s *Session) Fence(ctx context.Context, prefix, own string, live func() (ma
 			return err
 		}
 		for _, c := range connections {
-			if c.ID != id && strings.HasPrefix(c.Name, prefix) || p == s.target && restoring(c) {
+			if c.ID != id && strings.HasPrefix(c.Name, prefix) || p == s.target && isMigrateConnection(c) {
 				suspects = append(suspects, suspect{p, c})
 			}
 		}
@@ -54,8 +54,8 @@ func (s *Session) Fence(ctx context.Context, prefix, own string, live func() (ma
 	return nil
 }
 
-// restoring reports whether a connection looks like MIGRATE's. One that has timed out may still
+// isMigrateConnection reports whether a connection looks like MIGRATE's. One that has timed out may still
 // hold keys, which would overwrite later writes.
-func restoring(c store.Connection) bool {
+func isMigrateConnection(c store.Connection) bool {
 	return c.Name == "" && (c.Command == "restore-asking" || c.Command == "select" && c.Unread)
 }

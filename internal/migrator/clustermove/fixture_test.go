@@ -16,7 +16,8 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
-	"github.com/foreshard/foreshard/internal/migrator/ringmove"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+	"github.com/foreshard/foreshard/internal/migrator/clustermove"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -34,7 +35,7 @@ type fixture struct {
 	log      *controltest.Log
 	dialer   store.ServerDialer
 	operator operate.Operator
-	cfg      ringmove.Config
+	cfg      claims.Config
 	logged   *transcript
 	// atomic is whether the migrators are expected to use atomic migration.
 	atomic bool
@@ -68,7 +69,7 @@ func eachMeans(t *testing.T, options clustertest.Options, test func(*fixture)) {
 }
 
 func newFixture(t *testing.T, start redistest.Starter, options clustertest.Options) *fixture {
-	f := &fixture{Cluster: clustertest.Start(t, start, options), t: t, log: controltest.NewLog(t), cfg: ringmove.Defaults(), unused: new(ring.Slot)}
+	f := &fixture{Cluster: clustertest.Start(t, start, options), t: t, log: controltest.NewLog(t), cfg: claims.Defaults(), unused: new(ring.Slot)}
 	f.dialer, f.logged = redisstore.NewDialer("mover", password, nil), &transcript{}
 	f.operator = operate.Operator{Control: f.log, Servers: f.dialer, Origin: "test"}
 	f.cfg.LatencyRise, f.cfg.MigrateTimeout = time.Hour, testenv.Patience
@@ -195,14 +196,14 @@ type runner struct {
 
 func (f *fixture) startMigrator(before func(step)) *runner {
 	r := &runner{ServerDialer: f.dialer, before: before}
-	m := ringmove.New(f.cfg, ringmove.World{
+	m := claims.NewWorker(f.cfg, claims.World{
 		Name: "migrator", Control: f.log, Servers: r, Clock: clock.Real{}, Meter: unmetered{},
 		Log:    slog.New(slog.NewTextHandler(f.logged, &slog.HandlerOptions{Level: slog.LevelDebug})),
 		Serves: func(int) bool { return !r.retired.Load() },
 	})
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { m.Run(ctx) })
+	running.Go(func() { m.Run(ctx, clustermove.New(m)) })
 	r.stop = func() {
 		cancel()
 		running.Wait()
@@ -306,7 +307,7 @@ func (t *transcript) String() string {
 	return t.text.String()
 }
 
-type unmetered struct{ ringmove.Meter }
+type unmetered struct{ claims.Meter }
 
 func (unmetered) Copied(int, int)         {}
 func (unmetered) BackedOff(time.Duration) {}

@@ -8,9 +8,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// stillOpen fails unless both ends are the primaries that opened the slots, and know it of each other.
-func (s *Session) stillOpen(ctx context.Context, ids []ring.Slot) error {
-	if err := look(ctx, s.source, s.target); err != nil {
+// checkStillOpen fails unless both ends are the primaries that opened the slots, and know it of each other.
+func (s *Session) checkStillOpen(ctx context.Context, ids []ring.Slot) error {
+	if err := refreshViews(ctx, s.source, s.target); err != nil {
 		return err
 	}
 	// A source that is cut off may not know that it has been failed over. The target's view of the
@@ -23,47 +23,47 @@ func (s *Session) stillOpen(ctx context.Context, ids []ring.Slot) error {
 	for _, id := range ids {
 		importing := s.target.View.Importing[id] == s.source.ID
 		if s.source.View.Migrating[id] != s.target.ID || !owns(s.source, id) || !importing && !owns(s.target, id) {
-			return fmt.Errorf("slot %d is no longer open: %w", id, errAgain)
+			return fmt.Errorf("slot %d is no longer open: %w", id, errClusterChanged)
 		}
 	}
 	return nil
 }
 
-// handOver tells the target, the source and the others, in that order: a source that knew first
+// assignToTarget tells the target, the source and the others, in that order: a source that knew first
 // would send clients to a target that sends them back.
-func (s *Session) handOver(ctx context.Context, ids []ring.Slot) error {
-	if err := s.outrank(ctx); err != nil {
+func (s *Session) assignToTarget(ctx context.Context, ids []ring.Slot) error {
+	if err := s.bumpTargetEpoch(ctx); err != nil {
 		return err
 	}
-	if err := s.noFailoverUnderWay(ctx); err != nil {
+	if err := s.checkNoFailover(ctx); err != nil {
 		return err
 	}
 	if err := setSlots(ctx, s.target, ids, "NODE", s.target.ID); err != nil {
 		return err
 	}
 	// By this answer the target has told its replicas. Were it to die sooner, no one would claim the slots.
-	if err := look(ctx, s.target); err != nil {
+	if err := refreshViews(ctx, s.target); err != nil {
 		return err
 	}
-	for _, p := range append([]*cluster.Peer{s.source}, s.bystanders()...) {
-		if err := s.tell(ctx, p, ids); err != nil {
+	for _, p := range append([]*cluster.Peer{s.source}, s.otherPrimaries()...) {
+		if err := s.setOwnerOn(ctx, p, ids); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// outrank raises the target's epoch above the source's, so that its claim to the slots will win.
-func (s *Session) outrank(ctx context.Context) (err error) {
+// bumpTargetEpoch raises the target's epoch above the source's, so that its claim to the slots will win.
+func (s *Session) bumpTargetEpoch(ctx context.Context) (err error) {
 	if s.target.View.Self.Epoch <= s.source.View.Self.Epoch {
 		_, err = s.target.Server.Do(ctx, "CLUSTER", "BUMPEPOCH")
 	}
 	return err
 }
 
-// noFailoverUnderWay sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
+// checkNoFailover sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
 // A replica of the source that took over just as the target did could win the slots back, empty.
-func (s *Session) noFailoverUnderWay(ctx context.Context) error {
+func (s *Session) checkNoFailover(ctx context.Context) error {
 	for _, end := range []*cluster.Peer{s.target, s.source} {
 		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
 			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped: it will pass
@@ -72,9 +72,9 @@ func (s *Session) noFailoverUnderWay(ctx context.Context) error {
 	return nil
 }
 
-// tell gives a primary the slots' new owner. One that has given away its last slot has become a
+// setOwnerOn gives a primary the slots' new owner. One that has given away its last slot has become a
 // replica, which refuses that and needs it no longer.
-func (s *Session) tell(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
+func (s *Session) setOwnerOn(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
 	err := setSlots(ctx, p, ids, "NODE", s.target.ID)
 	if refused(err) {
 		if view, lookErr := cluster.Look(ctx, p.Server); lookErr == nil && !view.Self.Primary {

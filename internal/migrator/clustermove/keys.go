@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
@@ -15,16 +14,16 @@ import (
 const (
 	// Commands with several keys can fail while their slot is open. So at most maxWidth slots are
 	// opened together, and fewer if they stay open for longer than brief.
-	maxWidth = 16
-	brief    = 50 * time.Millisecond
+	maxOpenSlots   = 16
+	targetOpenTime = 50 * time.Millisecond
 	// One MIGRATE blocks both ends, and takes at most this much, or one key.
 	migrateKeys, migrateBytes = 256, 4 << 20
 )
 
 // nextByKeys moves a few slots with SETSLOT and MIGRATE.
 func (s *Session) nextByKeys(ctx context.Context) error {
-	most := measure{s.width, maxWidth * migrateKeys, migrateBytes}
-	batch, err := s.gather(ctx, most.within(s.Config, 0.1), true)
+	most := batchLimit{s.openAtOnce, maxOpenSlots * migrateKeys, migrateBytes}
+	batch, err := s.nextBatch(ctx, most.within(s.Config, 0.1), true)
 	if err != nil || len(batch) == 0 {
 		return err
 	}
@@ -36,32 +35,32 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 	if err := s.open(ctx, ids); err != nil {
 		return err
 	}
-	if err := s.carry(ctx, batch); err != nil {
+	if err := s.migrateAndAssign(ctx, batch); err != nil {
 		return err
 	}
-	if took := s.Clock.Now().Sub(began); took > brief {
-		s.width = max(s.width/2, 1)
-	} else if took < brief/2 {
-		s.width = min(2*s.width, maxWidth)
+	if took := s.Clock.Now().Sub(began); took > targetOpenTime {
+		s.openAtOnce = max(s.openAtOnce/2, 1)
+	} else if took < targetOpenTime/2 {
+		s.openAtOnce = min(2*s.openAtOnce, maxOpenSlots)
 	}
 	s.Arrived = s.Arrived.Union(ring.RangesOf(ids))
 	return nil
 }
 
 // checkSource fails for what would keep a slot from being closed once it is open.
-func (s *Session) checkSource(ctx context.Context, batch []contents) error {
+func (s *Session) checkSource(ctx context.Context, batch []slotContents) error {
 	if _, err := s.measureSource(ctx); err != nil {
 		return err
 	}
-	if err := look(ctx, s.source, s.target); err != nil {
+	if err := refreshViews(ctx, s.source, s.target); err != nil {
 		return err
 	}
-	if err := errors.Join(s.agrees(s.source), s.agrees(s.target)); err != nil {
+	if err := errors.Join(s.checkAgreement(s.source), s.checkAgreement(s.target)); err != nil {
 		return err
 	}
 	for _, c := range batch {
-		if ours, foreign := s.marks(c.id); ours || foreign || !owns(s.source, c.id) {
-			return errAgain
+		if ours, foreign := s.openState(c.id); ours || foreign || !owns(s.source, c.id) {
+			return errClusterChanged
 		}
 	}
 	return s.probe(ctx, batch)
@@ -69,7 +68,7 @@ func (s *Session) checkSource(ctx context.Context, batch []contents) error {
 
 // probe offers the target a copy of a key before any slot is open. To be redirected proves that
 // MIGRATE reaches it and may restore there, and changes nothing.
-func (s *Session) probe(ctx context.Context, batch []contents) error {
+func (s *Session) probe(ctx context.Context, batch []slotContents) error {
 	for _, c := range batch {
 		if s.probed || c.count == 0 {
 			continue
@@ -78,13 +77,13 @@ func (s *Session) probe(ctx context.Context, batch []contents) error {
 		if err != nil || len(lists[0]) == 0 {
 			return err
 		}
-		key := slices.MinFunc(lists[0], func(a, b string) int { return c.heavy[a] - c.heavy[b] })
+		key := slices.MinFunc(lists[0], func(a, b string) int { return c.largeKeys[a] - c.largeKeys[b] })
 		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), []string{key}, s.MigrateTimeout, "COPY")
-		switch {
+		switch code := targetErrorCode(err); {
 		case err == nil: // the key has gone
-		case strings.Contains(err.Error(), "replied with error: MOVED"):
+		case code == "MOVED":
 			s.probed = true
-		case strings.Contains(err.Error(), "NOAUTH"), strings.Contains(err.Error(), "WRONGPASS"):
+		case code == "NOAUTH", code == "WRONGPASS":
 			return store.Unsupported("%s refuses the login that MIGRATE makes: give Foreshard's user the same password on every node", s.target.Addr)
 		default:
 			return err
@@ -103,17 +102,17 @@ func (s *Session) targetForSource() string {
 
 // open marks the target first, so that it takes the clients that the source then sends.
 func (s *Session) open(ctx context.Context, ids []ring.Slot) error {
-	if err := s.outrank(ctx); err != nil {
+	if err := s.bumpTargetEpoch(ctx); err != nil {
 		return err
 	}
-	if err := setSlots(ctx, s.target, having(ids, func(id ring.Slot) bool { return !owns(s.target, id) }), "IMPORTING", s.source.ID); err != nil {
+	if err := setSlots(ctx, s.target, filterSlots(ids, func(id ring.Slot) bool { return !owns(s.target, id) }), "IMPORTING", s.source.ID); err != nil {
 		return err
 	}
 	return setSlots(ctx, s.source, ids, "MIGRATING", s.target.ID)
 }
 
-// carry empties open slots into the target, and hands them over.
-func (s *Session) carry(ctx context.Context, batch []contents) error {
+// migrateAndAssign empties open slots into the target, and hands them over.
+func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) error {
 	ids := idsOf(batch)
 	for _, c := range batch {
 		if err := s.send(ctx, c); err != nil {
@@ -122,19 +121,19 @@ func (s *Session) carry(ctx context.Context, batch []contents) error {
 	}
 	// No key can be created on a source while its slot is open, so this ends.
 	for empty := false; !empty; {
-		lists, err := cluster.ListKeys(ctx, s.source.Server, ids, maxWidth*migrateKeys)
+		lists, err := cluster.ListKeys(ctx, s.source.Server, ids, maxOpenSlots*migrateKeys)
 		if err != nil {
 			return err
 		}
 		// After the listing, since that of a demoted source proves nothing.
-		if err := s.stillOpen(ctx, ids); err != nil {
+		if err := s.checkStillOpen(ctx, ids); err != nil {
 			return err
 		}
 		empty = true
 		for _, keys := range lists {
 			empty = empty && len(keys) == 0
-			page := contents{keys: keys}
-			if err := s.weigh(ctx, &page, keys); err != nil {
+			page := slotContents{keys: keys}
+			if err := s.addSizes(ctx, &page, keys); err != nil {
 				return err
 			}
 			if err := s.send(ctx, page); err != nil {
@@ -142,15 +141,15 @@ func (s *Session) carry(ctx context.Context, batch []contents) error {
 			}
 		}
 	}
-	return s.handOver(ctx, ids)
+	return s.assignToTarget(ctx, ids)
 }
 
 // send moves the listed keys of one slot.
-func (s *Session) send(ctx context.Context, c contents) error {
+func (s *Session) send(ctx context.Context, c slotContents) error {
 	for keys := c.keys; len(keys) > 0; {
-		count, heavy := 1, c.heavy[keys[0]]
-		for ; count < min(len(keys), migrateKeys) && heavy+c.heavy[keys[count]] <= migrateBytes; count++ {
-			heavy += c.heavy[keys[count]]
+		count, heavy := 1, c.largeKeys[keys[0]]
+		for ; count < min(len(keys), migrateKeys) && heavy+c.largeKeys[keys[count]] <= migrateBytes; count++ {
+			heavy += c.largeKeys[keys[count]]
 		}
 		if err := s.migrate(ctx, keys[:count]); err != nil {
 			return err
@@ -166,7 +165,7 @@ func (s *Session) send(ctx context.Context, c contents) error {
 // wakes, which may be long after the move, and REPLACE would then undo writes.
 func (s *Session) migrate(ctx context.Context, keys []string) error {
 	_, err := s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout)
-	if refused(err) && strings.Contains(err.Error(), "BUSYKEY") {
+	if targetErrorCode(err) == "BUSYKEY" {
 		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout, "REPLACE")
 	}
 	return err

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -14,50 +15,50 @@ import (
 const (
 	// listedKeys is the most keys that are asked for at once. A fuller slot is sized by a scan.
 	listedKeys = 20000
-	// heavyBytes is the size from which a key is remembered, to be sent with few others.
-	heavyBytes = 32 << 10
-	// surelySmall is less than a key takes that has more elements than a sample looks at.
-	surelySmall = 1 << 10
+	// largeKeyBytes is the size from which a key is remembered, to be sent with few others.
+	largeKeyBytes = 32 << 10
+	// exactSampleBytes is less than a key takes that has more elements than a sample looks at.
+	exactSampleBytes = 1 << 10
 )
 
-// The contents of a slot on the source.
-type contents struct {
+// The slotContents of a slot on the source.
+type slotContents struct {
 	slot
 	// keys are all of them, or none if they are too many to list.
-	keys  []string
-	bytes int
-	heavy map[string]int
+	keys      []string
+	bytes     int
+	largeKeys map[string]int
 	// largest is the size of largestKey.
 	largest    int
 	largestKey string
 }
 
 // inspect sizes every key of a slot, because both ends block while one is sent.
-func (s *Session) inspect(ctx context.Context, id ring.Slot) (contents, error) {
-	if c := s.crowded[id]; c != nil {
+func (s *Session) inspect(ctx context.Context, id ring.Slot) (slotContents, error) {
+	if c := s.largeSlots[id]; c != nil {
 		return *c, nil
 	}
-	c := contents{slot: slot{id: id}}
+	c := slotContents{slot: slot{id: id}}
 	lists, err := cluster.ListKeys(ctx, s.source.Server, []ring.Slot{id}, listedKeys)
 	if err != nil {
 		return c, err
 	}
 	if len(lists[0]) < listedKeys {
 		c.keys = lists[0]
-		return c, s.weigh(ctx, &c, c.keys)
+		return c, s.addSizes(ctx, &c, c.keys)
 	}
-	s.crowded = map[ring.Slot]*contents{id: &c}
+	s.largeSlots = map[ring.Slot]*slotContents{id: &c}
 	for _, other := range s.left {
 		if other.count >= listedKeys && other.id != id {
-			s.crowded[other.id] = &contents{slot: slot{id: other.id}}
+			s.largeSlots[other.id] = &slotContents{slot: slot{id: other.id}}
 		}
 	}
-	err = s.scanCrowded(ctx)
+	err = s.scanLargeSlots(ctx)
 	return c, err
 }
 
-// scanCrowded sizes all the crowded slots in one pass over the source.
-func (s *Session) scanCrowded(ctx context.Context) error {
+// scanLargeSlots sizes all the crowded slots in one pass over the source.
+func (s *Session) scanLargeSlots(ctx context.Context) error {
 	for cursor := ""; cursor != "0"; {
 		reply, err := s.source.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
 		parts := reply.Elements()
@@ -65,14 +66,14 @@ func (s *Session) scanCrowded(ctx context.Context) error {
 			return cmp.Or(err, errors.New("SCAN has given no page"))
 		}
 		cursor = parts[0].Text()
-		found := map[*contents][]string{}
+		found := map[*slotContents][]string{}
 		for _, key := range parts[1].Elements() {
-			if c := s.crowded[ring.ClusterSpace().Slot(key.Bytes())]; c != nil {
+			if c := s.largeSlots[ring.ClusterSpace().Slot(key.Bytes())]; c != nil {
 				found[c] = append(found[c], key.Text())
 			}
 		}
 		for c, keys := range found {
-			if err := s.weigh(ctx, c, keys); err != nil {
+			if err := s.addSizes(ctx, c, keys); err != nil {
 				return err
 			}
 		}
@@ -80,18 +81,18 @@ func (s *Session) scanCrowded(ctx context.Context) error {
 	return nil
 }
 
-func (s *Session) weigh(ctx context.Context, c *contents, keys []string) error {
+func (s *Session) addSizes(ctx context.Context, c *slotContents, keys []string) error {
 	sizes, err := s.sizesOf(ctx, keys)
 	for i, size := range sizes {
 		c.count, c.bytes = c.count+1, c.bytes+size
 		if size > c.largest {
 			c.largest, c.largestKey = size, keys[i]
 		}
-		if size >= heavyBytes {
-			if c.heavy == nil {
-				c.heavy = map[string]int{}
+		if size >= largeKeyBytes {
+			if c.largeKeys == nil {
+				c.largeKeys = map[string]int{}
 			}
-			c.heavy[keys[i]] = size
+			c.largeKeys[keys[i]] = size
 		}
 	}
 	return err
@@ -105,7 +106,7 @@ func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
 		var places []int
 		var doubtful []string
 		for bytes := 0; i < len(keys) && bytes < migrateBytes; i++ {
-			if sizes[i] > surelySmall && sizes[i] <= s.MaxKeyBytes {
+			if sizes[i] > exactSampleBytes && sizes[i] <= s.MaxKeyBytes {
 				places, doubtful, bytes = append(places, i), append(doubtful, keys[i]), bytes+sizes[i]
 			}
 		}
@@ -118,11 +119,11 @@ func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
 	return sizes, err
 }
 
-// A measure is the most that one batch should have. It has one slot in any case.
-type measure struct{ slots, keys, bytes int }
+// A batchLimit is the most that one batch should have. It has one slot in any case.
+type batchLimit struct{ slots, keys, bytes int }
 
 // within lowers the measure to what the limits allow in so many seconds.
-func (m measure) within(cfg Config, seconds float64) measure {
+func (m batchLimit) within(cfg claims.Config, seconds float64) batchLimit {
 	if cfg.KeysPerSecond > 0 {
 		m.keys = min(m.keys, int(float64(cfg.KeysPerSecond)*seconds))
 	}
@@ -132,9 +133,9 @@ func (m measure) within(cfg Config, seconds float64) measure {
 	return m
 }
 
-// gather takes the next slots off those that are left, and refuses the ones with an oversized key.
+// nextBatch takes the next slots off those that are left, and refuses the ones with an oversized key.
 // Without keepKeys it forgets their names. It fails if the target has no room for them.
-func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batch []contents, err error) {
+func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool) (batch []slotContents, err error) {
 	keys, bytes, largest := 0, 0, 0
 	for len(s.left) > 0 && (len(batch) == 0 || len(batch) < most.slots && keys+s.left[0].count <= most.keys && bytes < most.bytes) {
 		c, err := s.inspect(ctx, s.left[0].id)
@@ -147,14 +148,14 @@ func (s *Session) gather(ctx context.Context, most measure, keepKeys bool) (batc
 			continue
 		}
 		if !keepKeys {
-			c.keys, c.heavy = nil, nil
+			c.keys, c.largeKeys = nil, nil
 		}
 		batch, keys, bytes, largest = append(batch, c), keys+c.count, bytes+c.bytes, max(largest, c.largest)
 	}
 	return batch, s.checkRoom(ctx, bytes+largest) // the target holds a dump too while it restores it
 }
 
-func idsOf(batch []contents) []ring.Slot {
+func idsOf(batch []slotContents) []ring.Slot {
 	ids := make([]ring.Slot, len(batch))
 	for i, c := range batch {
 		ids[i] = c.id
@@ -162,6 +163,6 @@ func idsOf(batch []contents) []ring.Slot {
 	return ids
 }
 
-func having(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
+func filterSlots(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
 	return slices.DeleteFunc(slices.Clone(ids), func(id ring.Slot) bool { return !match(id) })
 }

@@ -6,20 +6,22 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 // clean deletes the copies that ended moves have on a node, and finishes the moves.
-func (m *Migrator) clean(ctx context.Context, holder string, moves []*control.Move) {
-	j := m.newJob()
+func (e *Executor) clean(ctx context.Context, holder string, moves []*control.Move) {
+	j := e.newJob()
 	defer j.close()
 	err := j.deleteCopies(ctx, holder, moves)
 	for _, move := range moves {
-		if err != nil && !errors.Is(err, errLost) {
-			m.reportTrouble(ctx, move.ID, fmt.Errorf("cannot delete the copy: %w", err))
+		if err != nil && !errors.Is(err, claims.ErrLost) {
+			e.ReportTrouble(ctx, move.ID, fmt.Errorf("cannot delete the copy: %w", err))
 		}
-		m.rest(move.ID, ownerRetry)
+		e.RetryAfter(move.ID, ownerRetry)
 	}
 }
 
@@ -29,8 +31,8 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	if err != nil {
 		return err
 	}
-	if n.first.Replica {
-		return fmt.Errorf("node %s %w", holder, n.first.Unfit())
+	if n.initial.Replica {
+		return fmt.Errorf("node %s %w", holder, n.initial.Unfit())
 	}
 	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
 	if slices.ContainsFunc(moves, func(m *control.Move) bool { return m.Forced }) {
@@ -39,30 +41,30 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 		}
 	}
 	for _, move := range moves {
-		c, err := j.claim(ctx, move)
+		c, err := j.Acquire(ctx, move)
 		if err == nil {
-			err = j.arm(ctx, c, n)
+			err = j.grantToken(ctx, c, n)
 		}
 		if err != nil && !control.Refused(err) {
 			return err
 		} else if err == nil {
-			j.add(c, move.Slots)
+			j.addTask(c, move.Slots)
 		}
 	}
-	for cursor, more := uint64(0), len(j.legs) > 0; more; more = cursor != 0 {
+	for cursor, more := uint64(0), len(j.tasks) > 0; more; more = cursor != 0 {
 		var keys []string
 		keys, cursor, err = n.Scan(ctx, cursor, maxPageKeys)
 		if err != nil {
 			return err
 		}
-		for _, l := range j.legs {
-			if err := deleteKeys(ctx, n, l.token, j.keysOf(l, keys)); err != nil {
+		for _, task := range j.tasks {
+			if err := deleteKeys(ctx, n, task.Token, j.keysOf(task, keys)); err != nil {
 				return err
 			}
 		}
 	}
-	for _, l := range slices.Clone(j.legs) {
-		if err := j.finish(ctx, l, n); err != nil {
+	for _, task := range slices.Clone(j.tasks) {
+		if err := j.finish(ctx, task, n); err != nil {
 			return err
 		}
 	}
@@ -81,12 +83,12 @@ func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) 
 }
 
 // finish takes the move's tokens off its nodes and frees its slots.
-func (j *job) finish(ctx context.Context, l *leg, holder *node) error {
-	move, err := j.claimed(l.claim)
+func (j *job) finish(ctx context.Context, task *moveTask, holder *node) error {
+	move, err := j.Claimed(task.Claim)
 	if err != nil {
 		return err
 	}
-	ended := func(id string) bool { return id == l.move }
+	ended := func(id string) bool { return id == task.MoveID }
 	if err := j.revoke(ctx, holder, ended); err != nil {
 		return err
 	}
@@ -94,11 +96,11 @@ func (j *job) finish(ctx context.Context, l *leg, holder *node) error {
 	if owner, err := j.connect(ctx, move.Owner()); err == nil {
 		_ = j.revoke(ctx, owner, ended)
 	}
-	state, err := j.step(ctx, l.claim, control.KindFinish, nil)
+	state, err := j.Step(ctx, task.Claim, control.KindFinish, nil)
 	if err != nil {
 		return err
 	}
-	if done := state.Move(l.move); done != nil {
+	if done := state.Move(task.MoveID); done != nil {
 		j.Meter.Finished(done)
 	}
 	return nil

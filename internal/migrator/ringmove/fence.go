@@ -6,38 +6,40 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 const fencePoll = 500 * time.Microsecond
 
-// fence returns once no router can reach the node with a command routed before its fence in state.
+// fence returns once no router can reach node with a command routed before its fence in state.
 // A router that connects from now on reads the marker; one that is connected shows by its
 // name that all its earlier commands have run, or is killed.
-func (m *Migrator) fence(ctx context.Context, n *node, state *control.State) error {
-	if err := m.raiseMarker(ctx, n, state); err != nil {
+func (e *Executor) fence(ctx context.Context, n *node, state *control.State) error {
+	if err := e.raiseMarker(ctx, n, state); err != nil {
 		return err
 	}
 	member, _ := state.Node(n.name)
-	began := m.Clock.Now()
+	began := e.Clock.Now()
 	for {
 		clients, err := n.Clients(ctx)
-		stragglers := slices.DeleteFunc(clients, func(c store.Client) bool {
+		stale := slices.DeleteFunc(clients, func(c store.Client) bool {
 			epoch, isRouter := c.RouterEpoch(state.FleetID)
 			return !isRouter || epoch >= member.Fence
 		})
-		if err != nil || len(stragglers) == 0 {
+		if err != nil || len(stale) == 0 {
 			return err
 		}
-		waited := m.Clock.Now().Sub(began)
-		if waited < m.cfg.FenceWait {
-			m.Clock.Sleep(ctx, max(fencePoll, waited/4))
+		waited := e.Clock.Now().Sub(began)
+		if waited < e.Config.FenceWait {
+			e.Clock.Sleep(ctx, max(fencePoll, waited/4))
 			continue
 		}
-		for _, c := range stragglers {
-			m.Log.Warn("killing the connection of a router that has not seen the freeze", "node", n.name, "client", c.ID)
-			m.Meter.KilledRouter()
+		for _, c := range stale {
+			e.Log.Warn("killing the connection of a router that has not seen the freeze", "node", n.name, "client", c.ID)
+			e.Meter.KilledRouter()
 			if err := n.Kill(ctx, c.ID); err != nil {
 				return err
 			}
@@ -47,7 +49,7 @@ func (m *Migrator) fence(ctx context.Context, n *node, state *control.State) err
 }
 
 // raiseMarker brings the node's marker up to its fence in state.
-func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.State) error {
+func (e *Executor) raiseMarker(ctx context.Context, n *node, state *control.State) error {
 	for {
 		marker, err := n.Marker(ctx)
 		if err != nil {
@@ -57,11 +59,11 @@ func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.Stat
 		if !known {
 			// How high the lost marker stood, only a state from after this point can say. A later
 			// fence replaces the placeholder, and so makes the swap below fail.
-			placeholder := m.unique()
+			placeholder := e.uniqueID()
 			if _, err := n.SwapMarker(ctx, marker.Value, placeholder); err != nil {
 				return err
 			}
-			state, err = m.Control.Sync(ctx)
+			state, err = e.Control.Sync(ctx)
 			if err != nil {
 				return err
 			}
@@ -69,7 +71,7 @@ func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.Stat
 		}
 		member, ok := state.Node(n.name)
 		if !ok {
-			return errLost
+			return claims.ErrLost
 		}
 		if known && epoch >= member.Fence {
 			return nil
@@ -80,10 +82,23 @@ func (m *Migrator) raiseMarker(ctx context.Context, n *node, state *control.Stat
 	}
 }
 
-// unique returns a text that no migrator has used.
-func (m *Migrator) unique() string {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.serial++
-	return fmt.Sprintf("%s#%d", m.Name, m.serial)
+// uniqueID returns a text that no migrator has used.
+func (e *Executor) uniqueID() string {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.serial++
+	return fmt.Sprintf("%s#%d", e.Name, e.serial)
+}
+
+// grantToken puts the claim's token on the nodes, which ends the previous holder's power there, and
+// then has the log confirm the claim. In the other order, a migrator that was paused in between
+// would arm itself on a node that has since become the owner.
+func (e *Executor) grantToken(ctx context.Context, c claims.Claim, nodes ...*node) error {
+	for _, n := range nodes {
+		if err := n.Grant(ctx, c.Token); err != nil {
+			return err
+		}
+	}
+	_, err := e.Step(ctx, c, control.KindReport, nil)
+	return err
 }

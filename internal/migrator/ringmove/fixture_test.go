@@ -14,6 +14,7 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -33,7 +34,7 @@ type fleet struct {
 	client   redistest.Client
 
 	// These are for a test to change before it starts a migrator.
-	cfg   ringmove.Config
+	cfg   claims.Config
 	nodes store.Dialer
 	reads func() []string
 
@@ -51,7 +52,7 @@ func fleetOf(t *testing.T, a, b *testenv.Server) *fleet {
 	f := &fleet{
 		T: t, log: controltest.NewLog(t, control.Node{Name: "a", Addr: a.Addr}),
 		servers: map[string]*testenv.Server{"a": a, "b": b}, a: redistest.Connect(t, a.Addr), b: redistest.Connect(t, b.Addr),
-		cfg: ringmove.Defaults(), nodes: nodes, reads: func() []string { return nil }, gates: map[control.Kind]*gate{},
+		cfg: claims.Defaults(), nodes: nodes, reads: func() []string { return nil }, gates: map[control.Kind]*gate{},
 	}
 	f.log.Must(t, control.Record{Kind: control.KindAddNode, Node: &control.Node{Name: "b", Addr: b.Addr}})
 	f.operator = operate.Operator{Control: f.log, Nodes: nodes, Origin: "test"}
@@ -75,13 +76,13 @@ func (f *fleet) ok(err error) {
 // startMigrator returns what stops it. Like a migrator that is killed, it then tells nobody.
 func (f *fleet) startMigrator() (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
-	m := ringmove.New(f.cfg, ringmove.World{
+	m := claims.NewWorker(f.cfg, claims.World{
 		Name: fmt.Sprint("migrator", time.Now().UnixNano()), Control: gatedLog{f.log, f, ctx}, Nodes: f.nodes,
 		Clock: clock.Real{}, Log: testenv.Logger(f), Meter: &f.meter, Serves: func(int) bool { return true },
 		RecentReads: func(context.Context, func(string) bool) []string { return f.reads() },
 	})
 	var running sync.WaitGroup
-	running.Go(func() { m.Run(ctx) })
+	running.Go(func() { m.Run(ctx, ringmove.New(m)) })
 	stop = func() { cancel(); running.Wait() }
 	f.Cleanup(stop)
 	return stop

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -13,100 +15,100 @@ import (
 // ownerRetry is how often an owner that is unwell is looked at again.
 const ownerRetry = time.Second
 
-// A trail is what the migrator that made a switch has, and no other can get: the new owner's
+// A reverseWatch is what the migrator that made a switch has, and no other can get: the new owner's
 // changes from the very first.
-type trail struct {
-	claim   claim
+type reverseWatch struct {
+	claim   claims.Claim
 	watcher store.Watcher
 }
 
 // grace sees a switched move through to its cleaning or its rollback.
-func (m *Migrator) grace(ctx context.Context, id string, t *trail) {
+func (e *Executor) grace(ctx context.Context, id string, t *reverseWatch) {
 	unmirrored := errors.New("changes since the switch were not followed")
 	if t != nil {
-		unmirrored = m.mirrorBack(ctx, t)
-		if errors.Is(unmirrored, errLost) {
+		unmirrored = e.mirrorBack(ctx, t)
+		if errors.Is(unmirrored, claims.ErrLost) {
 			return
 		}
 	}
 	var nextLook time.Time
-	for state := m.Control.State(); ctx.Err() == nil; state = m.Control.Wait(ctx, state, lookEvery) {
+	for state := e.Control.State(); ctx.Err() == nil; state = e.Control.Wait(ctx, state, claims.PollInterval) {
 		move := state.Move(id)
-		if move == nil || move.Phase != control.Switched || !m.Serves(state.NodeIndex(move.From)) {
+		if move == nil || move.Phase != control.Switched || !e.Serves(state.NodeIndex(move.From)) {
 			return
 		}
-		if m.Clock.Now().Before(nextLook) {
+		if e.Clock.Now().Before(nextLook) {
 			continue
 		}
-		err := m.lookAtOwner(ctx, move)
-		if err == nil && unmirrored != nil && !m.graceIsOver(move) {
+		err := e.checkOwner(ctx, move)
+		if err == nil && unmirrored != nil && !e.graceIsOver(move) {
 			err = fmt.Errorf("the copy is no longer mirrored, so a rollback would copy again: %w", unmirrored)
 		}
 		if err != nil && !control.Refused(err) {
-			m.reportTrouble(ctx, id, err)
+			e.ReportTrouble(ctx, id, err)
 		}
-		nextLook = m.Clock.Now().Add(min(ownerRetry, max(m.cfg.Grace, lookEvery)))
+		nextLook = e.Clock.Now().Add(min(ownerRetry, max(e.Config.Grace, claims.PollInterval)))
 	}
 }
 
 // graceIsOver is never true while the fleet is paused, and at once after a rollback.
-func (m *Migrator) graceIsOver(move *control.Move) bool {
-	return !move.AtTarget() || !m.Control.State().Paused && m.Clock.Now().Sub(move.Since) >= m.cfg.Grace
+func (e *Executor) graceIsOver(move *control.Move) bool {
+	return !move.AtTarget() || !e.Control.State().Paused && e.Clock.Now().Sub(move.Since) >= e.Config.Grace
 }
 
-// lookAtOwner gives up the copy when its time is over, but not while it may be the only one.
-func (m *Migrator) lookAtOwner(ctx context.Context, move *control.Move) error {
-	owner, err := m.open(ctx, move.Owner())
+// checkOwner gives up the copy when its time is over, but not while it may be the only one.
+func (e *Executor) checkOwner(ctx context.Context, move *control.Move) error {
+	owner, err := e.open(ctx, move.Owner())
 	if err != nil {
 		return fmt.Errorf("the copy on %s is kept until the owner answers: %w", move.Copy(), err)
 	}
 	defer owner.Close()
-	if err := m.checkSeal(ctx, owner, move); err != nil {
-		if errors.As(err, &hopeless{}) && m.rescue(ctx, owner, move) {
+	if err := e.checkSeal(ctx, owner, move); err != nil {
+		if errors.As(err, &permanentError{}) && e.rollBackIfEmpty(ctx, owner, move) {
 			return nil
 		}
 		return err
 	}
-	if m.graceIsOver(move) {
-		_, err = m.append(ctx, move.Step(control.KindClean))
+	if e.graceIsOver(move) {
+		_, err = e.Append(ctx, move.Step(control.KindClean))
 	}
 	return err
 }
 
 // mirrorBack keeps the former owner up to date until the grace period is over. If a rollback is
 // asked for, the copy is there already, and only has to be verified.
-func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
-	j := m.newJob()
-	j.watcher, j.back = t.watcher, true
+func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch) error {
+	j := e.newJob()
+	j.watcher, j.reverse = t.watcher, true
 	defer j.close()
-	move, err := m.claimed(t.claim)
-	if err != nil || m.graceIsOver(move) {
+	move, err := e.Claimed(t.claim)
+	if err != nil || e.graceIsOver(move) {
 		return err
 	}
-	l := j.add(t.claim, move.Slots)
-	l.begun, l.progress = true, move.Progress
+	task := j.addTask(t.claim, move.Slots)
+	task.mayWrite, task.progress = true, move.Progress
 	j.owner, err = j.connect(ctx, move.Owner())
 	if err != nil {
 		return err
 	}
-	l.copy, err = j.connect(ctx, move.Copy())
+	task.copy, err = j.connect(ctx, move.Copy())
 	if err != nil {
 		return err
 	}
-	for move.Phase == control.Switched && !m.graceIsOver(move) {
-		began := m.Clock.Now()
+	for move.Phase == control.Switched && !e.graceIsOver(move) {
+		began := e.Clock.Now()
 		if err := j.collect(); err != nil {
 			return err
 		}
-		if _, err := j.flush(ctx, l); err != nil {
+		if _, err := j.mirrorPending(ctx, task); err != nil {
 			return err
 		}
 		// A fifth of the time at most, so that a large key which keeps changing does not block both nodes.
-		m.Clock.Sleep(ctx, min(max(mirrorEvery, 4*m.Clock.Now().Sub(began)), ownerRetry))
+		e.Clock.Sleep(ctx, min(max(mirrorEvery, 4*e.Clock.Now().Sub(began)), ownerRetry))
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		move, err = m.claimed(t.claim)
+		move, err = e.Claimed(t.claim)
 		if err != nil {
 			return err
 		}
@@ -117,7 +119,7 @@ func (m *Migrator) mirrorBack(ctx context.Context, t *trail) error {
 			err = j.shadowAndSwitch(ctx)
 		}
 		j.fail(ctx, err)
-		return errLost
+		return claims.ErrLost
 	}
 	return nil
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -14,15 +16,15 @@ import (
 // A job takes moves away from one node. It is the only writer of their keys on the other nodes,
 // and does one thing at a time, so a key's states arrive there in the order they were read.
 type job struct {
-	*Migrator
+	*Executor
 	space   ring.Space
 	owner   *node
 	watcher store.Watcher
 	nodes   []*node // every connection, the owner's too
-	legs    []*leg
-	backoff backoff
-	// back is whether the job copies to a former owner. It then has one leg.
-	back bool
+	tasks   []*moveTask
+	backoff claims.Backoff
+	// reverse is whether the job copies to a former owner. It then has one task.
+	reverse bool
 
 	began time.Time
 	// passBegan is when the copy or the verification that is under way did.
@@ -32,28 +34,28 @@ type job struct {
 	nextReport  time.Time
 }
 
-// A leg is one move of a job.
-type leg struct {
-	claim
+// A moveTask is one move of a job.
+type moveTask struct {
+	claims.Claim
 	slots ring.Ranges
 	copy  *node
-	// begun is whether the log allows writing to the copy.
-	begun bool
+	// mayWrite is whether the log allows writing to the copy.
+	mayWrite bool
 	// pending keys have changed on the owner, and are yet to be mirrored.
 	pending []string
-	// quiet keys may change unseen, so the freeze copies them again. The values are their costs.
-	quiet    map[string]int
-	progress control.Progress
+	// unannounced keys may change unseen, so the freeze copies them again. The values are their costs.
+	unannounced map[string]int
+	progress    control.Progress
 	// mismatch is the last one that this pass has repaired.
 	mismatch error
 }
 
-// errNoLegs ends a job whose moves have all left it.
-var errNoLegs = errors.New("no moves are left")
+// errNoTasks ends a job whose moves have all left it.
+var errNoTasks = errors.New("no moves are left")
 
-func (m *Migrator) newJob() *job {
-	now := m.Clock.Now()
-	return &job{Migrator: m, space: m.Control.State().Space(), began: now, passBegan: now, nextReport: now.Add(reportEvery)}
+func (e *Executor) newJob() *job {
+	now := e.Clock.Now()
+	return &job{Executor: e, space: e.Control.State().Space(), began: now, passBegan: now, nextReport: now.Add(claims.ReportInterval)}
 }
 
 // connect returns the job's one connection to the node.
@@ -75,81 +77,81 @@ func (j *job) close() {
 	for _, n := range j.nodes {
 		n.Close()
 	}
-	for _, l := range slices.Clone(j.legs) {
-		j.remove(l)
+	for _, task := range slices.Clone(j.tasks) {
+		j.removeTask(task)
 	}
 	j.watcher, j.nodes = nil, nil
 }
 
-func (j *job) add(c claim, slots ring.Ranges) *leg {
-	l := &leg{claim: c, slots: slots, quiet: map[string]int{}}
-	j.hold(l.move, +1)
-	j.legs = append(j.legs, l)
-	return l
+func (j *job) addTask(c claims.Claim, slots ring.Ranges) *moveTask {
+	task := &moveTask{Claim: c, slots: slots, unannounced: map[string]int{}}
+	j.Hold(task.MoveID, +1)
+	j.tasks = append(j.tasks, task)
+	return task
 }
 
-func (j *job) remove(l *leg) {
-	if at := slices.Index(j.legs, l); at >= 0 {
-		j.legs = slices.Delete(j.legs, at, at+1)
-		j.hold(l.move, -1)
+func (j *job) removeTask(task *moveTask) {
+	if at := slices.Index(j.tasks, task); at >= 0 {
+		j.tasks = slices.Delete(j.tasks, at, at+1)
+		j.Hold(task.MoveID, -1)
 	}
 }
 
-// each does work for every leg. A leg for which it fails leaves the job; the others go on.
-func (j *job) each(ctx context.Context, work func(*leg) error) error {
-	for _, l := range slices.Clone(j.legs) {
-		_, err := j.claimed(l.claim)
+// forEachTask does work for every task. A task for which it fails leaves the job; the others go on.
+func (j *job) forEachTask(ctx context.Context, work func(*moveTask) error) error {
+	for _, task := range slices.Clone(j.tasks) {
+		_, err := j.Claimed(task.Claim)
 		if err == nil {
-			err = work(l)
+			err = work(task)
 		}
 		if err != nil {
-			j.giveUp(ctx, l.claim, err)
-			j.remove(l)
+			j.failAttempt(ctx, task.Claim, err)
+			j.removeTask(task)
 		}
 	}
-	if len(j.legs) == 0 {
-		return errNoLegs
+	if len(j.tasks) == 0 {
+		return errNoTasks
 	}
 	return ctx.Err()
 }
 
-// fail ends the attempt for every leg.
+// fail ends the attempt for every task.
 func (j *job) fail(ctx context.Context, cause error) {
-	_ = j.each(ctx, func(*leg) error { return cause }) // that leaves no legs, as it should
+	_ = j.forEachTask(ctx, func(*moveTask) error { return cause }) // that leaves no tasks, as it should
 }
 
 func (j *job) slotOf(key string) ring.Slot { return j.space.Slot([]byte(key)) }
 
-// within returns the test for a key of the given slots.
-func (j *job) within(slots ring.Ranges) func(string) bool {
+// inSlots returns the test for a key of the given slots.
+func (j *job) inSlots(slots ring.Ranges) func(string) bool {
 	space := j.space
 	return func(key string) bool { return slots.Contains(space.Slot([]byte(key))) }
 }
 
-// keysOf returns those of keys that are l's.
-func (j *job) keysOf(l *leg, keys []string) []string {
-	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !l.slots.Contains(j.slotOf(key)) })
+// keysOf returns those of keys that are the task's.
+func (j *job) keysOf(task *moveTask, keys []string) []string {
+	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !task.slots.Contains(j.slotOf(key)) })
 }
 
-// allSlots returns the slots of every leg.
+// allSlots returns the slots of every task.
 func (j *job) allSlots() ring.Ranges {
 	var slots ring.Ranges
-	for _, l := range j.legs {
-		slots = slots.Union(l.slots)
+	for _, task := range j.tasks {
+		slots = slots.Union(task.slots)
 	}
 	return slots
 }
 
-// split makes a move of its own from some of l's slots, and returns it. With a reason it is aborted.
-func (j *job) split(ctx context.Context, l *leg, slots ring.Ranges, reason string) (*control.Move, error) {
-	l.slots = l.slots.Without(slots)
-	l.pending = j.keysOf(l, l.pending)
-	for key := range l.quiet {
+// split makes a move of its own from some of the task's slots, and returns it. With a reason it is aborted.
+func (j *job) split(ctx context.Context, task *moveTask, slots ring.Ranges, reason string) (*control.Move, error) {
+	task.slots = task.slots.Without(slots)
+	task.pending = j.keysOf(task, task.pending)
+	for key := range task.unannounced {
 		if slots.Contains(j.slotOf(key)) {
-			delete(l.quiet, key)
+			delete(task.unannounced, key)
 		}
 	}
-	state, err := j.step(ctx, l.claim, control.KindSplit, func(r *control.Record) { r.Slots, r.Reason = slots, reason })
+	state, err := j.Step(ctx, task.Claim, control.KindSplit, func(r *control.Record) { r.Slots, r.Reason = slots, reason })
 	if err != nil {
 		return nil, err
 	}
@@ -157,15 +159,15 @@ func (j *job) split(ctx context.Context, l *leg, slots ring.Ranges, reason strin
 }
 
 // leaveSlot gives up the slot of a key that cannot be moved, and goes on with the rest.
-func (j *job) leaveSlot(ctx context.Context, l *leg, key string, why error) error {
-	move, err := j.claimed(l.claim)
+func (j *job) leaveSlot(ctx context.Context, task *moveTask, key string, why error) error {
+	move, err := j.Claimed(task.Claim)
 	if err != nil {
 		return err
 	}
-	if l.slots.Len() == 1 || j.back || move.Phase == control.Frozen {
-		return hopeless{why}
+	if task.slots.Len() == 1 || j.reverse || move.Phase == control.Frozen {
+		return permanentError{why}
 	}
-	j.Log.Warn("leaving a slot where it is", "id", l.move, "slot", j.slotOf(key), "reason", why)
-	_, err = j.split(ctx, l, ring.RangesOf([]ring.Slot{j.slotOf(key)}), why.Error())
+	j.Log.Warn("leaving a slot where it is", "id", task.MoveID, "slot", j.slotOf(key), "reason", why)
+	_, err = j.split(ctx, task, ring.RangesOf([]ring.Slot{j.slotOf(key)}), why.Error())
 	return err
 }

@@ -18,19 +18,19 @@ const (
 	maxPageKeys = 4 * batchKeys
 	// keyCost is the number of bytes that take about as long to copy as one more key does.
 	keyCost = 1024
-	// maxQuietKeys bounds the one thing that a move remembers per key.
-	maxQuietKeys   = 1 << 18
-	maxPendingKeys = 1 << 21
-	mirrorEvery    = 10 * time.Millisecond
+	// maxUnannouncedKeys bounds the one thing that a move remembers per key.
+	maxUnannouncedKeys = 1 << 18
+	maxPendingKeys     = 1 << 21
+	mirrorEvery        = 10 * time.Millisecond
 )
 
-// A tally is what some copying came to.
-type tally struct {
+// A copyStats is what some copying came to.
+type copyStats struct {
 	keys, bytes int
 	largest     store.Entry
 }
 
-func (t *tally) add(entries []store.Entry) {
+func (t *copyStats) add(entries []store.Entry) {
 	for _, entry := range entries {
 		t.keys++
 		t.bytes += entry.Size()
@@ -40,17 +40,17 @@ func (t *tally) add(entries []store.Entry) {
 	}
 }
 
-func (t tally) cost() int { return t.bytes + t.keys*keyCost }
+func (t copyStats) cost() int { return t.bytes + t.keys*keyCost }
 
 // read returns the state on the owner of the first of keys, and the keys that are still to be read.
 // The nodes work side by side: meanwhile gets the same keys, and may use the copy's connection.
 func (j *job) read(
-	ctx context.Context, l *leg, keys []string, meanwhile func(batch []string) error,
+	ctx context.Context, task *moveTask, keys []string, meanwhile func(batch []string) error,
 ) (entries []store.Entry, rest []string, err error) {
 	batch := keys[:min(len(keys), batchKeys)]
 	var copyErr error
 	j.Clock.Both(
-		func() { entries, err = j.owner.Read(ctx, l.token, batch, batchBytes, j.cfg.MaxKeyBytes) },
+		func() { entries, err = j.owner.Read(ctx, task.Token, batch, batchBytes, j.Config.MaxKeyBytes) },
 		func() { copyErr = meanwhile(batch) },
 	)
 	if err != nil {
@@ -61,29 +61,29 @@ func (j *job) read(
 	}
 	for _, entry := range entries {
 		if entry.Oversized() {
-			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", j.nameOf(entry.Key), entry.Memory)
-			err := j.leaveSlot(ctx, l, entry.Key, why)
-			return nil, j.keysOf(l, keys), err
+			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", j.KeyName(entry.Key), entry.Memory)
+			err := j.leaveSlot(ctx, task, entry.Key, why)
+			return nil, j.keysOf(task, keys), err
 		}
-		if entry.Quiet {
-			l.quiet[entry.Key] = entry.Size() + keyCost
-		} else if len(l.quiet) > 0 {
-			delete(l.quiet, entry.Key)
+		if entry.ChangesUnannounced {
+			task.unannounced[entry.Key] = entry.Size() + keyCost
+		} else if len(task.unannounced) > 0 {
+			delete(task.unannounced, entry.Key)
 		}
 	}
-	if len(l.quiet) > maxQuietKeys {
-		return nil, nil, hopelessf("the move has more than %d streams: move fewer slots at a time", maxQuietKeys)
+	if len(task.unannounced) > maxUnannouncedKeys {
+		return nil, nil, permanentf("the move has more than %d streams: move fewer slots at a time", maxUnannouncedKeys)
 	}
 	return entries, keys[len(entries):], nil
 }
 
-// sync gives keys on the copy the state that they have on the owner, which may be not to exist.
+// syncKeys gives keys on the copy the state that they have on the owner, which may be not to exist.
 // State, and never the command that made it, so that doing it twice does no harm.
-func (j *job) sync(ctx context.Context, l *leg, keys []string) (copied tally, err error) {
+func (j *job) syncKeys(ctx context.Context, task *moveTask, keys []string) (copied copyStats, err error) {
 	var unwritten []store.Entry
-	write := func([]string) error { return j.write(ctx, l, unwritten) }
+	write := func([]string) error { return j.write(ctx, task, unwritten) }
 	for len(keys) > 0 {
-		unwritten, keys, err = j.read(ctx, l, keys, write)
+		unwritten, keys, err = j.read(ctx, task, keys, write)
 		if err != nil {
 			return copied, err
 		}
@@ -93,7 +93,7 @@ func (j *job) sync(ctx context.Context, l *leg, keys []string) (copied tally, er
 	return copied, write(nil)
 }
 
-func (j *job) write(ctx context.Context, l *leg, entries []store.Entry) error {
+func (j *job) write(ctx context.Context, task *moveTask, entries []store.Entry) error {
 	if len(entries) == 0 {
 		return nil
 	}
@@ -101,42 +101,42 @@ func (j *job) write(ctx context.Context, l *leg, entries []store.Entry) error {
 	for _, entry := range entries {
 		memory += entry.Footprint()
 	}
-	if err := j.checkRoom(ctx, l.copy, memory); err != nil {
+	if err := j.checkRoom(ctx, task.copy, memory); err != nil {
 		return err
 	}
-	if err := l.copy.Write(ctx, l.token, entries); err != nil {
-		return fmt.Errorf("node %s: %w", l.copy.name, err)
+	if err := task.copy.Write(ctx, task.Token, entries); err != nil {
+		return fmt.Errorf("node %s: %w", task.copy.name, err)
 	}
 	return nil
 }
 
-// collect hands the changes that have arrived to their legs.
+// collect hands the changes that have arrived to their tasks.
 func (j *job) collect() error {
 	changed, err := j.watcher.Take()
 	if err != nil {
 		return fmt.Errorf("node %s: %w", j.owner.name, err)
 	}
-	for _, l := range j.legs {
-		if !l.begun {
+	for _, task := range j.tasks {
+		if !task.mayWrite {
 			continue // its scan is still to come
 		}
-		if waiting := len(l.pending); waiting == 0 {
-			l.pending = j.keysOf(l, changed)
-		} else if l.pending = append(l.pending, j.keysOf(l, changed)...); len(l.pending) > waiting {
-			slices.Sort(l.pending)
-			l.pending = slices.Compact(l.pending)
+		waiting := len(task.pending)
+		task.pending = append(task.pending, j.keysOf(task, changed)...)
+		if waiting > 0 && len(task.pending) > waiting {
+			slices.Sort(task.pending)
+			task.pending = slices.Compact(task.pending)
 		}
-		if len(l.pending) > maxPendingKeys {
+		if len(task.pending) > maxPendingKeys {
 			return fmt.Errorf("node %s: %w", j.owner.name, store.ErrBacklog)
 		}
 	}
 	return nil
 }
 
-// drain collects every change that the owner has made so far.
-func (j *job) drain(ctx context.Context, l *leg) error {
-	id := j.unique()
-	err := j.owner.Signal(ctx, l.token, id)
+// collectAll collects every change that the owner has made so far.
+func (j *job) collectAll(ctx context.Context, task *moveTask) error {
+	id := j.uniqueID()
+	err := j.owner.Signal(ctx, task.Token, id)
 	if err == nil {
 		err = j.watcher.Await(ctx, id)
 	}
@@ -146,14 +146,14 @@ func (j *job) drain(ctx context.Context, l *leg) error {
 	return j.collect()
 }
 
-// flush mirrors l's pending keys.
-func (j *job) flush(ctx context.Context, l *leg) (tally, error) {
-	keys := l.pending
-	l.pending = nil
-	return j.sync(ctx, l, keys)
+// mirrorPending mirrors the task's pending keys.
+func (j *job) mirrorPending(ctx context.Context, task *moveTask) (copyStats, error) {
+	keys := task.pending
+	task.pending = nil
+	return j.syncKeys(ctx, task, keys)
 }
 
-// mirror brings every leg up to date, if it is time to. It takes at most half of the job's time,
+// mirror brings every task up to date, if it is time to. It takes at most half of the job's time,
 // so that a key that is written all the time is copied less often, and the scan still advances.
 func (j *job) mirror(ctx context.Context) error {
 	began := j.Clock.Now()
@@ -163,8 +163,8 @@ func (j *job) mirror(ctx context.Context) error {
 	if err := j.collect(); err != nil {
 		return err
 	}
-	err := j.each(ctx, func(l *leg) error {
-		_, err := j.flush(ctx, l)
+	err := j.forEachTask(ctx, func(task *moveTask) error {
+		_, err := j.mirrorPending(ctx, task)
 		return err
 	})
 	ended := j.Clock.Now()
@@ -172,8 +172,8 @@ func (j *job) mirror(ctx context.Context) error {
 	return err
 }
 
-// idle mirrors for d, and for as long after that as the fleet is paused.
-func (j *job) idle(ctx context.Context, d time.Duration) error {
+// mirrorFor mirrors for d, and for as long after that as the fleet is paused.
+func (j *job) mirrorFor(ctx context.Context, d time.Duration) error {
 	until := j.Clock.Now().Add(d)
 	for {
 		if err := j.mirror(ctx); err != nil {
@@ -191,4 +191,4 @@ func (j *job) idle(ctx context.Context, d time.Duration) error {
 }
 
 // paused reports whether the job must wait. A rollback never does: it is what an operator pauses for.
-func (j *job) paused() bool { return j.Control.State().Paused && !j.back }
+func (j *job) paused() bool { return j.Control.State().Paused && !j.reverse }

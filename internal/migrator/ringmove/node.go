@@ -6,64 +6,66 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// statsLife is how long a node's figures are trusted while it has no memory limit.
-const statsLife = 100 * time.Millisecond
+// statsMaxAge is how long a node's figures are trusted while it has no memory limit.
+const statsMaxAge = 100 * time.Millisecond
 
 // A node is a connection to one, with what the node said of itself over it.
 type node struct {
 	store.Store
 	name, addr string
-	// first is from when the connection was opened, and latest from measured.
-	first, latest store.Stats
-	measured      time.Time
+	// initial is from when the connection was opened, and latest from measured.
+	initial, latest store.Stats
+	measured        time.Time
 }
 
-func (m *Migrator) open(ctx context.Context, name string) (*node, error) {
-	member, ok := m.Control.State().Node(name)
+func (e *Executor) open(ctx context.Context, name string) (*node, error) {
+	member, ok := e.Control.State().Node(name)
 	if !ok {
-		return nil, errLost
+		return nil, claims.ErrLost
 	}
-	conn, err := m.Nodes.Open(ctx, member.Addr)
+	conn, err := e.Nodes.Open(ctx, member.Addr)
 	if err != nil {
 		return nil, fmt.Errorf("node %s: %w", name, err)
 	}
 	n := &node{Store: conn, name: name, addr: member.Addr}
-	if err := m.measure(ctx, n); err != nil {
+	if err := e.refreshStats(ctx, n); err != nil {
 		n.Close()
 		return nil, fmt.Errorf("node %s: %w", name, err)
 	}
-	n.first = n.latest
+	n.initial = n.latest
 	return n, nil
 }
 
-func (m *Migrator) measure(ctx context.Context, n *node) error {
+func (e *Executor) refreshStats(ctx context.Context, n *node) error {
 	stats, err := n.Stats(ctx)
 	if err == nil {
-		n.latest, n.measured = stats, m.Clock.Now()
+		n.latest, n.measured = stats, e.Clock.Now()
 	}
 	return err
 }
 
 // nowOn returns the time on the node's clock, by which its keys expire.
-func (m *Migrator) nowOn(n *node) time.Time {
-	return n.latest.Clock.Add(m.Clock.Now().Sub(n.measured))
+func (e *Executor) nowOn(n *node) time.Time {
+	return n.latest.Clock.Add(e.Clock.Now().Sub(n.measured))
 }
 
 // checkPair refuses two nodes between which a move would fail late or lose something.
-func (m *Migrator) checkPair(ctx context.Context, a, b *node) error {
-	if a.first.RunID == b.first.RunID {
-		return hopelessf("nodes %s and %s are the same server", a.name, b.name)
+func (e *Executor) checkPair(ctx context.Context, a, b *node) error {
+	if a.initial.RunID == b.initial.RunID {
+		return permanentf("nodes %s and %s are the same server", a.name, b.name)
 	}
 	pair := [2]*node{a, b}
 	var dumps [2][]byte
 	for i, n := range pair {
-		err := n.first.Unfit()
+		err := n.initial.Unfit()
 		if err != nil {
-			return hopelessf("node %s %w", n.name, err)
+			return permanentf("node %s %w", n.name, err)
 		}
 		dumps[i], err = n.Probe(ctx)
 		if err != nil {
@@ -74,23 +76,23 @@ func (m *Migrator) checkPair(ctx context.Context, a, b *node) error {
 	for i, n := range pair {
 		other := pair[1-i]
 		if err := other.ProbeRestore(ctx, dumps[i]); err != nil {
-			return fmt.Errorf("from node %s (%s) to %s (%s): %w", n.name, n.first.Version, other.name, other.first.Version, err)
+			return fmt.Errorf("from node %s (%s) to %s (%s): %w", n.name, n.initial.Version, other.name, other.initial.Version, err)
 		}
 	}
-	return m.checkClocks(ctx, a, b)
+	return e.checkClocks(ctx, a, b)
 }
 
 // checkClocks reads a's clock before and after b's, so that no delay here can pass for skew.
-func (m *Migrator) checkClocks(ctx context.Context, a, b *node) error {
+func (e *Executor) checkClocks(ctx context.Context, a, b *node) error {
 	var readings [3]time.Time
 	for i, n := range []*node{a, b, a} {
-		if err := m.measure(ctx, n); err != nil {
+		if err := e.refreshStats(ctx, n); err != nil {
 			return err
 		}
 		readings[i] = n.latest.Clock
 	}
 	if skew := max(readings[0].Sub(readings[1]), readings[1].Sub(readings[2])); skew > store.MaxClockSkew {
-		return hopelessf("the clocks of nodes %s and %s differ by %s, which would shift every expiry: synchronize them",
+		return permanentf("the clocks of nodes %s and %s differ by %s, which would shift every expiry: synchronize them",
 			a.name, b.name, skew.Round(time.Millisecond))
 	}
 	return nil
@@ -99,12 +101,12 @@ func (m *Migrator) checkClocks(ctx context.Context, a, b *node) error {
 // checkRoom makes sure that the node takes so many more bytes. A full node may answer OK and
 // evict, the copy's keys and its own alike.
 func (j *job) checkRoom(ctx context.Context, n *node, bytes int) error {
-	if n.latest.MaxMemory > 0 || j.Clock.Now().Sub(n.measured) > statsLife {
-		if err := j.measure(ctx, n); err != nil {
+	if n.latest.MaxMemory > 0 || j.Clock.Now().Sub(n.measured) > statsMaxAge {
+		if err := j.refreshStats(ctx, n); err != nil {
 			return err
 		}
 	}
-	if j.back {
+	if j.reverse {
 		bytes -= int(n.latest.Reserve()) // it had these keys before, and may have given them up for lack of room
 	}
 	if !n.latest.HasRoomFor(bytes) {
@@ -114,23 +116,23 @@ func (j *job) checkRoom(ctx context.Context, n *node, bytes int) error {
 }
 
 func (n *node) checkEvictions() error {
-	if evicted := n.latest.EvictedKeys - n.first.EvictedKeys; evicted > 0 {
+	if evicted := n.latest.EvictedKeys - n.initial.EvictedKeys; evicted > 0 {
 		return fmt.Errorf("node %s ran %w and evicted %d keys, so its copy may have holes", n.name, store.ErrFull, evicted)
 	}
 	return nil
 }
 
 // sealed reports whether one of a switched move's nodes still has what it had at the switch.
-func (m *Migrator) sealed(ctx context.Context, n *node, move *control.Move) (bool, error) {
+func (e *Executor) sealed(ctx context.Context, n *node, move *control.Move) (bool, error) {
 	tokens, err := n.Tokens(ctx)
-	return slices.Contains(tokens, store.Seal(m.Control.State().FleetID, move.ID, move.Seal, move.Switches)), err
+	return slices.Contains(tokens, store.Seal(e.Control.State().FleetID, move.ID, move.Seal, move.Switches)), err
 }
 
-func (m *Migrator) checkSeal(ctx context.Context, owner *node, move *control.Move) error {
-	if sealed, err := m.sealed(ctx, owner, move); sealed || err != nil {
+func (e *Executor) checkSeal(ctx context.Context, owner *node, move *control.Move) error {
+	if sealed, err := e.sealed(ctx, owner, move); sealed || err != nil {
 		return err
 	}
-	return hopelessf("node %[1]s has lost data since the switch, so the copy on %[2]s is kept: "+
+	return permanentf("node %[1]s has lost data since the switch, so the copy on %[2]s is kept: "+
 		"`foreshard rollback --force %[3]s` returns to that copy, `foreshard finish %[3]s` deletes it",
 		owner.name, move.Copy(), move.ID)
 }

@@ -5,21 +5,23 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
 )
 
 // transfer takes moves away from their owner, from the claim to the switch.
-func (m *Migrator) transfer(ctx context.Context, owner string, moves []*control.Move, release func()) {
-	j := m.newJob()
+func (e *Executor) transfer(ctx context.Context, owner string, moves []*control.Move, release func()) {
+	j := e.newJob()
 	defer j.close()
-	j.back = moves[0].RollingBack()
+	j.reverse = moves[0].RollingBack()
 	for _, move := range moves {
-		if c, ok := m.claimTransfer(ctx, move); ok {
-			j.add(c, move.Slots).begun = move.Phase != control.Planned
+		if c, ok := e.claimTransfer(ctx, move); ok {
+			j.addTask(c, move.Slots).mayWrite = move.Phase != control.Planned
 		}
 	}
 	release()
-	if len(j.legs) == 0 {
+	if len(j.tasks) == 0 {
 		return
 	}
 	err := j.prepare(ctx, owner)
@@ -33,18 +35,18 @@ func (m *Migrator) transfer(ctx context.Context, owner string, moves []*control.
 }
 
 // claimTransfer begins another attempt at a move, or aborts it if there have been enough.
-func (m *Migrator) claimTransfer(ctx context.Context, move *control.Move) (claim, bool) {
+func (e *Executor) claimTransfer(ctx context.Context, move *control.Move) (claims.Claim, bool) {
 	if move.Attempts >= maxAttempts {
 		reason := fmt.Sprintf("gave up after %d attempts", move.Attempts)
 		if move.Trouble != "" {
 			reason += ": " + move.Trouble
 		}
-		m.abort(ctx, move, reason)
-		return claim{}, false
+		e.Abort(ctx, move, reason)
+		return claims.Claim{}, false
 	}
-	c, err := m.claim(ctx, move)
+	c, err := e.Acquire(ctx, move)
 	if err != nil {
-		m.rest(move.ID, firstRetry)
+		e.RetryAfter(move.ID, claims.FirstRetry)
 	}
 	return c, err == nil
 }
@@ -56,70 +58,70 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 	if err != nil {
 		return err
 	}
-	err = j.each(ctx, func(l *leg) error {
-		move, err := j.claimed(l.claim)
+	err = j.forEachTask(ctx, func(task *moveTask) error {
+		move, err := j.Claimed(task.Claim)
 		if err != nil {
 			return err
 		}
-		l.copy, err = j.connect(ctx, move.Copy())
+		task.copy, err = j.connect(ctx, move.Copy())
 		if err != nil {
 			return err
 		}
-		if err := j.checkPair(ctx, j.owner, l.copy); err != nil {
+		if err := j.checkPair(ctx, j.owner, task.copy); err != nil {
 			return err
 		}
-		if j.back {
+		if j.reverse {
 			if err := j.checkSeal(ctx, j.owner, move); err != nil {
 				return err
 			}
 		}
-		return j.arm(ctx, l.claim, j.owner, l.copy)
+		return j.grantToken(ctx, task.Claim, j.owner, task.copy)
 	})
 	if err != nil {
 		return err
 	}
-	j.watcher, err = j.Nodes.Watch(ctx, j.owner.addr, j.within(j.allSlots()))
+	j.watcher, err = j.Nodes.Watch(ctx, j.owner.addr, j.inSlots(j.allSlots()))
 	return err
 }
 
-// copies returns the nodes that the legs copy to.
-func (j *job) copies() []*node {
+// copyNodes returns the nodes that the tasks copy to.
+func (j *job) copyNodes() []*node {
 	return slices.DeleteFunc(slices.Clone(j.nodes), func(n *node) bool {
-		return !slices.ContainsFunc(j.legs, func(l *leg) bool { return l.copy == n })
+		return !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return task.copy == n })
 	})
 }
 
-// copy makes each leg's slots on its target what they are on the owner.
+// copy makes each task's slots on its target what they are on the owner.
 func (j *job) copy(ctx context.Context) error {
 	// What a target has of a begun move is from an earlier attempt, and is brought up to date or
 	// deleted. What it has of a new one is somebody's data.
-	for _, target := range j.copies() {
-		err := j.scan(ctx, target, stretch{}, func(l *leg, keys []string) (tally, error) {
-			if l.begun || len(keys) == 0 {
-				return j.sync(ctx, l, keys)
+	for _, target := range j.copyNodes() {
+		err := j.scan(ctx, target, progressSpan{}, func(task *moveTask, keys []string) (copyStats, error) {
+			if task.mayWrite || len(keys) == 0 {
+				return j.syncKeys(ctx, task, keys)
 			}
-			return tally{}, hopelessf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, j.nameOf(keys[0]))
+			return copyStats{}, permanentf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, j.KeyName(keys[0]))
 		})
 		if err != nil {
 			return err
 		}
 	}
-	err := j.each(ctx, func(l *leg) error {
-		if l.begun {
+	err := j.forEachTask(ctx, func(task *moveTask) error {
+		if task.mayWrite {
 			return nil
 		}
-		err := j.advance(ctx, l, control.KindCopy)
-		l.begun = err == nil
+		err := j.advance(ctx, task, control.KindCopy)
+		task.mayWrite = err == nil
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	j.passBegan = j.Clock.Now()
-	return j.scan(ctx, j.owner, stretch{0, 1}, func(l *leg, keys []string) (tally, error) {
-		copied, err := j.sync(ctx, l, keys)
-		l.progress.Keys += int64(copied.keys)
-		l.progress.Bytes += int64(copied.bytes)
+	return j.scan(ctx, j.owner, progressSpan{0, 1}, func(task *moveTask, keys []string) (copyStats, error) {
+		copied, err := j.syncKeys(ctx, task, keys)
+		task.progress.Keys += int64(copied.keys)
+		task.progress.Bytes += int64(copied.bytes)
 		return copied, err
 	})
 }

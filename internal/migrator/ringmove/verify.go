@@ -20,19 +20,19 @@ const (
 // shadow mirrors and checks until a whole pass, and the reads shadowed after it, find no mismatch.
 func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 	j.shadowUntil = j.Clock.Now().Add(atLeast)
-	err := j.each(ctx, func(l *leg) error { return j.advance(ctx, l, control.KindShadow) })
+	err := j.forEachTask(ctx, func(task *moveTask) error { return j.advance(ctx, task, control.KindShadow) })
 	for pass := 1; err == nil; pass++ {
 		if err = j.verify(ctx); err == nil {
 			err = j.shadowReads(ctx)
 		}
-		if err != nil || !slices.ContainsFunc(j.legs, func(l *leg) bool { return l.mismatch != nil }) {
+		if err != nil || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return task.mismatch != nil }) {
 			break
 		}
-		err = j.each(ctx, func(l *leg) error {
-			if l.mismatch != nil && pass >= maxPasses {
-				return hopelessf("%w, after %d repairs: does something else write to node %s?", l.mismatch, pass-1, l.copy.name)
+		err = j.forEachTask(ctx, func(task *moveTask) error {
+			if task.mismatch != nil && pass >= maxPasses {
+				return permanentf("%w, after %d repairs: does something else write to node %s?", task.mismatch, pass-1, task.copy.name)
 			}
-			l.mismatch = nil
+			task.mismatch = nil
 			return nil
 		})
 	}
@@ -44,19 +44,19 @@ func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 func (j *job) verify(ctx context.Context) error {
 	const ownersPart = 0.75
 	j.passBegan = j.Clock.Now()
-	err := j.scan(ctx, j.owner, stretch{0, ownersPart}, func(l *leg, keys []string) (tally, error) {
-		return j.check(ctx, l, keys)
+	err := j.scan(ctx, j.owner, progressSpan{0, ownersPart}, func(task *moveTask, keys []string) (copyStats, error) {
+		return j.verifyKeys(ctx, task, keys)
 	})
-	for _, target := range j.copies() {
+	for _, target := range j.copyNodes() {
 		if err != nil {
 			break
 		}
-		err = j.scan(ctx, target, stretch{ownersPart, 1}, func(l *leg, keys []string) (tally, error) {
+		err = j.scan(ctx, target, progressSpan{ownersPart, 1}, func(task *moveTask, keys []string) (copyStats, error) {
 			extra, err := j.owner.Missing(ctx, keys)
 			if err != nil {
-				return tally{}, err
+				return copyStats{}, err
 			}
-			return j.check(ctx, l, extra)
+			return j.verifyKeys(ctx, task, extra)
 		})
 	}
 	return err
@@ -65,9 +65,9 @@ func (j *job) verify(ctx context.Context) error {
 // shadowReads repeats a sample of the clients' reads on both nodes, at least once.
 func (j *job) shadowReads(ctx context.Context) error {
 	for {
-		reads := j.RecentReads(ctx, j.within(j.allSlots()))
-		err := j.each(ctx, func(l *leg) error {
-			read, err := j.check(ctx, l, j.keysOf(l, reads))
+		reads := j.RecentReads(ctx, j.inSlots(j.allSlots()))
+		err := j.forEachTask(ctx, func(task *moveTask) error {
+			read, err := j.verifyKeys(ctx, task, j.keysOf(task, reads))
 			j.Meter.ShadowedReads(read.keys)
 			return err
 		})
@@ -75,43 +75,43 @@ func (j *job) shadowReads(ctx context.Context) error {
 		if err != nil || left <= 0 {
 			return err
 		}
-		if err := j.idle(ctx, min(left, shadowReadEvery)); err != nil {
+		if err := j.mirrorFor(ctx, min(left, shadowReadEvery)); err != nil {
 			return err
 		}
 	}
 }
 
-// check repairs the keys that differ for no reason, and remembers that there were some.
-// Quiet keys may differ until the freeze, which checks them.
-func (j *job) check(ctx context.Context, l *leg, keys []string) (tally, error) {
-	wrong, read, err := j.mismatches(ctx, l, keys, false)
+// verifyKeys repairs the keys that differ for no reason, and remembers that there were some.
+// Keys with unannounced changes may differ until the freeze, which checks them.
+func (j *job) verifyKeys(ctx context.Context, task *moveTask, keys []string) (copyStats, error) {
+	wrong, read, err := j.mismatches(ctx, task, keys, false)
 	if err != nil || len(wrong) == 0 {
 		return read, err
 	}
-	l.mismatch = j.mismatchError(l, wrong[0])
-	j.Log.Warn("repairing a mismatch", "id", l.move, "keys", len(wrong), "error", l.mismatch)
-	_, err = j.sync(ctx, l, wrong)
+	task.mismatch = j.mismatchError(task, wrong[0])
+	j.Log.Warn("repairing a mismatch", "id", task.MoveID, "keys", len(wrong), "error", task.mismatch)
+	_, err = j.syncKeys(ctx, task, wrong)
 	return read, err
 }
 
-func (j *job) mismatchError(l *leg, key string) error {
+func (j *job) mismatchError(task *moveTask, key string) error {
 	j.Meter.Mismatch()
-	return fmt.Errorf("key %.200q differs between nodes %s and %s", j.nameOf(key), j.owner.name, l.copy.name)
+	return fmt.Errorf("key %.200q differs between nodes %s and %s", j.KeyName(key), j.owner.name, task.copy.name)
 }
 
 // mismatches returns the keys that differ although the owner has no change of theirs to mirror.
-func (j *job) mismatches(ctx context.Context, l *leg, keys []string, quietToo bool) (wrong []string, read tally, err error) {
+func (j *job) mismatches(ctx context.Context, task *moveTask, keys []string, unannouncedToo bool) (wrong []string, read copyStats, err error) {
 	for len(keys) > 0 {
 		var originals, copies []store.Entry
-		originals, keys, err = j.read(ctx, l, keys, func(batch []string) (err error) {
-			copies, err = j.readCopy(ctx, l, batch)
+		originals, keys, err = j.read(ctx, task, keys, func(batch []string) (err error) {
+			copies, err = j.readCopy(ctx, task, batch)
 			return err
 		})
 		if err != nil {
 			return nil, read, err
 		}
 		read.add(originals)
-		differing, err := j.differing(ctx, l, originals, copies, quietToo)
+		differing, err := j.differingKeys(ctx, task, originals, copies, unannouncedToo)
 		if err != nil {
 			return nil, read, err
 		}
@@ -120,49 +120,49 @@ func (j *job) mismatches(ctx context.Context, l *leg, keys []string, quietToo bo
 	if len(wrong) == 0 {
 		return nil, read, nil
 	}
-	if err := j.drain(ctx, l); err != nil {
+	if err := j.collectAll(ctx, task); err != nil {
 		return nil, read, err
 	}
-	changed := make(map[string]bool, len(l.pending))
-	for _, key := range l.pending {
+	changed := make(map[string]bool, len(task.pending))
+	for _, key := range task.pending {
 		changed[key] = true
 	}
-	return slices.DeleteFunc(j.keysOf(l, wrong), func(key string) bool { return changed[key] }), read, nil
+	return slices.DeleteFunc(j.keysOf(task, wrong), func(key string) bool { return changed[key] }), read, nil
 }
 
 // readCopy allows twice the size, since the same value can take more memory on another node.
-func (j *job) readCopy(ctx context.Context, l *leg, keys []string) ([]store.Entry, error) {
-	copies, err := l.copy.Read(ctx, l.token, keys, 2*batchBytes, 2*j.cfg.MaxKeyBytes)
+func (j *job) readCopy(ctx context.Context, task *moveTask, keys []string) ([]store.Entry, error) {
+	copies, err := task.copy.Read(ctx, task.Token, keys, 2*batchBytes, 2*j.Config.MaxKeyBytes)
 	if err != nil {
-		return nil, fmt.Errorf("node %s: %w", l.copy.name, err)
+		return nil, fmt.Errorf("node %s: %w", task.copy.name, err)
 	}
 	return copies, nil
 }
 
-// differing compares originals with copies, which are of the same keys, but may end sooner or later.
-func (j *job) differing(ctx context.Context, l *leg, originals, copies []store.Entry, quietToo bool) (keys []string, err error) {
+// differingKeys compares originals with copies, which are of the same keys, but may end sooner or later.
+func (j *job) differingKeys(ctx context.Context, task *moveTask, originals, copies []store.Entry, unannouncedToo bool) (keys []string, err error) {
 	for i, original := range originals {
 		if len(copies) == 0 {
 			var rest []string
 			for _, entry := range originals[i:] {
 				rest = append(rest, entry.Key)
 			}
-			copies, err = j.readCopy(ctx, l, rest)
+			copies, err = j.readCopy(ctx, task, rest)
 			if err != nil {
 				return nil, err
 			}
 		}
 		copied := copies[0]
 		copies = copies[1:]
-		if original.Quiet && !quietToo {
+		if original.ChangesUnannounced && !unannouncedToo {
 			continue
 		}
-		switch same, err := j.same(ctx, l, original, copied); {
+		switch same, err := j.sameState(ctx, task, original, copied); {
 		case err != nil:
-			return nil, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, l.copy.name, err)
+			return nil, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, task.copy.name, err)
 		case same:
-		case original.Fading || copied.Fading:
-			l.pending = append(l.pending, original.Key) // one node may be ahead with its fields: no alarm, but copy it again
+		case original.HasFieldTTL || copied.HasFieldTTL:
+			task.pending = append(task.pending, original.Key) // one node may be ahead with its fields: no alarm, but copy it again
 		default:
 			keys = append(keys, original.Key)
 		}
@@ -170,7 +170,7 @@ func (j *job) differing(ctx context.Context, l *leg, originals, copies []store.E
 	return keys, nil
 }
 
-func (j *job) same(ctx context.Context, l *leg, original, copied store.Entry) (bool, error) {
+func (j *job) sameState(ctx context.Context, task *moveTask, original, copied store.Entry) (bool, error) {
 	if (original.Memory == 0) != (copied.Memory == 0) {
 		// One node may have expired the key a moment before the other.
 		expiry := max(original.ExpiresAt, copied.ExpiresAt)
@@ -187,6 +187,6 @@ func (j *job) same(ctx context.Context, l *leg, original, copied store.Entry) (b
 	if err != nil {
 		return false, err
 	}
-	got, err := l.copy.Checksum(ctx, original.Key)
+	got, err := task.copy.Checksum(ctx, original.Key)
 	return got == want, err
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -54,16 +55,16 @@ func fleetOf(t *testing.T, start redistest.Starter, names ...string) *fleet {
 	f.operator = operate.Operator{Control: f.log, Nodes: f.nodes, Origin: "test"}
 	f.addr = f.proxy(server.World{Rules: server.Rules{AllowAdmin: true}})
 
-	cfg := ringmove.Defaults()
+	cfg := claims.Defaults()
 	// A connection that held up a freeze would make the test wait, and fail.
 	cfg.Shadow, cfg.Grace, cfg.FreezeTimeout, cfg.FenceWait = 0, time.Hour, 3*testenv.Patience, 2*testenv.Patience
-	m := ringmove.New(cfg, ringmove.World{
+	m := claims.NewWorker(cfg, claims.World{
 		Name: "migrator", Control: gatedLog{f.log, &f.switching}, Nodes: f.nodes, Clock: clock.Real{}, Log: testenv.Logger(t),
 		Meter: unmetered{}, Serves: func(int) bool { return true },
 		RecentReads: func(context.Context, func(string) bool) []string { return nil },
 	})
 	var running sync.WaitGroup
-	running.Go(func() { m.Run(t.Context()) })
+	running.Go(func() { m.Run(t.Context(), ringmove.New(m)) })
 	t.Cleanup(running.Wait)
 	return f
 }

@@ -68,10 +68,10 @@ type Entry struct {
 	Dump []byte
 	// ExpiresAt is in Unix milliseconds, or zero for never.
 	ExpiresAt int64
-	// Quiet values can change without a word to watchers, as a stream's consumer groups do.
-	Quiet bool
-	// Fading values have parts that expire, as a hash's fields can. Each node removes them in its own time.
-	Fading bool
+	// ChangesUnannounced values can change without a word to watchers, as a stream's consumer groups do.
+	ChangesUnannounced bool
+	// HasFieldTTL values have parts that expire, as a hash's fields can. Each node removes them in its own time.
+	HasFieldTTL bool
 	// Memory is about what the key takes on its node, and zero if it does not exist.
 	Memory int
 }

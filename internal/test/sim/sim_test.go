@@ -102,7 +102,7 @@ func (s sabotaged) Clients(ctx context.Context) ([]store.Client, error) {
 func (s sabotaged) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
 	entries, err := s.Store.Read(ctx, token, keys, budget, maxKey)
 	for i := range entries {
-		entries[i].Quiet = entries[i].Quiet && s.sabotage != noStreams
+		entries[i].ChangesUnannounced = entries[i].ChangesUnannounced && s.sabotage != noStreams
 	}
 	return entries, err
 }

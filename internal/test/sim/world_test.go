@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -151,17 +152,17 @@ func (w *world) rebalance() {
 
 func (w *world) startMigrator(index int) {
 	a := w.newActor("migrator", func() { w.startMigrator(index) })
-	cfg := ringmove.Defaults()
+	cfg := claims.Defaults()
 	cfg.Shadow, cfg.Grace, cfg.FreezeTimeout, cfg.FenceWait = 20*time.Millisecond, 150*time.Millisecond, 600*time.Millisecond, 50*time.Millisecond
 	cfg.MovesPerNode = 2
 	cfg.FreezeBytes = pick(w, []int{cfg.FreezeBytes, 2000}) // too little for two streams, so moves split
 	cfg.MaxKeyBytes = pick(w, []int{cfg.MaxKeyBytes, 13})   // too little for the longest values, so slots stay
-	m := ringmove.New(cfg, ringmove.World{
+	m := claims.NewWorker(cfg, claims.World{
 		Name: a.name, Control: a.log, Nodes: a, Clock: a, Log: slog.New(slog.DiscardHandler), Meter: meter{w},
 		Serves:      func(node int) bool { return w.serving[node] == index },
 		RecentReads: func(context.Context, func(string) bool) []string { return []string{w.anyKey()} },
 	})
-	a.Go(func() { m.Run(context.Background()) })
+	a.Go(func() { m.Run(context.Background(), ringmove.New(m)) })
 }
 
 func (w *world) startRouter() {

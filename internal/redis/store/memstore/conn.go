@@ -126,7 +126,7 @@ func (n *Node) entry(key string) store.Entry {
 	if !found {
 		return store.Entry{Key: key}
 	}
-	return store.Entry{Key: key, Dump: v.dump(), ExpiresAt: v.expiresAt, Quiet: v.quiet, Memory: len(key) + len(v.text) + 1}
+	return store.Entry{Key: key, Dump: v.dump(), ExpiresAt: v.expiresAt, ChangesUnannounced: v.quiet, Memory: len(key) + len(v.text) + 1}
 }
 
 func (n *Node) put(entry store.Entry) {

@@ -106,7 +106,7 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 			if entry.Memory == 0 {
 				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
 			} else {
-				entry.Quiet, entry.Fading = !announcesChanges(payload[0]), payload[0] == expiringHash
+				entry.ChangesUnannounced, entry.HasFieldTTL = !announcesChanges(payload[0]), payload[0] == expiringHash
 			}
 			dumps = append(dumps, payload...)
 			entry.Dump = slices.Clip(dumps[start:])

@@ -105,7 +105,7 @@ func TestEveryChangeIsAnnouncedOrQuiet(t *testing.T) {
 			"XGROUP CREATE k g $ MKSTREAM", "XADD k 1-1 f v", "XREADGROUP GROUP g c STREAMS k >", "XCLAIM k g d 0 1-1",
 			"XACK k g 1-1", "XSETID k 5-5", "XGROUP DESTROY k g",
 		} {
-			wasQuiet := read(t, conn, "k")[0].Quiet
+			wasQuiet := read(t, conn, "k")[0].ChangesUnannounced
 			client.Script(command)
 			if err := errors.Join(conn.Signal(t.Context(), token, fmt.Sprint(i)), watcher.Await(t.Context(), fmt.Sprint(i))); err != nil {
 				t.Fatal(err)

@@ -10,10 +10,10 @@ import (
 
 const watchEvery = 100 * time.Millisecond
 
-// Watch cuts the session short when a replica of either end is promoted. Else a call to a primary
+// watchFailovers cuts the session short when a replica of either end is promoted. Else a call to a primary
 // that has gone silent would keep its open slots from being reopened on its successor. Stop
 // returns the primaries that have been failed over.
-func (s *Session) Watch(ctx context.Context) (stop func() []*cluster.Peer) {
+func (s *Session) watchFailovers(ctx context.Context) (stop func() []*cluster.Peer) {
 	ctx, cancel := context.WithCancel(ctx)
 	var watching sync.WaitGroup
 	var mu sync.Mutex

@@ -10,23 +10,23 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A standing sorts the move's slots by how far they have come.
-type standing struct {
+// A slotStates sorts the move's slots by how far they have come.
+type slotStates struct {
 	arrived, untouched []ring.Slot
 	// Marked slots are open, or half open, and have no keys on the target.
 	marked []ring.Slot
 	// Begun slots have keys on the target, or are claimed by it, and can only go on.
 	begun []ring.Slot
 	// Taken slots belong to a third primary, or are on their way to one.
-	taken []ring.Slot
+	foreign []ring.Slot
 }
 
-// Settle closes the slots that an earlier session has left open, and finds out which have arrived.
-func (s *Session) Settle(ctx context.Context) error {
+// reconcile closes the slots that an earlier session has left open, and finds out which have arrived.
+func (s *Session) reconcile(ctx context.Context) error {
 	if err := s.awaitExports(ctx); err != nil {
 		return err
 	}
-	st, err := s.take(ctx)
+	st, err := s.classifySlots(ctx)
 	if err != nil {
 		return err
 	}
@@ -35,8 +35,8 @@ func (s *Session) Settle(ctx context.Context) error {
 		return err
 	}
 	s.Arrived = ring.RangesOf(slices.Concat(st.arrived, st.begun))
-	if len(st.taken) > 0 {
-		s.refuse(st.taken, fmt.Sprintf("slot %d has been moved by someone else", st.taken[0]))
+	if len(st.foreign) > 0 {
+		s.refuse(st.foreign, fmt.Sprintf("slot %d has been moved by someone else", st.foreign[0]))
 	}
 	if err := cmp.Or(s.Announce(ctx), s.countEarlier(ctx)); err != nil {
 		return err
@@ -44,10 +44,10 @@ func (s *Session) Settle(ctx context.Context) error {
 	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched))
 }
 
-// take reads the standing from the two ends. It goes by the keys too, since a failover of
+// classifySlots reads the standing from the two ends. It goes by the keys too, since a failover of
 // Redis 7 forgets which slots were open.
-func (s *Session) take(ctx context.Context) (st standing, err error) {
-	if err := look(ctx, s.ends()...); err != nil {
+func (s *Session) classifySlots(ctx context.Context) (st slotStates, err error) {
+	if err := refreshViews(ctx, s.ends()...); err != nil {
 		return st, err
 	}
 	var pending []ring.Slot
@@ -66,14 +66,14 @@ func (s *Session) take(ctx context.Context) (st standing, err error) {
 		}
 	}
 	for i, slot := range pending {
-		ours, foreign := s.marks(slot)
+		ours, foreign := s.openState(slot)
 		switch {
 		case !owns(s.source, slot) && held[i] > 0:
 			return st, fmt.Errorf("%s holds keys of slot %d, which neither it nor the move's source owns: see `redis-cli --cluster fix`", s.target.Addr, slot)
 		case foreign && held[i] > 0:
 			return st, fmt.Errorf("slot %d has keys on %s, and someone has opened it towards another primary: see `redis-cli --cluster fix`", slot, s.target.Addr)
 		case foreign:
-			st.taken = append(st.taken, slot)
+			st.foreign = append(st.foreign, slot)
 		case held[i] > 0 || owns(s.target, slot):
 			st.begun = append(st.begun, slot)
 		case ours:
@@ -81,15 +81,15 @@ func (s *Session) take(ctx context.Context) (st standing, err error) {
 		case owns(s.source, slot):
 			st.untouched = append(st.untouched, slot)
 		default:
-			st.taken = append(st.taken, slot)
+			st.foreign = append(st.foreign, slot)
 		}
 	}
 	return st, nil
 }
 
-// marks reports whether a slot is open between the two ends, or towards another primary.
+// openState reports whether a slot is open between the two ends, or towards another primary.
 // A mark that names a server which is no longer serving is from before a failover.
-func (s *Session) marks(slot ring.Slot) (ours, foreign bool) {
+func (s *Session) openState(slot ring.Slot) (ours, foreign bool) {
 	for _, end := range s.ends() {
 		for _, other := range []string{end.View.Migrating[slot], end.View.Importing[slot]} {
 			if p := s.survey.Peer(other); p != nil && p.Serving() && p != s.source && p != s.target {
@@ -120,11 +120,11 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) error {
 	if _, err := s.measureSource(ctx); err != nil {
 		return err
 	}
-	batch := make([]contents, len(ids))
+	batch := make([]slotContents, len(ids))
 	for i, id := range ids {
 		batch[i].id = id
 	}
-	return s.carry(ctx, batch)
+	return s.migrateAndAssign(ctx, batch)
 }
 
 // closeEmpty gives slots back to the source. The target goes first, so that no key can be created there unseen.
@@ -141,10 +141,10 @@ func (s *Session) closeEmpty(ctx context.Context, ids []ring.Slot) error {
 			return err
 		}
 		if slices.Max(held) > 0 {
-			return errAgain
+			return errClusterChanged
 		}
 		// Only a primary's count is to be believed.
-		if err := look(ctx, s.target); err != nil {
+		if err := refreshViews(ctx, s.target); err != nil {
 			return err
 		}
 	}
@@ -177,13 +177,13 @@ func (s *Session) Announce(ctx context.Context) error {
 	if len(s.Arrived) == 0 {
 		return nil
 	}
-	if err := look(ctx, s.target); err != nil {
+	if err := refreshViews(ctx, s.target); err != nil {
 		return err
 	}
 	if gone := s.Arrived.Without(s.target.View.Self.Slots); len(gone) > 0 {
-		return fmt.Errorf("slot %d is no longer on %s: %w", gone[0].First, s.target.Addr, errAgain)
+		return fmt.Errorf("slot %d is no longer on %s: %w", gone[0].First, s.target.Addr, errClusterChanged)
 	}
-	others := s.bystanders()
+	others := s.otherPrimaries()
 	if s.source != nil {
 		others = append(others, s.source)
 	}
@@ -193,7 +193,7 @@ func (s *Session) Announce(ctx context.Context) error {
 			return err
 		}
 		unknown := s.Arrived.Without(view.SlotsOf(s.target.ID))
-		for _, third := range s.bystanders() {
+		for _, third := range s.otherPrimaries() {
 			unknown = unknown.Without(view.SlotsOf(third.ID))
 		}
 		for slot, to := range view.Migrating {
@@ -202,7 +202,7 @@ func (s *Session) Announce(ctx context.Context) error {
 			}
 		}
 		if view.Self.Primary {
-			if err := s.tell(ctx, p, slices.Collect(unknown.All())); err != nil {
+			if err := s.setOwnerOn(ctx, p, slices.Collect(unknown.All())); err != nil {
 				return err
 			}
 		}

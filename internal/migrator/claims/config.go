@@ -1,4 +1,4 @@
-package ringmove
+package claims
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// Config is how careful and how fast a migrator is.
+// Config holds a migrator's settings, for every kind of fleet.
 type Config struct {
 	// Shadow is the least time for which a complete copy is mirrored and checked before its freeze.
 	Shadow time.Duration
@@ -70,7 +70,8 @@ type World struct {
 	RecentReads func(ctx context.Context, wanted func(key string) bool) []string
 }
 
-func (w World) nameOf(key string) string {
+// KeyName returns the name by which a key may be called on the control log.
+func (w World) KeyName(key string) string {
 	if w.Redact == nil {
 		return key
 	}

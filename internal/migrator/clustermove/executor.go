@@ -1,4 +1,4 @@
-package ringmove
+package clustermove
 
 import (
 	"cmp"
@@ -7,8 +7,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/migrator/clustermove"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -21,25 +22,34 @@ const (
 	troubleEvery = 5 * time.Second
 )
 
-// A clusterJob is one claim on a move in a cluster.
-type clusterJob struct {
-	*Migrator
-	claim
+// An Executor is the [claims.Executor] of a cluster.
+type Executor struct{ *claims.Worker }
+
+// New returns the executor for a worker.
+func New(worker *claims.Worker) *Executor { return &Executor{worker} }
+
+// Maintain implements [claims.Executor]. Foreshard keeps nothing on a cluster's servers, so there is nothing to do.
+func (*Executor) Maintain(context.Context) {}
+
+// A job is one claim on a move in a cluster.
+type job struct {
+	*Executor
+	claims.Claim
 	surveyor cluster.Surveyor
-	move     *clustermove.Move
-	backoff  backoff
+	move     *Move
+	backoff  claims.Backoff
 
 	progress control.Progress
-	// unpaid is what has been sent since the job last waited for its limits.
-	unpaid            tally
+	// unthrottled is what has been sent since the job last waited for its limits.
+	unthrottled       struct{ keys, bytes int }
 	began, nextReport time.Time
 	// failingSince is zero unless an attempt has failed since slots last arrived.
 	failingSince time.Time
 }
 
-// dispatchCluster starts a task for each of this migrator's moves whose nodes are free.
-func (m *Migrator) dispatchCluster(ctx context.Context) {
-	state, idle := m.idleMoves()
+// Dispatch starts a task for each of this migrator's moves whose nodes are free.
+func (e *Executor) Dispatch(ctx context.Context) {
+	state, idle := e.IdleMoves()
 	starting := map[string]bool{}
 	taken := func(node string) bool { return starting[node] || state.Engaged(node) }
 	for _, move := range idle {
@@ -47,27 +57,23 @@ func (m *Migrator) dispatchCluster(ctx context.Context) {
 			continue
 		}
 		starting[move.From], starting[move.To] = true, true
-		m.start([]*control.Move{move}, func(func()) {
-			defer m.rest(move.ID, quickRetry)
-			if c, err := m.claim(ctx, move); err == nil {
-				m.newClusterJob(c, move).run(ctx)
+		e.Start([]*control.Move{move}, func(func()) {
+			defer e.RetryAfter(move.ID, quickRetry)
+			if c, err := e.Acquire(ctx, move); err == nil {
+				e.newJob(c, move).run(ctx)
 			} else {
-				m.Clock.Sleep(ctx, firstRetry)
+				e.Clock.Sleep(ctx, claims.FirstRetry)
 			}
 		})
 	}
 }
 
-func (m *Migrator) newClusterJob(c claim, move *control.Move) *clusterJob {
-	now := m.Clock.Now()
-	j := &clusterJob{Migrator: m, claim: c, progress: move.Progress, began: now, nextReport: now.Add(reportEvery)}
-	j.surveyor = cluster.Surveyor{Dialer: m.Servers, Name: connectionName(m.Control.State(), c.offset)}
-	j.move = &clustermove.Move{
-		Config: clustermove.Config{
-			MaxKeyBytes: m.cfg.MaxKeyBytes, MigrateTimeout: m.cfg.MigrateTimeout,
-			KeysPerSecond: m.cfg.KeysPerSecond, BytesPerSecond: m.cfg.BytesPerSecond,
-		},
-		Slots: move.Slots, Clock: m.Clock, Log: m.Log.With("id", move.ID), Sent: j.sent, NameOf: m.nameOf,
+func (e *Executor) newJob(c claims.Claim, move *control.Move) *job {
+	now := e.Clock.Now()
+	j := &job{Executor: e, Claim: c, progress: move.Progress, began: now, nextReport: now.Add(claims.ReportInterval)}
+	j.surveyor = cluster.Surveyor{Dialer: e.Servers, Name: connectionName(e.Control.State(), c.Offset)}
+	j.move = &Move{
+		Config: e.Config, Slots: move.Slots, Clock: e.Clock, Log: e.Log.With("id", move.ID), Sent: j.sent, NameOf: e.KeyName,
 	}
 	return j
 }
@@ -81,10 +87,10 @@ func connectionName(state *control.State, claim int64) string {
 }
 
 // run makes attempts until the move has ended, or the claim has.
-func (j *clusterJob) run(ctx context.Context) {
+func (j *job) run(ctx context.Context) {
 	defer j.surveyor.Close()
-	defer j.leaveProgress(ctx)
-	var complain time.Time
+	defer j.saveProgress(ctx)
+	var nextTrouble time.Time
 	for pause := quickRetry; ctx.Err() == nil; j.Clock.Sleep(ctx, pause) {
 		session, err := j.begin(ctx)
 		if err != nil {
@@ -95,24 +101,24 @@ func (j *clusterJob) run(ctx context.Context) {
 		if j.failingSince.IsZero() {
 			j.failingSince, pause = j.Clock.Now(), quickRetry
 		}
-		move, lost := j.claimed(j.claim)
+		move, lost := j.Claimed(j.Claim)
 		if err == nil || lost != nil || ctx.Err() != nil {
 			return
 		}
 		j.Log.Debug("an attempt has ended", "id", move.ID, "error", err)
-		overdue := j.Clock.Now().Sub(j.failingSince) > j.cfg.ClusterPatience && !errors.Is(err, errResumed)
+		overdue := j.Clock.Now().Sub(j.failingSince) > j.Config.ClusterPatience && !errors.Is(err, errResumed)
 		// A move that is cleaning may have open slots, so there is no giving it up.
 		if move.Phase != control.Cleaning && (overdue || errors.Is(err, store.ErrUnsupported)) {
-			j.abort(ctx, move, err.Error())
-		} else if now := j.Clock.Now(); now.After(complain) && now.Sub(j.failingSince) > reportEvery {
-			complain = now.Add(max(troubleEvery, now.Sub(j.failingSince)/4))
-			j.briefly(ctx, func(ctx context.Context) { j.reportTrouble(ctx, move.ID, err) })
+			j.Abort(ctx, move, err.Error())
+		} else if now := j.Clock.Now(); now.After(nextTrouble) && now.Sub(j.failingSince) > claims.ReportInterval {
+			nextTrouble = now.Add(max(troubleEvery, now.Sub(j.failingSince)/4))
+			j.withShortTimeout(ctx, func(ctx context.Context) { j.ReportTrouble(ctx, move.ID, err) })
 		}
 	}
 }
 
 // begin finds the primaries that the move's ends have now. It does not wait for the log to hear of a failover.
-func (j *clusterJob) begin(ctx context.Context) (*clustermove.Session, error) {
+func (j *job) begin(ctx context.Context) (*Session, error) {
 	state := j.Control.State()
 	survey, err := j.surveyor.Survey(ctx, state)
 	if err != nil {
@@ -123,9 +129,9 @@ func (j *clusterJob) begin(ctx context.Context) (*clustermove.Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	move := state.Move(j.claim.move)
+	move := state.Move(j.Claim.MoveID)
 	if move == nil {
-		return nil, errLost
+		return nil, claims.ErrLost
 	}
 	return j.move.Begin(survey, primaryOf(state, survey, move.Owner()), primaryOf(state, survey, move.Copy()))
 }
@@ -143,26 +149,26 @@ func primaryOf(state *control.State, survey *cluster.Survey, name string) *clust
 	return peer
 }
 
-func (j *clusterJob) attempt(ctx context.Context, session *clustermove.Session) error {
+func (j *job) attempt(ctx context.Context, session *Session) error {
 	err := session.Fence(ctx, connectionPrefix(j.Control.State()), j.surveyor.Name, func() (map[string]bool, error) { return j.liveNames(ctx) })
 	if err != nil {
 		return err
 	}
-	stopWatching := session.Watch(ctx)
+	stopWatching := session.watchFailovers(ctx)
 	defer func() {
 		for _, former := range stopWatching() {
 			j.surveyor.Suspect(former.Addr)
 		}
 	}()
-	move, err := j.claimed(j.claim)
+	move, err := j.Claimed(j.Claim)
 	if err == nil && move.Phase == control.Planned {
 		if err = session.Preflight(ctx); err == nil {
-			_, err = j.step(ctx, j.claim, control.KindCopy, nil)
+			_, err = j.Step(ctx, j.Claim, control.KindCopy, nil)
 		}
 	}
 	if err == nil {
-		err = session.Settle(ctx)
-		j.catchUp(session.EarlierKeys)
+		err = session.reconcile(ctx)
+		j.countEarlierKeys(session.EarlierKeys)
 	}
 	if err == nil && move.Phase != control.Cleaning {
 		err = j.moveRest(ctx, session)
@@ -170,7 +176,7 @@ func (j *clusterJob) attempt(ctx context.Context, session *clustermove.Session) 
 	if err != nil {
 		return err
 	}
-	state, err := j.step(ctx, j.claim, control.KindFinish, func(r *control.Record) {
+	state, err := j.Step(ctx, j.Claim, control.KindFinish, func(r *control.Record) {
 		r.Slots, r.Reason, r.Progress = session.Arrived, j.move.Refusal, &j.progress
 	})
 	if err == nil {
@@ -180,7 +186,7 @@ func (j *clusterJob) attempt(ctx context.Context, session *clustermove.Session) 
 }
 
 // liveNames returns the names of the connections of all claims in force, if this job's is one.
-func (j *clusterJob) liveNames(ctx context.Context) (map[string]bool, error) {
+func (j *job) liveNames(ctx context.Context) (map[string]bool, error) {
 	state, err := j.Control.Sync(ctx)
 	if err != nil {
 		return nil, err
@@ -190,20 +196,20 @@ func (j *clusterJob) liveNames(ctx context.Context) (map[string]bool, error) {
 		names[connectionName(state, move.Claim)] = true
 	}
 	if !names[j.surveyor.Name] {
-		return nil, errLost
+		return nil, claims.ErrLost
 	}
 	return names, nil
 }
 
-func (j *clusterJob) moveRest(ctx context.Context, session *clustermove.Session) error {
+func (j *job) moveRest(ctx context.Context, session *Session) error {
 	if slots, _ := session.Left(); slots == 0 {
 		return nil
 	}
-	if err := session.Healthy(ctx); err != nil {
+	if err := session.checkHealth(ctx); err != nil {
 		return err
 	}
 	for slots, _ := session.Left(); slots > 0; slots, _ = session.Left() {
-		if err := j.awaitTurn(ctx); err != nil {
+		if err := j.waitWhilePaused(ctx); err != nil {
 			return err
 		}
 		began := j.Clock.Now()
@@ -220,10 +226,10 @@ func (j *clusterJob) moveRest(ctx context.Context, session *clustermove.Session)
 // errResumed ends an attempt after a pause, in which anything may have been done to the cluster.
 var errResumed = errors.New("the move has been paused")
 
-// awaitTurn waits while the fleet is paused, and fails once the move is no longer this job's.
-func (j *clusterJob) awaitTurn(ctx context.Context) (outcome error) {
+// waitWhilePaused waits while the fleet is paused, and fails once the move is no longer this job's.
+func (j *job) waitWhilePaused(ctx context.Context) (outcome error) {
 	for state := j.Control.State(); ctx.Err() == nil; state = j.Control.Wait(ctx, state, time.Minute) {
-		move, err := j.claimed(j.claim)
+		move, err := j.Claimed(j.Claim)
 		if err != nil || !state.Paused || move.RollingBack() {
 			return cmp.Or(err, outcome)
 		}
@@ -233,12 +239,12 @@ func (j *clusterJob) awaitTurn(ctx context.Context) (outcome error) {
 }
 
 // next goes on for a moment after the migrator is told to stop, so that no slot is left open.
-func (j *clusterJob) next(ctx context.Context, session *clustermove.Session) error {
-	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
+func (j *job) next(ctx context.Context, session *Session) error {
+	graceful, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() {
-		j.Clock.Sleep(lasting, j.cfg.FreezeTimeout)
+		j.Clock.Sleep(graceful, j.Config.FreezeTimeout)
 		cancel()
 	})()
-	return session.Next(lasting)
+	return session.Next(graceful)
 }

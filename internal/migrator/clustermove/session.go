@@ -12,23 +12,14 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Config is what a move may do.
-type Config struct {
-	// MaxKeyBytes is the size of the largest key that is moved.
-	MaxKeyBytes int
-	// KeysPerSecond and BytesPerSecond size the batches. It is for the caller to wait between them. Zero is no limit.
-	KeysPerSecond, BytesPerSecond int
-	// MigrateTimeout is how long a source may block on a silent target. It must be well below the cluster's node timeout.
-	MigrateTimeout time.Duration
-}
-
 // A Move is the slots to move, and what its sessions have learned on the way.
 type Move struct {
-	Config
+	claims.Config
 	Slots ring.Ranges
 	Clock clock.Clock
 	Log   *slog.Logger
@@ -62,13 +53,13 @@ type Session struct {
 	EarlierKeys int
 
 	left []slot
-	// crowded has the slots with too many keys to list, once they have been sized.
-	crowded map[ring.Slot]*contents
-	atomic  bool
+	// largeSlots has the slots with too many keys to list, once they have been sized.
+	largeSlots map[ring.Slot]*slotContents
+	atomic     bool
 	// probed is set once MIGRATE has been seen to reach the target.
 	probed bool
-	// width is how many slots are opened together.
-	width int
+	// openAtOnce is how many slots are opened together.
+	openAtOnce int
 }
 
 // A slot is one that has yet to move.
@@ -89,7 +80,7 @@ func (m *Move) Begin(survey *cluster.Survey, source, target *cluster.Peer) (*Ses
 			return nil, fmt.Errorf("%s is in a failover", end.Addr)
 		}
 	}
-	return &Session{Move: m, source: source, target: target, survey: survey, width: 1}, nil
+	return &Session{Move: m, source: source, target: target, survey: survey, openAtOnce: 1}, nil
 }
 
 // Left returns how many slots have yet to move, and how many keys they have.
@@ -118,8 +109,8 @@ func (s *Session) ends() (ends []*cluster.Peer) {
 	return ends
 }
 
-// bystanders returns the other primaries that answer.
-func (s *Session) bystanders() (others []*cluster.Peer) {
+// otherPrimaries returns the other primaries that answer.
+func (s *Session) otherPrimaries() (others []*cluster.Peer) {
 	for _, p := range s.survey.Primaries() {
 		if p != s.source && p != s.target && p.View != nil {
 			others = append(others, p)
@@ -128,8 +119,8 @@ func (s *Session) bystanders() (others []*cluster.Peer) {
 	return others
 }
 
-// look renews the peers' views, and fails if one is no longer a primary.
-func look(ctx context.Context, peers ...*cluster.Peer) error {
+// refreshViews renews the peers' views, and fails if one is no longer a primary.
+func refreshViews(ctx context.Context, peers ...*cluster.Peer) error {
 	for _, p := range peers {
 		view, err := cluster.Look(ctx, p.Server)
 		if err != nil {

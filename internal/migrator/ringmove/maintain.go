@@ -1,0 +1,85 @@
+package ringmove
+
+import (
+	"context"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/migrator/claims"
+
+	"github.com/foreshard/foreshard/internal/redis/store"
+)
+
+const (
+	maintenanceInterval = 2 * time.Second
+	// stuckWatcherBytes is more than a node ever holds for a watcher that is reading.
+	stuckWatcherBytes = 4 << 20
+)
+
+// Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
+// connect, and removes the tokens and watchers that killed or stopped migrators have left.
+func (e *Executor) Maintain(ctx context.Context) {
+	for ctx.Err() == nil {
+		pause := claims.PollInterval // until this migrator serves a node
+		state := e.Control.State()
+		for index, member := range state.Nodes {
+			if !e.Serves(index) {
+				continue
+			}
+			pause = maintenanceInterval
+			if err := e.maintainNode(ctx, member.Name); err != nil {
+				e.Log.Debug("cannot look after a node", "node", member.Name, "error", err)
+			}
+		}
+		e.Clock.Sleep(ctx, pause)
+	}
+}
+
+func (e *Executor) maintainNode(ctx context.Context, name string) error {
+	n, err := e.open(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
+	if err := e.killStuckWatchers(ctx, n); err != nil {
+		return err
+	}
+	if err := e.raiseMarker(ctx, n, e.Control.State()); err != nil {
+		return err
+	}
+	return e.revoke(ctx, n, func(id string) bool {
+		move := e.Control.State().Move(id)
+		if move == nil {
+			// Forgotten, or newer than what has been read so far.
+			state, err := e.Control.Sync(ctx)
+			return err == nil && state.Move(id) == nil
+		}
+		return !move.Active()
+	})
+}
+
+// revoke removes from the node the tokens and seals of the moves that have ended.
+func (e *Executor) revoke(ctx context.Context, n *node, ended func(move string) bool) error {
+	tokens, err := n.Tokens(ctx)
+	for _, token := range tokens {
+		if move, ours := token.Move(e.Control.State().FleetID); ours && ended(move) {
+			if err := n.Revoke(ctx, token); err != nil {
+				return err
+			}
+		}
+	}
+	return err
+}
+
+// killStuckWatchers acts long before the node's own limit does, which a small node may not live to see.
+func (e *Executor) killStuckWatchers(ctx context.Context, n *node) error {
+	clients, err := n.Clients(ctx)
+	for _, c := range clients {
+		if c.Name == store.WatcherName && c.Buffered > stuckWatcherBytes {
+			e.Log.Warn("killing a watcher that has stopped reading", "node", n.name, "client", c.ID)
+			if err := n.Kill(ctx, c.ID); err != nil {
+				return err
+			}
+		}
+	}
+	return err
+}
