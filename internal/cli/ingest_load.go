@@ -97,9 +97,9 @@ func redactLoad(cmd *cobra.Command, cfg *kafka.Config) error {
 
 func loadProgress(cmd *cobra.Command) func(ingest.Loaded) {
 	began, progress := time.Now(), rate.Sometimes{Interval: 3 * time.Second}
-	return func(so ingest.Loaded) {
+	return func(loaded ingest.Loaded) {
 		if time.Since(began) > progress.Interval {
-			progress.Do(func() { fmt.Fprintf(cmd.ErrOrStderr(), "%d rows loaded\n", so.Rows) })
+			progress.Do(func() { fmt.Fprintf(cmd.ErrOrStderr(), "%d rows loaded\n", loaded.Rows) })
 		}
 	}
 }

@@ -13,7 +13,7 @@ const (
 
 // Batcher packs events into Arrow batches, in order. Neighbouring events of one request share a batch.
 type Batcher struct {
-	// Emit is given each batch, to keep, with the number of its events.
+	// Emit is called with each batch, which it may keep, and the number of its events.
 	Emit func(batch []byte, events int) error
 	// Redactor may be nil.
 	Redactor *events.Redactor

@@ -19,18 +19,18 @@ import (
 )
 
 const (
-	// maxBodyBytes holds for a body as it is sent, and as it is once decompressed.
-	maxBodyBytes   = 8 << 20
-	maxBodiesBytes = 8 * maxBodyBytes
-	// requestOverhead makes small requests count for something too.
+	// maxBodyBytes limits a body both before and after decompression.
+	maxBodyBytes     = 8 << 20
+	maxInFlightBytes = 8 * maxBodyBytes
+	// requestOverhead is charged to each request, so that the number of small ones is bounded too.
 	requestOverhead = 32 << 10
 
 	admitTimeout = time.Second
 	readTimeout  = 30 * time.Second
 	storeTimeout = 10 * time.Second
 
-	// clientLanes is the most partitions that the clients of posted events are spread over.
-	clientLanes = 16
+	// clientPartitions is the most partitions that the clients of posted events are spread over.
+	clientPartitions = 16
 )
 
 // Routes adds POST /v1/events, which answers 200 once Kafka has every event in the body.
@@ -56,25 +56,25 @@ func (s *Stage) accept(w http.ResponseWriter, r *http.Request) (accepted, status
 	if r.ContentLength > maxBodyBytes {
 		return 0, http.StatusRequestEntityTooLarge, errTooLarge
 	}
-	room := r.ContentLength + requestOverhead
+	reserved := r.ContentLength + requestOverhead
 	if r.ContentLength < 0 || r.Header.Get("Content-Encoding") != "" {
-		room = maxBodyBytes
+		reserved = maxBodyBytes
 	}
 	admission, cancel := context.WithTimeout(r.Context(), admitTimeout)
 	defer cancel()
-	if s.bodies.Acquire(admission, room) != nil {
+	if s.bodyBytes.Acquire(admission, reserved) != nil {
 		return 0, http.StatusTooManyRequests, errors.New("too many events are waiting for Kafka: send these again shortly")
 	}
-	defer func() { s.bodies.Release(room) }()
+	defer func() { s.bodyBytes.Release(reserved) }()
 
 	body, status, err := readBody(w, r)
 	if err != nil {
 		return 0, status, err
 	}
-	// A body whose size was not known has held the room of the largest.
-	spare := max(0, room-int64(len(body))-requestOverhead)
-	s.bodies.Release(spare)
-	room -= spare
+	// A body of unknown size has reserved the maximum: release what it did not use.
+	unused := max(0, reserved-int64(len(body))-requestOverhead)
+	s.bodyBytes.Release(unused)
+	reserved -= unused
 
 	posted, err := kafka.Decode(nil, body)
 	if err != nil {
@@ -90,7 +90,7 @@ func (s *Stage) accept(w http.ResponseWriter, r *http.Request) (accepted, status
 var errTooLarge = fmt.Errorf("the body is over the limit of %d bytes: send the events in several requests", maxBodyBytes)
 
 func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, err error) {
-	// A stalled sender must not keep its room. Every connection of a real server takes a deadline.
+	// A stalled sender must not keep its reservation. Only a test's ResponseWriter refuses a deadline.
 	deadlines := http.NewResponseController(w)
 	_ = deadlines.SetReadDeadline(time.Now().Add(readTimeout))
 
@@ -124,22 +124,22 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, 
 	return body, http.StatusOK, nil
 }
 
-// store writes the events to access, each client's to the partition that it always has.
+// store writes the events to the access topic. A client's events always go to the same partition, which keeps their order.
 func (s *Stage) store(ctx context.Context, posted []events.Event) error {
 	var records []*kgo.Record
 	batchers := map[int32]*Batcher{}
 	for i := range posted {
-		lane := s.lane
+		partition := s.defaultPartition
 		if client := posted[i].Client; client != 0 {
-			lane = int32(client * 0x9e3779b97f4a7c15 >> 32 % clientLanes) // ids that share their low bits spread too
+			partition = int32(client * 0x9e3779b97f4a7c15 >> 32 % clientPartitions) // ids that share their low bits spread too
 		}
-		if batchers[lane] == nil {
-			batchers[lane] = &Batcher{Redactor: s.env.Kafka.Redaction.Redactor, Emit: func(batch []byte, _ int) error {
-				records = append(records, accessRecord(s.env.Kafka, lane, batch))
+		if batchers[partition] == nil {
+			batchers[partition] = &Batcher{Redactor: s.env.Kafka.Redaction.Redactor, Emit: func(batch []byte, _ int) error {
+				records = append(records, accessRecord(s.env.Kafka, partition, batch))
 				return nil
 			}}
 		}
-		if err := batchers[lane].Add(&posted[i]); err != nil {
+		if err := batchers[partition].Add(&posted[i]); err != nil {
 			return err
 		}
 	}

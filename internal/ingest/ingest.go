@@ -60,16 +60,16 @@ type Stage struct {
 	// writer is the client for all but the raw topic's transactions. It is set once started is closed.
 	writer  *kgo.Client
 	started chan struct{}
-	// polling is set in the one member that has the raw topic's first partition.
+	// polling is set in the one group member that is assigned partition 0 of the raw topic. Only it polls the nodes.
 	polling atomic.Bool
-	// tapped takes the events of the nodes' taps, once there is one.
-	tapped     *events.Producer
-	tapDropped atomic.Uint64
-	tapMetrics tapMetrics
-	// bodies bounds the bytes of the HTTP requests in progress.
-	bodies *semaphore.Weighted
-	// lane takes the posted events that name no client.
-	lane int32
+	// tapProducer sends the events of all taps. It is nil until the first tap starts.
+	tapProducer *events.Producer
+	tapDropped  atomic.Uint64
+	tapMetrics  tapMetrics
+	// bodyBytes bounds the bytes of the HTTP requests in progress.
+	bodyBytes *semaphore.Weighted
+	// defaultPartition takes the posted events that name no client.
+	defaultPartition int32
 	// warnings keeps a stream of bad records from flooding the log.
 	warnings rate.Sometimes
 }
@@ -85,7 +85,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	env.Readiness.Set(name, errJoining)
 	return &Stage{
 		env: env, cfg: cfg, clock: clock.Real{}, metrics: newMetrics(env.Metrics), tapMetrics: newTapMetrics(env.Metrics),
-		bodies: semaphore.NewWeighted(maxBodiesBytes), lane: rand.Int32N(kafka.MaxPartitions),
+		bodyBytes: semaphore.NewWeighted(maxInFlightBytes), defaultPartition: rand.Int32N(kafka.MaxPartitions),
 		started: make(chan struct{}), warnings: rate.Sometimes{Interval: time.Minute},
 	}, nil
 }
@@ -108,7 +108,7 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 	return s.convertRaw(ctx)
 }
 
-// watchBroker keeps the process from being sent requests that it could not store.
+// watchBroker marks the process not ready while Kafka is unreachable, so that it gets no requests it could not store.
 func (s *Stage) watchBroker(ctx context.Context) {
 	for s.clock.Sleep(ctx, pingEvery); ctx.Err() == nil; s.clock.Sleep(ctx, pingEvery) {
 		s.env.Readiness.Set(name+"'s broker", s.env.Kafka.Reach(ctx, s.writer))

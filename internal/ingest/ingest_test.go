@@ -150,7 +150,7 @@ func TestPostedEventsAreStoredBeforeTheAnswer(t *testing.T) {
 	}
 }
 
-func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
+func TestWhileKafkaIsAwayPostsFillTheBufferAndThenGet429(t *testing.T) {
 	t.Parallel()
 	s := must.Get(New(stagetest.Env(t, kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}), Config{}))
 	stagetest.Run(t, s.Run)
@@ -158,7 +158,7 @@ func TestWhileKafkaIsAwayPostsFillTheRoomAndThenGet429(t *testing.T) {
 	defer giveUp()
 	const fitting = 3
 	body, answers := event(1), make(chan string)
-	must.Get(0, s.bodies.Acquire(ctx, maxBodiesBytes-int64(fitting*(len(body)+requestOverhead))))
+	must.Get(0, s.bodyBytes.Acquire(ctx, maxInFlightBytes-int64(fitting*(len(body)+requestOverhead))))
 	for range fitting + 1 {
 		go func() { answers <- post(s, request(body).WithContext(ctx))[:3] }()
 	}

@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// loadGroup is how many batches are sent before their acknowledgements are awaited.
-	loadGroup   = 16
-	loadTimeout = 30 * time.Second
+	// batchesPerSend is how many batches are sent before their acknowledgements are awaited.
+	batchesPerSend = 16
+	loadTimeout    = 30 * time.Second
 )
 
 // Loaded counts what Kafka has acknowledged of a trace.
@@ -30,8 +30,8 @@ type Loaded struct {
 	Unordered int `json:"unordered_rows"`
 }
 
-// A Loader writes traces to the access topic. It uses the first partition only, so that a trace is read back
-// in its own order and analyzers see its time advance as one.
+// A Loader writes traces to the access topic. It uses the first partition only, so that analyzers read a trace in
+// its original order.
 type Loader struct {
 	ctx          context.Context
 	cfg          kafka.Config
@@ -88,7 +88,7 @@ func (l *Loader) Flush() error {
 
 func (l *Loader) emit(batch []byte, _ int) error {
 	l.unsent = append(l.unsent, accessRecord(l.cfg, 0, batch))
-	if len(l.unsent) < loadGroup {
+	if len(l.unsent) < batchesPerSend {
 		return nil
 	}
 	return l.send()

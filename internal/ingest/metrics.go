@@ -41,7 +41,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 	}
 }
 
-func (m metrics) polled(node string, roundTrip time.Duration, err error) {
+func (m metrics) observePoll(node string, roundTrip time.Duration, err error) {
 	if err != nil {
 		m.nodeUp.WithLabelValues(node).Set(0)
 		m.nodeLatency.DeleteLabelValues(node)
@@ -51,7 +51,7 @@ func (m metrics) polled(node string, roundTrip time.Duration, err error) {
 	m.nodeLatency.WithLabelValues(node).Set(roundTrip.Seconds())
 }
 
-// forget is for a node that has left, or that another process polls now.
+// forget deletes the gauges of a node that has left, or that another process polls now.
 func (m metrics) forget(node string) {
 	m.nodeUp.DeleteLabelValues(node)
 	m.nodeLatency.DeleteLabelValues(node)

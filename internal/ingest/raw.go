@@ -15,16 +15,16 @@ import (
 )
 
 const (
-	// transactionEvery lets records gather, so that a trickle does not cost a transaction each.
+	// transactionEvery lets records accumulate, so that at low rates each does not cost a transaction.
 	transactionEvery = 50 * time.Millisecond
 	// transactionTimeout is how long a killed process's last transaction can hold up the analyzers.
 	transactionTimeout = 10 * time.Second
 	maxPollRecords     = 50_000
-	rejoinAfter        = time.Second
+	rejoinDelay        = time.Second
 )
 
-// convertRaw moves events from raw to access until ctx ends. The batches, the dead letters and the raw
-// offsets are committed in one transaction, so each event arrives once whatever dies.
+// convertRaw moves events from the raw topic to the access topic until ctx ends. The batches, the dead letters and
+// the raw offsets are committed in one transaction, so each event arrives exactly once, even across a crash.
 func (s *Stage) convertRaw(ctx context.Context) error {
 	for {
 		err := s.convertAsMember(ctx)
@@ -35,12 +35,12 @@ func (s *Stage) convertRaw(ctx context.Context) error {
 		// After a failed transaction only the committed offsets are certain, and a new member starts from them.
 		s.env.Log.Warn("cannot convert the raw topic: trying again", "error", err)
 		s.env.Readiness.Set(name, err)
-		s.clock.Sleep(ctx, rejoinAfter)
+		s.clock.Sleep(ctx, rejoinDelay)
 	}
 }
 
 func (s *Stage) convertAsMember(ctx context.Context) error {
-	graceful, cancel := kafka.WithGrace(ctx)
+	graceCtx, cancel := kafka.WithGrace(ctx)
 	defer cancel()
 	cfg := s.env.Kafka
 	pollIfFirst := func(polling bool) func(context.Context, *kgo.Client, map[string][]int32) {
@@ -54,7 +54,7 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 		}
 	}
 	options, err := cfg.Options(append(cfg.GroupOptions(name, kafka.Raw, s.env.SessionTimeout),
-		kgo.WithContext(graceful),
+		kgo.WithContext(graceCtx),
 		kgo.TransactionalID(cfg.Group(name)+"."+rand.Text()),
 		kgo.TransactionTimeout(transactionTimeout),
 		kafka.ByLane(),
@@ -74,21 +74,21 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 
 	for committed := true; ; {
 		fetches := session.PollRecords(ctx, maxPollRecords)
-		huge, tooLarge := errors.AsType[*kgo.ErrDecompressTooLarge](fetches.Err())
+		oversized, tooLarge := errors.AsType[*kgo.ErrDecompressTooLarge](fetches.Err())
 		if err := cmp.Or(ctx.Err(), fetches.Err()); err != nil && (!tooLarge || !committed) {
 			return err
 		}
 		began := time.Now()
 		if fetches.NumRecords() > 0 {
-			committed, err = s.transact(graceful, session, fetches)
+			committed, err = s.transact(graceCtx, session, fetches)
 			if err != nil {
 				return err
 			}
 		}
 		if tooLarge && committed {
-			return cmp.Or[error](s.skip(graceful, session.Client(), huge), huge)
+			return cmp.Or[error](s.skipOversized(graceCtx, session.Client(), oversized), oversized)
 		} else if tooLarge {
-			return huge
+			return oversized
 		}
 		if fetches.NumRecords() < maxPollRecords {
 			s.clock.Sleep(ctx, transactionEvery-time.Since(began))
@@ -96,14 +96,14 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 	}
 }
 
-// skip commits past records that the client will not unpack. All before them must be committed, and the
-// member must join again to go on from there.
-func (s *Stage) skip(ctx context.Context, member *kgo.Client, huge *kgo.ErrDecompressTooLarge) error {
-	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.Unread(huge))); err != nil {
+// skipOversized commits past records that are too large to decompress. All earlier records must be committed
+// already, and the member must rejoin its group to continue after them.
+func (s *Stage) skipOversized(ctx context.Context, member *kgo.Client, oversized *kgo.ErrDecompressTooLarge) error {
+	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.Unread(oversized))); err != nil {
 		return err
 	}
 	s.metrics.deadLetters.Inc()
-	member.CommitOffsetsSync(ctx, kafka.Past(huge), nil) // if it fails, the next member meets the same records
+	member.CommitOffsetsSync(ctx, kafka.Past(oversized), nil) // if it fails, the next member meets the same records
 	return nil
 }
 
@@ -120,14 +120,14 @@ func (s *Stage) transact(ctx context.Context, session *kgo.GroupTransactSession,
 	ctx, cancel := context.WithTimeout(ctx, transactionTimeout)
 	defer cancel()
 	written := kafka.Publish(ctx, session.Client(), slices.Concat(out.batches, out.deadLetters)...)
-	// A rebalance makes End abort without an error. The offsets rewind then, and nothing here outlives them.
+	// A rebalance makes End abort without an error. The offsets then rewind, so the records are converted again.
 	committed, err = session.End(ctx, kgo.TransactionEndTry(written == nil))
 	if committed {
 		s.metrics.fromRaw.Add(float64(out.events))
 		s.metrics.deadLetters.Add(float64(len(out.deadLetters)))
-		if out.firstFault != nil {
+		if out.firstErr != nil {
 			s.warnings.Do(func() {
-				s.env.Log.Warn("a record cannot be read, and goes to "+s.env.Kafka.Topic(kafka.DeadLetters), "error", out.firstFault)
+				s.env.Log.Warn("a record cannot be read, and goes to "+s.env.Kafka.Topic(kafka.DeadLetters), "error", out.firstErr)
 			})
 		}
 	}
@@ -143,7 +143,7 @@ func partitionsOf(fetches kgo.Fetches) (partitions []kgo.FetchPartition) {
 type conversion struct {
 	batches, deadLetters []*kgo.Record
 	events               int
-	firstFault           error
+	firstErr             error
 }
 
 // add converts the records of one partition. They all go to one partition of access, and so keep their order.
@@ -162,7 +162,7 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 		decoded, err = kafka.Decode(decoded[:0], record.Value)
 		if err != nil {
 			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))
-			c.firstFault = cmp.Or[error](c.firstFault, &kafka.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
+			c.firstErr = cmp.Or[error](c.firstErr, &kafka.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})
 		}
 		for i := range decoded {
 			if err := batcher.Add(&decoded[i]); err != nil {
@@ -173,8 +173,8 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 	return batcher.Flush()
 }
 
-// accessRecord leaves the timestamp to the client, which takes the present. Retention goes by it, and
-// would delete a historical trace at once if it were the events' own.
-func accessRecord(cfg kafka.Config, lane int32, batch []byte) *kgo.Record {
-	return &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: lane, Value: batch}
+// accessRecord lets the Kafka client stamp the record with the current time. Retention uses that timestamp, and
+// would delete a historical trace at once if it were the events' own time.
+func accessRecord(cfg kafka.Config, partition int32, batch []byte) *kgo.Record {
+	return &kgo.Record{Topic: cfg.Topic(kafka.Access), Partition: partition, Value: batch}
 }

@@ -15,16 +15,16 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// pollNodes keeps a poller and a tap running for each of the fleet's nodes, so that a silent one delays no other.
+// pollNodes runs a poller and a tap for each of the fleet's nodes, so that an unresponsive node delays no other.
 func (s *Stage) pollNodes(ctx context.Context) {
-	defer s.closeTapped(ctx)
+	defer s.closeTapProducer(ctx)
 	var pollers sync.WaitGroup
 	defer pollers.Wait()
 	pernode.Follow(ctx, s.env.Control, func(ctx context.Context, state *control.State, node control.Node) {
 		if s.cfg.PollInterval > 0 {
 			pollers.Go(func() { (&poller{Stage: s, node: node}).run(ctx) })
 		}
-		if s.cfg.Tap.wanted(state) && s.openTapped() {
+		if s.cfg.Tap.enabled(state) && s.openTapProducer() {
 			pollers.Go(func() { s.tapNode(ctx, node) })
 		}
 	})
@@ -35,9 +35,9 @@ type poller struct {
 	node    control.Node
 	conn    store.Store // nil until it is opened, and after a failure
 	failing bool
-	// counted is when the last census was taken, and countedKeys how many keys the node then had.
-	counted     time.Time
-	countedKeys int64
+	// censusAt is when the last census was taken, and censusKeys how many keys the node then had.
+	censusAt   time.Time
+	censusKeys int64
 }
 
 func (p *poller) run(ctx context.Context) {
@@ -67,7 +67,7 @@ func (p *poller) run(ctx context.Context) {
 	}
 }
 
-func (p *poller) ask(ctx context.Context) (store.Stats, error) {
+func (p *poller) fetchStats(ctx context.Context) (store.Stats, error) {
 	if p.conn == nil {
 		conn, err := p.env.Nodes.Open(ctx, p.node.Addr)
 		if err != nil {
@@ -79,8 +79,8 @@ func (p *poller) ask(ctx context.Context) (store.Stats, error) {
 }
 
 func (p *poller) poll(ctx context.Context) error {
-	stats, err := p.ask(ctx)
-	p.metrics.polled(p.node.Name, stats.RoundTrip, err)
+	stats, err := p.fetchStats(ctx)
+	p.metrics.observePoll(p.node.Name, stats.RoundTrip, err)
 	if err != nil {
 		return err
 	}
@@ -92,15 +92,16 @@ func (p *poller) poll(ctx context.Context) error {
 	})
 }
 
-// census returns nil unless one is due: every so often, and sooner if the number of keys has changed much.
+// census counts the keys and bytes of the node's slots: every ten minutes, and sooner if the number of keys has
+// changed by a quarter. It returns nil if no count is due.
 func (p *poller) census(ctx context.Context, stats store.Stats) *sample.Census {
 	const every, atMostEvery = 10 * time.Minute, 10 * time.Second
-	state, since := p.env.Control.State(), time.Since(p.counted)
-	changed := 4*max(stats.Keys-p.countedKeys, p.countedKeys-stats.Keys) > p.countedKeys
+	state, since := p.env.Control.State(), time.Since(p.censusAt)
+	changed := 4*max(stats.Keys-p.censusKeys, p.censusKeys-stats.Keys) > p.censusKeys
 	if state.Kind() != control.Cluster || since < atMostEvery || since < every && !changed {
 		return nil
 	}
-	p.counted, p.countedKeys = time.Now(), stats.Keys
+	p.censusAt, p.censusKeys = time.Now(), stats.Keys
 	c := &sample.Census{Slots: state.Placement.ByNode()[p.node.Name].Without(state.Busy())}
 	server, err := p.env.Servers.Connect(ctx, p.node.Addr, store.ClientPrefix+"-census")
 	if err == nil {

@@ -48,14 +48,14 @@ func (c TapConfig) Validate() error {
 	return c.Config.Validate()
 }
 
-func (c TapConfig) wanted(state *control.State) bool {
+func (c TapConfig) enabled(state *control.State) bool {
 	return c.Mode == TapOn || c.Mode == TapAuto && state.Kind() != control.Ring
 }
 
 type tapMetrics struct {
-	ticks    *prometheus.CounterVec
-	watching prometheus.Counter
-	dropped  prometheus.Counter
+	ticks          *prometheus.CounterVec
+	monitorSeconds prometheus.Counter
+	dropped        prometheus.Counter
 }
 
 func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
@@ -64,9 +64,9 @@ func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
 	}
 	factory := promauto.With(registerer)
 	m := tapMetrics{
-		ticks:    factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor or none."), []string{"source"}),
-		watching: factory.NewCounter(opts("monitor_seconds_total", "Time for which MONITOR ran, summed over the nodes.")),
-		dropped:  factory.NewCounter(opts("dropped_events_total", "Events that could not be sent to Kafka.")),
+		ticks:          factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor or none."), []string{"source"}),
+		monitorSeconds: factory.NewCounter(opts("monitor_seconds_total", "Time for which MONITOR ran, summed over the nodes.")),
+		dropped:        factory.NewCounter(opts("dropped_events_total", "Events that could not be sent to Kafka.")),
 	}
 	for _, source := range []tap.Source{tap.SlotStats, tap.Monitor, "none"} {
 		m.ticks.WithLabelValues(string(source))
@@ -74,9 +74,9 @@ func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
 	return m
 }
 
-// openTapped makes the producer that all taps share, and reports whether there is one.
-func (s *Stage) openTapped() bool {
-	if s.tapped != nil {
+// openTapProducer makes the producer that all taps share, and reports whether there is one.
+func (s *Stage) openTapProducer() bool {
+	if s.tapProducer != nil {
 		return true
 	}
 	producer, err := s.env.Kafka.Producer(events.ProducerConfig{BufferBytes: 256 << 20})
@@ -84,29 +84,29 @@ func (s *Stage) openTapped() bool {
 		s.env.Log.Error("cannot tap the nodes", "error", err)
 		return false
 	}
-	s.tapped = producer
+	s.tapProducer = producer
 	return true
 }
 
-func (s *Stage) closeTapped(ctx context.Context) {
-	if s.tapped != nil {
+func (s *Stage) closeTapProducer(ctx context.Context) {
+	if s.tapProducer != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tap.Tick)
 		defer cancel()
-		_ = s.tapped.Close(ctx) // at worst the last tick is lost
+		_ = s.tapProducer.Close(ctx) // at worst the last tick is lost
 	}
 }
 
-// tapNode measures a node for as long as this member is the one that polls.
+// tapNode measures a node's load whenever this process is the one that polls the nodes.
 func (s *Stage) tapNode(ctx context.Context, node control.Node) {
 	t := tap.NewIn(s.cfg.Tap.Config, node, tap.World{
 		Servers: s.env.Servers, State: s.env.Control.State, Clock: s.clock, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
 	defer t.Close()
-	var told string
-	tell := func(log func(string, ...any), news string, details ...any) {
-		if news != told {
-			told = news
-			log(news, append([]any{"node", node.Name}, details...)...)
+	var lastMessage string
+	logChange := func(log func(string, ...any), message string, details ...any) {
+		if message != lastMessage {
+			lastMessage = message
+			log(message, append([]any{"node", node.Name}, details...)...)
 		}
 	}
 	for ctx.Err() == nil {
@@ -117,31 +117,31 @@ func (s *Stage) tapNode(ctx context.Context, node control.Node) {
 		}
 		reading, err := t.Next(ctx)
 		if err == nil {
-			err = s.record(reading.Events)
+			err = s.recordTapEvents(reading.Events)
 		}
 		switch {
 		case ctx.Err() != nil:
 			return
 		case err != nil:
 			reading.Source = "none"
-			tell(s.env.Log.Warn, "cannot measure a node's load", "error", err)
-			s.reportBlind(ctx, node, err)
+			logChange(s.env.Log.Warn, "cannot measure a node's load", "error", err)
+			s.reportMeasurementGap(ctx, node, err)
 		case reading.Denied != nil:
-			tell(s.env.Log.Warn, "measuring a node's slots, but not its keys", "error", reading.Denied)
+			logChange(s.env.Log.Warn, "measuring a node's slots, but not its keys", "error", reading.Denied)
 		default:
-			tell(s.env.Log.Info, "measuring a node's load by "+string(reading.Source))
+			logChange(s.env.Log.Info, "measuring a node's load by "+string(reading.Source))
 		}
 		s.tapMetrics.ticks.WithLabelValues(string(reading.Source)).Inc()
-		s.tapMetrics.watching.Add(reading.Watched.Seconds())
+		s.tapMetrics.monitorSeconds.Add(reading.MonitorTime.Seconds())
 	}
 }
 
-// record never waits for Kafka. It fails if events have been dropped since it last looked.
-func (s *Stage) record(all []events.Event) error {
+// recordTapEvents never waits for Kafka. It fails if any tap's events have been dropped since the last call.
+func (s *Stage) recordTapEvents(all []events.Event) error {
 	for _, e := range all {
-		s.tapped.Record(e)
+		s.tapProducer.Record(e)
 	}
-	stats := s.tapped.Stats()
+	stats := s.tapProducer.Stats()
 	if before := s.tapDropped.Swap(stats.Dropped); stats.Dropped > before {
 		s.tapMetrics.dropped.Add(float64(stats.Dropped - before))
 		return errors.Join(errors.New("its events do not all reach Kafka"), stats.Cause)
@@ -149,8 +149,8 @@ func (s *Stage) record(all []events.Event) error {
 	return nil
 }
 
-// reportBlind keeps the planner from taking a node that is not measured for an idle one.
-func (s *Stage) reportBlind(ctx context.Context, node control.Node, cause error) {
+// reportMeasurementGap tells the planner that a node's load is unknown, so that it does not take the node for idle.
+func (s *Stage) reportMeasurementGap(ctx context.Context, node control.Node, cause error) {
 	if len(s.env.Control.State().Placement.ByNode()[node.Name]) == 0 {
 		return
 	}

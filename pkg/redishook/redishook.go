@@ -60,7 +60,7 @@ func WithClient(ctx context.Context, name string) context.Context {
 	return context.WithValue(ctx, clientKey{}, events.ID(name))
 }
 
-// A layer is where a hook stands among those of a client and its nodes.
+// A layer says whether a hook is on a single client, on a client of several nodes, or on one of those nodes.
 type layer uint8
 
 const (

@@ -15,8 +15,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// keptElements is the longest slice that a request keeps for its next use.
-const keptElements = 4096
+// maxPooledElements is the longest slice that a request keeps for its next use.
+const maxPooledElements = 4096
 
 // A request gathers the events of one command or pipeline.
 type request struct {
@@ -24,7 +24,7 @@ type request struct {
 	events   []events.Event
 
 	args    [][]byte
-	places  []command.Key
+	keys    []command.Key
 	numbers []byte
 }
 
@@ -40,19 +40,19 @@ func (r *request) add(cmd redis.Cmder) {
 	if spec == nil {
 		return
 	}
-	r.places = spec.AppendKeys(r.places[:0], r.args)
+	r.keys = spec.AppendKeys(r.keys[:0], r.args)
 	written -= len(r.args[0])
-	for _, place := range r.places {
-		written -= len(r.args[place.At])
+	for _, key := range r.keys {
+		written -= len(r.args[key.At])
 	}
-	for i, place := range r.places {
+	for i, key := range r.keys {
 		e := r.template
-		e.Key, e.Op = r.args[place.At], place.Op.Event()
+		e.Key, e.Op = r.args[key.At], key.Op.Event()
 		switch e.Op {
 		case events.Read:
-			e.Size = sizeOf(read(cmd, i, len(r.places)))
+			e.Size = sizeOf(bytesRead(cmd, i, len(r.keys)))
 		case events.Write:
-			e.Size = sizeOf(written / len(r.places))
+			e.Size = sizeOf(written / len(r.keys))
 		}
 		r.events = append(r.events, e)
 	}
@@ -60,8 +60,8 @@ func (r *request) add(cmd redis.Cmder) {
 
 func sizeOf(bytes int) uint32 { return uint32(min(int64(max(bytes, 0)), math.MaxUint32)) }
 
-// read returns how many bytes a command has read of its ith key, or zero if its reply does not say.
-func read(cmd redis.Cmder, i, keys int) (bytes int) {
+// bytesRead returns how many bytes a command has read of its ith key, or zero if its reply does not say.
+func bytesRead(cmd redis.Cmder, i, keys int) (bytes int) {
 	switch c := cmd.(type) {
 	case *redis.StringCmd:
 		return len(c.Val())
@@ -133,5 +133,5 @@ func (r *request) reset() bool {
 	clear(r.args)
 	clear(r.events)
 	r.args, r.events, r.numbers = r.args[:0], r.events[:0], r.numbers[:0]
-	return max(cap(r.args), cap(r.events), cap(r.numbers)) <= keptElements
+	return max(cap(r.args), cap(r.events), cap(r.numbers)) <= maxPooledElements
 }

@@ -28,7 +28,7 @@ import (
 const (
 	// flushTimeout is how long Close waits for Kafka to take the last events.
 	flushTimeout = 3 * time.Second
-	// maxCalls may be under way at once. Each takes two buffers, and no connection to a node.
+	// maxCalls may be in flight at once. Each takes two buffers, and no connection to a node.
 	maxCalls, callBuffer = 4096, 8 << 10
 )
 

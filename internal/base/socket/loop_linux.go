@@ -14,11 +14,11 @@ import (
 const (
 	readSize  = 64 << 10
 	maxEvents = 256
-	// maxTurns are taken in a row while there is work, which is cheaper than a round through Go's poller.
-	maxTurns = 8
+	// maxPasses is how many passes a busy loop makes in a row, which is cheaper than returning to Go's poller after each.
+	maxPasses = 8
 )
 
-// loops are the process's. Each ends with its last socket.
+// loops holds the process's epoll loops. Each ends when its last socket closes.
 var loops struct {
 	sync.RWMutex // guards their sockets too
 	running      []*loop
@@ -28,15 +28,15 @@ var loops struct {
 type loop struct {
 	fd      int
 	file    *os.File
-	sockets map[int]*polled
+	sockets map[int]*polledSocket
 
 	mu        sync.Mutex
-	awake     bool
+	reading   bool
 	postponed []func()
 }
 
 // joinLoop gives the socket to the least busy of one loop for every two processors.
-func joinLoop(s *polled) (*loop, error) {
+func joinLoop(s *polledSocket) (*loop, error) {
 	loops.Lock()
 	defer loops.Unlock()
 	if len(loops.running) < max(1, runtime.GOMAXPROCS(0)/2) {
@@ -51,7 +51,7 @@ func joinLoop(s *polled) (*loop, error) {
 	return l, nil
 }
 
-func (l *loop) leave(s *polled) {
+func (l *loop) leave(s *polledSocket) {
 	loops.Lock()
 	defer loops.Unlock()
 	delete(l.sockets, s.fd)
@@ -61,7 +61,7 @@ func (l *loop) leave(s *polled) {
 	}
 }
 
-// startLoop has Go's poller watch the loop's own, so that a waiting loop takes no thread.
+// startLoop registers the epoll descriptor with Go's poller, so that an idle loop holds no thread.
 func startLoop() (*loop, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
@@ -71,7 +71,7 @@ func startLoop() (*loop, error) {
 		unix.Close(fd)
 		return nil, err
 	}
-	l := &loop{fd: fd, file: os.NewFile(uintptr(fd), "epoll"), sockets: map[int]*polled{}}
+	l := &loop{fd: fd, file: os.NewFile(uintptr(fd), "epoll"), sockets: map[int]*polledSocket{}}
 	raw, err := l.file.SyscallConn()
 	if err == nil {
 		err = l.file.SetDeadline(time.Time{}) // fails unless Go's poller has taken the file
@@ -82,11 +82,11 @@ func startLoop() (*loop, error) {
 	}
 	events, buffer := make([]unix.EpollEvent, maxEvents), make([]byte, readSize)
 	go raw.Read(func(uintptr) (done bool) { //nolint:errcheck // it ends when the file is closed
-		for turns := 1; ; turns++ {
-			switch busy, more := l.turn(events, buffer); {
-			case more: // Go's poller tells only of new arrivals, so nothing may be left behind
+		for passes := 1; ; passes++ {
+			switch busy, more := l.pass(events, buffer); {
+			case more: // Go's poller is edge-triggered, so all pending input must be read first
 				runtime.Gosched()
-			case !busy || turns >= maxTurns:
+			case !busy || passes >= maxPasses:
 				return false
 			}
 		}
@@ -94,15 +94,15 @@ func startLoop() (*loop, error) {
 	return l, nil
 }
 
-// turn reads each socket that is ready, then writes, and reports whether there was any, and whether
-// one may have more to read.
-func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (busy, more bool) {
+// pass reads each ready socket and then runs the postponed writes. It reports whether any socket was ready, and
+// whether one may have more to read.
+func (l *loop) pass(events []unix.EpollEvent, buffer []byte) (busy, more bool) {
 	ready, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(l.fd), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
 	if errno != 0 || ready == 0 {
 		return false, errno == unix.EINTR
 	}
 	l.mu.Lock()
-	l.awake = true
+	l.reading = true
 	l.mu.Unlock()
 	for _, event := range events[:ready] {
 		loops.RLock()
@@ -113,7 +113,7 @@ func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (busy, more bool) {
 		}
 	}
 	l.mu.Lock()
-	l.awake = false
+	l.reading = false
 	l.mu.Unlock()
 	for _, flush := range l.postponed {
 		flush()
@@ -123,12 +123,12 @@ func (l *loop) turn(events []unix.EpollEvent, buffer []byte) (busy, more bool) {
 	return true, more || int(ready) == len(events)
 }
 
-// postpone has flush called at the end of the loop's turn, unless it is not taking one.
+// postpone schedules flush for the end of the current pass. It reports false if no pass is running.
 func (l *loop) postpone(flush func()) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.awake {
+	if l.reading {
 		l.postponed = append(l.postponed, flush)
 	}
-	return l.awake
+	return l.reading
 }

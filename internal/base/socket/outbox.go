@@ -6,10 +6,10 @@ import (
 	"sync"
 )
 
-// keptBuffer is the most that an outbox holds on to after a large write.
-const keptBuffer = 128 << 10
+// maxKeptBuffer is the most that an outbox holds on to after a large write.
+const maxKeptBuffer = 128 << 10
 
-// An Offerer is a writer that can also take just as many bytes as it has room for, at once.
+// An Offerer is a writer that also has a non-blocking write, which takes as many bytes as fit.
 type Offerer interface {
 	Offer(data []byte) (taken int)
 }
@@ -24,21 +24,21 @@ type Outbox struct {
 	to      io.Writer
 	offerer Offerer   // may be nil
 	polled  postponer // may be nil
-	idle    func(error)
+	onIdle  func(error)
 	// flushLater is made once, since a closure for each flush would allocate.
 	flushLater func()
 
 	unsent, spare []byte
-	// writing is set while somebody has undertaken to write until nothing is unsent.
+	// writing is set while one goroutine is responsible for writing until nothing is unsent.
 	writing  bool
-	underWay int
+	inFlight int
 	err      error
 }
 
-// NewOutbox returns an outbox for a connection. It calls idle, under the lock, whenever a write has
+// NewOutbox returns an outbox for a connection. It calls onIdle, under the lock, whenever a write has
 // left it empty or has failed.
-func NewOutbox(to io.Writer, lock sync.Locker, idle func(error)) *Outbox {
-	o := &Outbox{lock: lock, to: to, idle: idle}
+func NewOutbox(to io.Writer, lock sync.Locker, onIdle func(error)) *Outbox {
+	o := &Outbox{lock: lock, to: to, onIdle: onIdle}
 	o.offerer, _ = to.(Offerer)
 	o.polled, _ = to.(postponer)
 	o.flushLater = func() {
@@ -57,20 +57,20 @@ func (o *Outbox) Add(data []byte) {
 }
 
 // Len returns how many bytes the connection has yet to take.
-func (o *Outbox) Len() int { return len(o.unsent) + o.underWay }
+func (o *Outbox) Len() int { return len(o.unsent) + o.inFlight }
 
 // Flush writes what the connection takes at once, and the rest in the background.
 // It lets go of the lock meanwhile.
 func (o *Outbox) Flush() {
 	if o.offerer == nil {
 		o.FlushSoon()
-	} else if o.undertake() {
+	} else if o.claimWrite() {
 		o.offer()
 	}
 }
 
-// undertake reports whether it is for the caller to write.
-func (o *Outbox) undertake() bool {
+// claimWrite reports whether the caller must write: false if there is nothing to write, or another goroutine or the loop will.
+func (o *Outbox) claimWrite() bool {
 	if o.writing || len(o.unsent) == 0 {
 		return false
 	}
@@ -84,35 +84,35 @@ func (o *Outbox) offer() {
 	taken := o.offerer.Offer(batch)
 	o.lock.Lock()
 	if taken < len(batch) || len(o.unsent) > 0 {
-		go o.drain(batch, taken)
+		go o.writeAll(batch, taken)
 		return
 	}
 	o.recycle(batch)
 	o.writing = false
-	o.idle(nil)
+	o.onIdle(nil)
 }
 
 // FlushSoon writes in the background, after goroutines that are ready to run have added their part.
 func (o *Outbox) FlushSoon() {
-	if o.undertake() {
-		go o.drain(nil, 0)
+	if o.claimWrite() {
+		go o.writeAll(nil, 0)
 	}
 }
 
 func (o *Outbox) take() (batch []byte) {
 	batch, o.unsent, o.spare = o.unsent, o.spare, nil
-	o.underWay = len(batch)
+	o.inFlight = len(batch)
 	return batch
 }
 
 func (o *Outbox) recycle(batch []byte) {
-	o.underWay = 0
-	if batch != nil && cap(batch) <= keptBuffer {
+	o.inFlight = 0
+	if batch != nil && cap(batch) <= maxKeptBuffer {
 		o.spare = batch[:0]
 	}
 }
 
-func (o *Outbox) drain(batch []byte, written int) {
+func (o *Outbox) writeAll(batch []byte, written int) {
 	if batch == nil {
 		runtime.Gosched()
 	}
@@ -131,7 +131,7 @@ func (o *Outbox) drain(batch []byte, written int) {
 		}
 		if len(o.unsent) == 0 {
 			o.writing = false
-			o.idle(err)
+			o.onIdle(err)
 			o.lock.Unlock()
 			return
 		}

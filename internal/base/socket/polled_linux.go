@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A polled socket is read by a loop. Its descriptor is its own, and unknown to Go's poller,
-// which would otherwise wake a thread for every packet as well.
-type polled struct {
+// A polledSocket is read by an epoll loop. It has a duplicate descriptor that is unknown to Go's poller, which
+// would otherwise also wake a thread for every packet.
+type polledSocket struct {
 	loop *loop
 
 	// reading is held while the reader is called.
@@ -38,7 +38,7 @@ func poll(conn net.Conn) Socket {
 	if err != nil {
 		return nil
 	}
-	s := &polled{}
+	s := &polledSocket{}
 	if failed := raw.Control(func(fd uintptr) { s.fd, err = duplicate(int(fd)) }); failed != nil || err != nil {
 		return nil
 	}
@@ -53,7 +53,7 @@ func poll(conn net.Conn) Socket {
 
 func duplicate(fd int) (int, error) { return unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) }
 
-func (s *polled) Start(to Reader) {
+func (s *polledSocket) Start(to Reader) {
 	s.reading.Lock()
 	s.reader = to
 	s.reading.Unlock()
@@ -62,7 +62,7 @@ func (s *polled) Start(to Reader) {
 	s.watch()
 }
 
-func (s *polled) Resume() {
+func (s *polledSocket) Resume() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.resumed = s.watched
@@ -71,7 +71,7 @@ func (s *polled) Resume() {
 	}
 }
 
-func (s *polled) watch() {
+func (s *polledSocket) watch() {
 	err := net.ErrClosed
 	if !s.closed && !s.ended {
 		err = unix.EpollCtl(s.loop.fd, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLRDHUP, Fd: int32(s.fd)})
@@ -82,15 +82,15 @@ func (s *polled) watch() {
 	}
 }
 
-func (s *polled) unwatch() {
+func (s *polledSocket) unwatch() {
 	if s.watched {
 		s.watched = false
 		_ = unix.EpollCtl(s.loop.fd, unix.EPOLL_CTL_DEL, s.fd, nil) // both descriptors are known to be good
 	}
 }
 
-// transfer reads or writes what it can at once. Since that cannot block, the scheduler need not hear of it.
-func (s *polled) transfer(call uintptr, data []byte, flags uintptr) (int, error) {
+// transfer makes one non-blocking read or write. It cannot block, so it skips the scheduler's system call bookkeeping.
+func (s *polledSocket) transfer(call uintptr, data []byte, flags uintptr) (int, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.closed {
@@ -104,7 +104,7 @@ func (s *polled) transfer(call uintptr, data []byte, flags uintptr) (int, error)
 }
 
 // read passes on what has arrived, and reports whether that filled the buffer.
-func (s *polled) read(buffer []byte) (full bool) {
+func (s *polledSocket) read(buffer []byte) (full bool) {
 	s.reading.Lock()
 	if s.reader == nil { // the event was for an earlier socket with this number
 		s.reading.Unlock()
@@ -127,7 +127,7 @@ func (s *polled) read(buffer []byte) (full bool) {
 	return n == len(buffer) || !more
 }
 
-func (s *polled) end(cause error) {
+func (s *polledSocket) end(cause error) {
 	s.mu.Lock()
 	s.ended = true
 	s.unwatch()
@@ -142,16 +142,16 @@ func (s *polled) end(cause error) {
 }
 
 // Offer takes nothing if it fails, and leaves it to Write to say why.
-func (s *polled) Offer(data []byte) int {
+func (s *polledSocket) Offer(data []byte) int {
 	const longest = 256 << 10 // more would keep the other sockets waiting
 	n, _ := s.transfer(unix.SYS_SENDTO, data[:min(len(data), longest)], unix.MSG_NOSIGNAL)
 	return n
 }
 
-func (s *polled) postpone(flush func()) bool { return s.loop.postpone(flush) }
+func (s *polledSocket) postpone(flush func()) bool { return s.loop.postpone(flush) }
 
 // Write borrows Go's poller, through a second descriptor, to wait for the peer.
-func (s *polled) Write(data []byte) (int, error) {
+func (s *polledSocket) Write(data []byte) (int, error) {
 	s.mu.Lock()
 	fd, err := -1, net.ErrClosed
 	if !s.closed {
@@ -168,7 +168,7 @@ func (s *polled) Write(data []byte) (int, error) {
 	return file.Write(data)
 }
 
-func (s *polled) Close() error {
+func (s *polledSocket) Close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {

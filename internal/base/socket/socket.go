@@ -25,7 +25,7 @@ type Socket interface {
 	io.WriteCloser
 	// Start begins to read.
 	Start(Reader)
-	// Resume may come before the Take that it answers has returned.
+	// Resume continues reading. It may be called before the Take that paused reading has returned.
 	Resume()
 }
 
@@ -34,17 +34,17 @@ func Adopt(conn net.Conn) Socket {
 	if s := poll(conn); s != nil {
 		return s
 	}
-	return &plain{Conn: conn, resumed: make(chan struct{}, 1), closed: make(chan struct{})}
+	return &goroutineSocket{Conn: conn, resumed: make(chan struct{}, 1), closed: make(chan struct{})}
 }
 
-// A plain socket has a goroutine of its own.
-type plain struct {
+// A goroutineSocket is read by a goroutine of its own.
+type goroutineSocket struct {
 	net.Conn
 	resumed, closed chan struct{}
 	closing         sync.Once
 }
 
-func (s *plain) Start(to Reader) {
+func (s *goroutineSocket) Start(to Reader) {
 	go func() {
 		for buffer := make([]byte, 16<<10); ; {
 			n, err := s.Read(buffer)
@@ -62,14 +62,14 @@ func (s *plain) Start(to Reader) {
 	}()
 }
 
-func (s *plain) Resume() {
+func (s *goroutineSocket) Resume() {
 	select {
 	case s.resumed <- struct{}{}:
 	default:
 	}
 }
 
-func (s *plain) Close() error {
+func (s *goroutineSocket) Close() error {
 	s.closing.Do(func() { close(s.closed) })
 	return s.Conn.Close()
 }

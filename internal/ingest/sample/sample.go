@@ -10,8 +10,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Sample is a record on the samples topic: what one node said of itself at one moment. The counters run
-// from the node's start, so a rate is the difference of two samples with one RunID. A repeat does no harm.
+// Sample is a record on the samples topic: one node's INFO figures at one moment. The counters run from the node's
+// start, so a rate is the difference of two samples with one RunID. Duplicates are harmless.
 type Sample struct {
 	Node  string    `json:"node"`
 	Time  time.Time `json:"time"`
@@ -29,7 +29,7 @@ type Sample struct {
 	MaxMemory int64 `json:"max_memory"`
 	// LatencySeconds is how long the node took to answer.
 	LatencySeconds float64 `json:"latency_seconds"`
-	// Census comes now and then from a cluster's node.
+	// Census is set in an occasional sample of a cluster's node.
 	Census *Census `json:"census,omitempty"`
 
 	// Blind says why the node's load could not be measured just now. Such a sample has no figures.

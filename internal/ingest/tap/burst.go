@@ -14,16 +14,16 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// A burst ends early after so many bytes or keys for each command that it may read: the node
-// spells out every byte of a value, which costs it far more than storing it.
+// A burst also ends at this many bytes or keys per allowed command: MONITOR escapes every byte of a value, which
+// costs the node far more than storing it.
 const bytesPerCommand, keysPerCommand = 256, 8
 
-// A burst is a sample of a node's commands.
+// A burst is the sample of a node's commands that MONITOR gave in one tick.
 type burst struct {
-	lasted time.Duration
-	// full is set if the node was busy enough to end it early.
-	full bool
-	// commands counts the lines that the node's counters count too, whether or not they gave accesses.
+	duration time.Duration
+	// hitLimit is set if the burst ended early, at its limit of commands, bytes or keys.
+	hitLimit bool
+	// commands counts the sampled commands that are load, including those that gave no access.
 	commands int
 	accesses []access
 }
@@ -36,49 +36,49 @@ type access struct {
 	bytesIn float64
 }
 
-// An allowance is what a burst may still take.
-type allowance struct {
+// A burstBudget is how much more a burst may read.
+type burstBudget struct {
 	time                  time.Duration
 	commands, bytes, keys int
 }
 
-func (a allowance) spent() bool { return a.commands <= 0 || a.bytes <= 0 || a.keys <= 0 }
+func (a burstBudget) spent() bool { return a.commands <= 0 || a.bytes <= 0 || a.keys <= 0 }
 
-// sample begins a burst at a random moment of the tick, and lets it run on into the next. So every
-// moment is as likely to be seen, whatever rhythm the traffic has.
-func (t *Tap) sample(ctx context.Context, end time.Time, byClient bool) (*burst, error) {
+// sampleBurst starts a burst at a random moment of the tick, and finishes it in the next if need be. So every
+// moment is equally likely to be sampled, even if the traffic is periodic.
+func (t *Tap) sampleBurst(ctx context.Context, end time.Time, byClient bool) (*burst, error) {
 	b := &burst{}
-	if t.cfg.Duty == 0 || t.now().Sub(t.deniedAt) < deniedWait {
+	if t.cfg.Duty == 0 || t.now().Sub(t.deniedAt) < monitorRetryDelay {
 		return b, nil
 	}
 	t.denied = nil
-	begin, most := end.Add(-time.Duration(t.world.Rand.Int64N(int64(Tick)))), t.cfg.Commands
-	if err := t.watch(ctx, b, end, byClient); err != nil {
+	begin, maxCommands := end.Add(-time.Duration(t.world.Rand.Int64N(int64(Tick)))), t.cfg.Commands
+	if err := t.runMonitor(ctx, b, end, byClient); err != nil {
 		return nil, err
 	}
 	t.sleepUntil(ctx, begin)
-	t.owed = allowance{time.Duration(t.cfg.Duty * float64(Tick)), most, most * bytesPerCommand, most * keysPerCommand}
-	if err := t.watch(ctx, b, end, byClient); err != nil || !byClient {
+	t.budget = burstBudget{time.Duration(t.cfg.Duty * float64(Tick)), maxCommands, maxCommands * bytesPerCommand, maxCommands * keysPerCommand}
+	if err := t.runMonitor(ctx, b, end, byClient); err != nil || !byClient {
 		return b, err
 	}
-	return b, t.dropOwn(ctx, b)
+	return b, t.dropOwnClients(ctx, b)
 }
 
-// watch spends what is owed, until end at the latest. It reads as fast as the node writes, and
-// does nothing else meanwhile: what it leaves unread, the node must hold in memory.
-func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool) error {
-	longest := min(t.owed.time, end.Sub(t.now()))
-	if longest <= 0 || t.owed.spent() || t.denied != nil {
+// runMonitor runs MONITOR until the budget is spent or end is reached. It does nothing but read meanwhile, because
+// the node must buffer whatever is unread.
+func (t *Tap) runMonitor(ctx context.Context, b *burst, end time.Time, byClient bool) error {
+	longest := min(t.budget.time, end.Sub(t.now()))
+	if longest <= 0 || t.budget.spent() || t.denied != nil {
 		return nil //nolint:nilerr // a refusal is reported apart, and the counters still tell the load
 	}
-	t.owed.time -= longest
+	t.budget.time -= longest
 	return t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
-		lines, began := monitor.NewReader(stream), t.now().Add(-b.lasted)
+		lines, began := monitor.NewReader(stream), t.now().Add(-b.duration)
 		lines.Unknown = t.commands.lookup
 		for {
 			line, err := lines.Next()
-			if !t.owed.spent() {
-				b.lasted = t.now().Sub(began)
+			if !t.budget.spent() {
+				b.duration = t.now().Sub(began)
 			}
 			reply, isReply := errors.AsType[monitor.Reply](err)
 			switch {
@@ -90,11 +90,11 @@ func (t *Tap) watch(ctx context.Context, b *burst, end time.Time, byClient bool)
 			case isReply, errors.As(err, new(monitor.Malformed)):
 			case err != nil:
 				return err
-			case !t.owed.spent():
+			case !t.budget.spent():
 				b.add(line, byClient)
-				t.owed.commands, t.owed.bytes, t.owed.keys = t.owed.commands-1, t.owed.bytes-line.Size, t.owed.keys-len(line.Keys)
-				if t.owed.spent() {
-					b.full = true
+				t.budget.commands, t.budget.bytes, t.budget.keys = t.budget.commands-1, t.budget.bytes-line.Size, t.budget.keys-len(line.Keys)
+				if t.budget.spent() {
+					b.hitLimit = true
 					stop()
 				}
 			}
@@ -121,22 +121,22 @@ func (b *burst) add(line *monitor.Line, byClient bool) {
 	}
 }
 
-// dropOwn takes out what proxies, routers and migrators have sent. The first two report it themselves.
-func (t *Tap) dropOwn(ctx context.Context, b *burst) error {
-	stranger := func(a access) bool {
-		_, known := t.clients[a.client]
+// dropOwnClients removes the accesses of Foreshard's proxies, routers and migrators. The first two report their own events.
+func (t *Tap) dropOwnClients(ctx context.Context, b *burst) error {
+	unknownClient := func(a access) bool {
+		_, known := t.ownClients[a.client]
 		return !known
 	}
-	if slices.ContainsFunc(b.accesses, stranger) {
+	if slices.ContainsFunc(b.accesses, unknownClient) {
 		connections, err := t.server.Connections(ctx)
 		if err != nil {
 			return err
 		}
-		t.clients = map[string]bool{}
+		t.ownClients = map[string]bool{}
 		for _, c := range connections {
-			t.clients[c.Addr] = strings.HasPrefix(c.Name, store.ClientPrefix)
+			t.ownClients[c.Addr] = strings.HasPrefix(c.Name, store.ClientPrefix)
 		}
 	}
-	b.accesses = slices.DeleteFunc(b.accesses, func(a access) bool { return t.clients[a.client] })
+	b.accesses = slices.DeleteFunc(b.accesses, func(a access) bool { return t.ownClients[a.client] })
 	return nil
 }

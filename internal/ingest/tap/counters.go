@@ -16,16 +16,16 @@ import (
 type counters struct {
 	at      time.Time
 	elapsed time.Duration
-	// commands counts those that are load, and writes those of them that may change data.
+	// commands counts the commands that are load, and writes those of them that may change data.
 	commands, writes float64
-	// syncs counts the messages of atomic migrations.
+	// syncs counts CLUSTER SYNCSLOTS calls, which show that an atomic migration is running.
 	syncs float64
-	// slots is nil if the node keeps no statistics of them.
-	slots map[ring.Slot]work
+	// slots is nil if the node keeps no slot statistics.
+	slots map[ring.Slot]slotCost
 }
 
-// work is what a slot's commands have cost.
-type work struct{ bytesIn, microseconds float64 }
+// slotCost is what a slot's commands have cost.
+type slotCost struct{ bytesIn, microseconds float64 }
 
 // since returns the change from earlier totals. It is false if there are none to compare with.
 func (c *counters) since(last *counters) (change counters, ok bool) {
@@ -37,15 +37,15 @@ func (c *counters) since(last *counters) (change counters, ok bool) {
 		// A slot's statistics begin at zero when a node gains it.
 		if before := last.slots[slot]; last.slots != nil && now.bytesIn > before.bytesIn {
 			if change.slots == nil {
-				change.slots = map[ring.Slot]work{}
+				change.slots = map[ring.Slot]slotCost{}
 			}
-			change.slots[slot] = work{now.bytesIn - before.bytesIn, max(now.microseconds-before.microseconds, 0)}
+			change.slots[slot] = slotCost{now.bytesIn - before.bytesIn, max(now.microseconds-before.microseconds, 0)}
 		}
 	}
 	return change, true
 }
 
-func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
+func (t *Tap) readCounters(ctx context.Context, inCluster bool) (*counters, error) {
 	reply, err := t.server.Do(ctx, "INFO", "commandstats")
 	if err != nil {
 		return nil, err
@@ -55,15 +55,15 @@ func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
 		if name, rest, isCounter := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls="); isCounter {
 			number, _, _ := strings.Cut(rest, ",")
 			calls[name], _ = strconv.ParseFloat(number, 64)
-			t.commands.named(name) // so that it is learned before it is counted
+			t.commands.lookupStatName(name) // queues an unknown command for fetchPending
 		}
 	}
-	if err := t.commands.learn(ctx, t.server); err != nil {
+	if err := t.commands.fetchPending(ctx, t.server); err != nil {
 		return nil, err
 	}
 	c.syncs = calls["cluster|syncslots"]
 	for name, count := range calls {
-		if spec := t.commands.named(name); isLoad(spec) {
+		if spec := t.commands.lookupStatName(name); isLoad(spec) {
 			c.commands += count
 			if spec.Flags&command.Writes != 0 {
 				c.writes += count
@@ -76,17 +76,17 @@ func (t *Tap) count(ctx context.Context, inCluster bool) (*counters, error) {
 	return c, err
 }
 
-// isLoad leaves out the keyed commands with which slots are sized and moved.
+// isLoad reports whether a command is client traffic: one with keys, other than those that size and move slots.
 func isLoad(spec *command.Spec) bool {
 	return spec != nil && spec.Keyed() && spec.Name != "memory|usage" && spec.Name != "migrate" && spec.Name != "restore-asking"
 }
 
-// slotStats returns nil if the node has none but the key counts, or does not give them.
-func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
-	if t.last != nil && t.last.slots == nil && t.now().Sub(t.statsAsked) < statsWait {
+// slotStats returns nil if the node refuses CLUSTER SLOT-STATS, or keeps only key counts.
+func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]slotCost, error) {
+	if t.last != nil && t.last.slots == nil && t.now().Sub(t.statsAskedAt) < slotStatsRetryDelay {
 		return nil, nil
 	}
-	t.statsAsked = t.now()
+	t.statsAskedAt = t.now()
 	reply, err := t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "ORDERBY", "network-bytes-in", "LIMIT", "1")
 	if err == nil {
 		reply, err = t.server.Do(ctx, "CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383")
@@ -94,13 +94,13 @@ func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]work, error) {
 	if errors.As(err, new(resp.Error)) {
 		return nil, nil
 	}
-	slots := map[ring.Slot]work{}
+	slots := map[ring.Slot]slotCost{}
 	for _, entry := range reply.Elements() {
 		parts := entry.Elements()
 		if len(parts) != 2 {
 			continue
 		}
-		var w work
+		var w slotCost
 		for fields := parts[1].Elements(); len(fields) >= 2; fields = fields[2:] {
 			switch string(fields[0].Bytes()) {
 			case "network-bytes-in":

@@ -12,12 +12,12 @@ import (
 
 func seeded() *rand.Rand { return rand.New(rand.NewPCG(3, 4)) }
 
-func onlyNode(t *testing.T) place {
-	return newPlace(controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}).State(), "a")
+func onlyNode(t *testing.T) nodeSlots {
+	return newNodeSlots(controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}).State(), "a")
 }
 
 func burstOf(lasted time.Duration, commands int, key func() string) *burst {
-	b := &burst{lasted: lasted, commands: commands}
+	b := &burst{duration: lasted, commands: commands}
 	for range commands {
 		b.accesses = append(b.accesses, access{key: key(), bytesIn: 30})
 	}
@@ -40,18 +40,18 @@ func TestOnlyKeysThatRecurAreNamed(t *testing.T) {
 	}
 	near(t, "accesses", sum.total, ticks*rate, 1e-9)
 	near(t, "the hot key", sum.keys["read hot"], ticks*rate/100, 0.1)
-	if len(sum.keys) > 1 || len(e.seenKeys) > 8*3000 {
-		t.Errorf("%d keys are named, and %d remembered", len(sum.keys), len(e.seenKeys))
+	if len(sum.keys) > 1 || len(e.keySamples) > 8*3000 {
+		t.Errorf("%d keys are named, and %d remembered", len(sum.keys), len(e.keySamples))
 	}
 }
 
-func TestAFloodThatTheBurstMissedIsNotABystanders(t *testing.T) {
+func TestASpikeThatTheBurstMissedIsNotAttributedToSampledKeys(t *testing.T) {
 	e := estimator{random: seeded()}
 	var sum tally
-	b := burstOf(Tick/4, 10, func() string { return "bystander" })
+	b := burstOf(Tick/4, 10, func() string { return "sampled" })
 	sum.add(e.estimate(onlyNode(t), counters{elapsed: Tick, commands: 1_000_000}, b, time.Now()))
 	near(t, "accesses", sum.total, 1_000_000, 1e-9)
-	if sum.keys["read bystander"] != 40 {
+	if sum.keys["read sampled"] != 40 {
 		t.Errorf("%v", sum.keys)
 	}
 }

@@ -1,6 +1,6 @@
-// Package tap measures a node's load with no help from its clients. The node's command counters
-// say how much there is, its slot statistics say in which slots, and short bursts of MONITOR say
-// on which keys, or stand in for statistics that it does not keep.
+// Package tap measures a node's load without instrumenting its clients. INFO commandstats gives the total, CLUSTER
+// SLOT-STATS splits it by slot, and short bursts of MONITOR find the keys. On a node without slot statistics, the
+// bursts give the slots too.
 package tap
 
 import (
@@ -19,12 +19,12 @@ import (
 const (
 	// Tick is how often a node is measured. Ticks end on whole seconds, as windows do.
 	Tick = time.Second
-	// longestTick is the most time whose commands are put down to one tick.
+	// longestTick is the longest interval whose commands are attributed to one tick.
 	longestTick = 4 * Tick
-	// deniedWait keeps a node that forbids MONITOR from being asked in every tick.
-	deniedWait = time.Minute
-	// statsWait is the same for one that keeps no slot statistics.
-	statsWait = 10 * time.Second
+	// monitorRetryDelay is how long to wait before trying MONITOR again on a node that forbids it.
+	monitorRetryDelay = time.Minute
+	// slotStatsRetryDelay is how long to wait before asking again on a node that keeps no slot statistics.
+	slotStatsRetryDelay = 10 * time.Second
 )
 
 // Config limits what MONITOR may cost. A burst ends at whichever limit comes first.
@@ -35,7 +35,7 @@ type Config struct {
 	Commands int
 }
 
-// Defaults returns the settings that an operator gets without asking.
+// Defaults returns the default limits.
 func Defaults() Config { return Config{Duty: 0.25, Commands: 3000} }
 
 // Validate reports a setting that cannot work.
@@ -58,14 +58,14 @@ const (
 	Monitor   Source = "monitor"
 )
 
-// A Reading is what came of one tick.
+// A Reading is the result of one tick.
 type Reading struct {
 	Source Source
 	// Events sum to the node's accesses. There are none in the first tick of a connection.
 	Events []events.Event
-	// Watched is how long MONITOR ran. If the node forbids it, Denied says so.
-	Watched time.Duration
-	Denied  error
+	// MonitorTime is how long MONITOR ran. Denied is set if the node forbids it.
+	MonitorTime time.Duration
+	Denied      error
 }
 
 // World is everything outside a tap.
@@ -84,16 +84,16 @@ type Tap struct {
 	node  control.Node
 	world World
 
-	server   store.Server // nil until it is opened, and after a failure
-	commands vocabulary
-	clients  map[string]bool // by address, whether it is Foreshard's own
-	// owed is what is left of a burst that the end of the last tick has cut short.
-	owed       allowance
-	last       *counters
-	estimator  estimator
-	denied     error
-	deniedAt   time.Time
-	statsAsked time.Time
+	server     store.Server // nil until it is opened, and after a failure
+	commands   commandCache
+	ownClients map[string]bool // by address, whether it is Foreshard's own
+	// budget is what is left of a burst that the end of the last tick has cut short.
+	budget       burstBudget
+	last         *counters
+	estimator    estimator
+	denied       error
+	deniedAt     time.Time
+	statsAskedAt time.Time
 }
 
 // NewIn returns a tap of one of the fleet's nodes.
@@ -144,16 +144,16 @@ func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error)
 		}
 	}
 	state := t.world.State()
-	sample, err := t.sample(ctx, end, state.Kind() != control.Cluster)
+	sample, err := t.sampleBurst(ctx, end, state.Kind() != control.Cluster)
 	if err != nil {
 		return r, err
 	}
 	t.sleepUntil(ctx, end)
-	now, err := t.count(ctx, state.Kind() == control.Cluster)
+	now, err := t.readCounters(ctx, state.Kind() == control.Cluster)
 	if err != nil {
 		return r, err
 	}
-	r = Reading{Source: Monitor, Watched: sample.lasted, Denied: t.denied}
+	r = Reading{Source: Monitor, MonitorTime: sample.duration, Denied: t.denied}
 	switch {
 	case now.slots != nil:
 		r.Source = SlotStats
@@ -163,7 +163,7 @@ func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error)
 		return r, fmt.Errorf("%s keeps no slot statistics, and --tap-duty is 0", t.node.Addr)
 	}
 	if change, ok := now.since(t.last); ok {
-		r.Events = t.estimator.estimate(newPlace(state, t.node.Name), change, sample, end.Add(-time.Microsecond))
+		r.Events = t.estimator.estimate(newNodeSlots(state, t.node.Name), change, sample, end.Add(-time.Microsecond))
 	}
 	t.last = now
 	return r, nil

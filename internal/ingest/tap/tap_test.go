@@ -88,14 +88,14 @@ func near(t *testing.T, what string, got, want, within float64) {
 }
 
 // Nearly all of the tick is watched, so that a test's traffic is sampled however the machine is loaded.
-var attentive = Config{Duty: 0.9, Commands: 2000}
+var highDuty = Config{Duty: 0.9, Commands: 2000}
 
 func TestStandaloneNodes(t *testing.T) {
 	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		server := start(t)
 		node := control.Node{Name: "a", Addr: server.Addr}
 		log := controltest.NewLog(t, node, control.Node{Name: "b", Addr: "b:1"})
-		tap := newTap(attentive, node, log.State)
+		tap := newTap(highDuty, node, log.State)
 		defer tap.Close()
 		client := redistest.Connect(t, server.Addr)
 		own := redistest.ConnectWith(t, &redis.Options{Addr: server.Addr, ClientName: store.ClientPrefix + "-router"})
@@ -108,7 +108,7 @@ func TestStandaloneNodes(t *testing.T) {
 		})
 		near(t, "accesses", sum.total, 4*rounds, 0.1)
 		for _, key := range []string{"write k\xff", "read x", "read y", "write scripted"} {
-			// What no burst has seen is counted, but put down to no key.
+			// Load that no burst sampled is counted, but not attributed to a key.
 			if got := sum.keys[key]; got < 0.4*rounds || got > 1.1*rounds {
 				t.Errorf("%q: %.0f in %.0f rounds", key, got, rounds)
 			}
@@ -149,7 +149,7 @@ func TestValkeyClusters(t *testing.T) {
 	const stats = "--cluster-slot-stats-enabled"
 	clustertest.Together(t, map[string]func(*testing.T){
 		"slot statistics give the slots' loads, whatever the size of their values": func(t *testing.T) {
-			tap, c := tapOfCluster(t, attentive, stats, "yes")
+			tap, c := tapOfCluster(t, highDuty, stats, "yes")
 			value := strings.Repeat("v", 1000)
 			sum, rounds := measure(t, tap, func() {
 				c.Servers[0].Must("SET", clustertest.Tag(1), value)
@@ -164,7 +164,7 @@ func TestValkeyClusters(t *testing.T) {
 			}
 		},
 		"and need no MONITOR": func(t *testing.T) {
-			tap, c := tapOfCluster(t, attentive, stats, "yes")
+			tap, c := tapOfCluster(t, highDuty, stats, "yes")
 			c.Servers[0].Must("ACL", "SETUSER", "default", "-monitor")
 			sum, rounds := measure(t, tap, func() { c.Servers[0].Must("GET", clustertest.Tag(2)) })
 			near(t, "slot 2", sum.slots[2], rounds, 1e-9)
@@ -173,7 +173,7 @@ func TestValkeyClusters(t *testing.T) {
 			}
 		},
 		"the keys of an atomic migration are not load": func(t *testing.T) {
-			tap, c := tapOfCluster(t, attentive)
+			tap, c := tapOfCluster(t, highDuty)
 			slot := clustertest.Thirds[1].First
 			c.Servers[1].Must("EVAL", "for i = 1, 20000 do redis.call('set', KEYS[1] .. i, i) end", 1, clustertest.Tag(slot))
 			begin := sync.OnceFunc(func() {
@@ -194,7 +194,7 @@ func TestACommandThatOnlyTheNodeKnows(t *testing.T) {
 	t.Parallel()
 	server := testenv.Redis(t, "--rename-command", "GET", "FETCH")
 	node := control.Node{Name: "a", Addr: server.Addr}
-	tap := newTap(attentive, node, controltest.NewLog(t, node).State)
+	tap := newTap(highDuty, node, controltest.NewLog(t, node).State)
 	defer tap.Close()
 	client := redistest.Connect(t, server.Addr)
 	sum, rounds := measure(t, tap, func() { client.Must("FETCH", "k") })

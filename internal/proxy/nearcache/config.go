@@ -14,7 +14,8 @@ import (
 const (
 	defaultStaleness, minStaleness = time.Second, 100 * time.Millisecond
 	defaultEntryBytes              = 64 << 10
-	// maxAge bounds what no invalidation tells of, such as SWAPDB, and lets a node's own eviction see that a key is in use.
+	// maxAge bounds staleness from changes that send no invalidation, such as SWAPDB. It also makes a cached key reach
+	// its node now and then, so that the node's eviction sees it in use.
 	maxAge = time.Minute
 )
 

@@ -11,10 +11,10 @@ import (
 )
 
 const (
-	maxAnswers = 64
-	// answerOverhead is about what an answer takes beside its bytes.
-	answerOverhead = 48
-	never          = time.Duration(math.MaxInt64)
+	maxReplies = 64
+	// replyOverhead is roughly the memory that a cached reply takes beyond its bytes.
+	replyOverhead = 48
+	never         = time.Duration(math.MaxInt64)
 )
 
 var (
@@ -22,96 +22,96 @@ var (
 	typeNone = []byte("+none\r\n")
 )
 
-// An entry is what is known of one key. Nothing of it is served until its expiry is known.
+// An entry holds the cached replies for one key. None is served until the key's expiry is known.
 type entry struct {
-	stamp stamp
+	validity validity
 
-	mu      sync.Mutex
-	life    life
-	expires time.Duration
-	answers []answer
-	room    int
+	mu        sync.Mutex
+	state     keyState
+	expires   time.Duration
+	replies   []cachedReply
+	bytesLeft int
 }
 
-type life uint8
+type keyState uint8
 
 const (
-	unknown life = iota
+	unknown keyState = iota
 	probing
 	present
 	absent
 )
 
-type answer struct {
-	question string
-	reply    []byte
+type cachedReply struct {
+	query string
+	reply []byte
 }
 
 func (e *entry) expired(now time.Duration) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.life == present && now >= e.expires
+	return e.state == present && now >= e.expires
 }
 
-// claimProbe reports whether the caller is to ask for the key's expiry.
+// claimProbe reports whether the caller should send PTTL for the key. Only one caller at a time gets true.
 func (e *entry) claimProbe() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.life != unknown {
+	if e.state != unknown {
 		return false
 	}
-	e.life = probing
+	e.state = probing
 	return true
 }
 
-// setExpiry takes the reply to a PTTL that was sent at the given time, so that the key is never thought to live longer than it does.
+// setExpiry takes the reply to a PTTL. It counts from when that was sent, so the expiry is never later than the node's.
 func (e *entry) setExpiry(reply resp.Value, sent time.Duration) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if len(reply) == 0 || reply[0] != ':' {
-		e.life = unknown
+		e.state = unknown
 		return
 	}
 	switch left := reply.Int(); {
 	case left == -2:
-		e.life, e.answers = absent, nil // they may be from before it expired
+		e.state, e.replies = absent, nil // they may be from before it expired
 	case left == -1:
-		e.life, e.expires = present, never
+		e.state, e.expires = present, never
 	case left > int64((never-sent)/time.Millisecond)-1:
-		e.life = probing // it is beyond a Duration, and is not asked for again
+		e.state = probing // the TTL overflows a Duration: never serve it, and do not ask again
 	default:
 		// The node counts in whole milliseconds.
-		e.life, e.expires = present, sent+time.Duration(left-1)*time.Millisecond
+		e.state, e.expires = present, sent+time.Duration(left-1)*time.Millisecond
 	}
 }
 
-// answer returns the reply to a question, or else a receiver for the node's, if that is worth keeping.
-func (e *entry) answer(q question, now time.Duration) (reply []byte, fill store.Receiver) {
+// lookup returns the cached reply to a query, or else a receiver that caches the node's reply, if it can be cached.
+func (e *entry) lookup(q query, now time.Duration) (reply []byte, fill store.Receiver) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.life == absent || e.life == present && now < e.expires {
+	if e.state == absent || e.state == present && now < e.expires {
 		if reply := e.derive(q, now); reply != nil {
 			return reply, nil
 		}
 		if at := e.find(q.text); at >= 0 {
-			return e.answers[at].reply, nil
+			return e.replies[at].reply, nil
 		}
 	}
-	if q.kind >= exists || len(e.answers) == maxAnswers {
+	if q.kind >= exists || len(e.replies) == maxReplies {
 		return nil, nil
 	}
-	text, wasAbsent := string(q.text), e.life == absent
+	text, wasAbsent := string(q.text), e.state == absent
 	return nil, store.ReceiverFunc(func(reply []byte, err error) {
 		e.mu.Lock()
 		defer e.mu.Unlock()
-		if err == nil && resp.Value(reply).Err() == nil && wasAbsent == (e.life == absent) {
+		if err == nil && resp.Value(reply).Err() == nil && wasAbsent == (e.state == absent) {
 			e.keep(text, reply)
 		}
 	})
 }
 
-func (e *entry) derive(q question, now time.Duration) []byte {
-	if e.life == absent {
+func (e *entry) derive(q query, now time.Duration) []byte {
+	if e.state == absent {
 		switch q.kind {
 		case get:
 			return nulls[q.protocol]
@@ -138,26 +138,26 @@ func (e *entry) derive(q question, now time.Duration) []byte {
 }
 
 func (e *entry) find(text []byte) int {
-	for i := range e.answers {
-		if e.answers[i].question == string(text) {
+	for i := range e.replies {
+		if e.replies[i].query == string(text) {
 			return i
 		}
 	}
 	return -1
 }
 
-// keep stores a copy of the reply, if there is room. The first reply to a question stays.
+// keep stores a copy of the reply, if it fits. It never replaces an earlier reply to the same query.
 func (e *entry) keep(text string, reply []byte) {
-	if size := len(text) + len(reply) + answerOverhead; size <= e.room && len(e.answers) < maxAnswers && e.find([]byte(text)) < 0 {
-		e.answers, e.room = append(e.answers, answer{text, bytes.Clone(reply)}), e.room-size
+	if size := len(text) + len(reply) + replyOverhead; size <= e.bytesLeft && len(e.replies) < maxReplies && e.find([]byte(text)) < 0 {
+		e.replies, e.bytesLeft = append(e.replies, cachedReply{text, bytes.Clone(reply)}), e.bytesLeft-size
 	}
 }
 
-// keepForAll stores the reply to a command without arguments that is the same in both protocols.
-func (e *entry) keepForAll(name string, reply []byte) {
-	had := len(e.answers)
+// keepForBothProtocols stores the reply to a command without arguments that is the same in both protocols.
+func (e *entry) keepForBothProtocols(name string, reply []byte) {
+	had := len(e.replies)
 	e.keep(string(appendName(nil, store.RESP2, name)), reply)
-	if len(e.answers) > had {
-		e.answers = append(e.answers, answer{string(appendName(nil, store.RESP3, name)), e.answers[had].reply})
+	if len(e.replies) > had {
+		e.replies = append(e.replies, cachedReply{string(appendName(nil, store.RESP3, name)), e.replies[had].reply})
 	}
 }

@@ -13,15 +13,15 @@ import (
 
 var typeString = []byte("+string\r\n")
 
-// probe asks for a key's expiry without waiting, ahead of the client's command on the same connection.
-func (c *Cache) probe(e *entry, protocol store.Protocol, slot ring.Slot, key string) {
+// probeTTL asks for a key's expiry without waiting, ahead of the client's command on the same connection.
+func (c *Cache) probeTTL(e *entry, protocol store.Protocol, slot ring.Slot, key string) {
 	sender, sent := c.router.Sender(protocol), c.now()
 	defer sender.Flush()
 	if sender.Try(&routing.Request{
 		Slot: slot, Commands: resp.AppendCommand(nil, "PTTL", key),
 		To: store.ReceiverFunc(func(reply []byte, _ error) { e.setExpiry(reply, sent) }),
 	}) {
-		c.load(slot, 1)
+		c.reportLoad(slot, 1)
 	} else {
 		e.setExpiry(nil, sent)
 	}
@@ -30,7 +30,7 @@ func (c *Cache) probe(e *entry, protocol store.Protocol, slot ring.Slot, key str
 // prefetch loads a key's expiry, its type, and its value if that is a string.
 func (c *Cache) prefetch(ctx context.Context, key string) (item cache.Item[*entry], err error) {
 	slot, sent := c.router.Control.State().Space().Slot([]byte(key)), c.now()
-	at, ok := c.stampOf(slot, sent)
+	at, ok := c.validityOf(slot, sent)
 	if !ok || !c.covers(key) || c.beingWritten(key) {
 		return item, cache.ErrNotFound
 	}
@@ -39,20 +39,20 @@ func (c *Cache) prefetch(ctx context.Context, key string) (item cache.Item[*entr
 	if err != nil {
 		return item, err
 	}
-	e := &entry{stamp: at, room: c.cfg.EntryBytes}
+	e := &entry{validity: at, bytesLeft: c.cfg.EntryBytes}
 	e.setExpiry(replies[1], sent)
 	switch values := replies[0].Elements(); {
-	case e.life != present || len(values) != 1:
+	case e.state != present || len(values) != 1:
 	case !values[0].Null():
-		e.keepForAll("type", typeString)
-		e.keepForAll("get", values[0])
+		e.keepForBothProtocols("type", typeString)
+		e.keepForBothProtocols("get", values[0])
 	default:
 		replies, err = c.ask(ctx, slot, key, "TYPE")
 		if err != nil {
 			return item, err
 		}
 		if !bytes.Equal(replies[0], typeNone) {
-			e.keepForAll("type", replies[0])
+			e.keepForBothProtocols("type", replies[0])
 		}
 	}
 	return cache.Item[*entry]{Value: e}, nil
@@ -76,7 +76,7 @@ func (c *Cache) ask(ctx context.Context, slot ring.Slot, key string, names ...st
 	}
 	sender := c.router.Sender(store.RESP2)
 	if err = sender.Send(ctx, &request); err == nil {
-		c.load(slot, len(names))
+		c.reportLoad(slot, len(names))
 	}
 	for sender.Flush(); err == nil && len(replies) < len(names); {
 		select {

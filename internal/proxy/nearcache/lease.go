@@ -17,30 +17,31 @@ import (
 )
 
 const (
-	connectionName = "foreshard-near-cache"
-	beatsPerLease  = 5
-	// beatTimeout is when a connection that brings no heartbeat is replaced. Its lease has ended by itself.
-	beatTimeout              = 5 * time.Second
-	minRedial, longestRedial = 50 * time.Millisecond, 2 * time.Second
+	connectionName     = "foreshard-near-cache"
+	heartbeatsPerLease = 5
+	// heartbeatTimeout is how long to wait for a heartbeat before reconnecting. The lease expires independently of it.
+	heartbeatTimeout     = 5 * time.Second
+	minRedial, maxRedial = 50 * time.Millisecond, 2 * time.Second
 )
 
-// A lease is one connection on which a node tells of every changed key, and for how long that can be relied on.
+// A lease is a connection on which a node reports every changed key, and the time until which entries may be
+// served on the strength of it.
 //
-// A heartbeat is a message published through the router's own connection, which arrives on this one. So it shows that
-// both reach the same server, and that no fence has passed the router by. It can overtake the invalidation of a write
-// just before it, so it vouches only for the time at which the heartbeat before it was sent.
+// A heartbeat is published through the router's connection and arrives on this one. That proves that both reach
+// the same server, and that no fence has bypassed the router. A heartbeat can overtake the invalidation of a write
+// just before it, so the lease is extended only from when the previous heartbeat was sent.
 type lease struct {
 	until   atomic.Int64
 	channel string
-	// heard has a value for each heartbeat that arrives, or for the first failure.
-	heard chan error
+	// results gets nil for each heartbeat that arrives, or the first error.
+	results chan error
 }
 
 func (l *lease) covers(now time.Duration) bool { return int64(now) < l.until.Load() }
 
-func (l *lease) hear(err error) {
+func (l *lease) notify(err error) {
 	select {
-	case l.heard <- err:
+	case l.results <- err:
 	default:
 	}
 }
@@ -49,7 +50,7 @@ func (l *lease) hear(err error) {
 func (l *lease) Receive(reply []byte, err error) {
 	if err = errors.Join(err, resp.Value(reply).Err()); err != nil {
 		l.until.Store(0)
-		l.hear(err)
+		l.notify(err)
 	}
 }
 
@@ -61,16 +62,16 @@ func (c *Cache) followNodes(ctx context.Context) {
 }
 
 func (c *Cache) keepLease(ctx context.Context, node control.Node) {
-	for pause, told := minRedial, false; ; pause = min(2*pause, longestRedial) {
+	for pause, warned := minRedial, false; ; pause = min(2*pause, maxRedial) {
 		granted, err := c.holdLease(ctx, node)
 		if ctx.Err() != nil {
 			return
 		}
 		if granted {
-			pause, told = minRedial, false
+			pause, warned = minRedial, false
 		}
-		if !told {
-			told = true
+		if !warned {
+			warned = true
 			c.router.Log.Warn("the near cache cannot follow a node's changes, and passes its reads on until it can", "node", node.Name, "error", err)
 		}
 		clock.Real{}.Sleep(ctx, pause)
@@ -84,9 +85,9 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 		return false, err
 	}
 	defer pipe.Close()
-	l := &lease{channel: store.OwnPrefix + "near:" + rand.Text(), heard: make(chan error, 4)}
+	l := &lease{channel: store.OwnPrefix + "near:" + rand.Text(), results: make(chan error, 4)}
 	defer c.leases.CompareAndDelete(node.Name, l)
-	pipe.Listen(func(push []byte) { c.take(l, pipe, push) })
+	pipe.Listen(func(push []byte) { c.onPush(l, pipe, push) })
 
 	// A node limits what it buffers for a subscriber, so a process that is stopped cannot fill its memory.
 	tracking := []string{"CLIENT", "TRACKING", "ON", "BCAST"}
@@ -95,7 +96,7 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 	}
 	for _, command := range [][]string{{"SUBSCRIBE", l.channel}, tracking} {
 		if err := pipe.Send(resp.AppendCommand(nil, command...), store.ReceiverFunc(func(reply []byte, err error) {
-			l.hear(errors.Join(err, resp.Value(reply).Err()))
+			l.notify(errors.Join(err, resp.Value(reply).Err()))
 		})); err != nil {
 			return false, err
 		}
@@ -105,10 +106,10 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 	}
 
 	sender := c.router.Sender(store.RESP2)
-	beat := routing.Request{Commands: resp.AppendCommand(nil, "PUBLISH", l.channel, ""), To: l}
+	heartbeat := routing.Request{Commands: resp.AppendCommand(nil, "PUBLISH", l.channel, ""), To: l}
 	for previous := time.Duration(-1); ; {
 		sent := c.now()
-		err := sender.SendTo(ctx, node.Name, beat)
+		err := sender.SendTo(ctx, node.Name, heartbeat)
 		sender.Flush()
 		if err == nil {
 			err = l.await(ctx)
@@ -121,8 +122,8 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 			c.leases.Store(node.Name, l)
 			granted = true
 			select {
-			case <-time.After(c.cfg.Staleness/beatsPerLease - (c.now() - sent)):
-			case err := <-l.heard:
+			case <-time.After(c.cfg.Staleness/heartbeatsPerLease - (c.now() - sent)):
+			case err := <-l.results:
 				return true, cmp.Or(err, errors.New("a heartbeat has come that was not sent"))
 			case <-ctx.Done():
 			}
@@ -133,24 +134,24 @@ func (c *Cache) holdLease(ctx context.Context, node control.Node) (granted bool,
 
 func (l *lease) await(ctx context.Context) error {
 	select {
-	case err := <-l.heard:
+	case err := <-l.results:
 		return err
-	case <-time.After(beatTimeout):
-		return errors.New("no heartbeat has come in " + beatTimeout.String())
+	case <-time.After(heartbeatTimeout):
+		return errors.New("no heartbeat has come in " + heartbeatTimeout.String())
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-// take handles what a node sends unasked, in order.
-func (c *Cache) take(l *lease, pipe store.Pipe, push resp.Value) {
+// onPush handles a node's heartbeats and invalidations, in order. A nil push means that the connection has failed.
+func (c *Cache) onPush(l *lease, pipe store.Pipe, push resp.Value) {
 	if push == nil {
 		l.Receive(nil, pipe.Err())
 		return
 	}
 	switch parts := push.Elements(); {
 	case len(parts) == 3 && parts[0].Text() == "message":
-		l.hear(nil)
+		l.notify(nil)
 	case len(parts) != 2 || parts[0].Text() != "invalidate":
 	case parts[1].Null():
 		c.flushes.Add(1)

@@ -1,8 +1,8 @@
 // Package nearcache answers a proxy's reads from memory, with bounded staleness.
 //
-// Misses travel as any command does, and their replies are kept. A hit bypasses the fence, so it needs an entry
-// that was made at this epoch, under the lease that the key's node still has. An entry is put in the cache before
-// the commands that fill it are sent, so whatever drops it also cancels the fills in flight.
+// A miss is routed like any command, and its reply is cached. A hit bypasses the fence, so it needs an entry made
+// at the current epoch, under the current lease on the key's node. An entry is inserted before the commands that
+// fill it are sent, so invalidating it also discards the fills in flight.
 package nearcache
 
 import (
@@ -34,10 +34,10 @@ type Cache struct {
 	cfg     Config
 	entries *cache.Cache[*entry]
 	router  *routing.Router
-	// load reports commands of the cache's own, which are load on a slot and no client's access to a key.
-	load func(slot ring.Slot, commands int)
-	// Times are durations since born, on the monotonic clock.
-	born time.Time
+	// reportLoad reports the cache's own commands, as load on a slot with no key or client.
+	reportLoad func(slot ring.Slot, commands int)
+	// Times are durations since startedAt, on the monotonic clock.
+	startedAt time.Time
 
 	leases sync.Map // by node, its current *lease
 	// flushes counts the times that any key may have changed.
@@ -60,7 +60,7 @@ func Install(cfg Config, world *server.World) (c *Cache, err error) {
 	}
 	cfg.Staleness, cfg.EntryBytes = cmp.Or(cfg.Staleness, defaultStaleness), cmp.Or(cfg.EntryBytes, defaultEntryBytes)
 	cfg.Prefixes = slices.Clone(cfg.Prefixes)
-	c = &Cache{cfg: cfg, born: time.Now()}
+	c = &Cache{cfg: cfg, startedAt: time.Now()}
 	c.entries, err = cache.New(cache.Config[*entry]{
 		Size: cfg.Size, Policy: cfg.Policy, MaxAge: maxAge, Prefetch: !cfg.NoPrefetch, Tiers: []cache.Tier[*entry]{{Load: c.prefetch}},
 	})
@@ -68,7 +68,7 @@ func Install(cfg Config, world *server.World) (c *Cache, err error) {
 		return nil, err
 	}
 	recorder, now := world.Events, world.Now
-	c.load = func(slot ring.Slot, commands int) {
+	c.reportLoad = func(slot ring.Slot, commands int) {
 		recorder.Record(events.Event{Time: now(), Slot: uint32(slot), HasSlot: true, Count: float64(commands)})
 	}
 	c.register(world.Metrics)
@@ -96,45 +96,45 @@ func (c *Cache) Close() {
 	c.saveModel()
 }
 
-func (c *Cache) now() time.Duration { return time.Since(c.born) }
+func (c *Cache) now() time.Duration { return time.Since(c.startedAt) }
 
 func (c *Cache) covers(key string) bool {
 	return len(key) <= maxKeyBytes &&
 		(len(c.cfg.Prefixes) == 0 || slices.ContainsFunc(c.cfg.Prefixes, func(prefix string) bool { return strings.HasPrefix(key, prefix) }))
 }
 
-// A stamp is the conditions under which an entry was made. It is good while they are the same.
-type stamp struct {
+// A validity is the epoch, flush count and lease under which an entry was made. The entry is valid while all are unchanged.
+type validity struct {
 	epoch   int64
 	flushes uint64
 	lease   *lease
 }
 
-// stampOf returns the conditions of a slot, and false if nothing of it may be cached or served now.
-// The caller must look for its entry after this, so that it finds every invalidation applied that the lease vouches for.
-func (c *Cache) stampOf(slot ring.Slot, now time.Duration) (stamp, bool) {
+// validityOf returns a slot's current validity, or false if its keys may be neither cached nor served now. Look
+// the entry up after this call, so that every invalidation that the lease covers has been applied.
+func (c *Cache) validityOf(slot ring.Slot, now time.Duration) (validity, bool) {
 	state := c.router.Control.State()
 	held, ok := c.leases.Load(state.Placement.Owner(slot))
 	if !ok || !held.(*lease).covers(now) {
-		return stamp{}, false
+		return validity{}, false
 	}
 	// The lease may have been renewed by a heartbeat of a later epoch.
-	return stamp{state.Epoch, c.flushes.Load(), held.(*lease)}, c.router.Control.State().Epoch == state.Epoch
+	return validity{state.Epoch, c.flushes.Load(), held.(*lease)}, c.router.Control.State().Epoch == state.Epoch
 }
 
 func (c *Cache) stripe(key string) *atomic.Int32 {
 	return &c.writing[xxhash.Sum64String(key)%writeStripes]
 }
 
-// beingWritten must be asked after the key's entry is in the cache: a write that begins later drops that entry.
+// beingWritten must be called after the key's entry is in the cache: a write that begins later drops that entry.
 func (c *Cache) beingWritten(key string) bool {
 	return c.stripe(key).Load() > 0 || c.writingAll.Load() > 0
 }
 
-// Read implements [proxy.NearCache].
+// Read implements [server.NearCache].
 func (c *Cache) Read(client uint64, protocol store.Protocol, slot ring.Slot, args [][]byte) (reply []byte, fill store.Receiver) {
 	var buffer [128]byte
-	q, cacheable := questionOf(buffer[:0], protocol, args)
+	q, cacheable := parseQuery(buffer[:0], protocol, args)
 	if !cacheable {
 		return nil, nil
 	}
@@ -142,19 +142,19 @@ func (c *Cache) Read(client uint64, protocol store.Protocol, slot ring.Slot, arg
 	if !c.covers(key) {
 		return nil, nil
 	}
-	if at, ok := c.stampOf(slot, now); ok {
+	if at, ok := c.validityOf(slot, now); ok {
 		e, found := c.entries.For(client).Lookup(key)
-		found = found && e.stamp == at && !e.expired(now)
+		found = found && e.validity == at && !e.expired(now)
 		if !found {
-			e = &entry{stamp: at, room: c.cfg.EntryBytes}
+			e = &entry{validity: at, bytesLeft: c.cfg.EntryBytes}
 			c.entries.Set(key, cache.Item[*entry]{Value: e})
 		}
 		if !c.beingWritten(key) {
 			// Asking for the expiry of keys that are read only once would double their cost.
 			if found && e.claimProbe() {
-				c.probe(e, protocol, slot, key)
+				c.probeTTL(e, protocol, slot, key)
 			}
-			reply, fill = e.answer(q, now)
+			reply, fill = e.lookup(q, now)
 		}
 	}
 	if reply == nil {
@@ -165,7 +165,7 @@ func (c *Cache) Read(client uint64, protocol store.Protocol, slot ring.Slot, arg
 	return reply, fill
 }
 
-// Writing implements [proxy.NearCache].
+// Writing implements [server.NearCache].
 func (c *Cache) Writing(client uint64, keys [][]byte) (done func()) {
 	if len(keys) == 0 {
 		c.writingAll.Add(1)

@@ -9,32 +9,31 @@ import (
 )
 
 const (
-	// redialAfter is for how long a failure to connect answers for the node, so that commands
-	// for a dead one fail at once.
+	// redialAfter is how long a dial error is returned without dialing again, so that commands for a dead node fail at once.
 	redialAfter = 100 * time.Millisecond
-	// An attempt that takes so long to fail is not made again while a client waits.
-	stall          = time.Second
+	// After a dial that took slowDial or more to fail, later dials run in the background, where no client waits for them.
+	slowDial       = time.Second
 	catchUpTimeout = 3 * time.Second
 )
 
-// connect gives the link a pipe, unless another caller just has.
+// connect dials the link's node, unless the link is connected.
 func (r *Router) connect(ctx context.Context, l *link) error {
-	ctx = context.WithoutCancel(ctx) // the outcome is every client's
+	ctx = context.WithoutCancel(ctx) // all clients share the result
 	l.dialing.Lock()
 	defer l.dialing.Unlock()
 	l.mu.Lock()
-	connected, failure, due, stalls := l.pipe != nil, l.failure, r.Clock.Now().Sub(l.failedAt) >= redialAfter, l.stalls
-	if !connected && due && stalls {
+	connected, failure, due, dialsSlowly := l.pipe != nil, l.failure, r.Clock.Now().Sub(l.failedAt) >= redialAfter, l.dialsSlowly
+	if !connected && due && dialsSlowly {
 		l.failedAt = r.Clock.Now().Add(time.Hour) // until this attempt has ended
 	}
 	l.mu.Unlock()
 	switch {
 	case connected:
 		return nil
-	case failure == nil, due && !stalls:
+	case failure == nil, due && !dialsSlowly:
 		return r.dial(ctx, l)
 	case due:
-		r.Clock.Go(func() { _ = r.dial(ctx, l) }) // the link keeps the outcome
+		r.Clock.Go(func() { _ = r.dial(ctx, l) }) // the result is stored in the link
 	}
 	return failure
 }
@@ -55,22 +54,22 @@ func (r *Router) dial(ctx context.Context, l *link) error {
 			r.Log.Warn("cannot connect to a node", "addr", l.node.addr, "error", err)
 		}
 		l.failure, l.failedAt = err, r.Clock.Now()
-		l.stalls = l.failedAt.Sub(began) >= stall
+		l.dialsSlowly = l.failedAt.Sub(began) >= slowDial
 		return err
 	}
 	if l.closed {
 		pipe.Close()
 		return errClosed
 	}
-	l.failure, l.failedAt, l.stalls = nil, time.Time{}, false
-	l.pipe, l.named, l.greeting, l.setups = pipe, state.Epoch, marker, nil
-	l.hollow = len(l.lostMoves(state)) > 0
-	l.name(r.Control.State())
+	l.failure, l.failedAt, l.dialsSlowly = nil, time.Time{}, false
+	l.pipe, l.namedEpoch, l.marker, l.setups = pipe, state.Epoch, marker, nil
+	l.mayLackKeys = len(l.lostMoves(state)) > 0
+	l.updateName(r.Control.State())
 	return nil
 }
 
-// catchUp makes sure that the router knows of every freeze whose fence has passed without
-// seeing this connection.
+// catchUp reads the control log up to the node's marker. A freeze that was fenced before this connection existed
+// did not wait for it, so the router must know of that freeze before it sends.
 func (r *Router) catchUp(ctx context.Context, marker store.Marker) error {
 	state := r.Control.State()
 	needed, known := marker.Epoch(state.FleetID)

@@ -11,12 +11,12 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// abortAllowance is how long past its deadline a freeze still holds commands, for an abort to land.
-const abortAllowance = 500 * time.Millisecond
+// abortGrace is how long commands are still held after a freeze's deadline, while its abort is being written.
+const abortGrace = 500 * time.Millisecond
 
 // A freeze is timed from when this router saw it, so that no two clocks are compared.
 type freeze struct {
-	overdue  time.Time
+	deadline time.Time
 	aborting bool
 }
 
@@ -24,13 +24,13 @@ func (r *Router) freezeOf(move *control.Move) *freeze {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.freezes[move.Last] == nil {
-		r.freezes[move.Last] = &freeze{overdue: r.Clock.Now().Add(move.Deadline.Sub(move.Since))}
+		r.freezes[move.Last] = &freeze{deadline: r.Clock.Now().Add(move.Deadline.Sub(move.Since))}
 	}
 	return r.freezes[move.Last]
 }
 
-// hold waits until slot is not frozen. Only the log can say who owns it then, so a router that
-// hears nothing answers with an error.
+// hold waits until slot is not frozen. Only the control log says who owns it afterwards, so hold fails if the log
+// stays silent past the deadline.
 func (r *Router) hold(ctx context.Context, slot ring.Slot) error {
 	began := r.Clock.Now()
 	if r.Held != nil {
@@ -41,7 +41,7 @@ func (r *Router) hold(ctx context.Context, slot ring.Slot) error {
 		if move == nil {
 			return nil
 		}
-		left := r.freezeOf(move).overdue.Add(abortAllowance).Sub(r.Clock.Now())
+		left := r.freezeOf(move).deadline.Add(abortGrace).Sub(r.Clock.Now())
 		if left <= 0 {
 			return fmt.Errorf("slot %d is frozen by move %s, and the control log does not answer", slot, move.ID)
 		}
@@ -50,12 +50,12 @@ func (r *Router) hold(ctx context.Context, slot ring.Slot) error {
 	return ctx.Err()
 }
 
-// abortOverdue ends the freezes that their migrators have not.
+// abortOverdue aborts the freezes that are past their deadline, in case their migrator has died.
 func (r *Router) abortOverdue(ctx context.Context, state *control.State) {
 	frozen := state.MovesWhere(func(m *control.Move) bool { return m.Phase == control.Frozen })
 	for _, move := range frozen {
 		f := r.freezeOf(move)
-		if r.Clock.Now().Before(f.overdue) || !r.setAborting(f, true) {
+		if r.Clock.Now().Before(f.deadline) || !r.setAborting(f, true) {
 			continue
 		}
 		r.Log.Warn("aborting an overdue freeze", "id", move.ID)
@@ -75,7 +75,7 @@ func (r *Router) abortOverdue(ctx context.Context, state *control.State) {
 	})
 }
 
-// setAborting reports whether that is a change.
+// setAborting reports whether the flag changed.
 func (r *Router) setAborting(f *freeze, aborting bool) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -19,29 +19,29 @@ var (
 	errClosed      = errors.New("the router is closed")
 )
 
-// A link is a connection to a node. Its name there says that every later command on it was
-// routed at that epoch or after.
+// A link is a connection to a node. Its client name carries an epoch, and promises that every later command on it
+// was routed at that epoch or a later one.
 type link struct {
-	node     *node
+	node     *nodeLinks
 	protocol store.Protocol
 
-	// mu makes one step of the routing check, the naming and the send.
-	mu     sync.Mutex
-	pipe   store.Pipe
-	named  int64
-	closed bool
-	// greeting is what the node said of itself when the pipe was opened.
-	greeting store.Marker
-	// hollow is whether the node, as of the named epoch, may own slots whose keys it has lost.
-	hollow bool
-	setups map[uint64]bool
-	pin    *Pin
+	// mu makes the epoch check, the renaming and the send atomic.
+	mu         sync.Mutex
+	pipe       store.Pipe
+	namedEpoch int64
+	closed     bool
+	// marker is what the node reported when the pipe was opened.
+	marker store.Marker
+	// mayLackKeys is set if, at namedEpoch, the node owns slots whose keys it may have lost in a restart.
+	mayLackKeys bool
+	setups      map[uint64]bool
+	pin         *Pin
 
 	dialing  sync.Mutex
 	failure  error
 	failedAt time.Time
-	// stalls is set if the last attempt to connect took long to fail.
-	stalls bool
+	// dialsSlowly is set if the last attempt to connect took long to fail.
+	dialsSlowly bool
 }
 
 // queueOn queues a request that was routed by state, unless a later epoch has been seen since.
@@ -56,11 +56,11 @@ func (r *Router) queueOn(l *link, state *control.State, request *Request) (store
 	case l.pipe == nil:
 		return nil, errUnconnected
 	}
-	l.name(state)
+	l.updateName(state)
 	if l.pin != nil && l.pin.lost {
 		return nil, ErrUnpinned
 	}
-	if l.hollow && l.pipe.Err() == nil {
+	if l.mayLackKeys && l.pipe.Err() == nil {
 		for _, move := range l.lostMoves(state) {
 			if move.Slots.Contains(request.Slot) || slices.ContainsFunc(request.Others, move.Slots.Contains) {
 				return nil, fmt.Errorf("it has restarted without the keys of move %s, which node %s still has", move.ID, move.Copy())
@@ -91,28 +91,28 @@ func (l *link) setUp(setup *Setup) {
 func (r *Router) rename(l *link) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.name(r.Control.State())
+	l.updateName(r.Control.State())
 }
 
-func (l *link) name(state *control.State) {
-	if l.pipe == nil || l.named >= state.Epoch {
+func (l *link) updateName(state *control.State) {
+	if l.pipe == nil || l.namedEpoch >= state.Epoch {
 		return
 	}
-	l.named, l.hollow = state.Epoch, len(l.lostMoves(state)) > 0
-	// No switch passes this connection until it has been named during the freeze, or is dead.
+	l.namedEpoch, l.mayLackKeys = state.Epoch, len(l.lostMoves(state)) > 0
+	// A move cannot switch until this connection has been renamed during the freeze, or killed. So the pin is always
+	// marked in time.
 	if p := l.pin; p != nil && (state.Frozen(p.slot) != nil || state.Placement.Owner(p.slot) != l.node.name) {
 		p.lost = true
 	}
 	_ = l.pipe.Rename(store.RouterName(state.FleetID, state.Epoch)) // it breaks the pipe if it fails
 }
 
-// lostMoves returns the moves that switched to an earlier run of the node, whose seal it has
-// not kept. It may have died just before the switch; a write to it now would part it from the
-// copy, which has everything.
+// lostMoves returns the moves that switched to this node before it restarted, and whose seal it no longer has. It
+// may have died just before the switch. The source's copy has every key, and a write here would diverge from it.
 func (l *link) lostMoves(state *control.State) []*control.Move {
 	return state.MovesWhere(func(m *control.Move) bool {
-		return m.KeepsCopy() && m.Owner() == l.node.name && m.Run != l.greeting.RunID &&
-			!slices.Contains(l.greeting.Tokens, store.Seal(state.FleetID, m.ID, m.Seal, m.Switches))
+		return m.KeepsCopy() && m.Owner() == l.node.name && m.Run != l.marker.RunID &&
+			!slices.Contains(l.marker.Tokens, store.Seal(state.FleetID, m.ID, m.Seal, m.Switches))
 	})
 }
 

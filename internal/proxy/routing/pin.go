@@ -10,8 +10,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// maxSpare is how many links to a node are kept for later pins.
-const maxSpare = 64
+// maxIdleLinks is how many links to a node are kept for later pins.
+const maxIdleLinks = 64
 
 // ErrUnpinned is the refusal of a request whose pin has lost its connection or its slot.
 var ErrUnpinned = errors.New("the slot has been frozen or the connection lost")
@@ -35,11 +35,11 @@ func (s *Sender) Pin(ctx context.Context, request *Request) (*Pin, error) {
 		n, err := s.router.nodeAt(state, owner)
 		if err == nil {
 			s.Flush()
-			// The shared link knows best whether the node is worth trying.
+			// Dial the shared link first: it remembers recent failures, so a dead node fails fast.
 			if failure := s.router.connect(ctx, n.shared(s.protocol)); failure != nil && s.router.Control.State().Epoch == state.Epoch {
 				return nil, fmt.Errorf("node %s: %w", owner, failure)
 			}
-			p := &Pin{router: s.router, link: n.lend(s.protocol), slot: request.Slot}
+			p := &Pin{router: s.router, link: n.acquireLink(s.protocol), slot: request.Slot}
 			p.link.setPin(p)
 			if err = s.connectAndQueue(ctx, p.link, state, request); err == nil {
 				return p, nil
@@ -65,19 +65,19 @@ func (p *Pin) Send(request *Request) error {
 	}
 }
 
-// Release hands the connection on to the next pin, after a last command that wipes its state.
-func (p *Pin) Release(wipe []byte) {
+// Release returns the connection to the idle pool, after sending reset, if set, to clear its state.
+func (p *Pin) Release(reset []byte) {
 	l, n := p.link, p.link.node
 	l.mu.Lock()
-	usable := l.pipe != nil && (wipe == nil || l.pipe.Send(wipe, store.Discard) == nil)
+	usable := l.pipe != nil && (reset == nil || l.pipe.Send(reset, store.Discard) == nil)
 	l.pin = nil
 	l.mu.Unlock()
 
 	n.mu.Lock()
-	n.lent = slices.DeleteFunc(n.lent, func(other *link) bool { return other == l })
-	usable = usable && len(n.spare) < maxSpare
+	n.pinned = slices.DeleteFunc(n.pinned, func(other *link) bool { return other == l })
+	usable = usable && len(n.idle) < maxIdleLinks
 	if usable {
-		n.spare = append(n.spare, l)
+		n.idle = append(n.idle, l)
 	}
 	n.mu.Unlock()
 	if !usable {
@@ -85,15 +85,15 @@ func (p *Pin) Release(wipe []byte) {
 	}
 }
 
-func (n *node) lend(protocol store.Protocol) *link {
+func (n *nodeLinks) acquireLink(protocol store.Protocol) *link {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	l := &link{node: n, protocol: protocol, closed: n.closed}
-	if at := slices.IndexFunc(n.spare, func(spare *link) bool { return spare.protocol == protocol }); at >= 0 {
-		l = n.spare[at]
-		n.spare = slices.Delete(n.spare, at, at+1)
+	if at := slices.IndexFunc(n.idle, func(spare *link) bool { return spare.protocol == protocol }); at >= 0 {
+		l = n.idle[at]
+		n.idle = slices.Delete(n.idle, at, at+1)
 	}
-	n.lent = append(n.lent, l)
+	n.pinned = append(n.pinned, l)
 	return l
 }
 

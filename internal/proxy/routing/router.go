@@ -1,5 +1,5 @@
-// Package routing sends each command to the owner of its slot, and is the router's half of the
-// fence that makes a move safe. The proxy and pkg/router are both built on it.
+// Package routing sends each command to the owner of its slot, and implements the router's side of the fence that
+// makes a move safe. Package server is built on it, and so the proxy and pkg/router.
 package routing
 
 import (
@@ -30,47 +30,47 @@ type World struct {
 // changes, and to connect to a node that has no marker.
 type Router struct {
 	World
-	table atomic.Pointer[table]
+	table atomic.Pointer[nodeTable]
 
 	mu      sync.Mutex
 	closed  bool
 	freezes map[int64]*freeze // by the offset of the freeze's record
 }
 
-// A table has the links to the nodes of one epoch.
-type table struct {
+// A nodeTable has the links to the nodes of one epoch.
+type nodeTable struct {
 	epoch  int64
-	byName map[string]*node
-	all    []*node
+	byName map[string]*nodeLinks
+	all    []*nodeLinks
 }
 
-// A node is the router's links to one server.
-type node struct {
+// A nodeLinks is the router's links to one server.
+type nodeLinks struct {
 	name, addr string
 	// All clients share these, one for each protocol.
 	resp2, resp3 link
 
 	mu sync.Mutex
-	// lent links belong to a [Pin] each, and spare ones wait for the next.
-	lent, spare []*link
-	closed      bool
+	// Each pinned link belongs to one [Pin]. Idle ones wait for the next.
+	pinned, idle []*link
+	closed       bool
 }
 
-// New returns a router for a fleet that has been created. [Router.Run] must run beside its use.
+// New returns a router for a fleet that has been created. [Router.Run] must be running while it is used.
 func New(world World) *Router {
 	r := &Router{World: world, freezes: map[int64]*freeze{}}
-	r.table.Store(&table{epoch: -1})
+	r.table.Store(&nodeTable{epoch: -1})
 	return r
 }
 
 // Run keeps idle connections' names up to date, so that no freeze waits for them, and aborts
 // overdue freezes. When ctx ends it closes the connections.
 func (r *Router) Run(ctx context.Context) {
-	const lookEvery = 100 * time.Millisecond
-	named := int64(-1)
-	for state := r.Control.State(); ctx.Err() == nil; state = r.Control.Wait(ctx, state, lookEvery) {
-		if state.Epoch > named {
-			named = state.Epoch
+	const checkEvery = 100 * time.Millisecond
+	namedEpoch := int64(-1)
+	for state := r.Control.State(); ctx.Err() == nil; state = r.Control.Wait(ctx, state, checkEvery) {
+		if state.Epoch > namedEpoch {
+			namedEpoch = state.Epoch
 			for _, n := range r.tableAt(state).all {
 				for _, l := range n.links() {
 					r.rename(l)
@@ -88,7 +88,7 @@ func (r *Router) Run(ctx context.Context) {
 }
 
 // tableAt returns the table of state's epoch, or of a later one.
-func (r *Router) tableAt(state *control.State) *table {
+func (r *Router) tableAt(state *control.State) *nodeTable {
 	if current := r.table.Load(); current.epoch >= state.Epoch {
 		return current
 	}
@@ -98,11 +98,11 @@ func (r *Router) tableAt(state *control.State) *table {
 	if old.epoch >= state.Epoch {
 		return old
 	}
-	next := &table{epoch: state.Epoch, byName: make(map[string]*node, len(state.Nodes))}
+	next := &nodeTable{epoch: state.Epoch, byName: make(map[string]*nodeLinks, len(state.Nodes))}
 	for _, member := range state.Nodes {
 		n := old.byName[member.Name]
 		if n == nil || n.addr != member.Addr {
-			n = &node{name: member.Name, addr: member.Addr}
+			n = &nodeLinks{name: member.Name, addr: member.Addr}
 			n.resp2.node, n.resp2.protocol = n, store.RESP2
 			n.resp3.node, n.resp3.protocol = n, store.RESP3
 		}
@@ -120,20 +120,20 @@ func (r *Router) tableAt(state *control.State) *table {
 	return next
 }
 
-func (n *node) shared(protocol store.Protocol) *link {
+func (n *nodeLinks) shared(protocol store.Protocol) *link {
 	if protocol == store.RESP3 {
 		return &n.resp3
 	}
 	return &n.resp2
 }
 
-func (n *node) links() []*link {
+func (n *nodeLinks) links() []*link {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return slices.Concat([]*link{&n.resp2, &n.resp3}, n.lent, n.spare)
+	return slices.Concat([]*link{&n.resp2, &n.resp3}, n.pinned, n.idle)
 }
 
-func (n *node) close() {
+func (n *nodeLinks) close() {
 	n.mu.Lock()
 	n.closed = true
 	n.mu.Unlock()

@@ -11,30 +11,30 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A Request is one or more commands for one node, which no other command comes between.
-// The router keeps no reference to it, but for To.
+// A Request is one or more commands for one node, sent with no other command between them. The router keeps no
+// reference to it, except to To.
 type Request struct {
-	// Slot is that of the keys, and Others are any further ones.
+	// Slot is the keys' slot, and Others are any further slots.
 	Slot   ring.Slot
 	Others []ring.Slot
 	// Commands are in RESP. More is how many follow the first.
 	Commands []byte
 	More     int
-	// Needs are sent first on a connection that has not had them.
+	// Needs are sent first, on a connection that has not had them yet.
 	Needs []*Setup
 	// To is called once for each command, unless the request is not sent.
 	To store.Receiver
 }
 
-// A Setup is a command that readies a node for others, and that does no harm if it is repeated.
+// A Setup is an idempotent command that prepares a node for later ones, such as SCRIPT LOAD.
 type Setup struct {
-	// ID tells it from every other.
+	// ID is unique to the setup.
 	ID      uint64
 	Command []byte
 }
 
-// ErrApart is the refusal of a request whose slots are not all on one node.
-var ErrApart = errors.New("the slots are on different nodes")
+// ErrDifferentNodes is the refusal of a request whose slots are not all on one node.
+var ErrDifferentNodes = errors.New("the slots are on different nodes")
 
 var (
 	// errRouteAgain says that the request is unsent, and that the state it was routed by is old.
@@ -49,9 +49,9 @@ const noSlot = ring.Slot(ring.MaxSlots)
 // What it has queued may wait until [Sender.Flush], or until the sender itself must wait.
 // After an error nothing was sent.
 type Sender struct {
-	// Wanted, if set, ends when the client has gone. What a freeze holds is then never sent: it
-	// could run after the client's later commands on another connection, and undo them.
-	Wanted context.Context
+	// ClientCtx, if set, ends when the client disconnects. A request held by a freeze is then never sent: it could run
+	// after the client's later commands on another connection, and overwrite them.
+	ClientCtx context.Context
 
 	router    *Router
 	protocol  store.Protocol
@@ -63,7 +63,7 @@ func (r *Router) Sender(protocol store.Protocol) *Sender {
 	return &Sender{router: r, protocol: protocol}
 }
 
-// Flush sends on what has been queued.
+// Flush writes the queued requests to the nodes.
 func (s *Sender) Flush() {
 	for _, pipe := range s.unflushed {
 		pipe.Flush()
@@ -72,7 +72,7 @@ func (s *Sender) Flush() {
 	s.unflushed = s.unflushed[:0]
 }
 
-// Try queues a request for the owner of its slots, unless that takes waiting or fails.
+// Try queues a request for the owner of its slots. It reports false if that would block or has failed.
 func (s *Sender) Try(request *Request) bool {
 	state := s.router.Control.State()
 	owner, err := request.owner(state)
@@ -105,9 +105,9 @@ func (s *Sender) SendTo(ctx context.Context, node string, request Request) error
 	}
 }
 
-// Survey is SendTo for commands that look at all of a node's keys. When they run, the node
+// SendKeyspaceQuery is SendTo for commands that look at all of a node's keys. When they run, the node
 // still owns every slot that it owns in the returned state.
-func (s *Sender) Survey(ctx context.Context, node string, request Request) (*control.State, error) {
+func (s *Sender) SendKeyspaceQuery(ctx context.Context, node string, request Request) (*control.State, error) {
 	for request.Slot = noSlot; ; {
 		state, err := s.router.Control.State(), errRouteAgain
 		if at := slices.IndexFunc(state.Moves, func(m *control.Move) bool { return m.Phase == control.Frozen && m.Owner() == node }); at < 0 {
@@ -128,7 +128,7 @@ func (r *Request) owner(state *control.State) (string, error) {
 	owner := state.Placement.Owner(r.Slot)
 	for _, slot := range r.Others {
 		if state.Frozen(slot) != nil || state.Placement.Owner(slot) != owner {
-			return "", ErrApart
+			return "", ErrDifferentNodes
 		}
 	}
 	return owner, nil
@@ -148,20 +148,20 @@ func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.Sta
 
 func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
 	s.Flush()
-	if s.Wanted == nil {
+	if s.ClientCtx == nil {
 		return s.router.hold(ctx, slot)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(s.Wanted, cancel)()
+	defer context.AfterFunc(s.ClientCtx, cancel)()
 	err := s.router.hold(ctx, slot)
-	if s.Wanted.Err() != nil {
+	if s.ClientCtx.Err() != nil {
 		return errors.New("the client hung up while its slot was frozen")
 	}
 	return err
 }
 
-func (r *Router) nodeAt(state *control.State, name string) (*node, error) {
+func (r *Router) nodeAt(state *control.State, name string) (*nodeLinks, error) {
 	table := r.tableAt(state)
 	if table.epoch != state.Epoch {
 		return nil, errRouteAgain
@@ -186,10 +186,12 @@ func (s *Sender) connectAndQueue(ctx context.Context, l *link, state *control.St
 		err := s.queue(l, state, request)
 		if errors.Is(err, errUnconnected) && connects < maxConnects {
 			s.Flush()
-			if err = s.router.connect(ctx, l); err == nil {
-				if err = ctx.Err(); err == nil {
-					continue
-				}
+			err = s.router.connect(ctx, l)
+			if err == nil {
+				err = ctx.Err()
+			}
+			if err == nil {
+				continue
 			}
 		}
 		if err == nil || errors.Is(err, errRouteAgain) {

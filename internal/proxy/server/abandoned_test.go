@@ -12,10 +12,10 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// A client that gives up on a held write may change the key on a new connection. At the thaw the two would race.
+// A client that gives up on a held write may change the key on a new connection. When the freeze ends the two would race.
 func TestAWriteThatIsAbandonedInAFreezeNeverRuns(t *testing.T) {
 	f := newFleet(t)
-	inProcess := server.Start(server.World{Name: "router", Control: f.log, Nodes: f.nodes, Events: &journal{}, Now: time.Now, Log: testenv.Logger(t)})
+	inProcess := server.Start(server.World{Name: "router", Control: f.log, Nodes: f.nodes, Events: &eventLog{}, Now: time.Now, Log: testenv.Logger(t)})
 	key := f.keyOn("a")
 	var later *client
 	f.freeze(f.slotsOf("a"), "b", func(string) {

@@ -13,62 +13,62 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/resp"
 )
 
-// A blocking command never blocks on a node. The proxy sends its twin that does not block, and
-// again whenever a key's doorbell rings. So a waiting client has nothing under way that a freeze
-// would have to wait for, and nothing that could take an element after it has gone.
-type blocking struct {
-	twin [][]byte
+// A blockingCmd is a command such as BLPOP, which never blocks on a node. The proxy sends its non-blocking form,
+// and again whenever one of its keys may have changed. So a waiting client has no command in flight that would
+// delay a freeze, or pop an element after the client has disconnected.
+type blockingCmd struct {
+	nonBlocking [][]byte
 	// timeout is in the command's unit. It is nil if the command does not ask to block.
 	timeout []byte
 	unit    time.Duration
-	// rivals take what they find away from each other. Those of plain readers are empty.
-	rivals string
-	// flat is set if the twin nests what the command lists.
-	flat bool
-	// patient is set if the command goes on waiting when a key of another type appears.
-	patient bool
+	// waitQueue names the clients that compete for the same elements. It is empty for XREAD, which consumes nothing.
+	waitQueue string
+	// flatten is set if the non-blocking form returns nested arrays where the command returns a flat one.
+	flatten bool
+	// ignoresWrongType is set if the command goes on waiting when a key of another type appears.
+	ignoresWrongType bool
 }
 
 const listPops, setPops = "list", "sorted set"
 
-// unblocked takes the command at hand apart.
-func (s *session) unblocked() blocking {
+// parseBlocking splits the current command into its non-blocking form and its timeout.
+func (s *session) parseBlocking() blockingCmd {
 	args, name, last := s.Args, s.spec.Name, len(s.Args)-1
-	twin, rivals := [][]byte{[]byte(name[1:])}, listPops
+	nonBlocking, waitQueue := [][]byte{[]byte(name[1:])}, listPops
 	if strings.HasPrefix(name, "bz") {
-		rivals = setPops
+		waitQueue = setPops
 	}
 	switch name {
 	case "blmove", "brpoplpush":
-		return blocking{twin: append(twin, args[1:last]...), timeout: args[last], unit: time.Second, rivals: listPops}
+		return blockingCmd{nonBlocking: append(nonBlocking, args[1:last]...), timeout: args[last], unit: time.Second, waitQueue: listPops}
 	case "blmpop", "bzmpop":
-		return blocking{twin: append(twin, args[2:]...), timeout: args[1], unit: time.Second, rivals: rivals, patient: true}
+		return blockingCmd{nonBlocking: append(nonBlocking, args[2:]...), timeout: args[1], unit: time.Second, waitQueue: waitQueue, ignoresWrongType: true}
 	case "xread", "xreadgroup":
-		return unblockedRead(args)
+		return parseBlockingRead(args)
 	}
 	words := strings.Fields(map[string]string{"blpop": "lmpop left", "brpop": "lmpop right", "bzpopmin": "zmpop min", "bzpopmax": "zmpop max"}[name])
-	twin = slices.Concat([][]byte{[]byte(words[0]), strconv.AppendInt(nil, int64(last-1), 10)}, args[1:last], [][]byte{[]byte(words[1])})
-	return blocking{twin: twin, timeout: args[last], unit: time.Second, rivals: rivals, flat: true, patient: true}
+	nonBlocking = slices.Concat([][]byte{[]byte(words[0]), strconv.AppendInt(nil, int64(last-1), 10)}, args[1:last], [][]byte{[]byte(words[1])})
+	return blockingCmd{nonBlocking: nonBlocking, timeout: args[last], unit: time.Second, waitQueue: waitQueue, flatten: true, ignoresWrongType: true}
 }
 
-func unblockedRead(args [][]byte) blocking {
-	b := blocking{unit: time.Millisecond}
+func parseBlockingRead(args [][]byte) blockingCmd {
+	b := blockingCmd{unit: time.Millisecond}
 	timeouts, _ := command.StreamOptions(args)
 	from := 0
 	for _, at := range timeouts {
-		b.twin, b.timeout, from = append(b.twin, args[from:at-1]...), args[at], at+1
+		b.nonBlocking, b.timeout, from = append(b.nonBlocking, args[from:at-1]...), args[at], at+1
 	}
-	b.twin = append(b.twin, args[from:]...)
+	b.nonBlocking = append(b.nonBlocking, args[from:]...)
 	if command.Is(args[0], "xreadgroup") && command.IsOption(args[1], "group") {
-		b.rivals = "group " + string(args[2])
+		b.waitQueue = "group " + string(args[2])
 	}
 	return b
 }
 
-// patience returns zero for a wait without end. The refusals are in Redis's words.
-func (b *blocking) patience() (patience time.Duration, refusal string) {
+// parseTimeout returns zero for no timeout. The error texts are Redis's.
+func (b *blockingCmd) parseTimeout() (parseTimeout time.Duration, refusal string) {
 	amount, err := strconv.ParseFloat(string(b.timeout), 64)
-	if _, fraction := strconv.ParseInt(string(b.timeout), 10, 64); fraction != nil && b.unit == time.Millisecond {
+	if _, intErr := strconv.ParseInt(string(b.timeout), 10, 64); intErr != nil && b.unit == time.Millisecond {
 		return 0, "ERR timeout is not an integer or out of range"
 	}
 	switch nanoseconds := amount * float64(b.unit); {
@@ -84,12 +84,12 @@ func (b *blocking) patience() (patience time.Duration, refusal string) {
 }
 
 func (s *session) block() {
-	b := s.unblocked()
+	b := s.parseBlocking()
 	if b.timeout == nil {
 		s.route()
 		return
 	}
-	patience, refusal := b.patience()
+	timeout, refusal := b.parseTimeout()
 	if refusal != "" {
 		s.refuse(refusal)
 		return
@@ -98,69 +98,70 @@ func (s *session) block() {
 		return
 	}
 	s.record(s.appendAccesses(s.accesses[:0]))
-	var timeUp <-chan time.Time
-	if patience > 0 {
-		timeUp = time.After(patience)
+	var timedOut <-chan time.Time
+	if timeout > 0 {
+		timedOut = time.After(timeout)
 	}
-	reply, err := s.awaitElement(&b, timeUp)
-	if err == nil && b.flat && !reply.Null() {
-		reply = resp.AppendValues(nil, leaves(nil, reply)...)
+	reply, err := s.awaitElement(&b, timedOut)
+	if err == nil && b.flatten && !reply.Null() {
+		reply = resp.AppendValues(nil, appendFlattened(nil, reply)...)
 	}
-	// As in Redis, what a client has sent behind a wait does not run once it has gone.
-	s.quitting = err != nil && s.live.Err() != nil
-	s.report(reply, err)
+	// As in Redis, commands pipelined after a blocking one do not run once the client has disconnected.
+	s.quitting = err != nil && s.inputCtx.Err() != nil
+	s.answerOrFail(reply, err)
 	s.now = s.Now()
 }
 
-var errGone = errors.New("the connection is closing")
+var errClientGone = errors.New("the connection is closing")
 
-func (s *session) awaitElement(b *blocking, timeUp <-chan time.Time) (resp.Value, error) {
-	if err := s.fixStreamEnds(b); err != nil {
+func (s *session) awaitElement(b *blockingCmd, timedOut <-chan time.Time) (resp.Value, error) {
+	if err := s.resolveLastIDs(b); err != nil {
 		return nil, err
 	}
-	frame := resp.AppendCommand(nil, b.twin...)
+	frame := resp.AppendCommand(nil, b.nonBlocking...)
 	if reply, err := s.attempt(frame); err != nil || !reply.Null() {
 		return reply, err
 	}
-	w := s.doorbells.join(s.Args, s.keys, b.rivals)
-	defer s.doorbells.leave(w)
+	w := s.waiters.join(s.Args, s.keys, b.waitQueue)
+	defer s.waiters.leave(w)
 	s.setBlocked(true)
 	defer s.setBlocked(false)
 	for {
 		select {
-		case <-w.rung:
-		case <-s.live.Done():
-		case <-timeUp:
+		case <-w.woken:
+		case <-s.inputCtx.Done():
+		case <-timedOut:
 			return s.null(nullArray), nil
 		}
-		if s.live.Err() != nil {
-			return nil, errGone
+		if s.inputCtx.Err() != nil {
+			return nil, errClientGone
 		}
 		reply, err := s.attempt(frame)
 		var refusal resp.Error
-		if otherType := errors.As(err, &refusal) && refusal.Code() == "WRONGTYPE"; !reply.Null() && (!otherType || !b.patient) {
+		if otherType := errors.As(err, &refusal) && refusal.Code() == "WRONGTYPE"; !reply.Null() && (!otherType || !b.ignoresWrongType) {
 			return reply, err
 		}
 	}
 }
 
-// attempt gives up on a frozen slot when the client goes, so that nothing is taken for nobody.
+// attempt sends the non-blocking form once. It stops waiting for a frozen slot if the client disconnects, so that
+// no element is popped and lost.
 func (s *session) attempt(frame []byte) (resp.Value, error) {
 	if s.cache != nil {
 		if done := s.announceWrites(); done != nil {
 			defer done()
 		}
 	}
-	m := make(mailbox, 1)
-	return s.await(m.expect(s.sender.Send(s.live, &routing.Request{Slot: s.slots[0], Commands: frame, To: m})))
+	m := make(replyChan, 1)
+	return s.await(m.orSendError(s.sender.Send(s.inputCtx, &routing.Request{Slot: s.slots[0], Commands: frame, To: m})))
 }
 
-// fixStreamEnds replaces each $ of an XREAD by the stream's last id, or every attempt would begin at a later one.
-func (s *session) fixStreamEnds(b *blocking) error {
+// resolveLastIDs replaces each $ of an XREAD by the stream's last id, or every attempt would begin at a later one.
+func (s *session) resolveLastIDs(b *blockingCmd) error {
 	if s.spec.Name != "xread" {
 		return nil
 	}
-	ids := b.twin[len(b.twin)-len(s.keys):]
+	ids := b.nonBlocking[len(b.nonBlocking)-len(s.keys):]
 	for i, key := range s.keys {
 		if string(ids[i]) != "$" {
 			continue
@@ -171,19 +172,19 @@ func (s *session) fixStreamEnds(b *blocking) error {
 		}
 		ids[i] = []byte("0-0")
 		if len(reply.Elements()) > 0 {
-			ids[i] = leaves(nil, reply)[0].Bytes()
+			ids[i] = appendFlattened(nil, reply)[0].Bytes()
 		}
 	}
 	return nil
 }
 
-// leaves appends the values in v that are not arrays, however deep they lie.
-func leaves(found []resp.Value, v resp.Value) []resp.Value {
+// appendFlattened appends the values in v that are not arrays, at any depth.
+func appendFlattened(found []resp.Value, v resp.Value) []resp.Value {
 	if v[0] != '*' {
 		return append(found, v)
 	}
 	for _, element := range v.Elements() {
-		found = leaves(found, element)
+		found = appendFlattened(found, element)
 	}
 	return found
 }

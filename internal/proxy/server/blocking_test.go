@@ -71,7 +71,7 @@ func TestTheLongestWaitingClientIsServedFirst(t *testing.T) {
 		waiting = append(waiting, f.dial().send("BLPOP q 0"))
 	}
 	f.awaitBlocked(6)
-	// They wait for the node's word, and not for the next poll.
+	// They are woken by the node's invalidation, and not by the next poll.
 	f.dialNode(f.log.State().Placement.Lookup([]byte("q"))).await("tracking_total_keys:1\r", "INFO stats")
 	f.dial().send("RPUSH q 0 1 2 3 4").gets("5")
 	for i, c := range waiting {
@@ -96,7 +96,7 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 	f.awaitBlocked(0)
 	c.send("RPUSH %s x", key).gets("1")
 
-	var j journal
+	var j eventLog
 	addr := f.proxy(server.World{Events: &j})
 	f.finish(f.freeze(f.slotsOf("a"), "b", func(string) {
 		dial(t, addr).send("PING").gets("PONG").send("BLPOP %s 0", key).Close()

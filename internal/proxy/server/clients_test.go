@@ -17,8 +17,8 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// says runs a program, which must succeed and print all of want.
-func says(t *testing.T, input, setting string, command []string, want ...string) {
+// expectOutput runs a program, which must succeed and print all of want.
+func expectOutput(t *testing.T, input, setting string, command []string, want ...string) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
 	defer cancel()
@@ -42,7 +42,7 @@ func TestRealClientsInTheirDefaultSettings(t *testing.T) {
 
 	t.Run("redis-cli", func(t *testing.T) {
 		cli := func(input, arguments string, want ...string) {
-			says(t, input, "", strings.Fields("redis-cli -p "+port+" "+arguments), want...)
+			expectOutput(t, input, "", strings.Fields("redis-cli -p "+port+" "+arguments), want...)
 		}
 		cli("SET cli:1 'a b'\nMGET cli:1 cli:2\nMULTI\nINCR cli:n\nEXEC\nMONITOR", "", "OK\na b\n\nOK\nQUEUED\n1\n", "does not support it")
 		cli(strings.Repeat("INCR cli:piped\r\n", 5000), "--pipe", "errors: 0, replies: 5000")
@@ -52,7 +52,7 @@ func TestRealClientsInTheirDefaultSettings(t *testing.T) {
 	})
 	t.Run("redis-benchmark", func(t *testing.T) {
 		// It stops at the first error, and MSET is its last test.
-		says(t, "", "", strings.Fields("redis-benchmark -q -n 200 -r 100 -p "+port), "PING_INLINE: ", "LRANGE_600 ", "MSET (10 keys): ")
+		expectOutput(t, "", "", strings.Fields("redis-benchmark -q -n 200 -r 100 -p "+port), "PING_INLINE: ", "LRANGE_600 ", "MSET (10 keys): ")
 	})
 	t.Run("go-redis", func(t *testing.T) {
 		client := redis.NewClient(&redis.Options{Addr: net.JoinHostPort("127.0.0.1", port)})
@@ -60,13 +60,13 @@ func TestRealClientsInTheirDefaultSettings(t *testing.T) {
 		redistest.UseGoRedis(t, client)
 	})
 	t.Run("redis-py", func(t *testing.T) {
-		says(t, "", fmt.Sprint("PYTHONPATH=", library(t, "python")), []string{"python3", "testdata/clients/redis_py.py", port}, "done")
+		expectOutput(t, "", fmt.Sprint("PYTHONPATH=", library(t, "python")), []string{"python3", "testdata/clients/redis_py.py", port}, "done")
 	})
 	t.Run("ioredis", func(t *testing.T) {
-		says(t, "", fmt.Sprint("NODE_PATH=", library(t, "node/node_modules")), []string{"node", "testdata/clients/ioredis.js", port}, "done")
+		expectOutput(t, "", fmt.Sprint("NODE_PATH=", library(t, "node/node_modules")), []string{"node", "testdata/clients/ioredis.js", port}, "done")
 	})
 	t.Run("Jedis and Lettuce", func(t *testing.T) {
 		java := []string{"java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "testdata/clients/JavaClients.java", port}
-		says(t, "", fmt.Sprint("CLASSPATH=", library(t, "java/*")), java, "done")
+		expectOutput(t, "", fmt.Sprint("CLASSPATH=", library(t, "java/*")), java, "done")
 	})
 }

@@ -13,15 +13,15 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// None of the commands in this file reaches a node, where all clients share one connection,
-// and its name is part of the fence.
+// The proxy answers the commands in this file itself. They must not reach a node, where all clients share one
+// connection whose name is part of the fence.
 
 const (
-	// spokenVersion is the oldest Redis that a node may be. Clients choose features by it.
-	spokenVersion = "7.0.0"
-	maxNameBytes  = 1024
-	// maxStrangerBytes is the size of the largest command before a login.
-	maxStrangerBytes = 16 << 10
+	// advertisedVersion is the oldest Redis that a node may be. Clients choose features by it.
+	advertisedVersion = "7.0.0"
+	maxNameBytes      = 1024
+	// maxPreAuthBytes is the size of the largest command before a login.
+	maxPreAuthBytes = 16 << 10
 
 	noAuth    = "NOAUTH Authentication required."
 	wrongPass = "WRONGPASS invalid username-password pair or user is disabled."
@@ -31,16 +31,17 @@ const (
 func (s *session) setLoggedIn(in bool) {
 	s.loggedIn, s.parser.MaxBytes = in, s.MaxCommandBytes
 	if !in {
-		s.parser.MaxBytes = maxStrangerBytes
+		s.parser.MaxBytes = maxPreAuthBytes
 	}
 }
 
-// speak must not be called with commands under way: the other protocol has other connections, which could overtake.
-func (s *session) speak(protocol store.Protocol) {
-	s.hub.mu.Lock() // it is read for each message
+// setProtocol must not be called with commands in flight: the other protocol uses other connections, so later
+// commands could overtake them.
+func (s *session) setProtocol(protocol store.Protocol) {
+	s.hub.mu.Lock() // the hub reads the protocol for each message
 	defer s.hub.mu.Unlock()
 	s.protocol, s.sender = protocol, s.router.Sender(protocol)
-	s.sender.Wanted = s.present
+	s.sender.ClientCtx = s.clientCtx
 }
 
 func (s *session) logIn(username, password []byte) (refusal string) {
@@ -87,12 +88,12 @@ func (s *session) hello() {
 		return
 	}
 	if protocol != s.protocol {
-		s.settle()
-		s.speak(protocol)
-		s.watch.spoiled = s.watch.begun
+		s.awaitReplies()
+		s.setProtocol(protocol)
+		s.watch.dirty = s.watch.active
 	}
 	const fields = 7
-	reply := appendBulks(s.appendMap(nil, fields), "server", "redis", "version", spokenVersion, "proto")
+	reply := appendBulks(s.appendMap(nil, fields), "server", "redis", "version", advertisedVersion, "proto")
 	reply = resp.AppendInt(resp.AppendBulk(resp.AppendInt(reply, int64(protocol)), "id"), int64(s.id))
 	s.answer(resp.AppendArray(appendBulks(reply, "mode", "standalone", "role", "master", "modules"), 0))
 }
@@ -147,7 +148,7 @@ func (s *session) getName() {
 func (s *session) clientID() { s.answer(resp.AppendInt(nil, int64(s.id))) }
 
 func (s *session) clientInfo() {
-	s.answer(s.text(fmt.Sprintf("id=%d name=%s db=0 sub=%d psub=%d ssub=%d user=%s resp=%d\n",
+	s.answer(s.verbatim(fmt.Sprintf("id=%d name=%s db=0 sub=%d psub=%d ssub=%d user=%s resp=%d\n",
 		s.id, s.name, len(s.topics[channels]), len(s.topics[patterns]), len(s.topics[shardChannels]), s.Username, s.protocol)))
 }
 
@@ -174,10 +175,10 @@ func (s *session) quit() {
 }
 
 func (s *session) reset() {
-	s.settle()
+	s.awaitReplies()
 	s.endWatch()
-	s.awaitNodes(s.hub.leave(s, s.topics.all()))
-	s.speak(store.RESP2)
+	s.awaitNodes(s.hub.unsubscribe(s, s.topics.all()))
+	s.setProtocol(store.RESP2)
 	s.setLoggedIn(s.Password == "")
 	s.multi, s.name = nil, ""
 	s.answer([]byte("+RESET\r\n"))

@@ -15,8 +15,8 @@ var (
 	queued = []byte("+QUEUED\r\n")
 )
 
-// quickToPrepare is the longest command that is looked over while other clients wait.
-const quickToPrepare = 64 << 10
+// maxInlinePrepareBytes is the largest command that is prepared on the socket loop, where other clients wait for it.
+const maxInlinePrepareBytes = 64 << 10
 
 func (s *session) handle() {
 	s.spec = command.Lookup(s.Args)
@@ -28,14 +28,14 @@ func (s *session) handle() {
 	case !s.loggedIn:
 		s.refuse(noAuth)
 	default:
-		s.patiently((*session).learn)
+		s.runBlocking((*session).handleUnknown)
 	}
 }
 
 func (s *session) dispatch() {
 	s.handler = handlers[s.spec]
 	if s.handler == nil && s.spec.Keyed() {
-		s.handler = &plain
+		s.handler = &defaultHandler
 	}
 	switch h := s.handler; {
 	case !s.spec.Takes(len(s.Args)):
@@ -48,8 +48,8 @@ func (s *session) dispatch() {
 		s.refuse(s.adminOnly())
 	case s.subscriberOnly() && h.traits&whileSubscribed == 0:
 		s.refuse(fmt.Sprintf("ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context", s.spec.Name))
-	case h.traits&waits != 0, h.prepare != nil && len(s.Frame) > quickToPrepare:
-		s.patiently((*session).execute)
+	case h.traits&waits != 0, h.prepare != nil && len(s.Frame) > maxInlinePrepareBytes:
+		s.runBlocking((*session).execute)
 	default:
 		s.execute()
 	}
@@ -66,18 +66,18 @@ func (s *session) execute() {
 	}
 }
 
-// learn asks a node about a command that the table lacks, such as a module's.
-func (s *session) learn() {
+// handleUnknown asks a node about a command that the table lacks, such as a module's.
+func (s *session) handleUnknown() {
 	const longestName = 128
 	name := string(bytes.ToLower(s.Args[0][:min(len(s.Args[0]), longestName)]))
-	spec, known := s.learned.Load(name)
+	spec, known := s.learnedSpecs.Load(name)
 	if !known {
 		reply, _ := s.askAny(resp.AppendCommand(nil, "COMMAND", "INFO", name))
-		// The node would also tell of "object|encoding", which is no command, and stops reading at a zero byte.
+		// COMMAND INFO also describes "object|encoding", which is not a command's name, and stops reading a name at a zero byte.
 		if infos := reply.Elements(); len(infos) == 1 && !strings.ContainsAny(name, "|\x00") {
 			if parsed := command.Parse(infos[0]); parsed != nil {
 				spec, known = parsed, true
-				s.learned.Store(name, spec)
+				s.learnedSpecs.Store(name, spec)
 			}
 		}
 	}
@@ -86,9 +86,9 @@ func (s *session) learn() {
 		return
 	}
 	s.spec = spec.(*command.Spec).Narrow(s.Args)
-	// A renamed command, such as WATCH, would go without the care that it gets under its own name.
-	needsCare := handlers[command.Lookup([][]byte{[]byte(s.spec.Name)})] != nil
-	if needsCare || s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0 {
+	// A renamed command, such as WATCH, would bypass the handler that it has under its own name.
+	hasHandler := handlers[command.Lookup([][]byte{[]byte(s.spec.Name)})] != nil
+	if hasHandler || s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0 {
 		s.refuse(s.unsupported())
 		return
 	}
@@ -96,20 +96,20 @@ func (s *session) learn() {
 }
 
 // answer gives a reply that needs no node.
-func (s *session) answer(reply []byte) { s.replies.take(0, s.leads).give(reply) }
+func (s *session) answer(reply []byte) { s.replies.reserve(0, s.firstInPipeline).complete(reply) }
 
-// report answers with the reply, or with the error if there is one.
-func (s *session) report(reply []byte, err error) {
+// answerOrFail answers with the reply, or with the error if there is one.
+func (s *session) answerOrFail(reply []byte, err error) {
 	if err != nil {
 		reply = s.metrics.failure(err)
 	}
 	s.answer(reply)
 }
 
-// refuse answers with an error. As in Redis, that dooms a transaction.
+// refuse answers with an error. As in Redis, that makes an open transaction's EXEC fail.
 func (s *session) refuse(text string) {
 	if s.multi != nil {
-		s.multi.doomed = true
+		s.multi.aborted = true
 	}
 	s.answer(resp.AppendError(nil, text))
 }
@@ -118,7 +118,7 @@ func (s *session) wrongArity() string {
 	return fmt.Sprintf("ERR wrong number of arguments for '%s' command", s.spec.Name)
 }
 
-// unsupported words its error as Redis does an unknown command's, which clients know to get by without.
+// unsupported uses Redis's wording for an unknown command, which client libraries recognize and tolerate.
 func (s *session) unsupported() string {
 	const why = "the Foreshard proxy does not support it"
 	if s.spec.HasSubcommands() && len(s.Args) > 1 || strings.Contains(s.spec.Name, "|") {
@@ -131,7 +131,7 @@ func (s *session) adminOnly() string {
 	return fmt.Sprintf("NOPERM '%s' is for operators: the Foreshard proxy runs it only with --proxy-admin", s.spec.Name)
 }
 
-// null returns the client's protocol's null, which in RESP2 is a string's or an array's.
+// null returns the RESP3 null, or inRESP2 if the client uses RESP2, where strings and arrays have different nulls.
 func (s *session) null(inRESP2 string) []byte {
 	if s.protocol == store.RESP3 {
 		return []byte("_\r\n")
@@ -141,12 +141,12 @@ func (s *session) null(inRESP2 string) []byte {
 
 const nullString, nullArray = "$-1\r\n", "*-1\r\n"
 
-// text returns a reply for people to read.
-func (s *session) text(text string) []byte {
+// verbatim returns text as a verbatim string in RESP3, and as a bulk string in RESP2.
+func (s *session) verbatim(verbatim string) []byte {
 	if s.protocol == store.RESP3 {
-		return append([]byte{'='}, resp.AppendBulk(nil, "txt:"+text)[1:]...)
+		return append([]byte{'='}, resp.AppendBulk(nil, "txt:"+verbatim)[1:]...)
 	}
-	return resp.AppendBulk(nil, text)
+	return resp.AppendBulk(nil, verbatim)
 }
 
 func (s *session) appendMap(dst []byte, pairs int) []byte {

@@ -14,48 +14,49 @@ import (
 )
 
 // A joiner makes one reply of the parts' replies, none of which is an error.
-type joiner func(parts []*part) []byte
+type joiner func(parts []*splitPart) []byte
 
-// A fan is a command that was sent in parts. It is not atomic: if a part fails, the others may have run.
-type fan struct {
-	turn    *turn
-	join    joiner
-	parts   []*part
-	writes  bool
-	waiting atomic.Int32 // parts, and one more while they are being sent
+// A splitCmd is a multi-key command sent in parts, one for each node. It is not atomic: if a part fails, the
+// others may have run.
+type splitCmd struct {
+	pending     *pendingReply
+	join        joiner
+	parts       []*splitPart
+	writes      bool
+	outstanding atomic.Int32 // parts, and one more while they are being sent
 }
 
-type part struct {
-	fan *fan
-	// places are those of the part's keys among the command's.
-	places []int
-	reply  resp.Value
-	err    error
+type splitPart struct {
+	cmd *splitCmd
+	// keyIndexes are the indexes of this part's keys among the command's keys.
+	keyIndexes []int
+	reply      resp.Value
+	err        error
 }
 
 // fanOut sends each node its keys as one command.
 func (s *session) fanOut() {
 	s.record(s.appendAccesses(s.accesses[:0]))
-	f := &fan{turn: s.takeTurn(), join: s.handler.join, writes: s.spec.Flags&command.Writes != 0}
-	f.waiting.Store(1)
-	defer f.partEnded()
+	f := &splitCmd{pending: s.reserveReply(), join: s.handler.join, writes: s.spec.Flags&command.Writes != 0}
+	f.outstanding.Store(1)
+	defer f.partDone()
 
-	every := make([]int, len(s.keys))
-	for place := range every {
-		every[place] = place
+	allKeys := make([]int, len(s.keys))
+	for keyIndex := range allKeys {
+		allKeys[keyIndex] = keyIndex
 	}
 	placement := s.Control.State().Placement
-	for pending := groupBy(every, func(place int) string { return placement.Owner(s.slots[place]) }); len(pending) > 0; {
-		p := &part{fan: f, places: pending[0]}
+	for pending := groupBy(allKeys, func(keyIndex int) string { return placement.Owner(s.slots[keyIndex]) }); len(pending) > 0; {
+		p := &splitPart{cmd: f, keyIndexes: pending[0]}
 		pending = pending[1:]
-		f.waiting.Add(1)
+		f.outstanding.Add(1)
 		err := s.sendPart(p)
 		if err != nil {
-			f.waiting.Add(-1)
+			f.outstanding.Add(-1)
 		}
-		if errors.Is(err, routing.ErrApart) {
-			// Some of its slots are frozen or have moved, and each can do that alone.
-			pending = append(pending, groupBy(p.places, func(place int) ring.Slot { return s.slots[place] })...)
+		if errors.Is(err, routing.ErrDifferentNodes) {
+			// Some of its slots are frozen or have moved: send one part for each slot.
+			pending = append(pending, groupBy(p.keyIndexes, func(keyIndex int) ring.Slot { return s.slots[keyIndex] })...)
 			continue
 		}
 		f.parts = append(f.parts, p)
@@ -67,69 +68,69 @@ func (s *session) fanOut() {
 }
 
 // groupBy keeps the order within each group, since the last value of a key is the one that counts.
-func groupBy[K comparable](places []int, key func(place int) K) (groups [][]int) {
+func groupBy[K comparable](keyIndexes []int, key func(keyIndex int) K) (groups [][]int) {
 	index := map[K]int{}
-	for _, place := range places {
-		k := key(place)
+	for _, keyIndex := range keyIndexes {
+		k := key(keyIndex)
 		at, seen := index[k]
 		if !seen {
-			at, index[k], groups = len(groups), len(groups), append(groups, make([]int, 0, min(len(places), 8)))
+			at, index[k], groups = len(groups), len(groups), append(groups, make([]int, 0, min(len(keyIndexes), 8)))
 		}
-		groups[at] = append(groups[at], place)
+		groups[at] = append(groups[at], keyIndex)
 	}
 	return groups
 }
 
-func (s *session) sendPart(p *part) error {
+func (s *session) sendPart(p *splitPart) error {
 	width := (len(s.Args) - 1) / len(s.keys)
-	request := routing.Request{Slot: s.slots[p.places[0]], To: p, Commands: make([]byte, 0, 256)}
-	request.Commands = resp.AppendBulk(resp.AppendArray(request.Commands, 1+width*len(p.places)), s.Args[0])
-	for _, place := range p.places {
-		for _, arg := range s.Args[s.keys[place].At:][:width] {
+	request := routing.Request{Slot: s.slots[p.keyIndexes[0]], To: p, Commands: make([]byte, 0, 256)}
+	request.Commands = resp.AppendBulk(resp.AppendArray(request.Commands, 1+width*len(p.keyIndexes)), s.Args[0])
+	for _, keyIndex := range p.keyIndexes {
+		for _, arg := range s.Args[s.keys[keyIndex].At:][:width] {
 			request.Commands = resp.AppendBulk(request.Commands, arg)
 		}
-		if s.slots[place] != request.Slot {
-			request.Others = append(request.Others, s.slots[place])
+		if s.slots[keyIndex] != request.Slot {
+			request.Others = append(request.Others, s.slots[keyIndex])
 		}
 	}
-	return s.sender.Send(s.routing, &request)
+	return s.sender.Send(s.routingCtx, &request)
 }
 
-func (p *part) Receive(reply []byte, err error) {
+func (p *splitPart) Receive(reply []byte, err error) {
 	p.reply, p.err = bytes.Clone(reply), resp.Value(reply).Err()
 	if err != nil {
-		p.err = unanswered{err}
+		p.err = unknownOutcomeError{err}
 	}
-	p.fan.partEnded()
+	p.cmd.partDone()
 }
 
-func (f *fan) partEnded() {
-	if f.waiting.Add(-1) > 0 {
+func (f *splitCmd) partDone() {
+	if f.outstanding.Add(-1) > 0 {
 		return
 	}
 	if err := f.failure(); err != nil {
-		f.turn.give(f.turn.replies.metrics.failure(err))
+		f.pending.complete(f.pending.queue.metrics.failure(err))
 		return
 	}
-	f.turn.give(f.join(f.parts))
+	f.pending.complete(f.join(f.parts))
 }
 
-// failure passes a refusal on as it is only if no part can have changed anything.
-func (f *fan) failure() error {
-	failed := slices.IndexFunc(f.parts, func(p *part) bool { return p.err != nil })
+// failure returns a part's error unchanged only if no part can have written anything.
+func (f *splitCmd) failure() error {
+	failed := slices.IndexFunc(f.parts, func(p *splitPart) bool { return p.err != nil })
 	if failed < 0 {
 		return nil
 	}
-	mayHaveRun := func(p *part) bool { return p.err == nil || errors.As(p.err, &unanswered{}) }
+	mayHaveRun := func(p *splitPart) bool { return p.err == nil || errors.As(p.err, &unknownOutcomeError{}) }
 	if p := f.parts[failed]; f.writes && !mayHaveRun(p) && slices.ContainsFunc(f.parts, mayHaveRun) {
-		return unanswered{fmt.Errorf("a part of it failed: %w", p.err)}
+		return unknownOutcomeError{fmt.Errorf("a part of it failed: %w", p.err)}
 	}
 	return f.parts[failed].err
 }
 
-func joinAlike(parts []*part) []byte { return parts[0].reply }
+func joinFirst(parts []*splitPart) []byte { return parts[0].reply }
 
-func joinCounts(parts []*part) []byte {
+func joinCounts(parts []*splitPart) []byte {
 	var sum int64
 	for _, p := range parts {
 		sum += p.reply.Int()
@@ -137,15 +138,15 @@ func joinCounts(parts []*part) []byte {
 	return resp.AppendInt(nil, sum)
 }
 
-func joinValues(parts []*part) []byte {
+func joinValues(parts []*splitPart) []byte {
 	count, size := 0, 0
 	for _, p := range parts {
-		count, size = count+len(p.places), size+len(p.reply)
+		count, size = count+len(p.keyIndexes), size+len(p.reply)
 	}
 	values := make([]resp.Value, count)
 	for _, p := range parts {
 		for i, value := range p.reply.Elements() {
-			values[p.places[i]] = value
+			values[p.keyIndexes[i]] = value
 		}
 	}
 	return resp.AppendValues(make([]byte, 0, size), values...)

@@ -135,7 +135,7 @@ func (f *fleet) move(slots ring.Ranges, to string) (plan string) {
 	return plan
 }
 
-// freeze runs do while the slots are frozen on their way.
+// freeze runs do while the slots are frozen on tnewOwner way.
 func (f *fleet) freeze(slots ring.Ranges, to string, do func(plan string)) (plan string) {
 	f.Helper()
 	f.switching.Lock()
@@ -166,8 +166,8 @@ func (f *fleet) join(name string) {
 }
 
 // retire gives all that a node has to another, and takes it out of the fleet.
-func (f *fleet) retire(name, heir string) {
-	f.finish(f.move(f.slotsOf(name), heir))
+func (f *fleet) retire(name, newOwner string) {
+	f.finish(f.move(f.slotsOf(name), newOwner))
 	f.log.Must(f, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}})
 	f.servers[name].Kill()
 }

@@ -13,50 +13,50 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// respreadAfter keeps calls of a function that no node has from searching the fleet each time.
-const respreadAfter = time.Second
+// resyncDelay keeps calls of a function that no node has from starting a sync each time.
+const resyncDelay = time.Second
 
-// functions sees to it that every node has every library. The nodes keep them, so the proxy need not.
-type functions struct {
+// functionSync makes sure that every node has every function library. The nodes store the libraries, not the proxy.
+type functionSync struct {
 	// mu is held while libraries change.
 	mu sync.Mutex
-	// spread is nil until the libraries have been spread, and again once a node has lacked one.
-	spread atomic.Pointer[spreading]
+	// last is nil until the first sync, and again after a node has answered that a function is missing.
+	last atomic.Pointer[librarySync]
 }
 
-type spreading struct {
+type librarySync struct {
 	nodes []control.Node
 	at    time.Time
 }
 
-// Receive looks at the reply to a call.
-func (f *functions) Receive(reply []byte, _ error) {
-	if last := f.spread.Load(); last != nil && bytes.HasPrefix(reply, []byte("-ERR Function not found")) && time.Since(last.at) > respreadAfter {
-		f.spread.Store(nil)
+// Receive inspects the reply to an FCALL, and asks for a new sync if the function was not found.
+func (f *functionSync) Receive(reply []byte, _ error) {
+	if last := f.last.Load(); last != nil && bytes.HasPrefix(reply, []byte("-ERR Function not found")) && time.Since(last.at) > resyncDelay {
+		f.last.Store(nil)
 	}
 }
 
-func (f *functions) reach(nodes []control.Node) bool {
-	last := f.spread.Load()
+func (f *functionSync) covers(nodes []control.Node) bool {
+	last := f.last.Load()
 	return last != nil && slices.EqualFunc(last.nodes, nodes, sameServer)
 }
 
-// spreadFunctions gives each node the libraries that others have and it lacks.
-func (c *caller) spreadFunctions() {
+// syncFunctions gives each node the libraries that others have and it lacks.
+func (c *nodeCaller) syncFunctions() {
 	f, nodes := &c.proxy.functions, c.proxy.Control.State().Nodes
-	if f.reach(nodes) {
+	if f.covers(nodes) {
 		return
 	}
 	c.beforeWaiting()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.reach(nodes) {
+	if f.covers(nodes) {
 		return
 	}
-	letters := c.askAll(resp.AppendCommand(nil, "FUNCTION", "LIST", "WITHCODE"))
+	replies := c.askAll(resp.AppendCommand(nil, "FUNCTION", "LIST", "WITHCODE"))
 	fleet, byNode := map[string]string{}, map[string]map[string]string{}
-	for _, node := range slices.Backward(nodes) { // where two differ, the older node is right
-		if l := letters[node.Name]; l.err == nil {
+	for _, node := range slices.Backward(nodes) { // if versions differ, the older node's wins
+		if l := replies[node.Name]; l.err == nil {
 			byNode[node.Name] = map[string]string{}
 			for _, library := range l.reply.Elements() {
 				name, code := field(library, "library_name"), field(library, "library_code")
@@ -69,15 +69,15 @@ func (c *caller) spreadFunctions() {
 			if _, has := libraries[name]; has {
 				continue
 			}
-			m := make(mailbox, 1)
+			m := make(replyChan, 1)
 			load := routing.Request{Commands: resp.AppendCommand(nil, "FUNCTION", "LOAD", code), To: m}
 			// Another proxy may have been quicker.
-			if reply, err := c.await(m.expect(c.sender.SendTo(c.proxy.routing, node, load))); err != nil && !bytes.Contains(reply, []byte("already exists")) {
+			if reply, err := c.await(m.orSendError(c.sender.SendTo(c.proxy.routingCtx, node, load))); err != nil && !bytes.Contains(reply, []byte("already exists")) {
 				c.proxy.Log.Warn("cannot load a library of functions on a node", "node", node, "library", name, "error", err)
 			}
 		}
 	}
-	f.spread.Store(&spreading{nodes, time.Now()})
+	f.last.Store(&librarySync{nodes, time.Now()})
 }
 
 func field(pairs resp.Value, name string) string {
@@ -89,12 +89,12 @@ func field(pairs resp.Value, name string) string {
 	return ""
 }
 
-// equipNewNodes gives a node that joins the fleet's functions, and the scripts that were loaded
-// through this proxy, which clients of other proxies may call for too.
-func (p *Proxy) equipNewNodes(known []control.Node) {
+// loadScriptsOnNewNodes gives each node that joins the fleet's function libraries, and the scripts loaded through
+// this proxy, which clients of other proxies may call too.
+func (p *Proxy) loadScriptsOnNewNodes(known []control.Node) {
 	sender := p.router.Sender(store.RESP2)
-	c := &caller{proxy: p, sender: sender, beforeWaiting: sender.Flush}
-	p.follow(time.Minute, func(state *control.State) {
+	c := &nodeCaller{proxy: p, sender: sender, beforeWaiting: sender.Flush}
+	p.watchState(time.Minute, func(state *control.State) {
 		if slices.EqualFunc(known, state.Nodes, sameServer) {
 			return
 		}
@@ -102,25 +102,25 @@ func (p *Proxy) equipNewNodes(known []control.Node) {
 		if needs := p.scripts.allLoaded(); len(needs) > 0 {
 			c.askAll(pingFrame, needs...)
 		}
-		c.spreadFunctions()
+		c.syncFunctions()
 	})
 }
 
 func (s *session) prepareCall() (refusal string) {
-	s.spreadFunctions()
+	s.syncFunctions()
 	s.observer = &s.functions
 	return s.checkKeyless(nil)
 }
 
 func (s *session) changeFunctions() {
-	s.spreadFunctions()
+	s.syncFunctions()
 	s.flush()
 	s.functions.mu.Lock()
 	defer s.functions.mu.Unlock()
-	s.tellAll()
+	s.broadcast()
 }
 
 func (s *session) describeFunctions() {
-	s.spreadFunctions()
-	s.report(s.askAny(s.Frame))
+	s.syncFunctions()
+	s.answerOrFail(s.askAny(s.Frame))
 }

@@ -7,9 +7,9 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/command"
 )
 
-// A handler says how a command differs from a plain one, which goes to the owner of its keys' slot.
+// A handler says how a command differs from the default, which is to send it to the owner of its keys' slot.
 type handler struct {
-	// prepare, if set, has a last look before the command is routed or queued, and may give a refusal.
+	// prepare, if set, runs just before the command is routed or queued, and may refuse it.
 	prepare func(*session) (refusal string)
 	// run, if set, takes the place of routing.
 	run func(*session)
@@ -23,8 +23,8 @@ type traits uint8
 const (
 	// waits marks a handler that may wait for a node or for other clients.
 	waits traits = 1 << iota
-	// anywhere marks a command that any node can run if it names no key, in a transaction too.
-	anywhere
+	// anyNode marks a command that any node can run if it names no key, in a transaction too.
+	anyNode
 	// neverQueued marks a command that acts at once inside MULTI.
 	neverQueued
 	beforeLogin
@@ -34,40 +34,40 @@ const (
 
 func (h *handler) has(t traits) bool { return h != nil && h.traits&t != 0 }
 
-var plain handler
+var defaultHandler handler
 
-// handlers has the commands that are not plain. One that names no key and is not here is unsupported,
-// since it could change a connection that all clients share.
+// handlers holds the commands that need special handling. A command with no keys that is not listed is
+// unsupported, since it could change the state of a connection that all clients share.
 var handlers = map[*command.Spec]*handler{}
 
 func init() {
 	for names, h := range map[string]*handler{
 		"mget":                    {join: joinValues},
-		"mset":                    {join: joinAlike, prepare: (*session).checkPairs},
+		"mset":                    {join: joinFirst, prepare: (*session).checkPairs},
 		"del unlink exists touch": {join: joinCounts},
-		"sort sort_ro":            {prepare: (*session).checkPatterns},
+		"sort sort_ro":            {prepare: (*session).checkSortPatterns},
 		"copy move":               {prepare: (*session).checkDatabase},
 		"migrate pfdebug":         {traits: admin},
 
 		"blpop brpop bzpopmin bzpopmax blmpop bzmpop blmove brpoplpush xread xreadgroup": {run: (*session).block, traits: waits},
 
-		"multi":   {run: (*session).begin, traits: neverQueued},
+		"multi":   {run: (*session).beginMulti, traits: neverQueued},
 		"discard": {run: (*session).discard, traits: neverQueued},
 		"exec":    {run: (*session).exec, traits: neverQueued | waits},
 		"watch":   {run: (*session).watchKeys, traits: neverQueued | waits},
-		"unwatch": {run: (*session).unwatchKeys, traits: anywhere},
+		"unwatch": {run: (*session).unwatchKeys, traits: anyNode},
 
-		"eval eval_ro":       {prepare: (*session).prepareEval, traits: anywhere},
-		"evalsha evalsha_ro": {prepare: (*session).prepareEvalSHA, traits: anywhere},
-		"fcall fcall_ro":     {prepare: (*session).prepareCall, traits: anywhere | waits},
+		"eval eval_ro":       {prepare: (*session).prepareEval, traits: anyNode},
+		"evalsha evalsha_ro": {prepare: (*session).prepareEvalSHA, traits: anyNode},
+		"fcall fcall_ro":     {prepare: (*session).prepareCall, traits: anyNode | waits},
 		"script|load":        {run: (*session).loadScript, traits: waits},
-		"script|exists":      {run: (*session).findScripts, traits: waits},
+		"script|exists":      {run: (*session).scriptExists, traits: waits},
 		"script|flush":       {run: (*session).flushScripts, traits: waits},
 
 		"function|load function|delete function|flush function|restore": {run: (*session).changeFunctions, traits: waits},
 		"function|list function|dump function|stats":                    {run: (*session).describeFunctions, traits: waits},
 
-		"publish spublish":                      {run: (*session).publish, prepare: (*session).checkChannel, traits: anywhere},
+		"publish spublish":                      {run: (*session).publish, prepare: (*session).checkChannel, traits: anyNode},
 		"subscribe psubscribe ssubscribe":       {run: (*session).subscribe, traits: waits | whileSubscribed},
 		"unsubscribe punsubscribe sunsubscribe": {run: (*session).unsubscribe, traits: waits | whileSubscribed},
 		"pubsub|channels pubsub|shardchannels":  {run: (*session).listChannels, traits: waits},
@@ -82,9 +82,9 @@ func init() {
 		"hello":          {run: (*session).hello, traits: beforeLogin | waits},
 		"quit":           {run: (*session).quit, traits: beforeLogin | whileSubscribed | neverQueued},
 		"reset":          {run: (*session).reset, traits: beforeLogin | whileSubscribed | neverQueued | waits},
-		"ping":           {run: (*session).ping, traits: anywhere | whileSubscribed},
-		"echo":           {run: (*session).echo, traits: anywhere},
-		"select":         {run: (*session).selectDatabase, prepare: (*session).checkDatabase, traits: anywhere},
+		"ping":           {run: (*session).ping, traits: anyNode | whileSubscribed},
+		"echo":           {run: (*session).echo, traits: anyNode},
+		"select":         {run: (*session).selectDatabase, prepare: (*session).checkDatabase, traits: anyNode},
 		"client|setname": {run: (*session).setName},
 		"client|getname": {run: (*session).getName},
 		"client|id":      {run: (*session).clientID},
@@ -94,14 +94,14 @@ func init() {
 
 		"info":       {run: (*session).info, traits: waits},
 		"role":       {run: (*session).role},
-		"config|get": {run: (*session).getSettings, traits: waits},
+		"config|get": {run: (*session).configGet, traits: waits},
 
-		"config|set config|resetstat config|rewrite slowlog|reset": {run: (*session).tellAll, traits: waits | admin},
+		"config|set config|resetstat config|rewrite slowlog|reset": {run: (*session).broadcast, traits: waits | admin},
 		"slowlog|get slowlog|len":                                  {run: (*session).slowLog, traits: waits | admin},
-		"pfselftest":                                               {traits: anywhere | admin},
+		"pfselftest":                                               {traits: anyNode | admin},
 
 		`time lolwut command command|count command|docs command|getkeys command|getkeysandflags command|info command|list
-		command|help object|help xinfo|help xgroup|help script|show pubsub|numsub pubsub|numpat pubsub|shardnumsub`: {traits: anywhere},
+		command|help object|help xinfo|help xgroup|help script|show pubsub|numsub pubsub|numpat pubsub|shardnumsub`: {traits: anyNode},
 	} {
 		for name := range strings.FieldsSeq(names) {
 			handlers[command.Lookup(bytes.Split([]byte(name), []byte("|")))] = h

@@ -21,7 +21,7 @@ func isOwn(name []byte) bool { return bytes.HasPrefix(name, []byte(store.OwnPref
 
 // locate finds the command's keys and their slots, or refuses it and reports false.
 func (s *session) locate() bool {
-	s.keys, s.slots, s.apart = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
+	s.keys, s.slots, s.multiSlot = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
 	s.request.Needs, s.observer = nil, nil
 	refusal := ""
 	for _, key := range s.keys {
@@ -30,16 +30,16 @@ func (s *session) locate() bool {
 		}
 		slot := s.space.Slot(s.Args[key.At])
 		s.slots = append(s.slots, slot)
-		s.apart = s.apart || slot != s.slots[0]
+		s.multiSlot = s.multiSlot || slot != s.slots[0]
 	}
 	if refusal == "" && s.handler.prepare != nil {
 		refusal = s.handler.prepare(s)
 	}
 	switch {
 	case refusal != "":
-	case len(s.keys) == 0 && s.handler.traits&anywhere == 0:
+	case len(s.keys) == 0 && s.handler.traits&anyNode == 0:
 		refusal = s.noKeys()
-	case s.apart && (s.handler.join == nil || s.multi != nil):
+	case s.multiSlot && (s.handler.join == nil || s.multi != nil):
 		refusal = crossSlot
 	default:
 		return true
@@ -52,31 +52,31 @@ func (s *session) noKeys() string {
 	return fmt.Sprintf("ERR syntax error: '%s' must name a key, and as many keys as it says", s.spec.Name)
 }
 
-// route sends the command at hand to the owner of its keys.
+// route sends the current command to the owner of its keys.
 func (s *session) route() {
 	switch {
 	case !s.locate():
 	case len(s.keys) == 0:
-		s.patiently((*session).sendAnywhere)
-	case s.apart:
-		s.patiently((*session).fanOut)
+		s.runBlocking((*session).sendAnywhere)
+	case s.multiSlot:
+		s.runBlocking((*session).fanOut)
 	case s.cache == nil || !s.answerFromCache():
 		s.record(s.appendAccesses(s.accesses[:0]))
 		s.sendTo(s.slots[0], (*session).sendToOwner)
 	}
 }
 
-// sendTo takes the command's turn and sends it, by the given means if it cannot go at once.
+// sendTo reserves the command's reply and queues the command for the slot's owner. If that would block, it runs otherwise.
 func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
-	t := s.takeTurn()
+	t := s.reserveReply()
 	s.request.Slot, s.request.Commands, s.request.To = slot, s.Frame, t
 	if !s.sender.Try(&s.request) {
-		s.patiently(otherwise)
+		s.runBlocking(otherwise)
 	}
 }
 
-func (s *session) takeTurn() *turn {
-	t := s.timed(s.replies.take(len(s.Frame), s.leads))
+func (s *session) reserveReply() *pendingReply {
+	t := s.sampleLatency(s.replies.reserve(len(s.Frame), s.firstInPipeline))
 	t.observer = s.observer
 	if s.cache != nil {
 		t.done = s.announceWrites()
@@ -86,15 +86,15 @@ func (s *session) takeTurn() *turn {
 
 func (s *session) sendToOwner() {
 	s.request.Commands = s.Frame
-	if err := s.sender.Send(s.routing, &s.request); err != nil {
-		s.request.To.(*turn).give(s.metrics.failure(err))
+	if err := s.sender.Send(s.routingCtx, &s.request); err != nil {
+		s.request.To.(*pendingReply).complete(s.metrics.failure(err))
 	}
 }
 
 func (s *session) sendAnywhere() {
-	t := s.takeTurn()
+	t := s.reserveReply()
 	if err := s.sendToAny(routing.Request{Commands: s.Frame, Needs: s.request.Needs, To: t}); err != nil {
-		t.give(s.metrics.failure(err))
+		t.complete(s.metrics.failure(err))
 	}
 }
 
@@ -130,8 +130,8 @@ func (s *session) checkPairs() (refusal string) {
 	return ""
 }
 
-// checkPatterns lets a SORT read further keys only if a hash tag keeps them in its slot.
-func (s *session) checkPatterns() (refusal string) {
+// checkSortPatterns lets a SORT read further keys only if a hash tag keeps them in its slot.
+func (s *session) checkSortPatterns() (refusal string) {
 	for _, at := range command.AppendSortPatterns(nil, s.Args) {
 		fixed, _, varies := bytes.Cut(s.Args[at], []byte("*"))
 		if varies && (len(ring.Tag(fixed)) == len(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
@@ -141,7 +141,7 @@ func (s *session) checkPatterns() (refusal string) {
 	return ""
 }
 
-// checkDatabase looks at the database that a SELECT, MOVE or COPY names.
+// checkDatabase refuses a SELECT, MOVE or COPY that names a database other than 0.
 func (s *session) checkDatabase() (refusal string) {
 	for at := 1; at < len(s.Args); at++ {
 		names := at == len(s.Args)-1

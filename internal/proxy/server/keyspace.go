@@ -14,30 +14,30 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// stillnessWait is for how long a command about all keys begins again while slots keep moving.
-const stillnessWait = 10 * time.Second
+// placementRetryTimeout is how long a command over all keys is retried while slots keep moving.
+const placementRetryTimeout = 10 * time.Second
 
 var (
 	errMoved    = errors.New("slots keep moving while the keys are being read")
 	bulkOptions = [][]byte{[]byte("COUNT"), []byte(bulkPage)}
 )
 
-// underOnePlacement calls attempt for the owners of slots, again if it finds that one has moved.
-func (s *session) underOnePlacement(attempt func(state *control.State, owners []string) error) error {
+// withStablePlacement calls attempt with the nodes that own slots, and retries it whenever it returns errMoved.
+func (s *session) withStablePlacement(attempt func(state *control.State, owners []string) error) error {
 	for began := time.Now(); ; {
 		state := s.Control.State()
 		var owners []string
 		for node := range state.Placement.ByNode() {
 			owners = append(owners, node)
 		}
-		if err := attempt(state, owners); !errors.Is(err, errMoved) || time.Since(began) > stillnessWait {
+		if err := attempt(state, owners); !errors.Is(err, errMoved) || time.Since(began) > placementRetryTimeout {
 			return err
 		}
 	}
 }
 
-// unmoved passes err on, or says that the placement has changed.
-func unmoved(first, now *control.State, err error) error {
+// checkPlacement returns err, or else errMoved if the placement has changed.
+func checkPlacement(first, now *control.State, err error) error {
 	if err == nil && now.Placement != first.Placement {
 		return errMoved
 	}
@@ -46,30 +46,30 @@ func unmoved(first, now *control.State, err error) error {
 
 func (s *session) listKeys() {
 	var keys []resp.Value
-	err := s.underOnePlacement(func(first *control.State, owners []string) error {
+	err := s.withStablePlacement(func(first *control.State, owners []string) error {
 		keys = nil
 		for _, node := range owners {
-			reply, state, err := s.survey(node, s.Frame, 0)
-			if err := unmoved(first, state, err); err != nil {
+			reply, state, err := s.queryKeyspace(node, s.Frame, 0)
+			if err := checkPlacement(first, state, err); err != nil {
 				return err
 			}
-			keys = append(keys, owned(state, node, reply.Elements())...)
+			keys = append(keys, ownedKeys(state, node, reply.Elements())...)
 		}
 		return nil
 	})
-	s.report(resp.AppendValues(nil, keys...), err)
+	s.answerOrFail(resp.AppendValues(nil, keys...), err)
 }
 
 func (s *session) countKeys() {
-	count, err := s.fleetSize()
-	s.report(resp.AppendInt(nil, count), err)
+	count, err := s.fleetKeyCount()
+	s.answerOrFail(resp.AppendInt(nil, count), err)
 }
 
-func (s *session) fleetSize() (total int64, err error) {
-	err = s.underOnePlacement(func(first *control.State, owners []string) error {
+func (s *session) fleetKeyCount() (total int64, err error) {
+	err = s.withStablePlacement(func(first *control.State, owners []string) error {
 		total = 0
 		for _, node := range owners {
-			count, err := s.nodeSize(first, node)
+			count, err := s.nodeKeyCount(first, node)
 			total += count
 			if err != nil {
 				return err
@@ -83,11 +83,11 @@ func (s *session) fleetSize() (total int64, err error) {
 var sizeCommands = slices.Concat(multiFrame, resp.AppendCommand(nil, "DBSIZE"),
 	resp.AppendCommand(nil, "EXISTS", store.MarkerKey, store.TokensKey), resp.AppendCommand(nil, "HGETALL", store.TokensKey), execFrame)
 
-// nodeSize takes the node's word, unless it may hold a copy. Its tokens tell of moves that this
-// proxy has not heard of yet.
-func (s *session) nodeSize(first *control.State, node string) (int64, error) {
-	reply, state, err := s.survey(node, sizeCommands, 4)
-	if err := unmoved(first, state, err); err != nil {
+// nodeKeyCount uses DBSIZE, unless the node may hold a move's copy: then it scans. The node's tokens reveal moves
+// that this proxy has not read yet.
+func (s *session) nodeKeyCount(first *control.State, node string) (int64, error) {
+	reply, state, err := s.queryKeyspace(node, sizeCommands, 4)
+	if err := checkPlacement(first, state, err); err != nil {
 		return 0, err
 	}
 	replies := reply.Elements()
@@ -103,7 +103,7 @@ func (s *session) nodeSize(first *control.State, node string) (int64, error) {
 	var lastPage map[string]bool // a node repeats keys when its table shrinks: those just behind the cursor
 	for position, more := uint64(0), true; more; more = position != 0 {
 		keys, state, err := s.scanNode(node, &position, bulkOptions)
-		if err := unmoved(first, state, err); err != nil {
+		if err := checkPlacement(first, state, err); err != nil {
 			return 0, err
 		}
 		page := make(map[string]bool, len(keys))
@@ -123,30 +123,30 @@ func (s *session) randomKey() {
 	nodes := s.Control.State().Nodes
 	for _, at := range rand.Perm(len(nodes)) {
 		for range draws {
-			reply, state, err := s.survey(nodes[at].Name, s.Frame, 0)
+			reply, state, err := s.queryKeyspace(nodes[at].Name, s.Frame, 0)
 			if err != nil || reply.Null() {
 				break
 			}
-			if len(owned(state, nodes[at].Name, []resp.Value{reply})) > 0 {
+			if len(ownedKeys(state, nodes[at].Name, []resp.Value{reply})) > 0 {
 				s.answer(reply)
 				return
 			}
 		}
 	}
-	// The nodes have next to nothing but copies and Foreshard's own keys.
+	// Every draw found no key, a move's copy or one of Foreshard's own keys: scan instead.
 	found := resp.Value(s.null(nullString))
 	err := s.eachPage(func(keys []resp.Value) (more bool, err error) {
 		found = keys[rand.IntN(len(keys))]
 		return false, nil
 	})
-	s.report(found, err)
+	s.answerOrFail(found, err)
 }
 
 // eachPage scans the fleet for as long as visit wants more.
 func (s *session) eachPage(visit func(keys []resp.Value) (more bool, err error)) error {
-	at := cursorOf(0, s.Control.State().Epoch)
+	at := decodeCursor(0, s.Control.State().Epoch)
 	for more := true; more; {
-		keys, done, err := s.scanOn(&at, bulkOptions, 1)
+		keys, done, err := s.scanPages(&at, bulkOptions, 1)
 		if err == nil && len(keys) > 0 {
 			more, err = visit(keys)
 		}
@@ -157,8 +157,8 @@ func (s *session) eachPage(visit func(keys []resp.Value) (more bool, err error))
 	return nil
 }
 
-// flushKeys deletes key by key. The nodes' own FLUSHALL would take the fence's markers and the
-// migrators' tokens with it, and would miss keys that move from one node to another meanwhile.
+// flushKeys deletes key by key. FLUSHALL on the nodes would also delete the fence's markers and the migrators'
+// tokens, and would miss keys that move between nodes meanwhile.
 func (s *session) flushKeys() {
 	if options := s.Args[1:]; len(options) > 1 || len(options) == 1 && !command.Is(options[0], "sync") && !command.Is(options[0], "async") {
 		s.refuse(badSyntax)
@@ -170,10 +170,10 @@ func (s *session) flushKeys() {
 	}
 	err := s.eachPage(func(keys []resp.Value) (more bool, err error) {
 		begun = true
-		m := make(mailbox, len(keys))
+		m := make(replyChan, len(keys))
 		for _, key := range keys {
 			unlink := resp.AppendCommand(nil, []byte("UNLINK"), key.Bytes())
-			m.expect(s.sender.Send(s.routing, &routing.Request{Slot: s.space.Slot(key.Bytes()), Commands: unlink, To: m}))
+			m.orSendError(s.sender.Send(s.routingCtx, &routing.Request{Slot: s.space.Slot(key.Bytes()), Commands: unlink, To: m}))
 		}
 		s.flush()
 		for range keys {
@@ -183,7 +183,7 @@ func (s *session) flushKeys() {
 	})
 	done()
 	if err != nil && begun {
-		err = unanswered{err}
+		err = unknownOutcomeError{err}
 	}
-	s.report(ok, err)
+	s.answerOrFail(ok, err)
 }

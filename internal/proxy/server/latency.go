@@ -11,10 +11,10 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 )
 
-// timeOneIn keeps the clock and a shared histogram off the path of most commands.
+// timeOneIn is the sampling rate. It spares most commands a clock read and an update of a shared histogram.
 const timeOneIn = 16
 
-// latency times commands, apart by what the fleet's moves were doing when they came.
+// latency holds the histograms of command latency, labelled by the phase of the fleet's moves when a command arrived.
 type latency struct {
 	none, running, settling prometheus.Observer
 	current                 atomic.Pointer[prometheus.Observer]
@@ -29,7 +29,7 @@ func newLatency(registry prometheus.Registerer) *latency {
 	return &latency{none: byMoves.WithLabelValues("none"), running: byMoves.WithLabelValues("running"), settling: byMoves.WithLabelValues("settling")}
 }
 
-func (l *latency) note(state *control.State) {
+func (l *latency) observe(state *control.State) {
 	current := &l.none
 	for _, m := range state.Moves {
 		switch m.Phase {
@@ -43,7 +43,7 @@ func (l *latency) note(state *control.State) {
 	l.current.Store(current)
 }
 
-// A stopwatch starts when input comes, so that a command's wait behind a held one counts.
+// A stopwatch starts when input arrives, so that it includes the wait behind a command held by a freeze.
 type stopwatch struct {
 	into  prometheus.Observer
 	began time.Time
@@ -51,10 +51,10 @@ type stopwatch struct {
 
 func (l *latency) start() stopwatch { return stopwatch{*l.current.Load(), time.Now()} }
 
-// timed draws lots, since every sixteenth command of a client could always be the same one.
-func (s *session) timed(t *turn) *turn {
+// sampleLatency picks commands at random, since a fixed stride could always hit the same command of a client's loop.
+func (s *session) sampleLatency(t *pendingReply) *pendingReply {
 	if rand.Uint32N(timeOneIn) == 0 {
-		t.stopwatch = s.arrived
+		t.stopwatch = s.inputTimer
 	}
 	return t
 }

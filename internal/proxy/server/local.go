@@ -10,14 +10,14 @@ import (
 	"time"
 )
 
-// localRoom is how much a local connection takes before its client has read, as a socket would.
-const localRoom = 64 << 10
+// localBufferBytes is how many unread bytes an in-process connection buffers, like a socket's send buffer.
+const localBufferBytes = 64 << 10
 
-// Dial returns a connection for a client in this process. Writing to it routes the commands
-// there and then, and never waits.
+// Dial returns a connection for a client in this process. A write to it routes the commands on the caller's
+// goroutine, and never blocks.
 func (p *Proxy) Dial() (net.Conn, error) {
 	end := &localEnd{arrived: make(chan struct{}, 1)}
-	end.room.L = &end.mu
+	end.hasSpace.L = &end.mu
 	s, err := p.admit(end)
 	if err != nil {
 		return nil, err
@@ -29,11 +29,11 @@ func (p *Proxy) Dial() (net.Conn, error) {
 
 // A localEnd is the proxy's end of a local connection, to which it writes replies.
 type localEnd struct {
-	mu      sync.Mutex
-	unread  bytes.Buffer
-	room    sync.Cond
-	arrived chan struct{}
-	closed  atomic.Bool
+	mu       sync.Mutex
+	unread   bytes.Buffer
+	hasSpace sync.Cond
+	arrived  chan struct{}
+	closed   atomic.Bool
 }
 
 func (e *localEnd) Offer(data []byte) int {
@@ -43,7 +43,7 @@ func (e *localEnd) Offer(data []byte) int {
 }
 
 func (e *localEnd) put(data []byte) int {
-	n, _ := e.unread.Write(data[:min(len(data), localRoom-e.unread.Len())])
+	n, _ := e.unread.Write(data[:min(len(data), localBufferBytes-e.unread.Len())])
 	signal(e.arrived)
 	return n
 }
@@ -51,7 +51,7 @@ func (e *localEnd) put(data []byte) int {
 func (e *localEnd) Write(data []byte) (n int, err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	for ; !e.closed.Load(); e.room.Wait() {
+	for ; !e.closed.Load(); e.hasSpace.Wait() {
 		n += e.put(data[n:])
 		if n == len(data) {
 			return n, nil
@@ -64,14 +64,14 @@ func (e *localEnd) Close() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.closed.Store(true)
-	e.room.Signal()
+	e.hasSpace.Signal()
 	signal(e.arrived)
 	return nil
 }
 
-func signal(bell chan struct{}) {
+func signal(ch chan struct{}) {
 	select {
-	case bell <- struct{}{}:
+	case ch <- struct{}{}:
 	default:
 	}
 }
@@ -99,7 +99,7 @@ func (c *localConn) Read(buffer []byte) (int, error) {
 		e.mu.Lock()
 		n, _ := e.unread.Read(buffer)
 		deadline, closed := c.deadline, e.closed.Load()
-		e.room.Signal()
+		e.hasSpace.Signal()
 		e.mu.Unlock()
 		switch {
 		case n > 0 || len(buffer) == 0:
@@ -121,8 +121,8 @@ func (c *localConn) Read(buffer []byte) (int, error) {
 }
 
 func (c *localConn) Close() error {
-	c.session.leave()
-	c.session.hangUp()
+	c.session.cancelClient()
+	c.session.endInput()
 	return c.end.Close()
 }
 

@@ -25,12 +25,12 @@ type nearProxy struct {
 	*nearcache.Cache
 	addr string
 
-	// deaf loses invalidations, and beats is how many more heartbeats arrive.
-	deaf  atomic.Bool
-	beats atomic.Int64
+	// dropInvalidations makes the cache miss invalidations, and heartbeatsLeft is how many more heartbeats arrive.
+	dropInvalidations atomic.Bool
+	heartbeatsLeft    atomic.Int64
 	// invalidated counts those that the cache has taken.
 	invalidated atomic.Int64
-	// With holding set, the next reply to a GET is kept back, and with delaying the next SET itself. held gets what lets it go.
+	// holding delays the next reply to a GET, and delaying the next SET itself. held gets the function that releases it.
 	holding, delaying atomic.Bool
 	held              chan func()
 	// stuck, if set, is the only state that the proxy knows of.
@@ -39,13 +39,13 @@ type nearProxy struct {
 
 func (f *fleet) nearProxy(cfg nearcache.Config, world server.World) *nearProxy {
 	p := &nearProxy{fleet: f, held: make(chan func(), 1)}
-	p.beats.Store(1 << 40)
+	p.heartbeatsLeft.Store(1 << 40)
 	if cfg.Size == 0 {
 		cfg.Size = 1000
 	}
 	world.Now = time.Now
 	if world.Events == nil {
-		world.Events = &journal{}
+		world.Events = &eventLog{}
 	}
 	world.Control, world.Nodes, world.AllowAdmin = nearLog{f.log, p}, nearDialer{f.nodes, p}, true
 	p.Cache = must.Get(nearcache.Install(cfg, &world))
@@ -106,10 +106,10 @@ func (p nearPipe) Listen(hear func([]byte)) {
 		switch invalidates := bytes.Contains(push, []byte("invalidate")); {
 		case !p.tracking || push == nil:
 			hear(push)
-		case invalidates && !p.proxy.deaf.Load():
+		case invalidates && !p.proxy.dropInvalidations.Load():
 			hear(push)
 			p.proxy.invalidated.Add(1)
-		case !invalidates && p.proxy.beats.Add(-1) >= 0:
+		case !invalidates && p.proxy.heartbeatsLeft.Add(-1) >= 0:
 			hear(push)
 		}
 	})

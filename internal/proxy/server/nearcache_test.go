@@ -22,15 +22,15 @@ import (
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
-// lasting is a staleness that no test outlasts, so that what it finds fresh is not merely past its lease.
-var lasting = nearcache.Config{Staleness: time.Minute}
+// longStaleness is a staleness that no test outlasts, so that what it finds fresh is not merely past its lease.
+var longStaleness = nearcache.Config{Staleness: time.Minute}
 
 // Only the proxy's own knowledge of its writes keeps this cache right.
 func TestNearCacheAnswersAsOneServerDoes(t *testing.T) {
 	for i, start := range []redistest.Starter{testenv.Redis, testenv.Valkey} {
 		t.Run([]string{"redis", "valkey"}[i], func(t *testing.T) {
-			p, server := fleetOf(t, start, "a", "b").nearProxy(lasting, server.World{}), start(t, "--hz", "500")
-			p.deaf.Store(true)
+			p, server := fleetOf(t, start, "a", "b").nearProxy(longStaleness, server.World{}), start(t, "--hz", "500")
+			p.dropInvalidations.Store(true)
 			var ours, plain [2]*client
 			for i := range ours {
 				ours[i], plain[i] = p.dial(), dial(t, server.Addr)
@@ -62,9 +62,9 @@ func TestNearCacheAnswersAsOneServerDoes(t *testing.T) {
 }
 
 func TestNearCacheReadsItsOwnWritesWithoutInvalidations(t *testing.T) {
-	var recorded journal
-	p := newFleet(t).nearProxy(lasting, server.World{Events: &recorded})
-	p.deaf.Store(true)
+	var recorded eventLog
+	p := newFleet(t).nearProxy(longStaleness, server.World{Events: &recorded})
+	p.dropInvalidations.Store(true)
 	reader, writer := p.dial(), p.dial()
 	reader.send("GET k").gets("nil").send("GET k").gets("nil").send("GET k").gets("nil")
 	recorded.holds(t, "read k", fmt.Sprint("read slot ", p.log.State().Space().Slot([]byte("k"))), "read k", "cached k")
@@ -96,8 +96,8 @@ func TestNearCacheReadsItsOwnWritesWithoutInvalidations(t *testing.T) {
 
 func TestNearCacheIsFlushedByAMoveThereAndBack(t *testing.T) {
 	f := newFleet(t)
-	p, key := f.nearProxy(lasting, server.World{}), f.keyOn("a")
-	p.deaf.Store(true)
+	p, key := f.nearProxy(longStaleness, server.World{}), f.keyOn("a")
+	p.dropInvalidations.Store(true)
 	c := p.dial().send("SET %s old", key).gets("OK")
 	p.caches(c, "GET "+key, "old")
 	plan := f.move(f.slotsOf("a"), "b")
@@ -133,7 +133,7 @@ func TestNearCacheIsInvalidatedByTheNodes(t *testing.T) {
 		p.caches(c, "GET k", "new")
 
 		// What changes while the connection is down is never told.
-		p.deaf.Store(true)
+		p.dropInvalidations.Store(true)
 		node.send("SET k unheard\nCLIENT KILL TYPE pubsub").gets("OK", "1")
 		c.await("unheard", "GET k")
 		p.caches(c, "GET k", "unheard")
@@ -157,15 +157,15 @@ func TestNearCacheIsNeverStalerThanItsBound(t *testing.T) {
 		p := f.nearProxy(nearcache.Config{Staleness: staleness}, server.World{})
 		c := p.dial()
 		p.caches(c, "GET k", "nil")
-		p.deaf.Store(true)
-		p.beats.Store(1)
+		p.dropInvalidations.Store(true)
+		p.heartbeatsLeft.Store(1)
 		f.dialNode("a").send("SET k 1").gets("OK")
 		time.Sleep(staleness)
 		c.send("GET k").gets("1")
 	})
 	t.Run("when a key expires and no invalidation says so", func(t *testing.T) {
-		p := fleetOf(t, testenv.Redis, "a").nearProxy(lasting, server.World{})
-		p.deaf.Store(true)
+		p := fleetOf(t, testenv.Redis, "a").nearProxy(longStaleness, server.World{})
+		p.dropInvalidations.Store(true)
 		c := p.dial().send("SET k 1 EX 1000").gets("OK")
 		p.caches(c, "GET k", "1")
 		if left := must.Get(strconv.Atoi(c.do("PTTL k"))); left > 1000_000 || left < 900_000 {
@@ -186,7 +186,7 @@ func TestNearCacheIsNeverStalerThanItsBound(t *testing.T) {
 		p.caches(c, "GET "+key, "old")
 		before := f.log.State()
 		p.stuck.Store(before)
-		p.deaf.Store(true)
+		p.dropInvalidations.Store(true)
 
 		// This migrator waits long for a straggler, so the test does what its fence would do in the end.
 		plan, source := must.Get(f.operator.Move(t.Context(), f.slotsOf("a"), "b")), f.dialNode("a")
@@ -242,7 +242,7 @@ func TestNearCacheThroughMoves(t *testing.T) {
 }
 
 func TestNearCachePrefetchesAndKeepsItsModel(t *testing.T) {
-	f, cfg := newFleet(t), lasting
+	f, cfg := newFleet(t), longStaleness
 	cfg.ModelFile = filepath.Join(t.TempDir(), "model")
 	const rows = 400
 	setup := f.dial()

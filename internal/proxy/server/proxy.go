@@ -27,8 +27,8 @@ const (
 	DefaultMaxUnreadBytes  = 256 << 20
 )
 
-// lastWords is how long a stopping proxy waits for the answers that it owes.
-const lastWords = 5 * time.Second
+// shutdownTimeout is how long a stopping proxy waits for the replies to commands in flight.
+const shutdownTimeout = 5 * time.Second
 
 // A Recorder takes access events without blocking, as an [events.Producer] does.
 type Recorder interface {
@@ -42,7 +42,7 @@ type World struct {
 	Control control.Log
 	Nodes   store.Dialer
 	Events  Recorder
-	// Now times the events.
+	// Now gives the events' timestamps.
 	Now func() time.Time
 	Log *slog.Logger
 	// Metrics may be nil.
@@ -75,18 +75,18 @@ type Proxy struct {
 	latency *latency
 	clients atomic.Int64
 
-	learned   sync.Map // by lower-case name, the specs of commands that the table lacks
-	history   history
-	scripts   scripts
-	functions functions
-	doorbells doorbells
-	hub       hub
+	learnedSpecs sync.Map // by lower-case name, the specs of commands that the table lacks
+	history      placementHistory
+	scripts      scriptCache
+	functions    functionSync
+	waiters      keyWaiters
+	hub          pubsubHub
 
-	// routing outlives open, so that commands under way when the proxy stops are answered.
-	open, routing          context.Context
-	closeDoor, stopRouting context.CancelFunc
-	door                   sync.Mutex
-	sessions, background   sync.WaitGroup
+	// routingCtx outlives acceptCtx, so that commands in flight when the proxy stops are answered.
+	acceptCtx, routingCtx      context.Context
+	stopAccepting, stopRouting context.CancelFunc
+	acceptMu                   sync.Mutex
+	sessions, background       sync.WaitGroup
 }
 
 // Start returns a running proxy, which has yet to be given connections.
@@ -97,11 +97,11 @@ func Start(world World) *Proxy {
 	p.MaxClients = cmp.Or(p.MaxClients, DefaultMaxClients)
 	p.MaxCommandBytes = cmp.Or(p.MaxCommandBytes, DefaultMaxCommandBytes)
 	p.MaxUnreadBytes = cmp.Or(p.MaxUnreadBytes, DefaultMaxUnreadBytes)
-	p.metrics = newMetrics(world.Metrics, &p.clients, &p.doorbells.blocked)
-	p.doorbells.proxy, p.hub.proxy = p, p
+	p.metrics = newMetrics(world.Metrics, &p.clients, &p.waiters.blocked)
+	p.waiters.proxy, p.hub.proxy = p, p
 	p.latency = newLatency(world.Metrics)
-	p.latency.note(state)
-	p.history.note(state)
+	p.latency.observe(state)
+	p.history.observe(state)
 	p.router = routing.New(routing.World{
 		Name: world.Name, Control: world.Control, Nodes: world.Nodes, Clock: clock.Real{}, Log: world.Log,
 		Held: func(d time.Duration) { p.metrics.held.Observe(d.Seconds()) },
@@ -109,32 +109,32 @@ func Start(world World) *Proxy {
 	if world.NearCache != nil {
 		p.cache = world.NearCache(p.router)
 	}
-	p.open, p.closeDoor = context.WithCancel(context.Background())
-	p.routing, p.stopRouting = context.WithCancel(context.Background())
-	p.background.Go(func() { p.router.Run(p.routing) })
-	p.background.Go(func() { p.follow(time.Minute, p.history.note) })
-	p.background.Go(func() { p.follow(time.Minute, p.latency.note) })
-	p.background.Go(func() { p.equipNewNodes(state.Nodes) })
+	p.acceptCtx, p.stopAccepting = context.WithCancel(context.Background())
+	p.routingCtx, p.stopRouting = context.WithCancel(context.Background())
+	p.background.Go(func() { p.router.Run(p.routingCtx) })
+	p.background.Go(func() { p.watchState(time.Minute, p.history.observe) })
+	p.background.Go(func() { p.watchState(time.Minute, p.latency.observe) })
+	p.background.Go(func() { p.loadScriptsOnNewNodes(state.Nodes) })
 	return p
 }
 
-// follow calls look with each new state, and at least so often, until the proxy stops.
-func (p *Proxy) follow(every time.Duration, look func(*control.State)) {
-	for state := p.Control.State(); p.routing.Err() == nil; state = p.Control.Wait(p.routing, state, every) {
-		look(state)
+// watchState calls observe with each new state, and at least once per interval, until the proxy stops.
+func (p *Proxy) watchState(interval time.Duration, observe func(*control.State)) {
+	for state := p.Control.State(); p.routingCtx.Err() == nil; state = p.Control.Wait(p.routingCtx, state, interval) {
+		observe(state)
 	}
 }
 
 // Close reads no more commands, answers those it has read, and closes every connection.
 func (p *Proxy) Close() {
-	p.door.Lock()
-	p.closeDoor()
-	p.door.Unlock()
-	defer time.AfterFunc(lastWords, p.stopRouting).Stop()
+	p.acceptMu.Lock()
+	p.stopAccepting()
+	p.acceptMu.Unlock()
+	defer time.AfterFunc(shutdownTimeout, p.stopRouting).Stop()
 	p.sessions.Wait()
 	p.stopRouting()
 	p.background.Wait()
 }
 
-// sameServer reports whether two states' nodes are one and the same.
+// sameServer reports whether two nodes have the same name and address.
 func sameServer(a, b control.Node) bool { return a.Name == b.Name && a.Addr == b.Addr }

@@ -19,8 +19,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// converse sends commands and a QUIT in one write, and returns all that comes back.
-func converse(t *testing.T, addr, commands string) string {
+// exchange sends commands and a QUIT in one write, and returns all that comes back.
+func exchange(t *testing.T, addr, commands string) string {
 	c := dial(t, addr)
 	go func() { _, _ = io.WriteString(c, commands+"\nQUIT\n") }() // a proxy that hangs up shows in the replies
 	_ = c.SetDeadline(time.Now().Add(testenv.Patience))
@@ -42,7 +42,7 @@ func TestALongPipelineIsAnsweredAsOneRedisWould(t *testing.T) {
 				PING "a\tb\x00" ` + "\nECHO 'it\\'s'\nSELECT 0\nEXEC\nDISCARD\nCLIENT GETNAME\nUNSUBSCRIBE\nRESET\nROLE\nBLPOP k x\nBLPOP k -1\n")
 		}
 	}
-	if got, want := converse(t, f.addr, commands.String()), converse(t, plain.Addr, commands.String()); got != want || len(want) < 100000 {
+	if got, want := exchange(t, f.addr, commands.String()), exchange(t, plain.Addr, commands.String()); got != want || len(want) < 100000 {
 		at := 0
 		for at < min(len(got), len(want)) && got[at] == want[at] {
 			at++
@@ -162,15 +162,15 @@ func TestLoggingIn(t *testing.T) {
 	dial(t, named).send("AUTH secret\nAUTH app secret\nPING").gets("WRONGPASS …", "OK", "PONG")
 }
 
-// A journal has the events of each request as text.
-type journal struct {
+// An eventLog has the events of each request as text.
+type eventLog struct {
 	mu       sync.Mutex
 	requests []string
 }
 
-func (j *journal) Record(e events.Event) { j.RecordRequest([]events.Event{e}) }
+func (j *eventLog) Record(e events.Event) { j.RecordRequest([]events.Event{e}) }
 
-func (j *journal) RecordRequest(request []events.Event) {
+func (j *eventLog) RecordRequest(request []events.Event) {
 	var words []string
 	for _, e := range request {
 		words = append(words, e.Op.String(), string(e.Key))
@@ -181,13 +181,13 @@ func (j *journal) RecordRequest(request []events.Event) {
 	j.note(strings.Join(words, " "))
 }
 
-func (j *journal) note(text string) {
+func (j *eventLog) note(text string) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.requests = append(j.requests, text)
 }
 
-func (j *journal) holds(t *testing.T, want ...string) {
+func (j *eventLog) holds(t *testing.T, want ...string) {
 	t.Helper()
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -197,9 +197,9 @@ func (j *journal) holds(t *testing.T, want ...string) {
 }
 
 func TestAccessesBecomeEvents(t *testing.T) {
-	var j journal
+	var j eventLog
 	addr := newFleet(t).proxy(server.World{Events: &j})
-	converse(t, addr, "PING\nSET a 1\nMGET a b\nCOPY a {a}2\nDEL a\nMULTI\nINCR a\nGET {a}2\nEXEC\nMULTI\nINCR b\nDISCARD\nBLPOP q 0.01\nRENAME a b")
+	exchange(t, addr, "PING\nSET a 1\nMGET a b\nCOPY a {a}2\nDEL a\nMULTI\nINCR a\nGET {a}2\nEXEC\nMULTI\nINCR b\nDISCARD\nBLPOP q 0.01\nRENAME a b")
 	redistest.Connect(t, addr).Must("GET", "{user:1}"+strings.Repeat("x", events.MaxKeyBytes))
 	j.holds(t, "write a", "read a read b", "read a write {a}2", "delete a", "write a read {a}2", "write q", "read slot 13937")
 }

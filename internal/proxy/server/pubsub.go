@@ -17,17 +17,18 @@ func (s *subscriptions) count() int {
 	return len(s[channels]) + len(s[patterns]) + len(s[shardChannels])
 }
 
-// named returns the topics that the command at hand names, and their kind.
-func (s *session) named(verb string) (topics []topic, k kind) {
-	k = kind(slices.Index(prefixes[:], strings.TrimSuffix(s.spec.Name, verb)))
+// topicArgs returns the topics that the current command names, and their kind.
+func (s *session) topicArgs(verb string) (topics []topic, k topicKind) {
+	k = topicKind(slices.Index(prefixes[:], strings.TrimSuffix(s.spec.Name, verb)))
 	for _, name := range s.Args[1:] {
 		topics = append(topics, topic{k, string(name)})
 	}
 	return topics, k
 }
 
-// confirm returns the replies to a change of subscriptions that is about to be made, and the topics that it changes.
-func (s *session) confirm(topics []topic, k kind, step int) (replies []byte, changed []topic) {
+// subscriptionReplies returns the replies to a subscribe (step +1) or an unsubscribe (step -1) that is about to
+// run, and the topics that it changes.
+func (s *session) subscriptionReplies(topics []topic, k topicKind, step int) (replies []byte, changed []topic) {
 	count := len(s.topics[channels]) + len(s.topics[patterns])
 	if k == shardChannels {
 		count = len(s.topics[k])
@@ -50,37 +51,37 @@ func (s *session) confirm(topics []topic, k kind, step int) (replies []byte, cha
 }
 
 func (s *session) subscribe() {
-	topics, k := s.named("subscribe")
-	replies, fresh := s.confirm(topics, k, +1)
+	topics, k := s.topicArgs("subscribe")
+	replies, fresh := s.subscriptionReplies(topics, k, +1)
 	if s.topics.count()+len(fresh) > maxSubscriptions {
 		s.refuse(fmt.Sprintf("ERR a client may have %d subscriptions at most", maxSubscriptions))
 		return
 	}
-	s.settle()
-	t := s.replies.take(0, s.leads) // the first message must come after it
-	joined := s.hub.join(s, fresh)
-	if err := awaitMost(joined.mailbox, joined.count); err != nil {
-		s.hub.leave(s, fresh)
+	s.awaitReplies()
+	t := s.replies.reserve(0, s.firstInPipeline) // reserved now, so that it precedes the first message
+	joined := s.hub.subscribe(s, fresh)
+	if err := awaitMost(joined.replyChan, joined.count); err != nil {
+		s.hub.unsubscribe(s, fresh)
 		replies = s.metrics.failure(err)
 	}
-	t.give(replies)
+	t.complete(replies)
 }
 
 func (s *session) unsubscribe() {
-	topics, k := s.named("unsubscribe")
+	topics, k := s.topicArgs("unsubscribe")
 	if len(topics) == 0 {
 		topics = s.topics.of(k)
 	}
-	replies, ended := s.confirm(topics, k, -1)
-	s.settle()
-	s.awaitNodes(s.hub.drain(s, ended))
-	s.awaitNodes(s.hub.leave(s, ended))
+	replies, ended := s.subscriptionReplies(topics, k, -1)
+	s.awaitReplies()
+	s.awaitNodes(s.hub.barrier(s, ended))
+	s.awaitNodes(s.hub.unsubscribe(s, ended))
 	s.answer(replies)
 }
 
-func (s *session) awaitNodes(r receipts) {
+func (s *session) awaitNodes(r nodeAcks) {
 	s.flush()
-	_ = awaitMost(r.mailbox, r.count) // a node forgets the subscriptions of a connection that has failed
+	_ = awaitMost(r.replyChan, r.count) // a node forgets the subscriptions of a connection that has failed
 }
 
 func (s *session) checkChannel() (refusal string) {
@@ -99,15 +100,15 @@ func (s *session) publish() {
 
 func (s *session) publishAnywhere() {
 	s.request.Commands = s.Frame
-	if s.sender.Send(s.routing, &s.request) == nil {
+	if s.sender.Send(s.routingCtx, &s.request) == nil {
 		return
 	}
 	if err := s.sendToAny(s.request); err != nil {
-		s.request.To.(*turn).give(s.metrics.failure(err))
+		s.request.To.(*pendingReply).complete(s.metrics.failure(err))
 	}
 }
 
 func (s *session) listChannels() {
 	reply, err := s.askAny(s.Frame)
-	s.report(resp.AppendValues(nil, slices.DeleteFunc(reply.Elements(), func(channel resp.Value) bool { return isOwn(channel.Bytes()) })...), err)
+	s.answerOrFail(resp.AppendValues(nil, slices.DeleteFunc(reply.Elements(), func(channel resp.Value) bool { return isOwn(channel.Bytes()) })...), err)
 }

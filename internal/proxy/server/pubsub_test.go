@@ -108,7 +108,7 @@ func TestARefusedSubscriptionLeavesNoPart(t *testing.T) {
 	f.dial().send("SUBSCRIBE open closed\nSUBSCRIBE open").gets("NOPERM …", "[subscribe open 1]")
 }
 
-func TestMoreSubscribersThanLanesAllHear(t *testing.T) {
+func TestMoreSubscribersThanConnectionsAllGetTheMessage(t *testing.T) {
 	f := newFleet(t)
 	var subscribers []*client
 	for range 40 {

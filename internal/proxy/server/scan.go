@@ -34,18 +34,18 @@ func (s *session) scan() {
 			wanted, _ = strconv.Atoi(string(options[at+1])) // the node refuses what is no number
 		}
 	}
-	at := cursorOf(number, s.Control.State().Epoch)
-	keys, done, err := s.scanOn(&at, options, wanted)
-	number = at.number()
+	at := decodeCursor(number, s.Control.State().Epoch)
+	keys, done, err := s.scanPages(&at, options, wanted)
+	number = at.encode()
 	if done {
 		number = 0
 	}
-	s.report(resp.AppendValues(nil, resp.AppendBulk(nil, strconv.FormatUint(number, 10)), resp.AppendValues(nil, keys...)), err)
+	s.answerOrFail(resp.AppendValues(nil, resp.AppendBulk(nil, strconv.FormatUint(number, 10)), resp.AppendValues(nil, keys...)), err)
 }
 
-// scanOn reads at least one page, and goes on to the next node while it has fewer keys than wanted.
-// Later rounds have few keys to find, and hurry, so as to end before the next move.
-func (s *session) scanOn(at *cursor, options [][]byte, wanted int) (keys []resp.Value, done bool, err error) {
+// scanPages reads at least one page, and continues with the next node while it has fewer keys than wanted. Later
+// rounds have few keys to find, and read large pages in order to finish before the next move.
+func (s *session) scanPages(at *scanCursor, options [][]byte, wanted int) (keys []resp.Value, done bool, err error) {
 	for pages := 0; ; pages++ {
 		node, slots := s.nextNode(at)
 		if node == "" {
@@ -54,11 +54,11 @@ func (s *session) scanOn(at *cursor, options [][]byte, wanted int) (keys []resp.
 		if at.node > maxScannedNodes {
 			return nil, false, resp.Error(fmt.Sprintf("ERR a scan can cover %d nodes at most", maxScannedNodes+1))
 		}
-		hurry := at.span != firstRound
-		if pages == maxPages || pages > 0 && !hurry && (at.position != 0 || len(keys) >= wanted) {
+		rescan := at.span != firstRound
+		if pages == maxPages || pages > 0 && !rescan && (at.position != 0 || len(keys) >= wanted) {
 			return keys, false, nil
 		}
-		if hurry {
+		if rescan {
 			options = append(slices.Clip(options), []byte("COUNT"), []byte(bulkPage))
 		}
 		page, _, err := s.scanNode(node, &at.position, options)
@@ -72,31 +72,31 @@ func (s *session) scanOn(at *cursor, options [][]byte, wanted int) (keys []resp.
 	}
 }
 
-// nextNode takes the cursor to where there is something to read, and says for which slots.
-// At the end of the scan there is no node.
-func (s *session) nextNode(at *cursor) (node string, slots ring.Ranges) {
+// nextNode advances the cursor to the next node to scan, and returns the slots wanted from it. At the end of the
+// scan, node is empty.
+func (s *session) nextNode(at *scanCursor) (node string, slots ring.Ranges) {
 	for {
 		state := s.Control.State()
 		// Another proxy may have served a page by a later placement.
 		if at.epoch > state.Epoch || at.node >= len(state.Nodes) && slices.ContainsFunc(state.Moves, (*control.Move).Transferring) {
-			ctx, cancel := context.WithTimeout(s.routing, syncTimeout)
+			ctx, cancel := context.WithTimeout(s.routingCtx, syncTimeout)
 			_, _ = s.Control.Sync(ctx) // a scan must end while Kafka is down, too
 			cancel()
 			state = s.Control.State()
 		}
-		s.history.note(state)
+		s.history.observe(state)
 		movedSince, known := s.history.movedBetween(at.epoch, state.Epoch)
 		switch {
 		case !known || at.epoch > state.Epoch:
-			*at = cursor{epoch: state.Epoch, span: firstRound}
+			*at = scanCursor{epoch: state.Epoch, span: firstRound}
 		case at.node < len(state.Nodes):
 		case len(movedSince) == 0:
 			return "", nil
 		default:
-			*at = cursor{epoch: state.Epoch, span: min(state.Epoch-at.epoch, everySlotAgain)}
+			*at = scanCursor{epoch: state.Epoch, span: min(state.Epoch-at.epoch, fullRescan)}
 		}
 		slots = ring.Ranges{{First: 0, Last: ring.Slot(s.space.Len() - 1)}}
-		if at.span < everySlotAgain {
+		if at.span < fullRescan {
 			if moved, known := s.history.movedBetween(at.epoch-at.span, at.epoch); known {
 				slots = moved
 			}
@@ -121,20 +121,20 @@ func ownsAny(state *control.State, node string, slots ring.Ranges) bool {
 // scanNode reads one page, and returns those of its keys that the node owned at the time.
 func (s *session) scanNode(node string, position *uint64, options [][]byte) ([]resp.Value, *control.State, error) {
 	args := append([][]byte{[]byte("SCAN"), strconv.AppendUint(nil, *position, 10)}, options...)
-	reply, state, err := s.survey(node, resp.AppendCommand(nil, args...), 0)
+	reply, state, err := s.queryKeyspace(node, resp.AppendCommand(nil, args...), 0)
 	if err != nil {
 		return nil, nil, err
 	}
 	parts := reply.Elements()
 	*position = uint64(parts[0].Int())
-	return owned(state, node, parts[1].Elements()), state, nil
+	return ownedKeys(state, node, parts[1].Elements()), state, nil
 }
 
-// survey runs commands that look at all of a node's keys. It returns the last one's reply, and a
-// state by which to tell the node's own keys from copies.
-func (s *session) survey(node string, commands []byte, more int) (reply resp.Value, state *control.State, err error) {
-	m := make(mailbox, 1+more)
-	state, err = s.sender.Survey(s.routing, node, routing.Request{Commands: commands, More: more, To: m})
+// queryKeyspace runs commands over all of a node's keys. It returns the last reply, and the state that tells the
+// keys which the node owns from a move's copies.
+func (s *session) queryKeyspace(node string, commands []byte, more int) (reply resp.Value, state *control.State, err error) {
+	m := make(replyChan, 1+more)
+	state, err = s.sender.SendKeyspaceQuery(s.routingCtx, node, routing.Request{Commands: commands, More: more, To: m})
 	if err != nil {
 		return nil, nil, err
 	}
@@ -147,6 +147,6 @@ func (s *session) survey(node string, commands []byte, more int) (reply resp.Val
 	return reply, state, err
 }
 
-func owned(state *control.State, node string, keys []resp.Value) []resp.Value {
+func ownedKeys(state *control.State, node string, keys []resp.Value) []resp.Value {
 	return slices.DeleteFunc(keys, func(key resp.Value) bool { return isOwn(key.Bytes()) || state.Placement.Lookup(key.Bytes()) != node })
 }

@@ -13,21 +13,21 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/resp"
 )
 
-// A shelf holds so many scripts, and so many bytes of them.
+// The limits of one scriptSet.
 const maxScripts, maxScriptBytes = 4096, 32 << 20
 
-// scripts are those that the proxy has seen. It loads one on a node before it sends that node
-// the script's digest, so a script that has run on one key runs on every other, wherever that moves.
-type scripts struct {
+// A scriptCache holds the scripts that the proxy has seen. The proxy loads a script on a node before it sends an
+// EVALSHA there, so the digest works for every key, wherever that moves.
+type scriptCache struct {
 	mu sync.RWMutex
-	// Scripts that were only evaluated may be made anew for each call, and must not displace the loaded.
-	loaded, evaluated shelf
+	// Scripts from EVAL may be generated for each call, so they are kept apart and never evict those from SCRIPT LOAD.
+	loaded, evaluated scriptSet
 	serial            uint64
 }
 
 type digest [sha1.Size]byte
 
-type shelf struct {
+type scriptSet struct {
 	byDigest map[digest]*script
 	bytes    int
 }
@@ -36,11 +36,11 @@ type script struct {
 	needs []*routing.Setup
 	// keyless is set if the script calls no command that could touch a key.
 	keyless bool
-	// freeToWrite is set if the script cannot be run read-only: it publishes, or states its own flags.
-	freeToWrite bool
+	// needsWrite is set if the script cannot be run read-only: it publishes, or states its own flags.
+	needsWrite bool
 }
 
-func (l *scripts) find(d digest) *script {
+func (l *scriptCache) find(d digest) *script {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	if found := l.loaded.byDigest[d]; found != nil {
@@ -50,7 +50,7 @@ func (l *scripts) find(d digest) *script {
 }
 
 // findHex returns nil for a script that the proxy does not know.
-func (l *scripts) findHex(text []byte) *script {
+func (l *scriptCache) findHex(text []byte) *script {
 	var d digest
 	if len(text) != hex.EncodedLen(len(d)) {
 		return nil
@@ -61,8 +61,8 @@ func (l *scripts) findHex(text []byte) *script {
 	return l.find(d)
 }
 
-func (l *scripts) add(to *shelf, source []byte) *script {
-	d, added := digest(sha1.Sum(source)), &script{keyless: touchesNoKey(source), freeToWrite: needsWriteRight.Match(source)}
+func (l *scriptCache) add(to *scriptSet, source []byte) *script {
+	d, added := digest(sha1.Sum(source)), &script{keyless: touchesNoKey(source), needsWrite: needsWriteRight.Match(source)}
 	load := resp.AppendCommand(nil, []byte("SCRIPT"), []byte("LOAD"), source)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -85,7 +85,7 @@ func (l *scripts) add(to *shelf, source []byte) *script {
 	return added
 }
 
-func (l *scripts) allLoaded() (needs []*routing.Setup) {
+func (l *scriptCache) allLoaded() (needs []*routing.Setup) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	for s := range maps.Values(l.loaded.byDigest) {
@@ -100,7 +100,7 @@ var (
 	needsWriteRight = regexp.MustCompile(`^#!|['"](?i:s?publish)['"]`)
 )
 
-// touchesNoKey catches mistakes, not cunning.
+// touchesNoKey is a check of the text that catches honest mistakes. It is not a security boundary.
 func touchesNoKey(source []byte) bool {
 	return len(anyCall.FindAllIndex(source, -1)) == len(harmlessCall.FindAllIndex(source, -1))
 }
@@ -129,46 +129,46 @@ func (s *session) checkKeyless(known *script) (refusal string) {
 		return s.noKeys()
 	case known != nil && !known.keyless:
 		return "ERR a script that calls commands must name at least one key: keys decide which node runs it"
-	case known == nil || !known.freeToWrite:
+	case known == nil || !known.needsWrite:
 		name := append(bytes.TrimSuffix([]byte(s.spec.Name), []byte("_ro")), "_ro"...)
 		s.Command = resp.NewCommand(slices.Concat([][]byte{name}, s.Args[1:])...)
 	}
 	return ""
 }
 
-// loadScript gets by without a node that is down, which is given the script when it is first needed.
+// loadScript tolerates a node that is down, which gets the script when it is first needed.
 func (s *session) loadScript() {
-	reply, err := unanimous(reachable(s.askAll(s.Frame)))
+	reply, err := requireAllOK(onlyAnswered(s.askAll(s.Frame)))
 	if err == nil {
 		s.scripts.add(&s.scripts.loaded, s.Args[2])
 	}
-	s.report(reply, err)
+	s.answerOrFail(reply, err)
 }
 
-// findScripts says that a script exists if every node has it.
-func (s *session) findScripts() {
+// scriptExists reports a script as existing if every reachable node has it.
+func (s *session) scriptExists() {
 	var needs []*routing.Setup
 	for _, text := range s.Args[2:] {
 		if found := s.scripts.findHex(text); found != nil {
 			needs = append(needs, found.needs...)
 		}
 	}
-	letters := reachable(s.askAll(s.Frame, needs...))
-	reply, err := unanimous(letters)
+	replies := onlyAnswered(s.askAll(s.Frame, needs...))
+	reply, err := requireAllOK(replies)
 	exists := reply.Elements()
-	for _, l := range letters {
+	for _, l := range replies {
 		for i, value := range l.reply.Elements() {
 			if err == nil && value.Int() == 0 {
 				exists[i] = value
 			}
 		}
 	}
-	s.report(resp.AppendValues(nil, exists...), err)
+	s.answerOrFail(resp.AppendValues(nil, exists...), err)
 }
 
 func (s *session) flushScripts() {
 	s.scripts.mu.Lock()
-	s.scripts.loaded, s.scripts.evaluated = shelf{}, shelf{}
+	s.scripts.loaded, s.scripts.evaluated = scriptSet{}, scriptSet{}
 	s.scripts.mu.Unlock()
-	s.tellAll()
+	s.broadcast()
 }

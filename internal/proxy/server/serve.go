@@ -33,28 +33,28 @@ func (p *Proxy) accept(client socket.Socket) {
 	s, err := p.admit(client)
 	if err == nil {
 		s.resume = client.Resume
-		client.Start(remote{s})
+		client.Start(socketReader{s})
 		return
 	}
-	// Closing over an unread command would reset the connection, and the error with it.
-	client.Start(unheard{})
+	// Closing with unread input would reset the connection and lose the error reply, so the close is delayed.
+	client.Start(rejectedReader{})
 	time.AfterFunc(100*time.Millisecond, func() { client.Close() })
 	go client.Write(resp.AppendError(nil, "ERR "+err.Error())) //nolint:errcheck // nobody is left to tell
 }
 
-type remote struct{ *session }
+type socketReader struct{ *session }
 
-func (r remote) Take(data []byte) (more bool) {
+func (r socketReader) Take(data []byte) (more bool) {
 	_, full := r.feed(data)
 	return !full
 }
 
-func (r remote) End(error) {
-	r.leave()
-	r.hangUp()
+func (r socketReader) End(error) {
+	r.cancelClient()
+	r.endInput()
 }
 
-type unheard struct{}
+type rejectedReader struct{}
 
-func (unheard) Take([]byte) bool { return false }
-func (unheard) End(error)        {}
+func (rejectedReader) Take([]byte) bool { return false }
+func (rejectedReader) End(error)        {}

@@ -16,72 +16,72 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// maxInbox is how far a socket is read ahead of a command that waits.
+// maxInbox is how much input is buffered while a command waits, before reading pauses.
 const maxInbox = 1 << 20
 
-// A session is one client's connection. It has no goroutine of its own: whoever feeds it runs
-// its commands, until one has to wait. A goroutine then takes over until the input is used up.
+// A session is one client's connection. It has no goroutine of its own: the caller of feed runs its commands
+// inline until one has to wait. A new goroutine then takes over until the input is used up.
 type session struct {
 	*Proxy
 	id      uint64
-	replies *replies
-	// live ends when no more commands will come.
-	live    context.Context
-	stop    context.CancelFunc
-	unwatch []func() bool
-	// present ends when the client hangs up, and not when the proxy stops.
-	present context.Context
-	leave   context.CancelFunc
+	replies *replyQueue
+	// inputCtx ends when no more commands will come.
+	inputCtx      context.Context
+	cancelInput   context.CancelFunc
+	stopCallbacks []func() bool
+	// clientCtx ends when the client hangs up, and not when the proxy stops.
+	clientCtx    context.Context
+	cancelClient context.CancelFunc
 
 	// resume, if set, asks for more input after feed has said that it is full.
 	resume func()
 
 	mu    sync.Mutex
 	inbox []byte
-	// queued began with the inbox's first byte.
-	queued stopwatch
+	// inboxTimer started when the inbox's first byte arrived.
+	inboxTimer stopwatch
 	// paused is set while the socket is not read, and blocked while a command waits for an element.
 	paused, blocked bool
-	// busy is set while somebody runs commands. All below is theirs alone.
+	// busy is set while a goroutine runs commands. Only that goroutine may use the fields below.
 	busy, ended bool
 
 	parser resp.Parser
-	// hurried is set while the feeder runs the commands, and stalled is what it has left undone.
-	hurried  bool
-	stalled  func(*session)
-	quitting bool
-	handled  int
-	now      time.Time
-	arrived  stopwatch // began with the input at hand
+	// inline is set while feed's caller, which must not block, runs the commands. deferred is the step it left for a goroutine.
+	inline     bool
+	deferred   func(*session)
+	quitting   bool
+	handled    int
+	now        time.Time
+	inputTimer stopwatch // started when the current input arrived
 
-	caller
+	nodeCaller
 	protocol store.Protocol
 	loggedIn bool
 	name     string
 	multi    *transaction
-	watch    watch
+	watch    watchState
 	topics   subscriptions
 
-	// These are of the command at hand.
+	// The rest describes the current command.
 	resp.Command
-	// followed is set if another command came with it, and leads if it is also the first of them.
-	followed, leads bool
+	// hasNext is set if more input follows the command, and firstInPipeline if it is also the first of its pipeline.
+	hasNext, firstInPipeline bool
 
-	spec     *command.Spec
-	handler  *handler
-	keys     []command.Key
-	slots    []ring.Slot // by key
-	apart    bool
-	request  routing.Request
-	observer store.Receiver
-	accesses []events.Event
+	spec      *command.Spec
+	handler   *handler
+	keys      []command.Key
+	slots     []ring.Slot // by key
+	multiSlot bool
+	request   routing.Request
+	observer  store.Receiver
+	accesses  []events.Event
 }
 
 // admit returns the session of a new client.
 func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
-	p.door.Lock()
-	defer p.door.Unlock()
-	if p.open.Err() != nil {
+	p.acceptMu.Lock()
+	defer p.acceptMu.Unlock()
+	if p.acceptCtx.Err() != nil {
 		return nil, errors.New("the proxy is stopping")
 	}
 	if p.clients.Load() >= int64(p.MaxClients) {
@@ -91,15 +91,15 @@ func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
 	p.sessions.Add(1)
 	const exactInJavaScript = 1 << 53
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
-	s.caller = caller{proxy: p, beforeWaiting: s.flush}
-	s.live, s.stop = context.WithCancel(context.Background())
-	s.present, s.leave = context.WithCancel(context.Background())
-	s.speak(store.RESP2)
+	s.nodeCaller = nodeCaller{proxy: p, beforeWaiting: s.flush}
+	s.inputCtx, s.cancelInput = context.WithCancel(context.Background())
+	s.clientCtx, s.cancelClient = context.WithCancel(context.Background())
+	s.setProtocol(store.RESP2)
 	s.setLoggedIn(p.Password == "")
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unwatch = []func() bool{context.AfterFunc(p.open, s.hangUp), context.AfterFunc(p.routing, s.replies.drop)}
+	s.stopCallbacks = []func() bool{context.AfterFunc(p.acceptCtx, s.endInput), context.AfterFunc(p.routingCtx, s.replies.drop)}
 	return s, nil
 }
 
@@ -109,25 +109,25 @@ func (s *session) feed(input []byte) (taken, full bool) {
 	if s.ended || s.busy {
 		defer s.mu.Unlock()
 		if len(s.inbox) == 0 {
-			s.queued = s.latency.start()
+			s.inboxTimer = s.latency.start()
 		}
 		if !s.ended {
 			s.inbox = append(s.inbox, input...)
 		}
 		if s.blocked && len(s.inbox) > s.MaxCommandBytes {
-			s.stop()
+			s.cancelInput()
 		}
-		s.paused = len(s.inbox) > maxInbox && (!s.blocked || s.live.Err() != nil)
+		s.paused = len(s.inbox) > maxInbox && (!s.blocked || s.inputCtx.Err() != nil)
 		return !s.ended, s.paused
 	}
 	s.busy = true
 	s.mu.Unlock()
 
-	s.hurried, s.arrived = true, s.latency.start()
+	s.inline, s.inputTimer = true, s.latency.start()
 	s.parser.Feed(input)
 	s.runCommands()
-	s.hurried = false
-	if s.stalled != nil || s.quitting || !s.rest() {
+	s.inline = false
+	if s.deferred != nil || s.quitting || !s.tryRelease() {
 		go s.work()
 	}
 	return true, false
@@ -138,13 +138,13 @@ func (s *session) takeInbox() (input []byte, ended bool) {
 	s.mu.Lock()
 	input, ended, s.inbox = s.inbox, s.ended, nil
 	if len(input) > 0 {
-		s.arrived = s.queued
+		s.inputTimer = s.inboxTimer
 	}
 	s.unlockAndResume()
 	return input, ended
 }
 
-// setBlocked keeps the socket read during a wait, since a hang-up is seen only behind all input.
+// setBlocked keeps reading the socket during a blocking command, since a disconnect shows only after all input is read.
 func (s *session) setBlocked(blocked bool) {
 	s.mu.Lock()
 	s.blocked = blocked
@@ -160,9 +160,9 @@ func (s *session) unlockAndResume() {
 	}
 }
 
-// hangUp says that no more input will come. What has come is still run and answered.
-func (s *session) hangUp() {
-	s.stop()
+// endInput says that no more input will come. What has come is still run and answered.
+func (s *session) endInput() {
+	s.cancelInput()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ended = true
@@ -172,8 +172,8 @@ func (s *session) hangUp() {
 	}
 }
 
-// rest gives the session up, unless there is more to do.
-func (s *session) rest() bool {
+// tryRelease clears busy and reports true, unless there is more input or the session has ended.
+func (s *session) tryRelease() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.busy = s.ended || len(s.inbox) > 0
@@ -182,9 +182,9 @@ func (s *session) rest() bool {
 
 func (s *session) work() {
 	for {
-		if rest := s.stalled; rest != nil {
-			s.stalled = nil
-			rest(s)
+		if step := s.deferred; step != nil {
+			s.deferred = nil
+			step(s)
 		}
 		input, ended := s.takeInbox()
 		s.parser.Feed(input)
@@ -193,7 +193,7 @@ func (s *session) work() {
 			s.finish()
 			return
 		}
-		if s.rest() {
+		if s.tryRelease() {
 			return
 		}
 	}
@@ -201,10 +201,10 @@ func (s *session) work() {
 
 func (s *session) runCommands() {
 	s.now = s.Now()
-	for s.stalled == nil && !s.quitting {
-		if s.replies.crowded.Load() {
+	for s.deferred == nil && !s.quitting {
+		if s.replies.full.Load() {
 			s.Command = resp.Command{}
-			s.patiently((*session).awaitRoom)
+			s.runBlocking((*session).awaitRoom)
 			continue
 		}
 		var err error
@@ -217,11 +217,11 @@ func (s *session) runCommands() {
 			break
 		}
 		s.handled++
-		s.leads, s.followed = s.parser.Pending() && !s.followed, s.parser.Pending()
+		s.firstInPipeline, s.hasNext = s.parser.Pending() && !s.hasNext, s.parser.Pending()
 		s.handle()
 	}
 	s.parser.Keep()
-	if s.stalled == nil {
+	if s.deferred == nil {
 		s.Command, s.request = resp.Command{}, routing.Request{}
 		clear(s.accesses)
 		s.flush()
@@ -230,13 +230,14 @@ func (s *session) runCommands() {
 	s.handled = 0
 }
 
-// patiently goes on with the command at hand in a way that may wait. It must be a handler's last act.
-func (s *session) patiently(rest func(*session)) {
-	if !s.hurried {
-		rest(s)
+// runBlocking runs a step of the current command that may wait: at once on the session's goroutine, and otherwise
+// after handing over to one. It must be the last thing that a handler does.
+func (s *session) runBlocking(step func(*session)) {
+	if !s.inline {
+		step(s)
 		return
 	}
-	s.Command, s.stalled = resp.NewCommand(s.Args...), rest
+	s.Command, s.deferred = resp.NewCommand(s.Args...), step
 }
 
 func (s *session) awaitRoom() {
@@ -250,10 +251,10 @@ func (s *session) flush() {
 	s.sender.Flush()
 }
 
-// settle returns when every earlier command has been answered.
-func (s *session) settle() {
+// awaitReplies returns when every earlier command has been answered.
+func (s *session) awaitReplies() {
 	s.flush()
-	s.replies.settle()
+	s.replies.awaitEmpty()
 }
 
 func (s *session) finish() {
@@ -261,11 +262,11 @@ func (s *session) finish() {
 	s.ended = true
 	s.mu.Unlock()
 	s.takeInbox()
-	s.stop()
+	s.cancelInput()
 	s.endWatch()
-	s.hub.leave(s, s.topics.all())
+	s.hub.unsubscribe(s, s.topics.all())
 	s.replies.close()
-	for _, stop := range s.unwatch {
+	for _, stop := range s.stopCallbacks {
 		stop()
 	}
 	s.clients.Add(-1)

@@ -22,28 +22,28 @@ var (
 // node is ever left inside a MULTI, where it could be neither shared nor renamed.
 type transaction struct {
 	request routing.Request
-	// placed is set once a key has decided the request's slot, and crossed if another is elsewhere.
-	placed, crossed bool
-	doomed          bool
-	accesses        []events.Event
-	written         [][]byte
+	// hasSlot is set once a key has decided the request's slot, and crossSlot if another key is in a different one.
+	hasSlot, crossSlot bool
+	aborted            bool
+	accesses           []events.Event
+	written            [][]byte
 }
 
-func (t *transaction) place(slot ring.Slot) {
-	t.crossed = t.crossed || t.placed && slot != t.request.Slot
-	t.placed, t.request.Slot = true, slot
+func (t *transaction) addSlot(slot ring.Slot) {
+	t.crossSlot = t.crossSlot || t.hasSlot && slot != t.request.Slot
+	t.hasSlot, t.request.Slot = true, slot
 }
 
-// A watch is what a client's WATCH commands have begun.
-type watch struct {
-	begun bool
-	// spoiled is set if a change of the keys could go unseen.
-	spoiled bool
-	slot    ring.Slot
-	pin     *routing.Pin
+// A watchState is the state of a client's WATCH commands.
+type watchState struct {
+	active bool
+	// dirty is set if a change of the keys may have been missed. EXEC then fails.
+	dirty bool
+	slot  ring.Slot
+	pin   *routing.Pin
 }
 
-func (s *session) begin() {
+func (s *session) beginMulti() {
 	if s.multi != nil {
 		s.answer(resp.AppendError(nil, "ERR MULTI calls can not be nested"))
 		return
@@ -55,13 +55,13 @@ func (s *session) begin() {
 func (s *session) enqueue() {
 	t := s.multi
 	switch {
-	case !s.spec.Keyed() && s.handler.traits&anywhere == 0:
+	case !s.spec.Keyed() && s.handler.traits&anyNode == 0:
 		s.refuse(fmt.Sprintf("ERR the Foreshard proxy does not support '%s' inside MULTI", s.spec.Name))
 	case len(t.request.Commands)+len(s.Frame) > s.MaxCommandBytes || t.request.More >= resp.MaxArgs/2:
 		s.refuse(fmt.Sprintf("ERR a transaction may have %d bytes and %d commands at most", s.MaxCommandBytes, resp.MaxArgs/2))
 	case s.locate():
 		if len(s.keys) > 0 {
-			t.place(s.slots[0])
+			t.addSlot(s.slots[0])
 		}
 		t.request.Commands, t.request.More = append(t.request.Commands, s.Frame...), t.request.More+1
 		t.request.Needs = append(t.request.Needs, s.request.Needs...)
@@ -94,14 +94,14 @@ func (s *session) exec() {
 	s.multi = nil
 	defer s.endWatch()
 	if s.watch.pin != nil {
-		t.place(s.watch.slot)
+		t.addSlot(s.watch.slot)
 	}
 	switch {
-	case t.doomed:
+	case t.aborted:
 		s.refuse("EXECABORT Transaction discarded because of previous errors.")
-	case t.crossed:
+	case t.crossSlot:
 		s.refuse(crossSlot)
-	case s.watch.spoiled:
+	case s.watch.dirty:
 		s.answer(s.null(nullArray))
 	default:
 		s.commit(t)
@@ -109,57 +109,57 @@ func (s *session) exec() {
 }
 
 func (s *session) commit(t *transaction) {
-	if s.watch.begun {
+	if s.watch.active {
 		// The watching connection must neither overtake the shared ones, nor be overtaken.
-		s.settle()
-		defer s.settle()
+		s.awaitReplies()
+		defer s.awaitReplies()
 	}
 	s.record(t.accesses)
 	s.accesses = nil
-	turn := s.timed(s.replies.take(len(t.request.Commands), s.leads))
+	pending := s.sampleLatency(s.replies.reserve(len(t.request.Commands), s.firstInPipeline))
 	if len(t.written) > 0 {
-		turn.done = s.cache.Writing(s.id, t.written)
+		pending.done = s.cache.Writing(s.id, t.written)
 	}
 	t.request.Commands, t.request.More = append(t.request.Commands, execFrame...), t.request.More+1
-	t.request.To = &outcome{turn: turn, left: 1 + t.request.More}
+	t.request.To = &execReceiver{pending: pending, left: 1 + t.request.More}
 	var err error
 	switch {
-	case s.watch.begun:
+	case s.watch.active:
 		err = s.watch.pin.Send(&t.request)
-	case t.placed:
-		err = s.sender.Send(s.routing, &t.request)
+	case t.hasSlot:
+		err = s.sender.Send(s.routingCtx, &t.request)
 	default:
 		err = s.sendToAny(t.request)
 	}
 	if errors.Is(err, routing.ErrUnpinned) {
-		turn.give(s.null(nullArray))
+		pending.complete(s.null(nullArray))
 	} else if err != nil {
-		turn.give(s.metrics.failure(err))
+		pending.complete(s.metrics.failure(err))
 	}
 }
 
-// An outcome takes the replies from MULTI to EXEC, and passes on the last.
-type outcome struct {
-	turn    *turn
+// An execReceiver takes the replies from MULTI to EXEC, and passes on the last.
+type execReceiver struct {
+	pending *pendingReply
 	left    int
 	begun   bool
 	failure error
 }
 
-func (o *outcome) Receive(reply []byte, err error) {
+func (o *execReceiver) Receive(reply []byte, err error) {
 	first, refusal := !o.begun, resp.Value(reply).Err()
 	o.begun, o.left = true, o.left-1
 	switch {
 	case refusal != nil && first:
-		o.failure = unanswered{fmt.Errorf("the node refuses MULTI, so each command stood alone: %w", refusal)}
+		o.failure = unknownOutcomeError{fmt.Errorf("the node refuses MULTI, so each command stood alone: %w", refusal)}
 	case refusal != nil && o.left > 0:
 		// The client has been told that this command was queued.
 		o.failure = cmp.Or[error](o.failure, resp.Error("EXECABORT Transaction discarded because of: "+refusal.Error()))
 	}
 	if o.left == 0 && o.failure != nil {
-		o.turn.give(o.turn.replies.metrics.failure(o.failure))
+		o.pending.complete(o.pending.queue.metrics.failure(o.failure))
 	} else if o.left == 0 {
-		o.turn.Receive(reply, err)
+		o.pending.Receive(reply, err)
 	}
 }
 
@@ -175,21 +175,21 @@ func (s *session) watchKeys() {
 		s.refuse(crossSlot)
 		return
 	}
-	s.settle()
-	m := make(mailbox, 1)
+	s.awaitReplies()
+	m := make(replyChan, 1)
 	request := &routing.Request{Slot: s.slots[0], Commands: s.Frame, To: m}
 	var err error
 	if s.watch.pin == nil {
-		s.watch.pin, err = s.sender.Pin(s.routing, request)
+		s.watch.pin, err = s.sender.Pin(s.routingCtx, request)
 	} else {
 		err = s.watch.pin.Send(request)
 	}
-	_, err = s.await(m.expect(err))
-	s.watch.begun, s.watch.slot, s.watch.spoiled = true, request.Slot, s.watch.spoiled || err != nil
+	_, err = s.await(m.orSendError(err))
+	s.watch.active, s.watch.slot, s.watch.dirty = true, request.Slot, s.watch.dirty || err != nil
 	if errors.Is(err, routing.ErrUnpinned) {
 		err = nil // the EXEC will fail, as after a change of an earlier key
 	}
-	s.report(ok, err)
+	s.answerOrFail(ok, err)
 }
 
 func (s *session) unwatchKeys() {
@@ -201,5 +201,5 @@ func (s *session) endWatch() {
 	if s.watch.pin != nil {
 		s.watch.pin.Release(unwatchFrame)
 	}
-	s.watch = watch{}
+	s.watch = watchState{}
 }

@@ -31,8 +31,8 @@ type Spec struct {
 	Arity int
 	Flags Flags
 
-	runs []run
-	// find, if set, takes the place of runs.
+	keySpecs []keySpec
+	// find, if set, is used instead of keySpecs.
 	find        func(keys []Key, args [][]byte) []Key
 	subcommands map[string]*Spec
 }
@@ -51,7 +51,7 @@ func index() map[string]*Spec {
 			spec.Flags &^= Incomplete
 		}
 		if parent, _, isSub := strings.Cut(spec.Name, "|"); isSub {
-			commands[parent].adopt(spec)
+			commands[parent].addSubcommand(spec)
 		} else {
 			commands[spec.Name] = spec
 		}
@@ -59,7 +59,7 @@ func index() map[string]*Spec {
 	return commands
 }
 
-func (s *Spec) adopt(sub *Spec) {
+func (s *Spec) addSubcommand(sub *Spec) {
 	if s.subcommands == nil {
 		s.subcommands = map[string]*Spec{}
 	}
@@ -72,7 +72,7 @@ func Lookup(args [][]byte) *Spec {
 	if len(args) == 0 {
 		return nil
 	}
-	if spec := among(byName, args[0]); spec != nil {
+	if spec := lookupFold(byName, args[0]); spec != nil {
 		return spec.Narrow(args)
 	}
 	return nil
@@ -81,14 +81,14 @@ func Lookup(args [][]byte) *Spec {
 // Narrow returns the subcommand of s that args name, or s itself.
 func (s *Spec) Narrow(args [][]byte) *Spec {
 	if s.subcommands != nil && len(args) > 1 {
-		if sub := among(s.subcommands, args[1]); sub != nil {
+		if sub := lookupFold(s.subcommands, args[1]); sub != nil {
 			return sub
 		}
 	}
 	return s
 }
 
-func among(specs map[string]*Spec, name []byte) *Spec {
+func lookupFold(specs map[string]*Spec, name []byte) *Spec {
 	if len(name) > maxName {
 		return nil
 	}
@@ -110,11 +110,11 @@ func All() iter.Seq[*Spec] {
 	}
 }
 
-// Takes reports whether the command can have so many arguments, its name included.
+// Takes reports whether the command accepts this number of arguments, its name included.
 func (s *Spec) Takes(args int) bool { return args == s.Arity || s.Arity < 0 && args >= -s.Arity }
 
 // Keyed reports whether the command can name keys.
-func (s *Spec) Keyed() bool { return len(s.runs) > 0 }
+func (s *Spec) Keyed() bool { return len(s.keySpecs) > 0 }
 
 // HasSubcommands reports whether s is a parent, such as "object".
 func (s *Spec) HasSubcommands() bool { return s.subcommands != nil }

@@ -20,25 +20,25 @@ func (o Op) Event() events.Op { return eventOps[o] }
 
 // A Key is one of a command's arguments that names a key.
 type Key struct {
-	// At is its place among the arguments, where the command's name is at 0.
+	// At is its index in the arguments, where the command's name is at 0.
 	At int
 	Op Op
 }
 
-// A run is a key specification: evenly spaced keys, and how to find the first and the last.
-type run struct {
+// A keySpec is one of COMMAND INFO's key specifications: evenly spaced keys, and how to find the first and the last.
+type keySpec struct {
 	op Op
-	// begin is where the run begins, or where the search for the keyword does. The run then begins after that.
+	// begin is the index where the keys begin, or where the search for keyword does. They then begin after the keyword.
 	begin   int
 	keyword string
-	// In a counted run, the number of keys and the first key are so far from the beginning.
+	// If counted is set, the number of keys is an argument. countAt and first are the offsets of that and of the first key.
 	counted        bool
 	countAt, first int
 	// last is the distance from the first key or, if negative, from the end of the arguments.
 	last int
 	step int
-	// share, if above 1, limits the keys to that part of the remaining arguments.
-	share int
+	// limit, if above 1, restricts the keys to the first 1/limit of the remaining arguments.
+	limit int
 }
 
 // AppendKeys appends the keys among args, and allocates only if keys is full. It appends none
@@ -51,8 +51,8 @@ func (s *Spec) AppendKeys(keys []Key, args [][]byte) []Key {
 		return s.find(keys, args)
 	}
 	before := len(keys)
-	for i := range s.runs {
-		r := &s.runs[i]
+	for i := range s.keySpecs {
+		r := &s.keySpecs[i]
 		first, last, ok := r.bounds(args)
 		if !ok {
 			return keys[:before]
@@ -64,7 +64,7 @@ func (s *Spec) AppendKeys(keys []Key, args [][]byte) []Key {
 	return keys
 }
 
-func (r *run) bounds(args [][]byte) (first, last int, ok bool) {
+func (r *keySpec) bounds(args [][]byte) (first, last int, ok bool) {
 	first = r.begin
 	if r.keyword != "" {
 		for first < len(args) && !IsOption(args[first], r.keyword) {
@@ -80,7 +80,7 @@ func (r *run) bounds(args [][]byte) (first, last int, ok bool) {
 		if first+r.countAt >= len(args) {
 			return 0, 0, false
 		}
-		count, isCount := number(args[first+r.countAt])
+		count, isCount := parseCount(args[first+r.countAt])
 		if !isCount {
 			return 0, 0, false
 		}
@@ -88,16 +88,16 @@ func (r *run) bounds(args [][]byte) (first, last int, ok bool) {
 		last = first + (count-1)*r.step
 	case r.last >= 0:
 		last = first + r.last
-	case r.share > 1:
-		last = first + (len(args)-first)/r.share + r.last
+	case r.limit > 1:
+		last = first + (len(args)-first)/r.limit + r.last
 	default:
 		last = len(args) + r.last
 	}
 	return first, last, last < len(args)
 }
 
-// number reads a count as strictly as the servers do.
-func number(digits []byte) (n int, ok bool) {
+// parseCount reads a count as strictly as the servers do.
+func parseCount(digits []byte) (n int, ok bool) {
 	if len(digits) == 0 || len(digits) > 8 || digits[0] == '0' && len(digits) > 1 {
 		return 0, false
 	}

@@ -1,7 +1,7 @@
 package command
 
-// finders are for the commands whose keys depend on their options. Their specifications are only
-// a guess, which a key or a group that is named like an option leads astray.
+// finders are for the commands whose keys depend on their options. Their key specifications give wrong results if
+// a key or a group has the name of an option.
 var finders = map[string]func(keys []Key, args [][]byte) []Key{
 	"sort":    sortKeys,
 	"sort_ro": func(keys []Key, _ [][]byte) []Key { return append(keys, Key{1, Read}) },
@@ -28,8 +28,8 @@ type option struct {
 	values int
 }
 
-// next returns the place of the option after the one at the given place.
-func next(options []option, args [][]byte, at int) int {
+// nextOption returns the index of the option after the one at the given index.
+func nextOption(options []option, args [][]byte, at int) int {
 	for _, o := range options {
 		if IsOption(args[at], o.name) {
 			return at + 1 + o.values
@@ -41,7 +41,7 @@ func next(options []option, args [][]byte, at int) int {
 // sourceAndStore appends the first argument, and the key after the last STORE, which is the one that counts.
 func sourceAndStore(keys []Key, args [][]byte, options []option, from int) []Key {
 	store := 0
-	for at := from; at+1 < len(args); at = next(options, args, at) {
+	for at := from; at+1 < len(args); at = nextOption(options, args, at) {
 		if IsOption(args[at], "store") || IsOption(args[at], "storedist") {
 			store = at + 1
 		}
@@ -59,21 +59,21 @@ func radiusKeys(keys []Key, args [][]byte, from int) []Key {
 	return sourceAndStore(keys, args, radiusOptions, from)
 }
 
-// AppendSortPatterns appends the places of the patterns after a SORT's BY and GET, from which
-// the server makes further keys to read.
-func AppendSortPatterns(places []int, args [][]byte) []int {
-	for at := 2; at+1 < len(args); at = next(sortOptions, args, at) {
+// AppendSortPatterns appends the indexes of the patterns after a SORT's BY and GET, from which the server makes
+// further keys to read.
+func AppendSortPatterns(indexes []int, args [][]byte) []int {
+	for at := 2; at+1 < len(args); at = nextOption(sortOptions, args, at) {
 		if IsOption(args[at], "by") || IsOption(args[at], "get") {
-			places = append(places, at+1)
+			indexes = append(indexes, at+1)
 		}
 	}
-	return places
+	return indexes
 }
 
-// StreamOptions returns the places of an XREAD's or XREADGROUP's timeouts, of which the last
-// counts, and that of its first key, or zero.
+// StreamOptions returns the indexes of an XREAD's or XREADGROUP's timeouts, of which the last counts, and the
+// index of its first key, or zero.
 func StreamOptions(args [][]byte) (timeouts []int, firstKey int) {
-	for at := 1; at+1 < len(args); at = next(streamOptions, args, at) {
+	for at := 1; at+1 < len(args); at = nextOption(streamOptions, args, at) {
 		if IsOption(args[at], "streams") {
 			return timeouts, at + 1
 		}
@@ -94,7 +94,7 @@ func streamKeys(keys []Key, args [][]byte, op Op) []Key {
 }
 
 func migrateKeys(keys []Key, args [][]byte) []Key {
-	for at := 6; at < len(args); at = next(migrateOptions, args, at) {
+	for at := 6; at < len(args); at = nextOption(migrateOptions, args, at) {
 		if IsOption(args[at], "keys") {
 			for at++; at < len(args); at++ {
 				keys = append(keys, Key{at, Write})

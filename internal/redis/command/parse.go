@@ -15,39 +15,39 @@ func Parse(info resp.Value) *Spec {
 	if len(fields) <= subcommands {
 		return nil
 	}
-	spec, said := &Spec{Name: strings.ToLower(fields[name].Text()), Arity: int(fields[arity].Int())}, words(fields[flags])
+	spec, flagNames := &Spec{Name: strings.ToLower(fields[name].Text()), Arity: int(fields[arity].Int())}, words(fields[flags])
 	for word, flag := range map[string]Flags{"write": Writes, "blocking": Blocks, "admin": Admin} {
-		if slices.Contains(said, word) {
+		if slices.Contains(flagNames, word) {
 			spec.Flags |= flag
 		}
 	}
-	for _, keySpec := range fields[keySpecs].Elements() {
-		spec.addRun(pairs(keySpec), slices.Contains(said, "readonly"))
+	for _, described := range fields[keySpecs].Elements() {
+		spec.addKeySpec(pairs(described), slices.Contains(flagNames, "readonly"))
 	}
 	// A module may find its keys by code of its own, and specify only some of them.
-	if slices.Contains(said, "movablekeys") && !slices.ContainsFunc(spec.runs, func(r run) bool { return r.counted || r.keyword != "" }) {
+	if slices.Contains(flagNames, "movablekeys") && !slices.ContainsFunc(spec.keySpecs, func(r keySpec) bool { return r.counted || r.keyword != "" }) {
 		spec.Flags |= Incomplete
 	}
 	for _, info := range fields[subcommands].Elements() {
 		if sub := Parse(info); sub != nil {
-			spec.adopt(sub)
+			spec.addSubcommand(sub)
 		}
 	}
 	return spec
 }
 
-func (s *Spec) addRun(keySpec map[string]resp.Value, readOnly bool) {
-	flags := words(keySpec["flags"])
+func (s *Spec) addKeySpec(fields map[string]resp.Value, readOnly bool) {
+	flags := words(fields["flags"])
 	if slices.Contains(flags, "not_key") {
 		return
 	}
-	search, find := pairs(pairs(keySpec["begin_search"])["spec"]), pairs(pairs(keySpec["find_keys"])["spec"])
-	r := run{
+	search, find := pairs(pairs(fields["begin_search"])["spec"]), pairs(pairs(fields["find_keys"])["spec"])
+	r := keySpec{
 		begin: int(search["index"].Int() + search["startfrom"].Int()), keyword: strings.ToLower(search["keyword"].Text()),
 		counted: find["keynumidx"] != nil, countAt: int(find["keynumidx"].Int()), first: int(find["firstkey"].Int()),
-		last: int(find["lastkey"].Int()), step: int(find["keystep"].Int()), share: int(find["limit"].Int()),
+		last: int(find["lastkey"].Int()), step: int(find["keystep"].Int()), limit: int(find["limit"].Int()),
 	}
-	// The servers give GETDEL the flags of LPOP, which leaves the rest of its key.
+	// The servers flag GETDEL like LPOP, as a write, but it removes the whole key.
 	switch {
 	case slices.Contains(flags, "RM"), s.Name == "getdel":
 		r.op = Delete
@@ -59,7 +59,7 @@ func (s *Spec) addRun(keySpec map[string]resp.Value, readOnly bool) {
 		s.Flags |= Incomplete
 		return
 	}
-	s.runs = append(s.runs, r)
+	s.keySpecs = append(s.keySpecs, r)
 }
 
 func words(list resp.Value) []string {

@@ -52,16 +52,16 @@ func source(specs map[string]*Spec) string {
 	for _, name := range slices.Sorted(maps.Keys(specs)) {
 		spec := specs[name]
 		text += fmt.Sprintf("\t{Name: %q, Arity: %d", name, spec.Arity)
-		var flags, runs []string
+		var flags, keySpecs []string
 		for bit, flag := range []string{"Writes", "Blocks", "Admin", "Incomplete"} {
 			if spec.Flags&(1<<bit) != 0 {
 				flags = append(flags, flag)
 			}
 		}
-		for _, r := range spec.runs {
-			fields := fmt.Sprintf("op: %s,begin: %d,keyword: %q,counted: %t,countAt: %d,first: %d,last: %d,step: %d,share: %d",
-				[]string{"Read", "Write", "Delete"}[r.op], r.begin, r.keyword, r.counted, r.countAt, r.first, r.last, r.step, r.share)
-			runs = append(runs, strings.Join(slices.DeleteFunc(strings.Split(fields, ","), func(field string) bool {
+		for _, r := range spec.keySpecs {
+			fields := fmt.Sprintf("op: %s,begin: %d,keyword: %q,counted: %t,countAt: %d,first: %d,last: %d,step: %d,limit: %d",
+				[]string{"Read", "Write", "Delete"}[r.op], r.begin, r.keyword, r.counted, r.countAt, r.first, r.last, r.step, r.limit)
+			keySpecs = append(keySpecs, strings.Join(slices.DeleteFunc(strings.Split(fields, ","), func(field string) bool {
 				_, value, _ := strings.Cut(field, " ")
 				return value == "0" || value == `""` || value == "false"
 			}), ", "))
@@ -69,8 +69,8 @@ func source(specs map[string]*Spec) string {
 		if len(flags) > 0 {
 			text += ", Flags: " + strings.Join(flags, " | ")
 		}
-		if len(runs) > 0 {
-			text += ", runs: []run{{" + strings.Join(runs, "}, {") + "}}"
+		if len(keySpecs) > 0 {
+			text += ", keySpecs: []keySpec{{" + strings.Join(keySpecs, "}, {") + "}}"
 		}
 		text += "},\n"
 	}

@@ -6,12 +6,12 @@ import (
 	"strconv"
 )
 
-// A place is where in a line of quoted arguments the next byte falls.
-type place uint8
+// A scanState is the state of the scanner of quoted arguments before the next byte.
+type scanState uint8
 
 const (
-	between place = iota
-	inside
+	betweenArgs scanState = iota
+	inQuotes
 	escaped
 	highDigit
 	lowDigit
@@ -20,33 +20,33 @@ const (
 // arguments unquotes a line's arguments, which may come in pieces that end anywhere.
 type arguments struct {
 	begun bool
-	place place
+	state scanState
 	// digit is the first half of a \x escape.
 	digit byte
-	fault Malformed
+	err   Malformed
 
 	kept []byte
 	// start is where the present argument begins in kept, and length how long it really is.
 	start, length int
 	ends          []int
-	// cut says of each argument whether it was too long to keep.
-	cut  []bool
-	args [][]byte
-	size int
+	// truncated says of each argument whether it was too long to keep.
+	truncated []bool
+	args      [][]byte
+	size      int
 }
 
 func (a *arguments) reset() {
 	if cap(a.kept) > 1<<20 {
 		*a = arguments{}
 	}
-	*a = arguments{kept: a.kept[:0], ends: a.ends[:0], cut: a.cut[:0], args: a.args[:0]}
+	*a = arguments{kept: a.kept[:0], ends: a.ends[:0], truncated: a.truncated[:0], args: a.args[:0]}
 }
 
 var escapes = [256]byte{'"': '"', '\\': '\\', 'n': '\n', 'r': '\r', 't': '\t', 'a': '\a', 'b': '\b'}
 
 func (a *arguments) write(text []byte) {
-	for ; len(text) > 0 && a.fault == ""; text = text[1:] {
-		if a.place == inside {
+	for ; len(text) > 0 && a.err == ""; text = text[1:] {
+		if a.state == inQuotes {
 			plain := bytes.IndexAny(text, `"\`)
 			if plain < 0 {
 				a.keep(text...)
@@ -61,32 +61,32 @@ func (a *arguments) write(text []byte) {
 
 // take handles any byte but a plain one inside quotes.
 func (a *arguments) take(c byte) {
-	switch a.place {
-	case between:
+	switch a.state {
+	case betweenArgs:
 		if c == '"' {
-			a.place, a.start, a.length = inside, len(a.kept), 0
+			a.state, a.start, a.length = inQuotes, len(a.kept), 0
 		} else if c != ' ' && c != '\r' && c != '\n' {
 			a.fail("stands outside quotes")
 		}
-	case inside:
-		a.place = escaped
+	case inQuotes:
+		a.state = escaped
 		if c == '"' {
 			a.end()
 		}
 	case escaped:
-		a.place = highDigit
+		a.state = highDigit
 		if c == 'x' {
 			return
 		}
-		a.place = inside
+		a.state = inQuotes
 		if escapes[c] == 0 {
 			a.fail("has an unknown escape")
 		}
 		a.keep(escapes[c])
 	case highDigit:
-		a.place, a.digit = lowDigit, a.hex(c)
+		a.state, a.digit = lowDigit, a.hex(c)
 	case lowDigit:
-		a.place = inside
+		a.state = inQuotes
 		a.keep(a.digit<<4 | a.hex(c))
 	}
 }
@@ -113,11 +113,11 @@ func (a *arguments) end() {
 	if len(a.ends) == maxArgs {
 		a.fail("is more than a command can have")
 	}
-	cut := len(a.kept)-a.start < a.length
-	if cut {
+	truncated := len(a.kept)-a.start < a.length
+	if truncated {
 		a.kept = a.kept[:a.start]
 	}
-	a.place, a.ends, a.cut = between, append(a.ends, len(a.kept)), append(a.cut, cut)
+	a.state, a.ends, a.truncated = betweenArgs, append(a.ends, len(a.kept)), append(a.truncated, truncated)
 	a.size += headerSize(a.length) + a.length + len("\r\n")
 }
 
@@ -128,19 +128,19 @@ func headerSize(n int) int {
 }
 
 func (a *arguments) fail(what string) {
-	a.fault = Malformed(fmt.Sprintf("argument %d %s", len(a.ends)+1, what))
+	a.err = Malformed(fmt.Sprintf("argument %d %s", len(a.ends)+1, what))
 }
 
 func (a *arguments) finish() ([][]byte, error) {
 	switch {
-	case a.fault != "":
-	case a.place != between:
+	case a.err != "":
+	case a.state != betweenArgs:
 		a.fail("has no closing quote")
 	case len(a.ends) == 0:
-		a.fault = "it has no command"
+		a.err = "it has no command"
 	}
-	if a.fault != "" {
-		return nil, a.fault
+	if a.err != "" {
+		return nil, a.err
 	}
 	start := 0
 	for _, end := range a.ends {

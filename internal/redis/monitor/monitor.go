@@ -69,10 +69,10 @@ type Reader struct {
 	// Unknown, if it is set, is asked for the commands that [command.Lookup] does not know.
 	Unknown func(args [][]byte) *command.Spec
 
-	line   Line
-	head   []byte
-	text   arguments
-	places []command.Key
+	line    Line
+	head    []byte
+	text    arguments
+	keyArgs []command.Key
 }
 
 // NewReader returns a reader of in.
@@ -135,12 +135,12 @@ func (r *Reader) parse(head []byte) (*Line, error) {
 	if l.Spec == nil {
 		return l, nil
 	}
-	r.places = l.Spec.AppendKeys(r.places[:0], args)
-	for _, place := range r.places {
-		if r.text.cut[place.At] {
+	r.keyArgs = l.Spec.AppendKeys(r.keyArgs[:0], args)
+	for _, key := range r.keyArgs {
+		if r.text.truncated[key.At] {
 			l.Unread++
 		} else {
-			l.Keys = append(l.Keys, Key{args[place.At], place.Op})
+			l.Keys = append(l.Keys, Key{args[key.At], key.Op})
 		}
 	}
 	return l, nil

@@ -18,9 +18,13 @@ func splitWords(line []byte) (words [][]byte, err error) {
 		}
 		word := []byte{}
 		for len(line) > 0 && !isSpace(line[0]) {
-			if c := line[0]; c != '"' && c != '\'' {
+			c := line[0]
+			if c != '"' && c != '\'' {
 				word, line = append(word, c), line[1:]
-			} else if word, line, err = appendQuoted(word, line[1:], c); err != nil {
+				continue
+			}
+			word, line, err = appendQuoted(word, line[1:], c)
+			if err != nil {
 				return nil, err
 			}
 		}

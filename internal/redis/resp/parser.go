@@ -14,7 +14,7 @@ const (
 
 // A Command is a client's command.
 type Command struct {
-	// Frame is the whole of it as a RESP array, and Args are parts of Frame.
+	// Frame is the whole command as a RESP array, and Args are slices of Frame.
 	Frame []byte
 	Args  [][]byte
 }
@@ -30,8 +30,7 @@ func NewCommand(args ...[]byte) Command {
 	return c
 }
 
-// A Parser finds commands in the bytes that it is fed, however those are cut up. It copies
-// only what it is told to keep.
+// A Parser finds commands in the bytes that it is fed, wherever the input is split. It copies input only in [Parser.Keep].
 type Parser struct {
 	// MaxBytes is the size of the largest command.
 	MaxBytes int
@@ -40,7 +39,7 @@ type Parser struct {
 	kept     []byte // ends with data, unless that is borrowed
 	borrowed bool
 
-	// Of the next command, so many bytes have been scanned, and so many arguments are still to come.
+	// For the next command: the bytes scanned so far, and the arguments still to come.
 	scanned, left int
 	bounds        []int
 	args          [][]byte
@@ -57,9 +56,9 @@ func (p *Parser) Feed(input []byte) {
 	p.data = p.kept
 }
 
-// Keep copies the input that is not yet part of a command. That ends the life of earlier commands.
+// Keep copies the input that is not yet part of a command. It invalidates the commands returned so far.
 func (p *Parser) Keep() {
-	if cap(p.kept) > keptBuffer && len(p.data) < readSize {
+	if cap(p.kept) > maxKeptBuffer && len(p.data) < readSize {
 		p.kept, p.borrowed = nil, true
 	}
 	if cap(p.args) > readSize && p.scanned == 0 {
@@ -91,7 +90,7 @@ func (p *Parser) Pending() bool { return len(p.data) > 0 }
 
 func (p *Parser) array() (Command, error) {
 	if p.scanned == 0 {
-		count, end, err := header(p.data, '*')
+		count, end, err := parseHeader(p.data, '*')
 		if end == 0 {
 			return Command{}, err
 		}
@@ -105,7 +104,7 @@ func (p *Parser) array() (Command, error) {
 		p.scanned, p.left, p.bounds = end, count, p.bounds[:0]
 	}
 	for ; p.left > 0; p.left-- {
-		size, start, err := header(p.data[p.scanned:], '$')
+		size, start, err := parseHeader(p.data[p.scanned:], '$')
 		if start == 0 {
 			return Command{}, err
 		}
@@ -135,8 +134,8 @@ func (p *Parser) tooLarge() error {
 	return ProtocolError(fmt.Sprintf("a command may have %d bytes at most", p.MaxBytes))
 }
 
-// header reads a line of the given kind. Its end is zero if it is wrong or not all there.
-func header(data []byte, kind byte) (n, end int, err error) {
+// parseHeader reads a line of the given kind. Its end is zero if it is wrong or not all there.
+func parseHeader(data []byte, kind byte) (n, end int, err error) {
 	if len(data) == 0 {
 		return 0, 0, nil
 	}
@@ -150,7 +149,7 @@ func header(data []byte, kind byte) (n, end int, err error) {
 		if data[end] > '\r' {
 			continue
 		}
-		if n, ok := length(data[1:end]); ok && data[end] == '\r' && data[end+1] == '\n' {
+		if n, ok := parseLength(data[1:end]); ok && data[end] == '\r' && data[end+1] == '\n' {
 			return n, end + 2, nil
 		}
 		break
@@ -171,7 +170,7 @@ func (p *Parser) inline() (Command, error) {
 		return Command{}, nil
 	}
 	end += p.scanned + 1
-	words, err := splitWords(withoutEnding(p.data[:end]))
+	words, err := splitWords(trimLineEnd(p.data[:end]))
 	p.data, p.scanned = p.data[end:], 0
 	if len(words) == 0 {
 		return Command{}, err

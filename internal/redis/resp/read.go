@@ -10,8 +10,8 @@ const (
 	readSize = 32 << 10
 	// maxReply is the most bytes in one reply.
 	maxReply = 1 << 30
-	// keptBuffer is the most that is held on to after a large message.
-	keptBuffer = 1 << 20
+	// maxKeptBuffer is the most that is held on to after a large message.
+	maxKeptBuffer = 1 << 20
 )
 
 // A ProtocolError is input that is not RESP. Nothing after it can be trusted.
@@ -24,7 +24,7 @@ type Reader struct {
 	in     io.Reader
 	buffer []byte
 	unread []byte // of buffer
-	// Of the next reply, so many bytes have been seen or declared, and so many values are still to come.
+	// For the next reply: the bytes seen or declared so far, and the values still to come.
 	size, pending int
 	inBody        bool
 }
@@ -44,7 +44,7 @@ func (r *Reader) Reply() ([]byte, error) {
 			if err != nil {
 				return nil, err
 			}
-			body, children, err := shape(withoutEnding(r.unread[r.size:end]))
+			body, children, err := parseFirstLine(trimLineEnd(r.unread[r.size:end]))
 			if err != nil {
 				return nil, err
 			}
@@ -81,7 +81,7 @@ func (r *Reader) SkipLine() bool {
 
 var errOverlong error = ProtocolError("a string is longer than declared")
 
-// lineEnd returns the place after the first line break from the given place on.
+// lineEnd returns the index after the first line break at or after from.
 func (r *Reader) lineEnd(from int) (int, error) {
 	for {
 		if at := bytes.IndexByte(r.unread[from:], '\n'); at >= 0 {
@@ -100,7 +100,7 @@ func (r *Reader) fill() error {
 	switch {
 	case have > maxReply:
 		return ProtocolError("a reply is too long")
-	case have == len(r.buffer), have <= readSize && len(r.buffer) > keptBuffer:
+	case have == len(r.buffer), have <= readSize && len(r.buffer) > maxKeptBuffer:
 		r.buffer = make([]byte, max(readSize, 2*have))
 	}
 	if have > 0 && &r.unread[0] != &r.buffer[0] {
@@ -111,8 +111,8 @@ func (r *Reader) fill() error {
 	return err
 }
 
-// withoutEnding takes a line that ends in a line feed.
-func withoutEnding(line []byte) []byte {
+// trimLineEnd takes a line that ends in a line feed.
+func trimLineEnd(line []byte) []byte {
 	line = line[:len(line)-1]
 	if len(line) > 0 && line[len(line)-1] == '\r' {
 		return line[:len(line)-1]
@@ -120,9 +120,9 @@ func withoutEnding(line []byte) []byte {
 	return line
 }
 
-// length reads the digits of a header as strictly as Redis does, or -1. A command that passed
+// parseLength reads the digits of a header as strictly as Redis does, or -1. A command that passed
 // here but failed there would take down a connection that many clients share.
-func length(digits []byte) (n int, ok bool) {
+func parseLength(digits []byte) (n int, ok bool) {
 	if string(digits) == "-1" {
 		return -1, true
 	}
@@ -140,8 +140,8 @@ func length(digits []byte) (n int, ok bool) {
 
 const maxDigits = 9
 
-// shape says what follows a value's first line: a body of so many bytes (or -1), and so many values.
-func shape(line []byte) (body, children int, err error) {
+// parseFirstLine returns what follows a value's first line: the length of its body (or -1), and the number of nested values.
+func parseFirstLine(line []byte) (body, children int, err error) {
 	if len(line) == 0 {
 		return 0, 0, ProtocolError("an empty line")
 	}
@@ -149,7 +149,7 @@ func shape(line []byte) (body, children int, err error) {
 	case '+', '-', ':', '_', '#', ',', '(':
 		return -1, 0, nil
 	}
-	if n, isLength := length(line[1:]); isLength {
+	if n, isLength := parseLength(line[1:]); isLength {
 		switch line[0] {
 		case '$', '=', '!':
 			return n, 0, nil

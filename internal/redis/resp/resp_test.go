@@ -86,7 +86,7 @@ func TestReplies(t *testing.T) {
 }
 
 func TestAScriptsErrorCanBeLong(t *testing.T) {
-	long := AppendError(nil, strings.Repeat("e", 3*keptBuffer))
+	long := AppendError(nil, strings.Repeat("e", 3*maxKeptBuffer))
 	if reply, err := NewReader(bytes.NewReader(long)).Reply(); !bytes.Equal(reply, long) || err != nil {
 		t.Errorf("got %d bytes (%v)", len(reply), err)
 	}

@@ -21,9 +21,9 @@ func (e Error) Code() string {
 
 // head splits v after its first line, which it returns without its ending.
 func (v Value) head() (line []byte, rest Value) {
-	for end, c := range v { // lines are too short for anything cleverer to pay
+	for end, c := range v { // lines are so short that bytes.IndexByte would not pay
 		if c == '\n' {
-			return withoutEnding(v[:end+1]), v[end+1:]
+			return trimLineEnd(v[:end+1]), v[end+1:]
 		}
 	}
 	return v, nil
@@ -38,7 +38,7 @@ func (v Value) Null() bool {
 // Bytes returns the text of a string, number or error, and nil for a null.
 func (v Value) Bytes() []byte {
 	line, rest := v.head()
-	body, _, err := shape(line)
+	body, _, err := parseFirstLine(line)
 	switch {
 	case err != nil || body < 0 && v.Null():
 		return nil
@@ -70,7 +70,7 @@ func (v Value) Err() error {
 // Elements returns the values in an array, set or push, or a map's keys and values in turn.
 func (v Value) Elements() []Value {
 	line, rest := v.head()
-	_, children, _ := shape(line)
+	_, children, _ := parseFirstLine(line)
 	elements := make([]Value, children)
 	for i := range elements {
 		size := rest.size()
@@ -85,7 +85,7 @@ func (v Value) size() int {
 	for pending := 1; pending > 0; pending-- {
 		var line []byte
 		line, rest = rest.head()
-		body, children, _ := shape(line)
+		body, children, _ := parseFirstLine(line)
 		pending += children
 		if body >= 0 {
 			rest = rest[body+2:]

@@ -20,8 +20,8 @@ func (s *session) info() {
 	state := s.Control.State()
 	var sections []string
 	for _, section := range [][2]string{
-		{"Server", "redis_version:" + spokenVersion + "\r\nredis_mode:standalone"},
-		{"Clients", fmt.Sprintf("connected_clients:%d\r\nblocked_clients:%d\r\nmaxclients:%d", s.clients.Load(), s.doorbells.blocked.Load(), s.MaxClients)},
+		{"Server", "redis_version:" + advertisedVersion + "\r\nredis_mode:standalone"},
+		{"Clients", fmt.Sprintf("connected_clients:%d\r\nblocked_clients:%d\r\nmaxclients:%d", s.clients.Load(), s.waiters.blocked.Load(), s.MaxClients)},
 		{"Persistence", "loading:0"},
 		{"Replication", "role:master\r\nconnected_slaves:0"},
 		{"Cluster", "cluster_enabled:0"},
@@ -32,36 +32,36 @@ func (s *session) info() {
 		}
 	}
 	if asked("keyspace") {
-		count, err := s.fleetSize()
+		count, err := s.fleetKeyCount()
 		if err != nil {
-			s.report(nil, err)
+			s.answerOrFail(nil, err)
 			return
 		}
 		sections = append(sections, fmt.Sprintf("# Keyspace\r\ndb0:keys=%d\r\n", count))
 	}
-	s.answer(s.text(strings.Join(sections, "\r\n")))
+	s.answer(s.verbatim(strings.Join(sections, "\r\n")))
 }
 
 func (s *session) role() {
 	s.answer(resp.AppendValues(nil, resp.AppendBulk(nil, "master"), resp.AppendInt(nil, 0), resp.AppendArray(nil, 0)))
 }
 
-// openSettings are those that libraries and tools look at. Others may hold a node's secrets.
-var openSettings = []string{"appendonly", "maxmemory", "maxmemory-policy", "notify-keyspace-events", "save", "timeout"}
+// publicSettings are those that any client may read with CONFIG GET, as libraries and tools do. Others may hold secrets.
+var publicSettings = []string{"appendonly", "maxmemory", "maxmemory-policy", "notify-keyspace-events", "save", "timeout"}
 
-func (s *session) getSettings() {
+func (s *session) configGet() {
 	reply, err := s.askAny(s.Frame)
 	var kept []byte
 	pairs := 0
 	for rest := reply.Elements(); len(rest) >= 2; rest = rest[2:] {
-		if s.AllowAdmin || slices.Contains(openSettings, rest[0].Text()) {
+		if s.AllowAdmin || slices.Contains(publicSettings, rest[0].Text()) {
 			kept, pairs = append(append(kept, rest[0]...), rest[1]...), pairs+1
 		}
 	}
-	s.report(append(s.appendMap(nil, pairs), kept...), err)
+	s.answerOrFail(append(s.appendMap(nil, pairs), kept...), err)
 }
 
-func (s *session) tellAll() { s.report(unanimous(s.askAll(s.Frame))) }
+func (s *session) broadcast() { s.answerOrFail(requireAllOK(s.askAll(s.Frame))) }
 
 // slowLog adds up the nodes' lengths, or merges their entries with the latest first.
 func (s *session) slowLog() {
@@ -69,7 +69,7 @@ func (s *session) slowLog() {
 	var entries []resp.Value
 	for _, l := range s.askAll(s.Frame) {
 		if l.err != nil {
-			s.report(nil, l.err)
+			s.answerOrFail(nil, l.err)
 			return
 		}
 		length, entries = length+l.reply.Int(), append(entries, l.reply.Elements()...)

@@ -8,25 +8,25 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// keptEpochs is how far back a history reaches. A move takes two.
+// keptEpochs is how many epochs a placementHistory covers. A move takes two.
 const keptEpochs = 2048
 
-// A history knows which slots have changed owner lately.
-type history struct {
+// A placementHistory records which slots have changed owner recently, so that SCAN can revisit them.
+type placementHistory struct {
 	mu     sync.Mutex
 	latest *control.State
-	// since is the epoch from which all changes are known, and no node has left its place.
+	// since is the epoch from which all changes are recorded, and each node has kept its index in State.Nodes.
 	since   int64
-	changes []change
+	changes []ownerChange
 }
 
-// A change is of slots that have moved after one epoch and by another, if only there and back.
-type change struct {
-	after, by int64
-	slots     ring.Ranges
+// An ownerChange holds the slots that moved in the epochs (after, upTo], including any that moved and came back.
+type ownerChange struct {
+	after, upTo int64
+	slots       ring.Ranges
 }
 
-func (h *history) note(state *control.State) {
+func (h *placementHistory) observe(state *control.State) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	before := h.latest
@@ -39,13 +39,13 @@ func (h *history) note(state *control.State) {
 		return
 	}
 	if state.Placement != before.Placement {
-		h.changes = append(h.changes, change{before.Epoch, state.Epoch, moved(before, state)})
+		h.changes = append(h.changes, ownerChange{before.Epoch, state.Epoch, movedSlots(before, state)})
 	}
 	h.since = max(h.since, state.Epoch-keptEpochs)
-	h.changes = slices.DeleteFunc(h.changes, func(c change) bool { return c.by <= h.since })
+	h.changes = slices.DeleteFunc(h.changes, func(c ownerChange) bool { return c.upTo <= h.since })
 }
 
-func moved(before, after *control.State) ring.Ranges {
+func movedSlots(before, after *control.State) ring.Ranges {
 	var slots ring.Ranges
 	had := before.Placement.ByNode()
 	for node, has := range after.Placement.ByNode() {
@@ -59,12 +59,13 @@ func moved(before, after *control.State) ring.Ranges {
 	return slots.Union(nil)
 }
 
-// movedBetween returns at least the slots that moved after one epoch and by another, if it knows.
-func (h *history) movedBetween(after, by int64) (slots ring.Ranges, known bool) {
+// movedBetween returns a superset of the slots that moved in the epochs (after, upTo]. known is false if the
+// history does not reach back that far.
+func (h *placementHistory) movedBetween(after, upTo int64) (slots ring.Ranges, known bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, c := range h.changes {
-		if c.by > after && c.after < by {
+		if c.upTo > after && c.after < upTo {
 			slots = append(slots, c.slots...)
 		}
 	}

@@ -9,17 +9,17 @@ import (
 
 // A NearCache answers reads from memory. Its methods never wait, and keep no reference to their arguments.
 type NearCache interface {
-	// Read is asked about each read of one key, outside transactions and scripts. If it has no
-	// reply the command is sent, and fill, if set, gets the node's answer, unless it is not sent.
+	// Read is called for each single-key read outside transactions and scripts. If reply is nil, the command goes to
+	// the node and fill, if set, gets its answer. fill is not called if the command cannot be sent.
 	Read(client uint64, protocol store.Protocol, slot ring.Slot, args [][]byte) (reply []byte, fill store.Receiver)
-	// Writing is told of a command that may change the keys, or with no keys any key, before it is
-	// sent. Done is called once, before the client can see the answer or the failure.
+	// Writing is called before a command is sent that may change keys; no keys means any key. done is called once,
+	// before the client can see the reply or the error.
 	Writing(client uint64, keys [][]byte) (done func())
 }
 
 func (s *session) answerFromCache() (answered bool) {
-	// A handler that prepares its command does so because that reads more than its key.
-	if len(s.keys) != 1 || s.spec.Flags&(command.Writes|command.Blocks) != 0 || s.handler.prepare != nil || s.watch.begun {
+	// A command with a prepare step, such as SORT_RO or EVAL_RO, may read more than its key.
+	if len(s.keys) != 1 || s.spec.Flags&(command.Writes|command.Blocks) != 0 || s.handler.prepare != nil || s.watch.active {
 		return false
 	}
 	var reply []byte
@@ -34,7 +34,7 @@ func (s *session) answerFromCache() (answered bool) {
 	return true
 }
 
-// announceWrites tells the cache of the command at hand. It returns nil if there is nothing to tell.
+// announceWrites tells the cache which keys the current command may change. It returns nil if there are none.
 func (s *session) announceWrites() (done func()) {
 	if keys := s.appendWritten(nil); len(keys) > 0 {
 		return s.cache.Writing(s.id, keys)
@@ -42,7 +42,7 @@ func (s *session) announceWrites() (done func()) {
 	return nil
 }
 
-// appendWritten appends the keys that the command may change, if there is a cache to care.
+// appendWritten appends the keys that the command may change. Without a near cache it appends none.
 func (s *session) appendWritten(keys [][]byte) [][]byte {
 	for _, key := range s.keys {
 		if s.cache != nil && key.Op != command.Read {

@@ -10,24 +10,24 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A notingCache has the key "hot", and notes what it is told.
-type notingCache struct{ journal }
+// A recordingCache has the key "hot", and notes what it is told.
+type recordingCache struct{ eventLog }
 
-func (c *notingCache) Read(_ uint64, _ store.Protocol, _ ring.Slot, args [][]byte) ([]byte, store.Receiver) {
+func (c *recordingCache) Read(_ uint64, _ store.Protocol, _ ring.Slot, args [][]byte) ([]byte, store.Receiver) {
 	if string(args[1]) == "hot" {
 		return []byte("+cached\r\n"), nil
 	}
 	return nil, store.ReceiverFunc(func(reply []byte, _ error) { c.note("fill " + show(reply)) })
 }
 
-func (c *notingCache) Writing(_ uint64, keys [][]byte) func() {
+func (c *recordingCache) Writing(_ uint64, keys [][]byte) func() {
 	text := fmt.Sprintf("wrote %s", keys)
 	return func() { c.note(text) }
 }
 
 func TestANearCacheHearsOfEveryWrite(t *testing.T) {
-	var cache notingCache
-	var recorded journal
+	var cache recordingCache
+	var recorded eventLog
 	c := dial(t, newFleet(t).proxy(server.World{
 		Events: &recorded, Rules: server.Rules{AllowAdmin: true}, NearCache: func(*routing.Router) server.NearCache { return &cache },
 	}))
