@@ -32,8 +32,10 @@ func New(env stage.Env, p *planner.Planner) *View {
 // Run waits until the fleet is created, and then keeps the view up to date until ctx ends.
 func (v *View) Run(ctx context.Context) error {
 	for state := v.env.Control.State(); !state.Created(); state = v.env.Control.Wait(ctx, state, time.Minute) {
-		if ctx.Err() != nil {
+		select {
+		case <-ctx.Done():
 			return nil
+		default:
 		}
 	}
 	return v.followKeys(ctx)
