@@ -1,0 +1,3 @@
+// Package release builds each released commit from git history, and tests that today's programs
+// keep its promises. docs/compatibility.md lists them.
+package release

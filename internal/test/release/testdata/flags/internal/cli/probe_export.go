@@ -1,0 +1,4 @@
+package cli
+
+// RootCommand gives the probe the tree of commands.
+var RootCommand = rootCommand
