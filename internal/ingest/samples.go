@@ -43,7 +43,8 @@ type poller struct {
 func (p *poller) run(ctx context.Context) {
 	defer p.disconnect()
 	defer p.metrics.forget(p.node.Name)
-	for wait := time.Duration(0); ctx.Err() == nil; p.clock.Sleep(ctx, wait) {
+	var wait time.Duration
+	for ; ctx.Err() == nil; p.clock.Sleep(ctx, wait) {
 		wait = p.cfg.PollInterval
 		if !p.polling.Load() {
 			wait = min(wait, 250*time.Millisecond)
