@@ -6,9 +6,6 @@ PYTHON_TOOLS := .servers/python
 STATIC := CGO_ENABLED=0
 # Three packages at a time, because each starts servers of its own. Lint does the vetting.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
-# The packages whose goroutines share the most. The race detector makes a test up to ten times slower.
-RACE := -short $(addprefix ./internal/,ingest/... analyzer planner migrator/... proxy/... base/socket redis/store/... control/kafkalog) \
-	$(addprefix ./pkg/,cache events router redishook)
 
 .PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak bench
 
@@ -27,14 +24,15 @@ test: servers
 test-schedules:
 	$(STATIC) $(GO_TEST) ./internal/test/sim -run NoSchedule -seed 200 -schedules 3000
 
+# Without real Kafka (-short), which make test has covered.
 test-race: servers
-	$(GO_TEST) -timeout 1h -race $(RACE)
+	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e ./...
 
 test-deploy: servers
 	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
 
 soak: servers
-	$(MAKE) --no-print-directory test-race RACE=./...
+	$(GO_TEST) -timeout 2h -race ./...
 	$(GO_TEST) -timeout 3h -v ./internal/test/e2e -run 'TestFaults/lose_nothing' -moves 1000
 	$(GO_TEST) -timeout 1h -v ./internal/test/sim -run NoSchedule -schedules 20000
 	$(GO_TEST) -timeout 1h -v ./internal/proxy/server -run AsByOneServer -switches 150 -seed $$(date +%s)

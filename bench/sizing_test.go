@@ -40,7 +40,7 @@ func BenchmarkJSON(b *testing.B) {
 	for b.Loop() {
 		batch = batch[:0]
 		for _, record := range records {
-			batch = must.Get(kafka.Decode(batch, record))
+			batch = must.Get(kafka.DecodeEvents(batch, record))
 		}
 		must.Get(events.AppendBatch(nil, batch))
 	}

@@ -120,7 +120,7 @@ func (m *machine) startKafka(s types.ServiceConfig) {
 	broker := kafka.Config{Brokers: []string{m.localize(s.Name, check[len(check)-1])}}
 	client := must.Get(broker.Client())
 	defer client.Close()
-	testenv.Eventually(m, func() error { return broker.Reach(m.Context(), client) })
+	testenv.Eventually(m, func() error { return broker.Ping(m.Context(), client) })
 }
 
 // startCompose runs all the services but Grafana, with their waits changed, and returns those that use Foreshard's

@@ -152,7 +152,7 @@ func (m manifests) run(t *testing.T, overlay string, plain manifests) {
 	for i := range 3 {
 		on.addrs[fmt.Sprintf("redis-%d.redis.redis.svc:6379", i)] = node(i)
 	}
-	on.addrs["kafka.kafka.svc:9092"] = testenv.Embedded(t)
+	on.addrs["kafka.kafka.svc:9092"] = testenv.EmbeddedKafka(t)
 	httpOf := func(stage string) string { return on.addr(stage, portNamed(m.pods[stage], "http")) }
 
 	running := map[string]*testenv.Process{}

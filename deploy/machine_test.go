@@ -154,7 +154,7 @@ func (m *machine) checkTokens(planner, ingest string) {
 }
 
 func get(url string) (string, error) {
-	answer, err := (&http.Client{Timeout: testenv.Patience}).Get(url)
+	answer, err := (&http.Client{Timeout: testenv.WaitTimeout}).Get(url)
 	if err != nil {
 		return "", err
 	}

@@ -21,7 +21,7 @@ func doctorCommand() *cobra.Command {
 	var mode string
 	r := newRemote(&cobra.Command{
 		Use:   "doctor",
-		Short: "Check brokers, topics, nodes, permissions and clocks, and say how to mend them",
+		Short: "Check brokers, topics, nodes, permissions and clocks, and say how to fix them",
 		Long: `Checks what a fleet depends on, and exits with 1 if it finds a problem. Give it the settings of
 your stages: it finds the nodes through --brokers, or takes --node or --cluster, or else asks the
 planner at --server. It connects to the nodes itself, and leaves nothing on them.`,
@@ -33,7 +33,7 @@ planner at --server. It connects to the nodes itself, and leaves nothing on them
 		if err = errors.Join(err, fleet.parse(), planner.Mode(mode).Validate()); err != nil {
 			return err
 		}
-		findings := doctor.Examine(r.Context(), doctor.Patient{
+		findings := doctor.Check(r.Context(), doctor.Target{
 			Kafka: brokers, Planner: r.Client, Nodes: fleet.Nodes, Seeds: fleet.Seeds,
 			Advising: planner.Mode(mode) == planner.Advise, Stores: dialer, Servers: dialer,
 		})

@@ -20,7 +20,7 @@ func flagKinds() map[string][]control.FleetKind {
 		}
 	}
 	anyMove := []string{"freeze-timeout", "max-key-bytes", "keys-per-second", "bytes-per-second", "latency-rise"}
-	applies(control.Ring, append(anyMove, "shadow", "grace", "fence-wait", "freeze-bytes", "moves-per-node")...)
+	applies(control.Ring, append(anyMove, "shadow", "grace", "fence-wait", "freeze-bytes", "moves-per-node", "survive")...)
 	applies(control.Cluster, append(anyMove, "migrate-timeout", "cluster-patience")...)
 
 	var proxyFlags pflag.FlagSet

@@ -112,8 +112,8 @@ func nodeRemoveCommand() *cobra.Command {
 func writeLoss(w io.Writer, removal operate.Removal) {
 	fmt.Fprintf(w, "Node %s does not answer. Removing it loses every key in its %d slots: about %d keys, going by the other nodes.\n",
 		removal.Node, removal.Lost.Len(), removal.Keys)
-	for _, heir := range removal.Heirs {
-		fmt.Fprintf(w, "  %d slots would begin empty on %s\n", heir.Slots.Len(), heir.To)
+	for _, newOwner := range removal.NewOwners {
+		fmt.Fprintf(w, "  %d slots would begin empty on %s\n", newOwner.Slots.Len(), newOwner.To)
 	}
 	for _, move := range removal.Salvageable {
 		fmt.Fprintf(w, "Move %[1]s still has a copy of some of them, which `foreshard rollback --force %[1]s` saves.\n", move)

@@ -21,8 +21,8 @@ import (
 
 const (
 	pollEvery = 100 * time.Millisecond
-	// plannerPatience is how long --wait goes on without an answer, so that it outlasts a restart.
-	plannerPatience = time.Minute
+	// plannerOutage is how long --wait goes on without an answer, so that it outlasts a restart.
+	plannerOutage = time.Minute
 )
 
 // A remote is a command that talks to the planner.
@@ -108,7 +108,7 @@ func (r *remote) follow(ctx context.Context, result api.Result, want control.Out
 			if ctx.Err() != nil {
 				return plan, fmt.Errorf("stopped waiting, but plan %s goes on: %s", id, remedy)
 			}
-			if refusal := (*api.Error)(nil); !r.wait || errors.As(err, &refusal) || time.Since(answered) > plannerPatience {
+			if refusal := (*api.Error)(nil); !r.wait || errors.As(err, &refusal) || time.Since(answered) > plannerOutage {
 				return plan, fmt.Errorf("plan %s goes on, but cannot be followed: %w", id, err)
 			}
 			continue

@@ -32,7 +32,7 @@ func CreateCluster(id string, t Topology) Record {
 
 // Observe returns the record that brings s in line with a topology that was seen after s was
 // read, and whether it would change anything. It is refused if the placement has changed by then.
-func (s *State) Observe(seen Topology) (r Record, news bool) {
+func (s *State) Observe(seen Topology) (r Record, changes bool) {
 	owned, changed := s.Placement.ByNode(), map[string]ring.Ranges{}
 	for at, before := range s.predecessors(seen) {
 		id := seen.Primaries[at].ID
@@ -119,21 +119,21 @@ func (s *State) observe(offset int64, r Record) error {
 	if r.Prev != s.Placed {
 		return errors.New("the placement has changed since the cluster was looked at")
 	}
-	if err := s.adopt(r.Topology); err != nil {
+	if err := s.applyTopology(r.Topology); err != nil {
 		return err
 	}
 	s.Placed, s.Epoch = offset, s.Epoch+1
 	for _, m := range s.MovesWhere(func(m *Move) bool { return m.Phase == Planned }) {
 		if err := s.checkTransfer(Transfer{From: m.Owner(), To: m.Copy(), Slots: m.Slots}); err != nil {
-			s.edit(m, offset).stop("the cluster has changed: "+err.Error(), r.Time)
+			s.edit(m, offset).abortInCluster("the cluster has changed: "+err.Error(), r.Time)
 		}
 	}
 	return nil
 }
 
-// adopt takes the nodes and the slots from t. What an operator has said of a node, its slots and
+// applyTopology takes the nodes and the slots from t. What an operator has said of a node, its slots and
 // its moves all follow it through a failover.
-func (s *State) adopt(t *Topology) error {
+func (s *State) applyTopology(t *Topology) error {
 	if err := t.check(); err != nil {
 		return err
 	}

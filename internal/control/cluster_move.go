@@ -18,16 +18,16 @@ var clusterSteps = map[Kind]step{
 	KindRollback: {from: []Phase{Done}, to: Planned},
 }
 
-// Engaged reports whether a cluster's node is in a move that has begun. It can be in only one:
-// if it gained slots while it gave others away, its epoch could outrank its own target's, which
-// would then delete the keys that it had just been given.
-func (s *State) Engaged(node string) bool {
+// InStartedMove reports whether a cluster's node is in a move that has begun. It can be in only one:
+// importing slots raises its configEpoch, so if it were also exporting it could win those slots
+// back, and their target would delete the migrated keys.
+func (s *State) InStartedMove(node string) bool {
 	return slices.ContainsFunc(s.Moves, func(m *Move) bool {
 		return m.Active() && m.Touches(node) && (m.Claim != 0 || m.Phase != Planned)
 	})
 }
 
-// advanceInCluster does to m, which is a copy of before, what only a cluster's steps do.
+// advanceInCluster applies the effects of a cluster's step to m, which is a copy of before.
 func (s *State) advanceInCluster(before, m *Move, offset int64, r Record) error {
 	switch r.Kind {
 	case KindClaim:
@@ -35,7 +35,7 @@ func (s *State) advanceInCluster(before, m *Move, offset int64, r Record) error 
 			if s.Paused && !m.RollingBack() {
 				return ErrPaused
 			}
-			if s.Engaged(m.From) || s.Engaged(m.To) {
+			if s.InStartedMove(m.From) || s.InStartedMove(m.To) {
 				return fmt.Errorf("move %s must wait: a cluster's node takes part in one move at a time", m.ID)
 			}
 		}
@@ -43,17 +43,17 @@ func (s *State) advanceInCluster(before, m *Move, offset int64, r Record) error 
 	case KindReport:
 		m.Last, m.Trouble = before.Last, r.Reason
 	case KindAbort:
-		m.stop(r.Reason, r.Time)
+		m.abortInCluster(r.Reason, r.Time)
 	case KindFinish:
-		return s.arrive(m, offset, r)
+		return s.finishInCluster(m, offset, r)
 	case KindRollback:
-		return s.turnRound(m)
+		return s.reverse(m)
 	}
 	return nil
 }
 
-// stop ends a cluster's move as soon as none of its slots is open.
-func (m *Move) stop(reason string, at time.Time) {
+// abortInCluster ends a cluster's move as soon as none of its slots is open.
+func (m *Move) abortInCluster(reason string, at time.Time) {
 	m.setAbortReason(reason)
 	if m.Phase == Planned {
 		m.enter(Done, at)
@@ -62,21 +62,21 @@ func (m *Move) stop(reason string, at time.Time) {
 	}
 }
 
-// arrive ends a move of which r.Slots have arrived. If others have not, they become a move of their own,
+// finishInCluster ends a move of which r.Slots have arrived. If others have not, they become a move of their own,
 // which was aborted for r.Reason.
-func (s *State) arrive(m *Move, offset int64, r Record) error {
+func (s *State) finishInCluster(m *Move, offset int64, r Record) error {
 	if len(r.Slots.Without(m.Slots)) > 0 {
 		return fmt.Errorf("slots %s are not all move %s's", r.Slots, m.ID)
 	}
 	if m.Phase == Copying {
-		m.stop(r.Reason, r.Time)
+		m.abortInCluster(r.Reason, r.Time)
 	}
 	if len(r.Slots) == 0 {
 		m.enter(Done, r.Time)
 		return nil
 	}
 	if left := m.Slots.Without(r.Slots); len(left) > 0 {
-		s.spinOff(m, left, offset).enter(Done, r.Time)
+		s.splitOff(m, left, offset).enter(Done, r.Time)
 	}
 	m.Switches++
 	m.setReason("")
@@ -85,7 +85,7 @@ func (s *State) arrive(m *Move, offset int64, r Record) error {
 	return nil
 }
 
-func (s *State) turnRound(m *Move) error {
+func (s *State) reverse(m *Move) error {
 	if m.Outcome != Moved {
 		return fmt.Errorf("move %s was %s, and has nothing to undo", m.ID, m.Outcome)
 	}

@@ -15,8 +15,8 @@ type Log interface {
 	// Append writes r, reads it back and returns the state just after it. The error is a
 	// [Refusal] if the fold refused r. After any other error, r may yet be accepted.
 	Append(ctx context.Context, r Record) (*State, error)
-	// Wait returns the latest state as soon as it is later than seen, or when ctx or patience ends.
-	Wait(ctx context.Context, seen *State, patience time.Duration) *State
+	// Wait returns the latest state as soon as it is later than seen, or when ctx or timeout ends.
+	Wait(ctx context.Context, seen *State, timeout time.Duration) *State
 }
 
 // A Refusal says why the fold ignored a record.

@@ -52,7 +52,7 @@ type Move struct {
 	Trouble string `json:"trouble,omitempty"`
 	// Switches counts the changes of owner: one for the move, and one more for a rollback.
 	Switches int `json:"switches,omitempty"`
-	// Seal is the claim under which the last switch was made, and Run the run of the node that it was made to.
+	// Seal is the claim under which the last switch was made, and Run the run_id of the new owner then.
 	Seal int64  `json:"seal,omitempty"`
 	Run  string `json:"run,omitempty"`
 	// Forced rollbacks take the copy as it is, if the owner is dead or has lost its data.
@@ -92,7 +92,7 @@ func (m *Move) Transferring() bool { return slices.Contains(transferring, m.Phas
 // RollingBack reports whether the move is on its way to undo a switch.
 func (m *Move) RollingBack() bool { return m.Switches > 0 && m.Transferring() }
 
-// KeepsCopy reports whether the move has switched, and its former owner's copy is still to be had.
+// KeepsCopy reports whether the move has switched, and its former owner's copy still exists.
 func (m *Move) KeepsCopy() bool { return m.Switches > 0 && m.Outcome == "" }
 
 // AtTarget reports whether To owns the slots.
@@ -238,7 +238,7 @@ func (s *State) advance(offset int64, r Record, steps map[Kind]step, effects fun
 	return nil
 }
 
-// advanceInRing does to m, which is a copy of before, what only a ring's steps do.
+// advanceInRing applies the effects of a ring's step to m, which is a copy of before.
 func (s *State) advanceInRing(before, m *Move, offset int64, r Record) error {
 	switch r.Kind {
 	case KindClaim:
@@ -269,7 +269,7 @@ func (s *State) advanceInRing(before, m *Move, offset int64, r Record) error {
 // ErrPaused is the refusal of a step that must wait until the fleet is resumed.
 var ErrPaused = errors.New("moves are paused")
 
-// claim starts a transfer over, because what the last holder had tracked is gone with it.
+// claim starts a transfer over, because only the last holder knew which keys had changed.
 func (s *State) claim(m *Move, offset int64, r Record) error {
 	if m.Phase == Planned && m.Claim == 0 {
 		if s.Paused {
@@ -294,14 +294,14 @@ func (s *State) split(m *Move, offset int64, r Record) error {
 	if m.RollingBack() || len(r.Slots) == 0 || len(m.Slots.Without(r.Slots)) == 0 || len(r.Slots.Without(m.Slots)) > 0 {
 		return fmt.Errorf("slots %s cannot be split from move %s", r.Slots, m.ID)
 	}
-	if part := s.spinOff(m, r.Slots, offset); r.Reason != "" {
+	if part := s.splitOff(m, r.Slots, offset); r.Reason != "" {
 		part.abort(r.Reason, r.Time)
 	}
 	return nil
 }
 
-// spinOff takes some slots from m, and returns the new move that has them.
-func (s *State) spinOff(m *Move, slots ring.Ranges, offset int64) *Move {
+// splitOff takes some slots from m, and returns the new move that has them.
+func (s *State) splitOff(m *Move, slots ring.Ranges, offset int64) *Move {
 	part := *m
 	part.ID = fmt.Sprintf("%s.%d", m.Plan, 1+len(s.MovesWhere(func(other *Move) bool { return other.Plan == m.Plan })))
 	part.Slots, part.Last, part.Progress = slots, offset, Progress{}

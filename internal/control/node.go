@@ -32,7 +32,7 @@ type Node struct {
 	Fence int64 `json:"fence,omitempty"`
 }
 
-// Capacity is what a node can bear. Zero means not stated.
+// Capacity is a node's limits. Zero means not stated.
 type Capacity struct {
 	// Requests is in key accesses per second.
 	Requests float64 `json:"requests,omitempty"`
@@ -104,7 +104,7 @@ func (s *State) create(r Record) error {
 	s.FleetID, s.kind, s.eventsOnly = r.Fleet.ID, kindOf(r.Topology != nil, r.Fleet.Watched), r.Fleet.eventsOnly()
 	if r.Topology != nil {
 		s.Epoch++
-		return s.adopt(r.Topology)
+		return s.applyTopology(r.Topology)
 	}
 	space, err := ring.NewSpace(r.Fleet.Slots)
 	if err != nil {
@@ -180,7 +180,7 @@ func (s *State) changeNode(offset int64, r Record) error {
 	return s.admit(offset, r)
 }
 
-// replaceNode ends all trust in what the node's moves have copied or tracked so far.
+// replaceNode aborts the node's transfers, since the new server may lack what they have copied or tracked.
 func (s *State) replaceNode(offset int64, r Record, at int) error {
 	s.Epoch++
 	node := s.Nodes[at]
@@ -209,14 +209,14 @@ func (s *State) removeNode(offset int64, r Record, at int) error {
 		m.enter(Done, r.Time)
 	}
 	s.Nodes = slices.Delete(slices.Clone(s.Nodes), at, at+1)
-	for _, heir := range r.Heirs {
-		if heir.From != name {
-			return fmt.Errorf("slots of %q are not %s's to leave", heir.From, name)
+	for _, newOwner := range r.NewOwners {
+		if newOwner.From != name {
+			return fmt.Errorf("slots of %q are not %s's to leave", newOwner.From, name)
 		}
-		if err := s.checkTransfer(heir); err != nil {
+		if err := s.checkTransfer(newOwner); err != nil {
 			return err
 		}
-		s.Placement = s.Placement.Assign(heir.Slots, heir.To)
+		s.Placement = s.Placement.Assign(newOwner.Slots, newOwner.To)
 	}
 	if left := s.Placement.ByNode()[name]; len(left) > 0 {
 		return fmt.Errorf("node %s still owns %d slots", name, left.Len())

@@ -2,10 +2,10 @@ package control
 
 // Pending returns the moves that need a migrator now: those that are not done, less those that a pause holds.
 func (s *State) Pending() []*Move {
-	return s.MovesWhere(func(m *Move) bool { return m.Active() && !s.holds(m) })
+	return s.MovesWhere(func(m *Move) bool { return m.Active() && !s.heldByPause(m) })
 }
 
-func (s *State) holds(m *Move) bool {
+func (s *State) heldByPause(m *Move) bool {
 	switch m.Phase {
 	case Frozen, Cleaning:
 		return false

@@ -75,8 +75,8 @@ type Record struct {
 	Topology *Topology `json:"topology,omitempty"`
 	// Plan is admitted by an admit record, or together with a change to a node.
 	Plan *Plan `json:"plan,omitempty"`
-	// Heirs take the slots of a removed node, without their keys.
-	Heirs []Transfer `json:"heirs,omitempty"`
+	// NewOwners take the slots of a removed node, without their keys.
+	NewOwners []Transfer `json:"heirs,omitempty"`
 
 	Move string `json:"move,omitempty"`
 	// Prev is the offset of the move's previous record, as the writer knows it. In an

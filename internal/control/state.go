@@ -34,7 +34,7 @@ type State struct {
 
 	kind       FleetKind
 	eventsOnly bool
-	frozen     []*Move // of Moves, so that routing looks at next to nothing
+	frozen     []*Move // the frozen ones of Moves, so that routing need not search all
 }
 
 // A Plan is a set of moves decided together.

@@ -72,15 +72,15 @@ func (s *story) tell(line string) string {
 	case control.KindSetNode:
 		r.Node = &control.Node{Name: args[0], Draining: true}
 	case control.KindRemoveNode:
-		r.Node, r.Heirs = &control.Node{Name: args[0]}, transfers(args[1:])
+		r.Node, r.NewOwners = &control.Node{Name: args[0]}, transfers(args[1:])
 	case control.KindCreate:
 		*s = story{state: &control.State{}}
 		r = control.CreateCluster("story", topology(args))
 	case control.KindObserve:
-		var news bool
-		r, news = known.Observe(topology(args))
-		if !news {
-			return "  no news\n"
+		var changes bool
+		r, changes = known.Observe(topology(args))
+		if !changes {
+			return "  no changes\n"
 		}
 	case control.KindPause, control.KindResume:
 	default:

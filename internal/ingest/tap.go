@@ -98,7 +98,7 @@ func (s *Stage) closeTapProducer(ctx context.Context) {
 
 // tapNode measures a node's load whenever this process is the one that polls the nodes.
 func (s *Stage) tapNode(ctx context.Context, node control.Node) {
-	t := tap.NewIn(s.cfg.Tap.Config, node, tap.World{
+	t := tap.New(s.cfg.Tap.Config, node, tap.World{
 		Servers: s.env.Servers, State: s.env.Control.State, Clock: s.clock, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
 	defer t.Close()

@@ -115,7 +115,7 @@ func (f FleetSpec) checkNodes(ctx context.Context, env stage.Env) {
 		return
 	}
 	// Not an error: the planner must be able to start in order to replace or remove the node.
-	for _, silent := range (operate.Operator{Nodes: env.Nodes}).Silent(ctx, state) {
-		env.Log.Warn("a node does not answer", "node", silent.Name, "addr", silent.Addr)
+	for _, node := range (operate.Operator{Nodes: env.Nodes}).Unreachable(ctx, state) {
+		env.Log.Warn("a node does not answer", "node", node.Name, "addr", node.Addr)
 	}
 }

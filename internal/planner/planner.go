@@ -70,9 +70,6 @@ func (p *Planner) Run(ctx context.Context) error {
 		}
 	}
 	p.env.Readiness.Set(stageName, nil)
-	if kind := p.env.Control.State().Kind(); p.cfg.LossToSurvive(kind) != p.cfg.Survive {
-		p.env.Log.Warn("--survive has no effect on this fleet: only on a ring do the other nodes take over a lost node's slots", "kind", kind)
-	}
 
 	graceful, cancel := kafka.WithGrace(ctx)
 	defer cancel()

@@ -7,10 +7,10 @@ import (
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // These are the commands that cluster mode needs, each with arguments that change nothing.
@@ -22,8 +22,8 @@ var (
 	}
 )
 
-func (r *report) checkCluster(ctx context.Context, p Patient, state *control.State) {
-	surveyor := cluster.Surveyor{Dialer: p.Servers, Name: store.ClientPrefix + "-doctor", Seeds: p.Seeds}
+func (r *report) checkCluster(ctx context.Context, target Target, state *control.State) {
+	surveyor := cluster.Surveyor{Dialer: target.Servers, Name: store.ClientPrefix + "-doctor", Seeds: target.Seeds}
 	defer surveyor.Close()
 	survey, err := surveyor.Survey(ctx, state)
 	if err != nil {
@@ -35,17 +35,17 @@ func (r *report) checkCluster(ctx context.Context, p Patient, state *control.Sta
 	} else {
 		r.ok("cluster", "%d primaries and %d other servers", len(survey.Primaries()), len(survey.Peers)-len(survey.Primaries()))
 	}
-	var times clocks
-	each(r, survey.Peers, func(r *report, peer *cluster.Peer) {
+	var times clockOffsets
+	inParallel(r, survey.Peers, func(r *report, peer *cluster.Peer) {
 		switch name := "server " + peer.Addr; {
-		case peer.Silence != nil && peer.Serving():
-			r.problem(name, "no slot moves until every primary answers at the address that it announces; "+reachRemedy, "%v", peer.Silence)
-		case peer.Silence != nil:
-			r.warn(name, "start it, or have the cluster forget it; if it runs, "+reachRemedy, "%v", peer.Silence)
+		case peer.Unreachable != nil && peer.Serving():
+			r.problem(name, "no slot moves until every primary answers at the address that it announces; "+reachRemedy, "%v", peer.Unreachable)
+		case peer.Unreachable != nil:
+			r.warn(name, "start it, or have the cluster forget it; if it runs, "+reachRemedy, "%v", peer.Unreachable)
 		default:
-			r.checkPermissions(ctx, p, name, peer)
+			r.checkPermissions(ctx, target, name, peer)
 			if peer.Serving() {
-				r.checkPrimary(ctx, p, name, peer, state, &times)
+				r.checkPrimary(ctx, target, name, peer, state, &times)
 			}
 		}
 	})
@@ -53,9 +53,9 @@ func (r *report) checkCluster(ctx context.Context, p Patient, state *control.Sta
 }
 
 // checkPermissions is for replicas too, since any may become a primary.
-func (r *report) checkPermissions(ctx context.Context, p Patient, name string, peer *cluster.Peer) {
+func (r *report) checkPermissions(ctx context.Context, target Target, name string, peer *cluster.Peer) {
 	needed := toAdvise
-	if !p.Advising {
+	if !target.Advising {
 		needed = slices.Concat(toAdvise, toMove)
 	}
 	var missing []string
@@ -74,7 +74,7 @@ func (r *report) checkPermissions(ctx context.Context, p Patient, name string, p
 	}
 }
 
-func (r *report) checkPrimary(ctx context.Context, p Patient, name string, peer *cluster.Peer, state *control.State, times *clocks) {
+func (r *report) checkPrimary(ctx context.Context, target Target, name string, peer *cluster.Peer, state *control.State, times *clockOffsets) {
 	stats, err := peer.Server.Stats(ctx)
 	if err != nil {
 		r.problem(name, "give the user the ACL in docs/cluster.md", "%v", err)
@@ -85,8 +85,7 @@ func (r *report) checkPrimary(ctx context.Context, p Patient, name string, peer 
 	if open := peer.View.Open().Without(state.Busy()); len(open) > 0 {
 		r.warn(name, "wait for whoever is moving them, or run redis-cli --cluster fix", "slots %s are open, so it can take part in no move", open)
 	}
-	r.checkTap(ctx, p, name, peer.Addr, ring.ClusterSpace())
-	if last := &(*r)[len(*r)-1]; strings.HasPrefix(stats.Version, "Valkey") && strings.HasSuffix(last.Found, "by monitor") {
-		last.Remedy = "CONFIG SET cluster-slot-stats-enabled yes would count every slot, in place of a sample"
+	if r.checkTap(ctx, target, name, peer.Addr, control.Cluster) == string(tap.Monitor) && strings.HasPrefix(stats.Version, "Valkey") {
+		(*r)[len(*r)-1].Remedy = "CONFIG SET cluster-slot-stats-enabled yes would count every slot, in place of a sample"
 	}
 }

@@ -1,4 +1,4 @@
-// Package doctor checks what a fleet depends on, and says how to mend what it finds. It leaves
+// Package doctor checks what a fleet depends on, and says how to fix what it finds. It leaves
 // nothing behind on brokers or nodes.
 package doctor
 
@@ -35,8 +35,8 @@ type Finding struct {
 	Remedy string `json:"remedy,omitempty"`
 }
 
-// A Patient is what to check. Whatever it leaves out is looked up in the rest, or not checked.
-type Patient struct {
+// A Target is what to check. Whatever it leaves out is looked up in the rest, or not checked.
+type Target struct {
 	Kafka kafka.Config
 	// Planner is asked for the fleet if there are no brokers, and no nodes or seeds.
 	Planner api.Client
@@ -64,17 +64,17 @@ func (r *report) problem(check, remedy, format string, args ...any) {
 	*r = append(*r, Finding{check, Problem, fmt.Sprintf(format, args...), remedy})
 }
 
-// Examine runs every check that the patient allows.
-func Examine(ctx context.Context, p Patient) []Finding {
+// Check runs every check that the target allows.
+func Check(ctx context.Context, target Target) []Finding {
 	var r report
 	state := &control.State{}
 	switch {
-	case len(p.Kafka.Brokers) > 0:
-		if r.checkKafka(ctx, p.Kafka, p.Advising) {
-			state = r.readControl(ctx, p.Kafka)
+	case len(target.Kafka.Brokers) > 0:
+		if r.checkKafka(ctx, target.Kafka, target.Advising) {
+			state = r.readControl(ctx, target.Kafka)
 		}
-	case len(p.Nodes)+len(p.Seeds) == 0:
-		state, p.Advising = r.askPlanner(ctx, p.Planner, p.Advising)
+	case len(target.Nodes)+len(target.Seeds) == 0:
+		state, target.Advising = r.askPlanner(ctx, target.Planner, target.Advising)
 	}
 	if state.Created() {
 		r.checkMoves(state)
@@ -82,13 +82,13 @@ func Examine(ctx context.Context, p Patient) []Finding {
 	switch {
 	case state.EventsOnly():
 		r.ok("nodes", "they have no addresses, so only their events are seen")
-	case state.Kind() == control.Cluster || !state.Created() && len(p.Seeds) > 0:
-		r.checkCluster(ctx, p, state)
+	case state.Kind() == control.Cluster || !state.Created() && len(target.Seeds) > 0:
+		r.checkCluster(ctx, target, state)
 	case state.Created():
-		p.Advising = p.Advising || state.Kind() == control.Watched
-		r.checkRing(ctx, p, state.Nodes)
+		target.Advising = target.Advising || state.Kind() == control.Watched
+		r.checkRing(ctx, target, state.Nodes)
 	default:
-		r.checkRing(ctx, p, p.Nodes)
+		r.checkRing(ctx, target, target.Nodes)
 	}
 	return r
 }
@@ -132,8 +132,8 @@ func (r *report) checkMoves(state *control.State) {
 	}
 }
 
-// each checks things side by side, and adds the findings in their order.
-func each[T any](r *report, things []T, check func(*report, T)) {
+// inParallel checks things side by side, and adds the findings in their order.
+func inParallel[T any](r *report, things []T, check func(*report, T)) {
 	const atOnce = 32
 	parts := make([]report, len(things))
 	for first := 0; first < len(things); first += atOnce {

@@ -22,13 +22,13 @@ import (
 var dialer = redisstore.NewDialer("", "", nil)
 
 // finds checks that each finding that is not ok has one of the wanted texts, in order.
-func finds(t *testing.T, p Patient, want ...string) {
+func finds(t *testing.T, target Target, want ...string) {
 	t.Helper()
-	p.Servers = dialer
-	if p.Stores == nil {
-		p.Stores = dialer
+	target.Servers = dialer
+	if target.Stores == nil {
+		target.Stores = dialer
 	}
-	all := Examine(t.Context(), p)
+	all := Check(t.Context(), target)
 	var got []string
 	for _, f := range all {
 		if f.Verdict != OK {
@@ -42,13 +42,13 @@ func finds(t *testing.T, p Patient, want ...string) {
 
 func TestBrokersAndTopics(t *testing.T) {
 	t.Parallel()
-	finds(t, Patient{Kafka: kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}}, "problem brokers")
+	finds(t, Target{Kafka: kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}}, "problem brokers")
 	broker := testenv.Embedded(t)
 	for range 2 { // it creates nothing
-		finds(t, Patient{Kafka: kafka.Config{Brokers: []string{broker}}}, "missing: raw, access")
+		finds(t, Target{Kafka: kafka.Config{Brokers: []string{broker}}}, "missing: raw, access")
 	}
 	fleet := testenv.Fleet(t, broker)
-	finds(t, Patient{Kafka: fleet, Advising: true}, "ingest: none is running", "analyzer: none", "planner: none", "has not been created")
+	finds(t, Target{Kafka: fleet, Advising: true}, "ingest: none is running", "analyzer: none", "planner: none", "has not been created")
 
 	client, err := fleet.Client()
 	if err != nil {
@@ -58,7 +58,7 @@ func TestBrokersAndTopics(t *testing.T) {
 	if _, err := kadm.NewClient(client).AlterTopicConfigs(t.Context(), []kadm.AlterConfig{{Name: "retention.ms", Value: new("1000000")}}, fleet.Topic(kafka.Control)); err != nil {
 		t.Fatal(err)
 	}
-	finds(t, Patient{Kafka: fleet}, "--add-config retention.ms=-1")
+	finds(t, Target{Kafka: fleet}, "--add-config retention.ms=-1")
 }
 
 // skewed puts one node's clock ahead.
@@ -85,11 +85,11 @@ func (s skewed) Stats(ctx context.Context) (store.Stats, error) {
 func TestStandaloneNodes(t *testing.T) {
 	t.Parallel()
 	a, b := testenv.Redis(t), testenv.Redis(t)
-	p := Patient{Nodes: []control.Node{{Name: "a", Addr: a.Addr}, {Name: "b", Addr: b.Addr}}}
+	p := Target{Nodes: []control.Node{{Name: "a", Addr: a.Addr}, {Name: "b", Addr: b.Addr}}}
 	finds(t, p)
-	finds(t, Patient{Nodes: p.Nodes, Stores: skewed{Dialer: dialer, addr: b.Addr}}, "ahead of node a")
-	finds(t, Patient{Nodes: p.Nodes[1:], Stores: skewed{Dialer: dialer, addr: b.Addr}}, "this machine and the nodes differ")
-	finds(t, Patient{Nodes: []control.Node{p.Nodes[0], {Name: "v", Addr: testenv.Valkey(t).Addr}}}, "node a: no slots can move between it and Valkey")
+	finds(t, Target{Nodes: p.Nodes, Stores: skewed{Dialer: dialer, addr: b.Addr}}, "ahead of node a")
+	finds(t, Target{Nodes: p.Nodes[1:], Stores: skewed{Dialer: dialer, addr: b.Addr}}, "this machine and the nodes differ")
+	finds(t, Target{Nodes: []control.Node{p.Nodes[0], {Name: "v", Addr: testenv.Valkey(t).Addr}}}, "node a: no slots can move between it and Valkey")
 
 	client := redistest.Connect(t, b.Addr)
 	if keys := client.AllKeys(); len(keys) > 0 {
@@ -106,7 +106,7 @@ func TestStandaloneNodes(t *testing.T) {
 func TestClusters(t *testing.T) {
 	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
-		p := Patient{Seeds: []string{c.Servers[0].Addr}}
+		p := Target{Seeds: []string{c.Servers[0].Addr}}
 		finds(t, p)
 		c.Servers[4].Script("ACL SETUSER default -cluster|setslot -migrate")
 		finds(t, p, c.Servers[4].Addr+": it does not allow CLUSTER SETSLOT, MIGRATE")

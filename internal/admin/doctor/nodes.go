@@ -2,10 +2,12 @@ package doctor
 
 import (
 	"context"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -14,34 +16,34 @@ import (
 
 const reachRemedy = "check that it runs, and the address, FORESHARD_REDIS_PASSWORD, --redis-user and the --redis-tls settings"
 
-// A reading is how far a node's clock is ahead of this machine's, give or take error.
-type reading struct {
+// A clockOffset is how far a node's clock is ahead of this machine's, give or take error.
+type clockOffset struct {
 	node         string
 	ahead, error time.Duration
 }
 
-// clocks collects readings from any goroutine.
-type clocks struct {
-	mu       sync.Mutex
-	readings []reading
+// clockOffsets collects offsets from any goroutine.
+type clockOffsets struct {
+	mu      sync.Mutex
+	offsets []clockOffset
 }
 
 // add takes figures that have only just arrived.
-func (c *clocks) add(node string, stats store.Stats) {
+func (c *clockOffsets) add(node string, stats store.Stats) {
 	half := stats.RoundTrip / 2
 	ahead := stats.Clock.Sub(time.Now().Add(-half))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.readings = append(c.readings, reading{node, ahead, half})
+	c.offsets = append(c.offsets, clockOffset{node, ahead, half})
 }
 
-func (r *report) checkClocks(c *clocks) {
-	if len(c.readings) == 0 {
+func (r *report) checkClocks(c *clockOffsets) {
+	if len(c.offsets) == 0 {
 		return
 	}
 	const remedy = "synchronize them with NTP"
-	byClock := func(a, b reading) int { return int((a.ahead - b.ahead).Microseconds()) }
-	first, last := slices.MinFunc(c.readings, byClock), slices.MaxFunc(c.readings, byClock)
+	byClock := func(a, b clockOffset) int { return int((a.ahead - b.ahead).Microseconds()) }
+	first, last := slices.MinFunc(c.offsets, byClock), slices.MaxFunc(c.offsets, byClock)
 	spread, off := max(last.ahead-first.ahead-first.error-last.error, 0), max(last.ahead-last.error, -first.ahead-first.error, 0)
 	switch {
 	case spread > store.MaxClockSkew:
@@ -62,26 +64,26 @@ func (r *report) checkRoom(name string, stats store.Stats) {
 	}
 }
 
-func (r *report) checkRing(ctx context.Context, p Patient, nodes []control.Node) {
-	var times clocks
+func (r *report) checkRing(ctx context.Context, target Target, nodes []control.Node) {
+	var times clockOffsets
 	var mu sync.Mutex
 	dumps := map[string][]byte{} // by version
-	each(r, nodes, func(r *report, node control.Node) {
-		if version, dump := r.checkStore(ctx, p, node, &times); dump != nil {
+	inParallel(r, nodes, func(r *report, node control.Node) {
+		if version, dump := r.checkStore(ctx, target, node, &times); dump != nil {
 			mu.Lock()
 			defer mu.Unlock()
 			dumps[version] = dump
 		}
 	})
 	if len(dumps) > 1 {
-		each(r, nodes, func(r *report, node control.Node) { r.checkDumps(ctx, p, node, dumps) })
+		inParallel(r, nodes, func(r *report, node control.Node) { r.checkDumps(ctx, target, node, dumps) })
 	}
 	r.checkClocks(&times)
 }
 
-func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, times *clocks) (version string, dump []byte) {
+func (r *report) checkStore(ctx context.Context, target Target, node control.Node, times *clockOffsets) (version string, dump []byte) {
 	name := "node " + node.Name
-	conn, err := p.Stores.Open(ctx, node.Addr)
+	conn, err := target.Stores.Open(ctx, node.Addr)
 	var stats store.Stats
 	if err == nil {
 		defer conn.Close()
@@ -92,13 +94,13 @@ func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, t
 		return "", nil
 	}
 	times.add(name, stats)
-	if err := stats.Unfit(); err != nil {
+	if err := stats.CheckStandalone(); err != nil {
 		r.problem(name, "--node needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
 		return "", nil
 	}
 	r.checkRoom(name, stats)
-	if p.Advising {
-		r.checkTap(ctx, p, name, node.Addr, ring.Space{})
+	if target.Advising {
+		r.checkTap(ctx, target, name, node.Addr, control.Watched)
 		return "", nil
 	}
 	dump, err = conn.Probe(ctx)
@@ -108,8 +110,8 @@ func (r *report) checkStore(ctx context.Context, p Patient, node control.Node, t
 	return stats.Version, dump
 }
 
-func (r *report) checkDumps(ctx context.Context, p Patient, node control.Node, dumps map[string][]byte) {
-	conn, err := p.Stores.Open(ctx, node.Addr)
+func (r *report) checkDumps(ctx context.Context, target Target, node control.Node, dumps map[string][]byte) {
+	conn, err := target.Stores.Open(ctx, node.Addr)
 	if err != nil {
 		return // and that has been reported
 	}
@@ -121,12 +123,12 @@ func (r *report) checkDumps(ctx context.Context, p Patient, node control.Node, d
 	}
 }
 
-// checkTap measures a node for up to a second, as ingest would.
-func (r *report) checkTap(ctx context.Context, p Patient, name, addr string, space ring.Space) {
+// checkTap measures a node for up to a second, as ingest would. It returns the source of the measurement, if that is complete.
+func (r *report) checkTap(ctx context.Context, target Target, name, addr string, kind control.FleetKind) (source string) {
 	const remedy = "give the user the ACL in docs/cluster.md, or report accesses from the clients and say --tap off"
-	placement, _ := ring.NewPlacement(space, map[string]ring.Ranges{name: {{Last: ring.DefaultSlots - 1}}}) // it has every slot once
-	t := tap.New(tap.Config{Duty: 0.01, Commands: 1}, p.Servers, control.Node{Name: name, Addr: addr}, func() *control.State {
-		return &control.State{Placement: placement}
+	state := oneNodeFleet(kind, addr)
+	t := tap.New(tap.Config{Duty: 0.01, Commands: 1}, control.Node{Name: state.Nodes[0].Name, Addr: addr}, tap.World{
+		Servers: target.Servers, State: func() *control.State { return state }, Clock: clock.Real{}, Rand: rand.New(rand.NewPCG(1, 2)),
 	})
 	defer t.Close()
 	switch reading, err := t.Next(ctx); {
@@ -136,5 +138,20 @@ func (r *report) checkTap(ctx context.Context, p Patient, name, addr string, spa
 		r.warn(name, remedy, "its hot keys cannot be found: %v", reading.Denied)
 	default:
 		r.ok(name, "its load is measured by %s", reading.Source)
+		return string(reading.Source)
 	}
+	return ""
+}
+
+// oneNodeFleet returns a fleet in which the node at addr has every slot.
+func oneNodeFleet(kind control.FleetKind, addr string) *control.State {
+	const id = "doctor"
+	create := control.Create(control.Fleet{ID: id, Slots: ring.DefaultSlots, Nodes: []control.Node{{Name: id}}, Watched: true})
+	if kind == control.Cluster {
+		create = control.CreateCluster(id, control.Topology{
+			Primaries: []control.Member{{ID: id, Addr: addr}}, Slots: map[string]ring.Ranges{id: {{Last: ring.DefaultSlots - 1}}},
+		})
+	}
+	state, _ := control.Apply(&control.State{}, 0, create) // both records are valid
+	return state
 }

@@ -18,8 +18,8 @@ func (o Operator) latest(ctx context.Context) (*control.State, error) {
 	return follower.Refresh(ctx)
 }
 
-// ringState is for the changes to nodes that a cluster must make by itself.
-func (o Operator) ringState(ctx context.Context) (*control.State, error) {
+// stateForNodeChange returns the latest state, or refuses if the fleet's nodes cannot be changed through Foreshard.
+func (o Operator) stateForNodeChange(ctx context.Context) (*control.State, error) {
 	state, err := o.Control.Sync(ctx)
 	if err != nil {
 		return nil, err
@@ -30,8 +30,8 @@ func (o Operator) ringState(ctx context.Context) (*control.State, error) {
 	return state, nil
 }
 
-// moveBack returns the record that takes the slots of a cluster's move back.
-func moveBack(m *control.Move) (control.Record, error) {
+// clusterRollback returns the record that takes the slots of a cluster's move back.
+func clusterRollback(m *control.Move) (control.Record, error) {
 	switch {
 	case m.RollingBack() || m.Outcome == control.RolledBack:
 		return control.Record{}, refusef("move %s is being rolled back, or has been", m.ID)

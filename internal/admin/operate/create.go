@@ -21,7 +21,7 @@ func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 	}
 	byRun := map[string]string{}
 	for _, node := range nodes {
-		stats, err := inspect(ctx, dialer, node)
+		stats, err := checkServer(ctx, dialer, node)
 		if err != nil {
 			return record, nil, err
 		}
@@ -144,8 +144,8 @@ type noAnswerError struct{ error }
 
 func (e noAnswerError) Unwrap() error { return e.error }
 
-// inspect refuses a node that cannot be reached, or cannot be in a fleet.
-func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store.Stats, error) {
+// checkServer refuses a node that cannot be reached, or cannot be in a fleet.
+func checkServer(ctx context.Context, dialer store.Dialer, node control.Node) (store.Stats, error) {
 	if err := node.Validate(); err != nil {
 		return store.Stats{}, control.Refusal{Cause: err}
 	}
@@ -153,7 +153,7 @@ func inspect(ctx context.Context, dialer store.Dialer, node control.Node) (store
 	if err != nil {
 		return stats, refusef("node %s: %w", node.Name, noAnswerError{err})
 	}
-	if err := stats.Unfit(); err != nil {
+	if err := stats.CheckStandalone(); err != nil {
 		return stats, refusef("node %s at %s %w", node.Name, node.Addr, err)
 	}
 	return stats, nil

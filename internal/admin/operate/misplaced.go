@@ -81,7 +81,7 @@ func (s *scan) run(ctx context.Context, node control.Node) error {
 			return err
 		}
 		s.Keys += int64(len(keys))
-		keys = strays(state, node.Name, keys)
+		keys = misplaced(state, node.Name, keys)
 		if len(keys) == 0 {
 			continue
 		}
@@ -103,7 +103,7 @@ func (s *scan) run(ctx context.Context, node control.Node) error {
 	return nil
 }
 
-func strays(state *control.State, node string, keys []string) []string {
+func misplaced(state *control.State, node string, keys []string) []string {
 	return slices.DeleteFunc(keys, func(key string) bool { return state.MayHold(node, state.Space().Slot([]byte(key))) })
 }
 
@@ -114,7 +114,7 @@ func (s *scan) confirm(ctx context.Context, conn store.Store, node control.Node,
 	if err != nil {
 		return nil, nil, err
 	}
-	keys = strays(before, node.Name, keys)
+	keys = misplaced(before, node.Name, keys)
 	if len(keys) == 0 {
 		return nil, before, nil
 	}
@@ -127,7 +127,7 @@ func (s *scan) confirm(ctx context.Context, conn store.Store, node control.Node,
 		return nil, nil, err
 	}
 	keys = slices.DeleteFunc(keys, func(key string) bool { return slices.Contains(gone, key) })
-	return strays(after, node.Name, keys), after, nil
+	return misplaced(after, node.Name, keys), after, nil
 }
 
 func (s *scan) connect(ctx context.Context, node control.Node) (store.Store, error) {

@@ -49,7 +49,7 @@ func MovesOf(state *control.State, id string) ([]*control.Move, error) {
 
 // Cancel aborts those moves of id that have not switched, and returns their ids.
 func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
-	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
+	return o.forEachMove(ctx, id, func(m *control.Move) (control.Record, error) {
 		switch {
 		case m.Transferring():
 			return m.Cancel(o.Origin), nil
@@ -60,7 +60,7 @@ func (o Operator) Cancel(ctx context.Context, id string) ([]string, error) {
 	})
 }
 
-// Rollback turns round those moves of id that are in their grace period, and returns their ids.
+// Rollback rolls back those moves of id that are in their grace period, and returns their ids.
 // Where the owner is dead or has lost its data, a forced one returns to the copy as it is.
 // In a cluster a rollback is a move back, of any move that has ended.
 func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]string, error) {
@@ -68,9 +68,9 @@ func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]strin
 		if _, err := o.latest(ctx); err != nil {
 			return nil, err
 		}
-		return o.each(ctx, id, moveBack)
+		return o.forEachMove(ctx, id, clusterRollback)
 	}
-	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
+	return o.forEachMove(ctx, id, func(m *control.Move) (control.Record, error) {
 		r := m.Step(control.KindRollback)
 		r.Forced = forced
 		switch {
@@ -89,7 +89,7 @@ func (o Operator) Rollback(ctx context.Context, id string, forced bool) ([]strin
 
 // Finish ends the grace period of id's moves at once, whatever state their owner is in, and returns their ids.
 func (o Operator) Finish(ctx context.Context, id string) ([]string, error) {
-	return o.each(ctx, id, func(m *control.Move) (control.Record, error) {
+	return o.forEachMove(ctx, id, func(m *control.Move) (control.Record, error) {
 		if m.Phase != control.Switched {
 			return control.Record{}, refusef("move %s is %s, and not in its grace period", m.ID, m.Phase)
 		}
@@ -97,20 +97,20 @@ func (o Operator) Finish(ctx context.Context, id string) ([]string, error) {
 	})
 }
 
-// each appends decide's record for every move of id that has one. It fails only if none has.
-func (o Operator) each(ctx context.Context, id string, decide func(*control.Move) (control.Record, error)) (changed []string, err error) {
+// forEachMove appends decide's record for every move of id that has one. It fails only if none has.
+func (o Operator) forEachMove(ctx context.Context, id string, decide func(*control.Move) (control.Record, error)) (changed []string, err error) {
 	state, err := o.Control.Sync(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var refusal error
 	// A migrator may advance or split the moves meanwhile, so each is looked at in the latest state.
-	for settled := map[string]bool{}; ; {
+	for handled := map[string]bool{}; ; {
 		moves, err := MovesOf(state, id)
 		if err != nil {
 			return changed, err
 		}
-		for len(moves) > 0 && settled[moves[0].ID] {
+		for len(moves) > 0 && handled[moves[0].ID] {
 			moves = moves[1:]
 		}
 		if len(moves) == 0 {
@@ -124,7 +124,7 @@ func (o Operator) each(ctx context.Context, id string, decide func(*control.Move
 				continue
 			}
 		}
-		settled[move.ID] = true
+		handled[move.ID] = true
 		switch {
 		case err == nil:
 			changed = append(changed, move.ID)

@@ -15,12 +15,12 @@ import (
 const (
 	// spotCheckKeys is how many keys are looked at where an operator is waiting.
 	spotCheckKeys = 5000
-	surveyTimeout = 3 * time.Second
+	statsTimeout  = 3 * time.Second
 )
 
-// survey returns the figures of the nodes that answer, by name.
-func (o Operator) survey(ctx context.Context, state *control.State) map[string]store.Stats {
-	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
+// statsOfAll returns the figures of the nodes that answer, by name.
+func (o Operator) statsOfAll(ctx context.Context, state *control.State) map[string]store.Stats {
+	ctx, cancel := context.WithTimeout(ctx, statsTimeout)
 	defer cancel()
 	answered := map[string]store.Stats{}
 	var mu sync.Mutex
@@ -38,9 +38,9 @@ func (o Operator) survey(ctx context.Context, state *control.State) map[string]s
 	return answered
 }
 
-// inspectNewcomer refuses a server that is unfit, or is in the fleet under another name.
-func (o Operator) inspectNewcomer(ctx context.Context, node control.Node, fleet map[string]store.Stats) (store.Stats, error) {
-	stats, err := inspect(ctx, o.Nodes, node)
+// checkNewServer refuses a server that is unfit, or is in the fleet under another name.
+func (o Operator) checkNewServer(ctx context.Context, node control.Node, fleet map[string]store.Stats) (store.Stats, error) {
+	stats, err := checkServer(ctx, o.Nodes, node)
 	for name, member := range fleet {
 		if err == nil && name != node.Name && member.RunID == stats.RunID {
 			return stats, refusef("the server at %s is node %s already", node.Addr, name)
@@ -52,7 +52,7 @@ func (o Operator) inspectNewcomer(ctx context.Context, node control.Node, fleet 
 // AddNode joins an empty node to the fleet, and plans the moves of the slots that the ring gives
 // it. It returns the plan's id, which is empty if all of them are in other moves.
 func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error) {
-	state, err := o.ringState(ctx)
+	state, err := o.stateForNodeChange(ctx)
 	if err != nil {
 		return "", err
 	}
@@ -61,7 +61,7 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 	if err != nil {
 		return "", control.Refusal{Cause: err}
 	}
-	if _, err := o.inspectNewcomer(ctx, node, o.survey(ctx, state)); err != nil {
+	if _, err := o.checkNewServer(ctx, node, o.statsOfAll(ctx, state)); err != nil {
 		return "", err
 	}
 	if err := o.checkKeys(ctx, joined, node, spotCheckKeys); err != nil {
@@ -118,18 +118,18 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 			return "", refusef("node %s is in move %s, which is still %s: wait for it, or cancel or finish it", name, move.ID, move.Phase)
 		}
 	}
-	heirs, err := o.heirsOf(state, name, func(string) bool { return true })
+	newOwners, err := o.reassignSlots(state, name, func(string) bool { return true })
 	if err != nil {
 		return "", err
 	}
 	node.Draining = true
-	return o.appendWithPlan(ctx, control.Record{Kind: control.KindSetNode, Node: &node, Plan: o.plan("node "+name+" is draining", heirs)})
+	return o.appendWithPlan(ctx, control.Record{Kind: control.KindSetNode, Node: &node, Plan: o.plan("node "+name+" is draining", newOwners)})
 }
 
 // ReplaceNode points a node's name at a replica that has been promoted in its place.
 // Unless forced, the server must show that it has replicated from this fleet.
 func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced bool) error {
-	state, err := o.ringState(ctx)
+	state, err := o.stateForNodeChange(ctx)
 	if err != nil {
 		return err
 	}
@@ -137,18 +137,18 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 	if err != nil {
 		return err
 	}
-	oldAddr, fleet := node.Addr, o.survey(ctx, state)
+	oldAddr, fleet := node.Addr, o.statsOfAll(ctx, state)
 	node.Addr = addr
-	heir, err := o.inspectNewcomer(ctx, node, fleet)
+	newOwner, err := o.checkNewServer(ctx, node, fleet)
 	if err != nil {
 		return err
 	}
 	// A router that has yet to hear of the change would go on writing to it.
-	if old, answers := fleet[name]; answers && !old.Replica && old.RunID != heir.RunID {
+	if old, answers := fleet[name]; answers && !old.Replica && old.RunID != newOwner.RunID {
 		return refusef("node %s still takes writes at %s: stop that server, or make it a replica, first", name, oldAddr)
 	}
 	if !forced {
-		if err := o.checkLineage(ctx, state, node); err != nil {
+		if err := o.checkReplicatedFromFleet(ctx, state, node); err != nil {
 			return fmt.Errorf("%w; --force uses it all the same", err)
 		}
 	}
@@ -156,7 +156,7 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 	return err
 }
 
-func (o Operator) checkLineage(ctx context.Context, state *control.State, node control.Node) error {
+func (o Operator) checkReplicatedFromFleet(ctx context.Context, state *control.State, node control.Node) error {
 	if marker, err := markerOf(ctx, o.Nodes, node.Addr); err != nil {
 		return control.Refusal{Cause: err}
 	} else if !marker.From(state.FleetID) {
@@ -165,9 +165,9 @@ func (o Operator) checkLineage(ctx context.Context, state *control.State, node c
 	return o.checkKeys(ctx, state, node, spotCheckKeys)
 }
 
-// Silent returns the nodes that do not answer.
-func (o Operator) Silent(ctx context.Context, state *control.State) []control.Node {
-	fleet := o.survey(ctx, state)
+// Unreachable returns the nodes that do not answer.
+func (o Operator) Unreachable(ctx context.Context, state *control.State) []control.Node {
+	fleet := o.statsOfAll(ctx, state)
 	return slices.DeleteFunc(slices.Clone(state.Nodes), func(n control.Node) bool {
 		_, answers := fleet[n.Name]
 		return answers

@@ -39,7 +39,7 @@ func fleetOf(t *testing.T, weights ...float64) Operator {
 	return Operator{Control: controltest.NewLog(t, nodes...), Origin: "test"}
 }
 
-func TestNoHeirIsOverloadedInTurn(t *testing.T) {
+func TestNoNewOwnerIsOverloadedInTurn(t *testing.T) {
 	for seed := range uint64(5) {
 		o, random := fleetOf(t, 1, 1, 1, 2, 1), rand.New(rand.NewPCG(seed, 0))
 		state := o.Control.State()
@@ -51,16 +51,16 @@ func TestNoHeirIsOverloadedInTurn(t *testing.T) {
 				o.Loads[slot] *= 1.1
 			}
 		}
-		heirs, err := o.heirsOf(state, "n0", func(string) bool { return true })
+		newOwners, err := o.reassignSlots(state, "n0", func(string) bool { return true })
 		if err != nil {
 			t.Fatal(err)
 		}
 		base, _ := control.RingOf(state.Space(), state.Nodes)
 		after, onFirstAlternative := state.Placement, 0
-		for _, heir := range heirs {
-			after = after.Assign(heir.Slots, heir.To)
-			for slot := range heir.Slots.All() {
-				if base.Alternatives(slot)[0] == heir.To {
+		for _, newOwner := range newOwners {
+			after = after.Assign(newOwner.Slots, newOwner.To)
+			for slot := range newOwner.Slots.All() {
+				if base.Alternatives(slot)[0] == newOwner.To {
 					onFirstAlternative++
 				}
 			}

@@ -11,17 +11,17 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// cleaningPatience is how long a removal waits for the copies of the dead node's moves to be deleted.
-const cleaningPatience = 20 * time.Second
+// cleaningTimeout is how long a removal waits for the copies of the dead node's moves to be deleted.
+const cleaningTimeout = 20 * time.Second
 
 // A Removal says what removing a node costs.
 type Removal struct {
 	Node string `json:"node"`
-	// Lost slots lose all their keys, and begin empty on their heirs.
+	// Lost slots lose all their keys, and begin empty on their new owners.
 	Lost ring.Ranges `json:"lost"`
 	// Keys is an estimate, from how many the other nodes have in a slot.
-	Keys  int64              `json:"estimated_keys"`
-	Heirs []control.Transfer `json:"heirs"`
+	Keys      int64              `json:"estimated_keys"`
+	NewOwners []control.Transfer `json:"heirs"`
 	// Salvageable moves still have a whole copy of some of the slots, which a forced rollback saves.
 	Salvageable []string `json:"salvageable,omitempty"`
 	// Removed is false if the loss has yet to be confirmed.
@@ -31,11 +31,11 @@ type Removal struct {
 // RemoveNode takes a node out of the fleet. If it owns slots, it must be dead, and confirmed
 // must be exactly those slots; otherwise nothing is done but to say what would be lost.
 func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ranges) (Removal, error) {
-	state, err := o.ringState(ctx)
+	state, err := o.stateForNodeChange(ctx)
 	if err != nil {
 		return Removal{}, err
 	}
-	fleet := o.survey(ctx, state)
+	fleet := o.statsOfAll(ctx, state)
 	removal, err := o.removalOf(ctx, state, name, fleet)
 	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
@@ -48,13 +48,13 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
 	}
-	for _, heir := range removal.Heirs {
-		node, _ := state.Node(heir.To)
+	for _, newOwner := range removal.NewOwners {
+		node, _ := state.Node(newOwner.To)
 		if err := o.checkKeys(ctx, state, node, spotCheckKeys); err != nil {
-			return removal, fmt.Errorf("%w. Stale ones must not come back to life: see `foreshard adopt --discard`", err)
+			return removal, fmt.Errorf("%w. Stale ones must not become visible: see `foreshard adopt --discard`", err)
 		}
 	}
-	_, err = o.append(ctx, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}, Heirs: removal.Heirs})
+	_, err = o.append(ctx, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}, NewOwners: removal.NewOwners})
 	removal.Removed = err == nil
 	return removal, err
 }
@@ -84,8 +84,8 @@ func (o Operator) removalOf(ctx context.Context, state *control.State, name stri
 	removal.Keys = keys * int64(removal.Lost.Len()) / max(slots, 1)
 
 	var err error
-	removal.Heirs, err = o.heirsOf(state, name, func(heir string) bool {
-		_, answers := fleet[heir]
+	removal.NewOwners, err = o.reassignSlots(state, name, func(newOwner string) bool {
+		_, answers := fleet[newOwner]
 		return answers
 	})
 	return removal, err
@@ -97,9 +97,9 @@ func (o Operator) copyIsSealed(ctx context.Context, state *control.State, move *
 	return slices.Contains(marker.Tokens, store.Seal(state.FleetID, move.ID, move.Seal, move.Switches))
 }
 
-// endMovesFrom has the copies of the node's slots deleted, so that no heir begins with stale keys.
+// endMovesFrom has the copies of the node's slots deleted, so that no new owner begins with stale keys.
 func (o Operator) endMovesFrom(ctx context.Context, state *control.State, name string) (*control.State, error) {
-	for deadline := time.Now().Add(cleaningPatience); ctx.Err() == nil; state = o.Control.Wait(ctx, state, time.Second) {
+	for deadline := time.Now().Add(cleaningTimeout); ctx.Err() == nil; state = o.Control.Wait(ctx, state, time.Second) {
 		moves := state.MovesWhere(func(m *control.Move) bool { return m.Active() && m.Owner() == name })
 		if len(moves) == 0 {
 			return state, nil

@@ -96,14 +96,9 @@ type Tap struct {
 	statsAskedAt time.Time
 }
 
-// NewIn returns a tap of one of the fleet's nodes.
-func NewIn(cfg Config, node control.Node, world World) *Tap {
+// New returns a tap of one of the fleet's nodes.
+func New(cfg Config, node control.Node, world World) *Tap {
 	return &Tap{cfg: cfg, node: node, world: world, estimator: estimator{random: world.Rand}}
-}
-
-// New is [NewIn] with the real clock and a fixed seed, for a one-off measurement.
-func New(cfg Config, servers store.ServerDialer, node control.Node, state func() *control.State) *Tap {
-	return NewIn(cfg, node, World{Servers: servers, State: state, Clock: clock.Real{}, Rand: rand.New(rand.NewPCG(1, 2))})
 }
 
 // Next measures until the end of this tick. After an error it can be called again.

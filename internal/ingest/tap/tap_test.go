@@ -26,7 +26,7 @@ import (
 var dialer = redisstore.NewDialer("", "", nil)
 
 func newTap(cfg Config, node control.Node, state func() *control.State) *Tap {
-	return NewIn(cfg, node, World{Servers: dialer, State: state, Clock: clock.Real{}, Rand: seeded()})
+	return New(cfg, node, World{Servers: dialer, State: state, Clock: clock.Real{}, Rand: seeded()})
 }
 
 // A tally sums the events of some ticks.

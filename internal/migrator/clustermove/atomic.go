@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// Each atomic migration forks the source, so one carries leastJobBytes, or this part of a larger source.
+	// Each atomic migration forks the source, so one carries minExportBytes, or for a larger source its memory over exportDivisor.
 	minExportBytes, exportDivisor = 64 << 20, 16
 	maxAtomicFailures             = 3
 )

@@ -53,8 +53,8 @@ func (s *Session) checkHealth(ctx context.Context) error {
 	}
 	primaries := s.survey.Primaries()
 	for _, p := range primaries {
-		if p.Silence != nil {
-			return fmt.Errorf("the cluster is not healthy: %w", p.Silence)
+		if p.Unreachable != nil {
+			return fmt.Errorf("the cluster is not healthy: %w", p.Unreachable)
 		}
 	}
 	if err := refreshViews(ctx, primaries...); err != nil {
@@ -80,7 +80,7 @@ func (s *Session) checkHealth(ctx context.Context) error {
 	return s.chooseMethod(ctx)
 }
 
-// checkAgreement fails unless a primary knows both ends as they are. Above all the source's epoch must
+// checkAgreement fails unless a primary knows both ends as they are. Above all the source's configEpoch must
 // be known and unshared: else it may yet rise above the target's, and take slots back without their keys.
 func (s *Session) checkAgreement(p *cluster.Peer) error {
 	for _, end := range s.ends() {
@@ -90,7 +90,7 @@ func (s *Session) checkAgreement(p *cluster.Peer) error {
 	}
 	source := s.source.View.Self
 	switch seen := p.View.Member(source.ID); {
-	case seen.Epoch != source.Epoch, p != s.source && p.View.Self.Epoch == source.Epoch:
+	case seen.ConfigEpoch != source.ConfigEpoch, p != s.source && p.View.Self.ConfigEpoch == source.ConfigEpoch:
 		return fmt.Errorf("%s and %s do not agree on their epochs", p.Addr, s.source.Addr)
 	case !slices.Equal(s.Slots.Without(seen.Slots), s.Slots.Without(source.Slots)):
 		return fmt.Errorf("%s and %s do not agree on who has which slots", p.Addr, s.source.Addr)

@@ -51,7 +51,7 @@ type job struct {
 func (e *Executor) Dispatch(ctx context.Context) {
 	state, idle := e.IdleMoves()
 	starting := map[string]bool{}
-	taken := func(node string) bool { return starting[node] || state.Engaged(node) }
+	taken := func(node string) bool { return starting[node] || state.InStartedMove(node) }
 	for _, move := range idle {
 		if move.Phase == control.Planned && move.Claim == 0 && (taken(move.From) || taken(move.To) || state.Paused && !move.RollingBack()) {
 			continue
@@ -157,7 +157,7 @@ func (j *job) attempt(ctx context.Context, session *Session) error {
 	stopWatching := session.watchFailovers(ctx)
 	defer func() {
 		for _, former := range stopWatching() {
-			j.surveyor.Suspect(former.Addr)
+			j.surveyor.MarkFailing(former.Addr)
 		}
 	}()
 	move, err := j.Claimed(j.Claim)

@@ -41,7 +41,7 @@ func (s *Session) watchFailovers(ctx context.Context) (stop func() []*cluster.Pe
 
 func (s *Session) awaitPromotion(ctx context.Context, replica *cluster.Peer) bool {
 	for s.Clock.Sleep(ctx, watchEvery); ctx.Err() == nil; s.Clock.Sleep(ctx, watchEvery) {
-		view, err := cluster.Look(ctx, replica.Server)
+		view, err := cluster.ReadView(ctx, replica.Server)
 		if err != nil || view.Self.Primary {
 			return err == nil
 		}

@@ -221,14 +221,14 @@ func stalledSource(f *fixture) {
 		}
 	}
 	source.Signal(syscall.SIGCONT)
-	f.AwaitWhole()
+	f.AwaitHealthy()
 	for _, key := range w.Keys() {
 		if got := target.Must("GET", key); got != "later" {
 			f.t.Fatalf("%q has gone back to %q", key, got)
 		}
 	}
 	f.Replicate(source, heir)
-	f.AwaitWhole()
+	f.AwaitHealthy()
 }
 
 func plannedFailover(f *fixture) {
@@ -252,7 +252,7 @@ func plannedFailover(f *fixture) {
 		for _, s := range f.Servers {
 			s.Must("CONFIG", "SET", "rdb-key-save-delay", 0)
 		}
-		f.AwaitWhole()
+		f.AwaitHealthy()
 	}
 }
 
@@ -306,7 +306,7 @@ func (f *fixture) awaitHeir(replica *clustertest.Server) {
 	testenv.Eventually(f.t, func() error {
 		for _, s := range f.Running() {
 			own := s.View().Self
-			if seen := replica.View().Member(s.ID); own.Primary && (seen.Epoch != own.Epoch || len(own.Slots.Without(seen.Slots)) > 0) {
+			if seen := replica.View().Member(s.ID); own.Primary && (seen.ConfigEpoch != own.ConfigEpoch || len(own.Slots.Without(seen.Slots)) > 0) {
 				return fmt.Errorf("%s sees %+v as %+v", replica.Addr, own, seen)
 			}
 		}

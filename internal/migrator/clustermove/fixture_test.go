@@ -245,11 +245,11 @@ func (s stepper) Each(ctx context.Context, commands [][]string, take func(int, r
 	return nil
 }
 
-func (s stepper) Migrate(ctx context.Context, to string, keys []string, patience time.Duration, options ...string) (resp.Value, error) {
+func (s stepper) Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (resp.Value, error) {
 	if len(keys) > 0 {
 		s.before(step{s.addr, "MIGRATE " + cmp.Or(strings.Join(options, " "), "KEYS")})
 	}
-	return s.Server.Migrate(ctx, to, keys, patience, options...)
+	return s.Server.Migrate(ctx, to, keys, timeout, options...)
 }
 
 // A gate holds a migrator before one of its steps.

@@ -14,10 +14,10 @@ func (s *Session) checkStillOpen(ctx context.Context, ids []ring.Slot) error {
 		return err
 	}
 	// A source that is cut off may not know that it has been failed over. The target's view of the
-	// open slots says nothing, since it takes no news of those.
+	// open slots says nothing, since it ignores gossip about those.
 	own, seen := s.source.View.Self, s.target.View.Member(s.source.ID)
 	rest := own.Slots.Without(s.Slots)
-	if seen == nil || !seen.Primary || seen.Failing || seen.Epoch != own.Epoch || len(rest) > 0 && rest.Without(seen.Slots).Len() == rest.Len() {
+	if seen == nil || !seen.Primary || seen.Failing || seen.ConfigEpoch != own.ConfigEpoch || len(rest) > 0 && rest.Without(seen.Slots).Len() == rest.Len() {
 		return fmt.Errorf("%s does not see %s as it is", s.target.Addr, s.source.Addr)
 	}
 	for _, id := range ids {
@@ -53,9 +53,9 @@ func (s *Session) assignToTarget(ctx context.Context, ids []ring.Slot) error {
 	return nil
 }
 
-// bumpTargetEpoch raises the target's epoch above the source's, so that its claim to the slots will win.
+// bumpTargetEpoch raises the target's configEpoch above the source's, so that its claim to the slots will win.
 func (s *Session) bumpTargetEpoch(ctx context.Context) (err error) {
-	if s.target.View.Self.Epoch <= s.source.View.Self.Epoch {
+	if s.target.View.Self.ConfigEpoch <= s.source.View.Self.ConfigEpoch {
 		_, err = s.target.Server.Do(ctx, "CLUSTER", "BUMPEPOCH")
 	}
 	return err
@@ -66,7 +66,7 @@ func (s *Session) bumpTargetEpoch(ctx context.Context) (err error) {
 func (s *Session) checkNoFailover(ctx context.Context) error {
 	for _, end := range []*cluster.Peer{s.target, s.source} {
 		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
-			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped: it will pass
+			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped, so that it is retried
 		}
 	}
 	return nil
@@ -77,7 +77,7 @@ func (s *Session) checkNoFailover(ctx context.Context) error {
 func (s *Session) setOwnerOn(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
 	err := setSlots(ctx, p, ids, "NODE", s.target.ID)
 	if refused(err) {
-		if view, lookErr := cluster.Look(ctx, p.Server); lookErr == nil && !view.Self.Primary {
+		if view, lookErr := cluster.ReadView(ctx, p.Server); lookErr == nil && !view.Self.Primary {
 			return nil
 		}
 	}

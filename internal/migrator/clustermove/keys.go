@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// Commands with several keys can fail while their slot is open. So at most maxWidth slots are
-	// opened together, and fewer if they stay open for longer than brief.
+	// Commands with several keys can fail while their slot is open. So at most maxOpenSlots slots are
+	// opened together, and fewer if they stay open for longer than targetOpenTime.
 	maxOpenSlots   = 16
 	targetOpenTime = 50 * time.Millisecond
 	// One MIGRATE blocks both ends, and takes at most this much, or one key.
@@ -147,9 +147,9 @@ func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) er
 // send moves the listed keys of one slot.
 func (s *Session) send(ctx context.Context, c slotContents) error {
 	for keys := c.keys; len(keys) > 0; {
-		count, heavy := 1, c.largeKeys[keys[0]]
-		for ; count < min(len(keys), migrateKeys) && heavy+c.largeKeys[keys[count]] <= migrateBytes; count++ {
-			heavy += c.largeKeys[keys[count]]
+		count, large := 1, c.largeKeys[keys[0]]
+		for ; count < min(len(keys), migrateKeys) && large+c.largeKeys[keys[count]] <= migrateBytes; count++ {
+			large += c.largeKeys[keys[count]]
 		}
 		if err := s.migrate(ctx, keys[:count]); err != nil {
 			return err

@@ -43,7 +43,7 @@ func (f *fixture) record(also func()) (sent func() []string) {
 		if also != nil {
 			also()
 		}
-		// Whether the target's epoch must rise depends on earlier moves.
+		// Whether the target's configEpoch must rise depends on earlier moves.
 		if s.command != "GETSLOTMIGRATIONS" && s.command != "BUMPEPOCH" {
 			steps = append(steps, names.Replace(s.addr)+": "+s.command)
 		}
@@ -171,7 +171,7 @@ func refusals(f *fixture) {
 	slots, w := f.take(2, 10)
 	source, target, first := f.source(), f.target(), int(slots[0].First)
 	f.cfg.ClusterPatience = 0
-	f.AwaitWhole()
+	f.AwaitHealthy()
 	sent := f.record(nil)
 	refused := func(reason string) {
 		f.t.Helper()
@@ -247,12 +247,12 @@ func movedOn(f *fixture) {
 	slow, g := f.startHeld(text, 1)
 	plan := f.move(ring.Ranges{{First: slots[0].First, Last: slots[0].First + 1}}, f.target())
 	f.mustReach(g, plan)
-	f.AwaitWhole()
+	f.AwaitHealthy()
 	third.Must("CLUSTER", "SETSLOT", first, "IMPORTING", f.target().ID)
 	for _, s := range []*clustertest.Server{third, f.target(), f.source()} {
 		s.Must("CLUSTER", "SETSLOT", first, "NODE", third.ID)
 	}
-	f.AwaitWhole()
+	f.AwaitHealthy()
 	g.open()
 	moves := f.await(plan, done)
 	slow.stop()

@@ -10,14 +10,14 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// A slotStates sorts the move's slots by how far they have come.
+// slotStates sorts the move's slots by how far they have come.
 type slotStates struct {
 	arrived, untouched []ring.Slot
 	// Marked slots are open, or half open, and have no keys on the target.
 	marked []ring.Slot
 	// Begun slots have keys on the target, or are claimed by it, and can only go on.
 	begun []ring.Slot
-	// Taken slots belong to a third primary, or are on their way to one.
+	// Foreign slots belong to a third primary, or are on their way to one.
 	foreign []ring.Slot
 }
 
@@ -44,7 +44,7 @@ func (s *Session) reconcile(ctx context.Context) error {
 	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched))
 }
 
-// classifySlots reads the standing from the two ends. It goes by the keys too, since a failover of
+// classifySlots reads the slots' states from the two ends. It goes by the keys too, since a failover of
 // Redis 7 forgets which slots were open.
 func (s *Session) classifySlots(ctx context.Context) (st slotStates, err error) {
 	if err := refreshViews(ctx, s.ends()...); err != nil {
@@ -108,7 +108,7 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) error {
 		return nil
 	}
 	s.Log.Info("finishing open slots", "slots", ring.RangesOf(ids).String())
-	// Redis takes no news of a slot that it is importing. So after a failover it has the slot on a
+	// Redis ignores gossip about a slot that it is importing. So after a failover it has the slot on a
 	// dead server, and holds the whole cluster to be down.
 	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
 	if err := setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID); err != nil {
@@ -171,8 +171,8 @@ func (s *Session) countLeft(ctx context.Context, ids []ring.Slot) error {
 	return err
 }
 
-// Announce tells the primaries that still have arrived slots on the source, or open. It passes
-// over any that someone has moved on, whose new owner would otherwise be told to give them up.
+// Announce tells the primaries that still have arrived slots on the source, or open. It skips
+// any that someone has moved on, whose new owner would otherwise be told to give them up.
 func (s *Session) Announce(ctx context.Context) error {
 	if len(s.Arrived) == 0 {
 		return nil
@@ -188,7 +188,7 @@ func (s *Session) Announce(ctx context.Context) error {
 		others = append(others, s.source)
 	}
 	for _, p := range others {
-		view, err := cluster.Look(ctx, p.Server)
+		view, err := cluster.ReadView(ctx, p.Server)
 		if err != nil {
 			return err
 		}
@@ -225,8 +225,8 @@ func (m *Move) refuse(ids []ring.Slot, why string) {
 	if m.Refusal == "" {
 		m.Refusal = why
 	}
-	if news := ring.RangesOf(ids).Without(m.Refused); len(news) > 0 {
-		m.Log.Warn("leaving slots where they are", "slots", news.Len(), "reason", why)
-		m.Refused = m.Refused.Union(news)
+	if added := ring.RangesOf(ids).Without(m.Refused); len(added) > 0 {
+		m.Log.Warn("leaving slots where they are", "slots", added.Len(), "reason", why)
+		m.Refused = m.Refused.Union(added)
 	}
 }

@@ -1,8 +1,8 @@
 // Package clustermove moves slots between two primaries of a cluster by the cluster's own means, as
 // docs/cluster.md describes.
 //
-// It remembers nothing that matters: every session begins by reading from the servers how far
-// the move has come. So it may be cut off between any two commands.
+// Every session begins by reading from the servers how far the move has come, so it may be cut
+// off between any two commands.
 package clustermove
 
 import (
@@ -49,7 +49,7 @@ type Session struct {
 	// RoundTrip is how long the source took to answer, before the last batch.
 	RoundTrip time.Duration
 
-	// EarlierKeys counts the keys of the slots that had arrived when the session was settled.
+	// EarlierKeys counts the keys of the slots that had arrived when the session began.
 	EarlierKeys int
 
 	left []slot
@@ -74,8 +74,8 @@ func (m *Move) Begin(survey *cluster.Survey, source, target *cluster.Peer) (*Ses
 	for _, end := range []*cluster.Peer{source, target} {
 		switch {
 		case end == nil:
-		case end.Silence != nil:
-			return nil, end.Silence
+		case end.Unreachable != nil:
+			return nil, end.Unreachable
 		case !end.Serving():
 			return nil, fmt.Errorf("%s is in a failover", end.Addr)
 		}
@@ -119,10 +119,10 @@ func (s *Session) otherPrimaries() (others []*cluster.Peer) {
 	return others
 }
 
-// refreshViews renews the peers' views, and fails if one is no longer a primary.
+// refreshViews reads anew the peers' views, and fails if one is no longer a primary.
 func refreshViews(ctx context.Context, peers ...*cluster.Peer) error {
 	for _, p := range peers {
-		view, err := cluster.Look(ctx, p.Server)
+		view, err := cluster.ReadView(ctx, p.Server)
 		if err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ const (
 	listedKeys = 20000
 	// largeKeyBytes is the size from which a key is remembered, to be sent with few others.
 	largeKeyBytes = 32 << 10
-	// exactSampleBytes is less than a key takes that has more elements than a sample looks at.
+	// exactSampleBytes is a size below which a key has so few elements that a sample covers them all.
 	exactSampleBytes = 1 << 10
 )
 
@@ -57,7 +57,7 @@ func (s *Session) inspect(ctx context.Context, id ring.Slot) (slotContents, erro
 	return c, err
 }
 
-// scanLargeSlots sizes all the crowded slots in one pass over the source.
+// scanLargeSlots sizes all the large slots in one pass over the source.
 func (s *Session) scanLargeSlots(ctx context.Context) error {
 	for cursor := ""; cursor != "0"; {
 		reply, err := s.source.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
@@ -104,14 +104,14 @@ func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
 	sizes, err := cluster.SizeKeys(ctx, s.source.Server, keys, false)
 	for i := 0; i < len(keys) && err == nil; {
 		var places []int
-		var doubtful []string
+		var inexact []string
 		for bytes := 0; i < len(keys) && bytes < migrateBytes; i++ {
 			if sizes[i] > exactSampleBytes && sizes[i] <= s.MaxKeyBytes {
-				places, doubtful, bytes = append(places, i), append(doubtful, keys[i]), bytes+sizes[i]
+				places, inexact, bytes = append(places, i), append(inexact, keys[i]), bytes+sizes[i]
 			}
 		}
 		var exact []int
-		exact, err = cluster.SizeKeys(ctx, s.source.Server, doubtful, true)
+		exact, err = cluster.SizeKeys(ctx, s.source.Server, inexact, true)
 		for n, at := range places {
 			sizes[at] = exact[n]
 		}
@@ -122,7 +122,7 @@ func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
 // A batchLimit is the most that one batch should have. It has one slot in any case.
 type batchLimit struct{ slots, keys, bytes int }
 
-// within lowers the measure to what the limits allow in so many seconds.
+// within lowers the limit to what the limits allow in so many seconds.
 func (m batchLimit) within(cfg claims.Config, seconds float64) batchLimit {
 	if cfg.KeysPerSecond > 0 {
 		m.keys = min(m.keys, int(float64(cfg.KeysPerSecond)*seconds))

@@ -32,7 +32,7 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 		return err
 	}
 	if n.initial.Replica {
-		return fmt.Errorf("node %s %w", holder, n.initial.Unfit())
+		return fmt.Errorf("node %s %w", holder, n.initial.CheckStandalone())
 	}
 	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
 	if slices.ContainsFunc(moves, func(m *control.Move) bool { return m.Forced }) {

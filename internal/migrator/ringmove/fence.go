@@ -90,9 +90,9 @@ func (e *Executor) uniqueID() string {
 	return fmt.Sprintf("%s#%d", e.Name, e.serial)
 }
 
-// grantToken puts the claim's token on the nodes, which ends the previous holder's power there, and
+// grantToken puts the claim's token on the nodes, which replaces the previous holder's, and
 // then has the log confirm the claim. In the other order, a migrator that was paused in between
-// would arm itself on a node that has since become the owner.
+// would put its token on a node that has since become the owner.
 func (e *Executor) grantToken(ctx context.Context, c claims.Claim, nodes ...*node) error {
 	for _, n := range nodes {
 		if err := n.Grant(ctx, c.Token); err != nil {

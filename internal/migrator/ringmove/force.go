@@ -41,7 +41,7 @@ func (e *Executor) rollBackIfEmpty(ctx context.Context, owner *node, move *contr
 }
 
 // forceRollback returns the slots to the copy as it is, if the owner is dead or has lost its data.
-// From an owner that is well, it is a rollback like any other, and loses nothing.
+// From a healthy owner, it is a rollback like any other, and loses nothing.
 func (e *Executor) forceRollback(ctx context.Context, move *control.Move, release func()) {
 	owner, err := e.open(ctx, move.Owner())
 	if err == nil {

@@ -114,12 +114,12 @@ func (e *Executor) seal(ctx context.Context, c claims.Claim, n *node) error {
 	return err
 }
 
-// checkNewOwner is the last look at a node before it is handed the slots.
+// checkNewOwner is the last check of a node before it is handed the slots.
 func (e *Executor) checkNewOwner(ctx context.Context, newOwner *node) error {
 	if err := e.refreshStats(ctx, newOwner); err != nil {
 		return err
 	}
-	if err := newOwner.latest.Unfit(); err != nil {
+	if err := newOwner.latest.CheckStandalone(); err != nil {
 		return permanentError{err}
 	}
 	return newOwner.checkEvictions()
@@ -219,7 +219,7 @@ func (j *job) splitOffTask(ctx context.Context, task *moveTask, slots ring.Range
 	return nil
 }
 
-// grantSplitTask arms a task that was split from another, whose token then proves that the copy has
+// grantSplitTask grants the token of a task that was split from another, whose token then proves that the copy has
 // not been flushed since it was verified.
 func (j *job) grantSplitTask(ctx context.Context, part, whole *moveTask) error {
 	if err := j.grantToken(ctx, part.Claim, j.owner, part.copy); err != nil {

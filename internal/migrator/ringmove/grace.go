@@ -12,17 +12,17 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// ownerRetry is how often an owner that is unwell is looked at again.
+// ownerRetry is how often an owner that fails is checked again.
 const ownerRetry = time.Second
 
-// A reverseWatch is what the migrator that made a switch has, and no other can get: the new owner's
-// changes from the very first.
+// A reverseWatch follows the new owner's changes from before the switch. Only the migrator that
+// made the switch has one.
 type reverseWatch struct {
 	claim   claims.Claim
 	watcher store.Watcher
 }
 
-// grace sees a switched move through to its cleaning or its rollback.
+// grace runs a switched move's grace period, until its cleaning or its rollback.
 func (e *Executor) grace(ctx context.Context, id string, t *reverseWatch) {
 	unmirrored := errors.New("changes since the switch were not followed")
 	if t != nil {

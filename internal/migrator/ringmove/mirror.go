@@ -24,7 +24,7 @@ const (
 	mirrorEvery        = 10 * time.Millisecond
 )
 
-// A copyStats is what some copying came to.
+// copyStats sums what has been copied.
 type copyStats struct {
 	keys, bytes int
 	largest     store.Entry
@@ -190,5 +190,5 @@ func (j *job) mirrorFor(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// paused reports whether the job must wait. A rollback never does: it is what an operator pauses for.
+// paused reports whether the job must wait. A rollback never does: an operator may pause in order to roll back.
 func (j *job) paused() bool { return j.Control.State().Paused && !j.reverse }

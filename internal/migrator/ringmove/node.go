@@ -12,7 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// statsMaxAge is how long a node's figures are trusted while it has no memory limit.
+// statsMaxAge is how long a node's figures are reused while it has no memory limit.
 const statsMaxAge = 100 * time.Millisecond
 
 // A node is a connection to one, with what the node said of itself over it.
@@ -63,7 +63,7 @@ func (e *Executor) checkPair(ctx context.Context, a, b *node) error {
 	pair := [2]*node{a, b}
 	var dumps [2][]byte
 	for i, n := range pair {
-		err := n.initial.Unfit()
+		err := n.initial.CheckStandalone()
 		if err != nil {
 			return permanentf("node %s %w", n.name, err)
 		}

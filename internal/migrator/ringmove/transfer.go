@@ -51,7 +51,7 @@ func (e *Executor) claimTransfer(ctx context.Context, move *control.Move) (claim
 	return c, err == nil
 }
 
-// prepare checks the nodes and arms the claims. It subscribes to the owner's changes before
+// prepare checks the nodes and grants the claims' tokens. It subscribes to the owner's changes before
 // anything is read, so that no change falls between a scan and the mirror.
 func (j *job) prepare(ctx context.Context, owner string) (err error) {
 	j.owner, err = j.connect(ctx, owner)

@@ -64,7 +64,7 @@ func (n *nodeSet) startServers(ctx context.Context, path, dir string) error {
 	if err != nil {
 		return fmt.Errorf("does not answer (%w)", err)
 	}
-	return stats.Unfit()
+	return stats.CheckStandalone()
 }
 
 func (n *nodeSet) stats(ctx context.Context, addr string) (store.Stats, error) {

@@ -18,8 +18,8 @@ import (
 
 const (
 	followEvery = time.Second
-	// newcomerWait is how long a new primary without slots is left alone. Every replica joins as one.
-	newcomerWait = 10 * time.Second
+	// newPrimaryWait is how long a new primary without slots is left alone. Every replica joins as one.
+	newPrimaryWait = 10 * time.Second
 )
 
 // A Follower keeps the control log in line with a cluster. Several may run at once. Each is for one goroutine.
@@ -27,14 +27,14 @@ type Follower struct {
 	surveyor  Surveyor
 	control   control.Log
 	origin    string
-	newcomers map[string]time.Time
+	firstSeen map[string]time.Time
 }
 
 // NewFollower returns a follower that writes in origin's name.
 func NewFollower(log control.Log, dialer store.ServerDialer, origin string, seeds ...string) *Follower {
 	return &Follower{
 		surveyor: Surveyor{Dialer: dialer, Name: store.ClientPrefix + "-follower", Seeds: seeds},
-		control:  log, origin: origin, newcomers: map[string]time.Time{},
+		control:  log, origin: origin, firstSeen: map[string]time.Time{},
 	}
 }
 
@@ -45,8 +45,8 @@ func (f *Follower) CreateFleet(ctx context.Context) error {
 		return err
 	}
 	for _, p := range survey.Primaries() {
-		if p.Silence != nil && !p.Failing {
-			return fmt.Errorf("the cluster has a primary that Foreshard must reach at the address it announces: %w", p.Silence)
+		if p.Unreachable != nil && !p.Failing {
+			return fmt.Errorf("the cluster has a primary that Foreshard must reach at the address it announces: %w", p.Unreachable)
 		}
 	}
 	if uncovered := survey.Uncovered(); len(uncovered) > 0 {
@@ -80,9 +80,9 @@ func (f *Follower) Run(ctx context.Context, log *slog.Logger) {
 		if before.Kind() != control.Cluster {
 			continue
 		}
-		after, err := f.observe(ctx, newcomerWait)
+		after, err := f.observe(ctx, newPrimaryWait)
 		if control.Refused(err) || ctx.Err() != nil {
-			continue // the next look is a fresh one
+			continue // the next survey starts from the new state
 		}
 		if err != nil && !failing {
 			log.Warn("cannot follow the cluster", "error", err)
@@ -116,27 +116,27 @@ func (f *Follower) observe(ctx context.Context, wait time.Duration) (*control.St
 		return nil, err
 	}
 	seen := survey.Topology()
-	f.holdNewcomers(&seen, state, wait)
-	r, news := state.Observe(seen)
-	if !news {
+	f.omitNewPrimaries(&seen, state, wait)
+	r, changes := state.Observe(seen)
+	if !changes {
 		return state, nil
 	}
 	r.Origin = f.origin
 	return f.control.Append(ctx, r)
 }
 
-// holdNewcomers leaves out the empty primaries that have only just joined, and have no replica.
-func (f *Follower) holdNewcomers(t *control.Topology, state *control.State, wait time.Duration) {
-	since := maps.Clone(f.newcomers)
-	clear(f.newcomers)
+// omitNewPrimaries leaves out the empty primaries that have only just joined, and have no replica.
+func (f *Follower) omitNewPrimaries(t *control.Topology, state *control.State, wait time.Duration) {
+	since := maps.Clone(f.firstSeen)
+	clear(f.firstSeen)
 	t.Primaries = slices.DeleteFunc(t.Primaries, func(p control.Member) bool {
 		if len(t.Slots[p.ID]) > 0 || state.Resolve(p.ID) != p.ID || slices.ContainsFunc(t.Replicas, func(r control.Member) bool { return r.Of == p.ID }) {
 			return false
 		}
-		f.newcomers[p.ID] = since[p.ID]
+		f.firstSeen[p.ID] = since[p.ID]
 		if since[p.ID].IsZero() {
-			f.newcomers[p.ID] = time.Now()
+			f.firstSeen[p.ID] = time.Now()
 		}
-		return time.Since(f.newcomers[p.ID]) < wait
+		return time.Since(f.firstSeen[p.ID]) < wait
 	})
 }

@@ -18,7 +18,7 @@ type Survey struct {
 }
 
 // A Peer is a member as it says it is, or as the others last saw it if it is silent.
-// Its Slots are those that no primary of a higher epoch claims.
+// Its Slots are those that no primary of a higher configEpoch claims.
 type Peer struct {
 	Member
 	// Addr is where Foreshard reaches it.
@@ -26,8 +26,8 @@ type Peer struct {
 	// Server and View are nil if it is silent. The connection is the surveyor's.
 	Server store.Server
 	View   *View
-	// Silence is why it did not answer, if it was asked.
-	Silence error
+	// Unreachable is why it did not answer, if it was asked.
+	Unreachable error
 }
 
 // Peer returns the peer with an id, or nil.
@@ -95,14 +95,16 @@ func merge(answers []answer, byHostname bool) *Survey {
 			}
 			if m == a.view.Self {
 				p.Member, p.Addr, p.Server, p.View = *m, a.addr, a.server, a.view
-			} else if p.View == nil && m.Epoch > p.Epoch {
+			} else if p.View == nil && m.ConfigEpoch > p.ConfigEpoch {
 				p.Member = *m
 			}
 			p.Failing, p.IP = failing, ip
 		}
 	}
 	s := &Survey{Peers: slices.Collect(maps.Values(peers))}
-	slices.SortFunc(s.Peers, func(a, b *Peer) int { return cmp.Or(cmp.Compare(b.Epoch, a.Epoch), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(s.Peers, func(a, b *Peer) int {
+		return cmp.Or(cmp.Compare(b.ConfigEpoch, a.ConfigEpoch), cmp.Compare(a.ID, b.ID))
+	})
 	var claimed ring.Ranges
 	for _, p := range s.Peers {
 		p.Slots, claimed = p.Slots.Without(claimed), claimed.Union(p.Slots)

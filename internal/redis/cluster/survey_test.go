@@ -19,7 +19,7 @@ func TestParseView(t *testing.T) {
 	}
 	got := fmt.Sprint(v.Self.ID, v.Migrating, v.Importing)
 	for _, m := range v.Members {
-		got += fmt.Sprintf("\n%s %q of %q failing %t, epoch %d: %s", m.Endpoint(), m.Hostname, m.Of, m.Failing, m.Epoch, m.Slots)
+		got += fmt.Sprintf("\n%s %q of %q failing %t, epoch %d: %s", m.Endpoint(), m.Hostname, m.Of, m.Failing, m.ConfigEpoch, m.Slots)
 	}
 	want := `amap[5:b] map[9:b]
 10.0.0.1:7000 "one.example" of "" failing false, epoch 3: 0-5,7

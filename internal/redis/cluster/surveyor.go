@@ -16,8 +16,8 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// answerWithin keeps one silent server from holding a survey up for long.
-const answerWithin = 2 * time.Second
+// surveyTimeout keeps one silent server from holding a survey up for long.
+const surveyTimeout = 2 * time.Second
 
 // A Surveyor keeps a connection to each server of a cluster. It is for one goroutine.
 type Surveyor struct {
@@ -55,8 +55,8 @@ func (s *Surveyor) Survey(ctx context.Context, state *control.State) (*Survey, e
 	return r.complete(ctx), nil
 }
 
-// Suspect keeps the next survey from waiting for a server, unless the others say that it is well.
-func (s *Surveyor) Suspect(addr string) {
+// MarkFailing keeps the next survey from waiting for a server, unless the others say that it is well.
+func (s *Surveyor) MarkFailing(addr string) {
 	if s.failing == nil {
 		s.failing = map[string]bool{}
 	}
@@ -90,7 +90,7 @@ func (s *Surveyor) newRound(state *control.State) *round {
 
 // ask asks, side by side, those of the addresses that have not been.
 func (r *round) ask(ctx context.Context, addrs []string) {
-	ctx, cancel := context.WithTimeoutCause(ctx, answerWithin, errors.New("no answer in time"))
+	ctx, cancel := context.WithTimeoutCause(ctx, surveyTimeout, errors.New("no answer in time"))
 	defer cancel()
 	answers := make([]answer, len(addrs))
 	var asking sync.WaitGroup
@@ -121,7 +121,7 @@ func (r *round) askOne(ctx context.Context, a *answer) {
 			return
 		}
 	}
-	view, err := Look(ctx, a.server)
+	view, err := ReadView(ctx, a.server)
 	switch {
 	case err != nil && strings.Contains(err.Error(), "cluster support disabled"):
 		a.err = fmt.Errorf("%s is not part of a cluster: name standalone nodes with --node", a.addr)
@@ -163,7 +163,7 @@ func (r *round) complete(ctx context.Context) *Survey {
 	survey := merge(r.answers, byHostname)
 	for _, p := range survey.Peers {
 		if p.View == nil {
-			p.Silence = cmp.Or(r.failures[p.Addr], fmt.Errorf("%s is failing", cmp.Or(p.Addr, p.ID)))
+			p.Unreachable = cmp.Or(r.failures[p.Addr], fmt.Errorf("%s is failing", cmp.Or(p.Addr, p.ID)))
 		}
 	}
 	for addr, server := range r.servers {

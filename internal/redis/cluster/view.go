@@ -24,9 +24,9 @@ type Member struct {
 	Of string
 	// Failing is set once the viewer suspects that the member is down.
 	Failing bool
-	// Epoch decides between two primaries that claim one slot: the higher wins, and the other deletes its keys.
-	Epoch uint64
-	Slots ring.Ranges
+	// ConfigEpoch decides between two primaries that claim one slot: the higher wins, and the other deletes its keys.
+	ConfigEpoch uint64
+	Slots       ring.Ranges
 }
 
 // Endpoint returns the member's address by its IP.
@@ -67,8 +67,8 @@ func (v *View) Open() ring.Ranges {
 	return ring.RangesOf(slots)
 }
 
-// Look asks a server for its view.
-func Look(ctx context.Context, server store.Server) (*View, error) {
+// ReadView asks a server for its view.
+func ReadView(ctx context.Context, server store.Server) (*View, error) {
 	reply, err := server.Do(ctx, "CLUSTER", "NODES")
 	if err != nil {
 		return nil, err
@@ -103,7 +103,7 @@ func (v *View) parseMember(fields []string) error {
 	m := &Member{ID: fields[id], Primary: has("master"), Of: strings.TrimPrefix(fields[primary], "-"), Failing: has("fail") || has("fail?") || has("noaddr")}
 	m.parseAddress(fields[address])
 	var err error
-	m.Epoch, err = strconv.ParseUint(fields[epoch], 10, 64)
+	m.ConfigEpoch, err = strconv.ParseUint(fields[epoch], 10, 64)
 	if err != nil {
 		return fmt.Errorf("%.30q is not an epoch", fields[epoch])
 	}

@@ -20,8 +20,8 @@ type Pipe interface {
 	Queue(commands []byte, count int, to Receiver) error
 	Flush()
 	// Listen has what a node sends unasked in RESP3, published messages and invalidations,
-	// passed to hear, and nil when the pipe breaks. It must not block, or keep a reference.
-	Listen(hear func(push []byte))
+	// passed to onPush, and nil when the pipe breaks. It must not block, or keep a reference.
+	Listen(onPush func(push []byte))
 	// Rename queues a change of the connection's name.
 	Rename(name string) error
 	// Err returns why the pipe is broken, or nil.

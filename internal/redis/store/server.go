@@ -39,8 +39,8 @@ type Server interface {
 	Connections(ctx context.Context) ([]Connection, error)
 	Kill(ctx context.Context, id int64) error
 	// Migrate sends keys to another node with MIGRATE, logging in there as this connection did
-	// here. The node blocks while it does, for at most patience without a word from the other.
-	Migrate(ctx context.Context, to string, keys []string, patience time.Duration, options ...string) (resp.Value, error)
+	// here. The node blocks while it does, for at most timeout while the other is silent.
+	Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (resp.Value, error)
 	// Monitor passes what MONITOR prints to read, until read calls stop or the time is up. The
 	// stream then ends with the line "+RESET", at which read must return.
 	Monitor(ctx context.Context, longest time.Duration, read func(stream io.Reader, stop func()) error) error

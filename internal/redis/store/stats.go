@@ -46,8 +46,8 @@ func (s Stats) HasRoomFor(bytes int) bool {
 // Reserve returns the part of the node's limit that new data is to leave free.
 func (s Stats) Reserve() int64 { return s.MaxMemory / 20 }
 
-// Unfit says why the node cannot be in a ring-mode fleet, in words that follow its name.
-func (s Stats) Unfit() error {
+// CheckStandalone says why the node cannot be in a ring-mode fleet, in words that follow its name.
+func (s Stats) CheckStandalone() error {
 	switch {
 	case s.Cluster:
 		return errors.New("is part of a cluster, and --node needs standalone nodes")

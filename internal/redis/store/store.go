@@ -68,7 +68,7 @@ type Entry struct {
 	Dump []byte
 	// ExpiresAt is in Unix milliseconds, or zero for never.
 	ExpiresAt int64
-	// ChangesUnannounced values can change without a word to watchers, as a stream's consumer groups do.
+	// ChangesUnannounced values can change without a notice to watchers, as a stream's consumer groups do.
 	ChangesUnannounced bool
 	// HasFieldTTL values have parts that expire, as a hash's fields can. Each node removes them in its own time.
 	HasFieldTTL bool
@@ -91,7 +91,7 @@ var (
 	ErrRevoked = errors.New("the claim's token is not on the node")
 	// ErrFull is a node's refusal of a write for lack of memory.
 	ErrFull = errors.New("out of memory")
-	// ErrUnsupported marks what no retry can mend: a command, version or setting in the way.
+	// ErrUnsupported marks what no retry can fix: a command, version or setting in the way.
 	ErrUnsupported = errors.New("unsupported")
 )
 

@@ -41,18 +41,18 @@ var (
 type Changes struct {
 	wanted func(string) bool
 
-	mu      sync.Mutex
-	keys    []string // in order of arrival
-	present map[string]struct{}
-	bytes   int
-	signals []string
-	err     error
-	woken   chan struct{}
+	mu        sync.Mutex
+	keys      []string // in order of arrival
+	present   map[string]struct{}
+	bytes     int
+	signals   []string
+	err       error
+	signalled chan struct{}
 }
 
 // NewChanges returns an empty set that keeps the wanted keys.
 func NewChanges(wanted func(key string) bool) *Changes {
-	return &Changes{wanted: wanted, present: map[string]struct{}{}, woken: make(chan struct{}, 1)}
+	return &Changes{wanted: wanted, present: map[string]struct{}{}, signalled: make(chan struct{}, 1)}
 }
 
 // Add records one message from the node as a whole: a signal in it may be listed before keys
@@ -95,7 +95,7 @@ func (c *Changes) fail(err error) {
 
 func (c *Changes) wake() {
 	select {
-	case c.woken <- struct{}{}:
+	case c.signalled <- struct{}{}:
 	default:
 	}
 }
@@ -125,7 +125,7 @@ func (c *Changes) Await(ctx context.Context, id string) error {
 			return err
 		}
 		select {
-		case <-c.woken:
+		case <-c.signalled:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}

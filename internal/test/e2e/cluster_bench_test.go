@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"net"
 	"os/exec"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/test/must"
 
 	"github.com/redis/go-redis/v9"
@@ -44,7 +46,7 @@ func BenchmarkClusterMove(b *testing.B) {
 			all := start(b, "foreshard run --tap off", "--cluster", from.Addr, "--data-dir", b.TempDir()).awaitReady()
 			timed := func(name string, move func()) (keysPerSecond float64) {
 				b.Run(name, func(b *testing.B) {
-					c.AwaitWhole()
+					c.AwaitHealthy()
 					before := from.DBSize(b.Context()).Val()
 					stop, began := writeLoad(b, client, *benchKeys), time.Now()
 					move()
@@ -94,7 +96,7 @@ func BenchmarkTap(b *testing.B) {
 		for _, pipeline := range []int{1, 32} {
 			b.Run(fmt.Sprintf("%s/pipeline=%d", kind.name, pipeline), func(b *testing.B) {
 				defer saturate(b, server.Addr, pipeline)()
-				t := tap.New(tap.Defaults(), dialer, node, log.State)
+				t := tap.New(tap.Defaults(), node, tap.World{Servers: dialer, State: log.State, Clock: clock.Real{}, Rand: rand.New(rand.NewPCG(1, 2))})
 				defer t.Close()
 				must.Get(t.Next(b.Context()))
 				const rounds = 20

@@ -19,7 +19,7 @@ type reader struct {
 
 // commit appends to the log, which is the world's one order of events.
 func (w *world) commit(r control.Record) (*control.State, error) {
-	if move := w.state.Move(r.Move); r.Kind == control.KindSwitch && move != nil && w.chance(20*w.faultiness) {
+	if move := w.state.Move(r.Move); r.Kind == control.KindSwitch && move != nil && w.chance(20*w.faultRate) {
 		w.restart(move.Copy()) // at the worst moment, which chance alone would seldom find
 	}
 	state, err := control.Apply(w.state, w.state.Next, r)
@@ -85,7 +85,7 @@ func (l *reader) Append(ctx context.Context, r control.Record) (*control.State, 
 	l.step()
 	var state *control.State
 	var refusal error
-	if l.world.mishap() {
+	if l.world.faultNow() {
 		l.after(l.upTo(time.Second), func() { _, _ = l.world.commit(r) })
 		return nil, errors.New("the record is not confirmed, and may yet take effect")
 	}

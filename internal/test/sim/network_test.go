@@ -25,7 +25,7 @@ func call[T any](s *socket, request func() (T, error)) (result T, err error) {
 	if s.cut {
 		return result, errCut
 	}
-	s.cut = s.world.mishap()
+	s.cut = s.world.faultNow()
 	if s.cut {
 		s.out.send(s.scheduler, s.upTo(3*time.Second), func() { _, _ = request() })
 		return result, errCut
@@ -66,7 +66,7 @@ func (a *actor) Open(ctx context.Context, addr string) (store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return a.world.sabotage.store(remoteStore{s, node, s.closer(node.Close)}), nil
+	return a.world.omission.store(remoteStore{s, node, s.closer(node.Close)}), nil
 }
 
 func (r remoteStore) Close() error { return r.close() }
@@ -101,7 +101,7 @@ func (r remoteStore) Read(ctx context.Context, token store.Token, keys []string,
 
 func (r remoteStore) Write(ctx context.Context, token store.Token, entries []store.Entry) error {
 	return do(r.socket, func() error {
-		if r.world.sabotage == noTokens {
+		if r.world.omission == noTokens {
 			token = store.Token{Name: "skeleton key"}
 			defer func() { _ = r.node.Revoke(ctx, token) }()
 			_ = r.node.Grant(ctx, token)
@@ -164,7 +164,7 @@ func (a *actor) Watch(_ context.Context, addr string, wanted func(string) bool) 
 			if s.cut {
 				return
 			}
-			if a.world.mishap() {
+			if a.world.faultNow() {
 				err = errCut
 			}
 			in.send(a.scheduler, 3*a.world.delay(), func() {
@@ -184,7 +184,7 @@ func (a *actor) Watch(_ context.Context, addr string, wanted func(string) bool) 
 func (w remoteWatcher) Close() error { return w.close() }
 
 func (w remoteWatcher) Await(ctx context.Context, id string) error {
-	for w.world.sabotage != noDrain {
+	for w.world.omission != noDrain {
 		if arrived, err := w.Arrived(id); arrived || err != nil {
 			return err
 		}
@@ -210,7 +210,7 @@ func (a *actor) Pipe(ctx context.Context, addr string, protocol store.Protocol, 
 	if err != nil {
 		return nil, marker, err
 	}
-	if a.world.sabotage == noMarker {
+	if a.world.omission == noMarker {
 		marker.Value = marker.At(a.world.state.FleetID, 0)
 	}
 	return remotePipe{s, node, s.closer(node.Close)}, marker, nil
@@ -234,7 +234,7 @@ func (p remotePipe) enqueue(request func() error) error {
 			p.cut = true
 		}
 	})
-	if p.world.mishap() {
+	if p.world.faultNow() {
 		_ = p.close()
 	}
 	return nil
@@ -247,7 +247,7 @@ func (p remotePipe) Rename(name string) error {
 func (p remotePipe) Send(command []byte, _ store.Receiver) error {
 	command = bytes.Clone(command)
 	return p.enqueue(func() error {
-		return p.node.Send(command, receiver(func(reply []byte) { p.world.judge(command, reply) }))
+		return p.node.Send(command, receiver(func(reply []byte) { p.world.checkReply(command, reply) }))
 	})
 }
 

@@ -8,49 +8,49 @@ import (
 	"time"
 )
 
-var dawn = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+var startTime = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // A scheduler runs one thing at a time, in an order that depends on its seed alone.
 type scheduler struct {
-	random  *rand.Rand
-	elapsed time.Duration
-	serial  int
-	agenda  agenda
-	running *task
-	unwind  []func()
+	random     *rand.Rand
+	elapsed    time.Duration
+	serial     int
+	eventQueue eventQueue
+	running    *task
+	unwind     []func()
 }
 
-type appointment struct {
+type event struct {
 	at     time.Duration
 	serial int
 	do     func()
 }
 
-type agenda []appointment
+type eventQueue []event
 
-func (a agenda) Len() int      { return len(a) }
-func (a agenda) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
-func (a agenda) Less(i, j int) bool {
+func (a eventQueue) Len() int      { return len(a) }
+func (a eventQueue) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
+func (a eventQueue) Less(i, j int) bool {
 	return a[i].at < a[j].at || a[i].at == a[j].at && a[i].serial < a[j].serial
 }
-func (a *agenda) Push(x any) { *a = append(*a, x.(appointment)) }
-func (a *agenda) Pop() any {
+func (a *eventQueue) Push(x any) { *a = append(*a, x.(event)) }
+func (a *eventQueue) Pop() any {
 	last := (*a)[len(*a)-1]
 	*a = (*a)[:len(*a)-1]
 	return last
 }
 
-func (s *scheduler) now() time.Time { return dawn.Add(s.elapsed) }
+func (s *scheduler) now() time.Time { return startTime.Add(s.elapsed) }
 
 func (s *scheduler) after(d time.Duration, do func()) {
 	s.serial++
-	heap.Push(&s.agenda, appointment{s.elapsed + max(d, 0), s.serial, do})
+	heap.Push(&s.eventQueue, event{s.elapsed + max(d, 0), s.serial, do})
 }
 
 // runUntil reports whether done became true within the limit.
 func (s *scheduler) runUntil(limit time.Duration, done func() bool) bool {
-	for limit += s.elapsed; s.agenda[0].at <= limit; {
-		next := heap.Pop(&s.agenda).(appointment)
+	for limit += s.elapsed; s.eventQueue[0].at <= limit; {
+		next := heap.Pop(&s.eventQueue).(event)
 		s.elapsed = next.at
 		next.do()
 		if done() {
@@ -90,14 +90,14 @@ type task struct {
 	turn int
 }
 
-type unwinding struct{}
+type taskEnded struct{}
 
 func (p *process) Go(work func()) {
 	t := &task{process: p}
 	var stop func()
 	t.resume, stop = iter.Pull(func(yield func(struct{}) bool) {
 		defer func() {
-			if r := recover(); r != nil && r != (unwinding{}) {
+			if r := recover(); r != nil && r != (taskEnded{}) {
 				panic(r)
 			}
 		}()
@@ -136,7 +136,7 @@ func (p *process) wait(arm func(alarm func())) {
 	t := p.running
 	arm(t.alarm())
 	if !t.yield(struct{}{}) {
-		panic(unwinding{})
+		panic(taskEnded{})
 	}
 }
 

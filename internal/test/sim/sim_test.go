@@ -21,16 +21,16 @@ var (
 
 var errWrongData = errors.New("a write is lost or invented")
 
-// run plays one schedule: a storm, and then a calm in which every move must end by itself.
-func run(seed uint64, s sabotage) (*world, error) {
+// run plays one schedule: a period of faults, and then one without, in which every move must end by itself.
+func run(seed uint64, s omission) (*world, error) {
 	w := newWorld(seed, s)
 	defer w.stop()
 	failed := func() bool { return w.failure != nil }
 	w.every(60*time.Millisecond, w.operate)
-	w.every(pick(w, []time.Duration{200 * time.Millisecond, time.Second}), w.strike)
-	w.runUntil(stormLength, failed)
+	w.every(pick(w, []time.Duration{200 * time.Millisecond, time.Second}), w.injectFault)
+	w.runUntil(faultPeriod, failed)
 
-	w.faultiness, w.slowness = 0, 0
+	w.faultRate, w.slowness = 0, 0
 	if !w.runUntil(time.Minute, func() bool { return failed() || len(w.state.Active()) == 0 }) {
 		return w, fmt.Errorf("move %+v never ended", *w.state.Active()[0])
 	}
@@ -63,7 +63,7 @@ func TestNoScheduleLosesAWrite(t *testing.T) {
 	}
 }
 
-func TestASeedGivesOneStory(t *testing.T) {
+func TestASeedGivesOneHistory(t *testing.T) {
 	for seed := range uint64(5) {
 		first, _ := run(seed, none)
 		second, _ := run(seed, none)
@@ -73,43 +73,43 @@ func TestASeedGivesOneStory(t *testing.T) {
 	}
 }
 
-// A sabotage takes one safeguard away, from outside the code under test.
-type sabotage string
+// An omission takes one safeguard away, from outside the code under test.
+type omission string
 
 const (
-	none      sabotage = ""
-	noFence   sabotage = "fence"
-	noMarker  sabotage = "marker"
-	noDrain   sabotage = "drain"
-	noTokens  sabotage = "tokens"
-	noStreams sabotage = "second copy of streams"
+	none      omission = ""
+	noFence   omission = "fence"
+	noMarker  omission = "marker"
+	noDrain   omission = "drain"
+	noTokens  omission = "tokens"
+	noStreams omission = "second copy of streams"
 )
 
-func (s sabotage) store(sound store.Store) store.Store { return sabotaged{sound, s} }
+func (s omission) store(intact store.Store) store.Store { return weakenedStore{intact, s} }
 
-type sabotaged struct {
+type weakenedStore struct {
 	store.Store
-	sabotage sabotage
+	omission omission
 }
 
-func (s sabotaged) Clients(ctx context.Context) ([]store.Client, error) {
-	if s.sabotage == noFence {
+func (s weakenedStore) Clients(ctx context.Context) ([]store.Client, error) {
+	if s.omission == noFence {
 		return nil, nil
 	}
 	return s.Store.Clients(ctx)
 }
 
-func (s sabotaged) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
+func (s weakenedStore) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
 	entries, err := s.Store.Read(ctx, token, keys, budget, maxKey)
 	for i := range entries {
-		entries[i].ChangesUnannounced = entries[i].ChangesUnannounced && s.sabotage != noStreams
+		entries[i].ChangesUnannounced = entries[i].ChangesUnannounced && s.omission != noStreams
 	}
 	return entries, err
 }
 
 func TestEverySafeguardIsNeeded(t *testing.T) {
 	const tries = 3000
-	for _, missing := range []sabotage{noFence, noMarker, noDrain, noTokens, noStreams} {
+	for _, missing := range []omission{noFence, noMarker, noDrain, noTokens, noStreams} {
 		t.Run(string(missing), func(t *testing.T) {
 			for seed := range uint64(tries) {
 				if _, err := run(seed, missing); errors.Is(err, errWrongData) {

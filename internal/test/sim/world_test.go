@@ -47,7 +47,7 @@ func slotOf(key string) ring.Slot { return ring.Space{}.Slot([]byte(key)) }
 // any node runs, at that moment. A fleet that always answers as the oracle does is linearizable.
 type world struct {
 	*scheduler
-	sabotage sabotage
+	omission omission
 	state    *control.State
 	nodes    memstore.Fleet
 	oracle   *memstore.Node
@@ -56,7 +56,7 @@ type world struct {
 	serving [3]int
 
 	// These are the chances, at each step, of a long delay and of a fault. They differ by seed.
-	slowness, faultiness float64
+	slowness, faultRate float64
 
 	story    []string
 	seen     map[control.Kind]int
@@ -70,17 +70,17 @@ type actor struct {
 	world *world
 	name  string
 	log   *reader
-	// reborn starts the actor's successor.
-	reborn func()
+	// restart starts the actor's successor.
+	restart func()
 }
 
-func newWorld(seed uint64, s sabotage) *world {
+func newWorld(seed uint64, s omission) *world {
 	w := &world{
 		scheduler: &scheduler{random: rand.New(rand.NewPCG(seed, 0))},
-		sabotage:  s, state: founding(), nodes: memstore.Fleet{}, seen: map[control.Kind]int{},
+		omission:  s, state: founding(), nodes: memstore.Fleet{}, seen: map[control.Kind]int{},
 	}
 	w.slowness = pick(w, []float64{0, 0.002, 0.02})
-	w.faultiness = pick(w, []float64{0, 0.001, 0.004, 0.01})
+	w.faultRate = pick(w, []float64{0, 0.001, 0.004, 0.01})
 	w.oracle = memstore.NewNode("oracle", w.now)
 	for _, name := range nodeNames {
 		w.nodes[addrOf(name)] = memstore.NewNode(addrOf(name), w.now)
@@ -105,10 +105,10 @@ func (w *world) delay() time.Duration {
 	return w.upTo(2 * time.Millisecond)
 }
 
-func (w *world) mishap() bool { return w.chance(w.faultiness / 4) }
+func (w *world) faultNow() bool { return w.chance(w.faultRate / 4) }
 
-func (w *world) newActor(kind string, reborn func()) *actor {
-	a := &actor{process: &process{scheduler: w.scheduler}, world: w, name: fmt.Sprint(kind, len(w.actors)), reborn: reborn}
+func (w *world) newActor(kind string, restart func()) *actor {
+	a := &actor{process: &process{scheduler: w.scheduler}, world: w, name: fmt.Sprint(kind, len(w.actors)), restart: restart}
 	a.log = &reader{actor: a, state: w.state}
 	w.actors = append(w.actors, a)
 	return a
@@ -116,7 +116,7 @@ func (w *world) newActor(kind string, reborn func()) *actor {
 
 // step is where an actor may be paused or killed: before each thing that it does to the world.
 func (a *actor) step() {
-	if !a.chance(a.world.faultiness) {
+	if !a.chance(a.world.faultRate) {
 		return
 	}
 	if a.chance(0.3) {
@@ -130,7 +130,7 @@ func (a *actor) step() {
 func (a *actor) crash() {
 	a.world.note("%s is killed", a.name)
 	a.kill()
-	a.after(a.upTo(time.Second), a.reborn)
+	a.after(a.upTo(time.Second), a.restart)
 }
 
 // stall stops an actor. The group notices, and gives a migrator's nodes to the other.
@@ -172,11 +172,11 @@ func (w *world) startRouter() {
 	a.Go(func() { router.Run(ctx) })
 	a.Go(func() {
 		sender := router.Sender(store.RESP2)
-		for w.elapsed < stormLength {
+		for w.elapsed < faultPeriod {
 			a.Sleep(ctx, w.upTo(10*time.Millisecond))
 			args := w.anyCommand()
 			if request := (&routing.Request{Slot: slotOf(args[1]), Commands: resp.AppendCommand(nil, args...)}); !sender.Try(request) {
-				_ = sender.Send(ctx, request) // an error means that it was not sent, which leaves nothing to judge
+				_ = sender.Send(ctx, request) // an error means that it was not sent, which leaves nothing to check
 			}
 			sender.Flush()
 		}
@@ -194,7 +194,7 @@ func (w *world) anyCommand() []string {
 	})
 }
 
-func (w *world) judge(command, reply []byte) {
+func (w *world) checkReply(command, reply []byte) {
 	w.commands++
 	pipe, _, _ := memstore.Fleet{"oracle": w.oracle}.Pipe(context.Background(), "oracle", store.RESP2, "")
 	defer pipe.Close()
@@ -247,8 +247,8 @@ func (w *world) ownerIsSealed(m *control.Move) bool {
 	return slices.Contains(w.tokensOn(m.Owner()), store.Seal(w.state.FleetID, m.ID, m.Seal, m.Switches))
 }
 
-// inherits reports whether slots are frozen on their way to the node.
-func (w *world) inherits(node string) bool {
+// isFrozenTarget reports whether slots are frozen on their way to the node.
+func (w *world) isFrozenTarget(node string) bool {
 	return slices.ContainsFunc(w.state.Moves, func(m *control.Move) bool { return m.Phase == control.Frozen && m.Copy() == node })
 }
 

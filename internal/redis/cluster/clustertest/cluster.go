@@ -94,7 +94,7 @@ func Start(t testing.TB, start redistest.Starter, options Options) *Cluster {
 	for i, replica := range c.Servers[len(Thirds):] {
 		c.Replicate(replica, c.Servers[i])
 	}
-	c.AwaitWhole()
+	c.AwaitHealthy()
 	return c
 }
 
@@ -143,7 +143,7 @@ func (c *Cluster) meet() {
 func (c *Cluster) Add() *Server {
 	s := c.launch()
 	c.meet()
-	c.AwaitWhole()
+	c.AwaitHealthy()
 	return s
 }
 
@@ -155,7 +155,7 @@ func (c *Cluster) Replace(dead, primary *Server) {
 	replica := c.launch()
 	c.meet()
 	c.Replicate(replica, primary)
-	c.AwaitWhole()
+	c.AwaitHealthy()
 }
 
 // Promote has a replica take over, in the way that CLUSTER FAILOVER's option says, and waits until every running server knows.
@@ -230,8 +230,8 @@ func (c *Cluster) ReplicaOf(primary *Server) *Server {
 	return running[slices.IndexFunc(running, func(s *Server) bool { return s.View().Self.Of == primary.ID })]
 }
 
-// AwaitWhole waits until all running servers are up, and agree on each other's roles, epochs and slots.
-func (c *Cluster) AwaitWhole() {
+// AwaitHealthy waits until all running servers are up, and agree on each other's roles, epochs and slots.
+func (c *Cluster) AwaitHealthy() {
 	c.t.Helper()
 	testenv.Eventually(c.t, func() error {
 		running := c.Running()
@@ -244,7 +244,7 @@ func (c *Cluster) AwaitWhole() {
 		}
 		for _, own := range views {
 			for i, view := range views {
-				if seen := view.Member(own.Self.ID); seen == nil || seen.Of != own.Self.Of || seen.Primary && seen.Epoch != own.Self.Epoch || !slices.Equal(seen.Slots, own.Self.Slots) {
+				if seen := view.Member(own.Self.ID); seen == nil || seen.Of != own.Self.Of || seen.Primary && seen.ConfigEpoch != own.Self.ConfigEpoch || !slices.Equal(seen.Slots, own.Self.Slots) {
 					// It would learn by itself, but only with the next ping.
 					_ = running[i].Do(context.Background(), "CLUSTER", "MEET", "127.0.0.1", own.Self.Port, c.byID(own.Self.ID).busPort)
 					return fmt.Errorf("%s sees %+v as %+v", running[i].Addr, own.Self, seen)

@@ -75,16 +75,16 @@ func (n *Node) run(protocol store.Protocol, args []string) []byte {
 	return resp.AppendError(nil, "ERR a node in memory does not know this command")
 }
 
-func (n *Node) count(key string, v value, quietly bool) []byte {
+func (n *Node) count(key string, v value, unannounced bool) []byte {
 	count, err := strconv.ParseInt("0"+v.text, 10, 64)
 	if err != nil {
 		return resp.AppendError(nil, "ERR value is not an integer or out of range")
 	}
 	v.text = strconv.FormatInt(count+1, 10)
-	if quietly && v.quiet {
-		n.setQuietly(key, v)
+	if unannounced && v.quiet {
+		n.setUnannounced(key, v)
 	} else {
-		v.quiet = v.quiet || quietly
+		v.quiet = v.quiet || unannounced
 		n.set(key, v)
 	}
 	return resp.AppendInt(nil, count+1)

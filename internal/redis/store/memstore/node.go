@@ -111,11 +111,11 @@ func (n *Node) get(key string) (value, bool) {
 }
 
 func (n *Node) set(key string, v value) {
-	n.setQuietly(key, v)
+	n.setUnannounced(key, v)
 	n.announce(key)
 }
 
-func (n *Node) setQuietly(key string, v value) {
+func (n *Node) setUnannounced(key string, v value) {
 	bucket := &n.data[bucketOf(key)]
 	if *bucket == nil {
 		*bucket = map[string]value{}

@@ -45,7 +45,7 @@ func (d *dialer) connect(ctx context.Context, addr string, protocol store.Protoc
 	}
 	socket, err := dial(ctx, "tcp", addr)
 	if err != nil {
-		return nil, fmt.Errorf("cannot reach %s: %w", addr, plainly(err))
+		return nil, fmt.Errorf("cannot reach %s: %w", addr, withoutAddrs(err))
 	}
 	c := &conn{addr: addr, socket: socket, in: resp.NewReader(socket), timeout: d.timeout, loaded: map[*script]bool{}}
 	if err := d.logIn(ctx, c, protocol, name); err != nil {
@@ -74,8 +74,8 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 	return err
 }
 
-// plainly strips a network error of the addresses that its caller names anyway.
-func plainly(err error) error {
+// withoutAddrs strips a network error of the addresses that its caller names anyway.
+func withoutAddrs(err error) error {
 	var failed *net.OpError
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
@@ -107,14 +107,14 @@ func (c *conn) send(ctx context.Context, name string) (resp.Value, error) {
 	if cap(c.out) > keptBuffer {
 		c.out = nil
 	}
-	return c.judge(ctx, name, reply, err)
+	return c.checkReply(ctx, name, reply, err)
 }
 
-// judge turns a failure to read a reply into the end of the connection, and a refusal into an error.
-func (c *conn) judge(ctx context.Context, name string, reply resp.Value, err error) (resp.Value, error) {
+// checkReply turns a failure to read a reply into the end of the connection, and a refusal into an error.
+func (c *conn) checkReply(ctx context.Context, name string, reply resp.Value, err error) (resp.Value, error) {
 	if err != nil {
 		c.Close()
-		c.err = fmt.Errorf("%s on %s: %w", name, c.addr, cmp.Or(context.Cause(ctx), plainly(err)))
+		c.err = fmt.Errorf("%s on %s: %w", name, c.addr, cmp.Or(context.Cause(ctx), withoutAddrs(err)))
 		return nil, c.err
 	}
 	var refusal resp.Error

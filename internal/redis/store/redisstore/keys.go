@@ -26,7 +26,7 @@ func (c *conn) Scan(ctx context.Context, cursor uint64, count int) ([]string, ui
 	}
 	parts := reply.Elements()
 	if len(parts) != 2 {
-		return nil, 0, store.Unsupported("%s answers SCAN as no Redis does", c.addr)
+		return nil, 0, store.Unsupported("%s answers SCAN with something other than a page", c.addr)
 	}
 	next, err := strconv.ParseUint(parts[0].Text(), 10, 64)
 	return slices.DeleteFunc(texts(parts[1]), store.IsOwn), next, err

@@ -28,7 +28,7 @@ const (
 type pipe struct {
 	addr   string
 	socket socket.Socket
-	hear   atomic.Pointer[func([]byte)]
+	onPush atomic.Pointer[func([]byte)]
 	// answered counts replies, and received the reads that brought parts of them, so that
 	// silence can be told from slowness.
 	answered, received atomic.Uint64
@@ -62,7 +62,7 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 	}
 	p := &pipe{addr: addr, socket: socket.Adopt(c.socket), check: newEchoCheck(), ended: make(chan struct{})}
 	p.out, p.in = socket.NewOutbox(p.socket, &p.mu, p.failLocked), resp.NewReader(&p.arrived)
-	go func() { p.fail(p.watchSilence(d.timeout)) }()
+	go func() { p.fail(p.watchTimeout(d.timeout)) }()
 	p.socket.Start(p)
 	return p, marker, nil
 }
@@ -106,7 +106,7 @@ func (p *pipe) Flush() {
 	}
 }
 
-func (p *pipe) Listen(hear func([]byte)) { p.hear.Store(&hear) }
+func (p *pipe) Listen(onPush func([]byte)) { p.onPush.Store(&onPush) }
 
 // Rename breaks the pipe if it fails, for a name that lags would hold up every later freeze.
 func (p *pipe) Rename(name string) error {
@@ -133,7 +133,7 @@ func (p *pipe) Take(data []byte) (more bool) {
 			continue
 		}
 		if err == nil {
-			err = p.pass(reply)
+			err = p.deliver(reply)
 		}
 		if err != nil {
 			p.fail(err)
@@ -142,9 +142,9 @@ func (p *pipe) Take(data []byte) (more bool) {
 	}
 }
 
-func (p *pipe) pass(reply []byte) error {
-	if unasked(reply) && !bytes.Contains(reply, p.check.answer) {
-		p.tell(reply)
+func (p *pipe) deliver(reply []byte) error {
+	if isPush(reply) && !bytes.Contains(reply, p.check.answer) {
+		p.deliverPush(reply)
 		return nil
 	}
 	if p.awaitsEcho() {
@@ -188,17 +188,17 @@ func (p *pipe) End(cause error) {
 	for _, to := range waiting {
 		to.Receive(nil, err)
 	}
-	p.tell(nil)
+	p.deliverPush(nil)
 }
 
-func (p *pipe) tell(push []byte) {
-	if hear := p.hear.Load(); hear != nil {
-		(*hear)(push)
+func (p *pipe) deliverPush(push []byte) {
+	if onPush := p.onPush.Load(); onPush != nil {
+		(*onPush)(push)
 	}
 }
 
-// unasked tells a push from the answer to a change of subscription, which has the form of one.
-func unasked(reply []byte) bool {
+// isPush distinguishes a push from the answer to a change of subscription, which has the form of one.
+func isPush(reply []byte) bool {
 	if reply[0] != '>' {
 		return false
 	}
@@ -206,9 +206,9 @@ func unasked(reply []byte) bool {
 	return len(push) == 0 || !bytes.HasSuffix(push[0].Bytes(), []byte("subscribe"))
 }
 
-// watchSilence ends a pipe that has owed an answer for the whole timeout. It counts ticks and
+// watchTimeout ends a pipe that has owed an answer for the whole timeout. It counts ticks and
 // not time, so that a pause of this process is not taken for the node's.
-func (p *pipe) watchSilence(timeout time.Duration) error {
+func (p *pipe) watchTimeout(timeout time.Duration) error {
 	const ticksPerTimeout = 5
 	ticker := time.NewTicker(max(time.Millisecond, timeout/ticksPerTimeout))
 	defer ticker.Stop()
@@ -237,7 +237,7 @@ func (p *pipe) fail(cause error) {
 
 func (p *pipe) failLocked(cause error) {
 	if p.err == nil && cause != nil {
-		p.err = fmt.Errorf("the connection to %s is lost: %w", p.addr, plainly(cause))
+		p.err = fmt.Errorf("the connection to %s is lost: %w", p.addr, withoutAddrs(cause))
 		close(p.ended)
 		go p.socket.Close() // closing TLS writes, and so can wait
 	}

@@ -19,7 +19,7 @@ import (
 )
 
 var (
-	patient = &dialer{timeout: testenv.Patience}
+	unhurried = &dialer{timeout: testenv.Patience}
 	token   = store.Token{Name: "move", Value: "1"}
 )
 
@@ -28,13 +28,13 @@ func TestContract(t *testing.T) {
 		storetest.Run(t, func(t *testing.T) storetest.Node {
 			server := start(t)
 			flush := func() { redistest.Connect(t, server.Addr).Must("FLUSHALL") }
-			return storetest.Node{Dialer: patient, Addr: server.Addr, Flush: flush, Restart: server.Restart}
+			return storetest.Node{Dialer: unhurried, Addr: server.Addr, Flush: flush, Restart: server.Restart}
 		})
 	})
 }
 
 func open(t *testing.T, server *testenv.Server) (store.Store, redistest.Client) {
-	conn := must.Get(patient.Open(t.Context(), server.Addr))
+	conn := must.Get(unhurried.Open(t.Context(), server.Addr))
 	t.Cleanup(func() { conn.Close() })
 	if err := conn.Grant(t.Context(), token); err != nil {
 		t.Fatal(err)
@@ -94,7 +94,7 @@ func TestEveryChangeIsAnnouncedOrQuiet(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		server := start(t)
 		conn, client := open(t, server)
-		watcher := must.Get(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
+		watcher := must.Get(unhurried.Watch(t.Context(), server.Addr, func(string) bool { return true }))
 		defer watcher.Close()
 		unannounced := 0
 		for i, command := range []string{
@@ -146,7 +146,7 @@ func TestAKeyInItsLastMillisecondDoesNotBecomeImmortal(t *testing.T) {
 func TestAnIdleWatcherKeepsReading(t *testing.T) {
 	server := testenv.Redis(t)
 	conn, client := open(t, server)
-	watcher := must.Get(patient.Watch(t.Context(), server.Addr, func(string) bool { return true }))
+	watcher := must.Get(unhurried.Watch(t.Context(), server.Addr, func(string) bool { return true }))
 	defer watcher.Close()
 	// Far more than the sockets hold, and nobody takes the changes.
 	const keys = 20000
@@ -191,13 +191,13 @@ func (r results) Receive(_ []byte, err error) { r <- err }
 
 func TestASilentNodeIsGivenUp(t *testing.T) {
 	server, hasty := testenv.Redis(t), &dialer{timeout: 50 * time.Millisecond}
-	piped, _, err := patient.Pipe(t.Context(), server.Addr, store.RESP2, "router")
+	piped, _, err := unhurried.Pipe(t.Context(), server.Addr, store.RESP2, "router")
 	if err != nil {
 		t.Fatal(err)
 	}
 	p := piped.(*pipe)
 	redistest.Connect(t, server.Addr).Must("CLIENT", "PAUSE", 1000000, "ALL")
-	go func() { p.fail(p.watchSilence(hasty.timeout)) }()
+	go func() { p.fail(p.watchTimeout(hasty.timeout)) }()
 	got := make(results, 1)
 	if err := p.Send(resp.AppendCommand(nil, "INCR", "n"), got); err != nil {
 		t.Fatal(err)

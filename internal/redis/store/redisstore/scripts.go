@@ -28,8 +28,8 @@ func newScript(name, source string) *script {
 }
 
 const (
-	// whenRoomy scripts are refused whole by a full node, and evenWhenFull ones are not.
-	whenRoomy    = "#!lua\n"
+	// unlessFull scripts are refused whole by a full node, and evenWhenFull ones are not.
+	unlessFull   = "#!lua\n"
 	evenWhenFull = "#!lua flags=allow-oom\n"
 	// guarded scripts take the tokens' key first, and a token as their first two arguments.
 	guarded = `if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return redis.error_reply('REVOKED token') end
@@ -79,7 +79,7 @@ end
 return {payloads, notes}`)
 
 	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
-	writeScript = newScript("writing keys", whenRoomy+guarded+put+`
+	writeScript = newScript("writing keys", unlessFull+guarded+put+`
 local lasting, pairs = tonumber(ARGV[3]), {}
 for i = 1, lasting do pairs[2*i-1], pairs[2*i] = KEYS[1+i], ARGV[3+i] end
 if lasting > 0 then redis.call('MSET', unpack(pairs)) end

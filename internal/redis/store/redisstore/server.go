@@ -75,7 +75,7 @@ func (s *server) next(ctx context.Context, args []string) (resp.Value, error) {
 		return s.send(ctx, nameOf(args))
 	}
 	reply, err := s.in.Reply()
-	return s.judge(ctx, args[0], reply, err)
+	return s.checkReply(ctx, args[0], reply, err)
 }
 
 func (s *server) Connections(ctx context.Context) ([]store.Connection, error) {
@@ -91,17 +91,17 @@ func (s *server) Connections(ctx context.Context) ([]store.Connection, error) {
 	return all, err
 }
 
-func (s *server) Migrate(ctx context.Context, to string, keys []string, patience time.Duration, options ...string) (resp.Value, error) {
+func (s *server) Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (resp.Value, error) {
 	host, port, err := net.SplitHostPort(to)
 	if err != nil {
 		return nil, err
 	}
-	args := append([]string{"MIGRATE", host, port, "", "0", strconv.FormatInt(patience.Milliseconds(), 10)}, options...)
+	args := append([]string{"MIGRATE", host, port, "", "0", strconv.FormatInt(timeout.Milliseconds(), 10)}, options...)
 	if d := s.dialer; d.username != "" || d.password != "" {
 		args = append(args, "AUTH2", cmp.Or(d.username, "default"), d.password)
 	}
-	defer func(timeout time.Duration) { s.timeout = timeout }(s.timeout)
-	s.timeout += 3 * patience // to connect, to send and to hear
+	defer func(usual time.Duration) { s.timeout = usual }(s.timeout)
+	s.timeout += 3 * timeout // to connect, to send and to read the reply
 	reply, err := s.Do(ctx, slices.Concat(args, []string{"KEYS"}, keys)...)
 	if refusal := resp.Error(""); errors.As(err, &refusal) && strings.Contains(string(refusal), "unknown command") {
 		// Not the node's own words, which quote the password.
@@ -117,7 +117,7 @@ func (s *server) Monitor(ctx context.Context, longest time.Duration, read func(i
 	err := s.monitor(ctx, longest, read)
 	if err != nil {
 		s.Close()
-		s.err = fmt.Errorf("MONITOR on %s: %w", s.addr, cmp.Or(context.Cause(ctx), plainly(err)))
+		s.err = fmt.Errorf("MONITOR on %s: %w", s.addr, cmp.Or(context.Cause(ctx), withoutAddrs(err)))
 		return s.err
 	}
 	return s.dialer.logIn(ctx, s.conn, store.RESP2, s.name) // RESET has logged it out

@@ -37,7 +37,7 @@ func (d *dialer) Watch(ctx context.Context, addr string, wanted func(string) boo
 	go w.ping()
 	go func() {
 		defer close(w.done)
-		w.Fail(fmt.Errorf("following changes on %s: %w", addr, plainly(w.read())))
+		w.Fail(fmt.Errorf("following changes on %s: %w", addr, withoutAddrs(w.read())))
 		c.Close()
 	}()
 	return w, nil

@@ -8,17 +8,17 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// heirsOf spreads a node's slots over the others that are able. Each slot, heaviest first, goes
+// reassignSlots spreads a node's slots over the others that are able. Each slot, heaviest first, goes
 // to its first alternative on the ring that stays within its fair share of the load, or else
 // to the node that is least loaded for its weight. Slots without load are shared out by number.
-func (o Operator) heirsOf(state *control.State, leaver string, able func(node string) bool) ([]control.Transfer, error) {
-	owned := state.Placement.ByNode()[leaver]
+func (o Operator) reassignSlots(state *control.State, leaving string, able func(node string) bool) ([]control.Transfer, error) {
+	owned := state.Placement.ByNode()[leaving]
 	if len(owned) == 0 {
 		return nil, nil
 	}
-	heirs := slices.DeleteFunc(slices.Clone(state.Nodes), func(n control.Node) bool { return n.Name == leaver || n.Draining || !able(n.Name) })
-	if len(heirs) == 0 {
-		return nil, refusef("no other node can take the slots of %s: add one first", leaver)
+	newOwners := slices.DeleteFunc(slices.Clone(state.Nodes), func(n control.Node) bool { return n.Name == leaving || n.Draining || !able(n.Name) })
+	if len(newOwners) == 0 {
+		return nil, refusef("no other node can take the slots of %s: add one first", leaving)
 	}
 	base, err := control.RingOf(state.Space(), state.Nodes)
 	if err != nil {
@@ -28,42 +28,42 @@ func (o Operator) heirsOf(state *control.State, leaver string, able func(node st
 	if len(loads) != state.Space().Len() {
 		loads = make([]float64, state.Space().Len())
 	}
-	byLoad := newShares(state, heirs, leaver, func(slot ring.Slot) float64 { return loads[slot] })
-	byNumber := newShares(state, heirs, leaver, func(ring.Slot) float64 { return 1 })
+	byLoad := newShares(state, newOwners, leaving, func(slot ring.Slot) float64 { return loads[slot] })
+	byNumber := newShares(state, newOwners, leaving, func(ring.Slot) float64 { return 1 })
 
 	bases, chosen := base.Placement(), map[ring.Slot]string{}
 	for _, slot := range slices.SortedStableFunc(owned.All(), func(a, b ring.Slot) int { return cmp.Compare(loads[b], loads[a]) }) {
 		preferred := append([]string{bases.Owner(slot)}, base.Alternatives(slot)...)
-		heir := byNumber.choose(preferred, 1)
+		newOwner := byNumber.choose(preferred, 1)
 		if loads[slot] > 0 {
-			heir = byLoad.choose(preferred, loads[slot])
+			newOwner = byLoad.choose(preferred, loads[slot])
 		}
-		chosen[slot] = heir
-		byLoad.has[heir] += loads[slot]
-		byNumber.has[heir]++
+		chosen[slot] = newOwner
+		byLoad.has[newOwner] += loads[slot]
+		byNumber.has[newOwner]++
 	}
 	return state.TransfersOf(owned, func(slot ring.Slot) string { return chosen[slot] }), nil
 }
 
-// shares is how much of something each heir has, and how much would be fair.
+// shares is how much of something each new owner has, and how much would be fair.
 type shares struct {
 	has, fair map[string]float64
 }
 
-func newShares(state *control.State, heirs []control.Node, leaver string, amount func(ring.Slot) float64) shares {
+func newShares(state *control.State, newOwners []control.Node, leaving string, amount func(ring.Slot) float64) shares {
 	s := shares{has: map[string]float64{}, fair: map[string]float64{}}
 	for slot := range ring.Slot(state.Space().Len()) {
 		s.has[state.Placement.Owner(slot)] += amount(slot)
 	}
-	// Stated capacities say more than weights, but only if every heir has one.
-	byCapacity := !slices.ContainsFunc(heirs, func(n control.Node) bool { return n.Capacity.Requests == 0 })
-	total, sizes := s.has[leaver], 0.0
-	for _, heir := range heirs {
-		s.fair[heir.Name] = heir.Weight
+	// Stated capacities say more than weights, but only if every new owner has one.
+	byCapacity := !slices.ContainsFunc(newOwners, func(n control.Node) bool { return n.Capacity.Requests == 0 })
+	total, sizes := s.has[leaving], 0.0
+	for _, newOwner := range newOwners {
+		s.fair[newOwner.Name] = newOwner.Weight
 		if byCapacity {
-			s.fair[heir.Name] = heir.Capacity.Requests
+			s.fair[newOwner.Name] = newOwner.Capacity.Requests
 		}
-		total, sizes = total+s.has[heir.Name], sizes+s.fair[heir.Name]
+		total, sizes = total+s.has[newOwner.Name], sizes+s.fair[newOwner.Name]
 	}
 	for name := range s.fair {
 		s.fair[name] *= total / sizes
@@ -74,8 +74,8 @@ func newShares(state *control.State, heirs []control.Node, leaver string, amount
 func (s shares) choose(preferred []string, amount float64) string {
 	best, bestFill := "", 0.0
 	for _, name := range preferred {
-		fair, isHeir := s.fair[name]
-		if !isHeir {
+		fair, eligible := s.fair[name]
+		if !eligible {
 			continue
 		}
 		fill := (s.has[name] + amount) / fair

@@ -11,13 +11,13 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// stormLength is for how long clients, operators and faults are at work.
-const stormLength = 4 * time.Second
+// faultPeriod is for how long clients, operators and faults are at work.
+const faultPeriod = 4 * time.Second
 
-// every does something at random times throughout the storm.
+// every does something at random times throughout the period of faults.
 func (w *world) every(about time.Duration, do func()) {
 	w.after(w.upTo(2*about), func() {
-		if w.elapsed < stormLength {
+		if w.elapsed < faultPeriod {
 			do()
 			w.every(about, do)
 		}
@@ -63,8 +63,8 @@ func (w *world) anyPlan() control.Record {
 	return control.Admit(plan)
 }
 
-// strike makes one fault of those that do not wait for an actor's step.
-func (w *world) strike() {
+// injectFault makes one fault of those that do not wait for an actor's step.
+func (w *world) injectFault() {
 	a, node := pick(w, w.actors), pick(w, nodeNames)
 	switch fault := w.random.IntN(9); {
 	case a.dead:
@@ -89,7 +89,7 @@ func (w *world) strike() {
 			marker, _ := conn.Marker(context.Background())
 			_, _ = conn.SwapMarker(context.Background(), marker.Value, "")
 		})
-	case fault == 7 && !w.owns(node) && !w.inherits(node):
+	case fault == 7 && !w.owns(node) && !w.isFrozenTarget(node):
 		w.note("node %s is flushed", node)
 		w.nodes[addrOf(node)].Flush()
 	default:
