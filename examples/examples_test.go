@@ -89,7 +89,7 @@ func analyze(t *testing.T, addr string, producer *exec.Cmd) *summary.Window {
 	ended := time.Now()
 	ahead.Store(int64(2 * interval))
 
-	assembler, reports, total := summary.NewAssembler(ring.Space{}, interval, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries), &summary.Window{}
+	assembler, reports, total := summary.NewAssembler(ring.Space{}, interval, summary.AssemblerCheckpoint{}), stagetest.Follow(t, fleet, kafka.Summaries), &summary.Window{}
 	for !assembler.Through().After(ended) {
 		record := reports()
 		for _, window := range must.Get(assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))) {

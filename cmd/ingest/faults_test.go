@@ -74,7 +74,7 @@ func (l loads) add(window time.Time, slot ring.Slot, load float64) {
 
 // traffic writes to every partition of raw and of access, until the function it returns is called.
 func traffic(t *testing.T, fleet kafka.Config) (stop func() loads) {
-	client := must.Get(fleet.Client(kafka.ByLane(), kgo.MetadataMaxAge(time.Second)))
+	client := must.Get(fleet.Client(kafka.ByPartition(), kgo.MetadataMaxAge(time.Second)))
 	t.Cleanup(client.Close)
 	stopped, stopNow := context.WithCancel(t.Context())
 	t.Cleanup(stopNow)
@@ -113,9 +113,9 @@ func testFaults(t *testing.T, broker *testenv.Server) {
 		return startProgram(t, append([]string{"ingest"}, common...)...),
 			startProgram(t, append([]string{"analyzer", "--interval", interval.String(), "--lateness", "3s"}, common...)...)
 	}
-	counted, assembler, reports := loads{}, summary.NewAssembler(ring.Space{}, interval, summary.Bookmark{}), stagetest.Follow(t, fleet, kafka.Summaries)
+	counted, assembler, reports := loads{}, summary.NewAssembler(ring.Space{}, interval, summary.AssemblerCheckpoint{}), stagetest.Follow(t, fleet, kafka.Summaries)
 	readPast := func(moment time.Time) {
-		for deadline := time.Now().Add(testenv.Patience); !assembler.Through().After(moment); {
+		for deadline := time.Now().Add(testenv.WaitTimeout); !assembler.Through().After(moment); {
 			if time.Now().After(deadline) {
 				t.Fatalf("the windows have come only as far as %v", assembler.Through())
 			}

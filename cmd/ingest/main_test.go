@@ -49,7 +49,7 @@ func expectExit(t *testing.T, status int, want string, args ...string) {
 
 func TestLoadingFiles(t *testing.T) {
 	t.Parallel()
-	addr := testenv.Embedded(t)
+	addr := testenv.EmbeddedKafka(t)
 	settings := writeFile(t, "settings.yaml", fmt.Sprintf("brokers: [%q]\nfleet: shop\nlateness: 1s\n", addr))
 	good := writeFile(t, "good.csv", "time,key,count\n2019-01-01T06:00:00Z,a,17\n2019-01-01T06:10:00Z,b,3\n")
 	bad := writeFile(t, "bad.csv", "time,key\n2019-01-02T06:00:00Z,a\nsoon,b\n")
@@ -70,7 +70,7 @@ func TestLoadingFiles(t *testing.T) {
 
 func storedKeys(t *testing.T, fleet kafka.Config) string {
 	var keys []string
-	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range kafka.ReadEvents(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		keys = append(keys, string(must.Get(e, err).Key))
 	}
 	return strings.Join(keys, " ")
@@ -88,7 +88,7 @@ func awaitKey(t *testing.T, fleet kafka.Config, key string) {
 
 func TestFollowingRedisMonitor(t *testing.T) {
 	t.Parallel()
-	fleet, node, redisCLI := testenv.Fleet(t, testenv.Embedded(t)), testenv.Redis(t), testenv.Program(t, "redis-cli")
+	fleet, node, redisCLI := testenv.Fleet(t, testenv.EmbeddedKafka(t)), testenv.Redis(t), testenv.Program(t, "redis-cli")
 	monitor := exec.CommandContext(t.Context(), redisCLI, "-u", "redis://"+node.Addr, "monitor")
 	follower := exec.CommandContext(t.Context(), os.Args[0], "ingest", "-", "--follow", "--brokers", fleet.Brokers[0], "--fleet", fleet.Fleet)
 	var output bytes.Buffer
@@ -113,7 +113,7 @@ func TestFollowingRedisMonitor(t *testing.T) {
 
 func TestASessionTimeoutThatTheBrokerRefusesEndsTheStage(t *testing.T) {
 	t.Parallel()
-	addr := testenv.Embedded(t)
+	addr := testenv.EmbeddedKafka(t)
 	for _, stage := range []string{"ingest", "analyzer"} {
 		expectExit(t, 1, "refuse this --session-timeout", stage, "--brokers", addr, "--session-timeout", "24h", "--http", "127.0.0.1:0", "--log-level", "warn")
 	}

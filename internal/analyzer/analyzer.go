@@ -48,7 +48,7 @@ func (s *Stage) Run(ctx context.Context) error {
 			return nil //nolint:nilerr // stopping may cut a step short, and the next run repeats that step
 		}
 		if !errors.Is(err, errNewSpace) {
-			return cmp.Or(kafka.Misconfigured(err), err)
+			return cmp.Or(kafka.SettingsError(err), err)
 		}
 	}
 }

@@ -48,7 +48,7 @@ func newFixture(t *testing.T, addr string) *fixture {
 	fleet := testenv.Fleet(t, addr)
 	f := &fixture{
 		t: t, fleet: fleet, control: controltest.NewLog(t), summaries: stagetest.Follow(t, fleet, kafka.Summaries),
-		assembler: summary.NewAssembler(ring.Space{}, time.Minute, summary.Bookmark{}),
+		assembler: summary.NewAssembler(ring.Space{}, time.Minute, summary.AssemblerCheckpoint{}),
 		want:      map[time.Time]map[ring.Slot]float64{}, got: map[time.Time]map[ring.Slot]float64{},
 	}
 	f.newProducer()
@@ -97,7 +97,7 @@ func (f *fixture) send(at time.Time, clients int) {
 // expectThrough reads summaries until the windows before end are delivered, and holds them to what was sent.
 func (f *fixture) expectThrough(end time.Time) {
 	f.t.Helper()
-	for f.assembler.Bookmark().Next.Before(end) {
+	for f.assembler.Checkpoint().Next.Before(end) {
 		record := f.summaries()
 		for _, window := range must.Get(f.assembler.Add(record.Offset, must.Get(summary.DecodeReport(record.Value)))) {
 			for _, slot := range window.Slots {
@@ -272,7 +272,7 @@ func testRetention(f *fixture) {
 }
 
 func testTooLargeToUnpack(f *fixture) {
-	client := must.Get(f.fleet.Client(kafka.ByLane()))
+	client := must.Get(f.fleet.Client(kafka.ByPartition()))
 	defer client.Close()
 	zeros := make([]byte, 900_000)
 	f.fleet.Extra = []kgo.Opt{kgo.MaxDecompressBatchBytes(len(zeros))} // the real limit would only make this slow

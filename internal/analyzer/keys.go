@@ -24,7 +24,7 @@ func (m *groupMember) restoreKeys(ctx context.Context) error {
 			err := m.readKeys(ctx, unrestored)
 			switch {
 			case err == nil:
-			case ctx.Err() != nil || errors.Is(err, packed.ErrVersion) || kafka.Misconfigured(err) != nil:
+			case ctx.Err() != nil || errors.Is(err, packed.ErrVersion) || kafka.SettingsError(err) != nil:
 				return err
 			default:
 				m.warn("cannot read the stored key statistics yet", "error", err)
@@ -73,7 +73,7 @@ func (m *groupMember) readKeys(ctx context.Context, unrestored func(int32) bool)
 			if !listed {
 				span.End = stats[id].Next + models[id].Next // the partition is newer than the client's metadata
 			}
-			p.keys = aggregate.NewKeys(id, stats[id], models[id], max(p.Position(), span.Start), span.End)
+			p.keys = aggregate.NewKeyTracker(id, stats[id], models[id], max(p.Position(), span.Start), span.End)
 		}
 	}
 	return nil

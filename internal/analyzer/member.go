@@ -36,7 +36,7 @@ type groupMember struct {
 	joined      bool
 	callbackErr error // ends the member at its next step
 
-	ticker *aggregate.Ticker
+	ticker *aggregate.HotKeyTicker
 	batch  aggregate.Batch
 	outbox []*kgo.Record
 	probe  offsetProbe
@@ -58,7 +58,7 @@ type ownedPartition struct {
 func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 	m := &groupMember{
 		Stage: s, windowConfig: s.cfg.windowConfig(space), topic: s.env.Kafka.Topic(kafka.Access), partitions: map[int32]*ownedPartition{},
-		ticker: aggregate.NewTicker(rand.Text()[:10], s.env.Now()), lastTick: time.Now(), lastWarning: map[string]time.Time{},
+		ticker: aggregate.NewHotKeyTicker(rand.Text()[:10], s.env.Now()), lastTick: time.Now(), lastWarning: map[string]time.Time{},
 	}
 	graceful, cancel := kafka.WithGrace(ctx)
 	defer cancel()
@@ -106,7 +106,7 @@ func (m *groupMember) step(ctx context.Context, fetches kgo.Fetches, last bool) 
 		fetched.EachRecord(m.consume)
 	})
 	for _, failed := range fetches.Errors() {
-		if kafka.Misconfigured(failed.Err) != nil {
+		if kafka.SettingsError(failed.Err) != nil {
 			return failed.Err
 		}
 		if oversized, ok := errors.AsType[*kgo.ErrDecompressTooLarge](failed.Err); ok {
@@ -168,11 +168,11 @@ func (m *groupMember) skipOversized(oversized *kgo.ErrDecompressTooLarge) {
 		return
 	}
 	if !p.Replaying(oversized.Offset) {
-		m.deadLetter(kafka.Unread(oversized))
+		m.deadLetter(kafka.OversizedBatch(oversized))
 	}
 	p.keys.Consume(oversized.NextOffset-1, &aggregate.Batch{}, m.env.Now())
 	p.Consume(oversized.NextOffset-1, &aggregate.Batch{}, m.env.Now())
-	m.client.SetOffsets(kafka.Past(oversized))
+	m.client.SetOffsets(kafka.OffsetAfter(oversized))
 }
 
 // publish writes the dead letters, the reports, the tick and the key records that are due, and returns the number of summaries.

@@ -125,10 +125,10 @@ func (q keyCall) reuse() (any, error) {
 	}
 
 	now, snapshots, age := time.Time(request.Now), snapshotsOf(records), statsAge(records, q.Now())
-	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]keymodels.Past, len(request.Keys))
+	answer, pasts := Reuse{WithinSeconds: request.WithinSeconds}, make([]keymodels.KeyHistory, len(request.Keys))
 	for i, key := range request.Keys {
 		chance := KeyChance{KeyName: planner.NameOf(key.name, false), History: "given"}
-		pasts[i] = (keymodels.Past{Key: key.name, Times: key.accesses})
+		pasts[i] = (keymodels.KeyHistory{Key: key.name, Times: key.accesses})
 		if len(key.accesses) == 0 {
 			stats := keystats.Lookup(snapshots, xxhash.Sum64String(key.name), now.UnixMicro())
 			pasts[i], chance.History = pastOf(key.name, stats, age), "tracked"
@@ -158,8 +158,8 @@ func statsAge(records []summary.KeyRecord, now time.Time) (longest time.Duration
 }
 
 // pastOf shifts the accesses later by age, so that old statistics do not make a key look unused.
-func pastOf(key string, stats keystats.Stats, age time.Duration) keymodels.Past {
-	past := keymodels.Past{Key: key, Total: stats.Total, LastHour: stats.LastHour, LastDay: stats.LastDay}
+func pastOf(key string, stats keystats.Stats, age time.Duration) keymodels.KeyHistory {
+	past := keymodels.KeyHistory{Key: key, Total: stats.Total, LastHour: stats.LastHour, LastDay: stats.LastDay}
 	for _, at := range stats.Recent {
 		past.Times = append(past.Times, time.UnixMicro(at).Add(age))
 	}
@@ -172,7 +172,7 @@ type Next struct {
 	Keys    []KeyChance `json:"keys"`
 }
 
-var clientKinds = map[string][]sequence.Kind{
+var clientKinds = map[string][]sequence.ClientKind{
 	"any":         {sequence.ReadHeavy, sequence.Mixed, sequence.WriteHeavy},
 	"read-heavy":  {sequence.ReadHeavy},
 	"mixed":       {sequence.Mixed},

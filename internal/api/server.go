@@ -50,7 +50,7 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner, view *fleetvi
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := fleetCall{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.Origin(r)},
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.RequestOrigin(r)},
 				planner:  p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 			}
 			var answer any

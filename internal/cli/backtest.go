@@ -96,7 +96,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	cmd.SetErr(&sharedWriter{to: cmd.ErrOrStderr()}) // the trace is read, and writes its notes, beside the replay
 	o.cfg.Progress = replayProgress(cmd.ErrOrStderr())
 
-	events := trace.Smoothed(replay.Skipping(kafka.ReadTopic(cmd.Context(), o.kafka, o.topic), func(count int, first *kafka.BadRecord) {
+	events := trace.Reordered(replay.Skipping(kafka.ReadEvents(cmd.Context(), o.kafka, o.topic), func(count int, first *kafka.BadRecord) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Left out %d records that cannot be read. The first: %v\n", count, first)
 	}))
 	if len(args) > 0 {

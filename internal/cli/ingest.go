@@ -44,7 +44,7 @@ first, so a bad row loads nothing. With --follow it loads standard input as it c
 		},
 	}
 	shared.register(cmd.Flags(), "127.0.0.1:7401")
-	shared.access.Flags(cmd.Flags(), stage.Ingest)
+	shared.access.Flags(cmd.Flags(), stage.IngestRight)
 	shared.nodes.Flags(cmd.Flags())
 	cfg.Flags(cmd.Flags())
 	load.register(cmd.Flags())

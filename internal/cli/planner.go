@@ -49,7 +49,7 @@ from the cluster that --cluster names, which it then follows. A second one stand
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
-	shared.access.Flags(cmd.Flags(), stage.Operate, stage.Read)
+	shared.access.Flags(cmd.Flags(), stage.OperateRight, stage.ReadRight)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

@@ -19,7 +19,7 @@ func redactCommand() *cobra.Command {
 		Example: "  foreshard redact user:1 user:2",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, keys []string) error {
-			if err := redaction.Begin(ring.Space{}); err != nil {
+			if err := redaction.Init(ring.Space{}); err != nil {
 				return err
 			}
 			names := make([]string, len(keys))

@@ -55,7 +55,7 @@ as you keep the data.`,
 				if _, err := os.Stat(dataDir); err != nil && fleet.Empty() {
 					return planner.ErrNoFleet
 				}
-				broker, err := embedded.Embed(dataDir)
+				broker, err := embedded.Start(dataDir)
 				if err != nil {
 					return err
 				}
@@ -79,7 +79,7 @@ as you keep the data.`,
 		},
 	}
 	shared.register(cmd.Flags(), api.DefaultAddr)
-	shared.access.Flags(cmd.Flags(), stage.Operate, stage.Read, stage.Ingest)
+	shared.access.Flags(cmd.Flags(), stage.OperateRight, stage.ReadRight, stage.IngestRight)
 	shared.nodes.Flags(cmd.Flags())
 	fleet.register(cmd.Flags())
 	fleet.registerCluster(cmd.Flags())

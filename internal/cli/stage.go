@@ -24,7 +24,7 @@ type stageFlags struct {
 	nodes          redisstore.Config
 	log            stage.LogConfig
 	http           string
-	access         stage.Access
+	access         stage.APIAccess
 	sessionTimeout time.Duration
 	// ensureFleet, if it is set, creates the fleet before the stages are made.
 	ensureFleet func(context.Context, stage.Env) error
@@ -69,7 +69,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err := f.kafka.Validate(); err != nil {
 		return err
 	}
-	server, err := stage.Listen(f.http, !cmd.Flags().Changed("http"), f.access, log)
+	server, err := stage.NewService(f.http, !cmd.Flags().Changed("http"), f.access, log)
 	if err != nil {
 		return err
 	}
@@ -113,5 +113,5 @@ func beginRedaction(ctx context.Context, cfg *kafka.Config, fleet control.Log, l
 		log.Info("waiting for a planner to create the fleet, whose slots redaction needs", "fleet", cfg.Fleet)
 	}
 	state := control.AwaitFleet(ctx, fleet)
-	return errors.Join(ctx.Err(), cfg.Redaction.Begin(state.Space()))
+	return errors.Join(ctx.Err(), cfg.Redaction.Init(state.Space()))
 }

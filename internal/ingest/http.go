@@ -76,7 +76,7 @@ func (s *Stage) accept(w http.ResponseWriter, r *http.Request) (accepted, status
 	s.bodyBytes.Release(unused)
 	reserved -= unused
 
-	posted, err := kafka.Decode(nil, body)
+	posted, err := kafka.DecodeEvents(nil, body)
 	if err != nil {
 		return 0, http.StatusBadRequest, fmt.Errorf("%w; nothing was stored", err)
 	}

@@ -92,7 +92,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 
 // Run works until ctx ends, and then returns nil. It waits for a broker that goes away. Call it once.
 func (s *Stage) Run(ctx context.Context) (err error) {
-	s.writer, err = s.env.Kafka.Client(kafka.ByLane())
+	s.writer, err = s.env.Kafka.Client(kafka.ByPartition())
 	if err != nil {
 		return err
 	}
@@ -111,6 +111,6 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 // watchBroker marks the process not ready while Kafka is unreachable, so that it gets no requests it could not store.
 func (s *Stage) watchBroker(ctx context.Context) {
 	for s.clock.Sleep(ctx, pingEvery); ctx.Err() == nil; s.clock.Sleep(ctx, pingEvery) {
-		s.env.Readiness.Set(name+"'s broker", s.env.Kafka.Reach(ctx, s.writer))
+		s.env.Readiness.Set(name+"'s broker", s.env.Kafka.Ping(ctx, s.writer))
 	}
 }

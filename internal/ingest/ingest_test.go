@@ -37,11 +37,11 @@ import (
 
 func newFleet(t *testing.T) kafka.Config {
 	t.Parallel()
-	return testenv.Fleet(t, testenv.Embedded(t))
+	return testenv.Fleet(t, testenv.EmbeddedKafka(t))
 }
 
 func storedKeys(t *testing.T, fleet kafka.Config) (keys []string) {
-	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range kafka.ReadEvents(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		keys = append(keys, string(must.Get(e, err).Key))
 	}
 	return keys
@@ -228,7 +228,7 @@ func TestALoadedTraceComesBackRowForRow(t *testing.T) {
 	if loaded != (Loaded{Rows: 30_001, Events: 45_000, Unordered: 1}) || err == nil || !strings.Contains(err.Error(), "line 30003") {
 		t.Errorf("loaded %+v, %v", loaded, err)
 	}
-	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range kafka.ReadEvents(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		got = append(got, *must.Get(e, err))
 	}
 	if !reflect.DeepEqual(want, got) {

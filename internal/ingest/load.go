@@ -47,7 +47,7 @@ type Loader struct {
 func NewLoader(ctx context.Context, cfg kafka.Config, progress func(Loaded)) (_ *Loader, err error) {
 	l := &Loader{ctx: ctx, cfg: cfg, progress: progress}
 	l.batcher = Batcher{Emit: l.emit, Redactor: cfg.Redaction.Redactor}
-	l.client, err = cfg.Client(kafka.ByLane())
+	l.client, err = cfg.Client(kafka.ByPartition())
 	return l, err
 }
 

@@ -29,7 +29,7 @@ func (s *Stage) convertRaw(ctx context.Context) error {
 	for {
 		err := s.convertAsMember(ctx)
 		s.polling.Store(false)
-		if fatal := kafka.Misconfigured(err); fatal != nil || ctx.Err() != nil {
+		if fatal := kafka.SettingsError(err); fatal != nil || ctx.Err() != nil {
 			return fatal
 		}
 		// After a failed transaction only the committed offsets are certain, and a new member starts from them.
@@ -57,7 +57,7 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 		kgo.WithContext(graceCtx),
 		kgo.TransactionalID(cfg.Group(name)+"."+rand.Text()),
 		kgo.TransactionTimeout(transactionTimeout),
-		kafka.ByLane(),
+		kafka.ByPartition(),
 		// Analyzers wait for the committed offsets to reach the end of raw, which may be a transaction's marker.
 		kgo.KeepControlRecords(),
 		kgo.OnPartitionsAssigned(pollIfFirst(true)),
@@ -99,11 +99,11 @@ func (s *Stage) convertAsMember(ctx context.Context) error {
 // skipOversized commits past records that are too large to decompress. All earlier records must be committed
 // already, and the member must rejoin its group to continue after them.
 func (s *Stage) skipOversized(ctx context.Context, member *kgo.Client, oversized *kgo.ErrDecompressTooLarge) error {
-	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.Unread(oversized))); err != nil {
+	if err := kafka.Publish(ctx, s.writer, s.env.Kafka.DeadLetter(kafka.OversizedBatch(oversized))); err != nil {
 		return err
 	}
 	s.metrics.deadLetters.Inc()
-	member.CommitOffsetsSync(ctx, kafka.Past(oversized), nil) // if it fails, the next member meets the same records
+	member.CommitOffsetsSync(ctx, kafka.OffsetAfter(oversized), nil) // if it fails, the next member meets the same records
 	return nil
 }
 
@@ -159,7 +159,7 @@ func (c *conversion) add(cfg kafka.Config, partition kgo.FetchPartition) error {
 			continue
 		}
 		var err error
-		decoded, err = kafka.Decode(decoded[:0], record.Value)
+		decoded, err = kafka.DecodeEvents(decoded[:0], record.Value)
 		if err != nil {
 			c.deadLetters = append(c.deadLetters, cfg.DeadLetter(record, err))
 			c.firstErr = cmp.Or[error](c.firstErr, &kafka.BadRecord{Topic: record.Topic, Partition: record.Partition, Offset: record.Offset, Err: err})

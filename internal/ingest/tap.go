@@ -156,5 +156,5 @@ func (s *Stage) reportMeasurementGap(ctx context.Context, node control.Node, cau
 	}
 	ctx, cancel := context.WithTimeout(ctx, tap.Tick/4)
 	defer cancel()
-	_ = s.publishSample(ctx, sample.Sample{Node: node.Name, Time: s.env.Now(), Blind: cause.Error()}) // the next tick tries again
+	_ = s.publishSample(ctx, sample.Sample{Node: node.Name, Time: s.env.Now(), MeasurementGap: cause.Error()}) // the next tick tries again
 }

@@ -47,7 +47,7 @@ func vectors(tb testing.TB) (all []vector) {
 
 func TestPublishedVectors(t *testing.T) {
 	for _, v := range vectors(t) {
-		decoded, err := kafka.Decode(nil, []byte(v.Record))
+		decoded, err := kafka.DecodeEvents(nil, []byte(v.Record))
 		var got []meaning
 		for _, e := range decoded {
 			slot, _ := aggregate.SlotOf(ring.Space{}, &e)
@@ -65,10 +65,10 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(v.Record))
 	}
 	f.Fuzz(func(t *testing.T, record []byte) {
-		decoded, refused := kafka.Decode(nil, record)
+		decoded, refused := kafka.DecodeEvents(nil, record)
 		passedOn := 0
 		batcher := Batcher{Emit: func(batch []byte, _ int) error {
-			again, err := kafka.Decode(nil, batch)
+			again, err := kafka.DecodeEvents(nil, batch)
 			passedOn += len(again)
 			return err
 		}}

@@ -94,9 +94,9 @@ func (c Config) GroupOptions(stage string, topic Topic, sessionTimeout time.Dura
 	}
 }
 
-// Misconfigured returns an error with advice for the operator if err comes from a setting, so that a retry cannot
+// SettingsError returns an error with advice for the operator if err comes from a setting, so that a retry cannot
 // succeed. Otherwise it returns nil.
-func Misconfigured(err error) error {
+func SettingsError(err error) error {
 	if errors.Is(err, kerr.InvalidSessionTimeout) {
 		return errors.New("the brokers refuse this --session-timeout: keep it within their group.min.session.timeout.ms, usually 6s, and group.max.session.timeout.ms")
 	}
@@ -111,8 +111,8 @@ func Misconfigured(err error) error {
 	return nil
 }
 
-// Reach returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.
-func (c Config) Reach(ctx context.Context, client *kgo.Client) error {
+// Ping returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.
+func (c Config) Ping(ctx context.Context, client *kgo.Client) error {
 	limited, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	// The client's Ping ignores its context while it waits for a server's first answer.

@@ -72,7 +72,7 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--replication %d: must be from 1 to 100", c.Replication)
 	}
 	if c.Redaction.Secret != "" {
-		if err := c.Redaction.Begin(ring.Space{}); err != nil {
+		if err := c.Redaction.Init(ring.Space{}); err != nil {
 			return err
 		}
 	}

@@ -10,15 +10,15 @@ import (
 // forever.
 const maxDeadLetterBytes = 512 << 10
 
-// Unread returns a placeholder record for a batch that is too large to decompress, and the reason to give in its
+// OversizedBatch returns a placeholder record for a batch that is too large to decompress, and the reason to give in its
 // dead letter.
-func Unread(tooLarge *kgo.ErrDecompressTooLarge) (*kgo.Record, error) {
+func OversizedBatch(tooLarge *kgo.ErrDecompressTooLarge) (*kgo.Record, error) {
 	return &kgo.Record{Topic: tooLarge.Topic, Partition: tooLarge.Partition, Offset: tooLarge.Offset},
 		fmt.Errorf("the records up to offset %d decompress to over %d bytes", tooLarge.NextOffset-1, maxDecompressedBytes)
 }
 
-// Past returns the offset that follows a batch that is too large to decompress.
-func Past(tooLarge *kgo.ErrDecompressTooLarge) map[string]map[int32]kgo.EpochOffset {
+// OffsetAfter returns the offset that follows a batch that is too large to decompress.
+func OffsetAfter(tooLarge *kgo.ErrDecompressTooLarge) map[string]map[int32]kgo.EpochOffset {
 	return map[string]map[int32]kgo.EpochOffset{tooLarge.Topic: {tooLarge.Partition: {Epoch: tooLarge.Epoch, Offset: tooLarge.NextOffset}}}
 }
 

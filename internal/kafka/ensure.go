@@ -25,7 +25,7 @@ func EnsureTopics(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer client.Close()
-	if err := cfg.Reach(ctx, client); err != nil {
+	if err := cfg.Ping(ctx, client); err != nil {
 		return err
 	}
 

@@ -11,9 +11,9 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// Decode appends to dst the events in a record or a request's body. On an error it appends none. The data is an
+// DecodeEvents appends to dst the events in a record or a request's body. On an error it appends none. The data is an
 // Arrow batch, or JSON: one event, several in a row, or an array of them.
-func Decode(dst []events.Event, data []byte) ([]events.Event, error) {
+func DecodeEvents(dst []events.Event, data []byte) ([]events.Event, error) {
 	if bytes.HasPrefix(data, []byte(arrowbatch.StreamMagic)) || bytes.HasPrefix(data, []byte(arrowbatch.FileMagic)) {
 		return events.DecodeBatch(dst, data)
 	}

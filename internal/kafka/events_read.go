@@ -12,12 +12,12 @@ import (
 	"github.com/foreshard/foreshard/pkg/events"
 )
 
-// ReadTopic yields the events that a topic holds, as Arrow batches or as JSON, when the loop starts. It joins
+// ReadEvents yields the events that a topic holds, as Arrow batches or as JSON, when the loop starts. It joins
 // no group and writes nothing. Each partition's events come in their own order, and the partitions are merged
 // by time. An event is valid until the next is asked for.
 //
 // A record that cannot be read yields a *BadRecord, after which the loop may go on. Any other error is the last.
-func ReadTopic(ctx context.Context, cfg Config, topic string) iter.Seq2[*events.Event, error] {
+func ReadEvents(ctx context.Context, cfg Config, topic string) iter.Seq2[*events.Event, error] {
 	return func(yield func(*events.Event, error) bool) {
 		spans, err := cfg.Spans(ctx, topic)
 		if err != nil {
@@ -82,7 +82,7 @@ func (c *partitionCursor) fill(yield func(*events.Event, error) bool) bool {
 			yield(nil, err)
 			return false
 		}
-		c.batch, err = Decode(c.batch[:0], record.Value)
+		c.batch, err = DecodeEvents(c.batch[:0], record.Value)
 		c.rest = c.batch
 		if err != nil && !yield(nil, &BadRecord{record.Topic, record.Partition, record.Offset, err}) {
 			return false

@@ -34,7 +34,7 @@ func TestDecode(t *testing.T) {
 		"[" + a + "]" + b:                "event 2: bad JSON: something else follows",
 		a + "}":                          "event 2: bad JSON: something else follows",
 	} {
-		decoded, err := kafka.Decode(nil, []byte(data))
+		decoded, err := kafka.DecodeEvents(nil, []byte(data))
 		var got string
 		for _, e := range decoded {
 			got += string(e.Key)
@@ -46,8 +46,8 @@ func TestDecode(t *testing.T) {
 }
 
 func TestReadTopicMergesByTimeAndGoesOnAfterABadRecord(t *testing.T) {
-	cfg := testenv.Fleet(t, testenv.Embedded(t))
-	client := testenv.KafkaClient(t, cfg, kafka.ByLane())
+	cfg := testenv.Fleet(t, testenv.EmbeddedKafka(t))
+	client := testenv.KafkaClient(t, cfg, kafka.ByPartition())
 	topic := cfg.Topic(kafka.Raw)
 	err := kafka.Publish(t.Context(), client,
 		&kgo.Record{Topic: topic, Partition: 0, Value: []byte(`{"time":1,"key":"a"}{"time":4,"key":"d"}`)},
@@ -60,7 +60,7 @@ func TestReadTopicMergesByTimeAndGoesOnAfterABadRecord(t *testing.T) {
 	}
 
 	var got string
-	for e, err := range kafka.ReadTopic(t.Context(), cfg, topic) {
+	for e, err := range kafka.ReadEvents(t.Context(), cfg, topic) {
 		if bad := (*kafka.BadRecord)(nil); errors.As(err, &bad) {
 			got += fmt.Sprintf("(%d/%d)", bad.Partition, bad.Offset)
 		} else if err != nil {

@@ -70,7 +70,7 @@ func testReadToEnd(t *testing.T, addr string) {
 	if got := testenv.ReadTopic(t, cfg, kafka.Access); got != nil {
 		t.Errorf("an empty topic gave %q", got)
 	}
-	client := testenv.KafkaClient(t, cfg, kgo.TransactionalID(cfg.Fleet), kafka.ByLane())
+	client := testenv.KafkaClient(t, cfg, kgo.TransactionalID(cfg.Fleet), kafka.ByPartition())
 	for _, outcome := range []kgo.TransactionEndTry{kgo.TryCommit, kgo.TryAbort} {
 		if err := client.BeginTransaction(); err != nil {
 			t.Fatal(err)

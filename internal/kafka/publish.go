@@ -36,8 +36,8 @@ func Publish(ctx context.Context, client *kgo.Client, records ...*kgo.Record) er
 	return nil
 }
 
-// ByLane makes a client send each record to its Partition modulo the number that the topic has.
-func ByLane() kgo.Opt {
+// ByPartition makes a client send each record to its Partition modulo the number that the topic has.
+func ByPartition() kgo.Opt {
 	return kgo.RecordPartitioner(kgo.BasicConsistentPartitioner(func(string) func(*kgo.Record, int) int {
 		return func(record *kgo.Record, partitions int) int { return int(record.Partition) % partitions }
 	}))

@@ -75,7 +75,7 @@ func (c Config) Spans(ctx context.Context, topic string) (map[int32]Span, error)
 		return nil, err
 	}
 	defer client.Close()
-	if err := c.Reach(ctx, client); err != nil {
+	if err := c.Ping(ctx, client); err != nil {
 		return nil, err
 	}
 	return Spans(ctx, client, topic)

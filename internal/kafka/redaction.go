@@ -23,8 +23,8 @@ func (r *Redaction) Flags(flags *pflag.FlagSet) {
 		"replace key names by hashes made with this `secret` before they reach Kafka; prefer FORESHARD_REDACT_SECRET, which ps does not show")
 }
 
-// Begin makes the Redactor from the secret, for a fleet with the given slots.
-func (r *Redaction) Begin(space ring.Space) (err error) {
+// Init makes the Redactor from the secret, for a fleet with the given slots.
+func (r *Redaction) Init(space ring.Space) (err error) {
 	if r.Secret == "" {
 		return errors.New("there is no secret: set FORESHARD_REDACT_SECRET")
 	}

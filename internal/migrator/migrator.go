@@ -119,7 +119,7 @@ func (s *Stage) nodesServed() (count int) {
 func consume(ctx context.Context, group *kgo.Client) error {
 	for ctx.Err() == nil {
 		fetches := group.PollFetches(ctx)
-		if err := kafka.Misconfigured(fetches.Err()); err != nil {
+		if err := kafka.SettingsError(fetches.Err()); err != nil {
 			return err
 		}
 		if fetches.NumRecords() > 0 {

@@ -37,10 +37,10 @@ func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) 
 // A checkpointHeader is the line of JSON that begins a checkpoint. The heat map's history follows it, and then
 // the core's state.
 type checkpointHeader struct {
-	Fleet     string           `json:"fleet"`
-	Summaries summary.Bookmark `json:"summaries"`
-	Samples   int64            `json:"samples"`
-	Proposals []Proposal       `json:"proposals"`
+	Fleet     string                      `json:"fleet"`
+	Summaries summary.AssemblerCheckpoint `json:"summaries"`
+	Samples   int64                       `json:"samples"`
+	Proposals []Proposal                  `json:"proposals"`
 	// History is the length in bytes of the heat map's history.
 	History int `json:"history,omitempty"`
 }
@@ -63,7 +63,7 @@ func (t *term) storeCheckpoint(ctx context.Context) (size int, err error) {
 		return 0, err
 	}
 	header := checkpointHeader{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
-	header.Summaries = t.assembler.Bookmark()
+	header.Summaries = t.assembler.Checkpoint()
 	history := t.history.Encode()
 	header.History = len(history)
 	line, err := json.Marshal(header)
@@ -132,7 +132,7 @@ func (t *term) restore(ctx context.Context) error {
 	switch {
 	case errors.Is(err, decide.ErrOtherSettings):
 		t.env.Log.Warn("the planner's checkpoint is of no use, so it learns afresh", "reason", err)
-		header = checkpointHeader{Summaries: summary.Bookmark{Offset: header.Summaries.Offset}, Samples: header.Samples}
+		header = checkpointHeader{Summaries: summary.AssemblerCheckpoint{Offset: header.Summaries.Offset}, Samples: header.Samples}
 	case err != nil:
 		return fatalError{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
 	}
@@ -169,7 +169,7 @@ func (t *term) prime(ctx context.Context) (err error) {
 		reading.Notes = slog.NewLogLogger(t.env.Log.Handler(), slog.LevelInfo).Writer()
 		history = reading.Read(t.cfg.Prime, nil)
 	case t.cfg.PrimeTopic != "":
-		history = trace.Smoothed(replay.Skipping(kafka.ReadTopic(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *kafka.BadRecord) {
+		history = trace.Reordered(replay.Skipping(kafka.ReadEvents(ctx, t.env.Kafka, t.cfg.PrimeTopic), func(count int, first *kafka.BadRecord) {
 			t.env.Log.Warn("priming leaves out records that cannot be read", "count", count, "first", first)
 		}))
 	default:

@@ -28,7 +28,7 @@ func TestStoredForms(t *testing.T) {
 	}
 	testenv.Golden(t, "proposal.v1.json", published)
 
-	line, err := json.Marshal(checkpointHeader{Fleet: "f", Summaries: summary.Bookmark{Offset: 40, Next: at, Late: 2, Summarized: []time.Time{at}}, Samples: 7, Proposals: []Proposal{}})
+	line, err := json.Marshal(checkpointHeader{Fleet: "f", Summaries: summary.AssemblerCheckpoint{Offset: 40, Next: at, Late: 2, Summarized: []time.Time{at}}, Samples: 7, Proposals: []Proposal{}})
 	if err != nil {
 		t.Fatal(err)
 	}

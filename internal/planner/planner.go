@@ -94,7 +94,7 @@ func (p *Planner) Run(ctx context.Context) error {
 func watchGroup(ctx context.Context, group *kgo.Client) error {
 	for ctx.Err() == nil {
 		for _, failed := range group.PollFetches(ctx).Errors() {
-			if err := kafka.Misconfigured(failed.Err); err != nil {
+			if err := kafka.SettingsError(failed.Err); err != nil {
 				return err
 			}
 		}
@@ -114,8 +114,8 @@ func (p *Planner) runTerms(ctx context.Context, leader *leadership, group *kgo.C
 			p.env.Readiness.Set(stageName, nil)
 		case errors.As(err, &fatalError{}):
 			return err
-		case kafka.Misconfigured(err) != nil:
-			return kafka.Misconfigured(err)
+		case kafka.SettingsError(err) != nil:
+			return kafka.SettingsError(err)
 		default:
 			p.env.Log.Warn("the planner starts again", "error", err)
 			p.env.Readiness.Set(stageName, err)

@@ -228,7 +228,7 @@ func testTakeover(r *fixture) {
 }
 
 func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)
@@ -246,7 +246,7 @@ func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
 
 func TestSurviveGetsOneWarningInAFleetThatIsNoRing(t *testing.T) {
 	for watched, want := range map[bool][2]int{false: {0, 2}, true: {1, 0}} {
-		r := newFixture(t, testenv.Embedded(t), Advise)
+		r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 		nodes := r.log.State().Nodes
 		r.log = controltest.NewLog(t)
 		r.log.Must(t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: watched}))
@@ -266,7 +266,7 @@ func TestSurviveGetsOneWarningInAFleetThatIsNoRing(t *testing.T) {
 }
 
 func TestPlanIsWithdrawnWhenTheFleetHasChanged(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Approve)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Approve)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)
@@ -280,7 +280,7 @@ func TestPlanIsWithdrawnWhenTheFleetHasChanged(t *testing.T) {
 }
 
 func TestNothingIsPlannedFromOldWindowsOrWhilePaused(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Auto)
 	r.now.Store(r.next.Add(10 * time.Minute).UnixNano())
 	for range 3 {
 		r.window()
@@ -302,7 +302,7 @@ func TestNothingIsPlannedFromOldWindowsOrWhilePaused(t *testing.T) {
 }
 
 func TestOnlyTheLastWindowOfABacklogIsPlannedFrom(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Auto)
 	r.window()
 	r.slots = nil
 	r.window()
@@ -311,7 +311,7 @@ func TestOnlyTheLastWindowOfABacklogIsPlannedFrom(t *testing.T) {
 }
 
 func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Approve)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Approve)
 	r.cfg.Interval, r.cfg.Prime = time.Hour, filepath.Join(t.TempDir(), "past.csv")
 	r.cfg.PrimeReading.Columns = []string{"key=shelf"}
 	past := ""
@@ -335,7 +335,7 @@ func TestPrimedPlannerForecastsFromItsFirstWindow(t *testing.T) {
 }
 
 func TestSamplesReachTheOutlook(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 	value, err := sample.Sample{Node: "b", Time: r.next, RunID: "1", UsedMemory: 1 << 20}.Encode()
 	r.send(kafka.Samples, value, err)
 	r.window()
@@ -346,7 +346,7 @@ func TestSamplesReachTheOutlook(t *testing.T) {
 }
 
 func TestCheckpointOfAnotherIntervalIsDroppedAndOfAnotherReleaseRefused(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 	p := r.start()
 	r.window()
 	r.await(p, decide.Imbalance)

@@ -23,7 +23,7 @@ func (r *fixture) report(report summary.Report) {
 }
 
 func TestNothingIsPlannedFromAWindowThatLacksEvents(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Auto)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Auto)
 	p := r.start()
 	r.report(summary.Report{Through: r.next, Missing: r.next.Add(r.cfg.Interval)})
 	r.window()
@@ -56,7 +56,7 @@ func TestAReplacedPlannerNeitherMovesNorStoresItsState(t *testing.T) {
 }
 
 func TestDroppedEventsAreShownAndOutliveARestart(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t), Advise)
+	r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 	expect := func(p runningPlanner, want summary.Dropped) {
 		testenv.Eventually(t, func() error {
 			if got := p.Outlook().Dropped; got != want {

@@ -151,7 +151,7 @@ func (t *term) watchControl(ctx context.Context, changed chan<- struct{}) {
 
 func (t *term) read(fetches kgo.Fetches) error {
 	for _, failed := range fetches.Errors() {
-		if err := kafka.Misconfigured(failed.Err); err != nil {
+		if err := kafka.SettingsError(failed.Err); err != nil {
 			return fatalError{err}
 		}
 		if !errors.Is(failed.Err, context.Canceled) {
@@ -211,7 +211,7 @@ func (t *term) handleSample(record *kgo.Record) error {
 	sample, err := sample.Decode(record.Value)
 	if err == nil {
 		t.core.Sample(sample)
-		if sample.Blind == "" {
+		if sample.MeasurementGap == "" {
 			t.liveness.noteSample(sample.Node)
 		}
 	}

@@ -39,14 +39,14 @@ func TestPasswordsAndTLSOnBothSides(t *testing.T) {
 		testenv.Redis(t, "--requirepass", "inner", "--tls-port", port, "--tls-cert-file", files.Cert, "--tls-key-file", files.Key, "--tls-ca-cert-file", files.CA)
 		nodes = append(nodes, control.Node{Name: name, Addr: addr})
 	}
-	env := stagetest.Env(t, testenv.Fleet(t, testenv.Embedded(t)))
+	env := stagetest.Env(t, testenv.Fleet(t, testenv.EmbeddedKafka(t)))
 	env.Control, env.Nodes = controltest.NewLog(t, nodes...), redisstore.NewDialer("", "inner", secure)
 	s := must.Get(proxy.New(env, configOf("--listen", "127.0.0.1:0", "--proxy-user", "app", "--proxy-password", "outer",
 		"--proxy-cert", files.Cert, "--proxy-key", files.Key, "--proxy-ca", files.CA)))
 	stop := stagetest.Run(t, s.Run)
 
 	connect := func(password string, settings *tls.Config) *redis.Client {
-		client := redis.NewClient(&redis.Options{Addr: s.Addr(), Username: "app", Password: password, TLSConfig: settings, MaxRetries: -1, ReadTimeout: testenv.Patience})
+		client := redis.NewClient(&redis.Options{Addr: s.Addr(), Username: "app", Password: password, TLSConfig: settings, MaxRetries: -1, ReadTimeout: testenv.WaitTimeout})
 		t.Cleanup(func() { client.Close() })
 		return client
 	}

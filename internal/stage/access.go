@@ -22,16 +22,16 @@ type Right string
 
 // The operate token allows all three.
 const (
-	Read    Right = "read"
-	Operate Right = "operate"
-	Ingest  Right = "ingest"
+	ReadRight    Right = "read"
+	OperateRight Right = "operate"
+	IngestRight  Right = "ingest"
 )
 
 const minTokenLength = 16
 
-// Access has the tokens and TLS settings of a process's API. With no token set, anyone who can reach the API may
+// APIAccess has the tokens and TLS settings of a process's API. With no token set, anyone who can reach the API may
 // use it.
-type Access struct {
+type APIAccess struct {
 	ReadToken, OperateToken, IngestToken string
 	// Open allows an API without tokens off loopback.
 	Open bool
@@ -42,7 +42,7 @@ type Access struct {
 }
 
 // Flags binds the settings to flags, for a process whose routes need the given rights.
-func (a *Access) Flags(flags *pflag.FlagSet, serves ...Right) {
+func (a *APIAccess) Flags(flags *pflag.FlagSet, serves ...Right) {
 	a.serves = serves
 	const preferVariable = "; prefer its FORESHARD_ variable, which ps does not show"
 	flags.StringVar(&a.ReadToken, "read-token", "", "`token` that allows reading the API"+preferVariable)
@@ -52,14 +52,14 @@ func (a *Access) Flags(flags *pflag.FlagSet, serves ...Right) {
 	a.TLS.Flags(flags, "http", "HTTP clients")
 }
 
-func (a Access) tokens() map[Right]string {
-	return map[Right]string{Read: a.ReadToken, Operate: a.OperateToken, Ingest: a.IngestToken}
+func (a APIAccess) tokens() map[Right]string {
+	return map[Right]string{ReadRight: a.ReadToken, OperateRight: a.OperateToken, IngestRight: a.IngestToken}
 }
 
-func (a Access) hasTokens() bool { return a.ReadToken+a.OperateToken+a.IngestToken != "" }
+func (a APIAccess) hasTokens() bool { return a.ReadToken+a.OperateToken+a.IngestToken != "" }
 
 // check fails for settings that would leave the API open to a network, or of no use to anyone.
-func (a Access) check(loopback bool) error {
+func (a APIAccess) check(loopback bool) error {
 	tokens := a.tokens()
 	for right, token := range tokens {
 		if token != "" && (len(token) < minTokenLength || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
@@ -88,15 +88,15 @@ func requiredRight(r *http.Request) Right {
 	case !strings.HasPrefix(path, "/v1/"):
 		return ""
 	case r.Method == http.MethodGet, r.Method == http.MethodHead, strings.HasPrefix(path, "/v1/predict/"):
-		return Read
+		return ReadRight
 	case path == "/v1/events":
-		return Ingest
+		return IngestRight
 	}
-	return Operate
+	return OperateRight
 }
 
 // guard wraps all of a process's routes with the cross-site, host and token checks.
-func (a Access) guard(routes http.Handler, loopback bool) http.Handler {
+func (a APIAccess) guard(routes http.Handler, loopback bool) http.Handler {
 	crossSite := http.NewCrossOriginProtection()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Content-Type-Options", "nosniff")
@@ -114,7 +114,7 @@ func (a Access) guard(routes http.Handler, loopback bool) http.Handler {
 }
 
 // authorize reports whether the request's token allows it. If not, it writes the error response.
-func (a Access) authorize(w http.ResponseWriter, r *http.Request) bool {
+func (a APIAccess) authorize(w http.ResponseWriter, r *http.Request) bool {
 	need := requiredRight(r)
 	if need == "" || !a.hasTokens() {
 		return true
@@ -124,7 +124,7 @@ func (a Access) authorize(w http.ResponseWriter, r *http.Request) bool {
 	for right, token := range a.tokens() {
 		if token != "" && strings.EqualFold(scheme, "Bearer") && equalInConstantTime(presented, token) {
 			known = true
-			if right == need || right == Operate {
+			if right == need || right == OperateRight {
 				return true
 			}
 		}
@@ -161,8 +161,8 @@ func writeError(w http.ResponseWriter, status int, why string) {
 // UserHeader is where a client names its user, for the audit log. It is not authenticated.
 const UserHeader = "Foreshard-User"
 
-// Origin returns the user that a request claims, and the address that it came from.
-func Origin(r *http.Request) string {
+// RequestOrigin returns the user that a request claims, and the address that it came from.
+func RequestOrigin(r *http.Request) string {
 	const maxUserLength = 100
 	user := strings.Map(func(r rune) rune {
 		if !unicode.IsPrint(r) || r == ' ' {

@@ -11,7 +11,7 @@ import (
 const reader, operator, ingester = "reader-0123456789", "operator-0123456789", "ingester-0123456789"
 
 // answer returns the status for a request line, and headers as names and values in turn.
-func answer(a Access, loopback bool, line string, headers ...string) int {
+func answer(a APIAccess, loopback bool, line string, headers ...string) int {
 	method, path, _ := strings.Cut(line, " ")
 	r := httptest.NewRequest(method, "http://127.0.0.1:7400"+path, nil)
 	for ; len(headers) > 0; headers = headers[2:] {
@@ -25,7 +25,7 @@ func answer(a Access, loopback bool, line string, headers ...string) int {
 }
 
 func TestEachTokenHasItsRights(t *testing.T) {
-	a := Access{ReadToken: reader, OperateToken: operator, IngestToken: ingester}
+	a := APIAccess{ReadToken: reader, OperateToken: operator, IngestToken: ingester}
 	for line, want := range map[string][5]int{
 		// With no token, a wrong one, and each of the three.
 		"GET /health":               {200, 200, 200, 200, 200},
@@ -46,7 +46,7 @@ func TestEachTokenHasItsRights(t *testing.T) {
 			t.Errorf("%s: %v, want %v", line, got, want)
 		}
 	}
-	if got := answer(Access{ReadToken: reader}, false, "POST /v1/pause", "Authorization", "Bearer "); got != 401 {
+	if got := answer(APIAccess{ReadToken: reader}, false, "POST /v1/pause", "Authorization", "Bearer "); got != 401 {
 		t.Errorf("a token that is not set is matched by an empty one: %d", got)
 	}
 }
@@ -67,32 +67,32 @@ func TestAnotherPageCannotDriveALoopbackAPI(t *testing.T) {
 		{403, "GET /v1/status", []string{"Host", "page.example:7400"}},
 		{403, "POST /v1/pause", []string{"Host", "localhost.page.example", "Sec-Fetch-Site", "same-origin"}},
 	} {
-		if got := answer(Access{}, true, c.line, c.headers...); got != c.want {
+		if got := answer(APIAccess{}, true, c.line, c.headers...); got != c.want {
 			t.Errorf("%s with %q: %d, want %d", c.line, c.headers, got, c.want)
 		}
 	}
-	if got := answer(Access{ReadToken: reader}, true, "GET /v1/status", "Host", "proxy.example", "Authorization", "Bearer "+reader); got != 200 {
+	if got := answer(APIAccess{ReadToken: reader}, true, "GET /v1/status", "Host", "proxy.example", "Authorization", "Bearer "+reader); got != 200 {
 		t.Errorf("through a reverse proxy, with a token: %d", got)
 	}
 }
 
 func TestUnsafeSettingsAreRefused(t *testing.T) {
-	api := []Right{Operate, Read}
+	api := []Right{OperateRight, ReadRight}
 	for _, c := range []struct {
-		access   Access
+		access   APIAccess
 		loopback bool
 		want     string
 	}{
-		{Access{serves: api}, true, ""},
-		{Access{}, false, ""},
-		{Access{serves: api, Open: true}, false, ""},
-		{Access{serves: api, ReadToken: reader}, false, ""},
-		{Access{serves: api}, false, "set --operate-token, or say --http-open"},
-		{Access{serves: []Right{Ingest}}, false, "set --ingest-token"},
-		{Access{serves: []Right{Ingest}, ReadToken: reader}, true, "none that this process has routes for"},
-		{Access{serves: api, OperateToken: "secret"}, true, "at least 16"},
-		{Access{serves: api, OperateToken: operator + "\n"}, true, "no space or line break"},
-		{Access{serves: api, OperateToken: reader, ReadToken: reader}, true, "the same as another"},
+		{APIAccess{serves: api}, true, ""},
+		{APIAccess{}, false, ""},
+		{APIAccess{serves: api, Open: true}, false, ""},
+		{APIAccess{serves: api, ReadToken: reader}, false, ""},
+		{APIAccess{serves: api}, false, "set --operate-token, or say --http-open"},
+		{APIAccess{serves: []Right{IngestRight}}, false, "set --ingest-token"},
+		{APIAccess{serves: []Right{IngestRight}, ReadToken: reader}, true, "none that this process has routes for"},
+		{APIAccess{serves: api, OperateToken: "secret"}, true, "at least 16"},
+		{APIAccess{serves: api, OperateToken: operator + "\n"}, true, "no space or line break"},
+		{APIAccess{serves: api, OperateToken: reader, ReadToken: reader}, true, "the same as another"},
 	} {
 		err := c.access.check(c.loopback)
 		if (err == nil) != (c.want == "") || err != nil && (!strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "0123456789")) {
@@ -104,7 +104,7 @@ func TestUnsafeSettingsAreRefused(t *testing.T) {
 func TestOriginKeepsAClaimFromPosingAsMore(t *testing.T) {
 	r := httptest.NewRequest(http.MethodPost, "/", nil)
 	r.Header.Set(UserHeader, "ada\x1b[2J from 10.0.0.1")
-	if got := Origin(r); got != "ada[2Jfrom10.0.0.1 from 192.0.2.1" {
+	if got := RequestOrigin(r); got != "ada[2Jfrom10.0.0.1 from 192.0.2.1" {
 		t.Error(got)
 	}
 }

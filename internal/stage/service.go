@@ -41,9 +41,9 @@ type Service struct {
 	handler  http.Handler
 }
 
-// Listen returns a service whose port is open; nothing is answered until Run. With orAnyPort, a port that is taken
+// NewService returns a service whose port is open; nothing is answered until Run. With orAnyPort, a port that is taken
 // is replaced by a free one, so that several processes can run side by side on their default settings.
-func Listen(addr string, orAnyPort bool, access Access, log *slog.Logger) (*Service, error) {
+func NewService(addr string, orAnyPort bool, access APIAccess, log *slog.Logger) (*Service, error) {
 	host, _, err := net.SplitHostPort(addr)
 	if err != nil {
 		return nil, fmt.Errorf("--http %q is not HOST:PORT", addr)

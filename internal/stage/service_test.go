@@ -17,7 +17,7 @@ import (
 
 func listen(t *testing.T) *stage.Service {
 	t.Helper()
-	s, err := stage.Listen("127.0.0.1:0", false, stage.Access{}, testenv.Logger(t))
+	s, err := stage.NewService("127.0.0.1:0", false, stage.APIAccess{}, testenv.Logger(t))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -95,9 +95,9 @@ func TestATaskThatEndsStopsTheOthers(t *testing.T) {
 
 func TestOnlyADefaultPortGivesWay(t *testing.T) {
 	taken := listen(t).Addr()
-	_, err := stage.Listen(taken, false, stage.Access{}, testenv.Logger(t))
+	_, err := stage.NewService(taken, false, stage.APIAccess{}, testenv.Logger(t))
 	testenv.WantError(t, err, taken)
-	other, err := stage.Listen(taken, true, stage.Access{}, testenv.Logger(t))
+	other, err := stage.NewService(taken, true, stage.APIAccess{}, testenv.Logger(t))
 	if err != nil {
 		t.Fatal(err)
 	}

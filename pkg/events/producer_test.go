@@ -39,7 +39,7 @@ func eachEvent(t *testing.T, fleet kafka.Config, visit func(*kgo.Record, events.
 
 func TestProducerKeepsClientsInOrderAndRequestsWhole(t *testing.T) {
 	const clients, requests, keys = 12, 500, 7
-	fleet := testenv.Fleet(t, testenv.Embedded(t))
+	fleet := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	producer := newProducer(t, fleet, events.ProducerConfig{Linger: time.Millisecond})
 	var group sync.WaitGroup
 	for client := range uint64(clients) {
@@ -80,7 +80,7 @@ func TestProducerKeepsClientsInOrderAndRequestsWhole(t *testing.T) {
 
 func TestSamplingKeepsRequestsWholeAndSumsUnbiased(t *testing.T) {
 	const requests, every = 20_000, 8
-	fleet := testenv.Fleet(t, testenv.Embedded(t))
+	fleet := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	producer := newProducer(t, fleet, events.ProducerConfig{SampleEvery: every})
 	for i := range uint64(requests) {
 		producer.Record(events.Event{Key: []byte("alone"), Count: 3})
@@ -114,7 +114,7 @@ func TestSamplingKeepsRequestsWholeAndSumsUnbiased(t *testing.T) {
 }
 
 func TestLingerSendsWithoutAFlush(t *testing.T) {
-	producer := newProducer(t, testenv.Fleet(t, testenv.Embedded(t)), events.ProducerConfig{})
+	producer := newProducer(t, testenv.Fleet(t, testenv.EmbeddedKafka(t)), events.ProducerConfig{})
 	producer.Record(events.Event{Key: []byte("a")})
 	testenv.Eventually(t, func() error {
 		if stats := producer.Stats(); stats.Sent != 1 {
@@ -125,7 +125,7 @@ func TestLingerSendsWithoutAFlush(t *testing.T) {
 }
 
 func TestARequestTooLargeForOneRecordIsSplit(t *testing.T) {
-	producer := newProducer(t, testenv.Fleet(t, testenv.Embedded(t)), events.ProducerConfig{})
+	producer := newProducer(t, testenv.Fleet(t, testenv.EmbeddedKafka(t)), events.ProducerConfig{})
 	producer.RecordRequest(slices.Repeat([]events.Event{{Key: make([]byte, events.MaxKeyBytes)}}, 50))
 	if err := producer.Flush(t.Context()); err != nil || producer.Stats().Sent != 50 {
 		t.Errorf("Flush: %v, with %+v", err, producer.Stats())
@@ -155,7 +155,7 @@ func TestWithoutKafkaEventsAreDroppedAndCounted(t *testing.T) {
 }
 
 func TestFlushReportsEachDropOnce(t *testing.T) {
-	fleet := testenv.Fleet(t, testenv.Embedded(t))
+	fleet := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	producer := newProducer(t, fleet, events.ProducerConfig{})
 	producer.Record(events.Event{Key: []byte("a"), Count: math.NaN()})
 	if err := producer.Flush(t.Context()); err == nil || !strings.Contains(err.Error(), "1 dropped: count NaN") {
@@ -174,7 +174,7 @@ func TestFlushReportsEachDropOnce(t *testing.T) {
 }
 
 func TestRecordingDoesNotAllocate(t *testing.T) {
-	producer := newProducer(t, testenv.Fleet(t, testenv.Embedded(t)), events.ProducerConfig{})
+	producer := newProducer(t, testenv.Fleet(t, testenv.EmbeddedKafka(t)), events.ProducerConfig{})
 	key := []byte("user:1")
 	// The average is rounded down, which hides the few allocations of each batch and no more.
 	allocations := testing.AllocsPerRun(20_000, func() {

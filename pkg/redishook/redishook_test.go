@@ -109,7 +109,7 @@ func useEveryWay(t *testing.T, client redis.UniversalClient, r *recorder) {
 
 func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 	t.Parallel()
-	fleet := testenv.Fleet(t, testenv.Embedded(t))
+	fleet := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	producer, err := fleet.Producer(events.ProducerConfig{})
 	if err != nil {
 		t.Fatal(err)
@@ -126,7 +126,7 @@ func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 		t.Fatal(err)
 	}
 	got := map[string]events.Event{}
-	for e, err := range kafka.ReadTopic(t.Context(), fleet, fleet.Topic(kafka.Access)) {
+	for e, err := range kafka.ReadEvents(t.Context(), fleet, fleet.Topic(kafka.Access)) {
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -85,7 +85,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	}
 	topics.Redaction.Secret = cfg.RedactSecret
 	if cfg.RedactSecret != "" {
-		if err := topics.Redaction.Begin(log.State().Space()); err != nil {
+		if err := topics.Redaction.Init(log.State().Space()); err != nil {
 			log.Close()
 			return nil, err
 		}

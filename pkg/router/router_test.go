@@ -35,7 +35,7 @@ func found(cfg kafka.Config, nodes ...control.Node) *control.State {
 
 // startFleet gives the example a fleet that needs nothing installed.
 func startFleet() (broker string, stop func()) {
-	embedded, node := must.Get(embedded.Embed("")), must.Get(miniredis.Run())
+	embedded, node := must.Get(embedded.Start("")), must.Get(miniredis.Run())
 	node.Server().SetPreHook(func(peer *server.Peer, command string, _ ...string) bool {
 		if command == "INFO" {
 			peer.WriteBulk("run_id:example\r\n")
@@ -49,7 +49,7 @@ func startFleet() (broker string, stop func()) {
 }
 
 func TestItRoutesAndReports(t *testing.T) {
-	cfg, nodes := testenv.Fleet(t, testenv.Embedded(t)), map[string]string{}
+	cfg, nodes := testenv.Fleet(t, testenv.EmbeddedKafka(t)), map[string]string{}
 	open := func() (*router.Router, error) {
 		return router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, Password: "secret"})
 	}
@@ -87,7 +87,7 @@ func TestItRoutesAndReports(t *testing.T) {
 }
 
 func TestItsNearCacheAnswersAndFollowsWrites(t *testing.T) {
-	cfg, node := testenv.Fleet(t, testenv.Embedded(t)), testenv.Redis(t)
+	cfg, node := testenv.Fleet(t, testenv.EmbeddedKafka(t)), testenv.Redis(t)
 	found(cfg, control.Node{Name: "a", Addr: node.Addr})
 	client := must.Get(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet, NearCache: router.NearCache{Size: 100}}))
 	defer client.Close()
@@ -112,7 +112,7 @@ func TestItsNearCacheAnswersAndFollowsWrites(t *testing.T) {
 }
 
 func TestItKeepsGoRedissAPI(t *testing.T) {
-	cfg := testenv.Fleet(t, testenv.Embedded(t))
+	cfg := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	found(cfg, control.Node{Name: "a", Addr: testenv.Redis(t).Addr}, control.Node{Name: "b", Addr: testenv.Redis(t).Addr})
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	client, ctx := must.Get(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet})), t.Context()

@@ -43,7 +43,7 @@ func finds(t *testing.T, target Target, want ...string) {
 func TestBrokersAndTopics(t *testing.T) {
 	t.Parallel()
 	finds(t, Target{Kafka: kafka.Config{Brokers: []string{testenv.FreeAddr(t)}}}, "problem brokers")
-	broker := testenv.Embedded(t)
+	broker := testenv.EmbeddedKafka(t)
 	for range 2 { // it creates nothing
 		finds(t, Target{Kafka: kafka.Config{Brokers: []string{broker}}}, "missing: raw, access")
 	}

@@ -19,7 +19,7 @@ func (r *report) checkKafka(ctx context.Context, cfg kafka.Config, advising bool
 	client, err := cfg.Client()
 	if err == nil {
 		defer client.Close()
-		err = cfg.Reach(ctx, client)
+		err = cfg.Ping(ctx, client)
 	}
 	if err != nil {
 		r.problem("brokers", "check --brokers and the --kafka-* settings, and that the brokers advertise addresses that this machine can reach", "%v", err)

@@ -35,7 +35,7 @@ func TestBatchesSumAsSingleEventsDo(t *testing.T) {
 			}
 			single.Observe(e)
 		}
-		p := must.Get(NewPartition(Config{Space: space, Interval: time.Minute, Lateness: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
+		p := must.Get(NewPartition(Config{Space: space, Interval: time.Minute, Lateness: time.Minute}, 0, Checkpoint{}, NewHotKeyTicker("", noon)))
 		var batch Batch
 		for some := range slices.Chunk(all, 700) {
 			p.Consume(p.Position(), fill(&batch, space, some), second(200))

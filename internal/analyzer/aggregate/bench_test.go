@@ -23,8 +23,8 @@ func BenchmarkConsume(b *testing.B) {
 		}
 		records[i] = must.Get(events.AppendBatch(nil, all))
 	}
-	p := must.Get(NewPartition(Config{Interval: time.Minute}, 0, Checkpoint{}, NewTicker("", noon)))
-	keys := NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
+	p := must.Get(NewPartition(Config{Interval: time.Minute}, 0, Checkpoint{}, NewHotKeyTicker("", noon)))
+	keys := NewKeyTracker(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
 	var batch Batch
 	for offset := int64(0); b.Loop(); offset++ {
 		must.Get(0, batch.Read(ring.Space{}, records[offset%recordCount]))

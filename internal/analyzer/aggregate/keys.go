@@ -37,9 +37,9 @@ type recordState struct {
 // A EncodedKeyRecord is to be written to the keys topic.
 type EncodedKeyRecord struct{ Key, Value []byte }
 
-// NewKeys resumes from a partition's latest records, which may be zero. from is the offset that the
+// NewKeyTracker resumes from a partition's latest records, which may be zero. from is the offset that the
 // partition will be read from, and end is its end offset.
-func NewKeys(id int32, stats, models summary.KeyRecord, from, end int64) *KeyTracker {
+func NewKeyTracker(id int32, stats, models summary.KeyRecord, from, end int64) *KeyTracker {
 	k := &KeyTracker{
 		table: &keystats.Table{}, trainer: keymodels.NewTrainer(models.Models),
 		stats:  recordState{ReadPosition: stats.ReadPosition, name: "stats", budget: burstBytes, budgetPerTick: statsBytesPerTick},

@@ -39,7 +39,7 @@ func (k *keysTopic) stats(key string) keystats.Stats {
 }
 
 func (k *keysTopic) resume(from, end int64) *KeyTracker {
-	return NewKeys(0, append(must.Get(k.Latest(false)), summary.KeyRecord{})[0], summary.KeyRecord{}, from, end)
+	return NewKeyTracker(0, append(must.Get(k.Latest(false)), summary.KeyRecord{})[0], summary.KeyRecord{}, from, end)
 }
 
 var threeReads = []events.Event{
@@ -102,7 +102,7 @@ func TestKeyStatisticsWhenTheOffsetsJump(t *testing.T) {
 }
 
 func TestKeyRecordsKeepToTheirBudget(t *testing.T) {
-	k, bytes := NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0), 0
+	k, bytes := NewKeyTracker(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0), 0
 	batch := make([]events.Event, 2*keystats.MaxKeys)
 	for i := range batch {
 		batch[i] = events.Event{Time: noon, Key: fmt.Appendf(nil, "%0300d", i), Count: 0.1}
@@ -124,7 +124,7 @@ func TestKeyRecordsKeepToTheirBudget(t *testing.T) {
 }
 
 func TestStoredKeyRecords(t *testing.T) {
-	k := NewKeys(3, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
+	k := NewKeyTracker(3, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
 	for i := range int64(400) {
 		k.Consume(i, batchOf([]events.Event{{Time: noon.Add(time.Duration(i-400) * time.Second), Key: []byte{"ab\xff"[i%3]}, Client: 1}}), noon)
 	}
@@ -147,7 +147,7 @@ func TestStoredKeyRecords(t *testing.T) {
 		}
 	}
 	models := must.Get(topic.Latest(true))[0]
-	status := NewKeys(3, summary.KeyRecord{}, models, 400, 400).Status()
+	status := NewKeyTracker(3, summary.KeyRecord{}, models, 400, 400).Status()
 	if got := topic.stats("\xff"); got.Total != 133 || got.LastHour != 133 || models.Next != 400 || status.String() != "reuse trained, sequence trained" {
 		t.Errorf("%+v, at offset %d: %s", got, models.Next, status)
 	}
@@ -165,9 +165,9 @@ func FuzzKeyRecords(f *testing.F) {
 		if record.Stats != nil {
 			keystats.Top([]*keystats.Snapshot{record.Stats}, 9, 0)
 		} else {
-			keymodels.WillReuse([]*keymodels.Models{record.Models}, []keymodels.Past{{Key: "a"}}, noon, time.Minute)
+			keymodels.WillReuse([]*keymodels.Models{record.Models}, []keymodels.KeyHistory{{Key: "a"}}, noon, time.Minute)
 		}
-		k := NewKeys(0, record, record, 0, 0)
+		k := NewKeyTracker(0, record, record, 0, 0)
 		k.Consume(0, batchOf([]events.Event{{Time: noon, Key: []byte("a")}, {Time: noon, Key: []byte("b")}, {Time: noon, Key: []byte("a")}}), noon)
 		k.Tick(noon, true)
 	})

@@ -53,7 +53,7 @@ func (c Config) Validate() error {
 type Partition struct {
 	id       int32
 	analyzer *Analyzer
-	ticker   *Ticker
+	ticker   *HotKeyTicker
 	// Times and durations are in microseconds.
 	lateness, aheadLimit, confirmWait int64
 
@@ -72,7 +72,7 @@ type Partition struct {
 
 // NewPartition returns a partition that resumes from a checkpoint, which may be zero. Its keys are also
 // counted in ticker, which several partitions may share.
-func NewPartition(cfg Config, id int32, from Checkpoint, ticker *Ticker) (*Partition, error) {
+func NewPartition(cfg Config, id int32, from Checkpoint, ticker *HotKeyTicker) (*Partition, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}

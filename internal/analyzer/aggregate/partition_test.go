@@ -29,7 +29,7 @@ type stream struct {
 }
 
 func newStream(t *testing.T) stream {
-	return stream{must.Get(NewPartition(tenSeconds, 0, Checkpoint{}, NewTicker("", noon))), t}
+	return stream{must.Get(NewPartition(tenSeconds, 0, Checkpoint{}, NewHotKeyTicker("", noon))), t}
 }
 
 func batchAt(seconds ...int) (batch []events.Event) {
@@ -242,7 +242,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 		}
 		run := func(crashes int) (loads map[int64]float64, dropped summary.Dropped) {
 			loads = map[int64]float64{}
-			assembler := summary.NewAssembler(ring.Space{}, tenSeconds.Interval, summary.Bookmark{})
+			assembler := summary.NewAssembler(ring.Space{}, tenSeconds.Interval, summary.AssemblerCheckpoint{})
 			publish := func(p *Partition) {
 				for _, r := range p.Reports(1) {
 					for _, w := range must.Get(assembler.Add(0, r)) {
@@ -253,7 +253,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 				}
 			}
 			var committed Checkpoint
-			p := must.Get(NewPartition(tenSeconds, 0, committed, NewTicker("", noon)))
+			p := must.Get(NewPartition(tenSeconds, 0, committed, NewHotKeyTicker("", noon)))
 			for p.Position() < int64(len(log)) {
 				p.Confirm(nextYear)
 				p.Consume(p.Position(), batchOf(log[p.Position()]), nextYear)
@@ -268,7 +268,7 @@ func TestRestartsChangeNothing(t *testing.T) {
 					c := p.Checkpoint()
 					committed = must.Get(ParseCheckpoint(c.Offset, must.Get(c.Metadata())))
 				} else {
-					p, crashes = must.Get(NewPartition(tenSeconds, 0, committed, NewTicker("", noon))), crashes-1
+					p, crashes = must.Get(NewPartition(tenSeconds, 0, committed, NewHotKeyTicker("", noon))), crashes-1
 				}
 			}
 			p.CaughtUp(nextYear)

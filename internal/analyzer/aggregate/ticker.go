@@ -16,8 +16,8 @@ const (
 	rateTicks, keptTicks = 3, 24
 )
 
-// Ticker finds the keys that are hot now, and their rates, independently of windows.
-type Ticker struct {
+// HotKeyTicker finds the keys that are hot now, and their rates, independently of windows.
+type HotKeyTicker struct {
 	name string
 	keys *hotkey.Detector
 
@@ -42,9 +42,9 @@ type periodCount struct {
 	hotkey.Key
 }
 
-// NewTicker returns a ticker whose first period starts at now. name identifies the analyzer in its ticks.
-func NewTicker(name string, now time.Time) *Ticker {
-	return &Ticker{
+// NewHotKeyTicker returns a ticker whose first period starts at now. name identifies the analyzer in its ticks.
+func NewHotKeyTicker(name string, now time.Time) *HotKeyTicker {
+	return &HotKeyTicker{
 		name: name, keys: newDetector(288 << 10), periodStart: now,
 		oldest: math.MaxInt64, newest: noTime, lastNewest: noTime, byKey: map[hotkey.Key]countSeries{},
 	}
@@ -55,13 +55,13 @@ func newDetector(memory int) *hotkey.Detector {
 }
 
 // add counts a run's load and times. The caller counts its accesses in t.keys.
-func (t *Ticker) add(r eventRun) {
+func (t *HotKeyTicker) add(r eventRun) {
 	t.total, t.oldest, t.newest = t.total+r.load, min(t.oldest, r.oldest), max(t.newest, r.newest)
 }
 
 // Tick ends the period, in which the analyzer had the given partitions, and returns the rates as of now.
 // It is false if there have been no accesses lately, or no time has passed.
-func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
+func (t *HotKeyTicker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 	period := now.Sub(t.periodStart)
 	t.periodStart = now
 	if period <= 0 {
@@ -90,7 +90,7 @@ func (t *Ticker) Tick(now time.Time, partitions []int32) (summary.Tick, bool) {
 	return tick, tick.Rate > 0 || len(tick.Keys) > 0
 }
 
-func (t *Ticker) endPeriod(seconds float64) {
+func (t *HotKeyTicker) endPeriod(seconds float64) {
 	// A backlog is read faster than it happened, so its rates use event time. Producers with skewed clocks also
 	// span a long time, but their newest time advances by only one period per period, so lastNewest excludes them.
 	if t.newest != noTime {
@@ -113,13 +113,13 @@ func (t *Ticker) endPeriod(seconds float64) {
 	t.total, t.oldest, t.newest = 0, math.MaxInt64, noTime
 }
 
-func (t *Ticker) dropOld(s countSeries) countSeries {
+func (t *HotKeyTicker) dropOld(s countSeries) countSeries {
 	return slices.DeleteFunc(s, func(p periodCount) bool { return p.tick <= t.ticks-keptTicks })
 }
 
 // rate returns the counts per second, with the latest hot index. It measures from one period with accesses to
 // another, so bursts give a steady rate. A silence lowers the rate only once it is longer than the gaps between bursts.
-func (t *Ticker) rate(s countSeries) (rate hotkey.Key) {
+func (t *HotKeyTicker) rate(s countSeries) (rate hotkey.Key) {
 	if len(s) == 0 {
 		return rate
 	}

@@ -13,12 +13,14 @@ import (
 
 // A tickerFixture ticks once a second.
 type tickerFixture struct {
-	*Ticker
+	*HotKeyTicker
 	now        time.Time
 	partitions []int32
 }
 
-func newTickerFixture() *tickerFixture { return &tickerFixture{NewTicker("", noon), noon, []int32{0}} }
+func newTickerFixture() *tickerFixture {
+	return &tickerFixture{NewHotKeyTicker("", noon), noon, []int32{0}}
+}
 
 func (r *tickerFixture) add(key string, op events.Op, count float64, ago time.Duration) {
 	at, load := r.now.Add(-ago).UnixMicro(), 0.0
@@ -27,7 +29,7 @@ func (r *tickerFixture) add(key string, op events.Op, count float64, ago time.Du
 	if op != events.Cached {
 		load = access.Count
 	}
-	r.Ticker.add(eventRun{oldest: at, newest: at, load: load})
+	r.HotKeyTicker.add(eventRun{oldest: at, newest: at, load: load})
 }
 
 func (r *tickerFixture) tick() (summary.Tick, hotkey.Key) {

@@ -55,7 +55,7 @@ func TestReuse(t *testing.T) {
 		trainer.Tick()
 	}
 	all := []*Models{stored(t, NewTrainer(nil)), stored(t, trainer)}
-	keys := []Past{
+	keys := []KeyHistory{
 		{Key: "feed:1", Times: ago(now, 38, 28, 18, 8), Total: 40}, {Key: "token:x", Times: ago(now, 1)}, {Key: "cart:x", Times: ago(now, 2)},
 	}
 	got := WillReuse(all, keys, now, time.Minute)
@@ -71,7 +71,7 @@ func TestReuse(t *testing.T) {
 		t.Errorf("all but the carts' first reads can be forecast, and the accuracy of %v is %.3f", score.Forecasts(), score.Accuracy())
 	}
 
-	untrained := WillReuse(all[:1], append(keys, Past{Key: "unknown"}), now, time.Minute)
+	untrained := WillReuse(all[:1], append(keys, KeyHistory{Key: "unknown"}), now, time.Minute)
 	if untrained.Trained || untrained.Evict != 3 || untrained.Confidence != 0 || untrained.Probabilities[3] > 0.01 {
 		t.Errorf("untrained: %+v", untrained)
 	}
@@ -87,11 +87,11 @@ func TestNextWeighsPartitionsByWhatTheyHaveSeen(t *testing.T) {
 		}
 		all = append(all, stored(t, trainer))
 	}
-	got := Next(all, []string{"unknown", "home"}, []sequence.Kind{sequence.ReadHeavy, sequence.Mixed})
+	got := Next(all, []string{"unknown", "home"}, []sequence.ClientKind{sequence.ReadHeavy, sequence.Mixed})
 	if len(got) != 2 || got[0].Key != "news" || math.Abs(got[0].Probability-0.75) > 0.05 || math.Abs(got[1].Probability-0.25) > 0.05 {
 		t.Errorf("%+v", got)
 	}
-	if got := Next(all, []string{"home"}, []sequence.Kind{sequence.WriteHeavy}); len(got) > 0 {
+	if got := Next(all, []string{"home"}, []sequence.ClientKind{sequence.WriteHeavy}); len(got) > 0 {
 		t.Errorf("no client has written: %+v", got)
 	}
 }
@@ -138,8 +138,8 @@ func TestLongGapsAreLearnedInHeavyTrafficAndKeptThroughARestart(t *testing.T) {
 	for _, stage := range []struct{ from, to int }{{0, 170}, {170, 185}} {
 		play(stage.from, stage.to)
 		models := stored(t, trainer)
-		once, twice := Past{Key: "k1", Times: ago(now, 1)}, Past{Key: "k2", Times: ago(now, 31, 1)}
-		if got := WillReuse([]*Models{models}, []Past{once, twice}, now, time.Minute); got.Probabilities[0] < 0.7 || got.Probabilities[1] > 0.1 {
+		once, twice := KeyHistory{Key: "k1", Times: ago(now, 1)}, KeyHistory{Key: "k2", Times: ago(now, 31, 1)}
+		if got := WillReuse([]*Models{models}, []KeyHistory{once, twice}, now, time.Minute); got.Probabilities[0] < 0.7 || got.Probabilities[1] > 0.1 {
 			t.Errorf("after %d seconds: %+v", stage.to, got)
 		}
 		trainer = NewTrainer(models)

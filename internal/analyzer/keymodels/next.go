@@ -9,22 +9,22 @@ import (
 
 const minProbability = 0.001
 
-// A Follower is a key that may be used next.
-type Follower struct {
+// A NextKey is a key that may be used next.
+type NextKey struct {
 	Key         string
 	Probability float64
 }
 
 // Next returns the keys that may follow a sequence, likeliest first, for clients of the given kinds. Each model
 // is weighted by how often it has seen the sequence's last key, or, if none has, its last stride.
-func Next(all []*Models, keys []string, kinds []sequence.Kind) []Follower {
+func Next(all []*Models, keys []string, kinds []sequence.ClientKind) []NextKey {
 	var history sequence.ClientHistory
 	for _, key := range keys {
 		history.Add(key, false)
 	}
 	type weightedModel struct {
 		graph  *sequence.Model
-		kind   sequence.Kind
+		kind   sequence.ClientKind
 		weight int
 	}
 	var byKey, byStride []weightedModel
@@ -49,11 +49,11 @@ func Next(all []*Models, keys []string, kinds []sequence.Kind) []Follower {
 			sums[prediction.Key] += float64(prediction.Probability) * float64(m.weight)
 		}
 	}
-	next := make([]Follower, 0, len(sums))
+	next := make([]NextKey, 0, len(sums))
 	for key, sum := range sums {
-		next = append(next, Follower{key, sum / float64(totalWeight)})
+		next = append(next, NextKey{key, sum / float64(totalWeight)})
 	}
-	slices.SortFunc(next, func(a, b Follower) int {
+	slices.SortFunc(next, func(a, b NextKey) int {
 		return cmp.Or(cmp.Compare(b.Probability, a.Probability), cmp.Compare(a.Key, b.Key))
 	})
 	return next

@@ -12,8 +12,8 @@ import (
 // maxForests bounds the work of one query. Partitions see similar traffic, so a few forests are enough.
 const maxForests = 8
 
-// A Past is what is known of a key's accesses.
-type Past struct {
+// A KeyHistory is what is known of a key's accesses.
+type KeyHistory struct {
 	Key string
 	// Times are those of the last accesses, oldest first. Without any, the key is taken to have been used once, a day ago.
 	Times []time.Time
@@ -33,7 +33,7 @@ type Reuse struct {
 }
 
 // WillReuse returns the probability that each key is used within the given time after now. keys must not be empty.
-func WillReuse(all []*Models, keys []Past, now time.Time, within time.Duration) Reuse {
+func WillReuse(all []*Models, keys []KeyHistory, now time.Time, within time.Duration) Reuse {
 	forests := bestForests(all)
 	answer := Reuse{Trained: len(forests) > 0, Probabilities: make([]float64, len(keys))}
 	ages, byTree := make([]int64, len(keys)), make([][]float64, len(keys))
@@ -97,7 +97,7 @@ func bestForests(all []*Models) (forests []*reuse.Forest) {
 	return forests
 }
 
-func (p *Past) history() (h reuse.History) {
+func (p *KeyHistory) history() (h reuse.History) {
 	for _, at := range p.Times {
 		h.Add(scale, reuse.Access{Tick: at.UnixMilli(), Group: reuse.PrefixGroup(p.Key), HourOfWeek: reuse.HourOfWeekAt(at)})
 	}

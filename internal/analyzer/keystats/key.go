@@ -120,7 +120,7 @@ func (b *buckets) write(w *packed.Writer) {
 	var previous int64
 	for _, span := range b.spans {
 		w.Int(span.index - previous)
-		w.Figure(span.count)
+		w.Sum(span.count)
 		previous = span.index
 	}
 }
@@ -129,17 +129,17 @@ func (b *buckets) read(r *packed.Reader) {
 	var index int64
 	for range r.Count(int(b.keep) + 1) {
 		index += r.Int()
-		b.add(index, r.Figure())
+		b.add(index, r.Sum())
 	}
 }
 
 func (k *keyCounts) write(w *packed.Writer) {
 	k.flushPending()
-	w.Figure(k.total)
+	w.Sum(k.total)
 	w.String(k.name)
 	w.Bool(k.cut)
 	w.Bool(k.complete)
-	w.Figure(math.Round(float64(k.recentUse)))
+	w.Sum(math.Round(float64(k.recentUse)))
 	w.Int(k.last)
 	w.Count(int(k.recentLen))
 	previous := k.last
@@ -153,9 +153,9 @@ func (k *keyCounts) write(w *packed.Writer) {
 }
 
 func readKey(r *packed.Reader) keyCounts {
-	total := r.Figure()
+	total := r.Sum()
 	k := newKeyCounts(r.String(MaxName))
-	k.total, k.cut, k.complete, k.recentUse, k.last = total, r.Bool(), r.Bool(), float32(min(r.Figure(), math.MaxFloat32)), r.Int()
+	k.total, k.cut, k.complete, k.recentUse, k.last = total, r.Bool(), r.Bool(), float32(min(r.Sum(), math.MaxFloat32)), r.Int()
 	k.recentLen = uint8(r.Count(RecentTimes))
 	previous := k.last
 	for i := range k.recentLen {

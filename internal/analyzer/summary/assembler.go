@@ -34,8 +34,8 @@ type Assembler struct {
 	summarizedBeforeRestart []time.Time // Summarized, as it was restored
 }
 
-// A Bookmark is the state that an assembler resumes from. Incomplete windows are read again from the topic.
-type Bookmark struct {
+// A AssemblerCheckpoint is the state that an assembler resumes from. Incomplete windows are read again from the topic.
+type AssemblerCheckpoint struct {
 	// Offset is where to read from.
 	Offset int64 `json:"offset"`
 	// Next is the earliest start of the next window. If it is zero, that is the first window with events.
@@ -59,7 +59,7 @@ type pendingWindow struct {
 }
 
 // NewAssembler returns an assembler that resumes from the given state, which may be zero.
-func NewAssembler(space ring.Space, interval time.Duration, from Bookmark) *Assembler {
+func NewAssembler(space ring.Space, interval time.Duration, from AssemblerCheckpoint) *Assembler {
 	a := &Assembler{interval: interval, space: space, offset: from.Offset, missingBefore: from.Missing, late: from.Late, summarizedBeforeRestart: from.Summarized}
 	if !from.Next.IsZero() {
 		a.next = WindowStart(from.Next.Add(interval-time.Microsecond), interval)
@@ -167,10 +167,10 @@ func (a *Assembler) Through() time.Time {
 	return through
 }
 
-// Bookmark returns what to store with the windows delivered so far. A new assembler that is given it, and
+// Checkpoint returns what to store with the windows delivered so far. A new assembler that is given it, and
 // the topic from its Offset on, delivers exactly the windows that follow them.
-func (a *Assembler) Bookmark() Bookmark {
-	b := Bookmark{Offset: a.offset, Next: a.next, Missing: a.missingBefore, Late: a.late}
+func (a *Assembler) Checkpoint() AssemblerCheckpoint {
+	b := AssemblerCheckpoint{Offset: a.offset, Next: a.next, Missing: a.missingBefore, Late: a.late}
 	for _, p := range a.pending {
 		b.Offset = min(b.Offset, p.offset)
 	}

@@ -78,7 +78,7 @@ var scenarios = map[string]struct {
 func TestAssembler(t *testing.T) {
 	for name, scenario := range scenarios {
 		t.Run(name, func(t *testing.T) {
-			a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
+			a := NewAssembler(ring.Space{}, time.Minute, AssemblerCheckpoint{})
 			for i, s := range scenario.steps {
 				if got := strings.Join(add(t, a, i, s), " "); got != s.want {
 					t.Fatalf("step %d completed %q, want %q", i, got, s.want)
@@ -100,11 +100,11 @@ func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
 			steps = append(steps, step{partition: partition, of: last.of, through: 2 * years})
 		}
 		run := func(restartAt int) (got []string) {
-			a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
+			a := NewAssembler(ring.Space{}, time.Minute, AssemblerCheckpoint{})
 			for i := range restartAt {
 				got = append(got, add(t, a, i, steps[i])...)
 			}
-			mark := a.Bookmark()
+			mark := a.Checkpoint()
 			a = NewAssembler(ring.Space{}, time.Minute, mark)
 			for i := int(mark.Offset); i < len(steps); i++ {
 				got = append(got, add(t, a, i, steps[i])...)
@@ -121,7 +121,7 @@ func TestResumingAnywhereGivesTheSameWindows(t *testing.T) {
 }
 
 func TestWindowsThatLackEventsComeAsPartial(t *testing.T) {
-	a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
+	a := NewAssembler(ring.Space{}, time.Minute, AssemblerCheckpoint{})
 	add(t, a, 0, step{partition: 0, of: 2, through: 1, load: 1})
 	r := step{partition: 0, of: 2, through: 3, load: 1}.report()
 	r.Missing = minute(2)
@@ -135,7 +135,7 @@ func TestWindowsThatLackEventsComeAsPartial(t *testing.T) {
 }
 
 func TestWaitingIsBounded(t *testing.T) {
-	a := NewAssembler(ring.Space{}, time.Minute, Bookmark{})
+	a := NewAssembler(ring.Space{}, time.Minute, AssemblerCheckpoint{})
 	for i := range maxPendingWindows + 1 {
 		windows, err := a.Add(int64(i), step{partition: 0, of: 2, through: i + 1, load: 1}.report())
 		if full := i == maxPendingWindows; err != nil || (len(windows) == 1) != full || full && !windows[0].Partial {
@@ -145,12 +145,12 @@ func TestWaitingIsBounded(t *testing.T) {
 }
 
 func TestOtherSettingsAreAnError(t *testing.T) {
-	if _, err := NewAssembler(ring.Space{}, time.Hour, Bookmark{}).Add(0, sampleReport()); err == nil || !strings.Contains(err.Error(), "--interval 1m0s") {
+	if _, err := NewAssembler(ring.Space{}, time.Hour, AssemblerCheckpoint{}).Add(0, sampleReport()); err == nil || !strings.Contains(err.Error(), "--interval 1m0s") {
 		t.Errorf("another interval: %v", err)
 	}
 	larger := sampleReport()
 	larger.Slots *= 2
-	if _, err := NewAssembler(ring.Space{}, time.Minute, Bookmark{}).Add(0, larger); err == nil || !strings.Contains(err.Error(), "32768 slots") {
+	if _, err := NewAssembler(ring.Space{}, time.Minute, AssemblerCheckpoint{}).Add(0, larger); err == nil || !strings.Contains(err.Error(), "32768 slots") {
 		t.Errorf("another space: %v", err)
 	}
 }

@@ -24,7 +24,7 @@ func packLoads(slots []SlotLoad) []byte {
 		w.Uint(uint64(slot.Slot - next))
 		next = slot.Slot + 1
 		for _, sum := range slot.sums() {
-			w.Figure(*sum)
+			w.Sum(*sum)
 		}
 	}
 	return w
@@ -38,7 +38,7 @@ func unpackLoads(data []byte, slotCount int) ([]SlotLoad, error) {
 		r.Require(next < slotCount)
 		slot := SlotLoad{Slot: ring.Slot(next)}
 		for _, sum := range slot.sums() {
-			*sum = r.Figure()
+			*sum = r.Sum()
 		}
 		slots = append(slots, slot)
 	}
@@ -74,7 +74,7 @@ func storeKeys(keys []hotkey.Key) []storedKey {
 func restoreKeys(stored []storedKey, slots int) ([]hotkey.Key, error) {
 	var keys []hotkey.Key
 	for _, s := range stored[:min(len(stored), TopKeys)] {
-		if !packed.ValidFigure(s.Reads) || !packed.ValidFigure(s.Writes) || !packed.ValidFigure(s.Cached) || int64(s.Slot) >= int64(slots) {
+		if !packed.ValidSum(s.Reads) || !packed.ValidSum(s.Writes) || !packed.ValidSum(s.Cached) || int64(s.Slot) >= int64(slots) {
 			return nil, errors.New("a key's slot or counts are out of range")
 		}
 		keys = append(keys, hotkey.Key{

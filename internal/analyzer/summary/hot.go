@@ -52,7 +52,7 @@ func DecodeTick(data []byte) (Tick, error) {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
 	keys, err := restoreKeys(stored.Keys, ring.MaxSlots)
-	if err == nil && (!packed.ValidFigure(stored.Rate) || len(stored.Partitions) > maxPartitions) {
+	if err == nil && (!packed.ValidSum(stored.Rate) || len(stored.Partitions) > maxPartitions) {
 		err = errors.New("the rate or the partitions are out of range")
 	}
 	if err != nil {

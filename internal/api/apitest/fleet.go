@@ -70,7 +70,7 @@ func New(t *testing.T, o Options) *Fleet {
 	o.Nodes = cmp.Or(o.Nodes, 3)
 	f := &Fleet{t: t, options: o, addr: testenv.FreeAddr(t), planner: planner.Defaults(), Log: controltest.NewLog(t)}
 	f.Client = api.Client{Server: "http://" + f.addr, Token: OperateToken}
-	f.env = stagetest.Env(t, testenv.Fleet(t, testenv.Embedded(t)))
+	f.env = stagetest.Env(t, testenv.Fleet(t, testenv.EmbeddedKafka(t)))
 	f.ahead.Store(int64(time.Until(Start)))
 	f.env.Control, f.env.Now = f.Log, f.Now
 	f.planner.Interval, f.planner.Mode = time.Hour, cmp.Or(o.Mode, planner.Approve)
@@ -159,11 +159,11 @@ func (f *Fleet) run(server *stage.Service, tasks []stage.Task) {
 
 // listen makes a planner with its API.
 func (f *Fleet) listen(addr string) (*stage.Service, stage.Env, []stage.Task) {
-	var access stage.Access
+	var access stage.APIAccess
 	if f.options.Guarded {
 		access.ReadToken, access.OperateToken = ReadToken, OperateToken
 	}
-	server, err := stage.Listen(addr, false, access, f.env.Log)
+	server, err := stage.NewService(addr, false, access, f.env.Log)
 	f.check(err)
 	env := f.env
 	env.Metrics, env.Readiness = server.Metrics, server.Readiness

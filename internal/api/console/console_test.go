@@ -47,7 +47,7 @@ func TestInABrowser(t *testing.T) {
 		"cluster":           {apitest.Options{Kind: "cluster"}, cluster},
 		"watched":           {apitest.Options{Hours: 6, Kind: "watched", Mode: "advise"}, watched},
 		"a dead node":       {apitest.Options{Hours: 2}, deadNode},
-		"not created":       {apitest.Options{Uncreated: true}, func(s consoleTab) { s.See("main", "not ready", "has not been created yet") }},
+		"not created":       {apitest.Options{Uncreated: true}, func(s consoleTab) { s.AwaitText("main", "not ready", "has not been created yet") }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -72,7 +72,7 @@ func (s consoleTab) numbers(selector string) (numbers []float64) {
 func (s consoleTab) checkFigures() {
 	s.Helper()
 	outlook := s.fleet.Status().Outlook
-	s.See(".tiles", fmt.Sprintf("Imbalance %.2f", outlook.Imbalance), fmt.Sprintf("Forecast imbalance %.2f", outlook.ForecastImbalance))
+	s.AwaitText(".tiles", fmt.Sprintf("Imbalance %.2f", outlook.Imbalance), fmt.Sprintf("Forecast imbalance %.2f", outlook.ForecastImbalance))
 	for _, node := range outlook.Nodes {
 		shown := s.numbers(fmt.Sprintf("[data-node=%q] .figures dd", node.Name))
 		for i, want := range []float64{node.Load, node.Peak, node.Threshold, node.Capacity} {
@@ -91,46 +91,46 @@ func (s consoleTab) checkFit(width int) {
 
 func reading(s consoleTab) {
 	stop := s.fleet.Traffic()
-	s.See("#heat", "Measured", "now", "Forecast", "accesses/s", "redis-3")
+	s.AwaitText("#heat", "Measured", "now", "Forecast", "accesses/s", "redis-3")
 	s.checkFigures()
 	s.Await(`['measured', 'forecast', 'interval', 'threshold', 'capacity'].every(kind => $$('.node path.' + kind).length === 3)`)
 	s.Await(`new Set($('canvas').getContext('2d').getImageData(2000, 0, 1, 200).data).size > 10`)
-	s.See("#stages", "analyzer 1", "planner 1 0", "The last window ended")
-	s.See("#accuracy", "1 h", "%")
+	s.AwaitText("#stages", "analyzer 1", "planner 1 0", "The last window ended")
+	s.AwaitText("#accuracy", "1 h", "%")
 
 	// The page's cleanup checks that none of these has opened an alert, or fetched anything.
 	asText := []string{`<script>alert(1)</script>`, `"><img src=x onerror=alert(2)>`, `\x1b[2J\u{202e}exe.txt`, `caf\xe9\xff`}
-	s.See("#groups", asText...)
+	s.AwaitText("#groups", asText...)
 	s.Click("#hot .more")
-	s.See("#hot", asText...)
+	s.AwaitText("#hot", asText...)
 	s.Await(`$$('main script, main img').length === 0`)
 	s.Screenshot("ring")
 	stop()
 
 	s.Hover("#heat .plot")
-	s.See("#heat .tooltip", "of redis-", "Measured 3 Mar", "/s")
+	s.AwaitText("#heat .tooltip", "of redis-", "Measured 3 Mar", "/s")
 	s.Hover("h1")
 	s.TabTo("#heat .plot")
-	s.See("#heat .tooltip", "Measured 4 Mar 08:00–09:00")
+	s.AwaitText("#heat .tooltip", "Measured 4 Mar 08:00–09:00")
 	s.Press("ArrowRight", "ArrowDown")
-	s.See("#heat .tooltip", "Forecast 4 Mar 09:00–10:00")
+	s.AwaitText("#heat .tooltip", "Forecast 4 Mar 09:00–10:00")
 	s.fleet.PostHour()
-	s.See("#heat .tooltip", "Measured 4 Mar 09:00–10:00")
+	s.AwaitText("#heat .tooltip", "Measured 4 Mar 09:00–10:00")
 	s.checkFigures()
 	s.Press("Enter")
-	s.See("#heat", "node redis-1", "the rest")
+	s.AwaitText("#heat", "node redis-1", "the rest")
 	s.Press("Escape")
-	s.See("#heat .band", "redis-3")
+	s.AwaitText("#heat .band", "redis-3")
 	s.TabTo(`[data-node="redis-2"] .plot`)
 	s.Press("End")
-	s.See("#nodes .tooltip", "redis-2", "80% interval", "Capacity 9,000 /s")
+	s.AwaitText("#nodes .tooltip", "redis-2", "80% interval", "Capacity 9,000 /s")
 
-	s.Prefer("dark")
+	s.SetColorScheme("dark")
 	s.Click(`[aria-label="Rows"] :last-child`)
-	s.See("#heat", "Each row is 128 slots")
+	s.AwaitText("#heat", "Each row is 128 slots")
 	s.Screenshot("ring-dark")
 	s.Click("#heat .plot")
-	s.See("#heat", "Each row is 1 slot.")
+	s.AwaitText("#heat", "Each row is 1 slot.")
 	s.checkFit(400)
 	s.Screenshot("ring-narrow")
 }
@@ -147,7 +147,7 @@ func (s consoleTab) confirm(button, question string) {
 	s.Helper()
 	s.TabTo(button + `[aria-disabled="false"]`)
 	s.Press("Enter")
-	s.See("dialog[open]", question)
+	s.AwaitText("dialog[open]", question)
 	s.TabTo(`dialog [value="yes"]`)
 	s.Press("Enter")
 }
@@ -155,24 +155,24 @@ func (s consoleTab) confirm(button, question string) {
 func operating(s consoleTab) {
 	plan := s.fleet.Proposal()
 	s.signIn("not-the-right-token")
-	s.See(".gate", "does not know that token")
+	s.AwaitText(".gate", "does not know that token")
 	s.Screenshot("token")
 	s.signIn(apitest.ReadToken)
-	s.See("#plans", plan.ID, fmt.Sprintf("%.2f → %.2f", plan.Forecast.Before.Imbalance, plan.Forecast.After.Imbalance))
+	s.AwaitText("#plans", plan.ID, fmt.Sprintf("%.2f → %.2f", plan.Forecast.Before.Imbalance, plan.Forecast.After.Imbalance))
 	const approve = `button[aria-label^="Approve"]`
 	s.confirm(approve, plan.ID)
-	s.See(".banners", "may only read")
+	s.AwaitText(".banners", "may only read")
 	s.Await(`$('` + approve + `').ariaDisabled === 'true'`)
 	s.TabTo(".banners button")
 	s.Press("Enter")
 	s.signIn(apitest.OperateToken)
-	s.See("#plans", plan.ID)
-	s.Go(s.fleet.Server + "/?again")
+	s.AwaitText("#plans", plan.ID)
+	s.Navigate(s.fleet.Server + "/?again")
 	s.Await(`location.search && localStorage.length === 0 && document.cookie === ''`)
 
 	s.TabTo(approve)
 	s.Press("Enter")
-	s.See("dialog[open]", "Approve plan "+plan.ID)
+	s.AwaitText("dialog[open]", "Approve plan "+plan.ID)
 	s.Screenshot("question")
 	s.Press("Enter") // the safe answer has the focus
 	s.Await(`!$('dialog').open && document.activeElement.matches('` + approve + `')`)
@@ -180,7 +180,7 @@ func operating(s consoleTab) {
 		s.Fatalf("no one has said yes, and the fleet has the plans %v", state.Plans)
 	}
 	s.confirm(approve, plan.ID)
-	s.See("#moves", "in its grace period")
+	s.AwaitText("#moves", "in its grace period")
 	s.Await(`document.activeElement.closest('#plans')`)
 	s.Screenshot("moves")
 
@@ -188,7 +188,7 @@ func operating(s consoleTab) {
 	s.confirm(fmt.Sprintf(`#moves [aria-label="Roll back move %s"]`, move), "every write made since")
 	s.Await(fmt.Sprintf(`$('#plans [data-move=%q] .badge').textContent === 'Rolled back' && $('#moves').contains(document.activeElement)`, move))
 	s.confirm(`#plans [aria-label^="Finish plan"]`, "deletes the old copy")
-	s.See("#record", "finish "+plan.ID, "rollback "+move, "approve "+plan.ID, "console from 127.0.0.1")
+	s.AwaitText("#record", "finish "+plan.ID, "rollback "+move, "approve "+plan.ID, "console from 127.0.0.1")
 }
 
 func deadNode(s consoleTab) {
@@ -200,9 +200,9 @@ func deadNode(s consoleTab) {
 }
 
 func manyNodes(s consoleTab) {
-	s.See("#nodes", "All 128 nodes", "Show all 128")
+	s.AwaitText("#nodes", "All 128 nodes", "Show all 128")
 	s.Await(`$$('.node .plot').length === 6 && $('#heat canvas')?.height === 3 * 128`)
-	s.See("#plans", "Proposed", "Show all 128")
+	s.AwaitText("#plans", "Proposed", "Show all 128")
 	s.Screenshot("128")
 	s.checkFit(1440)
 
@@ -213,10 +213,10 @@ func manyNodes(s consoleTab) {
 		}
 	}
 	s.TabTo(".fleet .plot")
-	s.See(".fleet .tooltip strong", busiest.Name)
+	s.AwaitText(".fleet .tooltip strong", busiest.Name)
 	s.Press("Enter")
-	s.See("#heat .chip", busiest.Name)
+	s.AwaitText("#heat .chip", busiest.Name)
 	s.TabTo(".filter input")
 	s.Type("redis-12")
-	s.See("#nodes", "10 of 128 nodes")
+	s.AwaitText("#nodes", "10 of 128 nodes")
 }

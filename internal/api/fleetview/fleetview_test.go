@@ -60,7 +60,7 @@ func (r *fixture) send(topic kafka.Topic, value []byte) {
 }
 
 func TestHotKeysReachTheOutlookAndBadRecordsAreCounted(t *testing.T) {
-	r := newFixture(t, testenv.Embedded(t))
+	r := newFixture(t, testenv.EmbeddedKafka(t))
 	slot := r.env.Control.State().Placement.ByNode()["a"][0].First
 	testenv.Eventually(t, func() error {
 		r.send(kafka.Hot, must.Get(summary.Tick{

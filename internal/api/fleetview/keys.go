@@ -34,8 +34,8 @@ func (v *View) followKeys(ctx context.Context) error {
 	spans, err := cfg.Spans(ctx, keys)
 	for ; err != nil; spans, err = cfg.Spans(ctx, keys) {
 		(clock.Real{}).Sleep(ctx, retryAfter)
-		if ctx.Err() != nil || kafka.Misconfigured(err) != nil {
-			return kafka.Misconfigured(err)
+		if ctx.Err() != nil || kafka.SettingsError(err) != nil {
+			return kafka.SettingsError(err)
 		}
 	}
 	client, err := cfg.Client(kgo.WithContext(ctx), kgo.KeepControlRecords(), kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{
@@ -48,7 +48,7 @@ func (v *View) followKeys(ctx context.Context) error {
 
 	for next, fetches := spans[0].Start, kgo.Fetches(nil); ctx.Err() == nil; fetches = client.PollFetches(ctx) {
 		for _, failed := range fetches.Errors() {
-			if err := kafka.Misconfigured(failed.Err); err != nil {
+			if err := kafka.SettingsError(failed.Err); err != nil {
 				return err
 			}
 		}

@@ -19,8 +19,8 @@ var (
 	ErrVersion = errors.New("is unknown")
 )
 
-// ValidFigure reports whether x can be a sum of counts: it is not negative, not NaN, and at most 1e100.
-func ValidFigure(x float64) bool { return x >= 0 && x <= maxSum }
+// ValidSum reports whether x can be a sum of counts: it is not negative, not NaN, and at most 1e100.
+func ValidSum(x float64) bool { return x >= 0 && x <= maxSum }
 
 // A Writer is the data written so far.
 type Writer []byte
@@ -34,8 +34,8 @@ func (w *Writer) Count(n int) { w.Uint(uint64(n)) }
 // Int writes a number of either sign.
 func (w *Writer) Int(n int64) { *w = binary.AppendVarint(*w, n) }
 
-// Figure writes a sum of counts. Its bytes are reversed, which makes a small whole number short.
-func (w *Writer) Figure(x float64) { w.Uint(bits.ReverseBytes64(math.Float64bits(x))) }
+// Sum writes a sum of counts. Its bytes are reversed, which makes a small whole number short.
+func (w *Writer) Sum(x float64) { w.Uint(bits.ReverseBytes64(math.Float64bits(x))) }
 
 // Bool writes a truth value.
 func (w *Writer) Bool(b bool) {
@@ -95,10 +95,10 @@ func (r *Reader) Int() int64 {
 	return int64(n>>1) ^ -int64(n&1)
 }
 
-// Figure reads a sum of counts, which is finite and not negative.
-func (r *Reader) Figure() float64 {
+// Sum reads a sum of counts, which is finite and not negative.
+func (r *Reader) Sum() float64 {
 	x := math.Float64frombits(bits.ReverseBytes64(r.Uint(math.MaxUint64)))
-	r.Require(ValidFigure(x))
+	r.Require(ValidSum(x))
 	if r.err != nil {
 		return 0
 	}

@@ -67,14 +67,14 @@ func share(part, whole float64) float64 {
 // Write adds the score to a stored form.
 func (s Score) Write(w *packed.Writer) {
 	for _, count := range s.counts() {
-		w.Figure(*count)
+		w.Sum(*count)
 	}
 }
 
 // ReadScore reads what [Score.Write] wrote.
 func ReadScore(r *packed.Reader) (s Score) {
 	for _, count := range s.counts() {
-		*count = r.Figure()
+		*count = r.Sum()
 	}
 	return s
 }

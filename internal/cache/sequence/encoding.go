@@ -13,8 +13,8 @@ import (
 func (m *Model) Write(w *packed.Writer, nameBytes int) {
 	w.Uint(m.steps)
 	m.eachCalibration(func(r *calibration) {
-		w.Figure(float64(r.hits))
-		w.Figure(float64(r.tries))
+		w.Sum(float64(r.hits))
+		w.Sum(float64(r.tries))
 	})
 	m.keys.write(w, m.generation)
 	m.strides.write(w, m.generation)
@@ -42,7 +42,7 @@ func (m *Model) Write(w *packed.Writer, nameBytes int) {
 func (m *Model) Read(r *packed.Reader) {
 	m.steps = r.Uint(math.MaxInt64)
 	m.eachCalibration(func(rec *calibration) {
-		hits, tries := r.Figure(), r.Figure()
+		hits, tries := r.Sum(), r.Sum()
 		r.Require(hits <= tries && tries <= math.MaxUint16)
 		*rec = calibration{float32(hits), float32(tries)}
 	})

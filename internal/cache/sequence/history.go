@@ -22,12 +22,12 @@ const (
 	maxStride               = 1 << 29
 )
 
-// A Kind of client has a model of its own.
-type Kind uint8
+// A ClientKind of client has a model of its own.
+type ClientKind uint8
 
 // The kinds, by the share of writes in a client's recent accesses: under a quarter, over three quarters, or between.
 const (
-	ReadHeavy Kind = iota
+	ReadHeavy ClientKind = iota
 	Mixed
 	WriteHeavy
 	kinds
@@ -128,7 +128,7 @@ func (t *ClientHistory) push(s *step) {
 }
 
 // Kind classifies the client by its recent share of writes.
-func (t *ClientHistory) Kind() Kind {
+func (t *ClientHistory) Kind() ClientKind {
 	switch {
 	case t.writeShare < 0.25:
 		return ReadHeavy
@@ -139,7 +139,7 @@ func (t *ClientHistory) Kind() Kind {
 }
 
 // contexts returns the hashes of the history's contexts in the model of a kind, shortest first. A zero ends each list.
-func (t *ClientHistory) contexts(kind Kind) (keys [keyOrders]uint32, strides [strideOrders]uint32) {
+func (t *ClientHistory) contexts(kind ClientKind) (keys [keyOrders]uint32, strides [strideOrders]uint32) {
 	hash := uint64(kind) + 1
 	for i := 0; i < keyOrders && t.keys[i] != 0; i++ {
 		hash = mix(hash, t.keys[i])

@@ -116,7 +116,7 @@ type Prediction struct {
 
 // Next appends the accesses that follow a history with at least the given probability, likeliest first, by
 // the model of one kind of client. The remaining probability is that of any other access.
-func (m *Model) Next(predictions []Prediction, t *ClientHistory, kind Kind, least float32) []Prediction {
+func (m *Model) Next(predictions []Prediction, t *ClientHistory, kind ClientKind, least float32) []Prediction {
 	keys, strides := t.contexts(kind)
 	var byKey, byStride candidates
 	left := byKey.collect(m.keys, keys[:], m.calibrations[kind][:], m.generation)
@@ -147,7 +147,7 @@ func (m *Model) Next(predictions []Prediction, t *ClientHistory, kind Kind, leas
 }
 
 // Support returns how often the model has recently seen the history's last key, and its last stride.
-func (m *Model) Support(t *ClientHistory, kind Kind) (key, stride int) {
+func (m *Model) Support(t *ClientHistory, kind ClientKind) (key, stride int) {
 	keys, strides := t.contexts(kind)
 	if n := m.keys.find(keys[0], m.generation); n != nil {
 		key = int(n.total)

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func next(m *Model, kind Kind, keys string) map[string]float32 {
+func next(m *Model, kind ClientKind, keys string) map[string]float32 {
 	var history ClientHistory
 	for key := range strings.FieldsSeq(keys) {
 		history.Add(key, false)
@@ -71,7 +71,7 @@ func TestClientsAndTheirKindsAreKeptApart(t *testing.T) {
 			m.Observe(uint64(i), key, key != "view")
 		}
 	}
-	for kind, want := range map[Kind]string{ReadHeavy: "view", WriteHeavy: "edit", Mixed: "both"} {
+	for kind, want := range map[ClientKind]string{ReadHeavy: "view", WriteHeavy: "edit", Mixed: "both"} {
 		if got := next(m, kind, "home"); got[want] < 0.9 {
 			t.Errorf("kind %d: %v", kind, got)
 		}

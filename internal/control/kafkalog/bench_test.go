@@ -18,7 +18,7 @@ import (
 // afterMoves returns a fleet whose log has so many finished moves, each of one slot. Records go in bulk,
 // except those at which a writer would take a snapshot.
 func afterMoves(tb testing.TB, moves int) kafka.Config {
-	cfg := testenv.Fleet(tb, testenv.Embedded(tb))
+	cfg := testenv.Fleet(tb, testenv.EmbeddedKafka(tb))
 	l, client := must.Get(Open(tb.Context(), cfg, testenv.Logger(tb))), must.Get(cfg.Client())
 	defer l.Close()
 	defer client.Close()

@@ -128,7 +128,7 @@ func startsFromSnapshot(t *testing.T, addr string) {
 }
 
 func TestWithoutKafkaTheStateStaysAndWritersReturn(t *testing.T) {
-	broker := must.Get(embedded.Embed(""))
+	broker := must.Get(embedded.Start(""))
 	_, l, _ := newFleet(t, broker.Addr())
 	broker.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)

@@ -24,7 +24,7 @@ func validateStream(data []byte) (int, error) {
 	case !bytes.HasPrefix(data, []byte(StreamMagic)):
 		return 0, errors.New("not an Arrow IPC stream")
 	}
-	rows, err := batchLimits.Stream(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
+	rows, err := batchLimits.CheckStream(io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))))
 	switch {
 	case rows > MaxEvents:
 		return 0, fmt.Errorf("the batch has more than %d events", MaxEvents)

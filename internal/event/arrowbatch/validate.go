@@ -35,8 +35,8 @@ type Limits struct {
 	Plain bool
 }
 
-// Stream checks the stream form, and returns the number of its rows.
-func (l Limits) Stream(data *io.SectionReader) (rows int64, err error) {
+// CheckStream checks the stream form, and returns the number of its rows.
+func (l Limits) CheckStream(data *io.SectionReader) (rows int64, err error) {
 	defer recoverDamaged(&err)
 	var schema schemaLayouts
 	for at, count := int64(0), 0; at < data.Size() || count == 0; count++ {
@@ -64,8 +64,8 @@ func (l Limits) Stream(data *io.SectionReader) (rows int64, err error) {
 	return rows, nil
 }
 
-// File checks the file form, which is read by the index in its footer.
-func (l Limits) File(data *io.SectionReader) (err error) {
+// CheckFile checks the file form, which is read by the index in its footer.
+func (l Limits) CheckFile(data *io.SectionReader) (err error) {
 	defer recoverDamaged(&err)
 	const tailBytes, blockBytes = 10, 24
 	tail := read(data, data.Size()-tailBytes, tailBytes)

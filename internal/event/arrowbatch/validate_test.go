@@ -70,7 +70,7 @@ func TestABatchMustListAllThatItsSchemaNeeds(t *testing.T) {
 		stream := streamOf(t, column.typed, column.values)
 		check := func() error {
 			limits := Limits{Columns: 8, HeaderBytes: 1 << 10, Messages: 8, BatchBytes: 1 << 10}
-			_, err := limits.Stream(io.NewSectionReader(bytes.NewReader(stream), 0, int64(len(stream))))
+			_, err := limits.CheckStream(io.NewSectionReader(bytes.NewReader(stream), 0, int64(len(stream))))
 			return err
 		}
 		lengths := listLengths(stream)

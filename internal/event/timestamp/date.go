@@ -35,7 +35,7 @@ func (p *Parser) parseDate(text string) (time.Time, error) {
 		var known bool
 		year, month, day, known = p.orderDate(parts[1], parts[2], parts[3])
 		if !known {
-			return time.Time{}, &Ambiguous{Text: text}
+			return time.Time{}, &AmbiguousError{Text: text}
 		}
 		timeOfDay = parts[4]
 	} else if parts := namedDate.FindStringSubmatch(upper); parts != nil {

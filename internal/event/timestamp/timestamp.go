@@ -27,14 +27,14 @@ type Parser struct {
 // SpreadsheetDay is the unit of a date that has lost its format in a spreadsheet. It counts from 1900.
 const SpreadsheetDay = 24 * time.Hour
 
-// Ambiguous is the error for a time that needs the Parser's Order or Unit to be set.
-type Ambiguous struct {
+// AmbiguousError is the error for a time that needs the Parser's Order or Unit to be set.
+type AmbiguousError struct {
 	Text string
 	// Number says that it may be a number since 1970, or else a date. Otherwise the date's order is in doubt.
 	Number bool
 }
 
-func (a *Ambiguous) Error() string {
+func (a *AmbiguousError) Error() string {
 	if a.Number {
 		return fmt.Sprintf("time %.40q may be a date or a number since 1970", a.Text)
 	}
@@ -46,7 +46,7 @@ func (a *Ambiguous) Error() string {
 func Parse(text string) (time.Time, error) {
 	var p Parser
 	t, err := p.Parse([]byte(text))
-	if _, ambiguous := err.(*Ambiguous); ambiguous || p.Order != "" { //nolint:errorlint // it is never wrapped
+	if _, ambiguous := err.(*AmbiguousError); ambiguous || p.Order != "" { //nolint:errorlint // it is never wrapped
 		return time.Time{}, fmt.Errorf("time %.40q could be read in two ways: write it as 2024-01-31T18:00:00Z", text)
 	}
 	return t, err
@@ -123,7 +123,7 @@ var compactDate = regexp.MustCompile(`^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|
 func (p *Parser) parseNumber(text []byte, whole, billionths uint64) (time.Time, error) {
 	if length := len(text); p.Unit == 0 && (length == 8 || length == 12 || length == 14) && compactDate.Match(text) {
 		if p.Order != YearFirst {
-			return time.Time{}, &Ambiguous{Text: string(text), Number: true}
+			return time.Time{}, &AmbiguousError{Text: string(text), Number: true}
 		}
 		return time.Parse("20060102150405"[:length], string(text))
 	}

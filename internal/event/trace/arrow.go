@@ -60,12 +60,12 @@ func (r *readPass) openArrow() (_ eventSource, err error) {
 func newArrowReader(data *io.SectionReader) (arrowReader, error) {
 	magic := make([]byte, len(arrowbatch.FileMagic))
 	if _, err := data.ReadAt(magic, 0); err == nil && string(magic) == arrowbatch.FileMagic {
-		if err := arrowLimits.File(data); err != nil {
+		if err := arrowLimits.CheckFile(data); err != nil {
 			return nil, err
 		}
 		return ipc.NewFileReader(data, ipc.WithAllocator(&blockAllocator{}))
 	}
-	if _, err := arrowLimits.Stream(data); err != nil {
+	if _, err := arrowLimits.CheckStream(data); err != nil {
 		return nil, err
 	}
 	return ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))

@@ -50,7 +50,7 @@ func (c *cells) fill(e *events.Event, row [][]byte) error {
 	if err == nil {
 		return nil
 	}
-	if ambiguous, ok := errors.AsType[*timestamp.Ambiguous](err); ok && ambiguous.Number {
+	if ambiguous, ok := errors.AsType[*timestamp.AmbiguousError](err); ok && ambiguous.Number {
 		return fmt.Errorf("%w: give --date-order ymd, or --time-unit", err)
 	} else if ok {
 		return fmt.Errorf("%w: give --date-order dmy or --date-order mdy", err)

@@ -13,9 +13,9 @@ type eventChunk struct {
 	err    error
 }
 
-// Ahead yields the same events as trace, which it reads in another goroutine. That goroutine has ended by the time
+// ReadAhead yields the same events as trace, which it reads in another goroutine. That goroutine has ended by the time
 // the loop returns.
-func Ahead(trace Events) Events {
+func ReadAhead(trace Events) Events {
 	return func(yield func(*events.Event, error) bool) {
 		empty, full := make(chan *eventChunk, maxChunks), make(chan *eventChunk, maxChunks)
 		for range maxChunks {

@@ -24,7 +24,7 @@ func TestAheadYieldsTheSameAndStopsWithItsLoop(t *testing.T) {
 			}
 			yield(nil, io.ErrUnexpectedEOF)
 		}
-		for e, err := range Ahead(source) {
+		for e, err := range ReadAhead(source) {
 			if got == length && !errors.Is(err, io.ErrUnexpectedEOF) || got < length && (err != nil || string(e.Key) != fmt.Sprint(got)) {
 				t.Fatalf("after %d events: %v, %v", got, e, err)
 			}

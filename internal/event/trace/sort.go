@@ -65,9 +65,9 @@ func sorted(trace Events, runBytes int) Events {
 	}
 }
 
-// Smoothed sorts a nearly ordered stream by time, in a bounded buffer. An event that is out of place by more than
+// Reordered sorts a nearly ordered stream by time, in a bounded buffer. An event that is out of place by more than
 // some hundred thousand others stays out of order.
-func Smoothed(trace Events) Events { return reordered(trace, sortBytes) }
+func Reordered(trace Events) Events { return reordered(trace, sortBytes) }
 
 func reordered(trace Events, heldBytes int) Events {
 	return func(yield func(*events.Event, error) bool) {

@@ -32,8 +32,8 @@ type Sample struct {
 	// Census is set in an occasional sample of a cluster's node.
 	Census *Census `json:"census,omitempty"`
 
-	// Blind says why the node's load could not be measured just now. Such a sample has no figures.
-	Blind string `json:"blind,omitempty"`
+	// MeasurementGap says why the node's load could not be measured just now. Such a sample has no figures.
+	MeasurementGap string `json:"blind,omitempty"`
 }
 
 // A Census has the number of keys in each of some slots, in their order, and an estimate of their bytes.

@@ -14,8 +14,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
-// Embedded is a broker inside this process, listening on loopback.
-type Embedded struct {
+// Broker is a broker inside this process, listening on loopback.
+type Broker struct {
 	cluster *kfake.Cluster
 	limits  cleanupLimits
 	// These are nil without a directory.
@@ -39,12 +39,12 @@ var defaultLimits = cleanupLimits{partitionBytes: 128 << 20, compactEvery: 5 * t
 
 func (l cleanupLimits) segmentBytes() int { return l.partitionBytes / 16 }
 
-// Embed starts a broker that keeps its topics under dir, and syncs each write before it acknowledges it.
+// Start starts a broker that keeps its topics under dir, and syncs each write before it acknowledges it.
 // One process at a time can use a directory. With an empty dir the topics live in memory.
-func Embed(dir string) (*Embedded, error) { return startWith(dir, 0, defaultLimits) }
+func Start(dir string) (*Broker, error) { return startWith(dir, 0, defaultLimits) }
 
-func startWith(dir string, port int, limits cleanupLimits) (*Embedded, error) {
-	b := &Embedded{limits: limits}
+func startWith(dir string, port int, limits cleanupLimits) (*Broker, error) {
+	b := &Broker{limits: limits}
 	if dir != "" {
 		var err error
 		b.lock, err = lockDir(dir)
@@ -59,7 +59,7 @@ func startWith(dir string, port int, limits cleanupLimits) (*Embedded, error) {
 	return b, nil
 }
 
-func (b *Embedded) start(dir string, port int) (err error) {
+func (b *Broker) start(dir string, port int) (err error) {
 	opts := []kfake.Opt{
 		kfake.Ports(port),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
@@ -108,7 +108,7 @@ func lockDir(dir string) (*flock.Flock, error) {
 // beforeRequest journals commits, and applies retention and compaction. The broker handles nothing else meanwhile,
 // so no write falls between a step and its journal entry. If the journal cannot be written, the client loses its
 // connection and tries again.
-func (b *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
+func (b *Broker) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
@@ -136,7 +136,7 @@ func (b *Embedded) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error
 	return nil, err, err != nil
 }
 
-func (b *Embedded) retainAndCompact() error {
+func (b *Broker) retainAndCompact() error {
 	if b.written >= b.limits.segmentBytes() {
 		b.written = 0
 		b.cluster.ApplyRetention()
@@ -162,12 +162,12 @@ func (b *Embedded) retainAndCompact() error {
 }
 
 // Addr returns the broker's HOST:PORT.
-func (b *Embedded) Addr() string { return b.cluster.ListenAddrs()[0] }
+func (b *Broker) Addr() string { return b.cluster.ListenAddrs()[0] }
 
 // Close stops the broker and frees its directory. Close its clients first.
-func (b *Embedded) Close() { b.stop(true) }
+func (b *Broker) Close() { b.stop(true) }
 
-func (b *Embedded) stop(recovered bool) {
+func (b *Broker) stop(recovered bool) {
 	b.mu.Lock()
 	closed := b.closed
 	b.closed = true

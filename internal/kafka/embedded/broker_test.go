@@ -54,7 +54,7 @@ func killRepeatedly(t *testing.T, compactEvery string, work func(ctx context.Con
 		<-ctx.Done()
 		broker.Restart()
 	}
-	_, err := embedded.Embed(dir)
+	_, err := embedded.Start(dir)
 	testenv.WantError(t, err, dir, "in use by another process")
 }
 
@@ -103,7 +103,7 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 	const lanes = 4
 	killRepeatedly(t, "1h", func(ctx context.Context, cfg kafka.Config, started func()) {
 		session := must.Get(kgo.NewGroupTransactSession(must.Get(cfg.Options(append(cfg.GroupOptions("copy", kafka.Raw, 0),
-			kgo.WithContext(ctx), kgo.TransactionalID(fmt.Sprint(time.Now().UnixNano())), kafka.ByLane())...))...))
+			kgo.WithContext(ctx), kgo.TransactionalID(fmt.Sprint(time.Now().UnixNano())), kafka.ByPartition())...))...))
 		defer session.Close()
 		for n := 0; ; n++ {
 			if n == 2 {
@@ -121,7 +121,7 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 			}
 		}
 	}, func(cfg kafka.Config) {
-		client := testenv.KafkaClient(t, cfg, kafka.ByLane())
+		client := testenv.KafkaClient(t, cfg, kafka.ByPartition())
 		defer client.Close()
 		offsets, _ := kadm.NewClient(client).FetchOffsets(t.Context(), cfg.Group("copy")) // at first there is no group
 		committed, _ := offsets.Lookup(cfg.Topic(kafka.Raw), 0)
@@ -144,7 +144,7 @@ func TestTransactionsAreWholeAfterKills(t *testing.T) {
 	})
 }
 
-func startBroker(t *testing.T, dir string, partitionBytes int) (*embedded.Embedded, kafka.Config) {
+func startBroker(t *testing.T, dir string, partitionBytes int) (*embedded.Broker, kafka.Config) {
 	broker := must.Get(embedded.StartWith(dir, 0, partitionBytes, time.Hour))
 	t.Cleanup(broker.Close)
 	cfg := kafka.Config{Brokers: []string{broker.Addr()}}
@@ -182,7 +182,7 @@ func TestSteadyTrafficTakesBoundedRoom(t *testing.T) {
 	const limit, recordBytes = 256 << 10, 8 << 10
 	dir := t.TempDir()
 	_, cfg := startBroker(t, dir, limit)
-	client := testenv.KafkaClient(t, cfg, kafka.ByLane(), kgo.ProducerBatchCompression(kgo.NoCompression()))
+	client := testenv.KafkaClient(t, cfg, kafka.ByPartition(), kgo.ProducerBatchCompression(kgo.NoCompression()))
 	for n := range 10 * limit / recordBytes {
 		must.Get(0, kafka.Publish(t.Context(), client, &kgo.Record{Topic: cfg.Topic(kafka.Access), Value: make([]byte, recordBytes)}))
 		if n%32 != 31 {

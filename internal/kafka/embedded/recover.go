@@ -27,7 +27,7 @@ func endAbandonedTransactions(addr string, dirs []string) error {
 			records = append(records, &kgo.Record{Topic: name[:dash], Partition: int32(partition)})
 		}
 	}
-	client, err := kafka.Config{Brokers: []string{addr}}.Client(kgo.TransactionalID("foreshard.recovery"), kafka.ByLane())
+	client, err := kafka.Config{Brokers: []string{addr}}.Client(kgo.TransactionalID("foreshard.recovery"), kafka.ByPartition())
 	if err != nil {
 		return err
 	}

@@ -160,7 +160,7 @@ func timedOutMigrate(f *fixture) {
 	for _, key := range w.Keys() {
 		f.ok(client.Set(f.t.Context(), key, "later", 0).Err())
 	}
-	f.cfg.MigrateTimeout = testenv.Patience
+	f.cfg.MigrateTimeout = testenv.WaitTimeout
 	f.startMigrator(nil)
 	f.ends(plan, "moved")
 	for _, key := range w.Keys() {

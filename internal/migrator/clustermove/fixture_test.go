@@ -72,7 +72,7 @@ func newFixture(t *testing.T, start redistest.Starter, options clustertest.Optio
 	f := &fixture{Cluster: clustertest.Start(t, start, options), t: t, log: controltest.NewLog(t), cfg: claims.Defaults(), unused: new(ring.Slot)}
 	f.dialer, f.logged = redisstore.NewDialer("mover", password, nil), &transcript{}
 	f.operator = operate.Operator{Control: f.log, Servers: f.dialer, Origin: "test"}
-	f.cfg.LatencyRise, f.cfg.MigrateTimeout = time.Hour, testenv.Patience
+	f.cfg.LatencyRise, f.cfg.MigrateTimeout = time.Hour, testenv.WaitTimeout
 	f.rights = "on >" + password + " ~* +@all"
 	f.allow(f.rights)
 	follower := cluster.NewFollower(f.log, f.dialer, "test", f.Servers[0].Addr)

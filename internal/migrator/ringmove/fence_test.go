@@ -17,7 +17,7 @@ import (
 
 func TestTheDrainWaitsForALateInvalidation(t *testing.T) {
 	f := newFleet(t)
-	f.nodes = redistest.LateWatchers{Dialer: f.nodes, Delay: 100 * time.Millisecond}
+	f.nodes = redistest.DelayedWatchers{Dialer: f.nodes, Delay: 100 * time.Millisecond}
 	freeze := f.before(control.KindFreeze)
 	id := f.move()
 	freeze.meanwhile(func() { f.client.Must("SET", "last", "write") })

@@ -48,7 +48,7 @@ var everySlot = ring.Ranges{{First: 0, Last: ring.DefaultSlots - 1}}
 func newFleet(t *testing.T) *fleet { return fleetOf(t, testenv.Redis(t), testenv.Redis(t)) }
 
 func fleetOf(t *testing.T, a, b *testenv.Server) *fleet {
-	nodes, _ := redisstore.Config{Timeout: testenv.Patience}.Dialer()
+	nodes, _ := redisstore.Config{Timeout: testenv.WaitTimeout}.Dialer()
 	f := &fleet{
 		T: t, log: controltest.NewLog(t, control.Node{Name: "a", Addr: a.Addr}),
 		servers: map[string]*testenv.Server{"a": a, "b": b}, a: redistest.Connect(t, a.Addr), b: redistest.Connect(t, b.Addr),
@@ -57,7 +57,7 @@ func fleetOf(t *testing.T, a, b *testenv.Server) *fleet {
 	f.log.Must(t, control.Record{Kind: control.KindAddNode, Node: &control.Node{Name: "b", Addr: b.Addr}})
 	f.operator = operate.Operator{Control: f.log, Nodes: nodes, Origin: "test"}
 	// Deadlines are tested on purpose, and otherwise kept out of reach of a busy machine.
-	f.cfg.Shadow, f.cfg.Grace, f.cfg.FreezeTimeout, f.cfg.FenceWait = 0, 0, 2*testenv.Patience, testenv.Patience
+	f.cfg.Shadow, f.cfg.Grace, f.cfg.FreezeTimeout, f.cfg.FenceWait = 0, 0, 2*testenv.WaitTimeout, testenv.WaitTimeout
 	f.client = f.startProxy(nodes)
 	return f
 }
@@ -171,7 +171,7 @@ func (g *gate) wait() {
 	g.fleet.Helper()
 	select {
 	case <-g.arrived:
-	case <-time.After(testenv.Patience):
+	case <-time.After(testenv.WaitTimeout):
 		g.fleet.Fatalf("the migrator never got there: %+v", g.fleet.log.State().Moves[0])
 	}
 }

@@ -60,7 +60,7 @@ func TestAMoveOverMutualTLS(t *testing.T) {
 	if _, err := untrusting.Open(t.Context(), aTLS); err == nil || !strings.Contains(err.Error(), "certificate") {
 		t.Errorf("connecting to a node that no known authority vouches for: %v", err)
 	}
-	f.nodes, err = redisstore.Config{TLS: tlsconfig.Client{Files: files}, Timeout: testenv.Patience}.Dialer()
+	f.nodes, err = redisstore.Config{TLS: tlsconfig.Client{Files: files}, Timeout: testenv.WaitTimeout}.Dialer()
 	f.ok(err)
 	f.client = f.startProxy(f.nodes)
 	f.client.Must("SET", "k", "v")

@@ -53,7 +53,7 @@ func replayInOrder(ctx context.Context, cfg Config, recorded replay.Events) (*Re
 	if err != nil {
 		return nil, err
 	}
-	for e, err := range trace.Ahead(recorded) {
+	for e, err := range trace.ReadAhead(recorded) {
 		if err != nil {
 			return nil, err
 		}

@@ -65,7 +65,7 @@ func stageSettings(prime string, hourTakes time.Duration) allinone.Config {
 // start creates the fleet and starts the stages. Call stop, whether or not it fails.
 func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHour int) error {
 	log := slog.New(slog.NewTextHandler(&p.warnings, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	broker, err := embedded.Embed("")
+	broker, err := embedded.Start("")
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func (p *pipeline) start(ctx context.Context, cfg allinone.Config, capacityPerHo
 		return err
 	}
 	p.closers = append(p.closers, controlLog.Close)
-	p.service, err = stage.Listen(anyLoopbackPort, false, stage.Access{}, log)
+	p.service, err = stage.NewService(anyLoopbackPort, false, stage.APIAccess{}, log)
 	if err != nil {
 		return err
 	}

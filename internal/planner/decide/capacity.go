@@ -16,7 +16,7 @@ import (
 
 // Sample learns from a node's sample of its own counters.
 func (c *Core) Sample(s sample.Sample) {
-	if s.Blind != "" {
+	if s.MeasurementGap != "" {
 		c.learned.noteGap(s)
 		return
 	}

@@ -55,9 +55,9 @@ func TestValidEventsAtTheirLimitsStopNoStage(t *testing.T) {
 	for seed := range 12 {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random, now := rand.New(rand.NewPCG(uint64(seed), 1)), time.Date(2026, 1, 5, 12, 0, 0, 0, time.UTC)
-			ticker, keys := aggregate.NewTicker("a", now), aggregate.NewKeys(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
+			ticker, keys := aggregate.NewHotKeyTicker("a", now), aggregate.NewKeyTracker(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
 			partition := must.Get(aggregate.NewPartition(aggregate.Config{Interval: interval}, 0, aggregate.Checkpoint{}, ticker))
-			assembler, core := summary.NewAssembler(space, interval, summary.Bookmark{}), must.Get(decide.New(cfg, space))
+			assembler, core := summary.NewAssembler(space, interval, summary.AssemblerCheckpoint{}), must.Get(decide.New(cfg, space))
 			var batch aggregate.Batch
 			for offset := range int64(30) {
 				now = now.Add(interval / 2)

@@ -24,7 +24,7 @@ type measurementGap struct {
 }
 
 func (m *learnedState) noteGap(s sample.Sample) {
-	b := measurementGap{s.Time.Add(-gapMargin), s.Time.Add(gapMargin), fmt.Sprintf("the load of node %s is not measured: %s", s.Node, s.Blind)}
+	b := measurementGap{s.Time.Add(-gapMargin), s.Time.Add(gapMargin), fmt.Sprintf("the load of node %s is not measured: %s", s.Node, s.MeasurementGap)}
 	if last := len(m.Gaps) - 1; last >= 0 && !b.From.After(m.Gaps[last].Until) {
 		b.From, m.Gaps = m.Gaps[last].From, m.Gaps[:last]
 	}

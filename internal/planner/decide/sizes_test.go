@@ -43,7 +43,7 @@ func TestANodeThatIsNotMeasuredIsNotTakenForIdle(t *testing.T) {
 	w.run(5)
 	w.shape = func(window *summary.Window) {
 		window.Slots = slices.DeleteFunc(window.Slots, func(s summary.SlotLoad) bool { return slices.Contains(unseen, s.Slot) })
-		w.Sample(sample.Sample{Node: "b", Time: window.Start.Add(time.Minute / 2), Blind: "it is silent"})
+		w.Sample(sample.Sample{Node: "b", Time: window.Start.Add(time.Minute / 2), MeasurementGap: "it is silent"})
 	}
 	for range 10 {
 		w.window().expect(NoLoad, "node b is not measured: it is silent")

@@ -28,11 +28,11 @@ func (h *History) Encode() []byte {
 		for _, c := range tier.Columns {
 			w.Int(c.Start.UnixMicro())
 			w.Int(c.End.UnixMicro())
-			w.Figure(c.Seconds)
+			w.Sum(c.Seconds)
 			w.Count(len(c.Nodes))
 			for _, node := range slices.Sorted(maps.Keys(c.Nodes)) {
 				w.String(node)
-				w.Figure(c.Nodes[node])
+				w.Sum(c.Nodes[node])
 			}
 			w.String(string(snappy.Encode(nil, toBfloat16(c.Slots))))
 		}
@@ -48,11 +48,11 @@ func Restore(space ring.Space, interval time.Duration, data []byte) (*History, e
 		tier := &h.tiers[i]
 		r.Require(r.Int() == int64(tier.Step))
 		for range r.Count(Columns) {
-			c := Column{Start: time.UnixMicro(r.Int()).UTC(), End: time.UnixMicro(r.Int()).UTC(), Seconds: r.Figure(), Nodes: map[string]float64{}}
+			c := Column{Start: time.UnixMicro(r.Int()).UTC(), End: time.UnixMicro(r.Int()).UTC(), Seconds: r.Sum(), Nodes: map[string]float64{}}
 			// Nodes come and go within a column, so it may have more than a fleet does.
 			for range r.Count(4 * ring.MaxNodes) {
 				node := r.String(maxNodeName)
-				c.Nodes[node] = r.Figure()
+				c.Nodes[node] = r.Sum()
 			}
 			c.Slots = fromBfloat16([]byte(r.String(snappy.MaxEncodedLen(2*space.Len()))), space.Len())
 			r.Require(c.Slots != nil && c.Seconds > 0 && c.Start.Before(c.End))

@@ -18,7 +18,7 @@ func TestTheDocumentedUserIsEnoughForTheProxy(t *testing.T) {
 			f.dialNode(name).send("%s", redistest.DocumentedACLs("migration.md")[1]).gets("OK", "OK", "OK")
 		}
 		addr := f.proxy(server.World{Nodes: redisstore.NewDialer("foreshard-proxy", "PASSWORD", nil)})
-		client := redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: testenv.Patience})
+		client := redis.NewClient(&redis.Options{Addr: addr, ReadTimeout: testenv.WaitTimeout})
 		defer client.Close()
 		redistest.UseGoRedis(t, client)
 		dial(t, addr).send("DBSIZE\nTIME\nMULTI\nSELECT 0\nECHO x\nEXEC\nFCALL f 1 k").gets("8", "[…", "OK", "QUEUED", "QUEUED", "[OK x]", "ERR Function not found")

@@ -140,7 +140,7 @@ func TestEachJobIsTakenOnceWhileSlotsMove(t *testing.T) {
 	for w := range workers {
 		working.Go(func() {
 			for c := redistest.Connect(t, addrs[w%2]); ; {
-				job, err := c.BLPop(t.Context(), testenv.Patience, "jobs").Result()
+				job, err := c.BLPop(t.Context(), testenv.WaitTimeout, "jobs").Result()
 				if err != nil {
 					t.Error(err)
 				}

@@ -20,7 +20,7 @@ import (
 // expectOutput runs a program, which must succeed and print all of want.
 func expectOutput(t *testing.T, input, setting string, command []string, want ...string) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.WaitTimeout)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, testenv.Program(t, command[0]), command[1:]...)
 	cmd.Stdin, cmd.Env = strings.NewReader(input), append(os.Environ(), setting)

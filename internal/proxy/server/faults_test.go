@@ -49,7 +49,7 @@ func TestGoRedisDoesNotRepeatAPipelineForOneNodesSake(t *testing.T) {
 	f := fleetOf(t, testenv.Redis, "a", "b", "c")
 	f.servers["a"].Kill()
 	f.dialNode("b").send("CONFIG SET min-replicas-to-write 1").gets("OK")
-	client := redis.NewClient(&redis.Options{Addr: f.addr, ReadTimeout: testenv.Patience})
+	client := redis.NewClient(&redis.Options{Addr: f.addr, ReadTimeout: testenv.WaitTimeout})
 	defer client.Close()
 	for node, code := range map[string]string{"a": "TRYAGAIN", "b": "NOREPLICAS"} {
 		batch := client.Pipeline()

@@ -45,7 +45,7 @@ func newFleet(t *testing.T) *fleet { return fleetOf(t, testenv.Redis, "a", "b") 
 
 func fleetOf(t *testing.T, start redistest.Starter, names ...string) *fleet {
 	t.Parallel()
-	f := &fleet{T: t, start: start, servers: map[string]*testenv.Server{}, nodes: must.Get(redisstore.Config{Timeout: testenv.Patience}.Dialer())}
+	f := &fleet{T: t, start: start, servers: map[string]*testenv.Server{}, nodes: must.Get(redisstore.Config{Timeout: testenv.WaitTimeout}.Dialer())}
 	var members []control.Node
 	for _, name := range names {
 		f.servers[name] = start(t)
@@ -57,7 +57,7 @@ func fleetOf(t *testing.T, start redistest.Starter, names ...string) *fleet {
 
 	cfg := claims.Defaults()
 	// A connection that held up a freeze would make the test wait, and fail.
-	cfg.Shadow, cfg.Grace, cfg.FreezeTimeout, cfg.FenceWait = 0, time.Hour, 3*testenv.Patience, 2*testenv.Patience
+	cfg.Shadow, cfg.Grace, cfg.FreezeTimeout, cfg.FenceWait = 0, time.Hour, 3*testenv.WaitTimeout, 2*testenv.WaitTimeout
 	m := claims.NewWorker(cfg, claims.World{
 		Name: "migrator", Control: gatedLog{f.log, &f.switching}, Nodes: f.nodes, Clock: clock.Real{}, Log: testenv.Logger(t),
 		Meter: unmetered{}, Serves: func(int) bool { return true },
@@ -195,7 +195,7 @@ func (c *client) send(format string, args ...any) *client {
 
 func (c *client) reply() resp.Value {
 	c.t.Helper()
-	_ = c.SetReadDeadline(time.Now().Add(testenv.Patience)) // the read meets the same failure
+	_ = c.SetReadDeadline(time.Now().Add(testenv.WaitTimeout)) // the read meets the same failure
 	reply, err := c.in.Reply()
 	if err != nil {
 		c.t.Fatalf("waiting for a reply: %v", err)
@@ -248,7 +248,7 @@ func (c *client) await(want, command string) {
 // isClosed reads until the proxy closes the connection.
 func (c *client) isClosed() {
 	c.t.Helper()
-	_ = c.SetReadDeadline(time.Now().Add(testenv.Patience))                        // the read meets the same failure
+	_ = c.SetReadDeadline(time.Now().Add(testenv.WaitTimeout))                     // the read meets the same failure
 	if _, err := io.Copy(io.Discard, c); err != nil && err.(net.Error).Timeout() { //nolint:errorlint // as the socket returns it
 		c.t.Error("the connection is still open")
 	}

@@ -20,7 +20,7 @@ func (f *fleet) whileSlotsMove(switches int, step func()) {
 	for began := time.Now(); !f.Failed(); step() {
 		state := f.log.State()
 		switch active := state.Active(); {
-		case time.Since(began) > 2*testenv.Patience:
+		case time.Since(began) > 2*testenv.WaitTimeout:
 			f.Fatalf("the moves are stuck: %+v", active)
 		case len(active) == 0:
 			if made := switchesIn(state); made >= switches {

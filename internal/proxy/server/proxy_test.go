@@ -23,7 +23,7 @@ import (
 func exchange(t *testing.T, addr, commands string) string {
 	c := dial(t, addr)
 	go func() { _, _ = io.WriteString(c, commands+"\nQUIT\n") }() // a proxy that hangs up shows in the replies
-	_ = c.SetDeadline(time.Now().Add(testenv.Patience))
+	_ = c.SetDeadline(time.Now().Add(testenv.WaitTimeout))
 	replies, _ := io.ReadAll(c) // a close with input unread may come as a reset
 	return string(replies)
 }

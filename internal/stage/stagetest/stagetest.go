@@ -44,7 +44,7 @@ func Run(t testing.TB, run stage.Task) (stop func()) {
 // Publish writes records to one of the fleet's topics, each to the partition that it names.
 func Publish(t testing.TB, fleet kafka.Config, topic kafka.Topic, records ...*kgo.Record) {
 	t.Helper()
-	client, err := fleet.Client(kafka.ByLane(), kgo.DefaultProduceTopic(fleet.Topic(topic)))
+	client, err := fleet.Client(kafka.ByPartition(), kgo.DefaultProduceTopic(fleet.Topic(topic)))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -60,7 +60,7 @@ func Follow(t testing.TB, fleet kafka.Config, topic kafka.Topic) (next func() *k
 	client := testenv.KafkaClient(t, fleet, kgo.ConsumeTopics(fleet.Topic(topic)))
 	return func() *kgo.Record {
 		t.Helper()
-		ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+		ctx, cancel := context.WithTimeout(t.Context(), testenv.WaitTimeout)
 		defer cancel()
 		fetches := client.PollRecords(ctx, 1)
 		if err := fetches.Err(); err != nil {

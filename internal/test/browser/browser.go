@@ -110,7 +110,7 @@ func (b *Browser) call(session, method string, params object, result any) error 
 			return nil
 		}
 		return json.Unmarshal(m.Result, result)
-	case <-time.After(testenv.Patience):
-		return fmt.Errorf("%s: Chromium has not answered in %s", method, testenv.Patience)
+	case <-time.After(testenv.WaitTimeout):
+		return fmt.Errorf("%s: Chromium has not answered in %s", method, testenv.WaitTimeout)
 	}
 }

@@ -39,7 +39,7 @@ func (b *Browser) Open(t testing.TB, address string) *Page {
 		p.checkEvents()
 		_ = b.call("", "Target.closeTarget", object{"targetId": target.TargetID}, nil) // the browser's end closes it too
 	})
-	p.Go(address)
+	p.Navigate(address)
 	return p
 }
 
@@ -70,8 +70,8 @@ func (p *Page) checkEvents() {
 	}
 }
 
-// Go loads an address in the same tab.
-func (p *Page) Go(address string) {
+// Navigate loads an address in the same tab.
+func (p *Page) Navigate(address string) {
 	p.t.Helper()
 	p.visited = append(p.visited, address)
 	p.do("Page.navigate", object{"url": address}, nil)
@@ -84,8 +84,8 @@ func (p *Page) Resize(width, height int) {
 	p.do("Emulation.setDeviceMetricsOverride", object{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}, nil)
 }
 
-// Prefer sets the colour scheme: light or dark.
-func (p *Page) Prefer(scheme string) {
+// SetColorScheme sets the colour scheme: light or dark.
+func (p *Page) SetColorScheme(scheme string) {
 	p.t.Helper()
 	p.do("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}}, nil)
 }
@@ -126,8 +126,8 @@ func (p *Page) Await(condition string) {
 	})
 }
 
-// See waits until the elements that match a selector show each of the texts.
-func (p *Page) See(selector string, texts ...string) {
+// AwaitText waits until the elements that match a selector show each of the texts.
+func (p *Page) AwaitText(selector string, texts ...string) {
 	p.t.Helper()
 	testenv.Eventually(p.t, func() error {
 		var shown string

@@ -36,7 +36,7 @@ func TestAnAPIOffLoopbackNeedsAToken(t *testing.T) {
 func TestTokensHistoryAndRedaction(t *testing.T) {
 	t.Parallel()
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
-	topics, proxyAddr := testenv.Fleet(t, testenv.Embedded(t)), testenv.FreeAddr(t)
+	topics, proxyAddr := testenv.Fleet(t, testenv.EmbeddedKafka(t)), testenv.FreeAddr(t)
 	fleet := fmt.Sprintf(" --brokers %s --fleet %s --redact-secret %s", topics.Brokers[0], topics.Fleet, redactSecret)
 	all := start(t, "foreshard run --interval 1s --shadow 0s --grace 0s --max-key-bytes 4096 --tap on"+flags+fleet,
 		"--proxy", proxyAddr, "--read-token", readToken, "--operate-token", operateToken).awaitReady()
@@ -108,7 +108,7 @@ func TestTokensHistoryAndRedaction(t *testing.T) {
 func TestDoctor(t *testing.T) {
 	t.Parallel()
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
-	topics := testenv.Fleet(t, testenv.Embedded(t))
+	topics := testenv.Fleet(t, testenv.EmbeddedKafka(t))
 	settings := filepath.Join(t.TempDir(), "foreshard.yaml")
 	must.Get(0, os.WriteFile(settings, fmt.Appendf(nil, "brokers: %s\nfleet: %s\n", topics.Brokers[0], topics.Fleet), 0o600))
 	planner := start(t, "planner --config "+settings+flags).awaitReady()

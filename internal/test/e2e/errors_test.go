@@ -12,14 +12,14 @@ import (
 
 func TestARefusedSessionTimeoutEndsEveryStage(t *testing.T) {
 	_, nodes := startNodes(t, testenv.Redis, "a")
-	flags := " --http 127.0.0.1:0 --session-timeout 1h --brokers " + testenv.Embedded(t)
+	flags := " --http 127.0.0.1:0 --session-timeout 1h --brokers " + testenv.EmbeddedKafka(t)
 	for _, stage := range []string{"planner" + nodes, "ingest", "analyzer", "migrator"} {
 		fails(t, stage+flags, "refuse this --session-timeout")
 	}
 }
 
 func TestFailuresAreShortAndNameTheirCause(t *testing.T) {
-	closed, broker := testenv.FreeAddr(t), testenv.Embedded(t)
+	closed, broker := testenv.FreeAddr(t), testenv.EmbeddedKafka(t)
 	silent := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { silent.Close() })
 	silentAddr, node := silent.Addr().String(), testenv.Redis(t).Addr

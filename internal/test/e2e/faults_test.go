@@ -164,7 +164,7 @@ func (r *faultFleet) checkKeepsServing() {
 func (r *faultFleet) awaitState(reached func(*control.State) bool) *control.State {
 	r.Helper()
 	state := r.log.State()
-	for deadline := time.Now().Add(testenv.Patience); !reached(state); state = r.log.Wait(r.Context(), state, time.Second) {
+	for deadline := time.Now().Add(testenv.WaitTimeout); !reached(state); state = r.log.Wait(r.Context(), state, time.Second) {
 		if time.Now().After(deadline) {
 			for _, move := range state.Active() {
 				r.Errorf("stuck: %+v", move)

@@ -70,7 +70,7 @@ func (f *keyFleet) ask(path, body string, answer any) (int, string) {
 // shown as hot or is not. It returns how long that took.
 func (f *keyFleet) awaitHot(key string, hot bool) time.Duration {
 	next, began := testenv.Zipf(1, 0.9, 1000), time.Now()
-	for pace := time.Tick(20 * time.Millisecond); time.Since(began) < testenv.Patience; <-pace {
+	for pace := time.Tick(20 * time.Millisecond); time.Since(began) < testenv.WaitTimeout; <-pace {
 		for i := range 50 {
 			e := events.Event{Time: time.Now(), Key: fmt.Append(nil, "k", next()), Client: uint64(1 + i)}
 			if hot && i%5 == 0 {
@@ -114,7 +114,7 @@ func (f *keyFleet) awaitTotal(want float64) {
 			return fmt.Errorf("want a total of %v in %s", want, text)
 		}
 		if k := answer.Keys[1]; k.Total != want || k.LastHour != want || k.LastDay != want || !k.Complete || k.Base64 != "/3NhbGU=" ||
-			time.Since(k.LastAccess) > 2*testenv.Patience || len(k.Recent) != 16 || answer.Keys[0].Tracked {
+			time.Since(k.LastAccess) > 2*testenv.WaitTimeout || len(k.Recent) != 16 || answer.Keys[0].Tracked {
 			f.t.Fatalf("want a total of %v in %s", want, text)
 		}
 		return nil

@@ -279,7 +279,7 @@ func TestAFleetWithDataIsAdoptedAndNeverHidden(t *testing.T) {
 
 func TestAMigratorAsAJob(t *testing.T) {
 	nodes, flags := startNodes(t, testenv.Redis, "a", "b")
-	brokers := " --brokers " + testenv.Embedded(t)
+	brokers := " --brokers " + testenv.EmbeddedKafka(t)
 	planner := start(t, "planner"+brokers+flags).awaitReady()
 	job := "migrator --until-idle --grace 0s --http 127.0.0.1:0" + longDeadlines + brokers
 	succeeds := func() {

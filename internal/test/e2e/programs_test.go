@@ -77,7 +77,7 @@ func start(t testing.TB, line string, args ...string) *daemon {
 }
 
 func (d *daemon) get(path string) (string, error) {
-	response, err := (&http.Client{Timeout: testenv.Patience}).Get("http://" + d.http + path)
+	response, err := (&http.Client{Timeout: testenv.WaitTimeout}).Get("http://" + d.http + path)
 	if err != nil {
 		return "", err
 	}
@@ -136,7 +136,7 @@ func run(t testing.TB, stdin, line string) (stdout, stderr string, code int) {
 	t.Helper()
 	words := strings.Fields(line)
 	path := program(t, words[0])
-	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.WaitTimeout)
 	defer cancel()
 	var out, errOut bytes.Buffer
 	cmd := exec.CommandContext(ctx, path, words[1:]...)

@@ -97,7 +97,7 @@ func startTwemproxy(b *testing.B, nodes []node) (addr string) {
 // drive returns the requests a second of 50 clients, on 100,000 keys with values of 100 bytes.
 func drive(b *testing.B, addr, command string, depth, requests int) float64 {
 	_, port, _ := net.SplitHostPort(addr)
-	ctx, cancel := context.WithTimeout(b.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(b.Context(), testenv.WaitTimeout)
 	defer cancel()
 	output, err := exec.CommandContext(ctx, testenv.Program(b, "redis-benchmark"), "-h", "127.0.0.1", "-p", port, "--csv",
 		"-t", command, "-P", strconv.Itoa(depth), "-n", strconv.Itoa(requests), "-r", "100000", "-d", "100").Output()

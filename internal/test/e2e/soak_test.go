@@ -129,7 +129,7 @@ func TestALongRunStaysFlat(t *testing.T) {
 func churn(ctx context.Context, t *testing.T, proxyAddr string) {
 	next, fresh := testenv.Zipf(1, 0.9, 20_000), 0
 	for pace := time.Tick(50 * time.Millisecond); ctx.Err() == nil; {
-		client := redis.NewClient(&redis.Options{Addr: proxyAddr, ReadTimeout: testenv.Patience})
+		client := redis.NewClient(&redis.Options{Addr: proxyAddr, ReadTimeout: testenv.WaitTimeout})
 		for range 20 {
 			<-pace
 			batch := client.Pipeline()

@@ -38,7 +38,7 @@ func runUnsafeMigrator(missing, broker, fleet string) {
 	log := must.Get(kafkalog.Open(ctx, topics, slog.Default()))
 	nodes := store.Dialer(noFenceDialer{redisstore.NewDialer("", "", nil)})
 	if missing == noSignalWait {
-		nodes = noSignalWaitDialer{redistest.LateWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
+		nodes = noSignalWaitDialer{redistest.DelayedWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
 	}
 	env := stage.Env{Log: slog.Default(), Kafka: topics, Control: log, Nodes: nodes}
 	cfg := migrator.Defaults()

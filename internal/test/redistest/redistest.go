@@ -49,7 +49,7 @@ func Connect(t testing.TB, addr string) Client {
 
 // ConnectWith is like [Connect], with more options.
 func ConnectWith(t testing.TB, options *redis.Options) Client {
-	options.MaxRetries, options.DialerRetries, options.Protocol, options.ReadTimeout = -1, 1, 2, testenv.Patience
+	options.MaxRetries, options.DialerRetries, options.Protocol, options.ReadTimeout = -1, 1, 2, testenv.WaitTimeout
 	client := redis.NewClient(options)
 	t.Cleanup(func() { client.Close() })
 	return Client{client, t}

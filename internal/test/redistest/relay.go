@@ -9,15 +9,15 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// LateWatchers is a dialer whose watchers receive their node's messages late, as over a congested connection, so
+// DelayedWatchers is a dialer whose watchers receive their node's messages late, as over a congested connection, so
 // that replies on other connections arrive first.
-type LateWatchers struct {
+type DelayedWatchers struct {
 	store.Dialer
 	Delay time.Duration
 }
 
 // Watch implements [store.Dialer].
-func (d LateWatchers) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
+func (d DelayedWatchers) Watch(ctx context.Context, addr string, wanted func(string) bool) (store.Watcher, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err

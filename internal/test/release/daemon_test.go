@@ -92,7 +92,7 @@ func (d *daemon) request(method, path, body string) (response, error) {
 	if err != nil {
 		return response{}, err
 	}
-	answer, err := (&http.Client{Timeout: testenv.Patience}).Do(request)
+	answer, err := (&http.Client{Timeout: testenv.WaitTimeout}).Do(request)
 	if err != nil {
 		return response{}, err
 	}

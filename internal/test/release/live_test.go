@@ -44,7 +44,7 @@ func TestRoutesMetricsAndAnswersRemain(t *testing.T) {
 // observe operates a ring with a build's stages apart, and a cluster with its `foreshard run`.
 // It looks for the routes and metrics that the release has.
 func observe(t *testing.T, b, released build) surface {
-	ring, cluster, broker := newRing(t), newCluster(t), testenv.Embedded(t)
+	ring, cluster, broker := newRing(t), newCluster(t), testenv.EmbeddedKafka(t)
 	all := cluster.run(b, t.TempDir(), "")
 	programs := ring.startStages(b, broker, "--interval 1s", "--interval 1s")
 	programs["foreshard proxy"] = ring.startProxy(b, broker, "--near-cache 100 --near-cache-prefix cached:")

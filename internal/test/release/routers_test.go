@@ -17,7 +17,7 @@ const reportedKey = "reported-by-the-service"
 
 func TestReleasedRoutersWorkBesideTodaysStages(t *testing.T) {
 	eachRelease(t, func(t *testing.T, released build) {
-		next, program, f, broker := today(t), released.probe(t, "service"), newRing(t), testenv.Embedded(t)
+		next, program, f, broker := today(t), released.probe(t, "service"), newRing(t), testenv.EmbeddedKafka(t)
 		// No event is late, however busy the machine.
 		stages := f.startStages(next, broker, "--lateness 2m", "")
 		planner, proxy := stages["planner"], f.startProxy(released, broker, "")

@@ -77,8 +77,8 @@ func (p *Process) Wait() int {
 	p.t.Helper()
 	select {
 	case <-p.exited:
-	case <-time.After(Patience):
-		p.t.Fatalf("%s is still running after %s", p.command[0], Patience)
+	case <-time.After(WaitTimeout):
+		p.t.Fatalf("%s is still running after %s", p.command[0], WaitTimeout)
 	}
 	return p.cmd.ProcessState.ExitCode()
 }

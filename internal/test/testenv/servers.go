@@ -137,13 +137,13 @@ func pingKafka(cfg kafka.Config) error {
 		return err
 	}
 	defer client.Close()
-	return cfg.Reach(context.Background(), client)
+	return cfg.Ping(context.Background(), client)
 }
 
-// Embedded starts the embedded broker, in memory, and returns its address.
-func Embedded(t testing.TB) string {
+// EmbeddedKafka starts the embedded broker, in memory, and returns its address.
+func EmbeddedKafka(t testing.TB) string {
 	t.Helper()
-	broker, err := embedded.Embed("")
+	broker, err := embedded.Start("")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -165,6 +165,6 @@ func Fleet(t testing.TB, addr string) kafka.Config {
 
 // EachBroker runs test against the embedded broker and then against real Kafka, given the broker's address.
 func EachBroker(t *testing.T, test func(t *testing.T, addr string)) {
-	t.Run("embedded", func(t *testing.T) { test(t, Embedded(t)) })
+	t.Run("embedded", func(t *testing.T) { test(t, EmbeddedKafka(t)) })
 	t.Run("kafka", func(t *testing.T) { test(t, Kafka(t).Addr) })
 }

@@ -20,9 +20,9 @@ import (
 	gocmp "github.com/google/go-cmp/cmp"
 )
 
-// Patience is how long a test waits for something that should happen. It is sized for a busy machine under the
+// WaitTimeout is how long a test waits for something that should happen. It is sized for a busy machine under the
 // race detector; a passing test never reaches it.
-const Patience = 90 * time.Second
+const WaitTimeout = 90 * time.Second
 
 // Root returns the directory of the repository.
 func Root() string {
@@ -73,14 +73,14 @@ func Data(t testing.TB, name string) string {
 // Eventually waits until check returns nil, and fails the test with check's last error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(WaitTimeout)
 	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := check()
 		if err == nil {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.Fatalf("after %s: %v", Patience, err)
+			t.Fatalf("after %s: %v", WaitTimeout, err)
 		}
 		time.Sleep(pause)
 	}

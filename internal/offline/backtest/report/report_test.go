@@ -80,7 +80,7 @@ func TestInABrowser(t *testing.T) {
 				t.Fatal(err)
 			}
 			page := chromium.Open(t, "file://"+path)
-			page.See("#verdict", test.want...)
+			page.AwaitText("#verdict", test.want...)
 			page.Await(`$$('script').length === 0 && $$('img').length === 3 && $$('img').every(image => image.naturalWidth === 10 && image.naturalHeight === 4)`)
 			page.Await(`$$('path.node').filter(line => line.getBBox().width === 1000).length === 3 * 4`)
 			page.Await(fmt.Sprintf(`$$('.moves tbody tr').length === %d`, len(result.Changes)))
@@ -89,10 +89,10 @@ func TestInABrowser(t *testing.T) {
 			if data, err := json.Marshal(result); err != nil || json.Unmarshal(data, &printed) != nil {
 				t.Fatal("the result is not JSON", err)
 			}
-			page.See("#trace", "Events "+number(printed.Events), "Keys "+number(printed.Keys))
-			page.See("#policies", fmt.Sprintf("floor of %.3f", printed.Floor))
+			page.AwaitText("#trace", "Events "+number(printed.Events), "Keys "+number(printed.Keys))
+			page.AwaitText("#policies", fmt.Sprintf("floor of %.3f", printed.Floor))
 			for _, p := range printed.Policies {
-				page.See("#policies ."+p.Name, fmt.Sprintf("%.3f %.1f%% %d", p.Imbalance, 100*p.MovedPerDay, p.Moves))
+				page.AwaitText("#policies ."+p.Name, fmt.Sprintf("%.3f %.1f%% %d", p.Imbalance, 100*p.MovedPerDay, p.Moves))
 			}
 			page.Screenshot("report-" + name)
 			page.Resize(400, 800)

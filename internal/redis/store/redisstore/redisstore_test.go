@@ -19,8 +19,8 @@ import (
 )
 
 var (
-	unhurried = &dialer{timeout: testenv.Patience}
-	token   = store.Token{Name: "move", Value: "1"}
+	unhurried = &dialer{timeout: testenv.WaitTimeout}
+	token     = store.Token{Name: "move", Value: "1"}
 )
 
 func TestContract(t *testing.T) {
