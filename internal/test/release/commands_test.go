@@ -31,7 +31,7 @@ func TestALostCommandOrFlagIsReported(t *testing.T) {
 func commandsOf(t *testing.T, b build) facts {
 	found := facts{}
 	for _, program := range must.Get(os.ReadDir(filepath.Join(b.src, "cmd"))) {
-		readCommand(t, b, found, program.Name())
+		readCommand(b, found, program.Name())
 	}
 	for line := range strings.Lines(mustOutput(t, b.src, b.probe(t, "flags"))) {
 		found.add("%s", strings.TrimSpace(line))
@@ -44,7 +44,7 @@ var (
 	flagLine    = regexp.MustCompile(`(?m)^  (?:(-\w),|   ) (--[\w-]+)`)
 )
 
-func readCommand(t *testing.T, b build, found facts, command string) {
+func readCommand(b build, found facts, command string) {
 	help := must.Get(b.run(command + " --help"))
 	readFlags(found, command, help)
 	_, rest, _ := strings.Cut(help, "Usage:\n")
@@ -53,7 +53,7 @@ func readCommand(t *testing.T, b build, found facts, command string) {
 			continue
 		}
 		for _, match := range commandLine.FindAllStringSubmatch(section, -1) {
-			readCommand(t, b, found, command+" "+match[1])
+			readCommand(b, found, command+" "+match[1])
 		}
 	}
 }

@@ -19,8 +19,8 @@ func TestALostMetricIsReported(t *testing.T) {
 	const scrape = "# TYPE foreshard_a_total counter\nforeshard_a_total{fleet=\"x\",outcome=\"moved\"} 1\n" +
 		"# TYPE foreshard_b histogram\nforeshard_b_bucket{node=\"a\",le=\"1\"} 1\n"
 	released, now := facts{}, facts{}
-	readMetrics(released, "planner", scrape)
-	readMetrics(now, "planner", strings.NewReplacer("moved", "done", "histogram", "summary", "node", "shard").Replace(scrape))
+	readMetrics(released, "planner", "foreshard_", scrape)
+	readMetrics(now, "planner", "foreshard_", strings.NewReplacer("moved", "done", "histogram", "summary", "node", "shard").Replace(scrape))
 	wantLost(t, released.without(now),
 		`planner: foreshard_a_total has outcome="moved"`, "planner: foreshard_b has the label node", "planner: foreshard_b is a histogram")
 }
@@ -117,12 +117,12 @@ var (
 	openLabels = facts{"fleet": true, "node": true, "lead": true, "le": true}
 )
 
-// readMetrics adds the type, labels and label values of each of Foreshard's metrics in a scrape, and returns their names.
-func readMetrics(found facts, program, scrape string) (names []string) {
+// readMetrics adds the type, labels and label values of the scraped metrics with a prefix, and returns their names.
+func readMetrics(found facts, program, prefix, scrape string) (names []string) {
 	for _, family := range strings.Split(scrape, "# TYPE ")[1:] {
 		words := strings.Fields(family)
 		name := words[0]
-		if !strings.HasPrefix(name, "foreshard_") {
+		if !strings.HasPrefix(name, prefix) {
 			continue
 		}
 		names = append(names, name)

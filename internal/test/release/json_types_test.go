@@ -71,7 +71,8 @@ func lostFields(released, now []jsonType) (lost []string) {
 			lost = append(lost, old.name+" has "+field)
 		}
 	}
-	return lost
+	slices.Sort(lost)
+	return slices.Compact(lost) // several packages encode the same type
 }
 
 // jsonTypesOf type-checks the module's packages that a tree's programs import.

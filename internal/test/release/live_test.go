@@ -2,7 +2,6 @@ package release
 
 import (
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -94,17 +93,14 @@ func (s surface) awaitMetrics(t *testing.T, programs map[string]*daemon, wanted 
 	seen := facts{}
 	testenv.Eventually(t, func() error {
 		for program, d := range programs {
-			scrape, found := must.Get(d.get("/metrics")), facts{}
-			for _, name := range readMetrics(found, program, scrape) {
-				// Of `foreshard run`, only the tap's metrics are not those of a stage that also runs apart.
-				if program != "foreshard run" || strings.HasPrefix(name, "foreshard_tap_") {
-					seen[name] = true
-				}
+			// Of `foreshard run`, only the tap's metrics are not those of a stage that also runs apart.
+			prefix := "foreshard_"
+			if program == "foreshard run" {
+				prefix += "tap_"
 			}
-			maps.DeleteFunc(found, func(fact string, _ bool) bool {
-				return program == "foreshard run" && !strings.Contains(fact, "foreshard_tap_")
-			})
-			maps.Copy(s.metrics, found)
+			for _, name := range readMetrics(s.metrics, program, prefix, must.Get(d.get("/metrics"))) {
+				seen[name] = true
+			}
 		}
 		if absent := wanted.without(seen); len(absent) > 0 || len(wanted) == 0 {
 			return fmt.Errorf("no program has these of the release's %d metrics: %q", len(wanted), absent)
