@@ -41,7 +41,7 @@ func (c *monitorSource) next(e *events.Event) error {
 			return err
 		}
 	}
-	*e = events.Event{Time: c.line.Time, Key: c.keys[0].Name, Op: commandOps[c.keys[0].Op], Client: parseID(c.line.Client)}
+	*e = events.Event{Time: c.line.Time, Key: c.keys[0].Name, Op: c.keys[0].Op.Event(), Client: parseID(c.line.Client)}
 	if len(c.line.Keys) > 1 {
 		e.Request = uint64(e.Time.UnixMicro())<<12 | uint64(c.lines.Lines)&(1<<12-1) | 1<<63
 	}

@@ -15,8 +15,6 @@ var memcachedOps = map[string]events.Op{
 	"add": events.Write, "replace": events.Write, "cas": events.Write, "prepend": events.Write, "set_lease": events.Write,
 }
 
-var commandOps = [...]events.Op{command.Read.Event(), command.Write.Event(), command.Delete.Event()}
-
 // op takes an op's name or number, or a command of Redis or memcached.
 func (c *cells) op(text []byte) (events.Op, error) {
 	const opsKept = 1024
