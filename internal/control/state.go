@@ -45,6 +45,8 @@ type Plan struct {
 	Origin string     `json:"origin,omitempty"`
 	Time   time.Time  `json:"time,omitzero"`
 	Moves  []Transfer `json:"moves,omitempty"`
+	// Forced plans also move keys whose dumps are known to be incomplete. The fold does not look at it.
+	Forced bool `json:"forced,omitempty"`
 }
 
 // A Transfer is what a plan says of one move.
@@ -93,6 +95,14 @@ func (s *State) Move(id string) *Move {
 
 func (s *State) moveIndex(id string) int {
 	return slices.IndexFunc(s.Moves, func(m *Move) bool { return m.ID == id })
+}
+
+// PlanOf returns the plan that a move is part of.
+func (s *State) PlanOf(m *Move) Plan {
+	if at := slices.IndexFunc(s.Plans, func(p Plan) bool { return p.ID == m.Plan }); at >= 0 {
+		return s.Plans[at]
+	}
+	return Plan{}
 }
 
 // MovesWhere returns the moves that match, oldest first.

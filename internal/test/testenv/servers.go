@@ -54,6 +54,22 @@ func Valkey(t testing.TB, args ...string) *Server {
 	return startNode(t, "valkey", args)
 }
 
+// Redis8 is like [Redis], but starts Redis 8.2.
+func Redis8(t testing.TB, args ...string) *Server {
+	t.Helper()
+	return startNode(t, "redis8", args)
+}
+
+// Modules returns the arguments with which a server loads modules: rejson, redisbloom, redisearch,
+// or on Redis 8 redistimeseries.
+func Modules(t testing.TB, names ...string) (args []string) {
+	t.Helper()
+	for _, name := range names {
+		args = append(args, "--loadmodule", Fetched(t, "redis8/modules/"+name+".so"))
+	}
+	return args
+}
+
 // Program returns the path of a program such as redis-cli or valkey-server, or skips the test without it.
 func Program(t testing.TB, name string) string {
 	t.Helper()
