@@ -80,7 +80,7 @@ func (s *story) tell(line string) string {
 		var changes bool
 		r, changes = known.Observe(topology(args))
 		if !changes {
-			return "  no changes\n"
+			return "  no news\n"
 		}
 	case control.KindPause, control.KindResume:
 	default:

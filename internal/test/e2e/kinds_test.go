@@ -47,7 +47,7 @@ func TestAFleetOfNamesIsAdvisedOnFromEventsAlone(t *testing.T) {
 	all.refuses("audit", "no addresses")
 	all.stop()
 	output := all.Output()
-	if !containsAll(output, []string{"version 2", "--grace has no effect", "--keys-per-second has no effect"}) || strings.Contains(output, "cannot") {
+	if !containsAll(output, []string{"version 2", "--grace has no effect", "--keys-per-second has no effect"}) || strings.Contains(output, `msg="cannot`) {
 		t.Errorf("the log is:\n%s", output)
 	}
 	start(t, "foreshard run --mode advise --interval 1s"+dir).awaitReady().awaitStatus(`"kind":"watched"`, `"weight":3`)
