@@ -29,6 +29,7 @@ type Connection struct {
 // A Server is one connection that takes any command, for one goroutine. Like a [Store], it never
 // reconnects and never repeats a command. A node's refusal is, or wraps, a [resp.Error].
 type Server interface {
+	Inspector
 	// Do runs a command. Its reply is valid until the next call.
 	Do(ctx context.Context, args ...string) (resp.Value, error)
 	// Each sends the commands together, and passes their replies to take, which may be nil.
@@ -44,5 +45,4 @@ type Server interface {
 	// Monitor passes what MONITOR prints to read, until read calls stop or the time is up. The
 	// stream then ends with the line "+RESET", at which read must return.
 	Monitor(ctx context.Context, longest time.Duration, read func(stream io.Reader, stop func()) error) error
-	Close() error
 }

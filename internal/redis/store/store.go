@@ -31,6 +31,7 @@ type Dialer interface {
 // repeats a command: once the connection has failed, every call fails.
 type Store interface {
 	Fences
+	Inspector
 	// Stats returns the node's own figures.
 	Stats(ctx context.Context) (Stats, error)
 	// Probe tries everything that a move needs, and names what the node does not allow.

@@ -75,6 +75,18 @@ func (r remoteStore) Stats(ctx context.Context) (store.Stats, error) {
 	return call(r.socket, func() (store.Stats, error) { return r.node.Stats(ctx) })
 }
 
+func (r remoteStore) Profile(ctx context.Context, tryWrite bool) (store.Profile, error) {
+	return call(r.socket, func() (store.Profile, error) { return r.node.Profile(ctx, tryWrite) })
+}
+
+func (r remoteStore) Replication(ctx context.Context) (store.Replication, error) {
+	return call(r.socket, func() (store.Replication, error) { return r.node.Replication(ctx) })
+}
+
+func (r remoteStore) Unmovable(ctx context.Context, keys []string, filter *store.KeyFilter) ([]store.UnmovableKey, error) {
+	return r.node.Unmovable(ctx, keys, filter)
+}
+
 func (r remoteStore) Probe(ctx context.Context) ([]byte, error) { return r.node.Probe(ctx) }
 
 func (r remoteStore) ProbeRestore(ctx context.Context, dump []byte) error {

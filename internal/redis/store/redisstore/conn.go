@@ -35,6 +35,7 @@ type conn struct {
 	timeout time.Duration
 	err     error
 	loaded  map[*script]bool
+	rights  rights
 }
 
 func (d *dialer) connect(ctx context.Context, addr string, protocol store.Protocol, name string) (*conn, error) {
@@ -48,6 +49,7 @@ func (d *dialer) connect(ctx context.Context, addr string, protocol store.Protoc
 		return nil, fmt.Errorf("cannot reach %s: %w", addr, withoutAddrs(err))
 	}
 	c := &conn{addr: addr, socket: socket, in: resp.NewReader(socket), timeout: d.timeout, loaded: map[*script]bool{}}
+	c.rights.restricted = cmp.Or(d.username, "default") != "default"
 	if err := d.logIn(ctx, c, protocol, name); err != nil {
 		c.Close()
 		return nil, err

@@ -21,24 +21,18 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 	}
 	roundTrip := time.Since(asked)
 	info := parseInfo(reply.Text())
-	number := func(name string) int64 {
-		n, _ := strconv.ParseInt(info[name], 10, 64)
-		return n
-	}
+	number := func(name string) int64 { return integer(info[name]) }
 	seconds := func(name string) time.Duration {
 		d, _ := time.ParseDuration(info[name] + "s")
 		return d
 	}
 	stats := store.Stats{
-		RunID: info["run_id"], Version: "Redis " + info["redis_version"],
+		RunID: info["run_id"], Version: versionIn(info),
 		Clock: time.UnixMicro(number("server_time_usec")), RoundTrip: roundTrip,
 		Replica: info["role"] != "master", Cluster: info["cluster_enabled"] == "1",
 		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Clients: number("connected_clients"),
 		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
 		CPU: seconds("used_cpu_user") + seconds("used_cpu_sys"),
-	}
-	if version := info["valkey_version"]; version != "" {
-		stats.Version = "Valkey " + version
 	}
 	for name, value := range info {
 		if name == "db0" {
@@ -50,6 +44,13 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 	}
 	slices.Sort(stats.OtherDatabases)
 	return stats, nil
+}
+
+func versionIn(info map[string]string) string {
+	if version := info["valkey_version"]; version != "" {
+		return "Valkey " + version
+	}
+	return "Redis " + info["redis_version"]
 }
 
 func parseInfo(text string) map[string]string {
