@@ -1,23 +1,92 @@
 package store
 
-import "strings"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
 
-// A Pin keeps the slots of some keys on their node, because a move would separate keys that must
-// stay together. It is stored among the node's tokens.
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// A Pin keeps the slots of some keys where they are, because a script uses those keys on this node
+// whichever node owns their slots. It is stored among the node's tokens, one for each key.
 type Pin struct {
 	Keys []string
-	// Reason says, for an operator, why the slots cannot move and what to do about it.
+	// All is set if the keys are not known. No slot may then move from the node or to it.
+	All bool
+	// Reason says, for an operator, why the slots cannot move and what to do about it. It names no key.
 	Reason string
 }
 
-const pinPrefix = "pin/v1/"
+// The names of pins among a node's tokens. A token's value is the pin's cause.
+const (
+	// PinPrefix and a key name the pin of that key.
+	PinPrefix = "pin/v1/"
+	// PinAll names the pin of a whole node.
+	PinAll = "pin/v1-all"
+	// PinCount holds the number of pinned keys. Beyond MaxPinnedKeys the whole node is pinned.
+	PinCount      = "pin/v1-count"
+	MaxPinnedKeys = 512
+)
 
-// Pins returns the pins among a node's tokens.
+// The causes of pins. A script's digest or a library's name follows.
+const (
+	CauseScript  = "script:"
+	CauseLibrary = "library:"
+)
+
+// DeclaredKeysComment in a library of functions is its author's word that it needs no pin.
+const DeclaredKeysComment = "-- foreshard: declared keys only"
+
+// UnpinCommand removes a node's pins. It is written as redis-cli takes it.
+const UnpinCommand = `EVAL "for _, f in ipairs(redis.call('HKEYS', KEYS[1])) do if f:find('^pin/') then redis.call('HDEL', KEYS[1], f) end end" 1 ` + TokensKey
+
+// Pins returns the pins among a node's tokens, one for each cause.
 func Pins(tokens []Token) (pins []Pin) {
+	byCause := map[string]Pin{}
 	for _, token := range tokens {
-		if key, found := strings.CutPrefix(token.Name, pinPrefix); found {
-			pins = append(pins, Pin{Keys: []string{key}, Reason: token.Value})
+		pin := byCause[token.Value]
+		if key, found := strings.CutPrefix(token.Name, PinPrefix); found {
+			pin.Keys = append(pin.Keys, key)
+		} else if token.Name == PinAll {
+			pin.All = true
+		} else {
+			continue
 		}
+		byCause[token.Value] = pin
 	}
+	for cause, pin := range byCause {
+		slices.Sort(pin.Keys)
+		pin.Reason = pinReason(cause)
+		pins = append(pins, pin)
+	}
+	slices.SortFunc(pins, func(a, b Pin) int { return cmp.Compare(a.Reason, b.Reason) })
 	return pins
+}
+
+func pinReason(cause string) string {
+	const unpin = "Then remove the pins by sending the node: " + UnpinCommand
+	if digest, found := strings.CutPrefix(cause, CauseScript); found {
+		return fmt.Sprintf("script %s uses keys that it does not declare, which a move would separate from it. "+
+			"Give all its keys one {hash tag} (in Dramatiq, namespace=\"{dramatiq}\"), and let the old keys drain. %s", digest, unpin)
+	}
+	if library, found := strings.CutPrefix(cause, CauseLibrary); found {
+		return fmt.Sprintf("function library %s may use keys that its calls do not declare, which a move would separate from it. "+
+			"Declare them or give them one {hash tag}; if that is so already, add the line %q to the library. %s", library, DeclaredKeysComment, unpin)
+	}
+	return cause
+}
+
+// Slots returns the slots that the pin keeps from moving, from its node or to it.
+func (p Pin) Slots(space ring.Space) ring.Ranges {
+	if p.All {
+		return ring.Ranges{{First: 0, Last: ring.Slot(space.Len() - 1)}}
+	}
+	var slots ring.Ranges
+	for _, key := range p.Keys {
+		slot := space.Slot([]byte(key))
+		slots = append(slots, ring.Range{First: slot, Last: slot})
+	}
+	return slots.Union(nil)
 }
