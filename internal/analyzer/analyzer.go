@@ -10,7 +10,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -39,7 +41,7 @@ var (
 	errNewSpace = errors.New("the fleet has other slots than were assumed")
 )
 
-// Run works until ctx ends, and then returns nil. It waits for a broker that goes away.
+// Run works until ctx ends, and then returns nil. It waits for a broker that goes away or fails to write.
 func (s *Stage) Run(ctx context.Context) error {
 	for {
 		// Until the fleet is created the default slots are assumed, so an analyzer can run without a planner.
@@ -47,7 +49,14 @@ func (s *Stage) Run(ctx context.Context) error {
 		if ctx.Err() != nil {
 			return nil //nolint:nilerr // stopping may cut a step short, and the next run repeats that step
 		}
-		if !errors.Is(err, errNewSpace) {
+		switch {
+		case errors.Is(err, errNewSpace):
+		case errors.As(err, new(*kafka.WriteError)) && kafka.SettingsError(err) == nil:
+			// A new member rebuilds from the checkpoints whatever was not published.
+			s.env.Log.Warn("cannot publish: trying again", "error", err)
+			s.env.Readiness.Set(name, err)
+			clock.Real{}.Sleep(ctx, time.Second)
+		default:
 			return cmp.Or(kafka.SettingsError(err), err)
 		}
 	}

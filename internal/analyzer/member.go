@@ -177,6 +177,7 @@ func (m *groupMember) skipOversized(oversized *kgo.ErrDecompressTooLarge) {
 
 // publish writes the dead letters, the reports, the tick and the key records that are due, and returns the number of summaries.
 func (m *groupMember) publish(ctx context.Context, last bool) (summaries int, err error) {
+	m.noteEventLoss()
 	for id, p := range m.partitions {
 		for _, report := range p.Reports(max(m.probe.partitions, id+1)) {
 			if err := m.enqueue(kafka.Summaries, report); err != nil {

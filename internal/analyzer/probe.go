@@ -129,6 +129,18 @@ func (m *groupMember) probeOffsets(ctx context.Context, now timePair) {
 	m.metrics.lag.Set(float64(lag))
 }
 
+// noteEventLoss marks as partial the windows whose events the embedded broker may have refused or dropped.
+func (m *groupMember) noteEventLoss() {
+	if m.env.Storage == nil {
+		return
+	}
+	if last := m.env.Storage.LastEventLoss(); !last.IsZero() {
+		for _, p := range m.partitions {
+			p.MarkMissing(last.Add(outageGrace))
+		}
+	}
+}
+
 // noteLogStart handles a partition's start offset, and reports the records that retention deleted unread.
 func (m *groupMember) noteLogStart(id int32, start int64) {
 	if p := m.partitions[id]; p != nil {

@@ -126,6 +126,9 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, status int, 
 
 // store writes the events to the access topic. A client's events always go to the same partition, which keeps their order.
 func (s *Stage) store(ctx context.Context, posted []events.Event) error {
+	if err := s.env.StorageErr(); err != nil {
+		return err
+	}
 	var records []*kgo.Record
 	batchers := map[int32]*Batcher{}
 	for i := range posted {

@@ -105,7 +105,7 @@ func (s *Stage) Run(ctx context.Context) (err error) {
 	defer cancel()
 	group.Go(func() { s.watchBroker(ctx) })
 	group.Go(func() { s.pollNodes(ctx) })
-	return s.convertRaw(ctx)
+	return s.env.Supervise(name, s.convertRaw)(ctx)
 }
 
 // watchBroker marks the process not ready while Kafka is unreachable, so that it gets no requests it could not store.

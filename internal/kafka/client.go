@@ -111,6 +111,12 @@ func SettingsError(err error) error {
 	return nil
 }
 
+// Refused reports whether err is Kafka's refusal of a write or of a request, as opposed to a fault of the process's
+// own settings or state.
+func Refused(err error) bool {
+	return errors.As(err, new(*WriteError)) || errors.As(err, new(*kerr.Error))
+}
+
 // Ping returns nil once a broker answers, and otherwise, within seconds, an error that names the brokers.
 func (c Config) Ping(ctx context.Context, client *kgo.Client) error {
 	limited, cancel := context.WithTimeout(ctx, connectTimeout)

@@ -11,6 +11,15 @@ import (
 // shutdownTimeout is enough for a last commit and for leaving a group, if the broker answers at all.
 const shutdownTimeout = 3 * time.Second
 
+// A WriteError says that Kafka did not take a record.
+type WriteError struct {
+	Topic string
+	Err   error
+}
+
+func (e *WriteError) Error() string { return fmt.Sprintf("writing to topic %s: %v", e.Topic, e.Err) }
+func (e *WriteError) Unwrap() error { return e.Err }
+
 // Publish writes the records in order and waits until Kafka has them all. Unlike the client's ProduceSync
 // it returns when ctx ends even if a record is in flight, which may then yet be written.
 func Publish(ctx context.Context, client *kgo.Client, records ...*kgo.Record) error {
@@ -18,7 +27,7 @@ func Publish(ctx context.Context, client *kgo.Client, records ...*kgo.Record) er
 	for _, record := range records {
 		client.Produce(ctx, record, func(record *kgo.Record, err error) {
 			if err != nil {
-				err = fmt.Errorf("writing to topic %s: %w", record.Topic, err)
+				err = &WriteError{Topic: record.Topic, Err: err}
 			}
 			results <- err
 		})

@@ -251,7 +251,7 @@ func (t *term) step(ctx context.Context) {
 	}
 	t.showSilent(t.liveness.silent(state.Nodes))
 	t.env.Readiness.Set(stageName, nil)
-	if t.checkpoints.due() {
+	if t.checkpoints.due() && t.env.StorageErr() == nil { // waiting for a full disk would hold up approvals
 		t.checkpoint(ctx)
 	}
 }

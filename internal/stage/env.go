@@ -31,4 +31,8 @@ type Env struct {
 	SessionTimeout time.Duration
 	// Readiness is where a stage says why it is not ready. It may be nil.
 	Readiness *Readiness
+	// Storage is the disk of the embedded broker. It is nil with other brokers.
+	Storage Storage
+	// HasProxy says that the process also serves Redis clients. See [Env.Supervise].
+	HasProxy bool
 }

@@ -172,6 +172,11 @@ func (p *Partition) Confirm(at time.Time) { p.confirmed = max(p.confirmed, p.bou
 // SetStalled says whether events are known to be stuck upstream, on the raw topic.
 func (p *Partition) SetStalled(stalled bool) { p.stalled = stalled }
 
+// MarkMissing says that the windows that start before the given time may lack events.
+func (p *Partition) MarkMissing(before time.Time) {
+	p.missingBefore = max(p.missingBefore, before.UnixMicro())
+}
+
 // SkipDeleted moves the position up to offset, the topic's first remaining record. It returns the number of
 // records that were deleted before they were consumed.
 func (p *Partition) SkipDeleted(offset int64) (unread int64) {

@@ -66,6 +66,7 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 	if advising && cfg.Ingest.Tap.Mode == ingest.TapAuto {
 		cfg.Ingest.Tap.Mode = ingest.TapOn
 	}
+	env.HasProxy = state.Kind() == control.Ring
 	ingestStage, ingestErr := ingest.New(env, cfg.Ingest)
 	analyzerStage, analyzerErr := analyzer.New(env, cfg.analyzer())
 	plannerStage, plannerErr := planner.New(env, cfg.Planner)
@@ -73,17 +74,20 @@ func New(env stage.Env, cfg Config, mux *http.ServeMux) (*Stages, error) {
 		return nil, err
 	}
 	view := fleetview.New(env, plannerStage)
-	s := &Stages{Planner: plannerStage, View: view, Tasks: []stage.Task{ingestStage.Run, analyzerStage.Run, plannerStage.Run, view.Run}}
+	s := &Stages{Planner: plannerStage, View: view, Tasks: []stage.Task{
+		ingestStage.Run, // it supervises itself, since its routes use its client
+		env.Supervise("analyzer", analyzerStage.Run), env.Supervise("planner", plannerStage.Run), view.Run,
+	}}
 	if !advising {
 		migratorStage, err := migrator.New(env, cfg.Migrator)
 		if err != nil {
 			return nil, err
 		}
-		s.Tasks = append(s.Tasks, migratorStage.Run)
+		s.Tasks = append(s.Tasks, env.Supervise("migrator", migratorStage.Run))
 	} else if unfinished := len(state.Active()); unfinished > 0 {
 		env.Log.Warn("moves are unfinished, and advise mode leaves them so: run with --mode approve until they are done", "moves", unfinished)
 	}
-	if state.Kind() == control.Ring {
+	if env.HasProxy {
 		var err error
 		s.Proxy, err = proxy.New(env, cfg.Proxy)
 		if err != nil {
