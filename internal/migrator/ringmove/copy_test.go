@@ -12,7 +12,6 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // writeEveryType changes a key of each type, in a way that shows if it is done twice or not at all.
@@ -245,17 +244,30 @@ func TestAShadowedReadFindsWhatChangedAfterTheComparison(t *testing.T) {
 	}
 }
 
-func TestAMismatchThatReturnsAbortsAndNamesTheKey(t *testing.T) {
+func TestAMismatchThatReturnsKeepsItsSlotAndNamesTheKey(t *testing.T) {
 	f := newFleet(t)
-	f.client.Must("SET", "\x1bvictim", "right")
+	f.client.Must("MSET", "\x1bvictim", "right", "other", 1)
 	f.aroundWrites(func(entries []store.Entry, write func() error) error {
 		if entries[0].Dump != nil {
 			defer f.b.Set(t.Context(), "\x1bvictim", "wrong", 0)
 		}
 		return write()
 	})
-	f.ends(f.move(), control.Aborted, `key "\x1bvictim" differs`)
+	f.leaves(f.move(), "\x1bvictim", "differs")
 	f.answers(f.client, "right", "GET", "\x1bvictim")
+	f.holds(f.b, "other")
+}
+
+func TestMismatchesThatKeepTurningUpElsewhereAbort(t *testing.T) {
+	f, pass := newFleet(t), 0
+	f.client.Fill("k", 3, 5)
+	f.reads = func() []string {
+		key := fmt.Sprint("k", pass)
+		pass++
+		f.b.Set(t.Context(), key, "wrong", 0)
+		return []string{key}
+	}
+	f.ends(f.move(), control.Aborted, `key "k2" differs`)
 	f.holds(f.b)
 }
 
@@ -309,12 +321,7 @@ func TestAKeyThatCannotMoveKeepsOnlyItsSlot(t *testing.T) {
 		f.client.Must("SET", "big", redistest.Value(0, 100000))
 		f.client.Must("SET", "small", "1")
 		prepare(f)
-		id := f.move()
-		f.ends(id, control.Moved)
-		left := f.ends(strings.TrimSuffix(id, "1")+"2", control.Aborted, `key "big"`, want)
-		if slot := (ring.Space{}).Slot([]byte("big")); left.Slots.String() != fmt.Sprint(slot) {
-			t.Errorf("slots %s stayed, want %d", left.Slots, slot)
-		}
+		f.leaves(f.move(), "big", want)
 		f.holds(f.a, "big")
 		f.holds(f.b, "small")
 	}

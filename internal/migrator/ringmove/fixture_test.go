@@ -96,6 +96,13 @@ func (f *fleet) plan() string {
 	return plan + ".1"
 }
 
+// force insists that a key's slot go from a to b, and returns the move's id.
+func (f *fleet) force(key string) string {
+	slots := ring.RangesOf([]ring.Slot{ring.Space{}.Slot([]byte(key))})
+	f.log.Must(f.T, control.Admit(control.Plan{ID: "forced", Forced: true, Moves: []control.Transfer{{From: "a", To: "b", Slots: slots}}}))
+	return "forced.1"
+}
+
 // move starts a migrator, and plans.
 func (f *fleet) move() string {
 	f.startMigrator()
@@ -133,6 +140,16 @@ func (f *fleet) ends(id string, outcome control.Outcome, reasonHas ...string) *c
 		f.Fatalf("move %s ended as %s (%s), want %s %q", id, move.Outcome, move.Reason, outcome, reasonHas)
 	}
 	return move
+}
+
+// leaves waits until a plan's one move is done without the slot of key, and checks the reason for that.
+func (f *fleet) leaves(id, key string, reasonHas ...string) {
+	f.Helper()
+	f.ends(id, control.Moved)
+	left := f.ends(strings.TrimSuffix(id, "1")+"2", control.Aborted, append(reasonHas, fmt.Sprintf("key %q", key))...)
+	if slot := (ring.Space{}).Slot([]byte(key)); left.Slots.String() != fmt.Sprint(slot) {
+		f.Errorf("slots %s stayed, want %d", left.Slots, slot)
+	}
 }
 
 // holds waits until the node has just these keys, and none of Foreshard's but the marker.

@@ -32,7 +32,7 @@ func (j *job) shadowAndSwitch(ctx context.Context) error {
 		}
 		task := j.tasks[0]
 		failed := j.cutOver(ctx, task)
-		if errors.Is(failed, control.ErrPaused) {
+		if errors.Is(failed, control.ErrPaused) || errors.Is(failed, errThawed) {
 			continue
 		}
 		if failed != nil {
@@ -61,6 +61,9 @@ func (j *job) cutOver(ctx context.Context, task *moveTask) error {
 		}
 		if err := j.finalCopy(ctx, task); err != nil {
 			return err
+		}
+		if move, err := j.Claimed(task.Claim); err != nil || move.Phase != control.Frozen {
+			return cmp.Or(err, errThawed)
 		}
 		return j.seal(ctx, task.Claim, j.owner)
 	})
@@ -127,6 +130,9 @@ func (e *Executor) checkNewOwner(ctx context.Context, newOwner *node) error {
 
 // finalCopy runs behind the fence, where the owner's keys no longer change.
 func (j *job) finalCopy(ctx context.Context, task *moveTask) error {
+	if err := j.leavePinned(ctx, task); err != nil {
+		return err
+	}
 	if err := j.collectAll(ctx, task); err != nil {
 		return err
 	}
@@ -137,9 +143,10 @@ func (j *job) finalCopy(ctx context.Context, task *moveTask) error {
 	if _, err := j.syncKeys(ctx, task, unannounced); err != nil {
 		return err
 	}
-	wrong, _, err := j.mismatches(ctx, task, unannounced, true)
+	wrong, _, err := j.mismatches(ctx, task, j.keysOf(task, unannounced), true)
 	if len(wrong) > 0 {
-		return j.mismatchError(task, wrong[0])
+		j.Meter.Mismatch()
+		return j.leaveMismatched(ctx, task, wrong)
 	}
 	return err
 }
@@ -159,12 +166,14 @@ func (j *job) catchUp(ctx context.Context, task *moveTask) error {
 			return nil
 		case round < maxRounds:
 			continue
+		case !task.slots.Contains(j.slotOf(copied.largest.Key)):
+			continue // its slot was left in this round
 		case copied.largest.Size() < cost/16:
 			return fmt.Errorf("node %s: %w", j.owner.name, store.ErrBacklog)
 		}
 		why := fmt.Errorf("key %.200q (%d bytes) changes faster than it can be copied within --freeze-bytes",
 			j.KeyName(copied.largest.Key), copied.largest.Size())
-		if err := j.leaveSlot(ctx, task, copied.largest.Key, why); err != nil {
+		if err := j.leaveSlots(ctx, task, []string{copied.largest.Key}, why); err != nil {
 			return err
 		}
 		round = 0
@@ -185,8 +194,9 @@ func (j *job) fitUnannouncedKeys(ctx context.Context, task *moveTask) error {
 	total := 0
 	for _, slot := range slices.Sorted(maps.Keys(costs)) {
 		if costs[slot] > j.Config.FreezeBytes {
-			why := fmt.Errorf("the streams of slot %d, such as %.200q, take %d bytes, more than --freeze-bytes", slot, j.KeyName(heaviest[slot]), costs[slot])
-			if err := j.leaveSlot(ctx, task, heaviest[slot], why); err != nil {
+			why := fmt.Errorf("the streams and other keys of slot %d that change unannounced, such as %.200q, take %d bytes, more than --freeze-bytes",
+				slot, j.KeyName(heaviest[slot]), costs[slot])
+			if err := j.leaveSlots(ctx, task, []string{heaviest[slot]}, why); err != nil {
 				return err
 			}
 			continue

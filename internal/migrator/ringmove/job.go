@@ -23,6 +23,8 @@ type job struct {
 	nodes   []*node // every connection, the owner's too
 	tasks   []*moveTask
 	backoff claims.Backoff
+	// pins are the owner's, as last read.
+	pins []store.Pin
 	// reverse is whether the job copies to a former owner. It then has one task.
 	reverse bool
 
@@ -46,8 +48,8 @@ type moveTask struct {
 	// unannounced keys may change unseen, so the freeze copies them again. The values are their costs.
 	unannounced map[string]int
 	progress    control.Progress
-	// mismatch is the last one that this pass has repaired.
-	mismatch error
+	// mismatched has, by slot, a key that this pass has repaired, and mismatchedBefore is that of the pass before.
+	mismatched, mismatchedBefore map[ring.Slot]string
 }
 
 // errNoTasks ends a job whose moves have all left it.
@@ -84,7 +86,7 @@ func (j *job) close() {
 }
 
 func (j *job) addTask(c claims.Claim, slots ring.Ranges) *moveTask {
-	task := &moveTask{Claim: c, slots: slots, unannounced: map[string]int{}}
+	task := &moveTask{Claim: c, slots: slots, unannounced: map[string]int{}, mismatched: map[ring.Slot]string{}}
 	j.Hold(task.MoveID, +1)
 	j.tasks = append(j.tasks, task)
 	return task
@@ -156,18 +158,4 @@ func (j *job) split(ctx context.Context, task *moveTask, slots ring.Ranges, reas
 		return nil, err
 	}
 	return state.Moves[len(state.Moves)-1], nil
-}
-
-// leaveSlot gives up the slot of a key that cannot be moved, and goes on with the rest.
-func (j *job) leaveSlot(ctx context.Context, task *moveTask, key string, why error) error {
-	move, err := j.Claimed(task.Claim)
-	if err != nil {
-		return err
-	}
-	if task.slots.Len() == 1 || j.reverse || move.Phase == control.Frozen {
-		return permanentError{why}
-	}
-	j.Log.Warn("leaving a slot where it is", "id", task.MoveID, "slot", j.slotOf(key), "reason", why)
-	_, err = j.split(ctx, task, ring.RangesOf([]ring.Slot{j.slotOf(key)}), why.Error())
-	return err
 }

@@ -57,14 +57,14 @@ func (j *job) read(
 		return nil, nil, fmt.Errorf("node %s: %w", j.owner.name, err)
 	}
 	if copyErr != nil {
-		return nil, nil, copyErr
+		err := j.leaveRefused(ctx, task, copyErr)
+		return nil, j.keysOf(task, keys), err
+	}
+	if left, why := j.unmovable(entries); why != nil {
+		err := j.leaveSlots(ctx, task, left, why)
+		return nil, j.keysOf(task, keys), err
 	}
 	for _, entry := range entries {
-		if entry.Oversized() {
-			why := fmt.Errorf("key %.200q takes %d bytes, more than --max-key-bytes", j.KeyName(entry.Key), entry.Memory)
-			err := j.leaveSlot(ctx, task, entry.Key, why)
-			return nil, j.keysOf(task, keys), err
-		}
 		if entry.ChangesUnannounced {
 			task.unannounced[entry.Key] = entry.Size() + keyCost
 		} else if len(task.unannounced) > 0 {
@@ -72,7 +72,7 @@ func (j *job) read(
 		}
 	}
 	if len(task.unannounced) > maxUnannouncedKeys {
-		return nil, nil, permanentf("the move has more than %d streams: move fewer slots at a time", maxUnannouncedKeys)
+		return nil, nil, permanentf("the move has more than %d streams or other keys that change unannounced: move fewer slots at a time", maxUnannouncedKeys)
 	}
 	return entries, keys[len(entries):], nil
 }
@@ -90,7 +90,7 @@ func (j *job) syncKeys(ctx context.Context, task *moveTask, keys []string) (copi
 		copied.add(unwritten)
 	}
 	j.Meter.Copied(copied.keys, copied.bytes)
-	return copied, write(nil)
+	return copied, j.leaveRefused(ctx, task, write(nil))
 }
 
 func (j *job) write(ctx context.Context, task *moveTask, entries []store.Entry) error {

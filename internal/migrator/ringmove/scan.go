@@ -40,6 +40,11 @@ func (j *job) scan(ctx context.Context, n *node, part progressSpan, visit func(*
 			return j.failTasksOn(ctx, n, err)
 		}
 		cursor, seen = next, seen+len(keys)
+		if n == j.owner {
+			if err := j.stopForStrays(ctx, keys); err != nil {
+				return err
+			}
+		}
 
 		var work copyStats
 		err = j.forEachTask(ctx, func(task *moveTask) error {

@@ -107,12 +107,13 @@ func (j *job) copy(ctx context.Context) error {
 		}
 	}
 	err := j.forEachTask(ctx, func(task *moveTask) error {
-		if task.mayWrite {
-			return nil
+		if !task.mayWrite {
+			if err := j.advance(ctx, task, control.KindCopy); err != nil {
+				return err
+			}
+			task.mayWrite = true
 		}
-		err := j.advance(ctx, task, control.KindCopy)
-		task.mayWrite = err == nil
-		return err
+		return j.leavePinned(ctx, task)
 	})
 	if err != nil {
 		return err

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -25,18 +27,28 @@ func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 		if err = j.verify(ctx); err == nil {
 			err = j.shadowReads(ctx)
 		}
-		if err != nil || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return task.mismatch != nil }) {
+		if err != nil || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return len(task.mismatched) > 0 }) {
 			break
 		}
-		err = j.forEachTask(ctx, func(task *moveTask) error {
-			if task.mismatch != nil && pass >= maxPasses {
-				return permanentf("%w, after %d repairs: does something else write to node %s?", task.mismatch, pass-1, task.copy.name)
-			}
-			task.mismatch = nil
-			return nil
-		})
+		err = j.forEachTask(ctx, func(task *moveTask) error { return j.endPass(ctx, task, pass) })
 	}
 	return err
+}
+
+// endPass gives up on mismatches once there have been enough passes. Those that return in the same
+// slots cost only these. Ones that keep turning up in others leave no trust in the copy.
+func (j *job) endPass(ctx context.Context, task *moveTask, pass int) error {
+	keys, before := j.keysOf(task, slices.Sorted(maps.Values(task.mismatched))), task.mismatchedBefore
+	task.mismatched, task.mismatchedBefore = map[ring.Slot]string{}, task.mismatched
+	if pass < maxPasses || len(keys) == 0 {
+		return nil
+	}
+	for _, key := range keys {
+		if _, again := before[j.slotOf(key)]; !again {
+			return permanentf("%w, after %d repairs: does something else write to node %s?", j.mismatchError(task, key), pass-1, task.copy.name)
+		}
+	}
+	return j.leaveMismatched(ctx, task, keys)
 }
 
 // verify compares in both directions: each key of the owner with the copy, and each key of the
@@ -88,15 +100,17 @@ func (j *job) verifyKeys(ctx context.Context, task *moveTask, keys []string) (co
 	if err != nil || len(wrong) == 0 {
 		return read, err
 	}
-	task.mismatch = j.mismatchError(task, wrong[0])
-	j.Log.Warn("repairing a mismatch", "id", task.MoveID, "keys", len(wrong), "error", task.mismatch)
+	for _, key := range wrong {
+		task.mismatched[j.slotOf(key)] = key
+	}
+	j.Meter.Mismatch()
+	j.Log.Warn("repairing a mismatch", "id", task.MoveID, "keys", len(wrong), "error", j.mismatchError(task, wrong[0]))
 	_, err = j.syncKeys(ctx, task, wrong)
 	return read, err
 }
 
-func (j *job) mismatchError(task *moveTask, key string) error {
-	j.Meter.Mismatch()
-	return fmt.Errorf("key %.200q differs between nodes %s and %s", j.KeyName(key), j.owner.name, task.copy.name)
+func (j *job) mismatchError(task *moveTask, keys ...string) error {
+	return fmt.Errorf("%s differs between nodes %s and %s", j.nameKeys(keys...), j.owner.name, task.copy.name)
 }
 
 // mismatches returns the keys that differ although the owner has no change of theirs to mirror.
@@ -161,7 +175,7 @@ func (j *job) differingKeys(ctx context.Context, task *moveTask, originals, copi
 		case err != nil:
 			return nil, fmt.Errorf("comparing nodes %s and %s: %w", j.owner.name, task.copy.name, err)
 		case same:
-		case original.HasFieldTTL || copied.HasFieldTTL:
+		case j.expiresSoon(original.FieldExpiries.Earliest) || j.expiresSoon(copied.FieldExpiries.Earliest):
 			task.pending = append(task.pending, original.Key) // one node may be ahead with its fields: no alarm, but copy it again
 		default:
 			keys = append(keys, original.Key)
@@ -170,23 +184,30 @@ func (j *job) differingKeys(ctx context.Context, task *moveTask, originals, copi
 	return keys, nil
 }
 
+// expiresSoon reports whether one node may have reached the expiry, and the other not yet.
+func (j *job) expiresSoon(at int64) bool {
+	return at != 0 && at <= j.nowOn(j.owner).Add(2*store.MaxClockSkew).UnixMilli()
+}
+
 func (j *job) sameState(ctx context.Context, task *moveTask, original, copied store.Entry) (bool, error) {
 	if (original.Memory == 0) != (copied.Memory == 0) {
-		// One node may have expired the key a moment before the other.
-		expiry := max(original.ExpiresAt, copied.ExpiresAt)
-		return expiry != 0 && expiry <= j.nowOn(j.owner).Add(2*store.MaxClockSkew).UnixMilli(), nil
+		return j.expiresSoon(max(original.ExpiresAt, copied.ExpiresAt)), nil
 	}
-	if original.ExpiresAt != copied.ExpiresAt {
+	if original.ExpiresAt != copied.ExpiresAt || original.FieldExpiries != copied.FieldExpiries {
 		return false, nil
 	}
 	if bytes.Equal(original.Dump, copied.Dump) {
 		return true, nil
 	}
-	// Equal sets and hashes can dump to different bytes.
+	// Equal sets, hashes and values of modules can dump to different bytes.
 	want, err := j.owner.Checksum(ctx, original.Key)
 	if err != nil {
 		return false, err
 	}
 	got, err := task.copy.Checksum(ctx, original.Key)
+	if got != want && original.Opaque && j.forced(task) {
+		task.pending = append(task.pending, original.Key) // it may really differ
+		return true, err
+	}
 	return got == want, err
 }

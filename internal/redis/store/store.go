@@ -28,7 +28,7 @@ type Dialer interface {
 }
 
 // A Store is one connection to one node, for one goroutine. It never reconnects and never
-// repeats a command: once the connection has failed, every call fails.
+// repeats a command: once the connection has failed, every call fails. It may idle for any time.
 type Store interface {
 	Fences
 	Inspector
@@ -49,6 +49,7 @@ type Store interface {
 	// A key of more than maxKey bytes comes without its dump.
 	Read(ctx context.Context, token Token, keys []string, budget, maxKey int) ([]Entry, error)
 	// Write gives each key the state of its entry, atomically with the check of the token.
+	// If the node refuses some dumps, it writes the others and returns a [RestoreError].
 	Write(ctx context.Context, token Token, entries []Entry) error
 	// Checksum digests a key's content so that equal values agree, whatever their dumps.
 	Checksum(ctx context.Context, key string) (uint64, error)
@@ -71,10 +72,19 @@ type Entry struct {
 	ExpiresAt int64
 	// ChangesUnannounced values can change without a notice to watchers, as a stream's consumer groups do.
 	ChangesUnannounced bool
-	// HasFieldTTL values have parts that expire, as a hash's fields can. Each node removes them in its own time.
-	HasFieldTTL bool
+	// Opaque values are of a module's type. Equal ones may have different checksums.
+	Opaque        bool
+	FieldExpiries FieldExpiries
 	// Memory is about what the key takes on its node, and zero if it does not exist.
 	Memory int
+}
+
+// FieldExpiries sums up when the fields of a hash expire. Each node removes them in its own time.
+type FieldExpiries struct {
+	// Earliest is in Unix milliseconds, or zero if no field expires.
+	Earliest int64
+	// Checksum covers each expiring field with its time.
+	Checksum uint64
 }
 
 // Oversized reports whether the key exists, but was too large to read.
@@ -95,6 +105,17 @@ var (
 	// ErrUnsupported marks what no retry can fix: a command, version or setting in the way.
 	ErrUnsupported = errors.New("unsupported")
 )
+
+// A RestoreError is a node's refusal of some keys' dumps. Its text has no key, since those may be secret.
+type RestoreError struct {
+	Keys []string
+	// Reason is the node's answer to the first.
+	Reason string
+}
+
+func (e RestoreError) Error() string {
+	return fmt.Sprintf("cannot restore %d keys: %s", len(e.Keys), e.Reason)
+}
 
 // Unsupported returns an error with the given text that is an [ErrUnsupported].
 func Unsupported(format string, args ...any) error {

@@ -48,7 +48,8 @@ func (c *conn) content(ctx context.Context, kind, key string) (uint64, error) {
 		digestStream(digest, info)
 		return digest.Sum64(), err
 	}
-	return ordered(c.do(ctx, "DUMP", key))
+	dump, err := c.do(ctx, "DUMP", key)
+	return moduleChecksum(kind, dump.Bytes()), err
 }
 
 func ordered(reply resp.Value, err error) (uint64, error) { return xxhash.Sum64(reply), err }

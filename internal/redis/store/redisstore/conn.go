@@ -19,6 +19,9 @@ import (
 // keptBuffer is the most that a connection holds on to after a large command.
 const keptBuffer = 4 << 20
 
+// keepAliveInterval is shorter than any idle timeout of a node or a load balancer.
+const keepAliveInterval = 500 * time.Millisecond
+
 type dialer struct {
 	username, password string
 	tls                *tls.Config
@@ -74,6 +77,20 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 	}
 	_, err := c.do(ctx, "CLIENT", "SETNAME", name)
 	return err
+}
+
+// keepAlive sends empty lines until the socket is closed, so that the node's `timeout` does not close it.
+// A line counts as activity and has no reply. It cannot land inside a command, which is a single write.
+func (c *conn) keepAlive() {
+	socket, timeout := c.socket, c.timeout
+	time.AfterFunc(keepAliveInterval, func() {
+		if socket.SetWriteDeadline(time.Now().Add(timeout)) != nil {
+			return
+		}
+		if _, err := socket.Write([]byte("\r\n")); err == nil {
+			c.keepAlive()
+		}
+	})
 }
 
 // withoutAddrs strips a network error of the addresses that its caller names anyway.

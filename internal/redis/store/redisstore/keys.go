@@ -2,7 +2,10 @@ package redisstore
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 
@@ -16,6 +19,7 @@ func (d *dialer) Open(ctx context.Context, addr string) (store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.keepAlive()
 	return c, nil
 }
 
@@ -69,8 +73,6 @@ const (
 	stringTag = 0xff
 	// stringOverhead is about what a node spends on a string beside its key and its bytes.
 	stringOverhead = 64
-	// expiringHash begins Valkey's dump of a hash with fields that expire.
-	expiringHash = 22
 	// emptyHash begins the dump of a hash without fields. Valkey 9.1 can make one with COPY, and cannot restore it.
 	emptyHash = "\x04\x00"
 )
@@ -97,8 +99,10 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 	entries, dumps := make([]store.Entry, len(payloads)), make([]byte, 0, len(reply))
 	for i := range entries {
 		entry, payload, start := store.Entry{Key: keys[i]}, payloads[i].Bytes(), len(dumps)
+		var kind string
 		if len(notes) > 0 && notes[0].Int() == int64(i+1) {
-			entry.ExpiresAt, entry.Memory, notes = notes[1].Int(), int(notes[2].Int()), notes[3:]
+			entry.ExpiresAt, entry.Memory = notes[1].Int(), int(notes[2].Int())
+			kind, notes = notes[3].Text(), notes[4:]
 		}
 		if entry.Memory > 0 && bytes.HasPrefix(payload, []byte(emptyHash)) {
 			entry = store.Entry{Key: entry.Key}
@@ -106,7 +110,7 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 			if entry.Memory == 0 {
 				dumps, entry.Memory = append(dumps, stringTag), len(entry.Key)+len(payload)+stringOverhead
 			} else {
-				entry.ChangesUnannounced, entry.HasFieldTTL = !announcesChanges(payload[0]), payload[0] == expiringHash
+				describe(&entry, kind, payload)
 			}
 			dumps = append(dumps, payload...)
 			entry.Dump = slices.Clip(dumps[start:])
@@ -116,24 +120,28 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 	return entries, nil
 }
 
-// announcesChanges reports whether a dump's type byte is that of a string, list, set, sorted set
-// or hash. The others are streams, whose group commands tell no watcher, and types that we do not
-// know, of which we assume the same.
-func announcesChanges(dumpType byte) bool {
-	const module, oldModule, stream, stream2, stream3, lastKnown = 7, 6, 15, 19, 21, 22
-	return dumpType <= lastKnown && !slices.Contains([]byte{oldModule, module, stream, stream2, stream3}, dumpType)
-}
-
 func (c *conn) Write(ctx context.Context, token store.Token, entries []store.Entry) error {
+	var refused store.RestoreError
 	for batch := range slices.Chunk(entries, scriptKeys) {
-		if err := c.write(ctx, token, batch); err != nil {
+		reply, err := c.write(ctx, token, batch)
+		if err != nil {
 			return err
 		}
+		for pair := range slices.Chunk(texts(reply), 2) {
+			refusal := resp.Error(pair[1])
+			if err := classify(refusal); refusal.Code() != "ERR" || errors.Is(err, store.ErrUnsupported) {
+				return fmt.Errorf("RESTORE on %s: %w", c.addr, err) // no fault of the key's
+			}
+			refused.Keys, refused.Reason = append(refused.Keys, pair[0]), cmp.Or(refused.Reason, pair[1])
+		}
+	}
+	if len(refused.Keys) > 0 {
+		return refused
 	}
 	return nil
 }
 
-func (c *conn) write(ctx context.Context, token store.Token, entries []store.Entry) error {
+func (c *conn) write(ctx context.Context, token store.Token, entries []store.Entry) (resp.Value, error) {
 	keys := append(make([]string, 0, 1+len(entries)), tokensKey)
 	var lasting [][]byte
 	var others []store.Entry
@@ -148,10 +156,9 @@ func (c *conn) write(ctx context.Context, token store.Token, entries []store.Ent
 		keys = append(keys, entry.Key)
 	}
 	if !slices.ContainsFunc(entries, func(e store.Entry) bool { return e.Dump != nil }) {
-		_, err := c.runWith(ctx, deleteScript, keys, token.Name, token.Value)
-		return err
+		return c.runWith(ctx, deleteScript, keys, token.Name, token.Value)
 	}
-	_, err := c.run(ctx, writeScript, keys, 3+len(lasting)+3*len(others), func(out []byte) []byte {
+	return c.run(ctx, writeScript, keys, 3+len(lasting)+3*len(others), func(out []byte) []byte {
 		out = appendBulks(out, token.Name, token.Value, strconv.Itoa(len(lasting)))
 		for _, payload := range lasting {
 			out = resp.AppendBulk(out, payload)
@@ -162,7 +169,6 @@ func (c *conn) write(ctx context.Context, token store.Token, entries []store.Ent
 		}
 		return out
 	})
-	return err
 }
 
 func (c *conn) Swap(ctx context.Context, token store.Token, seen, next store.Entry) (bool, error) {

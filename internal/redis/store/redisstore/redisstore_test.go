@@ -24,13 +24,15 @@ var (
 )
 
 func TestContract(t *testing.T) {
-	redistest.EachServer(t, func(t *testing.T, start redistest.Starter) {
+	contract := func(t *testing.T, start redistest.Starter) {
 		storetest.Run(t, func(t *testing.T) storetest.Node {
 			server := start(t)
 			flush := func() { redistest.Connect(t, server.Addr).Must("FLUSHALL") }
 			return storetest.Node{Dialer: unhurried, Addr: server.Addr, Flush: flush, Restart: server.Restart}
 		})
-	})
+	}
+	redistest.EachServer(t, contract)
+	t.Run("redis8 with modules", func(t *testing.T) { contract(t, withModules) })
 }
 
 func open(t *testing.T, server *testenv.Server) (store.Store, redistest.Client) {

@@ -35,9 +35,10 @@ const (
 	guarded = `if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return redis.error_reply('REVOKED token') end
 `
 	// put gives a key a form, a payload and an expiry. The forms are those of keys.go.
+	// It returns the node's words if RESTORE fails.
 	put = `local function put(key, form, payload, expiry)
   if form == 'gone' then redis.call('UNLINK', key)
-  elseif form == 'dump' then redis.call('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL')
+  elseif form == 'dump' then return redis.pcall('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL').err
   elseif expiry == '0' then redis.call('SET', key, payload)
   else redis.call('SET', key, payload, 'PXAT', expiry) end
 end
@@ -46,7 +47,7 @@ end
 
 var (
 	// It returns the keys' payloads, and a note for each key that is not simply a string without
-	// an expiry: its place, its expiry, and its size, which is zero for a string.
+	// an expiry: its place, its expiry, its size, which is zero for a string, and its type.
 	// The expiry is absolute, so neither the copy's delay nor a PTTL of 0 can change it.
 	// It is capped where a Lua number stops being exact, some 285,000 years from now.
 	readScript = newScript("reading keys", evenWhenFull+guarded+`
@@ -55,7 +56,7 @@ local sizes, count = {}, 0
 while count + 1 < #keys and budget > 0 do
   local size = call('MEMORY', 'USAGE', keys[count+2]) or 0
   if size > maxKey then
-    if count == 0 then return {{false}, {1, 0, size}} end
+    if count == 0 then return {{false}, {1, 0, size, ''}} end
     break
   end
   count, budget = count + 1, budget - size
@@ -64,38 +65,43 @@ end
 if count == 0 then return {{}, {}} end
 local payloads, notes = call('MGET', unpack(keys, 2, count + 1)), {}
 for i = 1, count do
-  local key, size = keys[i+1], 0
+  local key, size, kind = keys[i+1], 0, ''
   if not payloads[i] and sizes[i] > 0 then
     local dump = call('DUMP', key)
-    if dump then size = math.max(sizes[i], #dump) end
+    if dump then size, kind = math.max(sizes[i], #dump), call('TYPE', key).ok end
     payloads[i] = size <= maxKey and dump
   end
   local expiry = call('PEXPIRETIME', key)
   if size > 0 or expiry > 0 then
     local n = #notes
-    notes[n+1], notes[n+2], notes[n+3] = i, math.min(math.max(expiry, 0), 2^53), size
+    notes[n+1], notes[n+2], notes[n+3], notes[n+4] = i, math.min(math.max(expiry, 0), 2^53), size, kind
   end
 end
 return {payloads, notes}`)
 
 	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
+	// It returns each key that was refused, followed by the reason.
 	writeScript = newScript("writing keys", unlessFull+guarded+put+`
-local lasting, pairs = tonumber(ARGV[3]), {}
+local lasting, pairs, refused = tonumber(ARGV[3]), {}, {}
 for i = 1, lasting do pairs[2*i-1], pairs[2*i] = KEYS[1+i], ARGV[3+i] end
 if lasting > 0 then redis.call('MSET', unpack(pairs)) end
 for i = 1, #KEYS - 1 - lasting do
-  local at = lasting + 3*i
-  put(KEYS[1+lasting+i], ARGV[at+1], ARGV[at+2], ARGV[at+3])
-end`)
-	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`redis.call('UNLINK', unpack(KEYS, 2))`)
+  local key, at, n = KEYS[1+lasting+i], lasting + 3*i, #refused
+  local reason = put(key, ARGV[at+1], ARGV[at+2], ARGV[at+3])
+  if reason then refused[n+1], refused[n+2] = key, reason end
+end
+return refused`)
+	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`
+redis.call('UNLINK', unpack(KEYS, 2))
+return {}`)
 
 	swapScript = newScript("swapping a key", evenWhenFull+guarded+put+`
 local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
 if not payload then form, payload = 'dump', redis.call('DUMP', KEYS[2]) end
 if not payload then form, payload = 'gone', '' end
 if form ~= ARGV[3] or payload ~= ARGV[4] then return 0 end
-put(KEYS[2], ARGV[5], ARGV[6], ARGV[7])
-return 1`)
+local reason = put(KEYS[2], ARGV[5], ARGV[6], ARGV[7])
+return reason and {err = reason} or 1`)
 
 	signalScript = newScript("signalling", evenWhenFull+guarded+`
 redis.call('SET', KEYS[2], '')

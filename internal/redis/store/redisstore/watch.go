@@ -9,9 +9,6 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// keepAlive is shorter than any sensible idle timeout of a node or a load balancer.
-const keepAlive = time.Second
-
 // A watcher has a connection of its own, on which it does nothing but read invalidations.
 type watcher struct {
 	*store.Changes
@@ -64,7 +61,7 @@ func (w *watcher) read() error {
 }
 
 func (w *watcher) ping() {
-	ticker := time.NewTicker(keepAlive)
+	ticker := time.NewTicker(keepAliveInterval)
 	defer ticker.Stop()
 	for {
 		select {

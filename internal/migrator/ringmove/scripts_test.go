@@ -1,0 +1,58 @@
+package ringmove_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+func TestAPinnedSlotStays(t *testing.T) {
+	for _, step := range []control.Kind{control.KindClaim, control.KindFreeze} {
+		f := newFleet(t)
+		f.client.Script("SET pinned 1\nSET free 1")
+		gate := f.before(step)
+		id := f.move()
+		gate.meanwhile(func() { f.a.Must("HSET", store.TokensKey, "pin/v1/pinned", "a script uses it") })
+		f.leaves(id, "pinned", "a script uses it")
+		f.holds(f.b, "free")
+		f.answers(f.client, "1", "GET", "pinned")
+	}
+}
+
+// give moves the slot of a key to a node, and returns the move's id.
+func (f *fleet) give(key, to string) string {
+	plan, err := f.operator.Move(f.Context(), ring.RangesOf([]ring.Slot{ring.Space{}.Slot([]byte(key))}), to)
+	f.ok(err)
+	return plan + ".1"
+}
+
+func TestAKeyInAnotherNodesSlotStopsAMoveUnlessForced(t *testing.T) {
+	f := newFleet(t)
+	f.startMigrator()
+	f.ends(f.give("app:jobs", "b"), control.Moved)
+	// As behind a proxy that does not notice.
+	f.a.Must("EVAL", "return redis.call('RPUSH', KEYS[1] .. ':jobs', 'job')", 1, "app")
+	f.ends(f.give("app", "b"), control.Aborted, `key "app:jobs"`, "foreshard audit", "--force")
+	f.ends(f.force("app"), control.Moved)
+	f.holds(f.a, "app:jobs")
+}
+
+func TestCopiesThatAwaitCleaningStopNoMoveAndAStrayKeyNoRollback(t *testing.T) {
+	f := newFleet(t)
+	f.cfg.Grace = time.Hour
+	f.client.Fill("k", 2, 1)
+	f.startMigrator()
+	var id string
+	for i := range 2 {
+		id = f.give(fmt.Sprint("k", i), "b")
+		f.awaitPhase(id, control.Switched)
+	}
+	f.b.Must("SET", "stray", 1)
+	_, err := f.operator.Rollback(t.Context(), id, false)
+	f.ok(err)
+	f.ends(id, control.RolledBack)
+}
