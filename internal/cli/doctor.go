@@ -41,7 +41,7 @@ planner at --server. It connects to the nodes itself, and leaves nothing on them
 			return err
 		}
 		if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Verdict == doctor.Problem }) {
-			return errors.New("there are problems to mend")
+			return errors.New("there are problems to fix")
 		}
 		return nil
 	})

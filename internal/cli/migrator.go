@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/migrator"
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
@@ -25,6 +26,7 @@ source nodes among them; any of them can be killed at any moment.`,
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
+			shared.ensureFleet = planner.CheckLog
 			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]stage.Task, error) {
 				s, err := migrator.New(env, cfg)
 				if err != nil {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -27,6 +28,7 @@ the same {hash tag}. Clients need a password if FORESHARD_PROXY_PASSWORD is set.
 			if err := cfg.Validate(); err != nil {
 				return err
 			}
+			shared.ensureFleet = planner.CheckLog
 			return shared.run(cmd, func(_ context.Context, env stage.Env, _ *http.ServeMux) ([]stage.Task, error) {
 				s, err := proxy.New(env, cfg)
 				if err != nil {

@@ -37,7 +37,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
 		{"Change a fleet:", []*cobra.Command{
 			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
-			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(),
+			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(), recoverCommand(),
 		}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

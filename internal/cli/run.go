@@ -34,8 +34,8 @@ With --cluster it measures the load of a Redis Cluster or Valkey Cluster, in win
 moves its slots. Clients stay as they are. With --node it runs a proxy too: point clients at that.
 
 Without --brokers it embeds a broker, which keeps the placement in --data-dir. Once slots have
-moved between standalone nodes, that directory is the only record of where the keys are: keep it
-as you keep the data.`,
+moved between standalone nodes, that directory says where the keys are. If it is lost or old,
+'foreshard recover' rebuilds it from the nodes.`,
 		Example: `  foreshard run --cluster 127.0.0.1:7000
   foreshard run --node a=127.0.0.1:6380 --node b=127.0.0.1:6381
   foreshard run --brokers kafka:9092 --node a=redis-a:6379 --node b=redis-b:6379/weight=2 --mode auto`,

@@ -26,7 +26,7 @@ type stageFlags struct {
 	http           string
 	access         stage.APIAccess
 	sessionTimeout time.Duration
-	// ensureFleet, if it is set, creates the fleet before the stages are made.
+	// ensureFleet, if it is set, creates or checks the fleet before the stages are made.
 	ensureFleet func(context.Context, stage.Env) error
 }
 

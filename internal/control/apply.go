@@ -39,6 +39,9 @@ func (s *State) apply(offset int64, r Record) error {
 	if r.Kind == KindCreate {
 		return s.create(r)
 	}
+	if r.Kind == KindRecover {
+		return s.recover(r)
+	}
 	if !s.Created() {
 		return errors.New("the fleet does not exist yet")
 	}

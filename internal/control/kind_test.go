@@ -1,6 +1,7 @@
 package control_test
 
 import (
+	"bytes"
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -75,4 +76,20 @@ func TestOnlyAnOperatorsCancelCountsAsOne(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestARecoverRecordReplacesThePlacement(t *testing.T) {
+	fleet := control.Fleet{ID: "f", Slots: ring.DefaultSlots, Nodes: twoNodes}
+	record := control.Recover(fleet, map[string]ring.Ranges{"a": {{Last: 9}}, "b": {{First: 10, Last: ring.DefaultSlots - 1}}}, 7)
+	testenv.Golden(t, "v2.recover.jsonl", append(must.Get(record.Encode()), '\n'))
+	old := must.Get(fold(&control.State{}, control.Create(fleet)))
+	state := must.Get(fold(old, record))
+	if state.Placement.ByNode()["a"].Len() != 10 || state.Nodes[1].Fence != 7 || !state.RecoveredSince(old) || state.RecoveredSince(state) {
+		t.Errorf("%+v", state)
+	}
+	if snapshot := must.Get(state.Snapshot()); !bytes.HasPrefix(snapshot, []byte(`{"v":1,`)) {
+		t.Errorf("an older release cannot start from %s", snapshot)
+	}
+	_, err := fold(state, record)
+	testenv.WantError(t, err, "epoch 7 is not above")
 }

@@ -15,6 +15,9 @@ type Log interface {
 	// Append writes r, reads it back and returns the state just after it. The error is a
 	// [Refusal] if the fold refused r. After any other error, r may yet be accepted.
 	Append(ctx context.Context, r Record) (*State, error)
+	// RecordID returns the id of the record at an offset below State().Next. No record of another log has
+	// that id, unless the log is a copy of this one that was taken after the record.
+	RecordID(ctx context.Context, offset int64) (string, error)
 	// Wait returns the latest state as soon as it is later than seen, or when ctx or timeout ends.
 	Wait(ctx context.Context, seen *State, timeout time.Duration) *State
 }

@@ -14,14 +14,13 @@ import (
 // hold it, so that older releases can follow a fleet that uses no later feature.
 const (
 	baseVersion = 1
-	// eventsOnlyVersion allows nodes without an address.
-	eventsOnlyVersion = 2
-	latestVersion     = eventsOnlyVersion
+	// latestVersion adds nodes without an address, and the recover record.
+	latestVersion = 2
 )
 
-func headerFor(eventsOnly bool) header {
-	if eventsOnly {
-		return header{eventsOnlyVersion}
+func headerFor(needsLatest bool) header {
+	if needsLatest {
+		return header{latestVersion}
 	}
 	return header{baseVersion}
 }
@@ -32,6 +31,7 @@ type Kind string
 // The kinds of record about the fleet.
 const (
 	KindCreate      Kind = "create"
+	KindRecover     Kind = "recover"
 	KindAddNode     Kind = "add-node"
 	KindSetNode     Kind = "set-node"
 	KindReplaceNode Kind = "replace-node"
@@ -77,6 +77,9 @@ type Record struct {
 	Plan *Plan `json:"plan,omitempty"`
 	// NewOwners take the slots of a removed node, without their keys.
 	NewOwners []Transfer `json:"heirs,omitempty"`
+	// Owned and Epoch are the placement and the epoch that a recover record sets.
+	Owned map[string]ring.Ranges `json:"owned,omitempty"`
+	Epoch int64                  `json:"epoch,omitempty"`
 
 	Move string `json:"move,omitempty"`
 	// Prev is the offset of the move's previous record, as the writer knows it. In an
@@ -156,7 +159,7 @@ func (r Record) Encode() ([]byte, error) {
 	return json.Marshal(struct {
 		header
 		Record
-	}{headerFor(r.Fleet != nil && r.Fleet.eventsOnly()), r})
+	}{headerFor(r.Kind == KindRecover || r.Fleet != nil && r.Fleet.eventsOnly()), r})
 }
 
 // DecodeRecord reads the stored form of a record.

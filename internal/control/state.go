@@ -34,6 +34,7 @@ type State struct {
 
 	kind       FleetKind
 	eventsOnly bool
+	recovered  int64   // Next after the last recover record that this reader has folded
 	frozen     []*Move // the frozen ones of Moves, so that routing need not search all
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
@@ -46,8 +47,18 @@ func (f FleetSpec) Ensure(ctx context.Context, env stage.Env, mode Mode) error {
 		return f.checkCluster(ctx, env)
 	case existed:
 		f.checkNodes(ctx, env)
+		return CheckLog(ctx, env)
 	}
 	return nil
+}
+
+// CheckLog fails if the control log is behind the fleet's nodes, or is another fleet's.
+func CheckLog(ctx context.Context, env stage.Env) error {
+	wrongNodes, err := ownership.CheckFleet(ctx, env.Control, env.Nodes)
+	for _, mismatch := range wrongNodes {
+		env.Log.Error("a node is not used", "error", mismatch)
+	}
+	return err
 }
 
 func (f FleetSpec) create(ctx context.Context, env stage.Env, mode Mode) error {

@@ -244,8 +244,8 @@ func TestAdviceCanBeDismissedButNotApproved(t *testing.T) {
 	r.expectMoves(0)
 }
 
-func TestSurviveGetsOneWarningInAFleetThatIsNoRing(t *testing.T) {
-	for watched, want := range map[bool][2]int{false: {0, 2}, true: {1, 0}} {
+func TestSurviveCountsOnlyInARing(t *testing.T) {
+	for watched, want := range map[bool]int{false: 2, true: 0} {
 		r := newFixture(t, testenv.EmbeddedKafka(t), Advise)
 		nodes := r.log.State().Nodes
 		r.log = controltest.NewLog(t)
@@ -258,7 +258,7 @@ func TestSurviveGetsOneWarningInAFleetThatIsNoRing(t *testing.T) {
 		if err := p.stop(); err != nil {
 			t.Fatal(err)
 		}
-		got := [2]int{strings.Count(logged.String(), "--survive has no effect"), strings.Count(logged.String(), "--survive does not protect")}
+		got := strings.Count(logged.String(), "--survive does not protect")
 		if got != want {
 			t.Errorf("with watched %t the log is:\n%s", watched, &logged)
 		}

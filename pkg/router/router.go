@@ -21,6 +21,7 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/proxy/nearcache"
 	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -79,7 +80,9 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, fmt.Errorf("topic %s holds no fleet yet: start a planner with --node", topics.Topic(kafka.Control))
 	}
-	if err := log.State().Kind().CheckRoutable(); err != nil {
+	nodes := redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS)
+	_, mismatch := ownership.CheckFleet(ctx, log, nodes)
+	if err := cmp.Or(log.State().Kind().CheckRoutable(), mismatch); err != nil {
 		log.Close()
 		return nil, err
 	}
@@ -97,7 +100,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	}
 	world := server.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
-		Nodes: redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS),
+		Nodes: nodes,
 		Rules: server.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
 	}
 	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)

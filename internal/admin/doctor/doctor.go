@@ -67,17 +67,11 @@ func (r *report) problem(check, remedy, format string, args ...any) {
 // Check runs every check that the target allows.
 func Check(ctx context.Context, target Target) []Finding {
 	var r report
-	state := &control.State{}
-	switch {
-	case len(target.Kafka.Brokers) > 0:
-		if r.checkKafka(ctx, target.Kafka, target.Advising) {
-			state = r.readControl(ctx, target.Kafka)
-		}
-	case len(target.Nodes)+len(target.Seeds) == 0:
-		state, target.Advising = r.askPlanner(ctx, target.Planner, target.Advising)
-	}
+	state, advising := r.readFleet(ctx, target)
+	target.Advising = advising
 	if state.Created() {
 		r.checkMoves(state)
+		r.checkOwnership(ctx, target, state)
 	}
 	switch {
 	case state.EventsOnly():
@@ -91,6 +85,19 @@ func Check(ctx context.Context, target Target) []Finding {
 		r.checkRing(ctx, target, target.Nodes)
 	}
 	return r
+}
+
+// readFleet returns the state from the brokers or the planner, which is empty if the target has neither.
+func (r *report) readFleet(ctx context.Context, target Target) (state *control.State, advising bool) {
+	switch {
+	case len(target.Kafka.Brokers) > 0:
+		if r.checkKafka(ctx, target.Kafka, target.Advising) {
+			return r.readControl(ctx, target.Kafka), target.Advising
+		}
+	case len(target.Nodes)+len(target.Seeds) == 0:
+		return r.askPlanner(ctx, target.Planner, target.Advising)
+	}
+	return &control.State{}, target.Advising
 }
 
 func (r *report) readControl(ctx context.Context, cfg kafka.Config) *control.State {

@@ -37,25 +37,13 @@ func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 // have been in a fleet, because that one's placement may be another.
 func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (*control.State, error) {
 	_, state, err := draft(ctx, dialer, nodes, slots)
-	for _, node := range nodes {
-		if err != nil {
-			break
-		}
-		err = checkUnused(ctx, dialer, node)
+	if err != nil {
+		return nil, err
 	}
-	return state, err
+	return state, Operator{Nodes: dialer}.checkUnused(ctx, nodes)
 }
 
-func checkUnused(ctx context.Context, dialer store.Dialer, node control.Node) error {
-	marker, err := markerOf(ctx, dialer, node.Addr)
-	if err != nil || marker.Value == "" {
-		return err
-	}
-	return refusef("node %s belongs to a fleet, so give its planner's address with --server. Only if that fleet is gone for good, delete the key %s on each node",
-		node.Name, store.MarkerKey)
-}
-
-// CreateFleet creates the fleet, unless another process just has. It refuses nodes with keys that the
+// CreateFleet creates the fleet, unless another process just has. It refuses nodes that are another fleet's or have keys that the
 // placement would hide, or if mayWatch creates a fleet that is only watched.
 func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
 	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
@@ -65,16 +53,36 @@ func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots i
 	if err != nil {
 		return err
 	}
-	switch err := o.checkAllKeys(ctx, drafted, mayWatch); {
-	case err == nil:
-	case !control.Refused(err):
-		return err
-	case mayWatch:
-		record.Fleet.Watched = true
-	case !o.Control.State().Created():
-		return fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
-			"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+	if mayWatch {
+		return o.createToAdvise(ctx, record, drafted)
 	}
+	err = o.checkUnused(ctx, nodes)
+	if err == nil {
+		err = o.checkAllKeys(ctx, drafted, false)
+		if control.Refused(err) {
+			err = fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
+				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+		}
+	}
+	if err != nil {
+		if state, _ := o.Control.Sync(ctx); state != nil && state.Created() {
+			return nil
+		}
+		return err
+	}
+	if err := o.appendCreate(ctx, record); err != nil {
+		return err
+	}
+	return o.claimNodes(ctx)
+}
+
+// createToAdvise writes nothing to the nodes. The fleet is only watched if its placement would hide keys, or the nodes are another's.
+func (o Operator) createToAdvise(ctx context.Context, record control.Record, drafted *control.State) error {
+	err := o.checkAllKeys(ctx, drafted, true)
+	if err != nil && !control.Refused(err) {
+		return err
+	}
+	record.Fleet.Watched = err != nil || control.Refused(o.checkUnused(ctx, drafted.Nodes))
 	return o.appendCreate(ctx, record)
 }
 
@@ -128,15 +136,6 @@ func statsOf(ctx context.Context, dialer store.Dialer, addr string) (store.Stats
 	}
 	defer conn.Close()
 	return conn.Stats(ctx)
-}
-
-func markerOf(ctx context.Context, dialer store.Dialer, addr string) (store.Marker, error) {
-	conn, err := dialer.Open(ctx, addr)
-	if err != nil {
-		return store.Marker{}, err
-	}
-	defer conn.Close()
-	return conn.Marker(ctx)
 }
 
 // A noAnswerError is why a node did not answer INFO.

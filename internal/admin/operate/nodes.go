@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -46,7 +47,10 @@ func (o Operator) checkNewServer(ctx context.Context, node control.Node, fleet m
 			return stats, refusef("the server at %s is node %s already", node.Addr, name)
 		}
 	}
-	return stats, err
+	if err != nil {
+		return stats, err
+	}
+	return stats, o.checkOwnership(ctx, node)
 }
 
 // AddNode joins an empty node to the fleet, and plans the moves of the slots that the ring gives
@@ -157,7 +161,7 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 }
 
 func (o Operator) checkReplicatedFromFleet(ctx context.Context, state *control.State, node control.Node) error {
-	if marker, err := markerOf(ctx, o.Nodes, node.Addr); err != nil {
+	if marker, err := ownership.MarkerAt(ctx, o.Nodes, node.Addr); err != nil {
 		return control.Refusal{Cause: err}
 	} else if !marker.From(state.FleetID) {
 		return refusef("the server at %s has not replicated from this fleet, so %s's keys would be lost", node.Addr, node.Name)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -56,6 +57,10 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 	}
 	_, err = o.append(ctx, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}, NewOwners: removal.NewOwners})
 	removal.Removed = err == nil
+	if _, alive := fleet[name]; alive && removal.Removed {
+		node, _ := state.Node(name)
+		o.release(ctx, node)
+	}
 	return removal, err
 }
 
@@ -93,7 +98,7 @@ func (o Operator) removalOf(ctx context.Context, state *control.State, name stri
 
 func (o Operator) copyIsSealed(ctx context.Context, state *control.State, move *control.Move) bool {
 	holder, _ := state.Node(move.Copy())
-	marker, _ := markerOf(ctx, o.Nodes, holder.Addr)
+	marker, _ := ownership.MarkerAt(ctx, o.Nodes, holder.Addr)
 	return slices.Contains(marker.Tokens, store.Seal(state.FleetID, move.ID, move.Seal, move.Switches))
 }
 

@@ -3,6 +3,8 @@ package controltest
 
 import (
 	"context"
+	"crypto/rand"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -16,6 +18,7 @@ type Log struct {
 	mu      sync.Mutex
 	state   *control.State
 	changed chan struct{}
+	ids     []string
 }
 
 // NewLog returns the log of a new fleet of the given nodes, or an empty log if there are none.
@@ -59,6 +62,7 @@ func (l *Log) Append(ctx context.Context, r control.Record) (*control.State, err
 		r.Time = time.Now()
 	}
 	var err error
+	l.ids = append(l.ids, rand.Text())
 	l.state, err = control.Apply(l.state, l.state.Next, r)
 	close(l.changed)
 	l.changed = make(chan struct{})
@@ -66,6 +70,20 @@ func (l *Log) Append(ctx context.Context, r control.Record) (*control.State, err
 		return l.state, control.Refusal{Cause: err}
 	}
 	return l.state, nil
+}
+
+// RecordID implements [control.Log].
+func (l *Log) RecordID(_ context.Context, offset int64) (string, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.ids[offset], nil
+}
+
+// Copy returns a backup of the log, which goes on by itself.
+func (l *Log) Copy() *Log {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return &Log{state: l.state, changed: make(chan struct{}), ids: slices.Clone(l.ids)}
 }
 
 // Wait implements [control.Log].

@@ -25,6 +25,7 @@ type Log struct {
 	topic  string
 	logger *slog.Logger
 
+	ids   *recordIDs
 	state atomic.Pointer[control.State]
 	// following is cancelled when the log stops being read. Its cause says why.
 	following context.Context
@@ -48,7 +49,28 @@ func Open(ctx context.Context, cfg kafka.Config, logger *slog.Logger) (*Log, err
 	if err != nil {
 		return nil, err
 	}
+	return openFrom(ctx, cfg, logger, start)
+}
+
+// OpenToRecover is [Open] for a topic that may have been lost while its snapshots were not. It ignores a snapshot from beyond the topic's end.
+func OpenToRecover(ctx context.Context, cfg kafka.Config, logger *slog.Logger) (*Log, error) {
+	start, err := latestSnapshot(ctx, cfg, logger)
+	if err != nil {
+		return nil, err
+	}
+	spans, err := cfg.Spans(ctx, cfg.Topic(kafka.Control))
+	if err != nil {
+		return nil, err
+	}
+	if start.Next > spans[0].End {
+		start = &control.State{}
+	}
+	return openFrom(ctx, cfg, logger, start)
+}
+
+func openFrom(ctx context.Context, cfg kafka.Config, logger *slog.Logger, start *control.State) (_ *Log, err error) {
 	l := &Log{
+		ids:   newRecordIDs(),
 		kafka: cfg, topic: cfg.Topic(kafka.Control), logger: logger,
 		changed: make(chan struct{}), pending: map[string]chan applyResult{},
 	}
@@ -111,7 +133,7 @@ func (l *Log) follow() error {
 }
 
 func (l *Log) lostRecords(cause error) error {
-	return fmt.Errorf("topic %s has lost records at offset %d (%w): restore it, for the placement is in it",
+	return fmt.Errorf("topic %s has lost records at offset %d (%w): restore it, or rebuild the placement with `foreshard recover`",
 		l.topic, l.State().Next, cause)
 }
 
@@ -137,6 +159,7 @@ func (l *Log) apply(stored *kgo.Record) error {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.ids.addRecent(stored.Offset, string(stored.Key))
 	l.state.Store(state)
 	close(l.changed)
 	l.changed = make(chan struct{})

@@ -29,7 +29,20 @@ func (l *Log) snapshotIfDue(state *control.State) {
 		report(nil, err)
 		return
 	}
-	l.client.TryProduce(l.following, &kgo.Record{Topic: l.kafka.Topic(kafka.Snapshots), Key: []byte("control"), Value: value}, report)
+	l.client.TryProduce(l.following, l.snapshotRecord(value), report)
+}
+
+// Snapshot stores the latest state now, so that readers which start afterwards fold no earlier record.
+func (l *Log) Snapshot(ctx context.Context) error {
+	value, err := l.State().Snapshot()
+	if err != nil {
+		return err
+	}
+	return kafka.Publish(ctx, l.client, l.snapshotRecord(value))
+}
+
+func (l *Log) snapshotRecord(value []byte) *kgo.Record {
+	return &kgo.Record{Topic: l.kafka.Topic(kafka.Snapshots), Key: []byte("control"), Value: value}
 }
 
 // latestSnapshot returns the state to start reading the log from: the empty state if there is no usable snapshot.

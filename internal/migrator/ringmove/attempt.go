@@ -7,6 +7,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -26,7 +27,7 @@ func (e *Executor) failAttempt(ctx context.Context, c claims.Claim, cause error)
 		e.RetryAfter(c.MoveID, claims.FirstRetry)
 		return
 	}
-	if errors.As(cause, &permanentError{}) || errors.Is(cause, store.ErrUnsupported) || errors.Is(cause, store.ErrFull) {
+	if errors.As(cause, &permanentError{}) || errors.Is(cause, store.ErrUnsupported) || errors.Is(cause, store.ErrFull) || ownership.CauseOf(cause) != "" {
 		e.Abort(ctx, move, cause.Error())
 		return
 	}

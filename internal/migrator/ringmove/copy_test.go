@@ -357,7 +357,7 @@ func TestUnfitNodesAreRefusedBeforeAnythingIsCopied(t *testing.T) {
 			a := testenv.Redis(t)
 			return fleetOf(t, a, testenv.Redis(t, "--replicaof", "127.0.0.1", strings.Split(testenv.FreeAddr(t), ":")[1]))
 		},
-		"are the same server": func(t *testing.T) *fleet {
+		"address has the data of node": func(t *testing.T) *fleet {
 			a := testenv.Redis(t)
 			alias := *a
 			alias.Addr = strings.Replace(a.Addr, "127.0.0.1", "localhost", 1)

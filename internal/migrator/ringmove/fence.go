@@ -9,6 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -25,6 +26,9 @@ func (e *Executor) fence(ctx context.Context, n *node, state *control.State) err
 	began := e.Clock.Now()
 	for {
 		clients, err := n.Clients(ctx)
+		if err := checkNoOtherRouters(n, state.FleetID, clients); err != nil {
+			return err
+		}
 		stale := slices.DeleteFunc(clients, func(c store.Client) bool {
 			epoch, isRouter := c.RouterEpoch(state.FleetID)
 			return !isRouter || epoch >= member.Fence
@@ -48,10 +52,10 @@ func (e *Executor) fence(ctx context.Context, n *node, state *control.State) err
 	}
 }
 
-// raiseMarker brings the node's marker up to its fence in state.
+// raiseMarker brings the node's marker up to its fence in state, and its ownership record up to the log's epoch.
 func (e *Executor) raiseMarker(ctx context.Context, n *node, state *control.State) error {
 	for {
-		marker, err := n.Marker(ctx)
+		marker, err := ownership.Update(ctx, e.Control, n, n.name, ownership.Routing)
 		if err != nil {
 			return err
 		}
@@ -95,6 +99,9 @@ func (e *Executor) uniqueID() string {
 // would put its token on a node that has since become the owner.
 func (e *Executor) grantToken(ctx context.Context, c claims.Claim, nodes ...*node) error {
 	for _, n := range nodes {
+		if err := e.recordOwnership(ctx, n); err != nil {
+			return err
+		}
 		if err := n.Grant(ctx, c.Token); err != nil {
 			return err
 		}

@@ -9,7 +9,9 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -60,7 +62,7 @@ func TestOnlyTheRouterThatLagsIsKilled(t *testing.T) {
 	f.cfg.FenceWait = time.Millisecond
 	state, straggler, bystander := f.log.State(), f.a.Conn(), f.a.Conn()
 	f.ok(straggler.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
-	f.ok(bystander.ClientSetName(t.Context(), store.RouterName("another-fleet", 0)).Err())
+	f.ok(bystander.ClientSetName(t.Context(), "application").Err())
 
 	if move := f.ends(f.move(), control.Moved); move.Attempts != 1 || f.meter.killed.Load() != 1 {
 		t.Errorf("%d attempts and %d kills", move.Attempts, f.meter.killed.Load())
@@ -197,5 +199,28 @@ func TestADeadTargetAbortsTheMoveAndIsCleanedWhenItReturns(t *testing.T) {
 	if move := f.ends(id, control.Aborted, "gave up after 5 attempts"); !strings.Contains(move.Reason, f.servers["b"].Addr) {
 		t.Errorf("the reason does not name the node: %s", move.Reason)
 	}
+	f.holds(f.b)
+}
+
+func TestARouterOfAnotherFleetStopsAMove(t *testing.T) {
+	f := newFleet(t)
+	f.client.Must("SET", "k", "v")
+	f.ok(f.a.Conn().ClientSetName(t.Context(), store.RouterName("other", 7)).Err())
+	f.ends(f.move(), control.Aborted, "another fleet (id other)", "127.0.0.1:")
+	f.holds(f.b)
+}
+
+func TestANodeIsNotUsedAtAnotherNodesAddress(t *testing.T) {
+	f := newFleet(t)
+	f.client.Must("SET", "k", "v")
+	for name, server := range f.servers {
+		conn := must.Get(f.nodes.Open(t.Context(), server.Addr))
+		must.Get(ownership.Update(t.Context(), f.log, conn, name, ownership.Routing))
+		conn.Close()
+	}
+	for _, node := range []control.Node{{Name: "b", Addr: testenv.FreeAddr(t)}, {Name: "a", Addr: f.servers["b"].Addr}} {
+		f.log.Must(t, control.Record{Kind: control.KindReplaceNode, Node: &node})
+	}
+	testenv.WantError(t, f.client.Set(t.Context(), "k", "lost", 0).Err(), "did not run", "has the data of node b")
 	f.holds(f.b)
 }

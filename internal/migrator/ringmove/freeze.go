@@ -100,6 +100,8 @@ func (e *Executor) freezeAndSwitch(
 	if err != nil {
 		return nil, err
 	}
+	// From here on no log without the switch may be used. Failing this, maintenance and cleaning record it.
+	_ = e.recordOwnership(ctx, newOwner)
 	return switched.Move(c.MoveID), nil
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -18,6 +19,7 @@ const (
 // Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
 // connect, and removes the tokens and watchers that killed or stopped migrators have left.
 func (e *Executor) Maintain(ctx context.Context) {
+	reported := map[string]ownership.Cause{}
 	for ctx.Err() == nil {
 		pause := claims.PollInterval // until this migrator serves a node
 		state := e.Control.State()
@@ -26,7 +28,9 @@ func (e *Executor) Maintain(ctx context.Context) {
 				continue
 			}
 			pause = maintenanceInterval
-			if err := e.maintainNode(ctx, member.Name); err != nil {
+			err := e.maintainNode(ctx, member.Name)
+			e.reportMismatch(reported, member.Name, err)
+			if err != nil {
 				e.Log.Debug("cannot look after a node", "node", member.Name, "error", err)
 			}
 		}

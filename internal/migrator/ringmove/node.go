@@ -38,6 +38,10 @@ func (e *Executor) open(ctx context.Context, name string) (*node, error) {
 		n.Close()
 		return nil, fmt.Errorf("node %s: %w", name, err)
 	}
+	if err := e.checkOwnership(ctx, n); err != nil {
+		n.Close()
+		return nil, err
+	}
 	n.initial = n.latest
 	return n, nil
 }

@@ -58,6 +58,9 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := j.checkSoleLog(ctx); err != nil {
+		return err
+	}
 	err = j.forEachTask(ctx, func(task *moveTask) error {
 		move, err := j.Claimed(task.Claim)
 		if err != nil {

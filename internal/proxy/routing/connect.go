@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -42,7 +44,7 @@ func (r *Router) dial(ctx context.Context, l *link) error {
 	began, state := r.Clock.Now(), r.Control.State()
 	pipe, marker, err := r.Nodes.Pipe(ctx, l.node.addr, l.protocol, store.RouterName(state.FleetID, state.Epoch))
 	if err == nil {
-		if err = r.catchUp(ctx, marker); err != nil {
+		if err = r.catchUp(ctx, l.node.name, marker); err != nil {
 			pipe.Close()
 		}
 	}
@@ -68,22 +70,48 @@ func (r *Router) dial(ctx context.Context, l *link) error {
 	return nil
 }
 
-// catchUp reads the control log up to the node's marker. A freeze that was fenced before this connection existed
-// did not wait for it, so the router must know of that freeze before it sends.
-func (r *Router) catchUp(ctx context.Context, marker store.Marker) error {
-	state := r.Control.State()
-	needed, known := marker.Epoch(state.FleetID)
-	if known && needed <= state.Epoch {
-		return nil
-	}
+// catchUp reads the control log up to the node's marker, and refuses a node that the log is behind or does not own. A freeze
+// that was fenced before this connection existed did not wait for it, so the router must know of that freeze before it sends.
+func (r *Router) catchUp(ctx context.Context, name string, marker store.Marker) error {
 	ctx, cancel := r.Clock.WithTimeout(ctx, catchUpTimeout)
 	defer cancel()
-	state, err := r.Control.Sync(ctx)
-	if err != nil {
-		return fmt.Errorf("the placement may be stale, and Kafka does not answer: %w", err)
+	state := r.Control.State()
+	if needed, known := marker.Epoch(state.FleetID); !known || needed > state.Epoch {
+		if _, err := r.Control.Sync(ctx); err != nil {
+			return fmt.Errorf("the placement may be stale, and Kafka does not answer: %w", err)
+		}
 	}
-	if known && needed > state.Epoch {
-		return fmt.Errorf("the node is at epoch %d, but the control log ends at epoch %d", needed, state.Epoch)
+	// While Kafka is down the marker must do, or a router could not reconnect.
+	switch err := ownership.Check(ctx, r.Control, name, marker); ownership.CauseOf(err) {
+	case "":
+	case ownership.LogBehind:
+		r.stopRouting(err)
+		return err
+	default:
+		return err
+	}
+	if behind := r.behind.Load(); behind != nil && !r.Control.State().RecoveredSince(behind.state) {
+		return behind.err
 	}
 	return nil
+}
+
+// A logBehind is a node's proof that the log, as of state, is old or one of two.
+type logBehind struct {
+	state *control.State
+	err   error
+}
+
+// stopRouting ends the connections to all nodes, and allows no new one until the log is recovered. Any slot may have moved.
+func (r *Router) stopRouting(cause error) {
+	r.behind.Store(&logBehind{r.Control.State(), cause})
+	for _, n := range r.table.Load().all {
+		for _, l := range n.links() {
+			l.mu.Lock()
+			if l.pipe != nil {
+				l.pipe.Close()
+			}
+			l.mu.Unlock()
+		}
+	}
 }

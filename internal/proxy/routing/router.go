@@ -30,7 +30,8 @@ type World struct {
 // changes, and to connect to a node that has no marker.
 type Router struct {
 	World
-	table atomic.Pointer[nodeTable]
+	table  atomic.Pointer[nodeTable]
+	behind atomic.Pointer[logBehind]
 
 	mu      sync.Mutex
 	closed  bool

@@ -63,7 +63,7 @@ func TestTheKeyspaceShowsNoCopyInAnyPhase(t *testing.T) {
 	c.send("FLUSHALL\nDBSIZE\nRANDOMKEY\nSET only 1\nRANDOMKEY\nSCAN x\nSCAN 0 COUNT 0").gets("OK", "0", "nil", "OK", "only", "ERR invalid cursor", "ERR syntax error")
 	f.rollBack(plan)
 	c.send("KEYS *").gets("[only]")
-	f.dialNode("a").send("KEYS __*").gets("[__foreshard:marker]")
+	f.dialNode("a").send("EXISTS __foreshard:marker __foreshard:tokens").gets("2")
 }
 
 func TestAScanFindsEveryKeyWhateverMovesBehindIt(t *testing.T) {

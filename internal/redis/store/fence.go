@@ -13,12 +13,14 @@ type Fences interface {
 	Grant(ctx context.Context, token Token) error
 	// Revoke removes a token, unless another has taken its place.
 	Revoke(ctx context.Context, token Token) error
+	// SwapToken gives a token the next value if it still has the one seen, or is missing and that is empty. It reports whether it did.
+	SwapToken(ctx context.Context, seen Token, next string) (bool, error)
 	// Tokens returns the tokens on the node.
 	Tokens(ctx context.Context) ([]Token, error)
 
 	// Marker returns the node's marker.
 	Marker(ctx context.Context) (Marker, error)
-	// SwapMarker sets the marker's value if it is still seen, and reports whether it did.
+	// SwapMarker sets the marker's value if it is still seen, and reports whether it did. An empty value removes it.
 	SwapMarker(ctx context.Context, seen, next string) (bool, error)
 	// Clients returns the node's named connections.
 	Clients(ctx context.Context) ([]Client, error)
@@ -56,6 +58,7 @@ func tokenPrefix(fleetID string) string { return "v1/" + fleetID + "/" }
 type Client struct {
 	ID   int64
 	Name string
+	Addr string
 	// Buffered is how many bytes the node holds because the client does not read.
 	Buffered int64
 }
@@ -85,6 +88,16 @@ func (m Marker) Epoch(fleetID string) (epoch int64, known bool) {
 // From reports whether the marker was written for this fleet, in any run of any of its nodes.
 func (m Marker) From(fleetID string) bool { return strings.HasPrefix(m.Value, "v1/"+fleetID+"/") }
 
+// Written returns the fleet and the epoch that the marker was written for, in whichever run of the node. The id is empty if there is none.
+func (m Marker) Written() (fleetID string, epoch int64) {
+	parts := strings.Split(m.Value, "/")
+	if len(parts) != 4 || parts[0] != "v1" {
+		return "", 0
+	}
+	epoch, _ = strconv.ParseInt(parts[3], 10, 64) // one that cannot be read says nothing
+	return parts[1], epoch
+}
+
 // At returns the value that sets the marker to epoch.
 func (m Marker) At(fleetID string, epoch int64) string {
 	return m.prefix(fleetID) + strconv.FormatInt(epoch, 10)
@@ -103,7 +116,19 @@ func (c Client) RouterEpoch(fleetID string) (epoch int64, isRouter bool) {
 	return epochAfter(routerPrefix(fleetID), c.Name)
 }
 
-func routerPrefix(fleetID string) string { return "foreshard-router/v1/" + fleetID + "/" }
+// RouterFleet returns the id of the fleet whose router the client is, or "".
+func (c Client) RouterFleet() string {
+	rest, isRouter := strings.CutPrefix(c.Name, anyRouterPrefix)
+	if !isRouter {
+		return ""
+	}
+	fleetID, _, _ := strings.Cut(rest, "/")
+	return fleetID
+}
+
+const anyRouterPrefix = "foreshard-router/v1/"
+
+func routerPrefix(fleetID string) string { return anyRouterPrefix + fleetID + "/" }
 
 func epochAfter(prefix, text string) (int64, bool) {
 	digits, found := strings.CutPrefix(text, prefix)

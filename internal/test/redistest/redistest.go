@@ -96,7 +96,13 @@ func (c Client) AllKeys() []string {
 		c.t.Fatal(err)
 	}
 	slices.Sort(keys)
-	return slices.DeleteFunc(keys, func(key string) bool { return key == store.MarkerKey })
+	return slices.DeleteFunc(keys, func(key string) bool { return key == store.MarkerKey || key == store.TokensKey && !c.hasMoveTokens() })
+}
+
+// hasMoveTokens tells the tokens of moves and scans from what a node keeps for good in the same hash.
+func (c Client) hasMoveTokens() bool {
+	names := c.HKeys(context.Background(), store.TokensKey).Val()
+	return slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, "v1/") })
 }
 
 // Fill sets the keys PREFIX0 to PREFIX(count-1), each to a value of the given size.

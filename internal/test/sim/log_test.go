@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -54,6 +55,10 @@ func (l *reader) receive(state *control.State) {
 }
 
 func (l *reader) State() *control.State { return l.state }
+
+func (l *reader) RecordID(_ context.Context, offset int64) (string, error) {
+	return fmt.Sprint(offset), nil
+}
 
 func (l *reader) Wait(_ context.Context, seen *control.State, patience time.Duration) *control.State {
 	if l.state.Next <= seen.Next {

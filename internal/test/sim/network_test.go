@@ -142,6 +142,10 @@ func (r remoteStore) Revoke(ctx context.Context, token store.Token) error {
 	return do(r.socket, func() error { return r.node.Revoke(ctx, token) })
 }
 
+func (r remoteStore) SwapToken(ctx context.Context, seen store.Token, next string) (bool, error) {
+	return call(r.socket, func() (bool, error) { return r.node.SwapToken(ctx, seen, next) })
+}
+
 func (r remoteStore) Tokens(ctx context.Context) ([]store.Token, error) {
 	return call(r.socket, func() ([]store.Token, error) { return r.node.Tokens(ctx) })
 }
@@ -223,7 +227,7 @@ func (a *actor) Pipe(ctx context.Context, addr string, protocol store.Protocol, 
 		return nil, marker, err
 	}
 	if a.world.omission == noMarker {
-		marker.Value = marker.At(a.world.state.FleetID, 0)
+		marker.Value, marker.Tokens = marker.At(a.world.state.FleetID, 0), withoutOwnership(marker.Tokens)
 	}
 	return remotePipe{s, node, s.closer(node.Close)}, marker, nil
 }

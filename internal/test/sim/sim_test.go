@@ -22,9 +22,12 @@ var (
 var errWrongData = errors.New("a write is lost or invented")
 
 // run plays one schedule: a period of faults, and then one without, in which every move must end by itself.
-func run(seed uint64, s omission) (*world, error) {
+func run(seed uint64, s omission, setups ...func(*world)) (*world, error) {
 	w := newWorld(seed, s)
 	defer w.stop()
+	for _, setup := range setups {
+		setup(w)
+	}
 	failed := func() bool { return w.failure != nil }
 	w.every(60*time.Millisecond, w.operate)
 	w.every(pick(w, []time.Duration{200 * time.Millisecond, time.Second}), w.injectFault)
@@ -77,12 +80,13 @@ func TestASeedGivesOneHistory(t *testing.T) {
 type omission string
 
 const (
-	none      omission = ""
-	noFence   omission = "fence"
-	noMarker  omission = "marker"
-	noDrain   omission = "drain"
-	noTokens  omission = "tokens"
-	noStreams omission = "second copy of streams"
+	none        omission = ""
+	noFence     omission = "fence"
+	noMarker    omission = "marker"
+	noDrain     omission = "drain"
+	noTokens    omission = "tokens"
+	noOwnership omission = "ownership record"
+	noStreams   omission = "second copy of streams"
 )
 
 func (s omission) store(intact store.Store) store.Store { return weakenedStore{intact, s} }

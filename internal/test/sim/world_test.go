@@ -16,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/memstore"
@@ -53,7 +54,8 @@ type world struct {
 	oracle   *memstore.Node
 	actors   []*actor
 	// serving has, by node, the migrator that the consumer group has given it to.
-	serving [3]int
+	serving      [3]int
+	hasSecondLog bool
 
 	// These are the chances, at each step, of a long delay and of a fault. They differ by seed.
 	slowness, faultRate float64
@@ -152,14 +154,18 @@ func (w *world) rebalance() {
 
 func (w *world) startMigrator(index int) {
 	a := w.newActor("migrator", func() { w.startMigrator(index) })
+	w.runMigrator(a, a.log, a, func(node int) bool { return w.serving[node] == index })
+}
+
+func (w *world) runMigrator(a *actor, log control.Log, nodes store.Dialer, serves func(node int) bool) {
 	cfg := claims.Defaults()
 	cfg.Shadow, cfg.Grace, cfg.FreezeTimeout, cfg.FenceWait = 20*time.Millisecond, 150*time.Millisecond, 600*time.Millisecond, 50*time.Millisecond
 	cfg.MovesPerNode = 2
 	cfg.FreezeBytes = pick(w, []int{cfg.FreezeBytes, 2000}) // too little for two streams, so moves split
 	cfg.MaxKeyBytes = pick(w, []int{cfg.MaxKeyBytes, 13})   // too little for the longest values, so slots stay
 	m := claims.NewWorker(cfg, claims.World{
-		Name: a.name, Control: a.log, Nodes: a, Clock: a, Log: slog.New(slog.DiscardHandler), Meter: meter{w},
-		Serves:      func(node int) bool { return w.serving[node] == index },
+		Name: a.name, Control: log, Nodes: nodes, Clock: a, Log: slog.New(slog.DiscardHandler), Meter: meter{w},
+		Serves:      serves,
 		RecentReads: func(context.Context, func(string) bool) []string { return []string{w.anyKey()} },
 	})
 	a.Go(func() { m.Run(context.Background(), ringmove.New(m)) })
@@ -167,7 +173,11 @@ func (w *world) startMigrator(index int) {
 
 func (w *world) startRouter() {
 	a := w.newActor("router", w.startRouter)
-	router := routing.New(routing.World{Name: a.name, Control: a.log, Nodes: a, Clock: a, Log: slog.New(slog.DiscardHandler)})
+	w.runRouter(a, a.log, a)
+}
+
+func (w *world) runRouter(a *actor, log control.Log, nodes store.Dialer) {
+	router := routing.New(routing.World{Name: a.name, Control: log, Nodes: nodes, Clock: a, Log: slog.New(slog.DiscardHandler)})
 	ctx := context.Background()
 	a.Go(func() { router.Run(ctx) })
 	a.Go(func() {
@@ -215,7 +225,7 @@ func (w *world) audit() error {
 			}
 			got[key] = value
 		}
-		if tokens := w.tokensOn(name); len(tokens) > 0 {
+		if tokens := withoutOwnership(w.tokensOn(name)); len(tokens) > 0 {
 			return fmt.Errorf("node %s is left with tokens %v", name, tokens)
 		}
 	}
@@ -236,10 +246,14 @@ func (w *world) tokensOn(node string) (tokens []store.Token) {
 	return tokens
 }
 
+func withoutOwnership(tokens []store.Token) []store.Token {
+	return slices.DeleteFunc(tokens, func(t store.Token) bool { return t.Name == ownership.Field })
+}
+
 // owns reports whether the node has the only copy of anything: the loss of that is for Redis's
-// own replication to survive.
+// own replication to survive. Beside a second log that includes its ownership record, since these stages skip the check at their start.
 func (w *world) owns(node string) bool {
-	return slices.ContainsFunc(tags, func(tag string) bool { return w.state.Placement.Owner(slotOf(tag)) == node }) ||
+	return w.hasSecondLog || slices.ContainsFunc(tags, func(tag string) bool { return w.state.Placement.Owner(slotOf(tag)) == node }) ||
 		slices.ContainsFunc(w.state.Moves, func(m *control.Move) bool { return m.KeepsCopy() && m.Copy() == node && !w.ownerIsSealed(m) })
 }
 

@@ -193,6 +193,16 @@ func (c *conn) Revoke(_ context.Context, token store.Token) error {
 	})
 }
 
+func (c *conn) SwapToken(_ context.Context, seen store.Token, next string) (swapped bool, err error) {
+	err = c.do(func(n *Node) {
+		swapped = n.tokens[seen.Name] == seen.Value
+		if swapped {
+			n.tokens[seen.Name] = next
+		}
+	})
+	return swapped, err
+}
+
 func (c *conn) Tokens(context.Context) (tokens []store.Token, err error) {
 	err = c.do(func(n *Node) { tokens = n.allTokens() })
 	return tokens, err

@@ -18,6 +18,16 @@ func (c *conn) Revoke(ctx context.Context, token store.Token) error {
 	return err
 }
 
+var swapTokenScript = newScript("swapping a token", evenWhenFull+`
+if (redis.call('HGET', KEYS[1], ARGV[1]) or '') ~= ARGV[2] then return 0 end
+redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
+return 1`)
+
+func (c *conn) SwapToken(ctx context.Context, seen store.Token, next string) (bool, error) {
+	reply, err := c.runWith(ctx, swapTokenScript, []string{tokensKey}, seen.Name, seen.Value, next)
+	return reply.Int() == 1, err
+}
+
 func (c *conn) Tokens(ctx context.Context) ([]store.Token, error) {
 	reply, err := c.do(ctx, "HGETALL", tokensKey)
 	var tokens []store.Token
@@ -57,7 +67,7 @@ func (c *conn) Clients(ctx context.Context) ([]store.Client, error) {
 		id, _ := strconv.ParseInt(clientField(line, "id"), 10, 64)
 		buffered, _ := strconv.ParseInt(clientField(line, "omem"), 10, 64)
 		if name := clientField(line, "name"); name != "" {
-			clients = append(clients, store.Client{ID: id, Name: name, Buffered: buffered})
+			clients = append(clients, store.Client{ID: id, Name: name, Addr: clientField(line, "addr"), Buffered: buffered})
 		}
 	}
 	return clients, err

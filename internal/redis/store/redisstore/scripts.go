@@ -11,7 +11,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// Foreshard's own keys, beside the marker. They are gone when no move runs.
+// Foreshard's own keys, beside the marker.
 const (
 	tokensKey = store.TokensKey
 	probeKey  = store.OwnPrefix + "probe"
@@ -113,7 +113,7 @@ if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('HDEL', KEYS[
 
 	markerScript = newScript("setting the marker", evenWhenFull+`
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[2])
+if ARGV[2] == '' then redis.call('UNLINK', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[2]) end
 return 1`)
 
 	// Runs one command on the probe key, and leaves no key behind.
