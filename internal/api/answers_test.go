@@ -195,6 +195,7 @@ func (c caller) operate(fleet *apitest.Fleet) {
 	}
 
 	c.ok("POST /v1/nodes/redis-1/set", `{"attributes": ["rack=r1", "memory=1gb"]}`)
+	c.ok("POST /v1/nodes/redis-1/accept-replicas", "")
 	c.ok("POST /v1/nodes/redis-1/replace", `{"addr": "redis-1:6379", "force": true}`)
 	finish(start("POST /v1/nodes", `{"node": "redis-4=redis-4:6379"}`))
 	finish(start("POST /v1/nodes/redis-4/drain", ""))

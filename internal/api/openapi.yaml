@@ -176,7 +176,13 @@ paths:
         required: true
         content:
           application/json:
-            schema: {type: object, required: [slots, to], properties: {slots: {$ref: "#/components/schemas/Ranges"}, to: {type: string, description: "A node's name, or in a cluster its address or id."}}}
+            schema:
+              type: object
+              required: [slots, to]
+              properties:
+                slots: {$ref: "#/components/schemas/Ranges"}
+                to: {type: string, description: "A node's name, or in a cluster its address or id."}
+                force: {type: boolean, description: "Move keys whose dumps are incomplete, and trust replicas that cannot be reached."}
       responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
   /v1/plans/{id}:
     parameters: [{$ref: "#/components/parameters/Plan"}]
@@ -274,6 +280,13 @@ paths:
           application/json:
             schema: {type: object, required: [addr], properties: {addr: {type: string}, force: {type: boolean, description: Take a server that cannot show that it has replicated from this fleet.}}}
       responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
+  /v1/nodes/{id}/accept-replicas:
+    parameters: [{$ref: "#/components/parameters/Node"}]
+    post:
+      tags: [operate]
+      operationId: acceptReplicas
+      summary: Forget a standalone node's missing replicas, and trust those that cannot be reached
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
   /v1/nodes/{id}/remove:
     parameters: [{$ref: "#/components/parameters/Node"}]
     post:
@@ -367,6 +380,16 @@ components:
       properties:
         plan: {type: string, description: The plan that has begun. It is absent if nothing has to move.}
         moves: {type: array, items: {type: string}, description: The moves that were changed.}
+        warnings: {type: array, items: {$ref: "#/components/schemas/Finding"}, description: What the checks have found that does not refuse the moves.}
+    Finding:
+      type: object
+      description: One thing that is wrong with a move's target.
+      required: [severity, code, text, remedy]
+      properties:
+        severity: {type: string, enum: [refuse, wait, warn]}
+        code: {type: string, description: "The check, as docs/checks.md names it.", example: missing_module}
+        text: {type: string}
+        remedy: {type: string}
 
     Status:
       type: object
@@ -376,6 +399,7 @@ components:
         epoch: {type: integer}
         slots: {type: integer}
         paused: {type: boolean}
+        storage: {type: string, description: "Why the embedded broker cannot write to its disk, if it cannot."}
         kind: {type: string, enum: [ring, cluster, watched]}
         now: {$ref: "#/components/schemas/Time"}
         interval_seconds: {type: number, description: The length of a window.}
@@ -435,6 +459,11 @@ components:
         capacity: {type: number, description: "The load that it can bear, by requests or by CPU."}
         full_at: {$ref: "#/components/schemas/Time"}
         full_of: {type: string, enum: [requests, cpu, memory]}
+        blockers: {type: array, items: {$ref: "#/components/schemas/Finding"}, description: "Why the planner moves no slots to it, from some or all of the others."}
+        pins:
+          type: array
+          description: Slots that can move neither from it nor to it.
+          items: {type: object, required: [slots, reason], properties: {slots: {$ref: "#/components/schemas/Ranges"}, reason: {type: string}}}
         usage:
           type: object
           description: The most that it is forecast to use.

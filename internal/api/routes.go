@@ -32,11 +32,12 @@ var routes = map[string]func(fleetCall, context.Context) (any, error){
 	"POST /v1/pause":               fleetCall.pause,
 	"POST /v1/resume":              fleetCall.resume,
 
-	"POST /v1/nodes":              unlessAdvising(fleetCall.addNode),
-	"POST /v1/nodes/{id}/set":     fleetCall.setNode,
-	"POST /v1/nodes/{id}/drain":   unlessAdvising(fleetCall.drainNode),
-	"POST /v1/nodes/{id}/replace": fleetCall.replaceNode,
-	"POST /v1/nodes/{id}/remove":  fleetCall.removeNode,
+	"POST /v1/nodes":                      unlessAdvising(fleetCall.addNode),
+	"POST /v1/nodes/{id}/set":             fleetCall.setNode,
+	"POST /v1/nodes/{id}/drain":           unlessAdvising(fleetCall.drainNode),
+	"POST /v1/nodes/{id}/replace":         fleetCall.replaceNode,
+	"POST /v1/nodes/{id}/accept-replicas": unlessAdvising(fleetCall.acceptReplicas),
+	"POST /v1/nodes/{id}/remove":          fleetCall.removeNode,
 }
 
 // unlessAdvising refuses an action in advise mode, which promises never to move or delete keys.
@@ -52,6 +53,9 @@ func unlessAdvising(action func(fleetCall, context.Context) (any, error)) func(f
 func (c fleetCall) status(context.Context) (any, error) {
 	status := statusOf(c.fleet, c.Control.State(), c.view.Outlook())
 	status.Now, status.Interval = c.now.UTC(), c.planner.Interval().Seconds()
+	if err := c.storageErr(); err != nil {
+		status.Storage = err.Error()
+	}
 	return status, nil
 }
 
@@ -93,11 +97,19 @@ func (c fleetCall) plan(context.Context) (any, error) {
 }
 
 func (c fleetCall) move(ctx context.Context) (any, error) {
-	return planResult(c.Move(ctx, c.Slots, c.To))
+	c.Forced = c.Force
+	return c.planResult(c.Move(ctx, c.Slots, c.To))
 }
 
 func (c fleetCall) approve(ctx context.Context) (any, error) {
-	return planResult(c.id, c.planner.Approve(ctx, c.id, c.Origin))
+	for _, proposal := range c.planner.Proposals() {
+		if proposal.ID == c.id && proposal.Status == planner.Proposed && c.planner.Mode() != planner.Advise {
+			if err := c.CheckMoves(ctx, c.Control.State(), proposal.Moves); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return c.planResult(c.id, c.planner.Approve(ctx, c.id, c.Origin))
 }
 
 func (c fleetCall) cancel(ctx context.Context) (any, error) {
@@ -123,7 +135,7 @@ func (c fleetCall) addNode(ctx context.Context) (any, error) {
 	if err != nil {
 		return nil, badRequest(err)
 	}
-	return planResult(c.AddNode(ctx, node))
+	return c.planResult(c.AddNode(ctx, node))
 }
 
 func (c fleetCall) setNode(ctx context.Context) (any, error) {
@@ -132,11 +144,15 @@ func (c fleetCall) setNode(ctx context.Context) (any, error) {
 
 func (c fleetCall) drainNode(ctx context.Context) (any, error) {
 	c.Loads = c.planner.SlotLoads()
-	return planResult(c.DrainNode(ctx, c.id))
+	return c.planResult(c.DrainNode(ctx, c.id))
 }
 
 func (c fleetCall) replaceNode(ctx context.Context) (any, error) {
 	return Result{}, c.ReplaceNode(ctx, c.id, c.Addr, c.Force)
+}
+
+func (c fleetCall) acceptReplicas(ctx context.Context) (any, error) {
+	return Result{}, c.AcceptReplicas(ctx, c.id)
 }
 
 func (c fleetCall) removeNode(ctx context.Context) (any, error) {
@@ -144,5 +160,8 @@ func (c fleetCall) removeNode(ctx context.Context) (any, error) {
 	return c.RemoveNode(ctx, c.id, c.Lose)
 }
 
-func planResult(id string, err error) (any, error)       { return Result{Plan: id}, err }
+func (c fleetCall) planResult(id string, err error) (any, error) {
+	return Result{Plan: id, Warnings: c.Preflight.Warnings}, err
+}
+
 func movesResult(moves []string, err error) (any, error) { return Result{Moves: moves}, err }

@@ -30,9 +30,10 @@ const (
 type fleetCall struct {
 	Request
 	operate.Operator
-	planner *planner.Planner
-	view    *fleetview.View
-	fleet   string
+	planner    *planner.Planner
+	view       *fleetview.View
+	fleet      string
+	storageErr func() error
 	// id is the plan, move or node that the path names.
 	id    string
 	query url.Values
@@ -50,8 +51,9 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner, view *fleetvi
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := fleetCall{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.RequestOrigin(r)},
+				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.RequestOrigin(r), Preflight: &operate.Preflight{}},
 				planner:  p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
+				storageErr: env.StorageErr,
 			}
 			var answer any
 			err := decode(http.MaxBytesReader(w, r.Body, maxBody), &c.Request)

@@ -7,6 +7,7 @@ import (
 	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -16,6 +17,8 @@ type Status struct {
 	Epoch  int64  `json:"epoch"`
 	Slots  int    `json:"slots"`
 	Paused bool   `json:"paused"`
+	// Storage says why the embedded broker cannot write to its disk, if it cannot.
+	Storage string `json:"storage,omitempty"`
 	// Kind is ring, cluster, or watched for standalone nodes that something else shards.
 	Kind string `json:"kind"`
 	// Now is on the clock that windows are timed by, and Interval their length.
@@ -117,6 +120,8 @@ type Result struct {
 	// Plan is empty if nothing has to move.
 	Plan  string   `json:"plan,omitempty"`
 	Moves []string `json:"moves,omitempty"`
+	// Warnings are what the checks have found that does not refuse the moves.
+	Warnings preflight.Findings `json:"warnings,omitempty"`
 }
 
 // An Error is the body of every answer but 200.

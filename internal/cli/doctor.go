@@ -21,7 +21,7 @@ func doctorCommand() *cobra.Command {
 	var mode string
 	r := newRemote(&cobra.Command{
 		Use:   "doctor",
-		Short: "Check brokers, topics, nodes, permissions and clocks, and say how to fix them",
+		Short: "Check brokers, topics, nodes, replicas, permissions and clocks, and say how to fix them",
 		Long: `Checks what a fleet depends on, and exits with 1 if it finds a problem. Give it the settings of
 your stages: it finds the nodes through --brokers, or takes --node or --cluster, or else asks the
 planner at --server. It connects to the nodes itself, and leaves nothing on them.`,
@@ -57,7 +57,7 @@ func writeFindings(w io.Writer, findings []doctor.Finding) {
 	for _, f := range findings {
 		fmt.Fprintf(w, "%s\t%s\t%s\n", f.Verdict, plain(f.Check), plain(f.Found))
 		if f.Remedy != "" {
-			fmt.Fprintf(w, "\t\t→ %s\n", f.Remedy)
+			fmt.Fprintf(w, "\t\t→ %s\n", plain(f.Remedy))
 		}
 	}
 }

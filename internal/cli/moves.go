@@ -25,6 +25,7 @@ func moveCommand() *cobra.Command {
 	}).waitable()
 	r.Flags().TextVar(&request.Slots, "slots", ring.Ranges(nil), "the slots to move, as `ranges` such as 0-4095,8192")
 	r.Flags().StringVar(&request.To, "to", "", "the `node` to move them to; in a cluster, its HOST:PORT or id")
+	r.Flags().BoolVar(&request.Force, "force", false, "move time series without their compaction rules, and trust replicas that Foreshard cannot reach")
 	return r.Command
 }
 

@@ -20,7 +20,7 @@ func nodeCommand() *cobra.Command {
 		// Runnable, so that a misspelt subcommand is an error and not a page of help.
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand())
+	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand(), nodeAcceptReplicasCommand())
 	return cmd
 }
 
@@ -77,6 +77,19 @@ func nodeReplaceCommand() *cobra.Command {
 	})
 	r.Flags().BoolVar(&request.Force, "force", false, "use a server that does not show that it was the node's replica, such as an empty one")
 	return r.Command
+}
+
+func nodeAcceptReplicasCommand() *cobra.Command {
+	return newRemote(&cobra.Command{
+		Use:   "accept-replicas NAME",
+		Short: "Stop moves from waiting for a node's replicas that are gone or out of reach",
+		Long: `Forgets the node's replicas that are not connected to it now, and takes your word that those which
+Foreshard cannot reach have the node's release and modules. In a cluster, use CLUSTER FORGET.`,
+		Example: "  foreshard node accept-replicas b",
+		Args:    cobra.ExactArgs(1),
+	}, func(r *remote, args []string) error {
+		return r.act(api.Request{}, "Moves now wait only for the replicas that are connected.", "nodes", args[0], "accept-replicas")
+	}).Command
 }
 
 func nodeRemoveCommand() *cobra.Command {

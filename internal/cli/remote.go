@@ -17,6 +17,7 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 )
 
 const (
@@ -75,6 +76,13 @@ func (r *remote) start(request api.Request, want control.Outcome, noMoves string
 	if err := r.Post(r.Context(), request, &result, path...); err != nil {
 		return err
 	}
+	for _, warning := range result.Warnings {
+		label := "Warning"
+		if warning.Severity == preflight.Wait {
+			label = "The move waits"
+		}
+		fmt.Fprintf(r.ErrOrStderr(), "%s: %s\n  → %s\n", label, plain(warning.Text), plain(warning.Remedy))
+	}
 	if result.Plan == "" && len(result.Moves) == 0 {
 		return r.print(result, func(w io.Writer) { fmt.Fprintln(w, noMoves) })
 	}
@@ -82,7 +90,11 @@ func (r *remote) start(request api.Request, want control.Outcome, noMoves string
 	if err != nil {
 		return err
 	}
-	if err := r.print(plan, func(w io.Writer) { writePlan(w, plan) }); err != nil || !r.wait {
+	shown := struct {
+		api.Plan
+		Warnings preflight.Findings `json:"warnings,omitempty"`
+	}{plan, result.Warnings}
+	if err := r.print(shown, func(w io.Writer) { writePlan(w, plan) }); err != nil || !r.wait {
 		return err
 	}
 	var failures []error

@@ -38,6 +38,9 @@ func writeStatus(w io.Writer, status api.Status) {
 	if outlook.Imbalance > 0 {
 		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
 	}
+	if status.Storage != "" {
+		fmt.Fprintf(w, "\nDisk: %s", plain(status.Storage))
+	}
 	fmt.Fprintf(w, "\nPlanner: %s\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
 	if outlook.Proposed != "" {
 		fmt.Fprintf(w, "It proposes plan %s, which `foreshard plans` shows.\n", outlook.Proposed)
@@ -47,6 +50,7 @@ func writeStatus(w io.Writer, status api.Status) {
 	}
 	writeDropped(w, outlook.Dropped)
 	writeNodes(w, status)
+	writeBlockers(w, outlook.Nodes)
 	writeHotSlots(w, status)
 	writeHotKeyLines(w, outlook.HotKeys)
 	if len(status.Moves) > 0 {
@@ -81,6 +85,28 @@ func writeNodes(w io.Writer, status api.Status) {
 			identity = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
 		}
 		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\n", node.Name, identity, node.Slots, load, peak, note)
+	}
+}
+
+// writeBlockers says why the planner gives a node no slots, and which slots are pinned.
+func writeBlockers(w io.Writer, nodes []decide.NodeOutlook) {
+	const rangesShown = 5
+	heading := "\nThe planner holds slots back:\n"
+	write := func(text, remedy string) {
+		fmt.Fprintf(w, "%s  Node %s\n    → %s\n", heading, plain(text), plain(remedy))
+		heading = ""
+	}
+	for _, node := range nodes {
+		for _, blocker := range node.Blockers {
+			write(blocker.Text, blocker.Remedy)
+		}
+		for _, pin := range node.Pins {
+			slots := pin.Slots[:min(len(pin.Slots), rangesShown)].String()
+			if len(pin.Slots) > rangesShown {
+				slots += ",…"
+			}
+			write(fmt.Sprintf("%s has %d pinned slots (%s)", node.Name, pin.Slots.Len(), slots), pin.Reason)
+		}
 	}
 }
 

@@ -15,7 +15,9 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/ingest/sample"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/must"
+	"github.com/foreshard/foreshard/internal/test/redistest"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/klauspost/compress/zstd"
@@ -199,6 +201,13 @@ func TestNodesAreSampledThroughARestartAndBesideADeadOne(t *testing.T) {
 	if first.Node != "live" || first.UsedMemory == 0 || second.Commands <= first.Commands || !second.Time.After(first.Time) {
 		t.Fatalf("samples %+v and %+v", first, second)
 	}
+	redistest.Connect(t, node.Addr).Script("HSET " + store.TokensKey + " " + store.PinAll + " why\nCONFIG SET min-replicas-to-write 1")
+	testenv.Eventually(t, func() error {
+		if i := next().Inspection; i.Profile.WriteBlock != store.TooFewReplicas || len(i.Pins) != 1 || i.Pins[0].Slots.Len() != 16384 {
+			return fmt.Errorf("the inspection is %+v", i)
+		}
+		return nil
+	})
 	node.Restart()
 	testenv.Eventually(t, func() error {
 		if sample := next(); sample.RunID == first.RunID {

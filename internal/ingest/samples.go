@@ -12,6 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -38,6 +39,9 @@ type poller struct {
 	// censusAt is when the last census was taken, and censusKeys how many keys the node then had.
 	censusAt   time.Time
 	censusKeys int64
+	// inspection is the latest, and polls counts the polls since the connection was opened.
+	inspection *sample.Inspection
+	polls      int
 }
 
 func (p *poller) run(ctx context.Context) {
@@ -74,7 +78,7 @@ func (p *poller) fetchStats(ctx context.Context) (store.Stats, error) {
 		if err != nil {
 			return store.Stats{}, err
 		}
-		p.conn = conn
+		p.conn, p.polls = conn, 0
 	}
 	return p.conn.Stats(ctx)
 }
@@ -89,8 +93,28 @@ func (p *poller) poll(ctx context.Context) error {
 		Node: p.node.Name, Time: p.env.Now(), RunID: stats.RunID,
 		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
 		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
-		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census(ctx, stats),
+		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census(ctx, stats), Inspection: p.inspect(ctx),
 	})
+}
+
+// inspect returns the node's inspection, and renews it at every third poll, since that connects to each replica.
+func (p *poller) inspect(ctx context.Context) *sample.Inspection {
+	const every = 3
+	state, due := p.env.Control.State(), p.polls%every == 0
+	p.polls++
+	if !due || state.Kind() == control.Watched {
+		return p.inspection
+	}
+	profile, err := preflight.Inspect(ctx, preflight.NodeOf(state, p.node, p.conn, p.env.Nodes))
+	if err != nil {
+		p.env.Log.Debug("cannot inspect a node", "node", p.node.Name, "error", err)
+		return p.inspection
+	}
+	p.inspection = &sample.Inspection{Profile: profile}
+	for _, pin := range store.Pins(profile.Tokens) {
+		p.inspection.Pins = append(p.inspection.Pins, sample.Pin{Slots: pin.Slots(state.Space()), Reason: pin.Reason})
+	}
+	return p.inspection
 }
 
 // census counts the keys and bytes of the node's slots: every ten minutes, and sooner if the number of keys has

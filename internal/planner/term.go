@@ -35,8 +35,8 @@ type term struct {
 	// The next offsets to read on the two topics, and the topics' end offsets when the term began.
 	summaries, samples       int64
 	summariesEnd, samplesEnd int64
-	// decidedState is the control state as of the last decision. needsDecision is set by a new window or a
-	// dropped plan.
+	// decidedState is the control state as of the last decision. needsDecision is set by a new window, a changed
+	// inspection or a dropped plan.
 	decidedState  *control.State
 	needsDecision bool
 	lastWarning   string
@@ -210,7 +210,9 @@ func (t *term) handleSummary(record *kgo.Record) error {
 func (t *term) handleSample(record *kgo.Record) error {
 	sample, err := sample.Decode(record.Value)
 	if err == nil {
-		t.core.Sample(sample)
+		if t.core.Sample(sample) {
+			t.needsDecision = true
+		}
 		if sample.MeasurementGap == "" {
 			t.liveness.noteSample(sample.Node)
 		}

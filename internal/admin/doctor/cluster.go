@@ -9,6 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -36,6 +37,7 @@ func (r *report) checkCluster(ctx context.Context, target Target, state *control
 		r.ok("cluster", "%d primaries and %d other servers", len(survey.Primaries()), len(survey.Peers)-len(survey.Primaries()))
 	}
 	var times clockOffsets
+	var all profiles
 	inParallel(r, survey.Peers, func(r *report, peer *cluster.Peer) {
 		switch name := "server " + peer.Addr; {
 		case peer.Unreachable != nil && peer.Serving():
@@ -46,9 +48,17 @@ func (r *report) checkCluster(ctx context.Context, target Target, state *control
 			r.checkPermissions(ctx, target, name, peer)
 			if peer.Serving() {
 				r.checkPrimary(ctx, target, name, peer, state, &times)
+				node := preflight.Node{Name: peer.Addr, Addr: peer.Addr, Conn: peer.Server, Dial: preflight.DialServers(target.Servers), TryWrite: !target.Advising}
+				for _, other := range survey.Peers {
+					if other.Of == peer.ID {
+						node.Listed = append(node.Listed, other.Addr)
+					}
+				}
+				r.inspect(ctx, name, node, &all)
 			}
 		}
 	})
+	r.checkTargets(&all, target.Advising)
 	r.checkClocks(&times)
 }
 

@@ -103,6 +103,20 @@ func TestStandaloneNodes(t *testing.T) {
 	finds(t, p, "has keys in db1")
 }
 
+func TestUnlikeNodesAreReportedTogether(t *testing.T) {
+	t.Parallel()
+	var p Target
+	var clients []redistest.Client
+	for _, name := range []string{"a", "b", "c"} {
+		addr := testenv.Redis(t).Addr
+		p.Nodes, clients = append(p.Nodes, control.Node{Name: name, Addr: addr}), append(clients, redistest.Connect(t, addr))
+	}
+	clients[0].Must("FUNCTION", "LOAD", "#!lua name=shop\nredis.register_function('buy', function() return 1 end)")
+	finds(t, p, `problem nodes b, c: each lacks function libraries ("shop"), so moves to it from a wait`)
+	clients[0].Script("ACL SETUSER default -function|list\nHSET " + store.TokensKey + " " + store.PinPrefix + "queue why")
+	finds(t, p, "add +function|list", `problem node a: the slots of "queue" are pinned`, "(it has 0 of 1)")
+}
+
 func TestClusters(t *testing.T) {
 	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
@@ -116,5 +130,17 @@ func TestClusters(t *testing.T) {
 		c.Servers[0].Must("CLUSTER", "SETSLOT", 7, "STABLE")
 		c.Servers[2].Kill()
 		finds(t, p, "problem server "+c.Servers[2].Addr+": cannot reach")
+		p.Advising = false
+		c.ReplicaOf(c.Servers[0]).Kill()
+		testenv.Eventually(t, func() error {
+			p.Servers, p.Stores = dialer, dialer
+			found := Check(t.Context(), p)
+			if !slices.ContainsFunc(found, func(f Finding) bool {
+				return f.Verdict == Problem && f.Check == "node "+c.Servers[0].Addr && strings.Contains(f.Remedy, "CLUSTER FORGET")
+			}) {
+				return fmt.Errorf("a dead replica is not among %q", found)
+			}
+			return nil
+		})
 	})
 }

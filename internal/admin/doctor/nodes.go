@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -10,6 +11,8 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -66,10 +69,11 @@ func (r *report) checkRoom(name string, stats store.Stats) {
 
 func (r *report) checkRing(ctx context.Context, target Target, nodes []control.Node) {
 	var times clockOffsets
+	var all profiles
 	var mu sync.Mutex
 	dumps := map[string][]byte{} // by version
 	inParallel(r, nodes, func(r *report, node control.Node) {
-		if version, dump := r.checkStore(ctx, target, node, &times); dump != nil {
+		if version, dump := r.checkStore(ctx, target, node, &times, &all); dump != nil {
 			mu.Lock()
 			defer mu.Unlock()
 			dumps[version] = dump
@@ -78,10 +82,11 @@ func (r *report) checkRing(ctx context.Context, target Target, nodes []control.N
 	if len(dumps) > 1 {
 		inParallel(r, nodes, func(r *report, node control.Node) { r.checkDumps(ctx, target, node, dumps) })
 	}
+	r.checkTargets(&all, false, preflight.DumpFormat) // checkDumps has tried the real thing
 	r.checkClocks(&times)
 }
 
-func (r *report) checkStore(ctx context.Context, target Target, node control.Node, times *clockOffsets) (version string, dump []byte) {
+func (r *report) checkStore(ctx context.Context, target Target, node control.Node, times *clockOffsets, all *profiles) (version string, dump []byte) {
 	name := "node " + node.Name
 	conn, err := target.Stores.Open(ctx, node.Addr)
 	var stats store.Stats
@@ -103,8 +108,12 @@ func (r *report) checkStore(ctx context.Context, target Target, node control.Nod
 		r.checkTap(ctx, target, name, node.Addr, control.Watched)
 		return "", nil
 	}
+	r.inspect(ctx, name, preflight.Node{Name: node.Name, Addr: node.Addr, Conn: conn, Dial: preflight.DialStores(target.Stores), TryWrite: true}, all)
 	dump, err = conn.Probe(ctx)
-	if err != nil {
+	var refusal resp.Error
+	if errors.As(err, &refusal) && slices.Contains([]string{"NOREPLICAS", "MISCONF"}, refusal.Code()) {
+		r.problem(name, "see min-replicas-to-write, and its log", "it refuses writes: %v", err)
+	} else if err != nil {
 		r.problem(name, "give the user the ACL in docs/migration.md, or say --mode advise", "%v", err)
 	}
 	return stats.Version, dump

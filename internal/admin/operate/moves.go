@@ -34,6 +34,9 @@ func (o Operator) Move(ctx context.Context, slots ring.Ranges, to string) (strin
 	if plan == nil {
 		return "", nil
 	}
+	if err := o.CheckMoves(ctx, state, plan.Moves); err != nil {
+		return "", err
+	}
 	_, err = o.append(ctx, control.Admit(*plan))
 	return plan.ID, err
 }

@@ -78,6 +78,11 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 	}
 	share := base.Placement().ByNode()[node.Name].Without(state.Busy())
 	record.Plan = o.plan("node "+node.Name+" has joined", state.TransfersOf(share, func(ring.Slot) string { return node.Name }))
+	if record.Plan != nil {
+		if err := o.CheckMoves(ctx, joined, record.Plan.Moves); err != nil {
+			return "", err
+		}
+	}
 	return o.appendWithPlan(ctx, record)
 }
 
@@ -122,8 +127,16 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 			return "", refusef("node %s is in move %s, which is still %s: wait for it, or cancel or finish it", name, move.ID, move.Phase)
 		}
 	}
-	newOwners, err := o.reassignSlots(state, name, func(string) bool { return true })
+	profiles := o.profiles(ctx, state, func(string) bool { return true })
+	able, err := ableTargets(state, name, profiles)
 	if err != nil {
+		return "", err
+	}
+	newOwners, err := o.reassignSlots(state, name, able)
+	if err != nil {
+		return "", err
+	}
+	if err := o.checkWith(state, newOwners, profiles); err != nil {
 		return "", err
 	}
 	node.Draining = true

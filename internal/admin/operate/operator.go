@@ -23,6 +23,10 @@ type Operator struct {
 	Origin string
 	// Loads has the recent load of each slot, or is nil if that is not known.
 	Loads []float64
+	// Preflight may be nil, which leaves the checks to the migrator.
+	Preflight *Preflight
+	// Forced makes its plans [control.Plan.Forced].
+	Forced bool
 }
 
 // ErrUnknown is the error for an id or a name that the fleet does not have.
@@ -46,7 +50,7 @@ func (o Operator) plan(reason string, transfers []control.Transfer) *control.Pla
 	if len(transfers) == 0 {
 		return nil
 	}
-	return &control.Plan{ID: "m" + strings.ToLower(rand.Text()[:7]), Reason: reason, Origin: o.Origin, Moves: transfers}
+	return &control.Plan{ID: "m" + strings.ToLower(rand.Text()[:7]), Reason: reason, Origin: o.Origin, Moves: transfers, Forced: o.Forced}
 }
 
 func nodeNamed(state *control.State, name string) (control.Node, error) {

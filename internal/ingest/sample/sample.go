@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/packed"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -31,6 +32,8 @@ type Sample struct {
 	LatencySeconds float64 `json:"latency_seconds"`
 	// Census is set in an occasional sample of a cluster's node.
 	Census *Census `json:"census,omitempty"`
+	// Inspection is renewed every few samples. It is absent for nodes whose slots Foreshard does not move.
+	Inspection *Inspection `json:"inspection,omitempty"`
 
 	// MeasurementGap says why the node's load could not be measured just now. Such a sample has no figures.
 	MeasurementGap string `json:"blind,omitempty"`
@@ -41,6 +44,18 @@ type Census struct {
 	Slots ring.Ranges `json:"slots"`
 	Keys  []int64     `json:"keys"`
 	Bytes []int64     `json:"bytes"`
+}
+
+// An Inspection is what decides which slots a node can give and take.
+type Inspection struct {
+	Profile store.Profile `json:"profile"`
+	Pins    []Pin         `json:"pins,omitempty"`
+}
+
+// A Pin is a [store.Pin] without the names of its keys.
+type Pin struct {
+	Slots  ring.Ranges `json:"slots"`
+	Reason string      `json:"reason"`
 }
 
 var current = packed.Versioned{Version: 1}

@@ -14,12 +14,14 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Sample learns from a node's sample of its own counters.
-func (c *Core) Sample(s sample.Sample) {
+// Sample learns from a node's sample of its own counters. It reports whether the moves that are allowed may have changed.
+func (c *Core) Sample(s sample.Sample) (changed bool) {
 	if s.MeasurementGap != "" {
 		c.learned.noteGap(s)
-		return
+		return false
 	}
+	changed = c.learned.noteInspection(s.Node, s.Inspection)
+	s.Inspection = nil
 	if s.Census != nil {
 		c.learned.SlotSizes.add(c.space, s.Census)
 		s.Census = nil
@@ -28,6 +30,7 @@ func (c *Core) Sample(s sample.Sample) {
 	if s.EvictedKeys > 0 {
 		c.learned.EvictingNodes[s.Node] = true
 	}
+	return changed
 }
 
 // observeTraffic gives each node's cost model the traffic of a window, to match with its samples.

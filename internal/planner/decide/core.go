@@ -11,6 +11,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/affinity"
@@ -73,6 +74,8 @@ type learnedState struct {
 	// EvictingNodes has the nodes that have evicted keys, whose maxmemory is therefore no limit to plan by.
 	EvictingNodes map[string]bool `json:"caches"`
 	NoPlansUntil  time.Time       `json:"quiet_until,omitzero"`
+	// Inspections has the latest of each node, so that a successor does not plan without them.
+	Inspections map[string]*sample.Inspection `json:"inspections,omitempty"`
 }
 
 // New returns a core that has seen nothing.

@@ -63,7 +63,7 @@ func (v *planningView) describeDraining(placement []int) string {
 // unfixed says what is wrong with a placement, and why no better one was found.
 func (c *Core) unfixed(v *planningView, placement []int, score solver.Score) (unfixed []string) {
 	if score.SlotsOnDraining > 0 {
-		unfixed = append(unfixed, v.describeDraining(placement)+" that are pinned, in a move, backed off, or have no room elsewhere")
+		unfixed = append(unfixed, v.describeDraining(placement)+" that are pinned, in a move, backed off, or that no other node can take")
 	}
 	overloads := slices.SortedStableFunc(slices.Values(score.Overloads), byUrgency)
 	for _, o := range overloads[:min(len(overloads), maxListed)] {
@@ -80,6 +80,9 @@ func (c *Core) unfixed(v *planningView, placement []int, score solver.Score) (un
 	}
 	if c.outOfBudget(v, score) && (len(overloads) > 0 || score.Imbalance > c.agent.Threshold()) {
 		unfixed = append(unfixed, fmt.Sprintf("the churn budget is spent; it comes back at %.0f%% of the keys per day (--churn)", 100*c.cfg.Churn))
+	}
+	if len(unfixed) > 0 || score.Imbalance > c.agent.Threshold() {
+		unfixed = append(unfixed, c.describeBarred(v)...)
 	}
 	return unfixed
 }

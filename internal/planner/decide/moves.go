@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -32,6 +33,9 @@ type cooldown struct {
 // maxDoublings bounds the back-off at 64 times its first length.
 const maxDoublings = 6
 
+// stayBackoff is added to the back-off of a slot that a migrator had to leave because of a key in it.
+const stayBackoff = 7 * 24 * time.Hour
+
 // noteMoves brings the move history up to date with the control state.
 func (c *Core) noteMoves(state *control.State) {
 	l := &c.learned.Moves
@@ -51,6 +55,11 @@ func (c *Core) noteMoves(state *control.State) {
 			c.chargeChurn(state, m, -1)
 		}
 		c.startCooldown(m.Slots, m.Outcome != control.Moved)
+		if preflight.MustStay(m) {
+			for slot := range m.Slots.All() {
+				l.Cooldowns[slot].Until = l.Cooldowns[slot].Until.Add(stayBackoff)
+			}
+		}
 	}
 	l.Ended, l.Plans = ended, plans
 }

@@ -4,7 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 )
 
 // An Outlook is what the planner expects of the fleet. Loads are in accesses per second. What it
@@ -45,6 +47,9 @@ type NodeOutlook struct {
 	// Usage is the most that the node is forecast to use. It is nil until the node has been sampled.
 	Usage    *Usage  `json:"usage,omitempty"`
 	Forecast []Point `json:"forecast"`
+	// Blockers say why the planner moves no slots to the node, from some or all of the others.
+	Blockers preflight.Findings `json:"blockers,omitempty"`
+	Pins     []sample.Pin       `json:"pins,omitempty"`
 }
 
 // Usage is what a node uses. CPU and latency are zero until it has been busy enough to learn them.
@@ -97,7 +102,7 @@ func (c *Core) Outlook(d Decision) Outlook {
 		outlook := NodeOutlook{
 			Name: node.Name, Load: recent[n], Peak: peak.Load, PeakTime: peak.Time,
 			Threshold: o.Threshold * shares[n] * slices.Max(v.total), Capacity: c.capacityOf(node),
-			Forecast: forecasts[n],
+			Forecast: forecasts[n], Blockers: v.blockers[n], Pins: c.pinsOf(node),
 		}
 		model, curve := c.nodeCosts.Node(node.Name), v.curveOf(n)
 		outlook.FullAt, outlook.FullOf = model.FullAt(curve, node.Capacity).First()

@@ -6,6 +6,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/solver"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 )
 
 const (
@@ -28,6 +29,8 @@ type planningView struct {
 	total []float64
 	// now scores the placement as it is, leaving affinity out.
 	now solver.Score
+	// blockers has, for each node, why some or all others' slots may not move to it.
+	blockers []preflight.Findings
 }
 
 func (v *planningView) name(n int) string { return v.state.Nodes[n].Name }
@@ -56,6 +59,7 @@ func (c *Core) view(state *control.State) *planningView {
 			v.total[t] += loads[t]
 		}
 	}
+	c.barMoves(v)
 	c.limitMemory(v)
 	fitShares(p.Nodes, slices.Max(v.total))
 	v.now = solver.Evaluate(p, p.Placement())

@@ -24,6 +24,8 @@ type Problem struct {
 	// where a further node costs 1.
 	RackCost, ZoneCost float64
 
+	// Barred says, by a slot's node and then by target, which moves may not be made. It and its rows may be nil.
+	Barred [][]bool
 	// Budget bounds the summed Churn of the slots that move. Slots that leave a draining node are free.
 	Budget float64
 	// Survive asks that capacity also hold after any one such loss.
@@ -85,7 +87,7 @@ type Score struct {
 	Overloads []Overload
 	// SlotsOnDraining counts the slots on draining nodes.
 	SlotsOnDraining int
-	// Violation is whether the placement exceeds the budget, or causes an overload or makes one worse.
+	// Violation is whether the placement has a barred move, exceeds the budget, or causes an overload or makes one worse.
 	Violation bool
 	// Churn is the part of the budget that the placement uses.
 	Churn float64
@@ -114,6 +116,11 @@ func (p *Problem) Placement() []int {
 		nodes[i] = p.Slots[i].Node
 	}
 	return nodes
+}
+
+func (p *Problem) barred(slot, to int) bool {
+	home := p.Slots[slot].Node
+	return p.Barred != nil && p.Barred[home] != nil && to != home && p.Barred[home][to]
 }
 
 // Shares returns the part of the load that each node should carry.

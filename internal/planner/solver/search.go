@@ -18,8 +18,8 @@ const (
 	maxEvaluations = 20_000
 )
 
-// Solve returns the node that each slot should be on. The result never moves a fixed slot, adds to
-// a draining node, exceeds the budget, or at any point takes a node over a limit or further over it.
+// Solve returns the node that each slot should be on. The result never moves a fixed slot, makes a barred move,
+// adds to a draining node, exceeds the budget, or at any point takes a node over a limit or further over it.
 // The same problem gives the same result.
 func Solve(p *Problem) []int {
 	s := newSearch(p)
@@ -147,7 +147,7 @@ func (s *search) marginalCosts(slot, n int) marginalCosts {
 // tryMove returns what a move would change, if that is below toBeat.
 func (s *search) tryMove(slot, to int, here marginalCosts, toBeat costChange) (costChange, bool) {
 	from := s.placement[slot]
-	if to == from {
+	if to == from || s.p.barred(slot, to) {
 		return costChange{}, false
 	}
 	s.evaluations++

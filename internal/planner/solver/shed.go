@@ -37,7 +37,8 @@ func (s *search) drainIdleSlots() {
 				return cmp.Compare(held[a]/s.balance.shares[a], held[b]/s.balance.shares[b])
 			})
 		}
-		if at := slices.IndexFunc(order, func(to int) bool { return s.constraintChange(slot, to).violation <= 0 }); at >= 0 {
+		fits := func(to int) bool { return !s.p.barred(slot, to) && s.constraintChange(slot, to).violation <= 0 }
+		if at := slices.IndexFunc(order, fits); at >= 0 {
 			s.move(slot, order[at])
 			held[order[at]]++
 			moved++

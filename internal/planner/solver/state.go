@@ -94,6 +94,7 @@ func (s *placementState) score() Score {
 	}
 	for slot, n := range s.placement {
 		score.Disruption += s.chargedMove(slot, n) * s.p.Slots[slot].Disruption
+		score.Violation = score.Violation || s.p.barred(slot, n)
 		if s.p.Nodes[n].Draining {
 			score.SlotsOnDraining++
 			score.Penalty += drainingPenalty

@@ -25,7 +25,7 @@ func (s *search) swapPairs() (total costChange) {
 			there := s.marginalCosts(slot, to)
 			// If a swap lowers the cost then, to the first order, one of its two moves does.
 			promising := there.balance+there.fanout+there.disruption < here.balance+here.fanout+here.disruption
-			if to == from || !promising && !s.constrained(from) {
+			if to == from || s.p.barred(slot, to) || !promising && !s.constrained(from) {
 				continue
 			}
 			if c, swapped := s.swap(slot, to, here, byNode[to]); swapped {

@@ -89,11 +89,11 @@ func (c *checker) checkModules() {
 }
 
 func (c *checker) checkLibraries() {
-	const remedy = "copy the libraries to it with FUNCTION DUMP and FUNCTION RESTORE … REPLACE"
+	remedy := "copy them with FUNCTION DUMP, and FUNCTION RESTORE with REPLACE"
 	source, target := c.source.Libraries, c.target.Libraries
 	severity := Refuse
 	if !c.target.Cluster {
-		severity = Wait // a proxy copies them to a node that joins
+		severity, remedy = Wait, "a running proxy gives them to a node that joins; else "+remedy
 	}
 	if missing := missingFrom(target, source); missing != "" {
 		c.add(severity, MissingLibrary, remedy, "lacks function libraries (%s)", missing)

@@ -43,13 +43,14 @@ const (
 	LessPersistence   Code = "less_persistence"
 	Evicts            Code = "evicts"
 	LowerValueLimit   Code = "lower_value_limit"
+	Pinned            Code = "pinned"
 )
 
 // A Finding is one thing that is wrong with a target.
 type Finding struct {
 	Severity Severity `json:"severity"`
 	Code     Code     `json:"code"`
-	// Text names the target but not the source, so that the findings of many sources can be grouped.
+	// Text begins with the target's name, and does not name the source, so that findings can be grouped.
 	Text   string `json:"text"`
 	Remedy string `json:"remedy"`
 }
@@ -65,6 +66,16 @@ type Findings []Finding
 // With returns the findings of one severity.
 func (fs Findings) With(severity Severity) Findings {
 	return slices.DeleteFunc(slices.Clone(fs), func(f Finding) bool { return f.Severity != severity })
+}
+
+// Add appends those of more that are new.
+func (fs Findings) Add(more Findings) Findings {
+	for _, f := range more {
+		if !slices.Contains(fs, f) {
+			fs = append(fs, f)
+		}
+	}
+	return fs
 }
 
 func (fs Findings) String() string {

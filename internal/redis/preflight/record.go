@@ -72,12 +72,12 @@ func RememberReplicas(ctx context.Context, conn store.Store, addr string, tokens
 }
 
 // AcceptReplicas forgets a standalone node's replicas that are not connected, and trusts the others to read
-// its dumps until they or its version change. It returns those others.
-func AcceptReplicas(ctx context.Context, conn store.Store, addr string) ([]string, error) {
+// its dumps until they or its version change.
+func AcceptReplicas(ctx context.Context, conn store.Store, addr string) error {
 	p, err := conn.Profile(ctx, false)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	r := record{Node: addr, Replicas: record{}.with(p.Replication.Links), TrustedAt: p.Version}
-	return r.Replicas, r.write(ctx, conn)
+	return r.write(ctx, conn)
 }

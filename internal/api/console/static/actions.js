@@ -35,8 +35,9 @@ async function postAction(path, done) {
   running.add(id);
   showNotice('info', 'Waiting for the planner…');
   try {
-    await post(...path);
-    showNotice('good', done);
+    const { warnings } = await post(...path);
+    if (warnings) showNotice('warn', [done, ...warnings.flatMap(({ text, remedy }) => [' ', ...formatMessage(`node ${text}: ${remedy}`)])]);
+    else showNotice('good', done);
   } catch ({ status, message }) {
     if (status === 0) showNotice('bad', 'The planner did not answer, so this may or may not have been done. The record will show it.');
     else if (status === 403 && message.includes('token')) update({ readOnly: true, notice: null });

@@ -3,7 +3,7 @@
 import { clamp, columnTitle, cssPercent, line, nowLine, plot, svgBox, timeAxis, timeline, tooltip, valueAxis, valueTicks } from './chart.js';
 import { h } from './dom.js';
 import { bytes, clock, day, percent, pluralize, rate, when } from './format.js';
-import { badge, empty, expandable, hint, legend, panel } from './parts.js';
+import { badge, empty, expandable, formatMessage, hint, legend, panel } from './parts.js';
 import { setView, state } from './store.js';
 
 /** A larger fleet gets one chart of all its nodes, and cards for the most urgent. */
@@ -26,7 +26,8 @@ export const overloaded = (node) => node.capacity > 0 && node.load > node.capaci
 
 function byUrgency(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
-  return b.silent - a.silent || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining || pressure(b) - pressure(a);
+  return b.silent - a.silent || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining
+    || Boolean(b.blockers) - Boolean(a.blockers) || pressure(b) - pressure(a);
 }
 
 function warning(node) {
@@ -38,7 +39,9 @@ function warning(node) {
     const already = Date.parse(node.full_at) <= Date.parse(now) || (node.full_of !== 'memory' && overloaded(node));
     return badge('bad', already ? what : `${what} at ${when(node.full_at, now)}`);
   }
-  return node.peak > node.threshold && badge('warn', 'Over threshold');
+  if (node.peak > node.threshold) return badge('warn', 'Over threshold');
+  if (node.blockers) return badge('warn', 'Gets no slots');
+  return node.pins && badge('info', 'Pinned slots');
 }
 
 function ticksFor(nodes, loads, steps) {
@@ -122,6 +125,8 @@ function card(node, chart) {
       figure('Threshold', node.threshold ? rate(node.threshold) : '–'),
       figure('Capacity', node.capacity ? rate(node.capacity) : '–')),
     chart,
+    node.blockers?.map(({ text, remedy }) => h('p.blocker', formatMessage(`node ${text}: ${remedy}`))),
+    node.pins?.map(({ slots, reason }) => h('p.blocker', formatMessage(`pinned slots (${slots.length > 40 ? `${slots.slice(0, 40)}…` : slots}): ${reason}`))),
     h('p.hint', { title: nodeDetails(node) }, nodeDetails(node)));
 }
 

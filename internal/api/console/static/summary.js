@@ -59,6 +59,7 @@ export function banners() {
   return h('div.banners', { role: 'alert' },
     connection !== 'live' && banner('bad', 'Cannot reach the planner.', formatMessage(problem), ` This is what it said at ${clock(lastResponseAt)} UTC. The page keeps trying.`),
     connection === 'live' && unready && banner('warn', 'This process is not ready, so the page may be out of date.', formatMessage(unready)),
+    status.storage && banner('bad', 'The broker cannot write.', formatMessage(status.storage)),
     readOnly && banner('warn', 'Nothing was done: this token may only read.',
       h('button.link', { onclick: () => useToken('') }, 'Give an operator’s token')),
     status.paused && status.outlook.cause !== 'paused' && banner('warn', 'Moves are paused.', 'Cancelling and rolling back still work.'),

@@ -13,6 +13,9 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
+// absentKey is never written.
+const absentKey = store.OwnPrefix + "absent"
+
 // rights is what a connection knows of its user's ACL.
 type rights struct {
 	// restricted is set for a user other than the default one.
@@ -65,7 +68,27 @@ func (c *conn) Profile(ctx context.Context, tryWrite bool) (store.Profile, error
 			err = read(ctx, &p)
 		}
 	}
+	if err == nil && tryWrite {
+		err = c.checkSeriesRights(ctx, &p)
+	}
 	return p, err
+}
+
+// checkSeriesRights notes which of the commands that find compaction rules are denied.
+func (c *conn) checkSeriesRights(ctx context.Context, p *store.Profile) error {
+	if !slices.ContainsFunc(p.Modules, func(m store.Module) bool { return m.InUse && slices.Contains(m.Types, store.TimeSeriesType) }) {
+		return nil
+	}
+	for _, right := range []string{"type", "ts.info"} {
+		reply, err := c.try(ctx, right, strings.ToUpper(right), absentKey)
+		switch {
+		case err != nil && !errors.As(err, new(resp.Error)):
+			return err
+		case err == nil && reply == nil:
+			p.Denied = append(p.Denied, right)
+		}
+	}
+	return nil
 }
 
 // writeBlock tries a write where INFO leaves a doubt: it has neither the number of replicas that
@@ -85,7 +108,7 @@ func (c *conn) writeBlock(ctx context.Context, info map[string]string, tryWrite 
 	case !needsReplicas && !tryWrite:
 		return "", nil
 	}
-	right, write := "unlink", []string{"UNLINK", store.OwnPrefix + "absent"}
+	right, write := "unlink", []string{"UNLINK", absentKey}
 	if info["cluster_enabled"] == "1" { // a write without keys, which is not redirected and connects nowhere
 		host, port, _ := net.SplitHostPort(c.addr)
 		right, write = "migrate", []string{"MIGRATE", host, port, "", "0", "1", "KEYS"}

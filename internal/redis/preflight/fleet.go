@@ -1,0 +1,87 @@
+package preflight
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
+)
+
+// NodeOf returns one of a fleet's nodes, to inspect over conn.
+func NodeOf(state *control.State, node control.Node, conn store.Inspector, dialer store.Dialer) Node {
+	n := Node{Name: node.Name, Addr: node.Addr, Conn: conn, Dial: DialStores(dialer)}
+	for _, replica := range state.Replicas {
+		if replica.Of == node.ID {
+			n.Listed = append(n.Listed, replica.Addr)
+		}
+	}
+	return n
+}
+
+// A Group is nodes that are alike as sources. Both fields go by the indexes of the profiles.
+type Group struct {
+	Sources []int
+	// Findings has what is wrong with each target.
+	Findings []Findings
+}
+
+// CheckAll checks every move between the nodes, at the cost of one check for each group and target.
+// A nil profile is in no group, and has no findings.
+func CheckAll(profiles []*store.Profile) (groups []Group) {
+	byTraits := map[string]int{}
+	for n, p := range profiles {
+		if p == nil {
+			continue
+		}
+		traits := sourceTraits(*p)
+		if _, seen := byTraits[traits]; !seen {
+			byTraits[traits] = len(groups)
+			groups = append(groups, Group{Findings: make([]Findings, len(profiles))})
+		}
+		group := &groups[byTraits[traits]]
+		group.Sources = append(group.Sources, n)
+	}
+	for _, group := range groups {
+		for n, target := range profiles {
+			if target != nil && !slices.Equal(group.Sources, []int{n}) {
+				group.Findings[n] = Check(*profiles[group.Sources[0]], *target, false)
+			}
+		}
+	}
+	return groups
+}
+
+// sourceTraits returns all that [Check] reads of a source.
+func sourceTraits(p store.Profile) string {
+	p.Name, p.WriteBlock, p.Denied = "", "", nil
+	p.Replicas = make([]store.Replica, min(len(p.Replicas), 1))
+	traits, _ := json.Marshal(p) // it has only strings and numbers
+	return string(traits)
+}
+
+// CheckPins returns a finding for each of a node's pins that holds some of a move's slots, and the slots that are held.
+func CheckPins(node store.Profile, space ring.Space, slots ring.Ranges) (found Findings, held ring.Ranges) {
+	for _, pin := range store.Pins(node.Tokens) {
+		if pinned := slots.Without(slots.Without(pin.Slots(space))); len(pinned) > 0 {
+			held = held.Union(pinned)
+			found = append(found, Finding{Warn, Pinned, fmt.Sprintf("%s has a pin that keeps %d of these slots from moving", node.Name, pinned.Len()), pin.Reason})
+		}
+	}
+	return found, held
+}
+
+// stayPrefix is part of the stored form of a move's reason, which released programs show as it is.
+const stayPrefix = "must stay: "
+
+// StayReason returns the reason with which to abort the move of slots that another try would not move
+// either, because of a key in them.
+func StayReason(why string) string { return stayPrefix + why }
+
+// MustStay reports whether a move was aborted with a [StayReason].
+func MustStay(m *control.Move) bool {
+	return m.Outcome == control.Aborted && strings.HasPrefix(m.Reason, stayPrefix)
+}
