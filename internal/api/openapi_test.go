@@ -49,11 +49,11 @@ func describe(t *testing.T) openAPISpec {
 	return d
 }
 
-// inSource returns, sorted, what the first group of a pattern matches in the programs' code.
-func inSource(t *testing.T, pattern string) (found []string) {
+// inSource returns, sorted, what the first group of a pattern matches in the code under a directory of internal.
+func inSource(t *testing.T, dir, pattern string) (found []string) {
 	t.Helper()
 	wanted := regexp.MustCompile(pattern)
-	err := filepath.WalkDir(filepath.Join(testenv.Root(), "internal"), func(path string, _ fs.DirEntry, err error) error {
+	err := filepath.WalkDir(filepath.Join(testenv.Root(), "internal", dir), func(path string, _ fs.DirEntry, err error) error {
 		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
 			return err
 		}
@@ -74,22 +74,22 @@ func TestTheDescriptionHasEveryRouteAndValue(t *testing.T) {
 	t.Parallel()
 	d := describe(t)
 	// A mux cannot list its patterns, so they are read from the code.
-	served := slices.DeleteFunc(inSource(t, `"((?:GET|POST|PUT|PATCH|DELETE) /[^" ]*)"`), func(route string) bool {
+	served := slices.DeleteFunc(inSource(t, "", `"((?:GET|POST|PUT|PATCH|DELETE) /[^" ]*)"`), func(route string) bool {
 		return route == "GET /{$}" || strings.HasPrefix(route, "GET /console/")
 	})
 	if diff := cmp.Diff(served, slices.Sorted(maps.Keys(d.routes))); diff != "" {
 		t.Errorf("the routes served (-) and those in openapi.yaml (+) differ:\n%s", diff)
 	}
-	for _, e := range []struct{ schema, field, pattern string }{
-		{"Outlook", "cause", `[ .]Cause = "(.*)"`}, {"Move", "phase", ` Phase = "(.*)"`}, {"Move", "outcome", ` Outcome = "(.*)"`},
+	for _, e := range []struct{ schema, field, dir, pattern string }{
+		{"Outlook", "cause", "planner", `[ .]Cause = "(.*)"`}, {"Move", "phase", "control", ` Phase = "(.*)"`}, {"Move", "outcome", "control", ` Outcome = "(.*)"`},
 	} {
 		var described []string
 		for _, value := range d.Components.Schemas[e.schema].Value.Properties[e.field].Value.Enum {
 			described = append(described, value.(string))
 		}
 		slices.Sort(described)
-		if !slices.Equal(described, inSource(t, e.pattern)) {
-			t.Errorf("%s.%s is one of %v, but openapi.yaml says %v", e.schema, e.field, inSource(t, e.pattern), described)
+		if !slices.Equal(described, inSource(t, e.dir, e.pattern)) {
+			t.Errorf("%s.%s is one of %v, but openapi.yaml says %v", e.schema, e.field, inSource(t, e.dir, e.pattern), described)
 		}
 	}
 }
