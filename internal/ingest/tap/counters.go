@@ -3,6 +3,7 @@ package tap
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -76,10 +77,12 @@ func (t *Tap) readCounters(ctx context.Context, inCluster bool) (*counters, erro
 	return c, err
 }
 
-// isLoad reports whether a command is client traffic: one with keys, other than those that size and move slots.
+// isLoad reports whether a command is client traffic: one with keys, other than those that size, check and move slots.
 func isLoad(spec *command.Spec) bool {
-	return spec != nil && spec.Keyed() && spec.Name != "memory|usage" && spec.Name != "migrate" && spec.Name != "restore-asking"
+	return spec != nil && spec.Keyed() && !slices.Contains(moveCommands, spec.Name)
 }
+
+var moveCommands = []string{"memory|usage", "type", "ts.info", "migrate", "restore-asking"}
 
 // slotStats returns nil if the node refuses CLUSTER SLOT-STATS, or keeps only key counts.
 func (t *Tap) slotStats(ctx context.Context) (map[ring.Slot]slotCost, error) {

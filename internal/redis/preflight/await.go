@@ -46,48 +46,57 @@ func (w *ReplicaWaiter) Await(ctx context.Context, node store.Inspector, patienc
 	}
 	deadline := time.Now().Add(patience)
 	primary, err := node.Replication(ctx)
-	goal, behind := primary.Offset, slices.Clone(w.node.Replicas)
-	for pause := shortestPoll; err == nil; pause = min(2*pause, longestPoll) {
-		behind, err = w.stillBehind(ctx, primary, behind, goal)
-		if err != nil || len(behind) == 0 {
-			break
-		}
-		if time.Now().After(deadline) {
-			return w.fail(ErrReplicaBehind, behind[0], "has not caught up")
-		}
+	if err != nil {
+		return err
+	}
+	err = w.check(ctx, primary, primary.Offset)
+	for pause := shortestPoll; errors.Is(err, ErrReplicaBehind) && time.Now().Before(deadline); pause = min(2*pause, longestPoll) {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-time.After(pause):
 		}
-		primary, err = node.Replication(ctx)
+		err = w.Reached(ctx, node, primary.Offset)
 	}
 	return err
 }
 
-func (w *ReplicaWaiter) stillBehind(ctx context.Context, primary store.Replication, replicas []store.Replica, goal int64) (behind []store.Replica, err error) {
-	all := w.node.Replicas
-	if primary.Replica || primary.ID != w.node.Replication.ID {
-		return nil, waitError{ErrReplicaLost, w.node.Name + " has restarted or failed over"}
+// Reached looks once whether every replica has applied the node's writes up to an offset, and else fails as Await does.
+func (w *ReplicaWaiter) Reached(ctx context.Context, node store.Inspector, goal int64) error {
+	if len(w.node.Replicas) == 0 {
+		return nil
 	}
-	if countOnline(primary) < len(all) {
-		missing := slices.IndexFunc(all, func(r store.Replica) bool { return stateOf(linkTo(primary, r.Addr)) != store.ReplicaOnline })
-		return nil, w.fail(ErrReplicaLost, all[max(missing, 0)], "is down or syncing")
+	primary, err := node.Replication(ctx)
+	if err != nil {
+		return err
+	}
+	return w.check(ctx, primary, goal)
+}
+
+func (w *ReplicaWaiter) check(ctx context.Context, primary store.Replication, goal int64) (behind error) {
+	replicas := w.node.Replicas
+	if primary.Replica || primary.ID != w.node.Replication.ID {
+		return waitError{ErrReplicaLost, w.node.Name + " has restarted or failed over"}
+	}
+	if countOnline(primary) < len(replicas) {
+		missing := slices.IndexFunc(replicas, func(r store.Replica) bool { return stateOf(linkTo(primary, r.Addr)) != store.ReplicaOnline })
+		return w.fail(ErrReplicaLost, replicas[max(missing, 0)], "is down or syncing")
 	}
 	allAcknowledged := !slices.ContainsFunc(primary.Links, func(l store.Link) bool { return l.Online && l.Offset < goal })
 	for _, r := range replicas {
 		applied := allAcknowledged
 		if r.Unreachable == "" {
+			var err error
 			applied, err = w.hasApplied(ctx, r, primary.ID, goal)
 			if err != nil {
-				return nil, err
+				return err
 			}
 		}
 		if !applied {
-			behind = append(behind, r)
+			behind = w.fail(ErrReplicaBehind, r, "has not caught up")
 		}
 	}
-	return behind, nil
+	return behind
 }
 
 func (w *ReplicaWaiter) hasApplied(ctx context.Context, r store.Replica, stream string, goal int64) (bool, error) {

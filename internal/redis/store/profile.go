@@ -175,6 +175,6 @@ func (f *KeyFilter) Empty() bool { return f == nil || len(f.Types) == 0 && !f.Co
 // An UnmovableKey is a key whose slot must stay.
 type UnmovableKey struct {
 	Key string
-	// Reason names the key, and says what to do about it.
+	// Reason is the words that follow the key's name, and says what to do about it.
 	Reason string
 }

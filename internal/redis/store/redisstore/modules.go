@@ -70,7 +70,7 @@ func (c *conn) Unmovable(ctx context.Context, keys []string, filter *store.KeyFi
 			}
 		}
 		if reason != "" {
-			unmovable = append(unmovable, store.UnmovableKey{Key: key, Reason: fmt.Sprintf("key %.100q %s", key, reason)})
+			unmovable = append(unmovable, store.UnmovableKey{Key: key, Reason: reason})
 		}
 	}
 	return unmovable, nil
