@@ -96,7 +96,7 @@ func (o *recoverOptions) run(r *remote) error {
 		return err
 	}
 	err = o.confirmAndApply(r, job, findings)
-	if findings.Recovered {
+	if err == nil { // also after a run that was interrupted just before this
 		err = log.Snapshot(ctx)
 	}
 	return errors.Join(err, r.print(findings, func(w io.Writer) { writeRecoveryResult(w, findings) }))

@@ -176,7 +176,7 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 func (o Operator) checkReplicatedFromFleet(ctx context.Context, state *control.State, node control.Node) error {
 	if marker, err := ownership.MarkerAt(ctx, o.Nodes, node.Addr); err != nil {
 		return control.Refusal{Cause: err}
-	} else if !marker.From(state.FleetID) {
+	} else if ownership.FleetOf(marker) != state.FleetID {
 		return refusef("the server at %s has not replicated from this fleet, so %s's keys would be lost", node.Addr, node.Name)
 	}
 	return o.checkKeys(ctx, state, node, spotCheckKeys)

@@ -53,9 +53,10 @@ func publish(t *testing.T, client *kgo.Client, topic string, values ...string) {
 func TestOnEachBroker(t *testing.T) {
 	testenv.EachBroker(t, func(t *testing.T, addr string) {
 		for name, test := range map[string]func(*testing.T, string){
-			"one of several writers wins":     oneWriterWins,
-			"junk is skipped, the future not": junkAndNewer,
-			"a reader starts from a snapshot": startsFromSnapshot,
+			"one of several writers wins":      oneWriterWins,
+			"junk is skipped, the future not":  junkAndNewer,
+			"a log that was lost is recovered": recoversBesideAnOldSnapshot,
+			"a reader starts from a snapshot":  startsFromSnapshot,
 		} {
 			t.Run(name, func(t *testing.T) { test(t, addr) })
 		}
@@ -137,5 +138,24 @@ func TestWithoutKafkaTheStateStaysAndWritersReturn(t *testing.T) {
 	_, syncErr := l.Sync(ctx)
 	if appendErr == nil || control.Refused(appendErr) || syncErr == nil || l.State().Move("p.1") == nil {
 		t.Errorf("appending: %v; catching up: %v", appendErr, syncErr)
+	}
+}
+
+func recoversBesideAnOldSnapshot(t *testing.T, addr string) {
+	_, lost, _ := newFleet(t, addr)
+	cfg := testenv.Fleet(t, addr)
+	publish(t, testenv.KafkaClient(t, cfg), cfg.Topic(kafka.Snapshots), string(must.Get(lost.State().Snapshot())))
+	l := must.Get(OpenToRecover(t.Context(), cfg, testenv.Logger(t)))
+	defer l.Close()
+	fleet := control.Fleet{ID: "f", Slots: ring.DefaultSlots, Nodes: lost.State().Nodes}
+	must.Get(l.Append(t.Context(), control.Recover(fleet, lost.State().Placement.ByNode(), 50)))
+	if err := l.Snapshot(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	// This reader begins after the record, and so has to fetch its id.
+	later := open(t, cfg)
+	id := must.Get(later.RecordID(t.Context(), 0))
+	if later.State().Epoch != 50 || id != must.Get(l.RecordID(t.Context(), 0)) || id == must.Get(lost.RecordID(t.Context(), 0)) {
+		t.Errorf("epoch %d, id %q", later.State().Epoch, id)
 	}
 }

@@ -85,9 +85,6 @@ func (m Marker) Epoch(fleetID string) (epoch int64, known bool) {
 	return epochAfter(m.prefix(fleetID), m.Value)
 }
 
-// From reports whether the marker was written for this fleet, in any run of any of its nodes.
-func (m Marker) From(fleetID string) bool { return strings.HasPrefix(m.Value, "v1/"+fleetID+"/") }
-
 // Written returns the fleet and the epoch that the marker was written for, in whichever run of the node. The id is empty if there is none.
 func (m Marker) Written() (fleetID string, epoch int64) {
 	parts := strings.Split(m.Value, "/")

@@ -230,8 +230,8 @@ func TestAPromotedReplicaTakesItsNodesPlace(t *testing.T) {
 	replica.client.Must("REPLICAOF", host, port)
 	s.client.Fill("k", storedKeys, 10)
 	testenv.Eventually(t, func() error {
-		if want := len(primary.client.AllKeys()) + 1; replica.client.DBSize(t.Context()).Val() != int64(want) {
-			return errors.New("the replica has yet to get the keys and the marker")
+		if want := len(primary.client.AllKeys()) + 2; replica.client.DBSize(t.Context()).Val() != int64(want) {
+			return errors.New("the replica has yet to get the keys and Foreshard's own two")
 		}
 		return nil
 	})

@@ -90,12 +90,13 @@ func TestOfTwoCopiesOfALogOnlyOneGoesOn(t *testing.T) {
 	second.refuses("move --wait --slots 0-16383 --to a")
 	second.refuses("doctor")
 	testenv.Eventually(t, func() error {
+		var served error
 		for i := range 20 { // which are on both nodes, in the second's placement
 			if second.client.Get(t.Context(), fmt.Sprint("k", i)).Err() == nil {
-				return fmt.Errorf("the second proxy still serves k%d", i)
+				served = fmt.Errorf("the second proxy still serves k%d", i)
 			}
 		}
-		return nil
+		return served
 	})
 	testenv.WantError(t, second.client.Set(t.Context(), "k0", "lost", 0).Err(), "did not run", "the control log is behind node")
 	first.checkAllKeys()
