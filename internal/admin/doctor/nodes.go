@@ -132,7 +132,7 @@ func (r *report) checkDumps(ctx context.Context, target Target, node control.Nod
 	}
 }
 
-// checkTap measures a node for up to a second, as ingest would. It returns the source of the measurement, if that is complete.
+// checkTap measures a node for about a second, as ingest would. It returns the source of the measurement, if that is complete.
 func (r *report) checkTap(ctx context.Context, target Target, name, addr string, kind control.FleetKind) (source string) {
 	const remedy = "give the user the ACL in docs/cluster.md, or report accesses from the clients and say --tap off"
 	state := oneNodeFleet(kind, addr)
@@ -140,7 +140,12 @@ func (r *report) checkTap(ctx context.Context, target Target, name, addr string,
 		Servers: target.Servers, State: func() *control.State { return state }, Clock: clock.Real{}, Rand: rand.New(rand.NewPCG(1, 2)),
 	})
 	defer t.Close()
-	switch reading, err := t.Next(ctx); {
+	reading, err := t.Next(ctx)
+	// A second can end before its burst has begun, and MONITOR has then not been tried.
+	for tries := 1; tries < 5 && err == nil && reading.Denied == nil && reading.MonitorTime == 0; tries++ {
+		reading, err = t.Next(ctx)
+	}
+	switch {
 	case err != nil:
 		r.problem(name, remedy, "its load cannot be measured: %v", err)
 	case reading.Denied != nil:

@@ -12,6 +12,10 @@ import (
 // With forced, the operator vouches for replicas that Foreshard cannot reach.
 func Check(source, target store.Profile, forced bool) Findings {
 	c := checker{source: source, target: target, forced: forced}
+	if target.WriteBlock == store.Loading { // its libraries and indexes are not there yet
+		c.checkWrites()
+		return c.found
+	}
 	c.checkDumps()
 	c.checkModules()
 	c.checkLibraries()

@@ -72,6 +72,9 @@ func Inspect(ctx context.Context, n Node) (store.Profile, error) {
 		} else {
 			r.Version, r.Modules, r.RunID, r.Rejected = own.Version, own.Modules, own.Replication.RunID, own.Replication.Rejected
 		}
+		if err == nil && r.State == store.ReplicaOnline && !own.Replication.LinkUp {
+			r.State = store.ReplicaSyncing // it has been sent the snapshot, and still loads it
+		}
 		// A cluster may list a replica by another name than its primary knows it by.
 		if r.State == store.ReplicaDown && p.Cluster {
 			switch {
