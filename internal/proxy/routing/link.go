@@ -26,8 +26,10 @@ type link struct {
 	protocol store.Protocol
 
 	// mu makes the epoch check, the renaming and the send atomic.
-	mu         sync.Mutex
-	pipe       store.Pipe
+	mu   sync.Mutex
+	pipe store.Pipe
+	// used is the pipe on which a request was last queued.
+	used       store.Pipe
 	namedEpoch int64
 	closed     bool
 	// marker is what the node reported when the pipe was opened.
@@ -44,11 +46,14 @@ type link struct {
 	dialsSlowly bool
 }
 
-// queueOn queues a request that was routed by state, unless a later epoch has been seen since.
-func (r *Router) queueOn(l *link, state *control.State, request *Request) (store.Pipe, error) {
+// queueOn queues a request that was routed by state, unless a later epoch has been seen since. awaitedPipe says
+// that the request has had to wait for the connection.
+func (r *Router) queueOn(l *link, state *control.State, request *Request, client *Client, awaitedPipe bool) (store.Pipe, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
+	case client.isGone(awaitedPipe && l.pipe != nil && l.pipe == l.used):
+		return nil, ErrAbandoned
 	case r.Control.State().Epoch != state.Epoch:
 		return nil, errRouteAgain
 	case l.closed:
@@ -67,10 +72,21 @@ func (r *Router) queueOn(l *link, state *control.State, request *Request) (store
 			}
 		}
 	}
+	if l.pipe != l.used {
+		// The node may not have read all that was sent on the last connection, which must not run after what follows.
+		if successor, can := l.pipe.(store.Successor); can && l.used != nil {
+			successor.Supersede(l.used)
+		}
+		l.used = l.pipe
+	}
 	for _, setup := range request.Needs {
 		l.setUp(setup)
 	}
-	err := l.pipe.Queue(request.Commands, 1+request.More, request.To)
+	commands := request.Commands
+	if request.Bind != nil {
+		commands = request.Bind(l.marker.RunID)
+	}
+	err := l.pipe.Queue(commands, 1+request.More, request.To)
 	if err != nil && l.pipe.Err() != nil {
 		l.pipe = nil
 		return nil, errUnconnected

@@ -20,6 +20,7 @@ var ErrUnpinned = errors.New("the slot has been frozen or the connection lost")
 // It is fenced like any other, and ends when its slot is frozen.
 type Pin struct {
 	router *Router
+	client *Client
 	link   *link
 	slot   ring.Slot
 	lost   bool // guarded by the link's lock
@@ -39,7 +40,7 @@ func (s *Sender) Pin(ctx context.Context, request *Request) (*Pin, error) {
 			if failure := s.router.connect(ctx, n.shared(s.protocol)); failure != nil && s.router.Control.State().Epoch == state.Epoch {
 				return nil, fmt.Errorf("node %s: %w", owner, failure)
 			}
-			p := &Pin{router: s.router, link: n.acquireLink(s.protocol), slot: request.Slot}
+			p := &Pin{router: s.router, client: s.Client, link: n.acquireLink(s.protocol), slot: request.Slot}
 			p.link.setPin(p)
 			if err = s.connectAndQueue(ctx, p.link, state, request); err == nil {
 				return p, nil
@@ -55,10 +56,12 @@ func (s *Sender) Pin(ctx context.Context, request *Request) (*Pin, error) {
 // Send sends a further request on the pin's connection. It never waits.
 func (p *Pin) Send(request *Request) error {
 	for {
-		switch pipe, err := p.router.queueOn(p.link, p.router.Control.State(), request); {
+		switch pipe, err := p.router.queueOn(p.link, p.router.Control.State(), request, p.client, false); {
 		case err == nil:
 			pipe.Flush()
 			return nil
+		case errors.Is(err, ErrAbandoned):
+			return err
 		case !errors.Is(err, errRouteAgain):
 			return ErrUnpinned
 		}

@@ -22,6 +22,9 @@ type Request struct {
 	More     int
 	// Needs are sent first, on a connection that has not had them yet.
 	Needs []*Setup
+	// Bind, if set, returns the commands to send in place of Commands, given the run_id of the node that gets them.
+	// It must not block, and may be called again if sending fails.
+	Bind func(runID string) []byte
 	// To is called once for each command, unless the request is not sent.
 	To store.Receiver
 }
@@ -49,9 +52,8 @@ const noSlot = ring.Slot(ring.MaxSlots)
 // What it has queued may wait until [Sender.Flush], or until the sender itself must wait.
 // After an error nothing was sent.
 type Sender struct {
-	// ClientCtx, if set, ends when the client disconnects. A request held by a freeze is then never sent: it could run
-	// after the client's later commands on another connection, and overwrite them.
-	ClientCtx context.Context
+	// Client may be nil.
+	Client *Client
 
 	router    *Router
 	protocol  store.Protocol
@@ -80,7 +82,7 @@ func (s *Sender) Try(request *Request) bool {
 		return false
 	}
 	n, err := s.router.nodeAt(state, owner)
-	return err == nil && s.queue(n.shared(s.protocol), state, request) == nil
+	return err == nil && s.queue(n.shared(s.protocol), state, request, false) == nil
 }
 
 // Send queues a request for the owner of its slots, after waiting out a freeze.
@@ -148,14 +150,14 @@ func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.Sta
 
 func (s *Sender) hold(ctx context.Context, slot ring.Slot) error {
 	s.Flush()
-	if s.ClientCtx == nil {
+	if s.Client == nil {
 		return s.router.hold(ctx, slot)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(s.ClientCtx, cancel)()
+	defer context.AfterFunc(s.Client.ctx, cancel)()
 	err := s.router.hold(ctx, slot)
-	if s.ClientCtx.Err() != nil {
+	if s.Client.isGone(true) {
 		return errors.New("the client hung up while its slot was frozen")
 	}
 	return err
@@ -183,7 +185,7 @@ func (s *Sender) sendAt(ctx context.Context, state *control.State, name string, 
 func (s *Sender) connectAndQueue(ctx context.Context, l *link, state *control.State, request *Request) error {
 	const maxConnects = 3
 	for connects := 0; ; connects++ {
-		err := s.queue(l, state, request)
+		err := s.queue(l, state, request, connects > 0)
 		if errors.Is(err, errUnconnected) && connects < maxConnects {
 			s.Flush()
 			err = s.router.connect(ctx, l)
@@ -194,7 +196,7 @@ func (s *Sender) connectAndQueue(ctx context.Context, l *link, state *control.St
 				continue
 			}
 		}
-		if err == nil || errors.Is(err, errRouteAgain) {
+		if err == nil || errors.Is(err, errRouteAgain) || errors.Is(err, ErrAbandoned) {
 			return err
 		}
 		if s.router.Control.State().Epoch != state.Epoch && ctx.Err() == nil {
@@ -204,8 +206,8 @@ func (s *Sender) connectAndQueue(ctx context.Context, l *link, state *control.St
 	}
 }
 
-func (s *Sender) queue(l *link, state *control.State, request *Request) error {
-	pipe, err := s.router.queueOn(l, state, request)
+func (s *Sender) queue(l *link, state *control.State, request *Request, awaitedPipe bool) error {
+	pipe, err := s.router.queueOn(l, state, request, s.Client, awaitedPipe)
 	if err == nil && !slices.Contains(s.unflushed, pipe) {
 		s.unflushed = append(s.unflushed, pipe)
 	}

@@ -41,7 +41,7 @@ func (s *session) setProtocol(protocol store.Protocol) {
 	s.hub.mu.Lock() // the hub reads the protocol for each message
 	defer s.hub.mu.Unlock()
 	s.protocol, s.sender = protocol, s.router.Sender(protocol)
-	s.sender.ClientCtx = s.clientCtx
+	s.sender.Client = s.client
 }
 
 func (s *session) logIn(username, password []byte) (refusal string) {

@@ -38,12 +38,14 @@ type line struct {
 	unordered bool
 }
 
-func newGenerator(stream uint64) *generator {
+func newGenerator(stream uint64, moreFiles ...string) *generator {
 	g := &generator{Rand: rand.New(rand.NewPCG(*seed, stream))}
-	for template := range strings.Lines(string(must.Get(os.ReadFile("testdata/commands.txt")))) {
-		template = strings.TrimSpace(template)
-		if template != "" && template[0] != '#' {
-			g.templates = append(g.templates, template)
+	for _, file := range append(moreFiles, "commands.txt") {
+		for template := range strings.Lines(string(must.Get(os.ReadFile("testdata/" + file)))) {
+			template = strings.TrimSpace(template)
+			if template != "" && template[0] != '#' {
+				g.templates = append(g.templates, template)
+			}
 		}
 	}
 	return g
@@ -52,6 +54,7 @@ func newGenerator(stream uint64) *generator {
 var (
 	placeholder = regexp.MustCompile(`<[^ ]+?>>?`)
 	types       = []string{"str", "list", "hash", "set", "zset", "geo", "hll", "stream"}
+	moduleTypes = []string{"json", "bloom", "cuckoo", "sketch", "vectors"}
 )
 
 func (g *generator) pick(choices ...string) string { return choices[g.IntN(len(choices))] }
@@ -63,6 +66,8 @@ func (g *generator) fill(word string) string {
 	case name == "any", slices.Contains(types, name) && g.IntN(40) == 0:
 		return g.tag + g.pick(types...) + g.pick("1", "2")
 	case slices.Contains(types, name):
+		return g.tag + name + g.pick("1", "2")
+	case slices.Contains(moduleTypes, name):
 		return g.tag + name + g.pick("1", "2")
 	case name == "far":
 		return g.pick(g.newTag()+"str1", fmt.Sprint("loose", g.IntN(30)))
@@ -77,7 +82,7 @@ func (g *generator) fill(word string) string {
 	case name == "id":
 		return fmt.Sprint(g.made/100+g.IntN(3), "-1")
 	case name == "sha":
-		return g.pick(digest(counting), digest("unknown"))
+		return g.pick(digest(counting), digest(stray), digest("unknown"))
 	default:
 		return g.pick(strings.Split(name, "|")...)
 	}
@@ -127,21 +132,35 @@ func sorted(v resp.Value) []byte {
 }
 
 func TestRandomCommandsAreAnsweredAsByOneServerWhileSlotsMove(t *testing.T) {
-	for i, start := range []redistest.Starter{testenv.Redis, testenv.Valkey} {
+	withModules := func(t testing.TB, args ...string) *testenv.Server {
+		return testenv.Redis8(t, append(args, testenv.Modules(t, "rejson", "redisbloom", "redisearch")...)...)
+	}
+	for i, start := range []redistest.Starter{testenv.Redis, testenv.Valkey, withModules} {
 		for _, protocol := range []int{2, 3} {
-			t.Run(fmt.Sprintf("%s/RESP%d", []string{"redis", "valkey"}[i], protocol), func(t *testing.T) {
+			name, switches, files := []string{"redis", "valkey", "redis8"}[i], *switches, []string(nil)
+			if name == "redis8" {
+				switches, files = switches/2, []string{"module_commands.txt"}
+			}
+			t.Run(fmt.Sprintf("%s/RESP%d", name, protocol), func(t *testing.T) {
 				// A server looks for timeouts only as often as its hz says.
 				f, plain := fleetOf(t, start, "a", "b", "c"), dial(t, start(t, "--hz", "500").Addr)
-				ours, g := f.dial(), newGenerator(uint64(2*i+protocol))
+				ours, g := f.dial(), newGenerator(uint64(2*i+protocol), files...)
 				for _, c := range []*client{ours, plain} {
 					c.send("HELLO %d\nSCRIPT LOAD %q\nFUNCTION LOAD %s", protocol, counting, library).gets("[server…", digest(counting), "lib")
+					c.send("SCRIPT LOAD %q", stray).gets(digest(stray))
+					fillCollections(c, "{scanned}")
 				}
 				served := strings.Fields(strings.ToUpper(strings.Trim(plain.do("COMMAND LIST"), "[]")))
 				known := func(l line) bool {
 					name, _, _ := strings.Cut(l.text, " ")
 					return slices.Contains(served, name) && !slices.Contains([]string{"MGET", "MSET", "DEL", "UNLINK", "EXISTS", "TOUCH"}, name)
 				}
-				f.whileSlotsMove(*switches, func() { compare(t, g.pipeline(known), ours, plain) })
+				scans := newMemberScans(ours, "{scanned}", protocol == 3)
+				f.whileSlotsMove(switches, func() {
+					compare(t, g.pipeline(known), ours, plain)
+					scans.step()
+				})
+				scans.finish()
 				t.Logf("%d commands", g.made)
 			})
 		}

@@ -48,7 +48,7 @@ func (s *session) dispatch() {
 		s.refuse(s.adminOnly())
 	case s.subscriberOnly() && h.traits&whileSubscribed == 0:
 		s.refuse(fmt.Sprintf("ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context", s.spec.Name))
-	case h.traits&waits != 0, h.prepare != nil && len(s.Frame) > maxInlinePrepareBytes:
+	case h.traits&waits != 0, h.prepare != nil && len(s.Frame) > maxInlinePrepareBytes, h.mustAsk != nil && h.mustAsk(s):
 		s.runBlocking((*session).execute)
 	default:
 		s.execute()

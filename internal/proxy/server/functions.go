@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/proxy/lua"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -22,6 +23,12 @@ type functionSync struct {
 	mu sync.Mutex
 	// last is nil until the first sync, and again after a node has answered that a function is missing.
 	last atomic.Pointer[librarySync]
+	// called is set by each FCALL, and cleared when the libraries are read again.
+	called atomic.Bool
+	// reaches is by the function's name. It is set from the first sync on.
+	reaches atomic.Pointer[map[string]functionReach]
+	// reachByCode spares reading a library again. It is guarded by mu.
+	reachByCode map[string]lua.Reach
 }
 
 type librarySync struct {
@@ -53,13 +60,13 @@ func (c *nodeCaller) syncFunctions() {
 	if f.covers(nodes) {
 		return
 	}
-	replies := c.askAll(resp.AppendCommand(nil, "FUNCTION", "LIST", "WITHCODE"))
+	replies := c.readLibraries()
 	fleet, byNode := map[string]string{}, map[string]map[string]string{}
 	for _, node := range slices.Backward(nodes) { // if versions differ, the older node's wins
 		if l := replies[node.Name]; l.err == nil {
 			byNode[node.Name] = map[string]string{}
 			for _, library := range l.reply.Elements() {
-				name, code := field(library, "library_name"), field(library, "library_code")
+				name, code := field(library, "library_name").Text(), field(library, "library_code").Text()
 				fleet[name], byNode[node.Name][name] = code, code
 			}
 		}
@@ -80,13 +87,13 @@ func (c *nodeCaller) syncFunctions() {
 	f.last.Store(&librarySync{nodes, time.Now()})
 }
 
-func field(pairs resp.Value, name string) string {
+func field(pairs resp.Value, name string) resp.Value {
 	for rest := pairs.Elements(); len(rest) >= 2; rest = rest[2:] {
 		if rest[0].Text() == name {
-			return rest[1].Text()
+			return rest[1]
 		}
 	}
-	return ""
+	return nil
 }
 
 // loadScriptsOnNewNodes gives each node that joins the fleet's function libraries, and the scripts loaded through
@@ -109,6 +116,9 @@ func (p *Proxy) loadScriptsOnNewNodes(known []control.Node) {
 func (s *session) prepareCall() (refusal string) {
 	s.syncFunctions()
 	s.observer = &s.functions
+	if refusal := s.pinForFunction(); refusal != "" {
+		return refusal
+	}
 	return s.checkKeyless(nil)
 }
 
@@ -117,7 +127,9 @@ func (s *session) changeFunctions() {
 	s.flush()
 	s.functions.mu.Lock()
 	defer s.functions.mu.Unlock()
-	s.broadcast()
+	reply, err := requireAllOK(s.askAll(s.Frame))
+	s.readLibraries()
+	s.answerOrFail(reply, err)
 }
 
 func (s *session) describeFunctions() {

@@ -11,6 +11,8 @@ import (
 type handler struct {
 	// prepare, if set, runs just before the command is routed or queued, and may refuse it.
 	prepare func(*session) (refusal string)
+	// mustAsk, if set, reports whether prepare needs a node's answer for this command.
+	mustAsk func(*session) bool
 	// run, if set, takes the place of routing.
 	run func(*session)
 	// join is set if the keys may be in different slots. It makes one reply of the nodes' replies.
@@ -47,6 +49,8 @@ func init() {
 		"del unlink exists touch": {join: joinCounts},
 		"sort sort_ro":            {prepare: (*session).checkSortPatterns},
 		"copy move":               {prepare: (*session).checkDatabase},
+		"bitfield":                {prepare: (*session).announcePadding},
+		"sscan hscan zscan":       {prepare: (*session).prepareMemberScan},
 		"migrate pfdebug":         {traits: admin},
 
 		"blpop brpop bzpopmin bzpopmax blmpop bzmpop blmove brpoplpush xread xreadgroup": {run: (*session).block, traits: waits},
@@ -58,7 +62,7 @@ func init() {
 		"unwatch": {run: (*session).unwatchKeys, traits: anyNode},
 
 		"eval eval_ro":       {prepare: (*session).prepareEval, traits: anyNode},
-		"evalsha evalsha_ro": {prepare: (*session).prepareEvalSHA, traits: anyNode},
+		"evalsha evalsha_ro": {prepare: (*session).prepareEvalSHA, mustAsk: (*session).lacksScript, traits: anyNode},
 		"fcall fcall_ro":     {prepare: (*session).prepareCall, traits: anyNode | waits},
 		"script|load":        {run: (*session).loadScript, traits: waits},
 		"script|exists":      {run: (*session).scriptExists, traits: waits},

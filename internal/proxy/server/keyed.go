@@ -22,7 +22,7 @@ func isOwn(name []byte) bool { return bytes.HasPrefix(name, []byte(store.OwnPref
 // locate finds the command's keys and their slots, or refuses it and reports false.
 func (s *session) locate() bool {
 	s.keys, s.slots, s.multiSlot = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
-	s.request.Needs, s.observer = nil, nil
+	s.request.Needs, s.request.Bind, s.observer, s.editReply, s.cursor, s.size = nil, nil, nil, nil, nil, len(s.Frame)
 	refusal := ""
 	for _, key := range s.keys {
 		if isOwn(s.Args[key.At]) {
@@ -77,7 +77,7 @@ func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
 
 func (s *session) reserveReply() *pendingReply {
 	t := s.sampleLatency(s.replies.reserve(len(s.Frame), s.firstInPipeline))
-	t.observer = s.observer
+	t.observer, t.edit = s.observer, s.editReply
 	if s.cache != nil {
 		t.done = s.announceWrites()
 	}
@@ -104,7 +104,7 @@ func (s *session) appendAccesses(accesses []events.Event) []events.Event {
 		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: key.Op.Event(), Key: s.Args[key.At]})
 		access := &accesses[len(accesses)-1]
 		if key.Op == command.Write {
-			access.Size = uint32(len(s.Frame) / len(s.keys))
+			access.Size = uint32(s.size / len(s.keys))
 		}
 		// A key too long for an event still counts toward its slot.
 		if len(access.Key) > events.MaxKeyBytes {

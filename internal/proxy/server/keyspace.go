@@ -49,7 +49,7 @@ func (s *session) listKeys() {
 	err := s.withStablePlacement(func(first *control.State, owners []string) error {
 		keys = nil
 		for _, node := range owners {
-			reply, state, err := s.queryKeyspace(node, s.Frame, 0)
+			reply, state, err := s.queryKeyspace(node, routing.Request{Commands: s.Frame})
 			if err := checkPlacement(first, state, err); err != nil {
 				return err
 			}
@@ -86,7 +86,7 @@ var sizeCommands = slices.Concat(multiFrame, resp.AppendCommand(nil, "DBSIZE"),
 // nodeKeyCount uses DBSIZE, unless the node may hold a move's copy: then it scans. The node's tokens reveal moves
 // that this proxy has not read yet.
 func (s *session) nodeKeyCount(first *control.State, node string) (int64, error) {
-	reply, state, err := s.queryKeyspace(node, sizeCommands, 4)
+	reply, state, err := s.queryKeyspace(node, routing.Request{Commands: sizeCommands, More: 4})
 	if err := checkPlacement(first, state, err); err != nil {
 		return 0, err
 	}
@@ -123,7 +123,7 @@ func (s *session) randomKey() {
 	nodes := s.Control.State().Nodes
 	for _, at := range rand.Perm(len(nodes)) {
 		for range draws {
-			reply, state, err := s.queryKeyspace(nodes[at].Name, s.Frame, 0)
+			reply, state, err := s.queryKeyspace(nodes[at].Name, routing.Request{Commands: s.Frame})
 			if err != nil || reply.Null() {
 				break
 			}

@@ -18,7 +18,7 @@ const localBufferBytes = 64 << 10
 func (p *Proxy) Dial() (net.Conn, error) {
 	end := &localEnd{arrived: make(chan struct{}, 1)}
 	end.hasSpace.L = &end.mu
-	s, err := p.admit(end)
+	s, err := p.admit(end, 0) // go-redis closes a connection only when it has given up on it
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +121,7 @@ func (c *localConn) Read(buffer []byte) (int, error) {
 }
 
 func (c *localConn) Close() error {
-	c.session.cancelClient()
+	c.session.client.HangUp()
 	c.session.endInput()
 	return c.end.Close()
 }

@@ -77,6 +77,7 @@ type Proxy struct {
 
 	learnedSpecs sync.Map // by lower-case name, the specs of commands that the table lacks
 	history      placementHistory
+	scanRuns     scanRuns
 	scripts      scriptCache
 	functions    functionSync
 	waiters      keyWaiters
@@ -115,6 +116,7 @@ func Start(world World) *Proxy {
 	p.background.Go(func() { p.watchState(time.Minute, p.history.observe) })
 	p.background.Go(func() { p.watchState(time.Minute, p.latency.observe) })
 	p.background.Go(func() { p.loadScriptsOnNewNodes(state.Nodes) })
+	p.background.Go(p.rereadLibraries)
 	return p
 }
 

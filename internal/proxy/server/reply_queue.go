@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/socket"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -58,8 +59,12 @@ type pendingReply struct {
 
 	// These are called, if set, before the client can see the answer.
 	observer store.Receiver
+	edit     replyEdit
 	done     func()
 }
+
+// A replyEdit returns what the client gets in place of a node's reply, which it must not change.
+type replyEdit func(reply resp.Value) []byte
 
 func newReplies(client io.WriteCloser, maxUnread int, m *metrics) *replyQueue {
 	r := &replyQueue{client: client, maxUnread: maxUnread, metrics: m}
@@ -110,6 +115,8 @@ func (t *pendingReply) Receive(reply []byte, err error) {
 	}
 	if err != nil {
 		reply = t.queue.metrics.failure(unknownOutcomeError{err})
+	} else if t.edit != nil {
+		reply = t.edit(reply)
 	}
 	t.complete(reply)
 }
@@ -170,7 +177,7 @@ func (r *replyQueue) advance() (last bool) {
 	r.head, last = t.next, t.endsBatch
 	r.inFlight, r.inFlightBytes, r.outOfOrderBytes = r.inFlight-1, r.inFlightBytes-t.bytes, r.outOfOrderBytes-len(t.answer)
 	if r.freeCount < maxFreeReplies && cap(t.answer) <= maxFreeReplyBytes {
-		t.next, t.answer, t.filled, t.endsBatch, t.observer, t.done = r.free, t.answer[:0], false, false, nil, nil
+		t.next, t.answer, t.filled, t.endsBatch, t.observer, t.edit, t.done = r.free, t.answer[:0], false, false, nil, nil, nil
 		r.free, r.freeCount = t, r.freeCount+1
 	}
 	return last

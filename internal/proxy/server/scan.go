@@ -120,25 +120,37 @@ func ownsAny(state *control.State, node string, slots ring.Ranges) bool {
 
 // scanNode reads one page, and returns those of its keys that the node owned at the time.
 func (s *session) scanNode(node string, position *uint64, options [][]byte) ([]resp.Value, *control.State, error) {
-	args := append([][]byte{[]byte("SCAN"), strconv.AppendUint(nil, *position, 10)}, options...)
-	reply, state, err := s.queryKeyspace(node, resp.AppendCommand(nil, args...), 0)
+	at, run := scanPosition{node, *position}, ""
+	reply, state, err := s.queryKeyspace(node, routing.Request{Bind: func(runID string) []byte {
+		from := at.position
+		if s.scanRuns.isStale(at, runID) {
+			from = 0
+		}
+		run = runID
+		return resp.AppendCommand(nil, append([][]byte{[]byte("SCAN"), strconv.AppendUint(nil, from, 10)}, options...)...)
+	}})
 	if err != nil {
 		return nil, nil, err
 	}
 	parts := reply.Elements()
 	*position = uint64(parts[0].Int())
+	s.scanRuns.remove(at)
+	if *position != 0 {
+		s.scanRuns.add(scanPosition{node, *position}, run)
+	}
 	return ownedKeys(state, node, parts[1].Elements()), state, nil
 }
 
 // queryKeyspace runs commands over all of a node's keys. It returns the last reply, and the state that tells the
 // keys which the node owns from a move's copies.
-func (s *session) queryKeyspace(node string, commands []byte, more int) (reply resp.Value, state *control.State, err error) {
-	m := make(replyChan, 1+more)
-	state, err = s.sender.SendKeyspaceQuery(s.routingCtx, node, routing.Request{Commands: commands, More: more, To: m})
+func (s *session) queryKeyspace(node string, request routing.Request) (reply resp.Value, state *control.State, err error) {
+	m := make(replyChan, 1+request.More)
+	request.To = m
+	state, err = s.sender.SendKeyspaceQuery(s.routingCtx, node, request)
 	if err != nil {
 		return nil, nil, err
 	}
-	for range 1 + more {
+	for range 1 + request.More {
 		reply, err = s.await(m)
 		if err != nil {
 			break

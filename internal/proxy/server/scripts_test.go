@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/proxy/lua"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -51,11 +52,12 @@ func TestANodeThatWasDownGetsWhatItMissed(t *testing.T) {
 
 func TestAScriptWithoutKeysCannotWrite(t *testing.T) {
 	f := newFleet(t)
-	const stray = "return(redis.call('SET','k',1))"
-	dial(t, f.proxy(server.World{})).send("SCRIPT LOAD %q", stray).gets(digest(stray))
-	f.dial().send(`EVAL "return {ARGV[1], #redis.call('time')}" 0 x`+"\nEVALSHA %s 0\nFUNCTION LOAD %s\nFCALL count 0\nDBSIZE", digest(stray), library).
-		gets("[x 2]", "ERR Write commands are not allowed from read-only scripts…", "lib", "ERR Can not execute a script with write flag…", "0")
-	f.dial().send(`EVAL "local r = redis return r.call('SET','k',1)" 0`).gets("ERR Write commands are not allowed from read-only scripts…")
+	const writing = "return(redis.call('SET','k',1))"
+	dial(t, f.proxy(server.World{})).send("SCRIPT LOAD %q", writing).gets(digest(writing))
+	f.dial().send(`EVAL "return {ARGV[1], #redis.call('time')}" 0 x`+"\nEVALSHA %s 0\nFUNCTION LOAD %s\nFCALL count 0\nDBSIZE", digest(writing), library).
+		gets("[x 2]", lua.ErrKeyless+"…", "lib", "ERR Can not execute a script with write flag…", "0")
+	f.dial().send(`EVAL "local r = redis return r.call('SET','k',1)" 0`).gets(lua.ErrKeyless + "…")
+	f.dial().send(`EVAL "#!lua\nlocal r = redis return r.call('SET','k',1)" 0`).gets(lua.ErrKeyless + "…")
 	f.dial().send(`EVAL "return redis.call('PUBLISH','news',1)" 0`).gets("0")
 }
 

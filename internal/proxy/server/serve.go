@@ -28,9 +28,13 @@ func (p *Proxy) Serve(ctx context.Context, listener net.Listener) {
 	}
 }
 
+// socketPatience is how long a command may wait and still be sent for a client that has closed its connection, as
+// "echo SET k v | nc" does at once.
+const socketPatience = 100 * time.Millisecond
+
 // accept serves a connection, or tells its client why not.
 func (p *Proxy) accept(client socket.Socket) {
-	s, err := p.admit(client)
+	s, err := p.admit(client, socketPatience)
 	if err == nil {
 		s.resume = client.Resume
 		client.Start(socketReader{s})
@@ -50,7 +54,7 @@ func (r socketReader) Take(data []byte) (more bool) {
 }
 
 func (r socketReader) End(error) {
-	r.cancelClient()
+	r.client.HangUp()
 	r.endInput()
 }
 

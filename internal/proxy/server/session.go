@@ -29,9 +29,7 @@ type session struct {
 	inputCtx      context.Context
 	cancelInput   context.CancelFunc
 	stopCallbacks []func() bool
-	// clientCtx ends when the client hangs up, and not when the proxy stops.
-	clientCtx    context.Context
-	cancelClient context.CancelFunc
+	client        *routing.Client
 
 	// resume, if set, asks for more input after feed has said that it is full.
 	resume func()
@@ -75,10 +73,15 @@ type session struct {
 	request   routing.Request
 	observer  store.Receiver
 	accesses  []events.Event
+	// size is that of the command as the client sent it.
+	size int
+	// editReply, if set, undoes in the reply what the proxy has changed in the command. cursor is set for a scan of one key.
+	editReply replyEdit
+	cursor    *memberCursor
 }
 
 // admit returns the session of a new client.
-func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
+func (p *Proxy) admit(client io.WriteCloser, patience time.Duration) (*session, error) {
 	p.acceptMu.Lock()
 	defer p.acceptMu.Unlock()
 	if p.acceptCtx.Err() != nil {
@@ -93,7 +96,7 @@ func (p *Proxy) admit(client io.WriteCloser) (*session, error) {
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
 	s.nodeCaller = nodeCaller{proxy: p, beforeWaiting: s.flush}
 	s.inputCtx, s.cancelInput = context.WithCancel(context.Background())
-	s.clientCtx, s.cancelClient = context.WithCancel(context.Background())
+	s.client = routing.NewClient(patience)
 	s.setProtocol(store.RESP2)
 	s.setLoggedIn(p.Password == "")
 
@@ -184,7 +187,7 @@ func (s *session) work() {
 	for {
 		if step := s.deferred; step != nil {
 			s.deferred = nil
-			step(s)
+			s.runBlocking(step)
 		}
 		input, ended := s.takeInbox()
 		s.parser.Feed(input)
@@ -222,7 +225,7 @@ func (s *session) runCommands() {
 	}
 	s.parser.Keep()
 	if s.deferred == nil {
-		s.Command, s.request = resp.Command{}, routing.Request{}
+		s.Command, s.request, s.cursor, s.editReply = resp.Command{}, routing.Request{}, nil, nil
 		clear(s.accesses)
 		s.flush()
 	}
@@ -234,7 +237,9 @@ func (s *session) runCommands() {
 // after handing over to one. It must be the last thing that a handler does.
 func (s *session) runBlocking(step func(*session)) {
 	if !s.inline {
+		s.client.BeginWait()
 		step(s)
+		s.client.EndWait()
 		return
 	}
 	s.Command, s.deferred = resp.NewCommand(s.Args...), step

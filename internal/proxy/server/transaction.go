@@ -27,6 +27,20 @@ type transaction struct {
 	aborted            bool
 	accesses           []events.Event
 	written            [][]byte
+	// edits are by the place of their command, and cursors in the order of theirs.
+	edits   map[int]replyEdit
+	cursors []*memberCursor
+}
+
+func (t *transaction) editReplies(reply resp.Value) []byte {
+	replies := reply.Elements()
+	if len(replies) != t.request.More-1 { // the transaction has not run
+		return reply
+	}
+	for at, edit := range t.edits {
+		replies[at] = edit(replies[at])
+	}
+	return resp.AppendValues(nil, replies...)
 }
 
 func (t *transaction) addSlot(slot ring.Slot) {
@@ -48,7 +62,7 @@ func (s *session) beginMulti() {
 		s.answer(resp.AppendError(nil, "ERR MULTI calls can not be nested"))
 		return
 	}
-	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}}
+	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}, edits: map[int]replyEdit{}}
 	s.answer(ok)
 }
 
@@ -62,6 +76,12 @@ func (s *session) enqueue() {
 	case s.locate():
 		if len(s.keys) > 0 {
 			t.addSlot(s.slots[0])
+		}
+		if s.editReply != nil {
+			t.edits[t.request.More] = s.editReply
+		}
+		if s.cursor != nil {
+			s.cursor.offset, t.cursors = len(t.request.Commands), append(t.cursors, s.cursor)
 		}
 		t.request.Commands, t.request.More = append(t.request.Commands, s.Frame...), t.request.More+1
 		t.request.Needs = append(t.request.Needs, s.request.Needs...)
@@ -121,6 +141,12 @@ func (s *session) commit(t *transaction) {
 		pending.done = s.cache.Writing(s.id, t.written)
 	}
 	t.request.Commands, t.request.More = append(t.request.Commands, execFrame...), t.request.More+1
+	if len(t.edits) > 0 {
+		pending.edit = t.editReplies
+	}
+	if len(t.cursors) > 0 {
+		t.request.Bind = func(runID string) []byte { return bindCursors(t.request.Commands, runID, t.cursors...) }
+	}
 	t.request.To = &execReceiver{pending: pending, left: 1 + t.request.More}
 	var err error
 	switch {

@@ -1,6 +1,10 @@
 package command
 
-import "github.com/foreshard/foreshard/pkg/events"
+import (
+	"slices"
+
+	"github.com/foreshard/foreshard/pkg/events"
+)
 
 // An Op is what a command does to one of its keys.
 type Op uint8
@@ -108,4 +112,36 @@ func parseCount(digits []byte) (n int, ok bool) {
 		n = n*10 + int(digit-'0')
 	}
 	return n, true
+}
+
+// A Layout says where a command has its keys.
+type Layout uint8
+
+// The layouts.
+const (
+	NoKeys Layout = iota
+	FirstArgument
+	AllArguments
+	// ByPosition keys depend on nothing but the number of arguments, or on a count among them.
+	ByPosition
+	// ByOption keys depend on words among the arguments.
+	ByOption
+)
+
+// Layout returns where the command has its keys.
+func (s *Spec) Layout() Layout {
+	switch {
+	case s.find != nil || s.Flags&Incomplete != 0 || slices.ContainsFunc(s.keySpecs, func(r keySpec) bool { return r.keyword != "" }):
+		return ByOption
+	case len(s.keySpecs) == 0:
+		return NoKeys
+	}
+	switch r := s.keySpecs[0]; {
+	case len(s.keySpecs) > 1 || r.begin != 1 || r.counted || r.step != 1 || r.limit > 1:
+	case r.last == 0:
+		return FirstArgument
+	case r.last == -1:
+		return AllArguments
+	}
+	return ByPosition
 }

@@ -29,6 +29,13 @@ type Pipe interface {
 	Close() error
 }
 
+// A Successor is a pipe that can end an earlier one on the node.
+type Successor interface {
+	// Supersede has the node drop what it has yet to run of a broken pipe, before any command that is queued later.
+	// It does nothing if the node does not allow that.
+	Supersede(broken Pipe)
+}
+
 // A Receiver takes the answer to one command. It must not block.
 type Receiver interface {
 	// Receive gets the node's reply, which is valid during the call alone,

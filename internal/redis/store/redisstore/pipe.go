@@ -28,7 +28,9 @@ const (
 type pipe struct {
 	addr   string
 	socket socket.Socket
-	onPush atomic.Pointer[func([]byte)]
+	// clientID is the node's name for the connection during its run runID, or empty.
+	runID, clientID string
+	onPush          atomic.Pointer[func([]byte)]
 	// answered counts replies, and received the reads that brought parts of them, so that
 	// silence can be told from slowness.
 	answered, received atomic.Uint64
@@ -56,11 +58,15 @@ func (d *dialer) Pipe(ctx context.Context, addr string, protocol store.Protocol,
 		return nil, store.Marker{}, err
 	}
 	marker, err := c.Marker(ctx)
-	if err = errors.Join(err, c.socket.SetDeadline(time.Time{})); err != nil {
+	var clientID string
+	if err == nil {
+		clientID, err = c.clientID(ctx)
+	}
+	if err := errors.Join(err, resetOnClose(c.socket), c.socket.SetDeadline(time.Time{})); err != nil {
 		c.Close()
 		return nil, marker, err
 	}
-	p := &pipe{addr: addr, socket: socket.Adopt(c.socket), check: newEchoCheck(), ended: make(chan struct{})}
+	p := &pipe{addr: addr, runID: marker.RunID, clientID: clientID, socket: socket.Adopt(c.socket), check: newEchoCheck(), ended: make(chan struct{})}
 	p.out, p.in = socket.NewOutbox(p.socket, &p.mu, p.failLocked), resp.NewReader(&p.arrived)
 	go func() { p.fail(p.watchTimeout(d.timeout)) }()
 	p.socket.Start(p)

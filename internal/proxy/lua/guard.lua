@@ -1,0 +1,85 @@
+-- This goes before a script, on its first line. It pins each key outside the declared keys' hash tag before the
+-- script touches it. Guard fills in the words that begin with a dollar sign.
+local redis = redis
+do
+  local real, try, layouts, route, safe = redis, redis.pcall, {$LAYOUTS}, KEYS[1], {}
+  for i = 1, #KEYS do safe[KEYS[i]] = true end
+
+  local function tag(key) return key:match('^[^{]*{([^}]+)}') end
+  local function failed(reply) return type(reply) == 'table' and reply.err and reply end
+
+  -- Each of these returns an error, or nothing if the command may run.
+  local function record(field)
+    if field ~= '$ALL' then
+      local count = try('HINCRBY', '$TOKENS', '$COUNT', 1)
+      if failed(count) then return count end
+      if count > $MAX or #field > 1024 then field = '$ALL' end
+    end
+    return failed(try('HSET', '$TOKENS', field, '$CAUSE'))
+  end
+
+  -- Without a key it pins the whole node.
+  local function pin(key)
+    if not route then return {err = '$KEYLESS'} end
+    local field = key and '$PIN' .. key or '$ALL'
+    local pins = try('HMGET', '$TOKENS', '$ALL', '$PIN' .. route, field)
+    if pins.err then return pins end
+    if pins[1] then return end
+    local failure = not pins[2] and record('$PIN' .. route) or not pins[3] and record(field)
+    if failure and failure.err:find('read-only scripts', 1, true) then
+      -- No move can take away a key that is not there.
+      return not (key and try('EXISTS', key) == 0) and {err = '$READONLY'}
+    end
+    return failure
+  end
+
+  local function checkKey(key)
+    if type(key) == 'number' then key = ('%.17g'):format(key) end
+    if safe[key] or type(key) ~= 'string' then return end
+    local failure = not (route and (tag(key) or key) == (tag(route) or route)) and pin(key)
+    safe[key] = not failure
+    return failure
+  end
+
+  local function checkPatterns(args)
+    for i = 3, #args do
+      local option, fixed = tostring(args[i - 1]):lower(), tostring(args[i]):match('^([^*]*)%*')
+      if fixed and (option == 'by' or option == 'get') and not (route and tag(fixed) == (tag(route) or route)) then return pin() end
+    end
+  end
+
+  local function run(name, ...)
+    local layout, failure = layouts[name], nil
+    if layout == 1 then
+      failure = checkKey((...))
+    elseif layout ~= 0 and type(name) == 'string' then
+      local keys, lower = layout == 2 and {...} or try('COMMAND', 'GETKEYS', name, ...), name:lower()
+      -- Other errors say that the command has no keys, or is wrong and will fail by itself.
+      if keys.err and not (keys.err:find('Invalid') or keys.err:find('no key') or keys.err:find('arg')) then return keys end
+      for i = 1, #keys do failure = failure or checkKey(keys[i]) end
+      if lower == 'sort' or lower == 'sort_ro' then failure = failure or checkPatterns({name, ...}) end
+      if lower == 'bitfield' and keys[1] and not failure then
+        -- If every write overflows, BITFIELD pads its key and tells neither watchers nor replicas.
+        local before, reply, after = try('STRLEN', keys[1]), try(name, ...), try('STRLEN', keys[1])
+        if type(after) == 'number' and after ~= before then try('SETRANGE', keys[1], after - 1, try('GETRANGE', keys[1], -1, -1)) end
+        return reply
+      end
+    end
+    if name == nil then return try() end
+    return failure or try(name, ...)
+  end
+
+  local function call(...)
+    local reply = run(...)
+    if not failed(reply) then return reply end
+    -- The server writes the line that raised an error into it, which would be this one and not the caller's.
+    local line = tonumber(select(2, pcall(error, '', 3)):match(':(%d+):'))
+    error(setmetatable(reply, {__newindex = function(t, k, v) rawset(t, k, k == 'line' and line or v) end}))
+  end
+
+  if $UNSEEN and route then
+    local failure = pin()
+    if failure then return failure end
+  end
+  redis = setmetatable({call = call, pcall = run}, {__index = real, __newindex = real})
+end

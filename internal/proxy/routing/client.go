@@ -1,0 +1,57 @@
+package routing
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+)
+
+// ErrAbandoned is the refusal of a request whose client has hung up.
+var ErrAbandoned = errors.New("the client hung up while a command was waiting")
+
+// A Client is whom a [Sender] works for. A client that has given up on a command may write the key again on a new
+// connection, and the old command would undo that. So once a client has hung up during a wait, nothing more of it is sent.
+//
+// [Client.HangUp] is for any goroutine, and the rest for the sender's. A nil client never hangs up.
+type Client struct {
+	patience time.Duration
+	ctx      context.Context
+	cancel   context.CancelFunc
+	hungUp   atomic.Bool
+
+	waitingSince time.Time
+	abandoned    bool
+}
+
+// NewClient returns a client whose commands survive its hanging up unless they have waited for patience. Some clients
+// close their connection right after sending, and expect their commands to run.
+func NewClient(patience time.Duration) *Client {
+	c := &Client{patience: patience}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c
+}
+
+// HangUp says that the client has closed its connection.
+func (c *Client) HangUp() {
+	c.hungUp.Store(true)
+	c.cancel()
+}
+
+// BeginWait is called before a step that may wait.
+func (c *Client) BeginWait() { c.waitingSince = time.Now() }
+
+// EndWait is called after it.
+func (c *Client) EndWait() {
+	c.isGone(false)
+	c.waitingSince = time.Time{}
+}
+
+// isGone reports whether the client's requests must be dropped. overtaken says that a later one may have been sent already.
+func (c *Client) isGone(overtaken bool) bool {
+	if c == nil || !c.hungUp.Load() {
+		return false
+	}
+	c.abandoned = c.abandoned || overtaken || c.patience == 0 || !c.waitingSince.IsZero() && time.Since(c.waitingSince) >= c.patience
+	return c.abandoned
+}
