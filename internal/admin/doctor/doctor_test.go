@@ -115,6 +115,8 @@ func TestUnlikeNodesAreReportedTogether(t *testing.T) {
 	finds(t, p, `problem nodes b, c: each lacks function libraries ("shop"), so moves to it from a wait`)
 	clients[0].Script("ACL SETUSER default -function|list\nHSET " + store.TokensKey + " " + store.PinPrefix + "queue why")
 	finds(t, p, "add +function|list", `problem node a: the slots of "queue" are pinned`, "(it has 0 of 1)")
+	clients[0].Script("FUNCTION FLUSH\nFLUSHALL\nCONFIG SET min-replicas-to-write 1")
+	finds(t, p, "problem node a: it takes no writes")
 }
 
 func TestClusters(t *testing.T) {

@@ -2,7 +2,6 @@ package doctor
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -12,7 +11,6 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
-	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -108,12 +106,11 @@ func (r *report) checkStore(ctx context.Context, target Target, node control.Nod
 		r.checkTap(ctx, target, name, node.Addr, control.Watched)
 		return "", nil
 	}
-	r.inspect(ctx, name, preflight.Node{Name: node.Name, Addr: node.Addr, Conn: conn, Dial: preflight.DialStores(target.Stores), TryWrite: true}, all)
+	if !r.inspect(ctx, name, preflight.Node{Name: node.Name, Addr: node.Addr, Conn: conn, Dial: preflight.DialStores(target.Stores), TryWrite: true}, all) {
+		return "", nil
+	}
 	dump, err = conn.Probe(ctx)
-	var refusal resp.Error
-	if errors.As(err, &refusal) && slices.Contains([]string{"NOREPLICAS", "MISCONF"}, refusal.Code()) {
-		r.problem(name, "see min-replicas-to-write, and its log", "it refuses writes: %v", err)
-	} else if err != nil {
+	if err != nil {
 		r.problem(name, "give the user the ACL in docs/migration.md, or say --mode advise", "%v", err)
 	}
 	return stats.Version, dump

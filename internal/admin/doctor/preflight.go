@@ -21,12 +21,15 @@ type profiles struct {
 	byName map[string]*store.Profile
 }
 
-// inspect reports a node's pins and missing rights, and keeps its profile for checkTargets.
-func (r *report) inspect(ctx context.Context, check string, node preflight.Node, all *profiles) {
+// inspect reports what is wrong with a node by itself, and keeps its profile for checkTargets.
+func (r *report) inspect(ctx context.Context, check string, node preflight.Node, all *profiles) (takesWrites bool) {
 	p, err := preflight.Inspect(ctx, node)
 	if err != nil {
 		r.problem(check, "see that it answers, and that CLIENT PAUSE is not in force", "it cannot be checked as a target: %v", err)
-		return
+		return false
+	}
+	for _, f := range preflight.CheckWrites(p) {
+		r.problem(check, f.Remedy, "it%s, so no slot can move from it or to it", strings.TrimPrefix(f.Text, p.Name))
 	}
 	if len(p.Denied) > 0 {
 		r.warn(check, "add +"+strings.Join(p.Denied, " +")+" to the user's ACL", "the checks before a move are less exact without %s", strings.Join(p.Denied, ", "))
@@ -48,6 +51,7 @@ func (r *report) inspect(ctx context.Context, check string, node preflight.Node,
 		all.byName = map[string]*store.Profile{}
 	}
 	all.byName[p.Name] = &p
+	return p.WriteBlock == ""
 }
 
 // A sharedFinding is one that some targets have, with the sources that it is about.
@@ -69,7 +73,7 @@ func (r *report) checkTargets(all *profiles, advising bool, covered ...preflight
 		for n, findings := range group.Findings {
 			for _, f := range findings {
 				found = true
-				if slices.Contains(covered, f.Code) {
+				if f.Code == preflight.NoWrites || slices.Contains(covered, f.Code) {
 					continue
 				}
 				f.Text = strings.TrimPrefix(f.Text, names[n]+" ")

@@ -91,6 +91,17 @@ func (f *Fleet) Poll(nodes ...int) {
 	}
 }
 
+// PostInspection reports what a node can serve, as ingest would.
+func (f *Fleet) PostInspection(inspection sample.Inspection) {
+	f.t.Helper()
+	client, err := f.env.Kafka.Client()
+	f.check(err)
+	defer client.Close()
+	value, err := sample.Sample{Node: inspection.Profile.Name, Time: f.Now(), Inspection: &inspection}.Encode()
+	f.check(err)
+	f.check(kafka.Publish(f.t.Context(), client, &kgo.Record{Topic: f.env.Kafka.Topic(kafka.Samples), Value: value}))
+}
+
 func (f *Fleet) post(ctx context.Context, batch []events.Event) error {
 	body, err := json.Marshal(batch)
 	if err != nil {

@@ -6,6 +6,8 @@ import (
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -16,6 +18,9 @@ func cluster(s consoleTab) {
 	s.Screenshot("empty")
 	s.fleet.PostHour()
 	s.AwaitText("#heat", "redis-1:6379", "No data")
+	s.fleet.PostInspection(sample.Inspection{Profile: store.Profile{Name: "redis-1:6379", Modules: []store.Module{{Name: "ReJSON", InUse: true}}}})
+	s.fleet.PostInspection(sample.Inspection{Profile: store.Profile{Name: "redis-3:6379"}, Pins: []sample.Pin{{Slots: ring.Ranges{{First: 7, Last: 7}}, Reason: "a script needs it"}}})
+	s.AwaitText("#nodes", "Gets no slots", "redis-3:6379 lacks the module ReJSON", "Pinned slots (7): a script needs it")
 
 	var result api.Result
 	if err := s.fleet.Post(s.Context(), api.Request{Slots: ring.Ranges{{First: 0, Last: 99}}, To: "redis-2:6379"}, &result, "plans"); err != nil {

@@ -52,6 +52,9 @@ func (c *Core) barMoves(v *planningView) {
 		}
 		for _, source := range group.Sources {
 			p.Barred[source] = barred
+			if profiles[source].WriteBlock != "" {
+				p.Barred[source] = slices.Repeat([]bool{true}, len(nodes))
+			}
 		}
 	}
 	for n, node := range nodes {

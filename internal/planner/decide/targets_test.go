@@ -62,6 +62,13 @@ func TestNoPlanHasAnUnfitTarget(t *testing.T) {
 	}
 }
 
+func TestNoPlanHasASourceThatTakesNoWrites(t *testing.T) {
+	w := skewed(t, every(time.Minute))
+	w.inspect("a", func(i *sample.Inspection) { i.Profile.WriteBlock = store.SaveFailed })
+	w.inspect("b", nil)
+	w.window().window().expect(NoGain, "node a takes no writes")
+}
+
 func TestSlotsThatMustStayAreLeftAlone(t *testing.T) {
 	w := skewed(t, every(time.Minute))
 	plan := w.window().window().expect(Imbalance)

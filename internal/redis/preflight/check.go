@@ -11,16 +11,15 @@ import (
 // Check returns what is wrong with moving slots from source to target. Both profiles come from [Inspect].
 // With forced, the operator vouches for replicas that Foreshard cannot reach.
 func Check(source, target store.Profile, forced bool) Findings {
-	c := checker{source: source, target: target, forced: forced}
+	// A move writes to its source too: it deletes the keys there.
+	c := checker{source: source, target: target, forced: forced, found: CheckWrites(source).Add(CheckWrites(target))}
 	if target.WriteBlock == store.Loading { // its libraries and indexes are not there yet
-		c.checkWrites()
 		return c.found
 	}
 	c.checkDumps()
 	c.checkModules()
 	c.checkLibraries()
 	c.checkIndexes()
-	c.checkWrites()
 	c.checkReplicas()
 	c.checkSettings()
 	return c.found
@@ -136,11 +135,13 @@ func missingFrom(have, wanted store.Catalog) string {
 	return fmt.Sprintf("%q and %d more", names[0], len(names)-1)
 }
 
-func (c *checker) checkWrites() {
-	switch c.target.WriteBlock {
+// CheckWrites returns a finding if a node takes no writes, and so can take part in no move.
+func CheckWrites(node store.Profile) Findings {
+	c := checker{target: node}
+	switch node.WriteBlock {
 	case store.TooFewReplicas:
 		severity := Wait
-		if len(c.target.Replicas) == 0 {
+		if len(node.Replicas) == 0 {
 			severity = Refuse
 		}
 		c.add(severity, NoWrites, "give it the replicas, or lower the setting", "takes no writes, because min-replicas-to-write is not met")
@@ -151,6 +152,7 @@ func (c *checker) checkWrites() {
 	case store.Paused:
 		c.add(Wait, NoWrites, "let its failover end, or run CLIENT UNPAUSE", "takes no writes while it is paused")
 	}
+	return c.found
 }
 
 func (c *checker) checkReplicas() {

@@ -46,11 +46,11 @@ const (
 	Pinned            Code = "pinned"
 )
 
-// A Finding is one thing that is wrong with a target.
+// A Finding is one thing that is wrong with a move.
 type Finding struct {
 	Severity Severity `json:"severity"`
 	Code     Code     `json:"code"`
-	// Text begins with the target's name, and does not name the source, so that findings can be grouped.
+	// Text begins with the name of the node at fault, and names no other, so that findings can be grouped.
 	Text   string `json:"text"`
 	Remedy string `json:"remedy"`
 }

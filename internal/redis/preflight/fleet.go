@@ -30,7 +30,7 @@ type Group struct {
 }
 
 // CheckAll checks every move between the nodes, at the cost of one check for each group and target.
-// A nil profile is in no group, and has no findings.
+// A nil profile is in no group, and has no findings. Whether a source takes writes is left to [CheckWrites].
 func CheckAll(profiles []*store.Profile) (groups []Group) {
 	byTraits := map[string]int{}
 	for n, p := range profiles {
@@ -46,9 +46,11 @@ func CheckAll(profiles []*store.Profile) (groups []Group) {
 		group.Sources = append(group.Sources, n)
 	}
 	for _, group := range groups {
+		source := *profiles[group.Sources[0]]
+		source.WriteBlock = ""
 		for n, target := range profiles {
 			if target != nil && !slices.Equal(group.Sources, []int{n}) {
-				group.Findings[n] = Check(*profiles[group.Sources[0]], *target, false)
+				group.Findings[n] = Check(source, *target, false)
 			}
 		}
 	}

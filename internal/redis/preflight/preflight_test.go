@@ -171,6 +171,7 @@ func TestLibrariesWritesAndSettings(t *testing.T) {
 
 		b.Script("CONFIG SET min-replicas-to-write 1")
 		finds(t, a, b, "refuse no_writes")
+		finds(t, b, a, "refuse no_writes")
 		b.Script("CONFIG SET min-replicas-to-write 0")
 		b.Must("CONFIG", "SET", "save", "3600 1")
 		if err := os.RemoveAll(dir); err != nil {
