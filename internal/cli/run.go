@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"os"
 	"time"
@@ -48,6 +49,7 @@ moved between standalone nodes, that directory says where the keys are. If it is
 			if !ownBroker && cmd.Flags().Changed("data-dir") {
 				return errors.New("give --brokers or --data-dir, not both")
 			}
+			var broker *embedded.Broker
 			if ownBroker {
 				if dataDir == "" {
 					return errors.New("--data-dir is empty: the placement must outlive the process")
@@ -55,15 +57,19 @@ moved between standalone nodes, that directory says where the keys are. If it is
 				if _, err := os.Stat(dataDir); err != nil && fleet.Empty() {
 					return planner.ErrNoFleet
 				}
-				broker, err := embedded.Start(dataDir)
+				var err error
+				broker, err = embedded.Start(dataDir)
 				if err != nil {
 					return err
 				}
 				defer broker.Close()
 				shared.kafka.Brokers = []string{broker.Addr()}
 			}
-			shared.ensureFleet = func(ctx context.Context, env stage.Env) error { return fleet.Ensure(ctx, env, cfg.Planner.Mode) }
+			shared.ensureFleet = func(ctx context.Context, env stage.Env) error {
+				return fleet.Ensure(ctx, withBroker(env, broker), cfg.Planner.Mode)
+			}
 			return shared.run(cmd, func(_ context.Context, env stage.Env, mux *http.ServeMux) ([]stage.Task, error) {
+				env = withBroker(env, broker)
 				if state := env.Control.State(); state.Kind() != control.Ring && !state.EventsOnly() && !cmd.Flags().Changed("interval") {
 					cfg.Planner.Interval = tappedInterval
 				}
@@ -73,6 +79,7 @@ moved between standalone nodes, that directory says where the keys are. If it is
 				}
 				if ownBroker {
 					env.Log.Info("running an embedded broker", "brokers", env.Kafka.Brokers[0], "data-dir", dataDir)
+					stages.Tasks = append(stages.Tasks, env.WatchStorage)
 				}
 				return append(stages.Tasks, fleet.Follow(env)), nil
 			})
@@ -86,4 +93,31 @@ moved between standalone nodes, that directory says where the keys are. If it is
 	cfg.Flags(cmd.Flags())
 	cmd.Flags().StringVar(&dataDir, "data-dir", "foreshard-data", "`directory` of the embedded broker, used without --brokers")
 	return cmd
+}
+
+// withBroker lets the stages know of the embedded broker's disk. The broker may be nil.
+func withBroker(env stage.Env, broker *embedded.Broker) stage.Env {
+	if broker != nil {
+		env.Storage, env.Control = broker, embeddedLog{env.Control, broker}
+	}
+	return env
+}
+
+// An embeddedLog is a control log whose errors name the embedded broker's disk.
+type embeddedLog struct {
+	control.Log
+	broker *embedded.Broker
+}
+
+// Append refuses a new decision at once while the disk takes no writes. Otherwise it would take effect whenever
+// the disk is fixed. The steps of a move wait, as they do for a broker that is down.
+func (l embeddedLog) Append(ctx context.Context, r control.Record) (*control.State, error) {
+	if err := l.broker.ControlErr(); err != nil && (r.Action != "" || r.Kind == control.KindAdmit || r.Kind == control.KindCreate) {
+		return nil, fmt.Errorf("nothing was changed: %w", err)
+	}
+	state, err := l.Log.Append(ctx, r)
+	if cause := l.broker.ControlErr(); cause != nil && err != nil && !control.Refused(err) {
+		err = fmt.Errorf("%w: %w", err, cause)
+	}
+	return state, err
 }

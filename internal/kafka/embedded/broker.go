@@ -2,7 +2,9 @@
 package embedded
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -16,14 +18,23 @@ import (
 
 // Broker is a broker inside this process, listening on loopback.
 type Broker struct {
-	cluster *kfake.Cluster
-	limits  cleanupLimits
+	addr   string
+	limits cleanupLimits
+	health health
 	// These are nil without a directory.
-	lock    *flock.Flock
-	journal *journal
+	lock *flock.Flock
+	disk *disk
 
-	mu        sync.Mutex
-	closed    bool
+	stopWatching context.CancelFunc
+	watcher      sync.WaitGroup
+	closeOnce    sync.Once
+
+	// mu is held before each request, and while the disk is checked.
+	mu      sync.Mutex
+	cluster *kfake.Cluster // nil while the broker restarts, and after Close
+	journal *journal       // nil without a directory
+	// reserved says for each topic id whether the topic may use the disk's reserve.
+	reserved  map[[16]byte]bool
 	written   int // bytes since retention was last applied
 	compacted time.Time
 }
@@ -37,56 +48,86 @@ type cleanupLimits struct {
 // After a crash kfake reads all its topics into memory at once, which is what keeps this limit low.
 var defaultLimits = cleanupLimits{partitionBytes: 128 << 20, compactEvery: 5 * time.Minute}
 
-func (l cleanupLimits) segmentBytes() int { return l.partitionBytes / 16 }
+func (b *Broker) segmentBytes() int {
+	if b.disk != nil {
+		return int(b.disk.segmentBytes)
+	}
+	return b.limits.partitionBytes / 16
+}
 
 // Start starts a broker that keeps its topics under dir, and syncs each write before it acknowledges it.
 // One process at a time can use a directory. With an empty dir the topics live in memory.
+// If the directory has topics and takes no writes, the broker starts and serves reads: see [Broker.Err].
 func Start(dir string) (*Broker, error) { return startWith(dir, 0, defaultLimits) }
 
 func startWith(dir string, port int, limits cleanupLimits) (*Broker, error) {
-	b := &Broker{limits: limits}
+	ctx, cancel := context.WithCancel(context.Background())
+	b := &Broker{addr: net.JoinHostPort("127.0.0.1", strconv.Itoa(port)), limits: limits, reserved: map[[16]byte]bool{}, stopWatching: cancel}
+	b.health.failures = make(chan struct{}, 1)
 	if dir != "" {
 		var err error
 		b.lock, err = lockDir(dir)
 		if err != nil {
+			cancel()
 			return nil, err
 		}
+		b.disk = newDisk(dir, int64(limits.partitionBytes))
 	}
-	if err := b.start(dir, port); err != nil {
+	addr, err := b.open(ctx)
+	if err != nil {
 		b.stop(false)
 		return nil, fmt.Errorf("starting the embedded broker in %q: %w", dir, err)
+	}
+	b.addr = addr
+	if b.disk != nil {
+		b.checkRoom(true)
+		b.watcher.Go(func() { b.watchDisk(ctx) })
 	}
 	return b, nil
 }
 
-func (b *Broker) start(dir string, port int) (err error) {
+// open loads the directory, recovering from a crash if there was one, and serves it at the address it returns.
+func (b *Broker) open(ctx context.Context) (addr string, _ error) {
+	socket, err := listen(b.addr)
+	if err != nil {
+		return "", err
+	}
 	opts := []kfake.Opt{
-		kfake.Ports(port),
+		kfake.NumBrokers(1),
+		kfake.ListenFn(func(_, _ string) (net.Listener, error) { return socket, nil }),
 		kfake.GroupMinSessionTimeout(100 * time.Millisecond),
 		kfake.BrokerConfigs(map[string]string{
 			"log.retention.bytes": strconv.Itoa(b.limits.partitionBytes),
-			"log.segment.bytes":   strconv.Itoa(b.limits.segmentBytes()),
+			"log.segment.bytes":   strconv.Itoa(b.segmentBytes()),
 			// Turn off kfake's own cleaner: a compaction is crash-safe only inside the journal.
 			"log.cleaner.backoff.ms": strconv.FormatInt((100 * 365 * 24 * time.Hour).Milliseconds(), 10),
 		}),
 	}
-	crashed := false
-	if dir != "" {
-		b.journal, crashed, err = openJournal(dir)
-		if err != nil {
-			return err
-		}
-		opts = append(opts, kfake.DataDir(b.journal.data), kfake.SyncWrites())
+	var journal *journal
+	var crashed bool
+	if b.disk != nil {
+		b.health.beginLoading(b.disk.checkWritable())
+		journal, crashed, err = openJournal(b.disk.dir)
+		b.health.fail(err)
+		opts = append(opts, kfake.DataDir(journal.data), kfake.SyncWrites(), kfake.WithLogger(&b.health))
 	}
-	b.cluster, err = kfake.NewCluster(opts...)
+	cluster, err := kfake.NewCluster(opts...)
 	if err != nil {
-		return err
+		journal.close(false)
+		socket.Close()
+		return "", err
 	}
-	b.cluster.Control(b.beforeRequest)
-	if crashed {
-		return endAbandonedTransactions(b.Addr(), b.journal.partitions(transactionalTopics))
+	b.mu.Lock()
+	b.cluster, b.journal = cluster, journal
+	b.mu.Unlock()
+	b.intercept(cluster)
+	b.health.beginServing(socket)
+
+	addr = socket.Addr().String()
+	if crashed && b.ControlErr() == nil {
+		err = b.endAbandonedTransactions(ctx, addr, journal.partitions(transactionalTopics))
 	}
-	return nil
+	return addr, err
 }
 
 // lockDir takes a lock that the kernel releases when the process dies, however it dies.
@@ -105,83 +146,46 @@ func lockDir(dir string) (*flock.Flock, error) {
 	return lock, nil
 }
 
-// beforeRequest journals commits, and applies retention and compaction. The broker handles nothing else meanwhile,
-// so no write falls between a step and its journal entry. If the journal cannot be written, the client loses its
-// connection and tries again.
-func (b *Broker) beforeRequest(request kmsg.Request) (_ kmsg.Response, _ error, refused bool) { //nolint:revive // kfake's signature
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.closed {
-		return nil, nil, false
-	}
-	err := b.journal.endCommit()
-	if err == nil {
-		err = b.retainAndCompact()
-	}
-	switch request := request.(type) {
-	case *kmsg.ProduceRequest:
-		for _, topic := range request.Topics {
-			for _, partition := range topic.Partitions {
-				b.written += len(partition.Records)
-			}
-		}
-	case *kmsg.EndTxnRequest:
-		if err == nil && request.Commit {
-			err = b.journal.beginCommit()
-		}
-	}
-	if err != nil {
-		b.cluster.KeepControl()
-	}
-	return nil, err, err != nil
-}
-
-func (b *Broker) retainAndCompact() error {
-	if b.written >= b.limits.segmentBytes() {
-		b.written = 0
-		b.cluster.ApplyRetention()
-	}
-	if time.Since(b.compacted) < b.limits.compactEvery {
-		return nil
-	}
-	// Replace the control function to free memory: kfake keeps each connection's last request until then.
-	b.cluster.DropControl()
-	b.cluster.Control(b.beforeRequest)
-
-	b.compacted = time.Now()
-	if b.journal.beginCompaction() == nil {
-		b.cluster.Compact()
-	} else {
-		b.cluster.ApplyRetention() // this may free a full disk for the next compaction
-	}
-	err := b.journal.endCompaction()
-	if err != nil {
-		b.compacted = time.Time{} // retry at the next request, and refuse writes that a restart would undo
-	}
-	return err
+// intercept has cluster call beforeRequest. An error closes the client's connection.
+func (b *Broker) intercept(cluster *kfake.Cluster) {
+	cluster.Control(func(request kmsg.Request) (kmsg.Response, error, bool) {
+		cluster.KeepControl()
+		response, err := b.beforeRequest(cluster, request)
+		return response, err, response != nil || err != nil
+	})
 }
 
 // Addr returns the broker's HOST:PORT.
-func (b *Broker) Addr() string { return b.cluster.ListenAddrs()[0] }
+func (b *Broker) Addr() string { return b.addr }
 
 // Close stops the broker and frees its directory. Close its clients first.
 func (b *Broker) Close() { b.stop(true) }
 
 func (b *Broker) stop(recovered bool) {
+	b.closeOnce.Do(func() {
+		b.stopWatching()
+		b.watcher.Wait()
+		b.closeCluster(recovered)
+		if b.lock != nil {
+			_ = b.lock.Close() // at worst the lock lasts until the process ends
+		}
+	})
+}
+
+// closeCluster stops kfake. Unless clean is set and every write has succeeded, the next open treats this as a crash.
+func (b *Broker) closeCluster(clean bool) {
 	b.mu.Lock()
-	closed := b.closed
-	b.closed = true
+	cluster, journal := b.cluster, b.journal
+	b.cluster, b.journal = nil, nil
 	b.mu.Unlock()
-	if closed {
+	if cluster == nil {
 		return
 	}
-	// If anything fails here, the next start treats this stop as a crash, and recovers from it.
-	err := b.journal.endCommit()
-	if b.cluster != nil {
-		b.cluster.Close()
+	if clean && b.ControlErr() == nil && journal.endCommit() == nil {
+		cluster.Close()
+		journal.close(b.ControlErr() == nil)
+		return
 	}
-	b.journal.close(recovered && err == nil)
-	if b.lock != nil {
-		_ = b.lock.Close() // at worst the lock lasts until the process ends
-	}
+	journal.keepOffsets(cluster.Close)
+	journal.close(false)
 }

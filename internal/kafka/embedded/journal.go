@@ -26,21 +26,22 @@ type journal struct {
 const groupsLog = "groups.log"
 
 // openJournal undoes any step that was cut short, and reports whether the last process ended without closing.
+// After an error the files may be read, but nothing may be written.
 func openJournal(dir string) (_ *journal, crashed bool, _ error) {
 	j, path := &journal{data: filepath.Join(dir, "kafka"), backup: filepath.Join(dir, "compacting")}, filepath.Join(dir, "running")
 	recorded, err := os.ReadFile(path)
 	crashed = err == nil
 	if crashed {
-		err = errors.Join(j.undoCommit(recorded), j.undoCompaction())
+		err = errors.Join(j.undoCompaction(), j.undoCommit(recorded), j.trimOffsets(), j.forgetClients())
 	} else if errors.Is(err, fs.ErrNotExist) {
 		err = j.undoCompaction()
 	}
 	if err != nil {
-		return nil, crashed, err
+		return j, crashed, err
 	}
 	j.sizes, err = os.Create(path)
 	if err != nil {
-		return nil, crashed, err
+		return j, crashed, err
 	}
 	return j, crashed, j.sizes.Sync()
 }
