@@ -60,7 +60,7 @@ func (d *disk) checkFree(bytes int64) error {
 func (d *disk) resumeFree() int64 { return d.minFree * 3 / 2 }
 
 func (d *disk) reservePath() string { return filepath.Join(d.dir, reserveFile) }
-func (d *disk) reserveSize() int64 { return d.sizeOf(reserveFile) }
+func (d *disk) reserveSize() int64  { return d.sizeOf(reserveFile) }
 
 func (d *disk) sizeOf(name string) int64 {
 	info, err := os.Stat(filepath.Join(d.dir, name))
@@ -103,7 +103,7 @@ func (d *disk) refillReserve() error {
 
 // checkWritable says why the control log cannot be written. It frees some of the reserve if that may help.
 func (d *disk) checkWritable() error {
-	var largest int64 // a probe at this offset finds a limit on the size of files
+	var largest int64                                                                               // a probe at this offset finds a limit on the size of files
 	segments, _ := fs.Glob(os.DirFS(d.dir), "kafka/partitions/*."+string(kafka.Control)+"-0/*.dat") // the pattern is valid
 	for _, name := range segments {
 		largest = max(largest, d.sizeOf(name))

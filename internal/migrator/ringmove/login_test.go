@@ -33,9 +33,13 @@ func TestTheDocumentedACLsAreEnough(t *testing.T) {
 		f.sameAs(plain, f.b, f.a)
 
 		f.a.Must("SET", "stray", "1")
-		auditor := operate.Auditor{Nodes: f.nodes, State: f.log.Sync, Adopt: true}
-		if report, err := auditor.Check(t.Context(), f.log.State().Nodes[0]); report.Fixed != 1 || err != nil {
-			t.Errorf("adopting a key: %+v, %v", report, err)
+		adoption, err := operate.Adopter{Auditor: operate.Auditor{Nodes: f.nodes, State: f.log.Sync, Running: true}}.Prepare(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer adoption.Close(t.Context())
+		if reports, err := adoption.Run(t.Context()); reports[0].Fixed != 1 || err != nil {
+			t.Errorf("adopting a key: %+v, %v", reports, err)
 		}
 		f.answers(f.a, "[]", "ACL", "LOG")
 		f.answers(f.b, "[]", "ACL", "LOG")
