@@ -110,12 +110,14 @@ func (d *disk) checkWritable() error {
 	}
 	d.releaseReserve(0)
 	err := d.probe(smallWriteBytes, largest)
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // a quota does not show in the free space
+	if isFull(err) { // a quota does not show in the free space
 		d.shrinkReserve(4 * smallWriteBytes)
 		err = d.probe(smallWriteBytes, largest)
 	}
 	return err
 }
+
+func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
 // checkTakesEvents says why a whole segment of events cannot be written.
 func (d *disk) checkTakesEvents() error {

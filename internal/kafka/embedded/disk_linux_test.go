@@ -166,10 +166,8 @@ func TestEventsCannotTakeTheControlLogsRoom(t *testing.T) {
 	filler := filepath.Join(disk, "filler")
 	testenv.Eventually(t, func() error {
 		testenv.FillDisk(t, filler)
-		for _, span := range must.Get(kafka.Spans(t.Context(), log.client, log.cfg.Topic(kafka.Access))) {
-			if span.End-span.Start > 1 {
-				return errors.New("old events are still there to give way")
-			}
+		if segments := must.Get(filepath.Glob(filepath.Join(dir, "kafka/partitions/*.access-*/*.dat"))); len(segments) > 4 {
+			return fmt.Errorf("the 4 partitions still have old events to give way: %q", segments)
 		}
 		return nil
 	})

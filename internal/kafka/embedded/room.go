@@ -50,7 +50,11 @@ func (b *Broker) watchDisk(ctx context.Context) {
 		}
 		if b.Err() == nil && time.Since(probed) >= probeEvery {
 			probed = time.Now()
-			b.health.fail(b.disk.probe(1, 0))
+			if err := b.disk.probe(1, 0); isFull(err) {
+				b.health.setShortage(err)
+			} else {
+				b.health.fail(err)
+			}
 		}
 		b.checkRoom(b.Err() != nil && time.Since(b.health.lastFailure()) >= pause)
 	}

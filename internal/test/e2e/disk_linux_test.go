@@ -44,6 +44,7 @@ func TestSlotsMoveAndTheProxyStartsOnAFullDisk(t *testing.T) {
 	s := startRingFleetIn(t, dataDir)
 	testenv.FillDisk(t, filler)
 	s.awaitNotReady(dataDir, "no space left")
+	s.says("status", dataDir, "no space left")
 	s.says("move --wait --slots 0-16383 --to b")
 	s.checkAllKeys()
 
@@ -70,6 +71,7 @@ func TestTheProxyOutlastsADiskThatTakesNoWrites(t *testing.T) {
 	}
 	limit(1)
 	s.awaitNotReady(dataDir, "file too large")
+	s.says("status", dataDir, "file too large")
 	s.refuses("move --slots 0-16383 --to b", "nothing was changed", dataDir, "file too large")
 	s.checkAllKeys()
 
