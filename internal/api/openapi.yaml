@@ -564,7 +564,7 @@ components:
       properties:
         time: {$ref: "#/components/schemas/Time"}
         origin: {type: string}
-        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node]}
+        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node, conflict]}
         subject: {type: string, description: "A plan, a move or a node."}
     Stage:
       type: object

@@ -23,6 +23,11 @@ var (
 	}
 )
 
+// toRepair are the commands that settle a key on both ends of a move, or take a slot's keys back. They are never run here.
+var toRepair = []string{"ASKING", "DUMP k", "RESTORE k 0 none", "PEXPIRETIME k", "DEL k", "SET k v", "WAIT 0 0", "WATCH k", "MULTI", "EXEC"}
+
+const aclCheckScript = "return redis.acl_check_cmd(unpack(ARGV)) and 1 or 0"
+
 func (r *report) checkCluster(ctx context.Context, target Target, state *control.State) {
 	surveyor := cluster.Surveyor{Dialer: target.Servers, Name: store.ClientPrefix + "-doctor", Seeds: target.Seeds}
 	defer surveyor.Close()
@@ -81,6 +86,31 @@ func (r *report) checkPermissions(ctx context.Context, target Target, name strin
 	}
 	if len(missing) > 0 {
 		r.problem(name, "give the user the ACL in docs/cluster.md; --mode advise needs less", "it does not allow %s", strings.Join(missing, ", "))
+	} else if !target.Advising {
+		r.checkRepairRights(ctx, name, peer)
+	}
+}
+
+// checkRepairRights only warns, since most moves need none of these.
+func (r *report) checkRepairRights(ctx context.Context, name string, peer *cluster.Peer) {
+	var missing []string
+	if _, err := peer.Server.Do(ctx, "SCRIPT", "EXISTS", "0"); errors.Is(err, store.ErrUnsupported) {
+		missing = append(missing, "SCRIPT EXISTS")
+	}
+	for _, line := range toRepair {
+		args := strings.Fields(line)
+		allowed, err := peer.Server.Do(ctx, append([]string{"EVAL", aclCheckScript, "0"}, args...)...)
+		if errors.Is(err, store.ErrUnsupported) {
+			missing = append(missing, "EVAL")
+			break
+		}
+		if err == nil && allowed.Int() == 0 {
+			missing = append(missing, args[0])
+		}
+	}
+	if len(missing) > 0 {
+		r.warn(name, "give the user the ACL in docs/cluster.md",
+			"it does not allow %s, so a slot with a key on both ends, or one that its target refuses, would stay open", strings.Join(missing, ", "))
 	}
 }
 

@@ -124,6 +124,8 @@ func TestClusters(t *testing.T) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
 		p := Target{Seeds: []string{c.Servers[0].Addr}}
 		finds(t, p)
+		c.Servers[4].Script("ACL SETUSER default -dump -wait -exec")
+		finds(t, p, "warning server "+c.Servers[4].Addr+": it does not allow DUMP, WAIT, EXEC, so")
 		c.Servers[4].Script("ACL SETUSER default -cluster|setslot -migrate")
 		finds(t, p, c.Servers[4].Addr+": it does not allow CLUSTER SETSLOT, MIGRATE")
 		p.Advising = true
