@@ -41,6 +41,9 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 	if err != nil || len(batch) == 0 {
 		return err
 	}
+	if err := s.checkBatch(ctx, batch); err != nil {
+		return err
+	}
 	slots := ring.RangesOf(idsOf(batch))
 	command := []string{"CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"}
 	for _, r := range slots {
@@ -62,7 +65,8 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 		s.Sent(c.count, c.bytes)
 	}
 	s.Arrived = s.Arrived.Union(slots)
-	return nil
+	// The target takes the slots over, and the source deletes their keys, whatever its replicas have.
+	return s.awaitReplicas(ctx)
 }
 
 // awaitExports returns when no atomic migration of the move's slots is running. It cancels none:

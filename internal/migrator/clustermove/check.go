@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
@@ -27,8 +26,7 @@ func (s *Session) Preflight(ctx context.Context) error {
 	if elsewhere := s.Slots.Without(s.source.View.Self.Slots); len(elsewhere) > 0 {
 		return store.Unsupported("the cluster has changed: slot %d is no longer on %s", elsewhere[0].First, s.source.Addr)
 	}
-	ids := slices.Collect(s.Slots.All())
-	strays, err := cluster.CountKeys(ctx, s.target.Server, ids)
+	ids, strays, err := s.countOnTarget(ctx, slices.Collect(s.Slots.All()))
 	if err != nil {
 		return err
 	}
@@ -73,11 +71,35 @@ func (s *Session) checkHealth(ctx context.Context) error {
 		if !strings.Contains(info.Text(), "cluster_state:ok") {
 			return fmt.Errorf("the cluster is not healthy: %s says that it is down", end.Addr)
 		}
+	}
+	if err := s.checkNoneOpen(); err != nil {
+		return err
+	}
+	if err := s.chooseMethod(ctx); err != nil {
+		return err
+	}
+	return s.checkTarget(ctx)
+}
+
+// checkNoneOpen fails while anyone else is moving a slot of either end, or has died doing so.
+func (s *Session) checkNoneOpen() error {
+	for _, end := range s.ends() {
 		if open := end.View.Open(); len(open) > 0 {
-			return fmt.Errorf("slot %d is open on %s: wait for whoever is moving it, or see `redis-cli --cluster fix`", open[0].First, end.Addr)
+			return fmt.Errorf("slot %d is open on %[2]s: if whatever opened it has died, start that again, or finish the slot with `redis-cli --cluster fix %[2]s`", open[0].First, end.Addr)
 		}
 	}
-	return s.chooseMethod(ctx)
+	return nil
+}
+
+// checkBatch fails unless the ends are as they were, and no one else is at work on them.
+func (s *Session) checkBatch(ctx context.Context, batch []slotContents) error {
+	if err := refreshViews(ctx, s.source, s.target); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(batch, func(c slotContents) bool { return !owns(s.source, c.id) }) {
+		return errClusterChanged
+	}
+	return s.checkNoneOpen()
 }
 
 // checkAgreement fails unless a primary knows both ends as they are. Above all the source's configEpoch must
@@ -110,19 +132,10 @@ func (s *Session) chooseMethod(ctx context.Context) error {
 	if s.atomic {
 		return nil
 	}
-	var versions []string
 	for _, end := range s.ends() {
-		stats, err := end.Server.Stats(ctx)
-		if err != nil {
-			return err
-		}
-		versions = append(versions, stats.Version)
 		if err := checkAllowed(ctx, end, "CLUSTER", "SETSLOT", "-1", "STABLE"); err != nil {
 			return err
 		}
-	}
-	if !canReadDumps(versions[1], versions[0]) {
-		return store.Unsupported("%s is %s, and may not read the dumps of %s, which is %s", s.target.Addr, versions[1], s.source.Addr, versions[0])
 	}
 	return nil
 }
@@ -134,24 +147,6 @@ func checkAllowed(ctx context.Context, p *cluster.Peer, command ...string) error
 		return nil
 	}
 	return err
-}
-
-// canReadDumps reports whether a server of one version, such as "Redis 7.0.15", is sure to read the dumps of another.
-func canReadDumps(reader, writer string) bool {
-	parse := func(version string) (product string, release []int) {
-		product, numbers, _ := strings.Cut(version, " ")
-		for _, part := range strings.SplitN(numbers+"..", ".", 3)[:2] {
-			n, _ := strconv.Atoi(part)
-			release = append(release, n)
-		}
-		return product, release
-	}
-	readerIs, readerRelease := parse(reader)
-	writerIs, writerRelease := parse(writer)
-	if readerIs == "Valkey" && writerIs == "Redis" {
-		return slices.Compare(writerRelease, []int{7, 2}) <= 0 // where Valkey began
-	}
-	return readerIs == writerIs && slices.Compare(readerRelease, writerRelease) >= 0
 }
 
 // measureSource fails if the source has keys in other databases. Those could be neither sized nor sent by MIGRATE.
@@ -179,7 +174,7 @@ func (s *Session) checkRoomForAll(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if c.largest <= s.MaxKeyBytes {
+		if s.whyStays(c) == "" {
 			total += c.bytes
 		}
 	}

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
@@ -19,9 +18,13 @@ func TestFaults(t *testing.T) {
 	eachMeans(t, clustertest.Options{Replicas: true}, func(f *fixture) {
 		f.run("a successor finishes from each step, and a migrator that wakes does no harm", stoppedAtEachStep)
 		f.run("a cancel at each step leaves no slot open", cancelledAtEachStep)
+		f.run("a move waits for the target's replica, and has at most one batch at risk", waitsForReplica)
 		if !f.atomic {
-			f.run("a slot is not handed over after a failed MIGRATE", failedMigrate)
 			f.run("a timeout leaves two copies, and the later write wins", timedOutMigrate)
+			f.run("a slot that the target refuses is taken back, from each step", takenBackFromEachStep)
+			f.run("a target without writes keeps copies, which the next move deletes", targetWithoutWrites)
+			f.run("without the right to take keys back, a refused slot waits", cannotTakeBack)
+			f.run("a slot is taken back from a target that loses its replica", replicaLostWithASlotOpen)
 			f.run("a slot that someone closes is opened again", closedByAnother)
 		}
 		if !f.atomic {
@@ -106,68 +109,6 @@ func cancelledAtEachStep(f *fixture) {
 
 func troubled(text string) func(*control.Move) bool {
 	return func(m *control.Move) bool { return strings.Contains(m.Trouble, text) }
-}
-
-func failedMigrate(f *fixture) {
-	slots, w := f.take(2, 300)
-	_, g := f.startHeld("KEYS", 2)
-	plan := f.move(slots, f.target())
-	f.mustReach(g, plan)
-	f.target().Must("CONFIG", "SET", "maxmemory", 1)
-	g.open()
-	f.await(plan, troubled("OOM"))
-	// Not even a cancel may end it, with keys on both sides.
-	_, err := f.operator.Cancel(f.t.Context(), plan)
-	f.ok(err)
-	f.await(plan, func(m *control.Move) bool { return m.Phase == control.Cleaning && troubled("OOM")(m) })
-	w.Check()
-	if f.Owner(slots[0].First) != f.source() {
-		f.t.Fatal("the slot was handed over")
-	}
-	f.target().Must("CONFIG", "SET", "maxmemory", 0)
-	f.ends(plan, "moved", "aborted: cancelled")
-	w.Check()
-}
-
-func timedOutMigrate(f *fixture) {
-	slots, w := f.take(1, 300)
-	f.cfg.MigrateTimeout = 200 * time.Millisecond
-	source, target := f.source(), f.target()
-	first, g := f.startHeld("KEYS", 1)
-	plan := f.move(slots, target)
-	f.mustReach(g, plan)
-	target.Signal(syscall.SIGSTOP)
-	first.retired.Store(true)
-	g.open()
-	testenv.Eventually(f.t, func() error {
-		if !strings.Contains(f.logged.String(), "IOERR") {
-			return errors.New("MIGRATE has not timed out")
-		}
-		return nil
-	})
-	first.stop()
-	target.Signal(syscall.SIGCONT)
-	count := func(s *clustertest.Server) int64 {
-		return s.ClusterCountKeysInSlot(f.t.Context(), int(slots[0].First)).Val()
-	}
-	testenv.Eventually(f.t, func() error {
-		if count(source)+count(target) <= 300 {
-			return errors.New("no key is on both sides")
-		}
-		return nil
-	})
-	client := f.Client(nil)
-	for _, key := range w.Keys() {
-		f.ok(client.Set(f.t.Context(), key, "later", 0).Err())
-	}
-	f.cfg.MigrateTimeout = testenv.WaitTimeout
-	f.startMigrator(nil)
-	f.ends(plan, "moved")
-	for _, key := range w.Keys() {
-		if got := target.Must("GET", key); got != "later" {
-			f.t.Fatalf("%q holds %q", key, got)
-		}
-	}
 }
 
 // A source that is not migrating takes new keys, which a handover would have it delete.

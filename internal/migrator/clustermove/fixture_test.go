@@ -14,6 +14,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/base/process"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
@@ -32,7 +33,7 @@ import (
 type fixture struct {
 	*clustertest.Cluster
 	t        *testing.T
-	log      *controltest.Log
+	log      *journal
 	dialer   store.ServerDialer
 	operator operate.Operator
 	cfg      claims.Config
@@ -69,15 +70,13 @@ func eachMeans(t *testing.T, options clustertest.Options, test func(*fixture)) {
 }
 
 func newFixture(t *testing.T, start redistest.Starter, options clustertest.Options) *fixture {
-	f := &fixture{Cluster: clustertest.Start(t, start, options), t: t, log: controltest.NewLog(t), cfg: claims.Defaults(), unused: new(ring.Slot)}
+	f := &fixture{Cluster: clustertest.Start(t, start, options), t: t, log: newJournal(t), cfg: claims.Defaults(), unused: new(ring.Slot)}
 	f.dialer, f.logged = redisstore.NewDialer("mover", password, nil), &transcript{}
 	f.operator = operate.Operator{Control: f.log, Servers: f.dialer, Origin: "test"}
 	f.cfg.LatencyRise, f.cfg.MigrateTimeout = time.Hour, testenv.WaitTimeout
 	f.rights = "on >" + password + " ~* +@all"
 	f.allow(f.rights)
-	follower := cluster.NewFollower(f.log, f.dialer, "test", f.Servers[0].Addr)
-	defer follower.Close()
-	f.ok(follower.CreateFleet(t.Context()))
+	f.createFleet()
 	t.Cleanup(func() {
 		if strings.Contains(f.logged.String(), password) {
 			t.Error("the password is in the log")
@@ -86,6 +85,60 @@ func newFixture(t *testing.T, start redistest.Starter, options clustertest.Optio
 		}
 	})
 	return f
+}
+
+func (f *fixture) createFleet() {
+	follower := cluster.NewFollower(f.log, f.dialer, "test", f.Servers[0].Addr)
+	defer follower.Close()
+	f.ok(follower.CreateFleet(f.t.Context()))
+}
+
+func redact(key string) string { return strings.ReplaceAll(key, "secret", "hidden") }
+
+// A journal is a control log that can be copied.
+type journal struct {
+	*controltest.Log
+	mu      sync.Mutex
+	records []control.Record
+}
+
+func newJournal(t *testing.T) *journal { return &journal{Log: controltest.NewLog(t)} }
+
+func (j *journal) Append(ctx context.Context, r control.Record) (*control.State, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if r.Time.IsZero() {
+		r.Time = time.Now()
+	}
+	state, err := j.Log.Append(ctx, r)
+	if state != nil {
+		j.records = append(j.records, r)
+	}
+	return state, err
+}
+
+// otherFleet returns a second Foreshard on the same cluster.
+func (f *fixture) otherFleet() *fixture {
+	other := f.withLog(nil)
+	other.createFleet()
+	return other
+}
+
+// backup returns a Foreshard that runs on a copy of the log as it is now.
+func (f *fixture) backup() *fixture {
+	f.log.mu.Lock()
+	defer f.log.mu.Unlock()
+	return f.withLog(f.log.records)
+}
+
+func (f *fixture) withLog(records []control.Record) *fixture {
+	other := *f
+	other.log = newJournal(f.t)
+	other.operator.Control = other.log
+	for _, r := range records {
+		_, _ = other.log.Append(f.t.Context(), r) // refused again, if it was
+	}
+	return &other
 }
 
 // allow changes the migrators' ACL on every server.
@@ -197,7 +250,7 @@ type runner struct {
 func (f *fixture) startMigrator(before func(step)) *runner {
 	r := &runner{ServerDialer: f.dialer, before: before}
 	m := claims.NewWorker(f.cfg, claims.World{
-		Name: "migrator", Control: f.log, Servers: r, Clock: clock.Real{}, Meter: unmetered{},
+		Name: process.Name("migrator"), Redact: redact, Control: f.log, Servers: r, Clock: clock.Real{}, Meter: unmetered{},
 		Log:    slog.New(slog.NewTextHandler(f.logged, &slog.HandlerOptions{Level: slog.LevelDebug})),
 		Serves: func(int) bool { return !r.retired.Load() },
 	})
@@ -234,7 +287,10 @@ func (s stepper) Do(ctx context.Context, args ...string) (resp.Value, error) {
 }
 
 func (s stepper) Each(ctx context.Context, commands [][]string, take func(int, resp.Value)) error {
-	if len(commands) == 0 || commands[0][1] != "SETSLOT" {
+	if slices.ContainsFunc(commands, func(args []string) bool { return args[0] == "EVAL" }) {
+		s.before(step{s.addr, "EVAL"})
+	}
+	if slices.ContainsFunc(commands, func(args []string) bool { return len(args) < 2 || args[1] != "SETSLOT" }) {
 		return s.Server.Each(ctx, commands, take)
 	}
 	for _, args := range commands {
@@ -260,17 +316,22 @@ type gate struct {
 
 // startHeld starts a migrator that stops before the nth of its steps that contain text, from 1.
 func (f *fixture) startHeld(text string, nth int) (*runner, gate) {
+	g, hold := newGate(text, nth)
+	r := f.startMigrator(hold)
+	f.t.Cleanup(g.open)
+	return r, g
+}
+
+func newGate(text string, nth int) (g gate, hold func(step)) {
 	opened := make(chan struct{})
-	g := gate{make(chan step, 1), sync.OnceFunc(func() { close(opened) })}
+	g = gate{make(chan step, 1), sync.OnceFunc(func() { close(opened) })}
 	var seen atomic.Int64
-	r := f.startMigrator(func(s step) {
+	return g, func(s step) {
 		if strings.Contains(s.command, text) && seen.Add(1) == int64(nth) {
 			g.reached <- s
 			<-opened
 		}
-	})
-	f.t.Cleanup(g.open)
-	return r, g
+	}
 }
 
 // reaches waits until a migrator is at its gate, and is false if the plan ends first.

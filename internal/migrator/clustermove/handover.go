@@ -35,7 +35,7 @@ func (s *Session) assignToTarget(ctx context.Context, ids []ring.Slot) error {
 	if err := s.bumpTargetEpoch(ctx); err != nil {
 		return err
 	}
-	if err := s.checkNoFailover(ctx); err != nil {
+	if err := s.checkNoFailover(ctx, ids[0]); err != nil {
 		return err
 	}
 	if err := setSlots(ctx, s.target, ids, "NODE", s.target.ID); err != nil {
@@ -63,11 +63,19 @@ func (s *Session) bumpTargetEpoch(ctx context.Context) (err error) {
 
 // checkNoFailover sends both ends a write that does nothing, which CLUSTER FAILOVER would hold.
 // A replica of the source that took over just as the target did could win the slots back, empty.
-func (s *Session) checkNoFailover(ctx context.Context) error {
-	for _, end := range []*cluster.Peer{s.target, s.source} {
-		if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
-			return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped, so that it is retried
+func (s *Session) checkNoFailover(ctx context.Context, id ring.Slot) error {
+	if err := s.checkTakesWrites(ctx, s.target); err != nil {
+		if refreshViews(ctx, s.target) != nil {
+			return err // it has gone, and has not refused
 		}
+		return &refusalError{slot: id, target: s.target.Addr, cause: err}
+	}
+	return s.checkTakesWrites(ctx, s.source)
+}
+
+func (s *Session) checkTakesWrites(ctx context.Context, end *cluster.Peer) error {
+	if _, err := end.Server.Migrate(ctx, end.Endpoint(), nil, s.MigrateTimeout, "COPY"); err != nil {
+		return fmt.Errorf("%s takes no writes: %s", end.Addr, err.Error()) // not wrapped, so that it is retried
 	}
 	return nil
 }

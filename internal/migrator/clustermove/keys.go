@@ -18,11 +18,13 @@ const (
 	targetOpenTime = 50 * time.Millisecond
 	// One MIGRATE blocks both ends, and takes at most this much, or one key.
 	migrateKeys, migrateBytes = 256, 4 << 20
+	// The target's replicas are waited for after batchKeys or migrateBytes, and before each handover.
+	batchKeys = maxOpenSlots * migrateKeys
 )
 
 // nextByKeys moves a few slots with SETSLOT and MIGRATE.
 func (s *Session) nextByKeys(ctx context.Context) error {
-	most := batchLimit{s.openAtOnce, maxOpenSlots * migrateKeys, migrateBytes}
+	most := batchLimit{s.openAtOnce, batchKeys, migrateBytes}
 	batch, err := s.nextBatch(ctx, most.within(s.Config, 0.1), true)
 	if err != nil || len(batch) == 0 {
 		return err
@@ -43,6 +45,7 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 	} else if took < targetOpenTime/2 {
 		s.openAtOnce = min(2*s.openAtOnce, maxOpenSlots)
 	}
+	s.noneOpen()
 	s.Arrived = s.Arrived.Union(ring.RangesOf(ids))
 	return nil
 }
@@ -52,16 +55,11 @@ func (s *Session) checkSource(ctx context.Context, batch []slotContents) error {
 	if _, err := s.measureSource(ctx); err != nil {
 		return err
 	}
-	if err := refreshViews(ctx, s.source, s.target); err != nil {
+	if err := s.checkBatch(ctx, batch); err != nil {
 		return err
 	}
 	if err := errors.Join(s.checkAgreement(s.source), s.checkAgreement(s.target)); err != nil {
 		return err
-	}
-	for _, c := range batch {
-		if ours, foreign := s.openState(c.id); ours || foreign || !owns(s.source, c.id) {
-			return errClusterChanged
-		}
 	}
 	return s.probe(ctx, batch)
 }
@@ -102,6 +100,7 @@ func (s *Session) targetForSource() string {
 
 // open marks the target first, so that it takes the clients that the source then sends.
 func (s *Session) open(ctx context.Context, ids []ring.Slot) error {
+	s.keepLock = true
 	if err := s.bumpTargetEpoch(ctx); err != nil {
 		return err
 	}
@@ -119,9 +118,9 @@ func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) er
 			return err
 		}
 	}
-	// No key can be created on a source while its slot is open, so this ends.
+	// No key can be created on a source while its slot is open, not even by a script, so this ends.
 	for empty := false; !empty; {
-		lists, err := cluster.ListKeys(ctx, s.source.Server, ids, maxOpenSlots*migrateKeys)
+		lists, err := cluster.ListKeys(ctx, s.source.Server, ids, batchKeys)
 		if err != nil {
 			return err
 		}
@@ -141,6 +140,11 @@ func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) er
 			}
 		}
 	}
+	if s.unreplicated.keys > 0 {
+		if err := s.awaitReplicas(ctx); err != nil {
+			return err
+		}
+	}
 	return s.assignToTarget(ctx, ids)
 }
 
@@ -151,22 +155,18 @@ func (s *Session) send(ctx context.Context, c slotContents) error {
 		for ; count < min(len(keys), migrateKeys) && large+c.largeKeys[keys[count]] <= migrateBytes; count++ {
 			large += c.largeKeys[keys[count]]
 		}
+		bytes := c.bytes * count / max(c.count, 1)
+		if u := s.unreplicated; u.keys+count > batchKeys || u.bytes >= migrateBytes {
+			if err := s.awaitReplicas(ctx); err != nil {
+				return err
+			}
+		}
+		s.unreplicated.add(count, max(bytes, large))
 		if err := s.migrate(ctx, keys[:count]); err != nil {
 			return err
 		}
-		s.Sent(count, c.bytes*count/max(c.count, 1))
+		s.Sent(count, bytes)
 		keys = keys[count:]
 	}
 	return nil
-}
-
-// migrate replaces keys only once it has met one. That copy is stale, since clients are served by
-// the source for as long as it has a key. But a source that stalls runs its last MIGRATE when it
-// wakes, which may be long after the move, and REPLACE would then undo writes.
-func (s *Session) migrate(ctx context.Context, keys []string) error {
-	_, err := s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout)
-	if targetErrorCode(err) == "BUSYKEY" {
-		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout, "REPLACE")
-	}
-	return err
 }

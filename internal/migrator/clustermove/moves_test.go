@@ -27,6 +27,15 @@ func TestMoves(t *testing.T) {
 		f.run("a move that could not end is not begun", refusals)
 		f.run("logging in to the target", loggingIn)
 		f.run("a slot that has arrived is moved on by hand", movedOn)
+		f.run("two Foreshards take turns", twoForeshards)
+		f.run("movers of the first release, and silent ones", otherMovers)
+		f.run("an old log does not redo a move", oldLogs)
+		f.run("a script writes to keys that it does not declare", undeclaredKeys)
+		if !f.atomic {
+			f.run("a slot that another fleet has left open", leftOpenByAnotherFleet)
+			f.run("a key that is on both ends", keyOnBothEnds)
+		}
+		f.run("the target is checked before the move and between batches", checkedBetweenBatches)
 		f.run("moves in a circle take turns", movesInACircle)
 		f.run("a primary gives its last slot away", lastSlot)
 	})

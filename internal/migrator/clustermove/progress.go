@@ -12,14 +12,15 @@ import (
 func (j *job) sent(keys, bytes int) {
 	j.Meter.Copied(keys, bytes)
 	j.progress.Keys, j.progress.Bytes = j.progress.Keys+int64(keys), j.progress.Bytes+int64(bytes)
-	j.unthrottled.keys, j.unthrottled.bytes = j.unthrottled.keys+keys, j.unthrottled.bytes+bytes
+	j.unthrottled.add(keys, bytes)
 }
 
-// countEarlierKeys adds the keys that an earlier attempt sent but did not report.
+// countEarlierKeys adds the keys that an earlier attempt sent but did not report, and takes off those that have been taken back.
 func (j *job) countEarlierKeys(arrivedKeys int) {
-	if p, keys := &j.progress, int64(arrivedKeys); keys > p.Keys {
+	if p, keys := &j.progress, int64(arrivedKeys); keys > p.Keys || j.move.tookBack {
 		p.Keys, p.Bytes = keys, p.Bytes/max(p.Keys, 1)*keys
 	}
+	j.move.tookBack = false
 }
 
 // pace waits for the limits, and for a source that answers slowly. No slot is open meanwhile.
@@ -28,7 +29,7 @@ func (j *job) pace(ctx context.Context, began time.Time, session *Session) {
 	j.Meter.BackedOff(j.backoff.Pause)
 	now := j.Clock.Now()
 	until := now.Add(max(j.backoff.Pause, j.Throttle(began, now, j.unthrottled.keys, j.unthrottled.bytes)))
-	j.unthrottled.keys, j.unthrottled.bytes = 0, 0
+	j.unthrottled = amount{}
 	for slots, _ := session.Left(); slots > 0 && now.Before(until) && ctx.Err() == nil; now = j.Clock.Now() {
 		if _, err := j.Claimed(j.Claim); err != nil {
 			return

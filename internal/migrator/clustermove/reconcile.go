@@ -31,17 +31,27 @@ func (s *Session) reconcile(ctx context.Context) error {
 		return err
 	}
 	// Both, so that a slot that cannot go on keeps no other open.
-	if err := cmp.Or(s.resume(ctx, st.begun), s.closeEmpty(ctx, st.marked)); err != nil {
+	finished, returned, err := s.resume(ctx, st.begun)
+	if err := cmp.Or(err, s.closeEmpty(ctx, st.marked)); err != nil {
 		return err
 	}
-	s.Arrived = ring.RangesOf(slices.Concat(st.arrived, st.begun))
+	s.noneOpen()
+	if len(returned) > 0 {
+		if err := refreshViews(ctx, s.source); err != nil {
+			return err
+		}
+		if _, err := s.clearReturned(ctx, returned); err != nil {
+			return err
+		}
+	}
+	s.Arrived = ring.RangesOf(slices.Concat(st.arrived, finished))
 	if len(st.foreign) > 0 {
 		s.refuse(st.foreign, fmt.Sprintf("slot %d has been moved by someone else", st.foreign[0]))
 	}
 	if err := cmp.Or(s.Announce(ctx), s.countEarlier(ctx)); err != nil {
 		return err
 	}
-	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched))
+	return s.countLeft(ctx, slices.Concat(st.marked, st.untouched, returned))
 }
 
 // classifySlots reads the slots' states from the two ends. It goes by the keys too, since a failover of
@@ -58,12 +68,9 @@ func (s *Session) classifySlots(ctx context.Context) (st slotStates, err error) 
 			pending = append(pending, slot)
 		}
 	}
-	held := make([]int, len(pending))
-	if s.target != nil {
-		held, err = cluster.CountKeys(ctx, s.target.Server, pending)
-		if err != nil {
-			return st, err
-		}
+	pending, held, err := s.countOnTarget(ctx, pending)
+	if err != nil {
+		return st, err
 	}
 	for i, slot := range pending {
 		ours, foreign := s.openState(slot)
@@ -87,9 +94,12 @@ func (s *Session) classifySlots(ctx context.Context) (st slotStates, err error) 
 	return st, nil
 }
 
-// openState reports whether a slot is open between the two ends, or towards another primary.
+// openState reports whether a slot is open between the two ends, or else the other way or towards another primary.
 // A mark that names a server which is no longer serving is from before a failover.
 func (s *Session) openState(slot ring.Slot) (ours, foreign bool) {
+	if s.source != nil && s.target != nil && (s.source.View.Importing[slot] == s.target.ID || s.target.View.Migrating[slot] == s.source.ID) {
+		return false, true
+	}
 	for _, end := range s.ends() {
 		for _, other := range []string{end.View.Migrating[slot], end.View.Importing[slot]} {
 			if p := s.survey.Peer(other); p != nil && p.Serving() && p != s.source && p != s.target {
@@ -100,31 +110,6 @@ func (s *Session) openState(slot ring.Slot) (ours, foreign bool) {
 		}
 	}
 	return ours, foreign
-}
-
-// resume opens the slots first of all, because clients miss their keys for as long as they are not.
-func (s *Session) resume(ctx context.Context, ids []ring.Slot) error {
-	if len(ids) == 0 {
-		return nil
-	}
-	s.Log.Info("finishing open slots", "slots", ring.RangesOf(ids).String())
-	// Redis ignores gossip about a slot that it is importing. So after a failover it has the slot on a
-	// dead server, and holds the whole cluster to be down.
-	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
-	if err := setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID); err != nil {
-		return err
-	}
-	if err := s.open(ctx, ids); err != nil {
-		return err
-	}
-	if _, err := s.measureSource(ctx); err != nil {
-		return err
-	}
-	batch := make([]slotContents, len(ids))
-	for i, id := range ids {
-		batch[i].id = id
-	}
-	return s.migrateAndAssign(ctx, batch)
 }
 
 // closeEmpty gives slots back to the source. The target goes first, so that no key can be created there unseen.

@@ -14,6 +14,8 @@ import (
 	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -27,14 +29,32 @@ type Move struct {
 	NameOf func(key string) string
 	// Sent is told of the keys that have reached the target.
 	Sent func(keys, bytes int)
+	// Conflict is told, before anything is changed, of a key that has different values on the two ends.
+	Conflict func(ctx context.Context, reason string) error
+	// Dial reaches replicas.
+	Dial preflight.Dial
+	// Forced is the plan's. Ending is set for a move that has been cancelled or aborted.
+	Forced, Ending bool
 
 	// Refused slots stay where they are. Refusal says why, for the first of them.
 	Refused ring.Ranges
 	Refusal string
+	// Stopped, once it is set, says why no further slot may move.
+	Stopped string
 
 	// byKeys is set once atomic migration has proved unusable.
 	byKeys         bool
 	atomicFailures int
+	// maybeCopied has the keys of open slots that a MIGRATE of unknown outcome may have left on the target.
+	maybeCopied map[string]bool
+	// blockedSince is when the target of the open slots first refused them.
+	blockedSince time.Time
+	// tookBack is set from when keys are taken back until they have been taken off the count.
+	tookBack bool
+	// lostOnReplica is set once a replica of the target has rejected keys.
+	lostOnReplica bool
+	// warned is the last warning about the target.
+	warned string
 }
 
 // A Session works on a move over the connections of one survey. After an error it is of no more use.
@@ -60,7 +80,21 @@ type Session struct {
 	probed bool
 	// openAtOnce is how many slots are opened together.
 	openAtOnce int
+	// keepLock is set while other movers must stay off the ends between attempts too, as when a slot is open.
+	keepLock bool
+
+	// These are set by inspectEnds.
+	replicas  *preflight.ReplicaWaiter
+	unmovable *store.KeyFilter
+	keyLimit  int
+	// unreplicated is what has been sent since the replicas were last waited for.
+	unreplicated amount
 }
+
+// An amount is some keys, and their size.
+type amount struct{ keys, bytes int }
+
+func (a *amount) add(keys, bytes int) { a.keys, a.bytes = a.keys+keys, a.bytes+bytes }
 
 // A slot is one that has yet to move.
 type slot struct {
@@ -98,6 +132,15 @@ func (s *Session) Next(ctx context.Context) error {
 	}
 	return s.nextByKeys(ctx)
 }
+
+// noneOpen forgets what only matters while slots are open.
+func (s *Session) noneOpen() {
+	s.keepLock, s.blockedSince = false, time.Time{}
+	clear(s.maybeCopied)
+}
+
+// primaries returns all the primaries that answer.
+func (s *Session) primaries() []*cluster.Peer { return append(s.ends(), s.otherPrimaries()...) }
 
 // ends returns those of the two ends that are still in the cluster.
 func (s *Session) ends() (ends []*cluster.Peer) {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -31,6 +33,10 @@ type slotContents struct {
 	// largest is the size of largestKey.
 	largest    int
 	largestKey string
+	// unmovable is why one of its keys would not arrive whole, if one would not.
+	unmovable store.UnmovableKey
+	// returned is set if it has its returnedKey.
+	returned bool
 }
 
 // inspect sizes every key of a slot, because both ends block while one is sent.
@@ -44,8 +50,8 @@ func (s *Session) inspect(ctx context.Context, id ring.Slot) (slotContents, erro
 		return c, err
 	}
 	if len(lists[0]) < listedKeys {
-		c.keys = lists[0]
-		return c, s.addSizes(ctx, &c, c.keys)
+		c.keys, err = s.addKeys(ctx, &c, lists[0])
+		return c, err
 	}
 	s.largeSlots = map[ring.Slot]*slotContents{id: &c}
 	for _, other := range s.left {
@@ -73,12 +79,40 @@ func (s *Session) scanLargeSlots(ctx context.Context) error {
 			}
 		}
 		for c, keys := range found {
-			if err := s.addSizes(ctx, c, keys); err != nil {
+			if _, err := s.addKeys(ctx, c, keys); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// addKeys looks at some of a slot's keys, and returns those of them that are to move.
+func (s *Session) addKeys(ctx context.Context, c *slotContents, keys []string) ([]string, error) {
+	if at := slices.Index(keys, returnedKey(c.id)); at >= 0 {
+		keys, c.returned = slices.Delete(keys, at, at+1), true
+	}
+	unmovable, err := s.source.Server.Unmovable(ctx, keys, s.unmovable)
+	if err != nil {
+		return nil, err
+	}
+	if len(unmovable) > 0 {
+		c.unmovable = unmovable[0]
+	}
+	return keys, s.addSizes(ctx, c, keys)
+}
+
+// whyStays returns the reason for which a slot must not move, or "".
+func (s *Session) whyStays(c slotContents) string {
+	switch {
+	case c.unmovable.Reason != "":
+		return fmt.Sprintf("key %.80q of slot %d %s", s.NameOf(c.unmovable.Key), c.id, c.unmovable.Reason)
+	case c.largest > s.MaxKeyBytes:
+		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest)
+	case c.largest > s.keyLimit:
+		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than the proto-max-bulk-len of %s", s.NameOf(c.largestKey), c.id, c.largest, s.target.Addr)
+	}
+	return ""
 }
 
 func (s *Session) addSizes(ctx context.Context, c *slotContents, keys []string) error {
@@ -133,7 +167,7 @@ func (m batchLimit) within(cfg claims.Config, seconds float64) batchLimit {
 	return m
 }
 
-// nextBatch takes the next slots off those that are left, and refuses the ones with an oversized key.
+// nextBatch takes the next slots off those that are left, and refuses the ones that must stay.
 // Without keepKeys it forgets their names. It fails if the target has no room for them.
 func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool) (batch []slotContents, err error) {
 	keys, bytes, largest := 0, 0, 0
@@ -143,9 +177,16 @@ func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool)
 			return nil, err
 		}
 		s.left = s.left[1:]
-		if c.largest > s.MaxKeyBytes {
-			s.refuse([]ring.Slot{c.id}, fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest))
+		if why := s.whyStays(c); why != "" {
+			s.refuse([]ring.Slot{c.id}, preflight.StayReason(why))
 			continue
+		}
+		if c.returned { // were it opened like that, a failover would make its moved keys look stale
+			if uncleared, err := s.clearReturned(ctx, []ring.Slot{c.id}); err != nil {
+				return nil, err
+			} else if len(uncleared) > 0 {
+				continue
+			}
 		}
 		if !keepKeys {
 			c.keys, c.largeKeys = nil, nil

@@ -71,6 +71,16 @@ func (s *Survey) Topology() control.Topology {
 	return t
 }
 
+// dropReplaced leaves out the silent members without slots at whose address another one answers. A server that is
+// restarted without its nodes.conf, as a pod often is, leaves such an entry until the cluster is told to forget it.
+func (s *Survey) dropReplaced() {
+	answering := map[string]bool{}
+	for _, p := range s.Peers {
+		answering[p.Addr] = answering[p.Addr] || p.View != nil
+	}
+	s.Peers = slices.DeleteFunc(s.Peers, func(p *Peer) bool { return p.View == nil && len(p.Slots) == 0 && answering[p.Addr] })
+}
+
 // An answer is what came of asking one address.
 type answer struct {
 	addr   string

@@ -115,13 +115,20 @@ func (r *round) ask(ctx context.Context, addrs []string) {
 }
 
 func (r *round) askOne(ctx context.Context, a *answer) {
-	if a.server == nil {
+	kept := a.server != nil
+	if !kept {
 		a.server, a.err = r.Dialer.Connect(ctx, a.addr, r.Name)
 		if a.err != nil {
 			return
 		}
 	}
 	view, err := ReadView(ctx, a.server)
+	if err != nil && kept && ctx.Err() == nil { // the server may have closed an idle connection
+		a.server.Close()
+		a.server = nil
+		r.askOne(ctx, a)
+		return
+	}
 	switch {
 	case err != nil && strings.Contains(err.Error(), "cluster support disabled"):
 		a.err = fmt.Errorf("%s is not part of a cluster: name standalone nodes with --node", a.addr)
@@ -154,13 +161,16 @@ func (r *round) complete(ctx context.Context) *Survey {
 	var addrs []string
 	r.failing = map[string]bool{}
 	for _, p := range merge(r.answers, byHostname).Peers {
-		r.failing[p.Addr] = p.Failing && p.View == nil
+		// A dead server's entry can have the address of a live one.
+		others, shared := r.failing[p.Addr]
+		r.failing[p.Addr] = p.Failing && p.View == nil && (others || !shared)
 		if p.View == nil {
 			addrs = append(addrs, p.Addr)
 		}
 	}
 	r.ask(ctx, addrs)
 	survey := merge(r.answers, byHostname)
+	survey.dropReplaced()
 	for _, p := range survey.Peers {
 		if p.View == nil {
 			p.Unreachable = cmp.Or(r.failures[p.Addr], fmt.Errorf("%s is failing", cmp.Or(p.Addr, p.ID)))

@@ -11,22 +11,13 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-var tags = sync.OnceValue(func() (tags [ring.DefaultSlots]string) {
-	for n, missing := 0, len(tags); missing > 0; n++ {
-		tag := fmt.Sprint("{", n, "}")
-		if slot := ring.ClusterSpace().Slot([]byte(tag)); tags[slot] == "" {
-			tags[slot], missing = tag, missing-1
-		}
-	}
-	return tags
-})
-
-// Tag returns a hash tag for the keys of a slot.
-func Tag(slot ring.Slot) string { return tags()[slot] }
+// Tag is [cluster.Tag].
+func Tag(slot ring.Slot) string { return cluster.Tag(slot) }
 
 // A Writer sets, deletes and reads keys, and knows what each may hold: what was last
 // acknowledged, or what a later write that failed would have made it.

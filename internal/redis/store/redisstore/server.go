@@ -31,6 +31,7 @@ func (d *dialer) Connect(ctx context.Context, addr, name string) (store.Server, 
 	if err != nil {
 		return nil, err
 	}
+	c.keepAlive()
 	return &server{c, d, name}, nil
 }
 
