@@ -34,6 +34,9 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	if n.initial.Replica {
 		return fmt.Errorf("node %s %w", holder, n.initial.CheckStandalone())
 	}
+	if err := n.checkDeletable(ctx); err != nil {
+		return err
+	}
 	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
 	if slices.ContainsFunc(moves, func(m *control.Move) bool { return m.Forced }) {
 		if err := j.fence(ctx, n, j.Control.State()); err != nil {
@@ -63,6 +66,12 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 			}
 		}
 	}
+	if err := n.checkDeletable(ctx); err != nil {
+		return err
+	}
+	if err := j.awaitDeletions(ctx, n); err != nil {
+		return err
+	}
 	for _, task := range slices.Clone(j.tasks) {
 		if err := j.finish(ctx, task, n); err != nil {
 			return err
@@ -71,6 +80,7 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	return nil
 }
 
+// deleteKeys leaves the keys that are pinned, which are a script's.
 func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) error {
 	if len(keys) == 0 {
 		return nil
@@ -79,7 +89,10 @@ func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) 
 	for i, key := range keys {
 		deletions[i].Key = key
 	}
-	return n.Write(ctx, token, deletions)
+	if err := n.Write(ctx, token, deletions); !errors.As(err, &store.RestoreError{}) {
+		return err
+	}
+	return nil
 }
 
 // finish takes the move's tokens off its nodes and frees its slots.

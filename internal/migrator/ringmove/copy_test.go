@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -293,17 +295,27 @@ func TestAFullTargetAbortsBeforeItEvicts(t *testing.T) {
 }
 
 func TestEvictionsAfterTheComparisonStopTheSwitch(t *testing.T) {
-	f := newFleet(t)
-	f.client.Script("SET k v EX 9999")
-	freeze := f.before(control.KindFreeze)
-	id := f.move()
-	freeze.meanwhile(func() {
-		f.b.Script("CONFIG SET maxmemory-policy volatile-lru maxmemory 1")
-		testenv.Eventually(t, func() error { return has(f.b, "k", "<nil>") })
-		f.b.Script("CONFIG SET maxmemory 0")
-	})
-	f.ends(id, control.Aborted, "evicted 1 keys")
-	f.answers(f.client, "v", "GET", "k")
+	for _, reset := range []bool{false, true} {
+		f := newFleet(t)
+		evict := func() {
+			f.b.Script("CONFIG SET maxmemory-policy volatile-lru maxmemory 1")
+			testenv.Eventually(t, func() error { return has(f.b, "k", "<nil>") })
+			f.b.Script("CONFIG SET maxmemory 0")
+		}
+		f.b.Script("SET k v EX 9999\nSET j v EX 99")
+		evict()
+		f.client.Script("SET k v EX 9999")
+		freeze := f.before(control.KindFreeze)
+		id := f.move()
+		freeze.meanwhile(func() {
+			if reset {
+				f.b.Script("CONFIG RESETSTAT")
+			}
+			evict()
+		})
+		f.ends(id, control.Aborted, "evicted 1 keys")
+		f.answers(f.client, "v", "GET", "k")
+	}
 }
 
 func TestAKeyThatCannotMoveKeepsOnlyItsSlot(t *testing.T) {
@@ -361,7 +373,11 @@ func TestUnfitNodesAreRefusedBeforeAnythingIsCopied(t *testing.T) {
 			a := testenv.Redis(t)
 			alias := *a
 			alias.Addr = strings.Replace(a.Addr, "127.0.0.1", "localhost", 1)
-			return fleetOf(t, a, &alias)
+			f := fleetOf(t, a, &alias)
+			conn := must.Get(f.nodes.Open(t.Context(), a.Addr))
+			defer conn.Close()
+			must.Get(ownership.Update(t.Context(), f.log, conn, "a", ownership.Routing))
+			return f
 		},
 		"clocks of nodes a and b differ": func(t *testing.T) *fleet {
 			f := newFleet(t)

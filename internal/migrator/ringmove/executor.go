@@ -74,11 +74,12 @@ func (e *Executor) Dispatch(ctx context.Context) {
 	for _, need := range scans {
 		e.setScanning(need, true)
 		e.Start(batches[need], func(release func()) {
-			defer e.setScanning(need, false)
+			endScan := sync.OnceFunc(func() { e.setScanning(need, false) })
+			defer endScan()
 			if need.cleaning {
 				e.clean(ctx, need.node, batches[need])
 			} else {
-				e.transfer(ctx, need.node, batches[need], release)
+				e.transfer(ctx, need.node, batches[need], release, endScan)
 			}
 		})
 	}

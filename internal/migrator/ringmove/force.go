@@ -54,7 +54,7 @@ func (e *Executor) forceRollback(ctx context.Context, move *control.Move, releas
 			return
 		}
 		if sealed {
-			e.transfer(ctx, move.Owner(), []*control.Move{move}, release)
+			e.transfer(ctx, move.Owner(), []*control.Move{move}, release, func() {})
 			return
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -30,8 +31,23 @@ func (j *job) shadowAndSwitch(ctx context.Context) error {
 		if err = j.mirrorFor(ctx, 0); err != nil || len(j.tasks) == 0 {
 			break
 		}
-		task := j.tasks[0]
-		failed := j.cutOver(ctx, task)
+		now := j.Clock.Now()
+		at := slices.IndexFunc(j.tasks, func(task *moveTask) bool { return !now.Before(task.nextCheck) })
+		if at < 0 {
+			j.endScan()
+			err = j.mirrorFor(ctx, mirrorEvery)
+			continue
+		}
+		task := j.tasks[at]
+		failed := j.checkBeforeFreeze(ctx, task)
+		if errors.Is(failed, preflight.ErrWait) {
+			j.ReportTrouble(ctx, task.MoveID, failed)
+			task.nextCheck = j.Clock.Now().Add(ownerRetry)
+			continue
+		}
+		if failed == nil {
+			failed = j.cutOver(ctx, task)
+		}
 		if errors.Is(failed, control.ErrPaused) || errors.Is(failed, errThawed) {
 			continue
 		}
@@ -71,7 +87,8 @@ func (j *job) cutOver(ctx context.Context, task *moveTask) error {
 		back.Close()
 		return err
 	}
-	j.Start([]*control.Move{switched}, func(func()) { j.grace(ctx, task.MoveID, &reverseWatch{task.Claim, back}) })
+	watch := &reverseWatch{task.Claim, back, task.copy.firstProfile}
+	j.Start([]*control.Move{switched}, func(func()) { j.grace(ctx, task.MoveID, watch) })
 	return nil
 }
 
@@ -223,6 +240,7 @@ func (j *job) splitOffTask(ctx context.Context, task *moveTask, slots ring.Range
 	}
 	later := j.addTask(claims.ClaimOf(j.Control.State().FleetID, part), slots)
 	maps.DeleteFunc(unannounced, func(key string, _ int) bool { return !slots.Contains(j.slotOf(key)) })
+	later.filter = task.filter
 	later.copy, later.mayWrite, later.unannounced, later.pending = task.copy, true, unannounced, j.keysOf(later, pending)
 	if err := j.grantSplitTask(ctx, later, task); err != nil {
 		j.failAttempt(ctx, later.Claim, err)

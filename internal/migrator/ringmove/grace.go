@@ -9,6 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -20,13 +21,23 @@ const ownerRetry = time.Second
 type reverseWatch struct {
 	claim   claims.Claim
 	watcher store.Watcher
+	// profile is the new owner's from before the copy.
+	profile store.Profile
+}
+
+// An ownerHistory is what a grace period remembers from one look at the owner to the next.
+type ownerHistory struct {
+	first store.Profile
+	goal  replicaGoal
 }
 
 // grace runs a switched move's grace period, until its cleaning or its rollback.
 func (e *Executor) grace(ctx context.Context, id string, t *reverseWatch) {
 	unmirrored := errors.New("changes since the switch were not followed")
+	var history ownerHistory
 	if t != nil {
-		unmirrored = e.mirrorBack(ctx, t)
+		history.first = t.profile
+		unmirrored = e.mirrorBack(ctx, t, &history)
 		if errors.Is(unmirrored, claims.ErrLost) {
 			return
 		}
@@ -40,7 +51,7 @@ func (e *Executor) grace(ctx context.Context, id string, t *reverseWatch) {
 		if e.Clock.Now().Before(nextLook) {
 			continue
 		}
-		err := e.checkOwner(ctx, move)
+		err := e.checkOwner(ctx, move, &history)
 		if err == nil && unmirrored != nil && !e.graceIsOver(move) {
 			err = fmt.Errorf("the copy is no longer mirrored, so a rollback would copy again: %w", unmirrored)
 		}
@@ -56,8 +67,8 @@ func (e *Executor) graceIsOver(move *control.Move) bool {
 	return !move.AtTarget() || !e.Control.State().Paused && e.Clock.Now().Sub(move.Since) >= e.Config.Grace
 }
 
-// checkOwner gives up the copy when its time is over, but not while it may be the only one.
-func (e *Executor) checkOwner(ctx context.Context, move *control.Move) error {
+// checkOwner gives up the copy when its time is over, but not while it may be the only one, or would be after a failover.
+func (e *Executor) checkOwner(ctx context.Context, move *control.Move, history *ownerHistory) error {
 	owner, err := e.open(ctx, move.Owner())
 	if err != nil {
 		return fmt.Errorf("the copy on %s is kept until the owner answers: %w", move.Copy(), err)
@@ -69,20 +80,38 @@ func (e *Executor) checkOwner(ctx context.Context, move *control.Move) error {
 		}
 		return err
 	}
-	if e.graceIsOver(move) {
-		_, err = e.Append(ctx, move.Step(control.KindClean))
+	if !e.graceIsOver(move) {
+		return nil
 	}
+	owner.firstProfile = history.first
+	if err := e.checkReplicated(ctx, owner, move.ID, &history.goal); err != nil {
+		return fmt.Errorf("the copy on %s is kept until the owner's replicas have the keys, or until `foreshard finish %s`: %w", move.Copy(), move.ID, err)
+	}
+	_, err = e.Append(ctx, move.Step(control.KindClean))
 	return err
 }
 
-// mirrorBack keeps the former owner up to date until the grace period is over. If a rollback is
-// asked for, the copy is there already, and only has to be verified.
-func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch) error {
+// mirrorBack keeps the former owner up to date until the grace period is over and the owner's replicas
+// have the keys. If a rollback is asked for, the copy is there already, and only has to be verified.
+func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *ownerHistory) error {
 	j := e.newJob()
 	j.watcher, j.reverse = t.watcher, true
 	defer j.close()
 	move, err := e.Claimed(t.claim)
-	if err != nil || e.graceIsOver(move) {
+	var nextLook time.Time
+	needed := func() bool {
+		if !e.graceIsOver(move) || e.Clock.Now().Before(nextLook) {
+			return true
+		}
+		err := e.checkOwner(ctx, move, history)
+		if !errors.Is(err, preflight.ErrWait) {
+			return false
+		}
+		e.ReportTrouble(ctx, move.ID, err)
+		nextLook = e.Clock.Now().Add(ownerRetry)
+		return true
+	}
+	if err != nil || move.Phase == control.Switched && !needed() {
 		return err
 	}
 	task := j.addTask(t.claim, move.Slots)
@@ -95,7 +124,7 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch) error {
 	if err != nil {
 		return err
 	}
-	for move.Phase == control.Switched && !e.graceIsOver(move) {
+	for move.Phase == control.Switched && needed() {
 		began := e.Clock.Now()
 		if err := j.collect(); err != nil {
 			return err
@@ -115,6 +144,9 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch) error {
 	}
 	if move.RollingBack() && !move.Forced {
 		err := j.checkSeal(ctx, j.owner, move)
+		if err == nil {
+			err = j.checkTask(ctx, task)
+		}
 		if err == nil {
 			err = j.shadowAndSwitch(ctx)
 		}

@@ -23,8 +23,8 @@ type job struct {
 	nodes   []*node // every connection, the owner's too
 	tasks   []*moveTask
 	backoff claims.Backoff
-	// pins are the owner's, as last read.
-	pins []store.Pin
+	// endScan lets other moves away from the owner begin, once this job only waits.
+	endScan func()
 	// reverse is whether the job copies to a former owner. It then has one task.
 	reverse bool
 
@@ -48,6 +48,11 @@ type moveTask struct {
 	// unannounced keys may change unseen, so the freeze copies them again. The values are their costs.
 	unannounced map[string]int
 	progress    control.Progress
+	// filter matches the keys that the checks keep from moving. The mirror of a grace period has none.
+	filter *store.KeyFilter
+	// nextCheck is when to look again at a target that the task waits for.
+	nextCheck time.Time
+	goal      replicaGoal
 	// mismatched has, by slot, a key that this pass has repaired, and mismatchedBefore is that of the pass before.
 	mismatched, mismatchedBefore map[ring.Slot]string
 }
@@ -57,7 +62,7 @@ var errNoTasks = errors.New("no moves are left")
 
 func (e *Executor) newJob() *job {
 	now := e.Clock.Now()
-	return &job{Executor: e, space: e.Control.State().Space(), began: now, passBegan: now, nextReport: now.Add(claims.ReportInterval)}
+	return &job{Executor: e, space: e.Control.State().Space(), endScan: func() {}, began: now, passBegan: now, nextReport: now.Add(claims.ReportInterval)}
 }
 
 // connect returns the job's one connection to the node.

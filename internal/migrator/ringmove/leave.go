@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -15,15 +16,21 @@ var errThawed = errors.New("the freeze was ended early")
 
 // leaveSlots gives up the slots of keys that cannot be moved, and goes on with the rest. why is the first key's reason.
 func (j *job) leaveSlots(ctx context.Context, task *moveTask, keys []string, why error) error {
+	slots := make([]ring.Slot, len(keys))
+	for i, key := range keys {
+		slots[i] = j.slotOf(key)
+	}
+	if j.reverse {
+		return permanentError{why}
+	}
+	return j.leaveRanges(ctx, task, ring.RangesOf(slots), errors.New(preflight.StayReason(why.Error())))
+}
+
+func (j *job) leaveRanges(ctx context.Context, task *moveTask, slots ring.Ranges, why error) error {
 	move, err := j.Claimed(task.Claim)
 	if err != nil {
 		return err
 	}
-	each := make([]ring.Slot, len(keys))
-	for i, key := range keys {
-		each[i] = j.slotOf(key)
-	}
-	slots := ring.RangesOf(each)
 	if len(task.slots.Without(slots)) == 0 || j.reverse {
 		return permanentError{why}
 	}
@@ -50,9 +57,9 @@ func (j *job) nameKeys(keys ...string) string {
 }
 
 // forced reports whether the operator has insisted on the move, or on its rollback.
-func (j *job) forced(task *moveTask) bool {
-	state := j.Control.State()
-	move := state.Move(task.MoveID)
+func (e *Executor) forced(id string) bool {
+	state := e.Control.State()
+	move := state.Move(id)
 	return move != nil && (move.Forced || state.PlanOf(move).Forced)
 }
 
@@ -64,14 +71,35 @@ func (j *job) insist() string {
 	return "`foreshard move --force` insists"
 }
 
-// unmovable returns keys among the entries whose slots must stay, and the first one's reason.
-func (j *job) unmovable(entries []store.Entry) (keys []string, why error) {
+// leaveUnmovable leaves the slots of entries that must stay, and reports whether there were any.
+func (j *job) leaveUnmovable(ctx context.Context, task *moveTask, entries []store.Entry) (bool, error) {
+	var opaque []string
 	for _, entry := range entries {
 		if entry.Oversized() {
-			return []string{entry.Key}, fmt.Errorf("%s takes %d bytes, more than --max-key-bytes", j.nameKeys(entry.Key), entry.Memory)
+			limit := "--max-key-bytes"
+			if entry.Memory <= j.Config.MaxKeyBytes {
+				limit = "the proto-max-bulk-len of node " + task.copy.name
+			}
+			why := fmt.Errorf("%s takes %d bytes, more than %s", j.nameKeys(entry.Key), entry.Memory, limit)
+			return true, j.leaveSlots(ctx, task, []string{entry.Key}, why)
+		}
+		if entry.Opaque {
+			opaque = append(opaque, entry.Key)
 		}
 	}
-	return nil, nil
+	// A key that becomes unmovable later has changed, and so is read again.
+	unmovable, err := j.owner.Unmovable(ctx, opaque, task.filter)
+	if err != nil || len(unmovable) == 0 {
+		return false, err
+	}
+	var keys []string
+	reason := unmovable[0].Reason
+	for _, u := range unmovable {
+		if u.Reason == reason {
+			keys = append(keys, u.Key)
+		}
+	}
+	return true, j.leaveSlots(ctx, task, keys, fmt.Errorf("%s %s", j.nameKeys(keys...), reason))
 }
 
 // leaveRefused leaves the slots of the keys that a write to the copy could not restore. It returns any other error.

@@ -7,6 +7,7 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 
 	"github.com/foreshard/foreshard/internal/redis/ownership"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -17,7 +18,7 @@ const (
 )
 
 // Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
-// connect, and removes the tokens and watchers that killed or stopped migrators have left.
+// connect, records their replicas, and removes the tokens and watchers that killed or stopped migrators have left.
 func (e *Executor) Maintain(ctx context.Context) {
 	reported := map[string]ownership.Cause{}
 	for ctx.Err() == nil {
@@ -48,6 +49,13 @@ func (e *Executor) maintainNode(ctx context.Context, name string) error {
 		return err
 	}
 	if err := e.raiseMarker(ctx, n, e.Control.State()); err != nil {
+		return err
+	}
+	tokens, err := n.Tokens(ctx)
+	if err == nil {
+		err = preflight.RememberReplicas(ctx, n, n.addr, tokens)
+	}
+	if err != nil {
 		return err
 	}
 	return e.revoke(ctx, n, func(id string) bool {

@@ -48,9 +48,10 @@ func (j *job) read(
 	ctx context.Context, task *moveTask, keys []string, meanwhile func(batch []string) error,
 ) (entries []store.Entry, rest []string, err error) {
 	batch := keys[:min(len(keys), batchKeys)]
+	maxKey := task.copy.profile.KeyLimit(j.Config.MaxKeyBytes)
 	var copyErr error
 	j.Clock.Both(
-		func() { entries, err = j.owner.Read(ctx, task.Token, batch, batchBytes, j.Config.MaxKeyBytes) },
+		func() { entries, err = j.owner.Read(ctx, task.Token, batch, batchBytes, maxKey) },
 		func() { copyErr = meanwhile(batch) },
 	)
 	if err != nil {
@@ -60,8 +61,7 @@ func (j *job) read(
 		err := j.leaveRefused(ctx, task, copyErr)
 		return nil, j.keysOf(task, keys), err
 	}
-	if left, why := j.unmovable(entries); why != nil {
-		err := j.leaveSlots(ctx, task, left, why)
+	if left, err := j.leaveUnmovable(ctx, task, entries); left || err != nil {
 		return nil, j.keysOf(task, keys), err
 	}
 	for _, entry := range entries {

@@ -102,6 +102,43 @@ func TestALargeIdleDocumentIsNotCopiedInTheFreeze(t *testing.T) {
 	f.answers(f.b, document, "JSON.GET", "doc")
 }
 
+func TestATimeSeriesWithRulesKeepsItsSlotUnlessForced(t *testing.T) {
+	for _, step := range []control.Kind{control.KindClaim, control.KindFreeze} {
+		f := fleetOf(t, withModules(t), withModules(t))
+		f.a.Script("TS.CREATE {t}raw\nTS.CREATE {t}mean\nTS.ADD plain 1 1")
+		gate := f.before(step)
+		id := f.move()
+		gate.meanwhile(func() { f.a.Script("TS.CREATERULE {t}raw {t}mean AGGREGATION avg 10") })
+		f.ends(id, control.Moved)
+		f.ends(strings.TrimSuffix(id, "1")+"2", control.Aborted, `"{t}raw"`, "compaction rule", "--force")
+		f.holds(f.b, "plain")
+		f.a.Script("TS.ADD {t}raw 1 4\nTS.ADD {t}raw 11 0")
+		f.answers(f.a, "[[0 4]]", "TS.RANGE", "{t}mean", "-", "+")
+
+		f.ends(f.force("{t}"), control.Moved)
+		f.holds(f.b, "plain", "{t}raw", "{t}mean")
+	}
+}
+
+func TestATargetWithoutTheSourcesIndexIsRefused(t *testing.T) {
+	const index = "FT.CREATE docs PREFIX 1 doc SCHEMA n NUMERIC"
+	f := fleetOf(t, withModules(t), withModules(t))
+	f.a.Script("HSET doc n 1")
+	shadow := f.before(control.KindShadow)
+	id := f.move()
+	shadow.meanwhile(func() { f.a.Script(index) })
+	f.ends(id, control.Aborted, `"docs"`, "FT.CREATE")
+
+	copied := f.meter.copied.Load()
+	f.ends(f.plan(), control.Aborted, `"docs"`, "FT.CREATE")
+	if f.meter.copied.Load() != copied {
+		t.Error("keys were copied before the refusal")
+	}
+	f.b.Script(index)
+	f.ends(f.plan(), control.Moved)
+	f.answers(f.b, "[1 doc]", "FT.SEARCH", "docs", "*", "NOCONTENT")
+}
+
 func TestAKeyThatCannotBeRestoredKeepsOnlyItsSlot(t *testing.T) {
 	for _, step := range []control.Kind{control.KindCopy, control.KindFreeze} {
 		f := newFleet(t)

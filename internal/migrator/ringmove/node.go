@@ -22,6 +22,12 @@ type node struct {
 	// initial is from when the connection was opened, and latest from measured.
 	initial, latest store.Stats
 	measured        time.Time
+	// evicted counts the keys that the node has evicted since initial.
+	evicted int64
+	// profile is from the latest inspection, if there has been one, and firstProfile from the first.
+	profile, firstProfile store.Profile
+	// pins are as they were last read.
+	pins []store.Pin
 }
 
 func (e *Executor) open(ctx context.Context, name string) (*node, error) {
@@ -48,10 +54,18 @@ func (e *Executor) open(ctx context.Context, name string) (*node, error) {
 
 func (e *Executor) refreshStats(ctx context.Context, n *node) error {
 	stats, err := n.Stats(ctx)
-	if err == nil {
-		n.latest, n.measured = stats, e.Clock.Now()
+	if err != nil {
+		return err
 	}
-	return err
+	switch {
+	case n.measured.IsZero():
+	case stats.EvictedKeys < n.latest.EvictedKeys || stats.Commands < n.latest.Commands: // CONFIG RESETSTAT
+		n.evicted += stats.EvictedKeys
+	default:
+		n.evicted += stats.EvictedKeys - n.latest.EvictedKeys
+	}
+	n.latest, n.measured = stats, e.Clock.Now()
+	return nil
 }
 
 // nowOn returns the time on the node's clock, by which its keys expire.
@@ -120,8 +134,8 @@ func (j *job) checkRoom(ctx context.Context, n *node, bytes int) error {
 }
 
 func (n *node) checkEvictions() error {
-	if evicted := n.latest.EvictedKeys - n.initial.EvictedKeys; evicted > 0 {
-		return fmt.Errorf("node %s ran %w and evicted %d keys, so its copy may have holes", n.name, store.ErrFull, evicted)
+	if n.evicted > 0 {
+		return fmt.Errorf("node %s ran %w and evicted %d keys, so its copy may have holes", n.name, store.ErrFull, n.evicted)
 	}
 	return nil
 }

@@ -1,8 +1,8 @@
 package ringmove
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -13,41 +13,84 @@ import (
 // A script that uses keys which it has not declared finds them only on the node where it first ran.
 // A proxy that notices such a script pins its slots. Where none has, the keys themselves give it away.
 
-func (j *job) readPins(ctx context.Context) error {
-	tokens, err := j.owner.Tokens(ctx)
+func (n *node) readPins(ctx context.Context) error {
+	tokens, err := n.Tokens(ctx)
 	if err != nil {
-		return fmt.Errorf("node %s: %w", j.owner.name, err)
+		return fmt.Errorf("node %s: %w", n.name, err)
 	}
-	j.pins = store.Pins(tokens)
+	n.pins = store.Pins(tokens)
 	return nil
 }
 
-// leavePinned leaves the task's slots that are pinned to the owner.
+func (n *node) isPinned(key string) bool {
+	return slices.ContainsFunc(n.pins, func(pin store.Pin) bool { return slices.Contains(pin.Keys, key) })
+}
+
+// checkDeletable fails while the node is pinned as a whole, since a script's keys cannot be told from copies there.
+func (n *node) checkDeletable(ctx context.Context) error {
+	if err := n.readPins(ctx); err != nil {
+		return err
+	}
+	if at := slices.IndexFunc(n.pins, func(pin store.Pin) bool { return pin.All }); at >= 0 {
+		return fmt.Errorf("node %s is pinned: %s", n.name, n.pins[at].Reason)
+	}
+	return nil
+}
+
+// leavePinned leaves the task's slots that are pinned on either node. The log splits no move that
+// is still planned, so that one only ends here if it has no other slots.
 func (j *job) leavePinned(ctx context.Context, task *moveTask) error {
-	if move, err := j.Claimed(task.Claim); err != nil || move.Forced {
+	move, err := j.Claimed(task.Claim)
+	if err != nil || move.Forced {
 		return err
 	}
-	if err := j.readPins(ctx); err != nil {
+	var copyErr error
+	j.Clock.Both(func() { err = j.owner.readPins(ctx) }, func() { copyErr = task.copy.readPins(ctx) })
+	if err := cmp.Or(err, copyErr); err != nil {
 		return err
 	}
-	var keys []string
-	var reason string
-	for _, pin := range j.pins {
-		keys = append(keys, j.keysOf(task, pin.Keys)...)
-		if reason == "" && len(keys) > 0 {
-			reason = pin.Reason
+	free := task.slots
+	for _, n := range []*node{j.owner, task.copy} {
+		for _, pin := range n.pins {
+			pinned := free.Without(free.Without(pin.Slots(j.space)))
+			free = free.Without(pinned)
+			if len(pinned) == 0 || !task.mayWrite && len(free) > 0 {
+				continue
+			}
+			why := fmt.Errorf("node %s is pinned: %s", n.name, pin.Reason)
+			if !pin.All {
+				why = fmt.Errorf("%s is pinned to node %s: %s", j.nameKeys(j.keysOf(task, pin.Keys)...), n.name, pin.Reason)
+			}
+			if len(free) == 0 {
+				return permanentError{why}
+			}
+			if err := j.leaveRanges(ctx, task, pinned, why); err != nil {
+				return err
+			}
 		}
 	}
+	return nil
+}
+
+// checkUnused refuses a target that has keys of a new move. They are somebody's data, unless a pin
+// accounts for them, and then their slots are about to be left.
+func (j *job) checkUnused(ctx context.Context, target *node, keys []string) error {
 	if len(keys) == 0 {
 		return nil
 	}
-	return j.leaveSlots(ctx, task, keys, fmt.Errorf("%s is pinned to node %s: %s", j.nameKeys(keys...), j.owner.name, reason))
+	if err := target.readPins(ctx); err != nil {
+		return err
+	}
+	if keys := slices.DeleteFunc(keys, target.isPinned); len(keys) > 0 {
+		return permanentf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, j.KeyName(keys[0]))
+	}
+	return nil
 }
 
 // stopForStrays aborts the moves if a page of the owner's keys has one that belongs elsewhere.
 // Nothing tells which slot the script that made it runs in, so any of them could strand it.
 func (j *job) stopForStrays(ctx context.Context, keys []string) error {
-	if j.reverse || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task) }) {
+	if j.reverse || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task.MoveID) }) {
 		return nil
 	}
 	strays, err := j.strays(ctx, keys)
@@ -58,7 +101,7 @@ func (j *job) stopForStrays(ctx context.Context, keys []string) error {
 		"can cut the script off from it: `foreshard audit` lists such keys, `foreshard adopt` moves or discards them, and %s",
 		j.nameKeys(strays...), j.owner.name, j.insist())
 	return j.forEachTask(ctx, func(task *moveTask) error {
-		if j.forced(task) {
+		if j.forced(task.MoveID) {
 			return nil
 		}
 		return why
@@ -69,8 +112,7 @@ func (j *job) stopForStrays(ctx context.Context, keys []string) error {
 func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
 	unaccounted := func(state *control.State) (left []string) {
 		for _, key := range keys {
-			pinned := func(pin store.Pin) bool { return slices.Contains(pin.Keys, key) }
-			if !state.MayHold(j.owner.name, j.slotOf(key)) && !slices.ContainsFunc(j.pins, pinned) {
+			if !state.MayHold(j.owner.name, j.slotOf(key)) && !j.owner.isPinned(key) {
 				left = append(left, key)
 			}
 		}
@@ -87,7 +129,7 @@ func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
 		return nil, err
 	}
 	gone, err := j.owner.Missing(ctx, keys)
-	if err := errors.Join(err, j.readPins(ctx)); err != nil {
+	if err := cmp.Or(err, j.owner.readPins(ctx)); err != nil {
 		return nil, err
 	}
 	after, err := j.Control.Sync(ctx)

@@ -7,8 +7,13 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
+
+func pin(node redistest.Client, key string) {
+	node.Must("HSET", store.TokensKey, store.PinPrefix+key, "a script uses it", store.PinCount, 1)
+}
 
 func TestAPinnedSlotStays(t *testing.T) {
 	for _, step := range []control.Kind{control.KindClaim, control.KindFreeze} {
@@ -16,11 +21,42 @@ func TestAPinnedSlotStays(t *testing.T) {
 		f.client.Script("SET pinned 1\nSET free 1")
 		gate := f.before(step)
 		id := f.move()
-		gate.meanwhile(func() { f.a.Must("HSET", store.TokensKey, "pin/v1/pinned", "a script uses it") })
+		gate.meanwhile(func() { pin(f.a, "pinned") })
 		f.leaves(id, "pinned", "a script uses it")
 		f.holds(f.b, "free")
 		f.answers(f.client, "1", "GET", "pinned")
 	}
+}
+
+func TestAScriptsKeyOnTheTargetIsNeitherOverwrittenNorDeleted(t *testing.T) {
+	for _, step := range []control.Kind{control.KindClaim, control.KindCopy, control.KindShadow, control.KindFreeze} {
+		f := newFleet(t)
+		f.client.Script("SET pinned client's\nSET free 1")
+		gate := f.before(step)
+		id := f.move()
+		gate.meanwhile(func() {
+			pin(f.b, "pinned")
+			f.b.Must("SET", "pinned", "script's")
+		})
+		f.leaves(id, "pinned", "node b")
+		f.answers(f.b, "[script's 1]", "MGET", "pinned", "free")
+		f.answers(f.client, "client's", "GET", "pinned")
+	}
+}
+
+func TestCleaningSparesAScriptsKeysOnTheOldOwner(t *testing.T) {
+	f, id, _ := switched(t)
+	pin(f.a, "jobs")
+	f.a.Must("RPUSH", "jobs", 1)
+	f.a.Must("HSET", store.TokensKey, store.PinAll, "a script uses any key")
+	_, err := f.operator.Finish(t.Context(), id)
+	f.ok(err)
+	f.awaitTrouble(id, "a script uses any key")
+	f.answers(f.a, "2", "EXISTS", "jobs", "n")
+	f.a.Must("HDEL", store.TokensKey, store.PinAll)
+	f.ends(id, control.Moved)
+	f.answers(f.a, "[1]", "LRANGE", "jobs", 0, -1)
+	f.answers(f.a, "0", "EXISTS", "n", "doomed")
 }
 
 // give moves the slot of a key to a node, and returns the move's id.

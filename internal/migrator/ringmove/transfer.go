@@ -11,11 +11,15 @@ import (
 )
 
 // transfer takes moves away from their owner, from the claim to the switch.
-func (e *Executor) transfer(ctx context.Context, owner string, moves []*control.Move, release func()) {
+func (e *Executor) transfer(ctx context.Context, owner string, moves []*control.Move, release, endScan func()) {
 	j := e.newJob()
 	defer j.close()
-	j.reverse = moves[0].RollingBack()
+	j.reverse, j.endScan = moves[0].RollingBack(), endScan
 	for _, move := range moves {
+		// Before the claim, so that waiting uses up no attempt. A freeze is ended first: clients wait for that.
+		if move.Phase != control.Frozen && j.mustWait(ctx, move) {
+			continue
+		}
 		if c, ok := e.claimTransfer(ctx, move); ok {
 			j.addTask(c, move.Slots).mayWrite = move.Phase != control.Planned
 		}
@@ -73,6 +77,9 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 		if err := j.checkPair(ctx, j.owner, task.copy); err != nil {
 			return err
 		}
+		if err := j.checkTask(ctx, task); err != nil {
+			return err
+		}
 		if j.reverse {
 			if err := j.checkSeal(ctx, j.owner, move); err != nil {
 				return err
@@ -100,22 +107,23 @@ func (j *job) copy(ctx context.Context) error {
 	// deleted. What it has of a new one is somebody's data.
 	for _, target := range j.copyNodes() {
 		err := j.scan(ctx, target, progressSpan{}, func(task *moveTask, keys []string) (copyStats, error) {
-			if task.mayWrite || len(keys) == 0 {
+			if task.mayWrite {
 				return j.syncKeys(ctx, task, keys)
 			}
-			return copyStats{}, permanentf("node %s has key %.200q, whose slot it does not own: see `foreshard audit`", target.name, j.KeyName(keys[0]))
+			return copyStats{}, j.checkUnused(ctx, target, keys)
 		})
 		if err != nil {
 			return err
 		}
 	}
 	err := j.forEachTask(ctx, func(task *moveTask) error {
-		if !task.mayWrite {
-			if err := j.advance(ctx, task, control.KindCopy); err != nil {
-				return err
-			}
-			task.mayWrite = true
+		if task.mayWrite {
+			return nil
 		}
+		if err := j.advance(ctx, task, control.KindCopy); err != nil {
+			return err
+		}
+		task.mayWrite = true
 		return j.leavePinned(ctx, task)
 	})
 	if err != nil {

@@ -205,7 +205,7 @@ func (j *job) sameState(ctx context.Context, task *moveTask, original, copied st
 		return false, err
 	}
 	got, err := task.copy.Checksum(ctx, original.Key)
-	if got != want && original.Opaque && j.forced(task) {
+	if got != want && original.Opaque && j.forced(task.MoveID) {
 		task.pending = append(task.pending, original.Key) // it may really differ
 		return true, err
 	}

@@ -49,7 +49,7 @@ type Store interface {
 	// A key of more than maxKey bytes comes without its dump.
 	Read(ctx context.Context, token Token, keys []string, budget, maxKey int) ([]Entry, error)
 	// Write gives each key the state of its entry, atomically with the check of the token.
-	// If the node refuses some dumps, it writes the others and returns a [RestoreError].
+	// If some keys have a [Pin], or the node refuses their dumps, it writes the others and returns a [RestoreError].
 	Write(ctx context.Context, token Token, entries []Entry) error
 	// Checksum digests a key's content so that equal values agree, whatever their dumps.
 	Checksum(ctx context.Context, key string) (uint64, error)
@@ -102,11 +102,13 @@ var (
 	ErrRevoked = errors.New("the claim's token is not on the node")
 	// ErrFull is a node's refusal of a write for lack of memory.
 	ErrFull = errors.New("out of memory")
+	// ErrNoAnswer ends a connection on which the node was silent for too long.
+	ErrNoAnswer = errors.New("no answer in time")
 	// ErrUnsupported marks what no retry can fix: a command, version or setting in the way.
 	ErrUnsupported = errors.New("unsupported")
 )
 
-// A RestoreError is a node's refusal of some keys' dumps. Its text has no key, since those may be secret.
+// A RestoreError is a node's refusal to write some keys. Its text has no key, since those may be secret.
 type RestoreError struct {
 	Keys []string
 	// Reason is the node's answer to the first.

@@ -51,6 +51,7 @@ type faultFleet struct {
 	kafka     *testenv.Server
 	topics    kafka.Config
 	log       *kafkalog.Log
+	startNode redistest.Starter
 	nodes     []node
 	planner   *daemon
 	proxies   []*daemon
@@ -58,18 +59,20 @@ type faultFleet struct {
 	// clients has one for each proxy, and last a router in this process.
 	clients []*redis.Client
 	history *history
+	// lagging is the disconnected replica of the node that it is named after, for one round.
+	lagging *node
 	// outcomes counts how the moves ended, and faultsByPhase the phase that a move was in at each fault.
 	outcomes      map[control.Outcome]int
 	faultsByPhase map[control.Phase]int
 }
 
-func newFaultFleet(t *testing.T, broker *testenv.Server) *faultFleet {
+func newFaultFleet(t *testing.T, broker *testenv.Server, startNode redistest.Starter) *faultFleet {
 	r := &faultFleet{
-		T: t, random: rand.New(rand.NewPCG(*faultSeed, 0)), kafka: broker, topics: testenv.Fleet(t, broker.Addr),
+		T: t, random: rand.New(rand.NewPCG(*faultSeed, 0)), startNode: startNode, kafka: broker, topics: testenv.Fleet(t, broker.Addr),
 		history: newHistory(tags), outcomes: map[control.Outcome]int{}, faultsByPhase: map[control.Phase]int{},
 	}
 	var flags string
-	r.nodes, flags = startNodes(t, redistest.Durable, "x", "y", "z")
+	r.nodes, flags = startNodes(t, startNode, "x", "y", "z")
 	r.planner = start(t, "planner"+r.fleetFlags()+flags).awaitReady()
 	for range 2 {
 		addr := testenv.FreeAddr(t)
@@ -93,36 +96,46 @@ func (r *faultFleet) fleetFlags() string {
 type fault struct {
 	name   string
 	inject func(r *faultFleet, move *control.Move)
+	// onNode faults strike a node.
+	onNode bool
+	// prepare, if it is set, runs before the round, and returns tags whose keys clients must not write.
+	// The fault is then injected as soon as the moves are planned.
+	prepare func(r *faultFleet) (spared []string)
 }
 
 // The numbers of faults and of phases have no common factor, so that a long run pairs each fault with each phase.
 var faults = []fault{
-	{"the migrator is killed", func(r *faultFleet, m *control.Move) { r.migratorOf(m).Restart() }},
-	{"the migrator is stopped until another has finished", func(r *faultFleet, m *control.Move) { r.whileStopped(r.migratorOf(m).Process, r.awaitIdle) }},
-	{"a proxy is killed", func(r *faultFleet, _ *control.Move) { r.proxies[r.random.IntN(2)].Restart() }},
-	{"a proxy is stopped across the switch", stopProxy},
-	{"the planner is killed", func(r *faultFleet, _ *control.Move) { r.planner.Restart() }},
-	{"Kafka is killed", func(r *faultFleet, _ *control.Move) {
+	{name: "the migrator is killed", inject: func(r *faultFleet, m *control.Move) { r.migratorOf(m).Restart() }},
+	{name: "the migrator is stopped until another has finished", inject: func(r *faultFleet, m *control.Move) { r.whileStopped(r.migratorOf(m).Process, r.awaitIdle) }},
+	{name: "a proxy is killed", inject: func(r *faultFleet, _ *control.Move) { r.proxies[r.random.IntN(2)].Restart() }},
+	{name: "a proxy is stopped across the switch", inject: stopProxy},
+	{name: "the planner is killed", inject: func(r *faultFleet, _ *control.Move) { r.planner.Restart() }},
+	{name: "Kafka is killed", inject: func(r *faultFleet, _ *control.Move) {
 		r.kafka.Kill()
 		r.checkKeepsServing()
 		r.kafka.Restart()
 	}},
-	{"Kafka is unreachable", func(r *faultFleet, _ *control.Move) { r.whileStopped(r.kafka.Process, r.checkKeepsServing) }},
-	{"the target dies", func(r *faultFleet, m *control.Move) { r.node(m.To).Restart() }},
-	{"the target fills up", func(r *faultFleet, m *control.Move) {
+	{name: "Kafka is unreachable", inject: func(r *faultFleet, _ *control.Move) { r.whileStopped(r.kafka.Process, r.checkKeepsServing) }},
+	{name: "stages start on another fleet's log, and on an old one", inject: startSecondLogs},
+	{name: "the target dies", onNode: true, inject: func(r *faultFleet, m *control.Move) { r.node(m.To).Restart() }},
+	{name: "the target fills up", onNode: true, inject: func(r *faultFleet, m *control.Move) {
 		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 1)
 		r.awaitIdle()
 		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 0)
 	}},
-	{"connections are cut", func(r *faultFleet, m *control.Move) {
+	{name: "connections are cut", onNode: true, inject: func(r *faultFleet, m *control.Move) {
 		r.node([]string{m.From, m.To}[r.random.IntN(2)]).client.Must("CLIENT", "KILL", "TYPE", "normal")
 	}},
-	{"an operator cancels or rolls back", func(r *faultFleet, m *control.Move) {
+	failover,
+	{name: "an operator cancels or rolls back", inject: func(r *faultFleet, m *control.Move) {
 		// Whichever of the two is too early or too late is refused.
 		_ = api.Client{Server: r.planner.http}.Post(r.Context(), api.Request{}, &api.Result{}, "plans", m.Plan, "cancel")
 		r.rollBack(m)
 	}},
 }
+
+// nodeFaults are those in which Valkey could differ from Redis.
+var nodeFaults = slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return !f.onNode })
 
 func stopProxy(r *faultFleet, m *control.Move) {
 	r.whileStopped(r.proxies[r.random.IntN(2)].Process, func() { r.awaitPhase(m.ID, control.Switched) })
@@ -186,13 +199,19 @@ func (r *faultFleet) awaitIdle() {
 	r.awaitState(func(s *control.State) bool { return len(s.Active()) == 0 })
 }
 
-// plan sends each tag's slot to another node.
+// plan sends each tag's slot to another node: to the one whose replica lags, if there is one.
 func (r *faultFleet) plan() string {
 	state := must.Get(r.log.Sync(r.Context()))
 	plan := control.Plan{ID: fmt.Sprint("round", state.Next), Origin: "test"}
 	for _, tag := range tags {
 		from := state.Placement.Owner(slotOf(tag))
 		to := r.nodes[(state.NodeIndex(from)+1+r.random.IntN(2))%3].name
+		if r.lagging != nil {
+			to = r.lagging.name
+		}
+		if from == to {
+			continue
+		}
 		plan.Moves = append(plan.Moves, control.Transfer{From: from, To: to, Slots: ring.RangesOf([]ring.Slot{slotOf(tag)})})
 	}
 	must.Get(r.log.Append(r.Context(), control.Admit(plan)))
@@ -217,13 +236,17 @@ func (r *faultFleet) round(f fault, phase control.Phase, thenRollBack bool) erro
 	if err := r.history.renewGroups(r.clients[0]); err != nil {
 		return err
 	}
+	var spared []string
+	if f.prepare != nil {
+		spared, phase = f.prepare(r), control.Planned
+	}
 	running, stop := context.WithCancel(r.Context())
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer stop()
 	for _, client := range slices.Repeat(r.clients, 2) {
 		random := rand.New(rand.NewPCG(r.random.Uint64(), 0))
-		clients.Go(func() { r.history.runClient(running, client, random) })
+		clients.Go(func() { r.history.runClient(running, client, random, spared) })
 	}
 
 	plan := r.plan()
@@ -258,37 +281,51 @@ func (r *faultFleet) strays(tokensToo bool) error {
 	return nil
 }
 
+// survive injects each fault once, and then again until this fleet has made its half of the soak's moves.
+func (r *faultFleet) survive(faults []fault) {
+	for range 2 {
+		r.migrators = append(r.migrators, start(r, "migrator --shadow 100ms --grace 300ms"+r.fleetFlags()))
+	}
+	r.awaitServing()
+	switched := func() int { return r.outcomes[control.Moved] + r.outcomes[control.RolledBack] }
+	rounds := 0
+	for ; rounds < len(faults) || 2*switched() < *soakMoves; rounds++ {
+		f, phase := faults[rounds%len(faults)], phases[(rounds+2)%len(phases)]
+		r.Logf("round %d, after %d switches: %s, in phase %s", rounds, switched(), f.name, phase)
+		if err := r.round(f, phase, rounds%4 == 3); err != nil {
+			r.Fatalf("seed %d: %v", *faultSeed, err)
+		}
+	}
+	testenv.Eventually(r, func() error { return r.strays(true) })
+	r.Logf("%d faults were injected in phases %v; the moves ended %v; %d commands were checked", rounds, r.faultsByPhase, r.outcomes, r.history.checked)
+	if switched() < rounds {
+		r.Errorf("only %d moves switched in %d rounds, which shows little", switched(), rounds)
+	}
+}
+
+func durableValkey(t testing.TB, args ...string) *testenv.Server {
+	return testenv.Valkey(t, append([]string{"--appendonly", "yes", "--appendfsync", "no"}, args...)...)
+}
+
 func TestFaults(t *testing.T) {
 	broker := testenv.Kafka(t)
-	t.Run("lose nothing", func(t *testing.T) {
-		r := newFaultFleet(t, broker)
-		for range 2 {
-			r.migrators = append(r.migrators, start(t, "migrator --shadow 100ms --grace 300ms"+r.fleetFlags()))
+	t.Run("lose nothing on Redis", func(t *testing.T) { newFaultFleet(t, broker, redistest.Durable).survive(faults) })
+	t.Run("lose nothing on Valkey", func(t *testing.T) {
+		some := nodeFaults
+		if *soakMoves > 0 {
+			some = faults
 		}
-		r.awaitServing()
-		switched := func() int { return r.outcomes[control.Moved] + r.outcomes[control.RolledBack] }
-		rounds := 0
-		for ; rounds < len(faults) || switched() < *soakMoves; rounds++ {
-			f, phase := faults[rounds%len(faults)], phases[(rounds+2)%len(phases)]
-			t.Logf("round %d, after %d switches: %s, in phase %s", rounds, switched(), f.name, phase)
-			if err := r.round(f, phase, rounds%4 == 3); err != nil {
-				t.Fatalf("seed %d: %v", *faultSeed, err)
-			}
-		}
-		testenv.Eventually(t, func() error { return r.strays(true) })
-		t.Logf("%d faults were injected in phases %v; the moves ended %v; %d commands were checked", rounds, r.faultsByPhase, r.outcomes, r.history.checked)
-		if switched() < rounds {
-			t.Errorf("only %d moves switched in %d rounds, which shows little", switched(), rounds)
-		}
+		newFaultFleet(t, broker, durableValkey).survive(some)
 	})
 
 	for missing, f := range map[string]fault{
-		noFence:      {inject: stopProxy},
-		noSignalWait: {inject: func(*faultFleet, *control.Move) {}},
+		noReplicaWait: failover,
+		noFence:       {inject: stopProxy},
+		noSignalWait:  {inject: func(*faultFleet, *control.Move) {}},
 	} {
 		t.Run("are caught without the "+missing, func(t *testing.T) {
 			const tries = 30
-			r := newFaultFleet(t, broker)
+			r := newFaultFleet(t, broker, redistest.Durable)
 			startUnsafeMigrator(t, missing, r.topics)
 			for round := range tries {
 				if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) || errors.Is(err, errStray) {

@@ -137,14 +137,17 @@ func (h *history) renewGroups(client *redis.Client) error {
 	return nil
 }
 
-// runClient sends random commands from one client until ctx ends.
-func (h *history) runClient(ctx context.Context, client *redis.Client, random *rand.Rand) {
+// runClient sends random commands from one client until ctx ends. It only reads the keys with the spared tags.
+func (h *history) runClient(ctx context.Context, client *redis.Client, random *rand.Rand, spared []string) {
 	for pace := time.Tick(2 * time.Millisecond); ctx.Err() == nil; <-pace {
 		key := h.keys[random.IntN(len(h.keys))]
 		choices := kinds[h.kindOf[key]]
 		op := choices[random.IntN(len(choices))]
 		if op.effect == deletes && random.IntN(10) > 0 {
 			op = choices[1]
+		}
+		if op.effect != reads && slices.ContainsFunc(spared, func(tag string) bool { return strings.HasPrefix(key, tag) }) {
+			continue
 		}
 		_, _ = h.do(client, key, op) // do has recorded the outcome
 	}

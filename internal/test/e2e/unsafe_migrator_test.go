@@ -26,6 +26,7 @@ import (
 const (
 	unsafeMigrator = "unsafe-migrator"
 	noFence        = "fence"
+	noReplicaWait  = "wait for replicas"
 	noSignalWait   = "wait for the signal"
 )
 
@@ -39,6 +40,9 @@ func runUnsafeMigrator(missing, broker, fleet string) {
 	nodes := store.Dialer(noFenceDialer{redisstore.NewDialer("", "", nil)})
 	if missing == noSignalWait {
 		nodes = noSignalWaitDialer{redistest.DelayedWatchers{Dialer: redisstore.NewDialer("", "", nil), Delay: 100 * time.Millisecond}, log}
+	}
+	if missing == noReplicaWait {
+		nodes = noReplicasDialer{redisstore.NewDialer("", "", nil)}
 	}
 	env := stage.Env{Log: slog.Default(), Kafka: topics, Control: log, Nodes: nodes}
 	cfg := migrator.Defaults()
@@ -57,6 +61,22 @@ func (d noFenceDialer) Open(ctx context.Context, addr string) (store.Store, erro
 }
 
 func (noClientsStore) Clients(context.Context) ([]store.Client, error) { return nil, nil }
+
+// noReplicasDialer shows no node to have a replica, or ever to have had one.
+type noReplicasDialer struct{ store.Dialer }
+
+type noReplicasStore struct{ store.Store }
+
+func (d noReplicasDialer) Open(ctx context.Context, addr string) (store.Store, error) {
+	conn, err := d.Dialer.Open(ctx, addr)
+	return noReplicasStore{conn}, err
+}
+
+func (s noReplicasStore) Profile(ctx context.Context, tryWrite bool) (store.Profile, error) {
+	profile, err := s.Store.Profile(ctx, tryWrite)
+	profile.Replication.Links, profile.Replication.Backlog, profile.Tokens = nil, false, nil
+	return profile, err
+}
 
 // noSignalWaitDialer does not wait for the signal in a freeze.
 type noSignalWaitDialer struct {

@@ -62,7 +62,7 @@ type remoteStore struct {
 
 func (a *actor) Open(ctx context.Context, addr string) (store.Store, error) {
 	s := &socket{actor: a}
-	node, err := call(s, func() (store.Store, error) { return a.world.nodes.Open(ctx, addr) })
+	node, err := call(s, func() (store.Store, error) { return a.world.open(ctx, addr) })
 	if err != nil {
 		return nil, err
 	}
@@ -212,6 +212,7 @@ func (w remoteWatcher) Await(ctx context.Context, id string) error {
 // A remotePipe runs each command on the oracle at the moment that the node runs it.
 type remotePipe struct {
 	*socket
+	addr  string
 	node  store.Pipe
 	close func() error
 }
@@ -227,9 +228,9 @@ func (a *actor) Pipe(ctx context.Context, addr string, protocol store.Protocol, 
 		return nil, marker, err
 	}
 	if a.world.omission == noMarker {
-		marker.Value, marker.Tokens = marker.At(a.world.state.FleetID, 0), withoutOwnership(marker.Tokens)
+		marker.Value, marker.Tokens = marker.At(a.world.state.FleetID, 0), withoutRecords(marker.Tokens)
 	}
-	return remotePipe{s, node, s.closer(node.Close)}, marker, nil
+	return remotePipe{s, addr, node, s.closer(node.Close)}, marker, nil
 }
 
 func (p remotePipe) Close() error { return p.close() }
@@ -263,7 +264,7 @@ func (p remotePipe) Rename(name string) error {
 func (p remotePipe) Send(command []byte, _ store.Receiver) error {
 	command = bytes.Clone(command)
 	return p.enqueue(func() error {
-		return p.node.Send(command, receiver(func(reply []byte) { p.world.checkReply(command, reply) }))
+		return p.node.Send(command, receiver(func(reply []byte) { p.world.checkReply(p.addr, command, reply) }))
 	})
 }
 

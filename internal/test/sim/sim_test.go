@@ -86,6 +86,7 @@ const (
 	noDrain     omission = "drain"
 	noTokens    omission = "tokens"
 	noOwnership omission = "ownership record"
+	noReplicas  omission = "wait for replicas"
 	noStreams   omission = "second copy of streams"
 )
 

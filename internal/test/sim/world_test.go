@@ -56,6 +56,10 @@ type world struct {
 	// serving has, by node, the migrator that the consumer group has given it to.
 	serving      [3]int
 	hasSecondLog bool
+	// replicas are by their primaries' addresses, and unjudged keys have lost writes in a failover.
+	replicas map[string]*replica
+	offset   int64
+	unjudged map[string]bool
 
 	// These are the chances, at each step, of a long delay and of a fault. They differ by seed.
 	slowness, faultRate float64
@@ -80,6 +84,7 @@ func newWorld(seed uint64, s omission) *world {
 	w := &world{
 		scheduler: &scheduler{random: rand.New(rand.NewPCG(seed, 0))},
 		omission:  s, state: founding(), nodes: memstore.Fleet{}, seen: map[control.Kind]int{},
+		replicas: map[string]*replica{}, unjudged: map[string]bool{},
 	}
 	w.slowness = pick(w, []float64{0, 0.002, 0.02})
 	w.faultRate = pick(w, []float64{0, 0.001, 0.004, 0.01})
@@ -204,12 +209,17 @@ func (w *world) anyCommand() []string {
 	})
 }
 
-func (w *world) checkReply(command, reply []byte) {
+func (w *world) checkReply(addr string, command, reply []byte) {
 	w.commands++
+	args := resp.Value(command).Elements()
+	key := args[1].Text()
+	if r := w.replicas[addr]; r != nil && args[0].Text() != "GET" {
+		r.unreplicated[key] = true
+	}
 	pipe, _, _ := memstore.Fleet{"oracle": w.oracle}.Pipe(context.Background(), "oracle", store.RESP2, "")
 	defer pipe.Close()
 	_ = pipe.Send(command, receiver(func(want []byte) {
-		if !bytes.Equal(reply, want) && w.failure == nil {
+		if !bytes.Equal(reply, want) && !w.unjudged[key] && w.failure == nil {
 			w.failure = fmt.Errorf("%w: %q was answered %q, not %q", errWrongData, command, reply, want)
 		}
 	}))
@@ -225,9 +235,13 @@ func (w *world) audit() error {
 			}
 			got[key] = value
 		}
-		if tokens := withoutOwnership(w.tokensOn(name)); len(tokens) > 0 {
+		if tokens := withoutRecords(w.tokensOn(name)); len(tokens) > 0 {
 			return fmt.Errorf("node %s is left with tokens %v", name, tokens)
 		}
+	}
+	for key := range w.unjudged {
+		delete(got, key)
+		delete(want, key)
 	}
 	if !maps.Equal(got, want) {
 		return fmt.Errorf("%w: the fleet has\n%v, not\n%v", errWrongData, got, want)
@@ -246,8 +260,9 @@ func (w *world) tokensOn(node string) (tokens []store.Token) {
 	return tokens
 }
 
-func withoutOwnership(tokens []store.Token) []store.Token {
-	return slices.DeleteFunc(tokens, func(t store.Token) bool { return t.Name == ownership.Field })
+// withoutRecords leaves out what a node keeps for good.
+func withoutRecords(tokens []store.Token) []store.Token {
+	return slices.DeleteFunc(tokens, func(t store.Token) bool { return t.Name == ownership.Field || strings.HasPrefix(t.Name, "replicas/") })
 }
 
 // owns reports whether the node has the only copy of anything: the loss of that is for Redis's
@@ -257,8 +272,18 @@ func (w *world) owns(node string) bool {
 		slices.ContainsFunc(w.state.Moves, func(m *control.Move) bool { return m.KeepsCopy() && m.Copy() == node && !w.ownerIsSealed(m) })
 }
 
+// ownerIsSealed reports whether the move's keys are safe without its copy, even in a failover.
 func (w *world) ownerIsSealed(m *control.Move) bool {
-	return slices.Contains(w.tokensOn(m.Owner()), store.Seal(w.state.FleetID, m.ID, m.Seal, m.Switches))
+	r := w.replicas[addrOf(m.Owner())]
+	return w.isSealed(m.Owner(), m) && (r == nil || r.snapshot.Has(w.sealOf(m)))
+}
+
+func (w *world) isSealed(node string, m *control.Move) bool {
+	return slices.Contains(w.tokensOn(node), w.sealOf(m))
+}
+
+func (w *world) sealOf(m *control.Move) store.Token {
+	return store.Seal(w.state.FleetID, m.ID, m.Seal, m.Switches)
 }
 
 // isFrozenTarget reports whether slots are frozen on their way to the node.

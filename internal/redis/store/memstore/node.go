@@ -63,6 +63,37 @@ func (n *Node) Restart(keepData bool) {
 	}
 }
 
+// A Snapshot is all that a node has stored at one moment.
+type Snapshot struct {
+	data   [buckets]map[string]value
+	tokens map[string]string
+	marker string
+}
+
+// Has reports whether the snapshot holds a token.
+func (s *Snapshot) Has(token store.Token) bool { return s.tokens[token.Name] == token.Value }
+
+// Snapshot returns what a replica would have if it had caught up now.
+func (n *Node) Snapshot() *Snapshot {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s := &Snapshot{tokens: maps.Clone(n.tokens), marker: n.marker}
+	for i, bucket := range n.data {
+		if len(bucket) > 0 {
+			s.data[i] = maps.Clone(bucket)
+		}
+	}
+	return s
+}
+
+// RestartFrom is Restart with the data of a snapshot, which it takes over.
+func (n *Node) RestartFrom(s *Snapshot) {
+	n.Restart(false)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.data, n.tokens, n.marker = s.data, s.tokens, s.marker
+}
+
 // Flush deletes every key, Foreshard's own too.
 func (n *Node) Flush() {
 	n.mu.Lock()

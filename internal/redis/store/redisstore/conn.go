@@ -98,7 +98,7 @@ func withoutAddrs(err error) error {
 	var failed *net.OpError
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return errors.New("no answer in time")
+		return store.ErrNoAnswer
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("the node closed the connection")
 	case errors.As(err, &failed):

@@ -34,6 +34,20 @@ const (
 	// guarded scripts take the tokens' key first, and a token as their first two arguments.
 	guarded = `if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return redis.error_reply('REVOKED token') end
 `
+	// pinned says whether a client's script keeps a key on this node, and notes it among the refused if so.
+	pinned = `local refused = {}
+local function refuse(key, reason)
+  local n = #refused
+  refused[n+1], refused[n+2] = key, reason
+end
+local allPinned = redis.call('HGET', KEYS[1], '` + store.PinAll + `')
+local somePinned = allPinned or redis.call('HGET', KEYS[1], '` + store.PinCount + `')
+local function pinned(key)
+  if not (allPinned or somePinned and redis.call('HGET', KEYS[1], '` + store.PinPrefix + `' .. key)) then return false end
+  refuse(key, 'ERR a script has pinned it there')
+  return true
+end
+`
 	// put gives a key a form, a payload and an expiry. The forms are those of keys.go.
 	// It returns the node's words if RESTORE fails.
 	put = `local function put(key, form, payload, expiry)
@@ -81,19 +95,27 @@ return {payloads, notes}`)
 
 	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
 	// It returns each key that was refused, followed by the reason.
-	writeScript = newScript("writing keys", unlessFull+guarded+put+`
-local lasting, pairs, refused = tonumber(ARGV[3]), {}, {}
-for i = 1, lasting do pairs[2*i-1], pairs[2*i] = KEYS[1+i], ARGV[3+i] end
-if lasting > 0 then redis.call('MSET', unpack(pairs)) end
+	writeScript = newScript("writing keys", unlessFull+guarded+pinned+put+`
+local lasting, pairs, n = tonumber(ARGV[3]), {}, 0
+for i = 1, lasting do
+  if not (somePinned and pinned(KEYS[1+i])) then pairs[n+1], pairs[n+2], n = KEYS[1+i], ARGV[3+i], n + 2 end
+end
+if n > 0 then redis.call('MSET', unpack(pairs)) end
 for i = 1, #KEYS - 1 - lasting do
-  local key, at, n = KEYS[1+lasting+i], lasting + 3*i, #refused
-  local reason = put(key, ARGV[at+1], ARGV[at+2], ARGV[at+3])
-  if reason then refused[n+1], refused[n+2] = key, reason end
+  local key, at = KEYS[1+lasting+i], lasting + 3*i
+  local reason = not pinned(key) and put(key, ARGV[at+1], ARGV[at+2], ARGV[at+3])
+  if reason then refuse(key, reason) end
 end
 return refused`)
-	deleteScript = newScript("deleting keys", evenWhenFull+guarded+`
-redis.call('UNLINK', unpack(KEYS, 2))
-return {}`)
+	deleteScript = newScript("deleting keys", evenWhenFull+guarded+pinned+`
+if not somePinned then
+  redis.call('UNLINK', unpack(KEYS, 2))
+  return refused
+end
+for i = 2, #KEYS do
+  if not pinned(KEYS[i]) then redis.call('UNLINK', KEYS[i]) end
+end
+return refused`)
 
 	swapScript = newScript("swapping a key", evenWhenFull+guarded+put+`
 local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
