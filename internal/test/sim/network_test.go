@@ -230,7 +230,7 @@ func (a *actor) Pipe(ctx context.Context, addr string, protocol store.Protocol, 
 	if a.world.omission == noMarker {
 		marker.Value, marker.Tokens = marker.At(a.world.state.FleetID, 0), withoutRecords(marker.Tokens)
 	}
-	return remotePipe{s, addr, node, s.closer(node.Close)}, marker, nil
+	return &remotePipe{s, addr, node, s.closer(node.Close)}, marker, nil
 }
 
 func (p remotePipe) Close() error { return p.close() }
