@@ -116,5 +116,10 @@ func (j *job) checkBeforeFreeze(ctx context.Context, task *moveTask) error {
 	if !errors.Is(err, preflight.ErrReplicaBehind) {
 		task.goal = replicaGoal{}
 	}
+	task.rejected = task.rejected || errors.Is(err, preflight.ErrReplicaRejected)
+	if err == nil && task.rejected {
+		// If it was restarted from its own snapshot, it has forgotten the errors and still lacks the keys.
+		return fmt.Errorf("a replica of node %s had rejected part of the copy", task.copy.name)
+	}
 	return err
 }

@@ -136,15 +136,22 @@ func TestAMoveWaitsForAReplicaThatCannotReadTheDumps(t *testing.T) {
 	f.answers(r.primary, "0", "EXISTS", "k")
 }
 
-func TestAReplicaThatRejectsTheCopyStopsTheSwitch(t *testing.T) {
-	f := newFleet(t)
-	f.replicate("b", testenv.Redis(t, "--rename-command", "RESTORE", ""))
+func TestAReplicaThatHasRejectedTheCopyGetsItAgain(t *testing.T) {
+	t.Parallel()
+	f, dir := newFleet(t), t.TempDir()
+	unfit := testenv.Redis(t, "--dir", dir, "--rename-command", "RESTORE", "")
+	r := f.replicate("b", unfit)
 	f.client.Must("SADD", "k", "v")
 	id := f.move()
-	f.await(id, func(m *control.Move) bool { return strings.Contains(m.Trouble, "rejected") || m.Switches > 0 })
-	if f.log.State().Move(id).Switches > 0 {
-		t.Error("the move has switched")
-	}
+	f.awaitTrouble(id, "rejected")
+
+	// It resumes the stream from its snapshot, which lacks the key.
+	r.Must("SAVE")
+	unfit.Kill()
+	host, port, _ := net.SplitHostPort(f.servers["b"].Addr)
+	fixed := testenv.Redis(t, "--dir", dir, "--replicaof", host, port)
+	f.ends(id, control.Moved)
+	f.answers(redistest.Connect(t, fixed.Addr), "[v]", "SMEMBERS", "k")
 }
 
 func TestTheCopyIsKeptUntilTheNewOwnersReplicaHasTheKeys(t *testing.T) {

@@ -56,10 +56,6 @@ type Store interface {
 	// Signal changes a key of Foreshard's own named by id, for [Watcher.Await].
 	Signal(ctx context.Context, token Token, id string) error
 
-	// Swap gives a key the state of next if its dump is still that of seen, and reports whether
-	// it did. It is for keys that no move covers.
-	Swap(ctx context.Context, token Token, seen, next Entry) (bool, error)
-
 	Close() error
 }
 

@@ -251,6 +251,7 @@ func (r *faultFleet) round(f fault, phase control.Phase, thenRollBack bool) erro
 
 	plan := r.plan()
 	move := r.awaitPhase(plan+".1", phase)
+	r.Logf("the first move is %s", move.Phase)
 	r.faultsByPhase[move.Phase]++
 	f.inject(r, move)
 	if thenRollBack {
@@ -291,7 +292,7 @@ func (r *faultFleet) survive(faults []fault) {
 	rounds := 0
 	for ; rounds < len(faults) || 2*switched() < *soakMoves; rounds++ {
 		f, phase := faults[rounds%len(faults)], phases[(rounds+2)%len(phases)]
-		r.Logf("round %d, after %d switches: %s, in phase %s", rounds, switched(), f.name, phase)
+		r.Logf("round %d, after %d switches: %s", rounds, switched(), f.name)
 		if err := r.round(f, phase, rounds%4 == 3); err != nil {
 			r.Fatalf("seed %d: %v", *faultSeed, err)
 		}

@@ -122,10 +122,6 @@ func (r remoteStore) Write(ctx context.Context, token store.Token, entries []sto
 	})
 }
 
-func (r remoteStore) Swap(ctx context.Context, token store.Token, seen, next store.Entry) (bool, error) {
-	return call(r.socket, func() (bool, error) { return r.node.Swap(ctx, token, seen, next) })
-}
-
 func (r remoteStore) Checksum(ctx context.Context, key string) (uint64, error) {
 	return call(r.socket, func() (uint64, error) { return r.node.Checksum(ctx, key) })
 }

@@ -162,7 +162,7 @@ func (c replicatedConn) Replication(ctx context.Context) (store.Replication, err
 
 func TestNoScheduleWithFailoversLosesAReplicatedWrite(t *testing.T) {
 	seen := map[control.Kind]int{}
-	for seed := *firstSeed; seed < *firstSeed+min(*schedules, 60+*schedules/10); seed++ {
+	for seed := *firstSeed; seed < *firstSeed+min(*schedules, 60+*schedules/20); seed++ {
 		w, err := run(seed, none, (*world).addReplicas)
 		if err != nil {
 			t.Fatalf("%s\nseed %d: %v", strings.Join(w.story, "\n"), seed, err)

@@ -162,16 +162,6 @@ func (c *conn) Write(_ context.Context, token store.Token, entries []store.Entry
 	})
 }
 
-func (c *conn) Swap(_ context.Context, token store.Token, seen, next store.Entry) (swapped bool, err error) {
-	err = c.guarded(token, func(n *Node) {
-		swapped = slices.Equal(n.entry(seen.Key).Dump, seen.Dump)
-		if swapped {
-			n.put(next)
-		}
-	})
-	return swapped, err
-}
-
 func (c *conn) Checksum(_ context.Context, key string) (sum uint64, err error) {
 	err = c.do(func(n *Node) { sum = xxhash.Sum64(n.entry(key).Dump) })
 	return sum, err

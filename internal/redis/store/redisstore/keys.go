@@ -171,14 +171,6 @@ func (c *conn) write(ctx context.Context, token store.Token, entries []store.Ent
 	})
 }
 
-func (c *conn) Swap(ctx context.Context, token store.Token, seen, next store.Entry) (bool, error) {
-	seenForm, seenPayload := formOf(seen)
-	nextForm, nextPayload := formOf(next)
-	reply, err := c.runWith(ctx, swapScript, []string{tokensKey, seen.Key}, token.Name, token.Value,
-		seenForm, string(seenPayload), nextForm, string(nextPayload), strconv.FormatInt(next.ExpiresAt, 10))
-	return reply.Int() == 1, err
-}
-
 // Signal changes a key, because the reply to any other command can overtake an invalidation.
 func (c *conn) Signal(ctx context.Context, token store.Token, id string) error {
 	_, err := c.runWith(ctx, signalScript, []string{tokensKey, store.SignalPrefix + id}, token.Name, token.Value)

@@ -117,14 +117,6 @@ for i = 2, #KEYS do
 end
 return refused`)
 
-	swapScript = newScript("swapping a key", evenWhenFull+guarded+put+`
-local form, payload = 'string', redis.call('MGET', KEYS[2])[1]
-if not payload then form, payload = 'dump', redis.call('DUMP', KEYS[2]) end
-if not payload then form, payload = 'gone', '' end
-if form ~= ARGV[3] or payload ~= ARGV[4] then return 0 end
-local reason = put(KEYS[2], ARGV[5], ARGV[6], ARGV[7])
-return reason and {err = reason} or 1`)
-
 	signalScript = newScript("signalling", evenWhenFull+guarded+`
 redis.call('SET', KEYS[2], '')
 redis.call('UNLINK', KEYS[2])`)

@@ -29,7 +29,6 @@ func Run(t *testing.T, start func(*testing.T) Node) {
 		"a read keeps to its limits":              readKeepsToLimits,
 		"only the token on the node gives access": tokensGuard,
 		"a scan meets every key":                  scanMeetsEveryKey,
-		"a swap overwrites only what was seen":    swapCompares,
 		"a signal follows all earlier changes":    signalFollowsChanges,
 		"a watcher admits a gap":                  watcherAdmitsGaps,
 		"a marker is void after a restart":        markerKnowsItsRun,
@@ -178,8 +177,7 @@ func tokensGuard(f *fixture) {
 	f.do("SET", "key", "kept")
 	refused := func(when string, token store.Token) {
 		_, readErr := f.conn.Read(ctx, token, nil, 0, 0)
-		_, swapErr := f.conn.Swap(ctx, token, store.Entry{Key: "new"}, store.Entry{Key: "new"})
-		for _, err := range []error{readErr, swapErr, f.conn.Write(ctx, token, []store.Entry{{Key: "key"}}), f.conn.Signal(ctx, token, "x")} {
+		for _, err := range []error{readErr, f.conn.Write(ctx, token, []store.Entry{{Key: "key"}}), f.conn.Signal(ctx, token, "x")} {
 			if !errors.Is(err, store.ErrRevoked) || f.do("GET", "key") != "kept" {
 				f.Errorf("%s: %v", when, err)
 			}
@@ -216,22 +214,6 @@ func scanMeetsEveryKey(f *fixture) {
 	}
 	if !maps.Equal(got, want) {
 		f.Errorf("the scan met %d keys, of %d", len(got), len(want))
-	}
-}
-
-func swapCompares(f *fixture) {
-	f.do("SET", "key", "first")
-	first, absent := f.read("key")[0], store.Entry{Key: "key"}
-	f.do("SET", "key", "second")
-	for _, step := range []struct {
-		seen, next store.Entry
-		want       string
-	}{{absent, first, "second"}, {first, absent, "second"}, {f.read("key")[0], absent, ""}, {absent, first, "first"}} {
-		before := f.do("GET", "key")
-		swapped, err := f.conn.Swap(f.Context(), f.token, step.seen, step.next)
-		if got := f.do("GET", "key"); err != nil || got != step.want || swapped != (got != before) {
-			f.Errorf("from %q a swap gave %q and said %v, want %q (%v)", before, got, swapped, step.want, err)
-		}
 	}
 }
 
