@@ -89,7 +89,7 @@ func audit(r *remote, auditor operate.Auditor, state *control.State) error {
 		return err
 	}
 	return fmt.Errorf("%d keys are misplaced, so clients of the proxy do not find them. They may be old copies, or the live data of a client "+
-		"that uses the nodes directly: find out what wrote them before you change anything", left)
+		"that uses the nodes directly: find out what wrote them, and then see `foreshard adopt --help`", left)
 }
 
 // checkNotAdvising fails in advise mode, in which the nodes' clients need not follow the placement.

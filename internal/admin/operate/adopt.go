@@ -55,6 +55,8 @@ type adoptedNode struct {
 	surveyedKeys int64
 	// incoming and outgoing are the bytes that are to move, and largest is that of the largest incoming key.
 	incoming, outgoing, largest int64
+	// duplicates are the bytes of keys that an interrupted run may have copied, and not deleted.
+	duplicates int64
 }
 
 // Prepare scans every node, and refuses an adoption that could not be finished. It changes nothing.

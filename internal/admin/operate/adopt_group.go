@@ -72,11 +72,12 @@ func (ad *Adoption) visitPage(ctx context.Context, from *adoptedNode, visit func
 	for _, key := range keys {
 		slot := state.Space().Slot([]byte(key))
 		owner := state.Placement.Owner(slot)
-		if busy.Contains(slot) {
+		switch {
+		case busy.Contains(slot):
 			from.leave(key, SlotMoving)
-		} else if !slices.ContainsFunc(ad.nodes, func(n *adoptedNode) bool { return n.Node == owner }) {
+		case !slices.ContainsFunc(ad.nodes, func(n *adoptedNode) bool { return n.Node == owner }):
 			return fmt.Errorf("node %s has joined the fleet meanwhile: run this again", owner)
-		} else {
+		default:
 			byOwner[owner] = append(byOwner[owner], key)
 		}
 	}

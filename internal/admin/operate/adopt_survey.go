@@ -51,6 +51,8 @@ func (ad *Adoption) survey(ctx context.Context) error {
 		for _, key := range g.keys {
 			if key.onOwner {
 				ad.OnOwner++
+				// An interrupt leaves one batch on both nodes. Any more are taken for conflicts, which stay.
+				g.from.duplicates = min(g.from.duplicates+key.bytes, max(g.from.duplicates, key.bytes, batchBytes))
 				continue
 			}
 			ad.OnlyCopies, ad.OnlyCopyBytes = ad.OnlyCopies+1, ad.OnlyCopyBytes+key.bytes
@@ -95,14 +97,14 @@ func (ad *Adoption) survey(ctx context.Context) error {
 // checkRoom fails if the node cannot hold its keys in the end, with room to write the largest. If every node can,
 // some key always fits: a node that is full for now has keys to give, and they cannot all be for full nodes.
 func (ad *Adoption) checkRoom(n *adoptedNode) error {
-	final := n.stats.UsedMemory + commandStatsBytes + n.incoming - n.outgoing
+	final := n.stats.UsedMemory + commandStatsBytes + n.incoming - n.outgoing - n.duplicates
 	short := final + transientBytes(n.largest) - ad.memoryLimit(n)
 	if ad.adopter.Discard || n.incoming == 0 || n.stats.MaxMemory == 0 || short <= 0 {
 		return nil
 	}
 	const mib = 1 << 20
 	return fmt.Errorf("node %s would run %w: it uses %.1f MiB, gains %.1f and loses %.1f, and its maxmemory is %.1f MiB: raise that to %dmb or more",
-		n.Node, store.ErrFull, float64(n.stats.UsedMemory)/mib, float64(n.incoming)/mib, float64(n.outgoing)/mib, float64(n.stats.MaxMemory)/mib,
+		n.Node, store.ErrFull, float64(n.stats.UsedMemory)/mib, float64(n.incoming)/mib, float64(n.outgoing+n.duplicates)/mib, float64(n.stats.MaxMemory)/mib,
 		(n.stats.MaxMemory+short*11/10)/mib+1)
 }
 

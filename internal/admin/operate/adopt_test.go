@@ -204,7 +204,12 @@ func TestOriginalsStayUntilTheOwnersReplicaHasTheKeys(t *testing.T) {
 	host, port, _ := net.SplitHostPort(serverA.Addr)
 	replica := redistest.Connect(t, testenv.Redis(t, "--replicaof", host, port).Addr)
 	a.Must("SET", "first", 1)
-	testenv.Eventually(t, func() error { return replica.Get(t.Context(), "first").Err() })
+	testenv.Eventually(t, func() error {
+		if !strings.Contains(a.Must("INFO", "replication"), "state=online") {
+			return errors.New("the replica is not online")
+		}
+		return replica.Get(t.Context(), "first").Err()
+	})
 	b.Must("SET", "second", 1)
 	must.Get(adopt(t.Context(), Adopter{Auditor: auditor}))
 	wantKeys(t, replica, "first", "second")
