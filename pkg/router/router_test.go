@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -156,5 +157,22 @@ func TestItKeepsGoRedissAPI(t *testing.T) {
 	must.Get(0, client.Close())
 	if <-ended == nil {
 		t.Error("a pop has outlived its client")
+	}
+}
+
+func TestAWriteWhoseDeadlineHasPassedDoesNotRunLater(t *testing.T) {
+	cfg, node := testenv.Fleet(t, testenv.EmbeddedKafka(t)), testenv.Redis(t)
+	found(cfg, control.Node{Name: "a", Addr: node.Addr})
+	client := must.Get(router.Open(t.Context(), router.Config{Brokers: cfg.Brokers, Fleet: cfg.Fleet}))
+	node.Signal(syscall.SIGSTOP)
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if err := client.Set(ctx, "k", "old", 0).Err(); err == nil {
+		t.Error("a stopped node has answered")
+	}
+	node.Signal(syscall.SIGCONT)
+	must.Get(0, client.Close()) // which waits for the calls' commands
+	if got := redistest.Connect(t, node.Addr).Must("EXISTS", "k"); got != "0" {
+		t.Errorf("EXISTS is answered %s", got)
 	}
 }

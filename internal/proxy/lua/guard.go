@@ -26,12 +26,13 @@ var guardSource string
 var guardLine = func() string {
 	var line strings.Builder
 	for text := range strings.Lines(guardSource) {
-		if text := strings.TrimSpace(text); text != "" && !strings.HasPrefix(text, "--") {
+		text = strings.TrimSpace(text)
+		if text != "" && !strings.HasPrefix(text, "--") {
 			line.WriteString(text + " ")
 		}
 	}
 	return strings.NewReplacer("$TOKENS", store.TokensKey, "$PIN", store.PinPrefix, "$ALL", store.PinAll, "$COUNT", store.PinCount,
-		"$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly).Replace(line.String())
+		"$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly).Replace(line.String())
 }()
 
 // Guard returns a script that does what source does, and pins the keys that it uses without declaring them. It
@@ -41,13 +42,16 @@ func Guard(source, digest string) string {
 	if strings.HasPrefix(body, "#") { // it does not compile, and must fail with its own error
 		return source
 	}
-	ts := tokenize(body)
+	var ts tokens
+	if len(body) <= maxReadBytes {
+		ts = tokenize(body)
+	}
 	layouts, hasBitfield := ts.layouts()
 	if len(body) <= maxReadBytes && !hasBitfield && reachOf(ts, false) == Declared {
 		return source
 	}
 	guard := strings.NewReplacer("$LAYOUTS", layouts, "$CAUSE", store.CauseScript+digest, "$UNSEEN", strconv.FormatBool(ts.reachesGlobals())).Replace(guardLine)
-	if slices.ContainsFunc(ts, func(t token) bool { return t.text == "server" }) {
+	if strings.Contains(body, "server") {
 		guard += "local server = rawget(_G, 'server') and redis; "
 	}
 	return shebang + guard + ts.withoutTailCalls(body)

@@ -8,14 +8,29 @@ do
   local function tag(key) return key:match('^[^{]*{([^}]+)}') end
   local function failed(reply) return type(reply) == 'table' and reply.err and reply end
 
+  -- A key that has gone needs no pin until it is used again. Those by which scripts are routed need not exist.
+  local function dropUnused()
+    local left = 1
+    for _, field in ipairs(real.call('HKEYS', '$TOKENS')) do
+      local key = field:match('^$PIN(.*)')
+      if key and (safe[key] or try('EXISTS', key) ~= 0 or real.call('HGET', '$TOKENS', field):find('$ROUTE$')) then
+        left = left + 1
+      elseif key then
+        real.call('HDEL', '$TOKENS', field)
+      end
+    end
+    real.call('HSET', '$TOKENS', '$COUNT', left)
+    return left
+  end
+
   -- Each of these returns an error, or nothing if the command may run.
-  local function record(field)
+  local function record(field, cause)
     if field ~= '$ALL' then
       local count = try('HINCRBY', '$TOKENS', '$COUNT', 1)
       if failed(count) then return count end
-      if count > $MAX or #field > 1024 then field = '$ALL' end
+      if #field > 1024 or count > $MAX and dropUnused() > $MAX * 3 / 4 then field = '$ALL' end
     end
-    return failed(try('HSET', '$TOKENS', field, '$CAUSE'))
+    return failed(try('HSET', '$TOKENS', field, cause))
   end
 
   -- Without a key it pins the whole node.
@@ -25,7 +40,8 @@ do
     local pins = try('HMGET', '$TOKENS', '$ALL', '$PIN' .. route, field)
     if pins.err then return pins end
     if pins[1] then return end
-    local failure = not pins[2] and record('$PIN' .. route) or not pins[3] and record(field)
+    local routed = pins[2] and pins[2]:find('$ROUTE$')
+    local failure = not routed and record('$PIN' .. route, '$CAUSE$ROUTE') or not pins[3] and record(field, '$CAUSE')
     if failure and failure.err:find('read-only scripts', 1, true) then
       -- No move can take away a key that is not there.
       return not (key and try('EXISTS', key) == 0) and {err = '$READONLY'}
@@ -55,7 +71,7 @@ do
     elseif layout ~= 0 and type(name) == 'string' then
       local keys, lower = layout == 2 and {...} or try('COMMAND', 'GETKEYS', name, ...), name:lower()
       -- Other errors say that the command has no keys, or is wrong and will fail by itself.
-      if keys.err and not (keys.err:find('Invalid') or keys.err:find('no key') or keys.err:find('arg')) then return keys end
+      if keys.err and not (keys.err:find('Invalid') or keys.err:find(' args') or keys.err:find(' arguments')) then return keys end
       for i = 1, #keys do failure = failure or checkKey(keys[i]) end
       if lower == 'sort' or lower == 'sort_ro' then failure = failure or checkPatterns({name, ...}) end
       if lower == 'bitfield' and keys[1] and not failure then

@@ -27,10 +27,10 @@ func eachRelease(t *testing.T, test func(*testing.T, redistest.Starter)) {
 	}
 }
 
-// expectPins checks the keys that are pinned on a node, where * stands for the whole node, and then removes the pins.
-func (f *fleet) expectPins(node, after, want string) {
+// expectPins checks the keys that are pinned on node a, where * stands for the whole node, and then removes the pins.
+func (f *fleet) expectPins(after, want string) {
 	f.Helper()
-	conn := must.Get(f.nodes.Open(f.Context(), f.servers[node].Addr))
+	conn := must.Get(f.nodes.Open(f.Context(), f.servers["a"].Addr))
 	defer conn.Close()
 	var got []string
 	for _, pin := range store.Pins(must.Get(conn.Tokens(f.Context()))) {
@@ -46,7 +46,7 @@ func (f *fleet) expectPins(node, after, want string) {
 	if strings.Join(got, " ") != want {
 		f.Errorf("after %s the pins are %q, want %q", after, got, want)
 	}
-	f.dialNode(node).send("%s", store.UnpinCommand).gets("nil")
+	f.dialNode("a").send("%s", store.UnpinCommand).gets("nil")
 }
 
 func TestAScriptPinsTheKeysThatItDoesNotDeclare(t *testing.T) {
@@ -66,12 +66,13 @@ func TestAScriptPinsTheKeysThatItDoesNotDeclare(t *testing.T) {
 			{"return redis.call('SORT', KEYS[1], 'BY', '{app}:*', 'GET', '#', 'STORE', 'y')", "app", "app y"},
 			{"return redis.call('SORT', KEYS[1], 'BY', 'weight:*')", "app", "* app"},
 			{"return loadstring(\"return redis.call('GET', 'y')\")()", "app", "* app"},
+			{"return (server or redis).call('GET', 'y')", "app", "app y"},
 			{"return redis.call('pi' .. 'ng')", "app", ""},
 		} {
 			if reply := c.send("EVAL %q 1 %s x", test.script, test.key).reply(); reply.Err() != nil {
 				t.Errorf("%s: %s", test.script, reply)
 			}
-			f.expectPins("a", test.script, test.want)
+			f.expectPins(test.script, test.want)
 		}
 
 		c.send("SCRIPT LOAD %q", stray).gets(digest(stray))
@@ -79,12 +80,23 @@ func TestAScriptPinsTheKeysThatItDoesNotDeclare(t *testing.T) {
 		dial(t, f.proxy(server.World{})).send("SCRIPT EXISTS %s x", digest(stray)).gets("[1 0]")
 		const reading = "#!lua flags=no-writes\nreturn redis.call('GET', KEYS[1] .. ':' .. ARGV[1])"
 		c.send("EVAL %[1]q 1 app y\nEVAL %[1]q 1 app absent\nEVAL %[1]q 1 app x", reading).gets("1", "nil", "ERR a read-only script reads a key that it does not declare…")
-		f.expectPins("a", "another proxy's call", "app app:y")
+		f.expectPins("another proxy's call", "app app:y")
 
 		// The node's copy has no guard, so the client must send the source.
 		const unseen = stray + " "
 		f.dialNode("a").send("SCRIPT LOAD %q", unseen).gets(digest(unseen))
 		c.send("SCRIPT EXISTS %[1]s\nEVALSHA %[1]s 1 app z", digest(unseen)).gets("[0]", "NOSCRIPT …")
+
+		// Dramatiq uses further keys for each worker that has ever run.
+		const passing = "return redis.call('DEL', ARGV[1])"
+		c.send("EVAL %q 1 app y", stray).gets("2")
+		for i := range store.MaxPinnedKeys - 2 {
+			c.send("EVAL %q 1 other gone%d", passing, i)
+		}
+		for range store.MaxPinnedKeys - 2 {
+			c.gets("0")
+		}
+		f.expectPins("many keys that have gone", fmt.Sprint("app app:y gone", store.MaxPinnedKeys-3, " other"))
 
 		c.send(`EVAL "for i = 1, 5000 do redis.call('INCR', 'n' .. i) end" 1 app`+"\nGET n5000\nDBSIZE").gets("nil", "1", "5004")
 		if fields := f.dialNode("a").send("HLEN %s", store.TokensKey).reply().Int(); fields > store.MaxPinnedKeys+10 {
@@ -141,9 +153,9 @@ func TestAFunctionThatMayUseOtherKeysPinsItsNode(t *testing.T) {
 	other.send("FCALL plain 1 app").gets("1")
 	load("suffix", stray)
 	other.send("FCALL suffix 1 {app} x").gets("1")
-	f.expectPins("a", "calls within a slot", "")
+	f.expectPins("calls within a slot", "")
 	other.send("MULTI\nFCALL SUFFIX 1 app x\nEXEC").gets("OK", "QUEUED", "[1]")
-	f.expectPins("a", "a call without a hash tag", "*")
+	f.expectPins("a call without a hash tag", "*")
 
 	load("plain", "return redis.call('INCR', ARGV[1])")
 	c.send("FCALL plain 0 n").gets("ERR the function's library may use keys that it does not declare…")
@@ -181,10 +193,46 @@ func TestDramatiqKeepsItsJobsThroughAMove(t *testing.T) {
 	}
 }
 
+func TestKeysThatAScriptMakesLaterSurviveMovesAroundIt(t *testing.T) {
+	f := newFleet(t)
+	c, placement := f.dial(), f.log.State().Placement
+	home := placement.Lookup([]byte("app"))
+	away := map[string]string{"a": "b", "b": "a"}[home]
+	c.send("EVAL %q 1 app first", stray).gets("1")
+	count := func(want string) {
+		t.Helper()
+		for i := range 20 {
+			c.send("EVAL %q 1 app %d", stray, i).gets(want)
+		}
+	}
+	// They are made on the old owner of their slots, beside the copies that are about to be deleted.
+	plan := must.Get(f.operator.Move(t.Context(), f.slotsOf(home), away))
+	f.awaitPlan(plan, func(m *control.Move) bool { return m.Phase == control.Switched || !m.Active() })
+	count("1")
+	f.finishWhatCanMove(plan)
+	count("2")
+	f.moveWhatCanMove(away, home)
+	count("3")
+	if left := len(slices.Collect(f.slotsOf(away).All())); left > 21 {
+		t.Errorf("%d slots have not moved to the script's node", left)
+	}
+
+	c.send(`EVAL "return redis.call('SORT', KEYS[1], 'BY', 'weight:*')" 1 app`).gets("[]")
+	before := f.slotsOf(home)
+	f.moveWhatCanMove(home, away)
+	if !slices.Equal(before, f.slotsOf(home)) {
+		t.Errorf("a node that is pinned whole is left with %v", f.slotsOf(home))
+	}
+}
+
 // moveWhatCanMove returns when the old copies are deleted.
 func (f *fleet) moveWhatCanMove(from, to string) {
 	f.Helper()
-	plan := must.Get(f.operator.Move(f.Context(), f.slotsOf(from), to))
+	f.finishWhatCanMove(must.Get(f.operator.Move(f.Context(), f.slotsOf(from), to)))
+}
+
+func (f *fleet) finishWhatCanMove(plan string) {
+	f.Helper()
 	f.awaitPlan(plan, func(m *control.Move) bool {
 		if m.Phase == control.Switched {
 			_, _ = f.operator.Finish(f.Context(), m.ID) // it is tried again

@@ -25,7 +25,8 @@ const (
 	PinPrefix = "pin/v1/"
 	// PinAll names the pin of a whole node.
 	PinAll = "pin/v1-all"
-	// PinCount holds the number of pinned keys. Beyond MaxPinnedKeys the whole node is pinned.
+	// PinCount holds the number of pinned keys. At MaxPinnedKeys the pins of keys that have gone are dropped, and if
+	// that frees less than a quarter the whole node is pinned.
 	PinCount      = "pin/v1-count"
 	MaxPinnedKeys = 512
 )
@@ -35,6 +36,9 @@ const (
 	CauseScript  = "script:"
 	CauseLibrary = "library:"
 )
+
+// RoutingKey follows the cause in the pin of a key by which a script is routed.
+const RoutingKey = " routes"
 
 // DeclaredKeysComment in a library of functions is its author's word that it needs no pin.
 const DeclaredKeysComment = "-- foreshard: declared keys only"
@@ -46,7 +50,8 @@ const UnpinCommand = `EVAL "for _, f in ipairs(redis.call('HKEYS', KEYS[1])) do 
 func Pins(tokens []Token) (pins []Pin) {
 	byCause := map[string]Pin{}
 	for _, token := range tokens {
-		pin := byCause[token.Value]
+		cause := strings.TrimSuffix(token.Value, RoutingKey)
+		pin := byCause[cause]
 		if key, found := strings.CutPrefix(token.Name, PinPrefix); found {
 			pin.Keys = append(pin.Keys, key)
 		} else if token.Name == PinAll {
@@ -54,7 +59,7 @@ func Pins(tokens []Token) (pins []Pin) {
 		} else {
 			continue
 		}
-		byCause[token.Value] = pin
+		byCause[cause] = pin
 	}
 	for cause, pin := range byCause {
 		slices.Sort(pin.Keys)
