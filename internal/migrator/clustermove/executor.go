@@ -119,7 +119,8 @@ func (j *job) run(ctx context.Context) {
 			return
 		}
 		j.Log.Debug("an attempt has ended", "id", move.ID, "error", err)
-		if errors.Is(err, preflight.ErrWait) {
+		// A refused slot is taken back under this claim: after a change of password, the next could not log in.
+		if refusal, is := errors.AsType[*refusalError](err); is && !timedOut(refusal.cause) || errors.Is(err, preflight.ErrWait) {
 			patientSince = now
 		}
 		// A move that is cleaning may have open slots, so there is no giving it up.

@@ -34,8 +34,10 @@ func TestMoves(t *testing.T) {
 		if !f.atomic {
 			f.run("a slot that another fleet has left open", leftOpenByAnotherFleet)
 			f.run("a key that is on both ends", keyOnBothEnds)
+			f.run("the password is changed with a slot open", passwordChanged)
 		}
 		f.run("the target is checked before the move and between batches", checkedBetweenBatches)
+		f.run("someone else begins a reshard", reshardedMeanwhile)
 		f.run("moves in a circle take turns", movesInACircle)
 		f.run("a primary gives its last slot away", lastSlot)
 	})

@@ -48,7 +48,7 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) (arrived, returne
 			failure = cmp.Or(failure, cause)
 		default:
 			if err := s.takeBack(ctx, id); err != nil {
-				failure = cmp.Or(failure, fmt.Errorf("%w. The slot stays open until that is fixed, since its keys cannot be taken back: %v", cause, err)) //nolint:errorlint // only the cause decides what follows
+				failure = cmp.Or(failure, staysOpen(cause, err))
 				continue
 			}
 			returned, s.tookBack = append(returned, id), true
@@ -58,6 +58,15 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) (arrived, returne
 		}
 	}
 	return arrived, returned, failure
+}
+
+// staysOpen returns the error for a slot that can go neither on nor back.
+func staysOpen(cause, takeBackFailure error) error {
+	text := fmt.Sprintf("%v. The slot stays open until that is fixed, since its keys cannot be taken back: %v", cause, takeBackFailure)
+	if errors.Is(cause, preflight.ErrWait) {
+		return waitError(text)
+	}
+	return errors.New(text)
 }
 
 func (s *Session) reopen(ctx context.Context, ids []ring.Slot) error {

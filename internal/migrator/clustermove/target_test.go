@@ -260,3 +260,21 @@ func TestRedis8WithModules(t *testing.T) {
 		w.Check()
 	})
 }
+
+// A module that no client has called since the source started does not refuse the whole move.
+func TestATargetWithoutAModule(t *testing.T) {
+	t.Parallel()
+	module := testenv.Modules(t, "rejson")
+	f := newFixture(t, func(t testing.TB, args ...string) *testenv.Server {
+		defer func() { module = nil }() // for the first server alone
+		return testenv.Redis8(t, append(args, module...)...)
+	}, clustertest.Options{})
+	slots, w := f.take(2, 10)
+	f.source().Must("JSON.SET", clustertest.Tag(slots[0].Last), "$", 1)
+	f.startMigrator(nil)
+	f.ends(f.move(slots, f.target()), "aborted: lacks the module ReJSON")
+	f.source().Must("CONFIG", "RESETSTAT")
+	f.ends(f.move(slots, f.target()), "moved", "aborted: is of type ReJSON-RL")
+	f.Check()
+	w.Check()
+}
