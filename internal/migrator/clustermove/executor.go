@@ -145,7 +145,7 @@ func (j *job) begin(ctx context.Context) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	move := state.Move(j.Claim.MoveID)
+	move := state.Move(j.MoveID)
 	if move == nil {
 		return nil, claims.ErrLost
 	}

@@ -58,7 +58,7 @@ func (j *job) report(ctx context.Context, session *Session) {
 
 // saveProgress records what a move that was stopped has sent, for whoever finishes it.
 func (j *job) saveProgress(ctx context.Context) {
-	if move := j.Control.State().Move(j.Claim.MoveID); move != nil && move.Phase == control.Cleaning && move.Progress.Keys < j.progress.Keys {
+	if move := j.Control.State().Move(j.MoveID); move != nil && move.Phase == control.Cleaning && move.Progress.Keys < j.progress.Keys {
 		r := move.Step(control.KindReport)
 		r.Progress = &control.Progress{Keys: j.progress.Keys, Bytes: j.progress.Bytes}
 		j.withShortTimeout(ctx, func(ctx context.Context) { _, _ = j.Append(ctx, r) })

@@ -9,6 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
+	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -74,9 +75,15 @@ func takenBackFromEachStep(f *fixture) {
 }
 
 func targetWithoutWrites(f *fixture) {
-	f.cfg.ClusterPatience = time.Second
+	// With no more than the manual's ACL.
+	f.allow("-@all")
+	defer f.allow(f.rights)
+	for _, block := range redistest.DocumentedACLs("cluster.md")[:2] {
+		for line := range strings.Lines(block) {
+			f.allow(strings.NewReplacer("ACL SETUSER foreshard", "", ">PASSWORD", "", "%R~*", "", "~*", "").Replace(line))
+		}
+	}
 	for setting, cause := range map[string]string{"maxmemory": "OOM", "min-replicas-to-write": "NOREPLICAS"} {
-		f.AwaitHealthy()
 		slots, w := f.take(1, 300)
 		r, _ := f.refuseFrom(func() { f.target().Must("CONFIG", "SET", setting, 9) }, "", 0)
 		f.ends(f.move(slots, f.target()), "aborted: "+cause)

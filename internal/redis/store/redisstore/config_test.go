@@ -32,11 +32,12 @@ func TestACertificateThatLacksTheAddress(t *testing.T) {
 			t.Fatal(err)
 		}
 		server, err := must.Get(cfg.Dialer()).Connect(t.Context(), "127.0.0.1:"+port, store.ClientPrefix)
-		if failure != "" {
+		switch {
+		case failure != "":
 			testenv.WantError(t, err, failure)
-		} else if err != nil {
+		case err != nil:
 			t.Errorf("%s: %v", args, err)
-		} else {
+		default:
 			server.Close()
 		}
 	}
