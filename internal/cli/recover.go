@@ -38,7 +38,8 @@ func recoverCommand() *cobra.Command {
 to the control log, which may be old or empty, and the nodes accept no other log afterwards.
 It moves and deletes no key. Stop the stages first.
 
-One --node is enough if the log is empty, since each node knows the others. A cluster needs no recovery.`,
+If the log is empty, give one --node, which names the others; or every node, if it has no ownership record.
+A cluster needs no recovery.`,
 		Example: `  foreshard recover --data-dir foreshard-data
   foreshard recover --brokers kafka:9092 --node a=10.0.0.1:6379`,
 		Args: cobra.NoArgs,
@@ -104,7 +105,7 @@ func (o *recoverOptions) run(r *remote) error {
 
 func (o *recoverOptions) confirmAndApply(r *remote, job recovery.Recovery, f *recovery.Findings) error {
 	aligned := tabwriter.NewWriter(r.ErrOrStderr(), 0, 0, 2, ' ', 0)
-	writeRecoveryFindings(aligned, f)
+	writeRecoveryFindings(aligned, f, job.Log.State().Created())
 	if err := aligned.Flush(); err != nil {
 		return err
 	}
@@ -114,6 +115,13 @@ func (o *recoverOptions) confirmAndApply(r *remote, job recovery.Recovery, f *re
 	if len(f.Doubts) == 0 {
 		fmt.Fprintln(r.ErrOrStderr(), "Moves under way are dropped. A running proxy or router of a release that reads only version 1 of the control log "+
 			"stops at this record, and works again once it is restarted.")
+		if len(f.Routers) > 0 {
+			fmt.Fprintf(r.ErrOrStderr(), "Proxies or routers on %s are using the nodes. If their control log works, use that one: "+
+				"after a recovery they stop routing until they are restarted on this log.\n", plain(strings.Join(f.Routers, ", ")))
+			if o.yes {
+				return errors.New("nothing was changed: stop those proxies and routers, or leave out --yes and confirm")
+			}
+		}
 		if !o.yes && !confirmed(r.Command, "Type yes to write this placement to the control log: ", "yes") {
 			return errors.New("not confirmed, so nothing was changed; --yes confirms without asking")
 		}
@@ -121,7 +129,7 @@ func (o *recoverOptions) confirmAndApply(r *remote, job recovery.Recovery, f *re
 	return job.Apply(r.Context(), f)
 }
 
-func writeRecoveryFindings(w io.Writer, f *recovery.Findings) {
+func writeRecoveryFindings(w io.Writer, f *recovery.Findings, hasLog bool) {
 	fmt.Fprintln(w, "NODE\tADDRESS\tSLOTS\tKEYS\tMISPLACED KEYS\tFOUND FROM")
 	for _, n := range f.Nodes {
 		from := "its keys"
@@ -130,7 +138,16 @@ func writeRecoveryFindings(w io.Writer, f *recovery.Findings) {
 		}
 		fmt.Fprintf(w, "%s\t%s\t%d\t%d\t%d\t%s\n", plain(n.Name), plain(n.Addr), n.Slots.Len(), n.Keys, n.Misplaced, from)
 	}
-	fmt.Fprintf(w, "%d slots are on another node than the control log says.\n", f.Changed)
+	if hasLog {
+		fmt.Fprintf(w, "%d slots are on another node than the control log says.\n", f.Changed)
+	} else if !slices.ContainsFunc(f.Nodes, func(n recovery.NodeReport) bool { return n.HasRecord }) {
+		fmt.Fprintln(w, "The nodes do not name each other, so this is right only if you have given all of them.")
+	}
+	for _, n := range f.Nodes {
+		if n.RecordedAddr != "" {
+			fmt.Fprintf(w, "Node %s was last at %s. What was written only there is not on %s.\n", plain(n.Name), plain(n.RecordedAddr), plain(n.Addr))
+		}
+	}
 	for _, doubt := range f.Doubts {
 		var holders []string
 		for _, name := range slices.Sorted(maps.Keys(doubt.Keys)) {
@@ -147,7 +164,8 @@ func writeRecoveryResult(w io.Writer, f *recovery.Findings) {
 	case f.Recovered:
 		fmt.Fprintln(w, "The placement is recovered. Start the stages, and restart the proxies and routers.")
 		if slices.ContainsFunc(f.Nodes, func(n recovery.NodeReport) bool { return n.Misplaced > 0 }) {
-			fmt.Fprintln(w, "The misplaced keys were left where they are: `foreshard audit` then says what to do with them.")
+			fmt.Fprintln(w, "The misplaced keys were left where they are. If they are the copy of a move that was under way, delete them then with "+
+				"`foreshard adopt --discard --force`. Do not move them with a plain `adopt`, which would bring deleted keys back.")
 		}
 	}
 }

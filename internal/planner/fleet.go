@@ -47,7 +47,10 @@ func (f FleetSpec) Ensure(ctx context.Context, env stage.Env, mode Mode) error {
 		return f.checkCluster(ctx, env)
 	case existed:
 		f.checkNodes(ctx, env)
-		return CheckLog(ctx, env)
+		if err := CheckLog(ctx, env); err != nil || mode == Advise {
+			return err
+		}
+		return operate.Operator{Control: env.Control, Nodes: env.Nodes}.CheckUnclaimedKeys(ctx)
 	}
 	return nil
 }

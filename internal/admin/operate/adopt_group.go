@@ -31,7 +31,7 @@ const (
 func (o Obstacle) Explain() string {
 	return map[Obstacle]string{
 		Conflict:   "their owner has another value: compare each pair, and delete the stale one",
-		OnlyCopy:   "their owner has no such key, so they may be the only copy: `foreshard adopt` moves them, and --discard --force deletes them for good",
+		OnlyCopy:   "their owner has no such key, so they may be the only copy: if they are live data, `foreshard adopt` moves them; if they are old copies, as after `foreshard recover`, --discard --force deletes them for good",
 		SlotMoving: "their slot is moving: run this again when the move is done",
 		TooLarge:   "they pass 256 MiB or the owner's proto-max-bulk-len: move them with MIGRATE",
 		Unmovable:  "their owner lacks their module, or they are time series that may have compaction rules, which --force moves without the rules",

@@ -156,6 +156,10 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 	}
 	oldAddr, fleet := node.Addr, o.statsOfAll(ctx, state)
 	node.Addr = addr
+	misaddressed := o.misaddressed(ctx, state, func(n control.Node) bool { return n.Name == name || n.Addr == addr })
+	for _, wrong := range misaddressed {
+		delete(fleet, wrong.Name)
+	}
 	newOwner, err := o.checkNewServer(ctx, node, fleet)
 	if err != nil {
 		return err
@@ -167,6 +171,15 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 	if !forced {
 		if err := o.checkReplicatedFromFleet(ctx, state, node); err != nil {
 			return fmt.Errorf("%w; --force uses it all the same", err)
+		}
+	}
+	// No two nodes may have one address, so the node that had this one has none until it is replaced in turn.
+	for _, wrong := range misaddressed {
+		if wrong.Name != name {
+			wrong.Addr = fmt.Sprintf("(unknown):%d", state.NodeIndex(wrong.Name)+1)
+			if _, err := o.append(ctx, control.Record{Kind: control.KindReplaceNode, Node: &wrong}); err != nil {
+				return err
+			}
 		}
 	}
 	_, err = o.append(ctx, control.Record{Kind: control.KindReplaceNode, Node: &node})

@@ -3,6 +3,8 @@ package operate
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
@@ -16,7 +18,7 @@ func (o Operator) claimNodes(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		_, err = ownership.Update(ctx, o.Control, conn, node.Name, ownership.Routing)
+		_, err = ownership.Update(ctx, o.Control, conn, node.Name, ownership.LatestEpoch)
 		if err = errors.Join(err, conn.Close()); err != nil {
 			return err
 		}
@@ -59,4 +61,30 @@ func (o Operator) release(ctx context.Context, node control.Node) {
 		_ = ownership.Clear(ctx, conn) // whoever wants the node next is told what to delete
 		conn.Close()
 	}
+}
+
+// misaddressed returns those of the matching nodes whose address now leads to another node's server, or another fleet's.
+func (o Operator) misaddressed(ctx context.Context, state *control.State, match func(control.Node) bool) []control.Node {
+	ctx, cancel := context.WithTimeout(ctx, statsTimeout)
+	defer cancel()
+	return slices.DeleteFunc(slices.Clone(state.Nodes), func(node control.Node) bool {
+		if !match(node) {
+			return true
+		}
+		cause := ownership.CauseOf(o.checkOwnership(ctx, node))
+		return cause != ownership.WrongServer && cause != ownership.OtherFleet
+	})
+}
+
+// CheckUnclaimedKeys is for a ring that was created in advise mode, and so has not claimed its nodes. Their clients
+// may have gone on sharding keys another way, which the placement would now hide.
+func (o Operator) CheckUnclaimedKeys(ctx context.Context) error {
+	state := o.Control.State()
+	if state.Epoch > 1 || o.checkUnused(ctx, state.Nodes) != nil {
+		return nil //nolint:nilerr // a node that is claimed, or does not answer, is no reason not to start
+	}
+	if err := o.checkAllKeys(ctx, state, false); err != nil {
+		return fmt.Errorf("%w. Stop the old clients, and run `foreshard adopt` with the fleet's --node flags", err)
+	}
+	return nil
 }

@@ -3,6 +3,7 @@ package recovery
 import (
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -16,15 +17,15 @@ type evidence struct {
 }
 
 func newEvidence(nodes []*node, fallback *ring.Placement) evidence {
-	var recorded, frozen int64
+	var recordEpoch, markerEpoch int64
 	for _, n := range nodes {
 		if n.record != nil {
-			recorded = max(recorded, n.record.Epoch)
+			recordEpoch = max(recordEpoch, n.record.Epoch)
 		}
 		_, epoch := n.marker.Written()
-		frozen = max(frozen, epoch)
+		markerEpoch = max(markerEpoch, epoch)
 	}
-	return evidence{nodes: nodes, recordsCurrent: recorded >= frozen, fallback: fallback}
+	return evidence{nodes: nodes, recordsCurrent: recordEpoch >= markerEpoch, fallback: fallback}
 }
 
 // candidates returns the slot's owner, or if the nodes do not show which it is, each node that may be.
@@ -35,7 +36,7 @@ func (e evidence) candidates(slot ring.Slot) []*node {
 		return firstNonEmpty(holders, claimant, e.fallbackAmong(e.nodes, slot))
 	}
 	if len(claimant) > 0 {
-		return append(claimant, e.possibleNewOwner(claimant[0], slot)...)
+		return append(claimant, e.rivals(claimant[0], slot)...)
 	}
 	// A node whose record does not have the slot holds at most an old copy, if another has lost its record.
 	unrecorded := firstNonEmpty(e.where(func(n *node) bool { return n.record == nil }), e.nodes)
@@ -51,18 +52,22 @@ func (e evidence) newestClaimant(slot ring.Slot) []*node {
 	return []*node{slices.MaxFunc(claimants, func(a, b *node) int { return compareRecords(a.record, b.record) })}
 }
 
-// possibleNewOwner returns the nodes that may have got the slot after the owner's record was written: the target of a freeze
-// whose outcome no record shows, and a node that has keys of the slot but has lost its record, as by eviction.
-func (e evidence) possibleNewOwner(owner *node, slot ring.Slot) []*node {
+// rivals returns the nodes whose keys of the slot may be newer than the owner's: the target of a freeze whose outcome no
+// record shows, a node that has lost its record, as by eviction, and the source of a move whose seal the owner has lost.
+func (e evidence) rivals(owner *node, slot ring.Slot) []*node {
 	return e.where(func(n *node) bool {
 		if n == owner || owner.keys[slot]+n.keys[slot] == 0 {
 			return false
 		}
-		if n.record == nil && n.keys[slot] > 0 {
+		if n.keys[slot] > 0 && (n.record == nil || hasSealThatOtherLacks(n, owner)) {
 			return true
 		}
 		return owner.record.Frozen[n.Name].Contains(slot) && n.record != nil && n.record.Epoch <= owner.record.Epoch
 	})
+}
+
+func hasSealThatOtherLacks(n, other *node) bool {
+	return slices.ContainsFunc(n.marker.Tokens, func(t store.Token) bool { return t.IsSeal() && !slices.Contains(other.marker.Tokens, t) })
 }
 
 func (e evidence) fallbackAmong(nodes []*node, slot ring.Slot) []*node {

@@ -43,6 +43,8 @@ type Findings struct {
 	Changed int `json:"changed_slots"`
 	// Doubts must be decided before the findings can be applied.
 	Doubts []Doubt `json:"doubts,omitempty"`
+	// Routers are the hosts whose proxies or routers are using the nodes. If their log works, it needs no recovery.
+	Routers []string `json:"routers,omitempty"`
 	// Needed is false if the log agrees with the nodes as it is.
 	Needed    bool `json:"needed"`
 	Recovered bool `json:"recovered"`
@@ -55,6 +57,8 @@ type Findings struct {
 type NodeReport struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
+	// RecordedAddr is set if the nodes or the log have another address than the one given.
+	RecordedAddr string `json:"recorded_addr,omitempty"`
 	// HasRecord is false if the node's slots are told by its keys alone.
 	HasRecord bool        `json:"has_record"`
 	Slots     ring.Ranges `json:"slots"`
@@ -173,8 +177,9 @@ func (r Recovery) place(f *Findings, e evidence) map[string]ring.Ranges {
 	for _, n := range e.nodes {
 		slots := ring.RangesOf(slotsOf[n])
 		owned[n.Name] = slots
+		f.Routers = slices.Compact(slices.Sorted(slices.Values(append(f.Routers, n.routers...))))
 		f.Nodes = append(f.Nodes, NodeReport{
-			Name: n.Name, Addr: n.Addr, HasRecord: n.record != nil && e.recordsCurrent,
+			Name: n.Name, Addr: n.Addr, RecordedAddr: n.recordedAddr, HasRecord: n.record != nil && e.recordsCurrent,
 			Slots: slots, Keys: n.keysIn(slots), Misplaced: n.keysIn(all.Without(slots)),
 		})
 	}

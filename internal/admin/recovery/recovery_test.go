@@ -58,7 +58,7 @@ func (f *fleet) write(node string, slots ring.Ranges, dump []byte) {
 
 func (f *fleet) record(nodes ...string) {
 	for _, node := range nodes {
-		must.Get(ownership.Update(f.Context(), f.log, f.conn(node), node, ownership.Everything))
+		must.Get(ownership.Update(f.Context(), f.log, f.conn(node), node, ownership.LatestOffset))
 	}
 }
 
@@ -198,6 +198,7 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 	f := newFleet(t)
 	testenv.WantError(t, find(f.recovery(controltest.NewLog(t))), "give at least one")
 	testenv.WantError(t, find(f.recovery(controltest.NewLog(t), members...)), "foreshard adopt")
+	testenv.WantError(t, find(f.recovery(controltest.NewLog(t), members[0])), "give every node")
 	f.record("a", "b", "c")
 	testenv.WantError(t, find(f.recovery(f.log, control.Node{Name: "a", Addr: "b:1"})), "is node b, and not a")
 	other := controltest.NewLog(t)
@@ -209,4 +210,50 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 	watcher.Close()
 	delete(f.nodes, "c:1")
 	testenv.WantError(t, find(f.recovery(controltest.NewLog(t), members[0])), "--node c=HOST:PORT")
+}
+
+func TestAFormerPrimaryIsNotTakenForItsNode(t *testing.T) {
+	f := newFleet(t)
+	f.record("a", "b", "c")
+	f.nodes["new:1"] = memstore.NewNode("new:1", time.Now)
+	f.log.Must(t, control.Record{Kind: control.KindReplaceNode, Node: &control.Node{Name: "a", Addr: "new:1"}})
+	must.Get(ownership.Update(t.Context(), f.log, f.conn("new"), "a", ownership.LatestEpoch))
+	f.record("b", "c")
+	r := f.recovery(controltest.NewLog(t), members...)
+	_, err := r.Find(t.Context())
+	testenv.WantError(t, err, "was last at new:1", "former primary")
+	delete(f.nodes, "new:1")
+	if report := must.Get(r.Find(t.Context())).Nodes[0]; report.RecordedAddr != "new:1" {
+		t.Errorf("%+v", report)
+	}
+}
+
+func TestAnOwnerThatLostItsSealIsInDoubt(t *testing.T) {
+	f := newFleet(t)
+	f.freeze()
+	f.steps(control.KindSwitch)
+	f.record("a", "b", "c")
+	seal := store.Seal("test", "p.1", 2, 1)
+	for _, c := range []struct {
+		sealed string
+		doubts int
+	}{{"a", 1}, {"b", 0}} {
+		must.Get(0, f.conn(c.sealed).Grant(t.Context(), seal))
+		if doubts := must.Get(f.recovery(controltest.NewLog(t), members...).Find(t.Context())).Doubts; len(doubts) != c.doubts {
+			t.Errorf("once %s is sealed: %+v", c.sealed, doubts)
+		}
+	}
+}
+
+func TestANodeThatRestartsFromBeforeARecoveryIsAccepted(t *testing.T) {
+	f := newFleet(t)
+	f.freeze()
+	f.steps(control.KindSwitch)
+	f.record("a", "b", "c")
+	before := must.Get(f.conn("a").Marker(t.Context()))
+	r := f.recovery(controltest.NewLog(t), members...)
+	f.recovers(r)
+	if err := ownership.Check(t.Context(), r.Log, "a", before); err != nil {
+		t.Error(err)
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -20,28 +21,31 @@ const scanPageKeys = 2048
 // A node is what was found on one.
 type node struct {
 	control.Node
-	runID  string
-	marker store.Marker
+	// recordedAddr is set if the operator has given another address than the recorded one.
+	recordedAddr string
+	runID        string
+	marker       store.Marker
 	// record is nil if the node has none.
 	record *ownership.Record
 	// keys counts them by slot.
 	keys []int64
+	// routers are the hosts of the proxies and routers that are connected.
+	routers []string
 }
 
 func compareRecords(a, b *ownership.Record) int {
 	return cmp.Or(cmp.Compare(a.Epoch, b.Epoch), cmp.Compare(a.Offset, b.Offset))
 }
 
-// findMembers returns the fleet's nodes. An old log may name nodes that have left, or old
-// addresses, so the newest record that can be reached counts for more, and the operator's word for most.
-func (r Recovery) findMembers(ctx context.Context) []control.Node {
+// recordedMembers returns the nodes that the newest record names, or else the log, which may name nodes that have left.
+func (r Recovery) recordedMembers(ctx context.Context) []control.Node {
 	known, asked := r.Log.State().Nodes, map[string]bool{}
 	var newest *ownership.Record
 	for {
-		members := r.withGivenNodes(known)
+		members := slices.Concat(r.Nodes, known)
 		at := slices.IndexFunc(members, func(n control.Node) bool { return !asked[n.Addr] })
 		if at < 0 {
-			return members
+			return known
 		}
 		asked[members[at].Addr] = true
 		n, err := r.readNode(ctx, members[at])
@@ -66,7 +70,8 @@ func (r Recovery) withGivenNodes(known []control.Node) []control.Node {
 // readNodes fails unless every node answers, since any of them may have the newest record.
 func (r Recovery) readNodes(ctx context.Context) ([]*node, error) {
 	var nodes []*node
-	for _, member := range r.findMembers(ctx) {
+	recorded := r.recordedMembers(ctx)
+	for i, member := range r.withGivenNodes(recorded) {
 		n, err := r.readNode(ctx, member)
 		if err != nil {
 			return nil, fmt.Errorf("node %[1]s: %[2]w. If it has another address now, or is gone and an empty server is to take its place, give that as --node %[1]s=HOST:PORT", member.Name, err)
@@ -77,12 +82,34 @@ func (r Recovery) readNodes(ctx context.Context) ([]*node, error) {
 		if n.record != nil && n.record.Node != n.Name {
 			return nil, fmt.Errorf("the server at %s is node %s, and not %s: correct --node", n.Addr, n.record.Node, n.Name)
 		}
+		if i < len(recorded) && recorded[i].Addr != n.Addr {
+			n.recordedAddr = recorded[i].Addr
+			if err := r.checkNotReplaced(ctx, n, recorded[i]); err != nil {
+				return nil, err
+			}
+		}
 		nodes = append(nodes, n)
 	}
-	if len(nodes) == 0 {
+	switch {
+	case len(nodes) == 0:
 		return nil, errors.New("the control log names no node: give at least one with --node NAME=HOST:PORT")
+	case len(nodes) == 1 && len(recorded) == 0:
+		return nil, fmt.Errorf("node %s has no ownership record, so it cannot name the other nodes: give every node with --node", nodes[0].Name)
 	}
 	return nodes, nil
+}
+
+// checkNotReplaced refuses a given address if the node's recorded one has a primary that is at least as recent, as after a failover.
+func (r Recovery) checkNotReplaced(ctx context.Context, given *node, recorded control.Node) error {
+	other, _ := r.readNode(ctx, recorded) // if it does not answer, the operator's word stands
+	if other == nil || other.runID == given.runID || other.record == nil || other.record.Node != given.Name {
+		return nil
+	}
+	if given.record != nil && compareRecords(given.record, other.record) > 0 {
+		return nil
+	}
+	return fmt.Errorf("node %s was last at %s, which still answers, so the server at %s may be a former primary with old data: "+
+		"correct --node, or stop the server that is not to be used", given.Name, recorded.Addr, given.Addr)
 }
 
 func (r Recovery) readNode(ctx context.Context, member control.Node) (*node, error) {
@@ -120,6 +147,12 @@ func (r Recovery) countKeys(ctx context.Context, n *node, space ring.Space) erro
 	}
 	if at := slices.IndexFunc(clients, func(c store.Client) bool { return c.Name == store.WatcherName }); at >= 0 {
 		return fmt.Errorf("a migrator at %s is moving its slots, so the fleet has a control log that works: use that one, or stop its stages first", clients[at].Addr)
+	}
+	for _, c := range clients {
+		if c.RouterFleet() != "" {
+			host, _, _ := net.SplitHostPort(c.Addr)
+			n.routers = append(n.routers, host)
+		}
 	}
 	n.keys = make([]int64, space.Len())
 	for cursor, more := uint64(0), true; more; more = cursor != 0 {

@@ -376,7 +376,7 @@ func TestUnfitNodesAreRefusedBeforeAnythingIsCopied(t *testing.T) {
 			f := fleetOf(t, a, &alias)
 			conn := must.Get(f.nodes.Open(t.Context(), a.Addr))
 			defer conn.Close()
-			must.Get(ownership.Update(t.Context(), f.log, conn, "a", ownership.Routing))
+			must.Get(ownership.Update(t.Context(), f.log, conn, "a", ownership.LatestEpoch))
 			return f
 		},
 		"clocks of nodes a and b differ": func(t *testing.T) *fleet {

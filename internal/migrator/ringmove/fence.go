@@ -55,7 +55,7 @@ func (e *Executor) fence(ctx context.Context, n *node, state *control.State) err
 // raiseMarker brings the node's marker up to its fence in state, and its ownership record up to the log's epoch.
 func (e *Executor) raiseMarker(ctx context.Context, n *node, state *control.State) error {
 	for {
-		marker, err := ownership.Update(ctx, e.Control, n, n.name, ownership.Routing)
+		marker, err := ownership.Update(ctx, e.Control, n, n.name, ownership.LatestEpoch)
 		if err != nil {
 			return err
 		}

@@ -215,7 +215,7 @@ func TestANodeIsNotUsedAtAnotherNodesAddress(t *testing.T) {
 	f.client.Must("SET", "k", "v")
 	for name, server := range f.servers {
 		conn := must.Get(f.nodes.Open(t.Context(), server.Addr))
-		must.Get(ownership.Update(t.Context(), f.log, conn, name, ownership.Routing))
+		must.Get(ownership.Update(t.Context(), f.log, conn, name, ownership.LatestEpoch))
 		conn.Close()
 	}
 	for _, node := range []control.Node{{Name: "b", Addr: testenv.FreeAddr(t)}, {Name: "a", Addr: f.servers["b"].Addr}} {

@@ -42,13 +42,13 @@ func (e *Executor) warnIfRestored(name string, marker store.Marker) {
 
 // recordOwnership tells the node how far the log has come. No older log is used with it afterwards.
 func (e *Executor) recordOwnership(ctx context.Context, n *node) error {
-	_, err := ownership.Update(ctx, e.Control, n, n.name, ownership.Everything)
+	_, err := ownership.Update(ctx, e.Control, n, n.name, ownership.LatestOffset)
 	return err
 }
 
-// checkSoleLog runs before a move writes anything. Two copies of one log could each move slots
+// excludeOtherLogs runs before a move writes anything. Two copies of one log could each move slots
 // between nodes of their own, and never meet, so every move is also recorded on the fleet's first node that answers.
-func (j *job) checkSoleLog(ctx context.Context) error {
+func (j *job) excludeOtherLogs(ctx context.Context) error {
 	clients, err := j.owner.Clients(ctx)
 	if err != nil && !errors.Is(err, store.ErrUnsupported) { // the probe names all that is not allowed
 		return fmt.Errorf("node %s: %w", j.owner.name, err)

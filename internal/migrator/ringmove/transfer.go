@@ -62,7 +62,7 @@ func (j *job) prepare(ctx context.Context, owner string) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := j.checkSoleLog(ctx); err != nil {
+	if err := j.excludeOtherLogs(ctx); err != nil {
 		return err
 	}
 	err = j.forEachTask(ctx, func(task *moveTask) error {

@@ -60,7 +60,7 @@ func Check(ctx context.Context, log control.Log, node string, marker store.Marke
 		}
 	}
 	r, _ := readPosition(marker) // CheckState has read it
-	if r == nil {
+	if r == nil || r.predatesFence(log.State(), node) {
 		return nil
 	}
 	id, err := log.RecordID(ctx, r.Offset)
@@ -85,13 +85,20 @@ func CheckState(state *control.State, node string, marker store.Marker) error {
 		return behind(node, "which is at epoch %d where the log ends at epoch %d", markerEpoch, state.Epoch)
 	case r == nil:
 		return nil
-	case r.Offset >= state.Next || r.Epoch > state.Epoch:
+	case r.Offset >= state.Next && !r.predatesFence(state, node), r.Epoch > state.Epoch:
 		return behind(node, "which has seen offset %d and epoch %d where the log ends at offset %d and epoch %d", r.Offset, r.Epoch, state.Next-1, state.Epoch)
 	case r.Node != node && state.NodeIndex(r.Node) >= 0:
 		return mismatchf(WrongServer, "the server at node %[1]s's address has the data of node %[2]s: "+
 			"correct the address with `foreshard node replace %[1]s=HOST:PORT`", node, r.Node)
 	}
 	return nil
+}
+
+// predatesFence reports whether the node's data is from before the log last fenced it, as after a restart from a
+// snapshot. Its offset may then be one of the log that a recovery has replaced.
+func (p *Position) predatesFence(state *control.State, node string) bool {
+	member, _ := state.Node(node)
+	return p.Epoch < member.Fence
 }
 
 // FleetOf returns the id of the fleet that has claimed a node, or "". A node that only an older release has used has a marker, but no record.

@@ -19,7 +19,7 @@ import (
 // Field is the record's name among a node's tokens. A later format would take another.
 const Field = "ownership/v1"
 
-// A Record is a node's part of the control log's state, as of one record of that log. It is
+// A Record is a node's part of the control log's state, as of one offset. It is
 // stored as two lines of JSON, so that a check need not parse the slots.
 type Record struct {
 	Position
@@ -108,15 +108,14 @@ func Replace(ctx context.Context, log control.Log, state *control.State, conn st
 	return conn.SwapToken(ctx, store.Token{Name: Field, Value: stored(marker)}, value.String())
 }
 
-// A Scope says which records of the log a node must know of.
+// A Scope says how recent a node's record must be.
 type Scope int
 
 const (
-	// Routing is the records that change the epoch. Others are left out, so that a backup stays
-	// valid for as long as nothing moves.
-	Routing Scope = iota
-	// Everything is for a migrator that is about to write. Of two copies of a log, only one can then go on.
-	Everything
+	// LatestEpoch leaves a record alone that has the log's epoch, so that a backup stays valid for as long as nothing moves.
+	LatestEpoch Scope = iota
+	// LatestOffset is for a migrator that is about to write. Of two copies of a log, only one can then go on.
+	LatestOffset
 )
 
 // Update checks the log against the node, and then brings the node's record up to date. It returns the marker that it has checked.
@@ -131,7 +130,7 @@ func Update(ctx context.Context, log control.Log, conn store.Fences, node string
 		}
 		state := log.State()
 		r, _ := readPosition(marker) // Check has read it
-		if r != nil && r.Node == node && r.Epoch == state.Epoch && (scope == Routing || r.Offset == state.Next-1) {
+		if r != nil && r.Node == node && r.Epoch == state.Epoch && (scope == LatestEpoch || r.Offset == state.Next-1) {
 			return marker, nil
 		}
 		if replaced, err := Replace(ctx, log, state, conn, node, marker); replaced || err != nil {

@@ -32,7 +32,7 @@ func TestStoredForm(t *testing.T) {
 	for _, kind := range []control.Kind{control.KindClaim, control.KindCopy, control.KindShadow, control.KindFreeze} {
 		log.Must(t, log.State().Moves[0].Step(kind))
 	}
-	must.Get(ownership.Update(t.Context(), fixedIDs{log}, conn, "a", ownership.Routing))
+	must.Get(ownership.Update(t.Context(), fixedIDs{log}, conn, "a", ownership.LatestEpoch))
 	marker := must.Get(conn.Marker(t.Context()))
 	testenv.Golden(t, "record.v1.jsonl", []byte(marker.Tokens[0].Value))
 	if r := must.Get(ownership.Read(marker)); r.Offset != 6 || r.Slots.Len() != ring.DefaultSlots || r.Frozen["b"].Len() != 10 {
@@ -45,10 +45,10 @@ func TestStoredForm(t *testing.T) {
 func TestABackupStaysValidUntilSomethingMoves(t *testing.T) {
 	log, nodes := controltest.NewLog(t, members...), newNodes()
 	conn := must.Get(nodes.Open(t.Context(), "a:1"))
-	must.Get(ownership.Update(t.Context(), log, conn, "a", ownership.Routing))
+	must.Get(ownership.Update(t.Context(), log, conn, "a", ownership.LatestEpoch))
 	backup := log.Copy()
 	log.Must(t, control.Record{Kind: control.KindPause})
-	for scope, want := range []ownership.Cause{ownership.Routing: "", ownership.Everything: ownership.LogBehind} {
+	for scope, want := range []ownership.Cause{ownership.LatestEpoch: "", ownership.LatestOffset: ownership.LogBehind} {
 		must.Get(ownership.Update(t.Context(), log, conn, "a", ownership.Scope(scope)))
 		if _, err := ownership.CheckFleet(t.Context(), backup, nodes); ownership.CauseOf(err) != want {
 			t.Errorf("scope %d: %v", scope, err)
@@ -61,7 +61,7 @@ func TestOnlyTheCurrentLogClaimsANodeThatLostItsData(t *testing.T) {
 	other.Must(t, control.Create(control.Fleet{ID: "other", Slots: ring.DefaultSlots, Nodes: members}))
 	backup := log.Copy()
 	log.Must(t, control.Record{Kind: control.KindNote})
-	must.Get(ownership.Update(t.Context(), log, must.Get(nodes.Open(t.Context(), "b:1")), "b", ownership.Everything))
+	must.Get(ownership.Update(t.Context(), log, must.Get(nodes.Open(t.Context(), "b:1")), "b", ownership.LatestOffset))
 	for want, log := range map[ownership.Cause]control.Log{"": log, ownership.LogBehind: backup, ownership.OtherFleet: other} {
 		if err := ownership.CheckUnclaimed(t.Context(), log, nodes, "a"); ownership.CauseOf(err) != want || (err == nil) != (want == "") {
 			t.Errorf("want %q, got %v", want, err)

@@ -42,8 +42,13 @@ func MoveToken(fleetID, move string, claim int64) Token {
 // switch. A node that has it has all that came before, even after a restart from disk or the
 // promotion of a replica.
 func Seal(fleetID, move string, claim int64, n int) Token {
-	return Token{Name: fmt.Sprintf("%s%s/seal/%d/%d", tokenPrefix(fleetID), move, claim, n), Value: "sealed"}
+	return Token{Name: fmt.Sprintf("%s%s/seal/%d/%d", tokenPrefix(fleetID), move, claim, n), Value: sealValue}
 }
+
+const sealValue = "sealed"
+
+// IsSeal reports whether the token is a [Seal].
+func (t Token) IsSeal() bool { return t.Value == sealValue }
 
 // Move returns the move that one of the fleet's tokens or seals is for.
 func (t Token) Move(fleetID string) (move string, ours bool) {
@@ -69,7 +74,8 @@ const (
 	TokensKey = OwnPrefix + "tokens"
 )
 
-// A Marker tells a router that connects to a node which epoch it must have applied.
+// A Marker tells a router that connects to a node which epoch it must have applied. It is read together with the
+// node's tokens, among which are its seals and its ownership record.
 type Marker struct {
 	// Value is what is stored, or empty.
 	Value string

@@ -41,6 +41,7 @@ func TestAnOldLostOrSecondLogIsRefusedAndRecovered(t *testing.T) {
 	s := startOn(dir, flags+" --keys-per-second 300")
 	refused(t.TempDir(), "belongs to a fleet", "foreshard recover")
 	s.client.Fill("k", storedKeys, 10)
+	fails(t, "foreshard recover --yes"+flags, "are using the nodes", "nothing was changed")
 	atRest := backUp(s.daemon, dir)
 	s.says("move --slots 0-16383 --to b")
 	s.awaitSaying("status", "copying")
