@@ -17,24 +17,21 @@ const stuckAfter = time.Minute
 // failed; one that an operator cancelled or paused has not.
 func (s *Stage) awaitIdle(ctx context.Context) error {
 	var failures []error
-	pending := map[string]bool{}
 	state, err := s.env.Control.Sync(ctx)
 	if err != nil {
 		return err
 	}
-	for changed := time.Now(); ctx.Err() == nil; {
+	for before, changed := state, time.Now(); ctx.Err() == nil; {
 		for _, move := range state.Moves {
-			if pending[move.ID] && !move.Active() && move.Failed() {
+			// One that is split off may be done in its first record.
+			if was := before.Move(move.ID); !move.Active() && move.Failed() && (was == nil || was.Active()) {
 				failures = append(failures, fmt.Errorf("move %s failed: %s", move.ID, move.Reason))
 			}
-			pending[move.ID] = true
-			if !move.Active() {
-				delete(pending, move.ID)
-			}
 		}
+		before = state
 		workable := state.Pending()
 		if len(workable) == 0 {
-			s.env.Log.Info("no move is pending", "paused", len(pending))
+			s.env.Log.Info("no move is pending", "paused", len(state.Active()))
 			return errors.Join(failures...)
 		}
 		if time.Since(changed) > stuckAfter && !slices.ContainsFunc(workable, s.progressing) {
@@ -45,7 +42,7 @@ func (s *Stage) awaitIdle(ctx context.Context) error {
 		}
 	}
 	// Not the context's error, which would pass for a clean stop.
-	return fmt.Errorf("stopped with %d moves pending", len(pending))
+	return fmt.Errorf("stopped with %d moves pending", len(state.Active()))
 }
 
 // progressing is true throughout a grace period, which ends by itself whatever is amiss in it.

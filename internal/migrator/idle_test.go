@@ -2,6 +2,7 @@ package migrator
 
 import (
 	"context"
+	"fmt"
 	"testing"
 	"time"
 
@@ -38,5 +39,22 @@ func TestAJobFailsForAnAbortButNotForACancel(t *testing.T) {
 		} else if err != nil {
 			t.Errorf("a cancelled move fails the job: %v", err)
 		}
+	}
+}
+
+func TestAJobFailsForAMoveThatItNeverSawPending(t *testing.T) {
+	log := controltest.NewLog(t, control.Node{Name: "a", Addr: "a:1"}, control.Node{Name: "b", Addr: "b:1"})
+	admit := func(id, from, to string) *control.Move {
+		transfer := control.Transfer{From: from, To: to, Slots: log.State().Placement.ByNode()[from]}
+		return log.Must(t, control.Admit(control.Plan{ID: id, Moves: []control.Transfer{transfer}})).Move(id + ".1")
+	}
+	log.Must(t, admit("earlier", "a", "b").Abort("before the job"))
+	pending := admit("pending", "a", "b")
+	s := &Stage{env: stage.Env{Log: testenv.Logger(t), Control: endingLog{log, func() {
+		log.Must(t, admit("brief", "b", "a").Abort("between two looks"))
+		log.Must(t, pending.Cancel("ada"))
+	}}}}
+	if err := s.awaitIdle(t.Context()); fmt.Sprint(err) != "move brief.1 failed: between two looks" {
+		t.Errorf("the job ended with %v", err)
 	}
 }

@@ -3,6 +3,7 @@ package ringmove_test
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -30,6 +31,8 @@ func TestModulesKeysSurviveWritesInEveryPhase(t *testing.T) {
 			for _, node := range []redistest.Client{owner, plain} {
 				if round == 1 {
 					node.Script("CMS.INITBYDIM sketch 100 2\nTOPK.RESERVE top 9\nTDIGEST.CREATE digest")
+					// A key that has just changed is not compared, so these never do.
+					node.Script("VADD idle VALUES 2 1 2 a\nVADD idle VALUES 2 2 1 b\nTOPK.RESERVE still 2\nTOPK.ADD still a")
 				}
 				node.Script(strings.ReplaceAll(`
 					VADD vectors VALUES 2 # 1 e# SETATTR {"n":#}
@@ -169,7 +172,7 @@ func (s unlikeModule) Read(ctx context.Context, token store.Token, keys []string
 	entries, err := s.Store.Read(ctx, token, keys, budget, maxKey)
 	for i, entry := range entries {
 		if entry.Key == "odd" && entry.Dump != nil {
-			entries[i].Opaque, entries[i].ChangesUnannounced, entries[i].Dump = true, true, append(entry.Dump, s.addr...)
+			entries[i].Opaque, entries[i].ChangesUnannounced, entries[i].Dump = true, true, slices.Concat(entry.Dump, []byte(s.addr))
 		}
 	}
 	return entries, err

@@ -35,18 +35,20 @@ func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 	return err
 }
 
-// endPass gives up on mismatches once there have been enough passes. Those that return in the same
-// slots cost only these. Ones that keep turning up in others leave no trust in the copy.
+// endPass gives up on mismatches once there have been enough passes. If some return, they are
+// of keys that cannot be copied or compared, and cost only their slots. If all are new, the copy cannot be trusted.
 func (j *job) endPass(ctx context.Context, task *moveTask, pass int) error {
 	keys, before := j.keysOf(task, slices.Sorted(maps.Values(task.mismatched))), task.mismatchedBefore
 	task.mismatched, task.mismatchedBefore = map[ring.Slot]string{}, task.mismatched
 	if pass < maxPasses || len(keys) == 0 {
 		return nil
 	}
-	for _, key := range keys {
-		if _, again := before[j.slotOf(key)]; !again {
-			return permanentf("%w, after %d repairs: does something else write to node %s?", j.mismatchError(task, key), pass-1, task.copy.name)
-		}
+	returned := func(key string) bool {
+		_, again := before[j.slotOf(key)]
+		return again
+	}
+	if !slices.ContainsFunc(keys, returned) {
+		return permanentf("%w, after %d repairs: does something else write to node %s?", j.mismatchError(task, keys...), pass-1, task.copy.name)
 	}
 	return j.leaveMismatched(ctx, task, keys)
 }
