@@ -161,19 +161,19 @@ func (c replicatedConn) Replication(ctx context.Context) (store.Replication, err
 }
 
 func TestNoScheduleWithFailoversLosesAReplicatedWrite(t *testing.T) {
-	seen := map[control.Kind]int{}
-	for seed := *firstSeed; seed < *firstSeed+min(*schedules, 60+*schedules/20); seed++ {
+	seen, count := map[control.Kind]int{}, min(*schedules, 60+*schedules/20)
+	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		w, err := run(seed, none, (*world).addReplicas)
 		if err != nil {
 			t.Fatalf("%s\nseed %d: %v", strings.Join(w.story, "\n"), seed, err)
 		}
-		for kind, count := range w.seen {
-			seen[kind] += count
+		for kind, times := range w.seen {
+			seen[kind] += times
 		}
 	}
 	t.Logf("steps taken: %v", seen)
 	for _, kind := range []control.Kind{control.KindClean, "failover", "return after a failover"} {
-		if *schedules >= 100 && uint64(seen[kind]) < *schedules/100 {
+		if uint64(seen[kind]) < count/50 {
 			t.Errorf("only %d of %q: the schedules have stopped reaching it", seen[kind], kind)
 		}
 	}
