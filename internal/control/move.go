@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -48,6 +49,8 @@ type Move struct {
 	// Cancelled is set if the abort was an operator's, and RollbackFailed if it ended a rollback.
 	Cancelled      bool `json:"-"`
 	RollbackFailed bool `json:"-"`
+	// MustStay is set if it was aborted because of a key, which another try would not move either.
+	MustStay bool `json:"-"`
 	// Trouble says what is holding the move up in this phase.
 	Trouble string `json:"trouble,omitempty"`
 	// Switches counts the changes of owner: one for the move, and one more for a rollback.
@@ -142,6 +145,7 @@ func (m *Move) Failed() bool { return m.Reason != "" && !m.Cancelled }
 
 func (m *Move) setReason(reason string) {
 	m.Reason, m.Cancelled, m.RollbackFailed = reason, false, false
+	m.MustStay = strings.HasPrefix(reason, mustStayCode)
 }
 
 func (m *Move) setAbortReason(reason string) {
@@ -198,6 +202,12 @@ const (
 	rollbackFailedPrefix = "rollback failed: "
 	cancelledPrefix      = "cancelled by "
 )
+
+// mustStayCode begins a reason as an error code begins a Redis error. Version 1 has no field for it, and no user's text comes first.
+const mustStayCode = "must stay: "
+
+// StayReason returns the reason with which an abort sets [Move.MustStay].
+func StayReason(why string) string { return mustStayCode + why }
 
 // ErrStale is the refusal of a record that was written without knowing of a later one.
 var ErrStale = errors.New("the move has changed since")

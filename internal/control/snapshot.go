@@ -50,8 +50,9 @@ func Restore(data []byte) (*State, error) {
 	return &stored.State, nil
 }
 
-// decodeStop restores the two values that snapshots store as fixed prefixes of the reason.
+// decodeStop restores the values that snapshots store as fixed prefixes of the reason.
 func (m *Move) decodeStop() {
+	m.setReason(m.Reason)
 	var reason string
 	reason, m.RollbackFailed = strings.CutPrefix(m.Reason, rollbackFailedPrefix)
 	m.Cancelled = strings.HasPrefix(reason, cancelledPrefix)

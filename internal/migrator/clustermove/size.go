@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -178,7 +178,7 @@ func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool)
 		}
 		s.left = s.left[1:]
 		if why := s.whyStays(c); why != "" {
-			s.refuse([]ring.Slot{c.id}, preflight.StayReason(why))
+			s.refuse([]ring.Slot{c.id}, control.StayReason(why))
 			continue
 		}
 		if c.returned { // were it opened like that, a failover would make its moved keys look stale

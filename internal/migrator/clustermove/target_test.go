@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -247,7 +246,7 @@ func TestRedis8WithModules(t *testing.T) {
 		f.source().Script(strings.ReplaceAll("TS.CREATE @raw\nTS.CREATE @mean\nTS.CREATERULE @raw @mean AGGREGATION avg 10", "@", clustertest.Tag(slots[0].Last)+"secret"))
 		f.startMigrator(nil)
 		stays := f.ends(f.move(slots, f.target()), "moved", "aborted: compaction rule")[1]
-		if !preflight.MustStay(stays) || strings.Contains(stays.Reason, "secret") {
+		if !stays.MustStay || strings.Contains(stays.Reason, "secret") {
 			f.t.Errorf("%+v", stays)
 		}
 		f.log.Must(f.t, control.Admit(control.Plan{ID: "forced", Forced: true, Moves: []control.Transfer{stays.Transfer}}))

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -23,7 +22,7 @@ func (j *job) leaveSlots(ctx context.Context, task *moveTask, keys []string, why
 	if j.reverse {
 		return permanentError{why}
 	}
-	return j.leaveRanges(ctx, task, ring.RangesOf(slots), errors.New(preflight.StayReason(why.Error())))
+	return j.leaveRanges(ctx, task, ring.RangesOf(slots), errors.New(control.StayReason(why.Error())))
 }
 
 func (j *job) leaveRanges(ctx context.Context, task *moveTask, slots ring.Ranges, why error) error {

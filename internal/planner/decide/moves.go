@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -55,7 +54,7 @@ func (c *Core) noteMoves(state *control.State) {
 			c.chargeChurn(state, m, -1)
 		}
 		c.startCooldown(m.Slots, m.Outcome != control.Moved)
-		if preflight.MustStay(m) {
+		if m.MustStay && m.Outcome == control.Aborted {
 			for slot := range m.Slots.All() {
 				l.Cooldowns[slot].Until = l.Cooldowns[slot].Until.Add(stayBackoff)
 			}

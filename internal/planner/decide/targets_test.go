@@ -7,7 +7,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -76,7 +75,7 @@ func TestSlotsThatMustStayAreLeftAlone(t *testing.T) {
 	w.inspect("b", func(i *sample.Inspection) { i.Pins = []sample.Pin{{Slots: pinned}} })
 	plan.Moves = plan.Moves[1:2]
 	w.admit(plan)
-	w.log.Must(t, w.log.State().Active()[0].Abort(preflight.StayReason("a key is too large")))
+	w.log.Must(t, w.log.State().Active()[0].Abort(control.StayReason("a key is too large")))
 	// An ordinary back-off would end in the first half, and the imbalance lasts.
 	for slot := range w.log.State().Placement.ByNode()["a"].Without(pinned).Without(left).All() {
 		delete(w.rates, slot)

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -74,16 +73,4 @@ func CheckPins(node store.Profile, space ring.Space, slots ring.Ranges) (found F
 		}
 	}
 	return found, held
-}
-
-// stayPrefix is part of the stored form of a move's reason, which released programs show as it is.
-const stayPrefix = "must stay: "
-
-// StayReason returns the reason with which to abort the move of slots that another try would not move
-// either, because of a key in them.
-func StayReason(why string) string { return stayPrefix + why }
-
-// MustStay reports whether a move was aborted with a [StayReason].
-func MustStay(m *control.Move) bool {
-	return m.Outcome == control.Aborted && strings.HasPrefix(m.Reason, stayPrefix)
 }

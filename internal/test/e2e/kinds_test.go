@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/api"
-	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
@@ -29,7 +28,11 @@ func TestAFleetOfNamesIsAdvisedOnFromEventsAlone(t *testing.T) {
 		for _, slot := range slices.Repeat(onA, 10) {
 			fmt.Fprintf(&body, `{"time": %d, "key": "k%d", "slot": %[2]d}`+"\n", time.Now().UnixMilli(), slot)
 		}
-		must.Get(http.Post("http://"+all.http+"/v1/events", "application/json", &body)).Body.Close()
+		response, err := http.Post("http://"+all.http+"/v1/events", "application/json", &body)
+		if err != nil {
+			return err
+		}
+		response.Body.Close()
 		plans := all.plans()
 		if len(plans) == 0 {
 			return fmt.Errorf("no plan: %s", all.status().Outlook.Reason)
