@@ -32,7 +32,7 @@ var guardLine = func() string {
 		}
 	}
 	return strings.NewReplacer("$TOKENS", store.TokensKey, "$PIN", store.PinPrefix, "$ALL", store.PinAll, "$COUNT", store.PinCount,
-		"$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly).Replace(line.String())
+		"$NONE", store.PinNone, "$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly).Replace(line.String())
 }()
 
 // Guard returns a script that does what source does, and pins the keys that it uses without declaring them. It

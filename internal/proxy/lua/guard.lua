@@ -7,6 +7,7 @@ do
 
   local function tag(key) return key:match('^[^{]*{([^}]+)}') end
   local function failed(reply) return type(reply) == 'table' and reply.err and reply end
+  local function weight(field) return math.ceil(#field / 128) end
 
   -- A key that has gone needs no pin until it is used again. Those by which scripts are routed need not exist.
   local function dropUnused()
@@ -14,7 +15,7 @@ do
     for _, field in ipairs(real.call('HKEYS', '$TOKENS')) do
       local key = field:match('^$PIN(.*)')
       if key and (safe[key] or try('EXISTS', key) ~= 0 or real.call('HGET', '$TOKENS', field):find('$ROUTE$')) then
-        left = left + 1
+        left = left + weight(field)
       elseif key then
         real.call('HDEL', '$TOKENS', field)
       end
@@ -25,8 +26,9 @@ do
 
   -- Each of these returns an error, or nothing if the command may run.
   local function record(field, cause)
+    try('HDEL', '$TOKENS', '$NONE')
     if field ~= '$ALL' then
-      local count = try('HINCRBY', '$TOKENS', '$COUNT', 1)
+      local count = try('HINCRBY', '$TOKENS', '$COUNT', weight(field))
       if failed(count) then return count end
       if #field > 1024 or count > $MAX and dropUnused() > $MAX * 3 / 4 then field = '$ALL' end
     end
@@ -42,9 +44,10 @@ do
     if pins[1] then return end
     local routed = pins[2] and pins[2]:find('$ROUTE$')
     local failure = not routed and record('$PIN' .. route, '$CAUSE$ROUTE') or not pins[3] and record(field, '$CAUSE')
-    if failure and failure.err:find('read-only scripts', 1, true) then
-      -- No move can take away a key that is not there.
-      return not (key and try('EXISTS', key) == 0) and {err = '$READONLY'}
+    local readOnly = failure and failure.err:find('read-only scripts', 1, true)
+    if readOnly or failure and failure.err:find('^NOREPLICAS') then
+      -- The script cannot write either, and a key that is not there needs no pin.
+      return not (key and try('EXISTS', key) == 0) and (readOnly and {err = '$READONLY'} or failure)
     end
     return failure
   end

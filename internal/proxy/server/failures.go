@@ -20,7 +20,7 @@ func (m *metrics) failure(cause error) []byte {
 		return resp.AppendError(nil, "ERR the command may or may not have run: "+cause.Error())
 	}
 	m.unsent.Inc()
-	return resp.AppendError(nil, "TRYAGAIN the command did not run: "+cause.Error())
+	return resp.AppendError(nil, notRun+cause.Error())
 }
 
 // retryCodes are the error codes for which go-redis resends a whole pipeline, if its first reply has one.

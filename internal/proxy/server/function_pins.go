@@ -2,7 +2,9 @@ package server
 
 import (
 	"bytes"
+	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -17,7 +19,10 @@ import (
 // rereadEvery is how often the libraries are read while functions are being called, since another proxy may change them.
 const rereadEvery = 2 * time.Second
 
-const pinNode = "#!lua flags=allow-oom\nredis.call('HSET', KEYS[1], ARGV[1], ARGV[2])"
+// pinNode has no flags, so that a node that refuses writes still confirms a pin that it has.
+const pinNode = `if redis.call('HEXISTS', KEYS[1], ARGV[1]) == 1 then return end
+redis.call('HDEL', KEYS[1], '` + store.PinNone + `')
+redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])`
 
 // A functionReach is what reading a function's library has shown. A library is the user's, stored on the nodes, so it
 // gets no guard as a script does. Its keys are then unknown, and a call that may use undeclared ones pins the whole node.
@@ -25,6 +30,8 @@ type functionReach struct {
 	reach lua.Reach
 	// pin is made anew with each reading, so a pin that has been removed comes back if it is still needed.
 	pin []*routing.Setup
+	// pinned holds the names of the nodes that have confirmed pin.
+	pinned *sync.Map
 }
 
 // readLibraries returns each node's libraries, and notes the reach of their functions. The caller holds the functions' lock.
@@ -48,9 +55,10 @@ func (c *nodeCaller) readLibraries() map[string]nodeReply {
 			}
 			byCode[code] = reach
 			pin := newSetup("EVAL", pinNode, "1", store.TokensKey, store.PinAll, store.CauseLibrary+field(library, "library_name").Text())
+			found := functionReach{reach, []*routing.Setup{pin}, new(sync.Map)}
 			for _, function := range field(library, "functions").Elements() {
 				if name := functionKey(field(function, "name").Bytes()); reach >= reaches[name].reach {
-					reaches[name] = functionReach{reach, []*routing.Setup{pin}}
+					reaches[name] = found
 				}
 			}
 		}
@@ -77,24 +85,46 @@ func (p *Proxy) rereadLibraries() {
 	})
 }
 
-// pinForFunction has the node pinned before a call that may use keys outside its slot.
+// pinForFunction has the node pinned before a call that may use keys outside its slot, or refuses the call.
 func (s *session) pinForFunction() (refusal string) {
+	if len(s.keys) == 0 || s.multiSlot { // the first runs read-only, and the second not at all
+		return ""
+	}
 	s.functions.called.Store(true)
 	found, known := (*s.functions.reaches.Load())[functionKey(s.Args[1])]
 	if !known { // another proxy may just have loaded it
 		s.flush()
 		s.functions.mu.Lock()
-		s.readLibraries()
+		replies := s.readLibraries()
 		s.functions.mu.Unlock()
-		found = (*s.functions.reaches.Load())[functionKey(s.Args[1])]
+		found, known = (*s.functions.reaches.Load())[functionKey(s.Args[1])]
+		if owner := s.firstKeyOwner(); !known && replies[owner].err != nil {
+			return fmt.Sprintf(notRun+"cannot read the functions of node %s to find their keys: %v", owner, replies[owner].err)
+		}
 	}
 	untagged := func(key command.Key) bool { return len(ring.Tag(s.Args[key.At])) == len(s.Args[key.At]) }
-	switch {
-	case found.reach == lua.Declared, found.reach == lua.Suffixed && !slices.ContainsFunc(s.keys, untagged):
-	case len(s.keys) == 0:
-		return "ERR the function's library may use keys that it does not declare, so a call must name at least one: keys decide which node runs it"
-	default:
-		s.request.Needs = found.pin
+	if found.reach == lua.Declared || found.reach == lua.Suffixed && !slices.ContainsFunc(s.keys, untagged) {
+		return ""
+	}
+	s.request.Needs = found.pin // a new connection may reach a server that has lost the pin
+	return s.confirmPin(found)
+}
+
+func (s *session) firstKeyOwner() string { return s.Control.State().Placement.Owner(s.slots[0]) }
+
+// confirmPin waits until the call's node has stored the pin, once for each reading of the libraries.
+func (s *session) confirmPin(f functionReach) (refusal string) {
+	owner := s.firstKeyOwner()
+	if _, confirmed := f.pinned.Load(owner); confirmed {
+		return ""
+	}
+	m := make(replyChan, 1)
+	request := routing.Request{Slot: s.slots[0], Commands: f.pin[0].Command, To: m}
+	if _, err := s.await(m.orSendError(s.sender.Send(s.routingCtx, &request))); err != nil {
+		return fmt.Sprintf(notRun+"the function may use keys that it does not declare, and node %s has not stored its pin: %v", owner, err)
+	}
+	if s.firstKeyOwner() == owner { // otherwise either node may have answered
+		f.pinned.Store(owner, true)
 	}
 	return ""
 }

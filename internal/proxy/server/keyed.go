@@ -14,6 +14,7 @@ import (
 const (
 	crossSlot    = "CROSSSLOT Keys in request don't hash to the same slot"
 	ownNames     = "ERR names that begin with " + store.OwnPrefix + " are Foreshard's own"
+	notRun       = "TRYAGAIN the command did not run: "
 	onlyDatabase = "ERR DB index is out of range: Foreshard supports database 0 only"
 )
 

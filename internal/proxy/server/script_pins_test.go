@@ -106,6 +106,27 @@ func TestAScriptPinsTheKeysThatItDoesNotDeclare(t *testing.T) {
 	})
 }
 
+// These are written in the ways that locks, job queues and rate limiters use their keys.
+func TestCommonScriptsPinNothing(t *testing.T) {
+	eachRelease(t, func(t *testing.T, start redistest.Starter) {
+		f := fleetOf(t, start, "a")
+		c := f.dial()
+		for script, args := range map[string]string{
+			"for _, key in ipairs(KEYS) do redis.call('set', key, ARGV[1], 'PX', ARGV[2]) end return 1":                                "1 lock token 9000",
+			"local key, now = KEYS[1], ARGV[1] redis.call('zrange', key, '-inf', now, 'byscore', 'limit', 0, 1) return 1":              "1 schedule 5",
+			"redis.call('del', KEYS[1]) redis.call(ARGV[1], KEYS[2], 0) redis.call(ARGV[2], KEYS[2], 0) return 1":                      "2 lock channel:{lock} PUBLISH SPUBLISH",
+			"redis.call('hset', KEYS[1], 'mode', 'read') return redis.call('incr', KEYS[2] .. ':' .. 1)":                               "2 rw {rw}:timeout",
+			"redis.replicate_commands() local now = redis.call('TIME') return redis.call('incr', KEYS[1] .. ':' .. now[1])":            "1 rate:{ada}",
+			"local rcall = redis.call local function add(k, ...) return rcall('HSET', k, ...) end return add(ARGV[1] .. 7, 'name', 1)": "1 bull:{q}:wait bull:{q}:",
+			"return select(2, pcall(redis.call, unpack(ARGV)))":                                                                        "1 counter INCR counter",
+		} {
+			c.send("SCRIPT LOAD %q", script).gets(digest(script))
+			dial(t, f.proxy(server.World{})).send("EVALSHA %s %s", digest(script), args).gets("1")
+			f.expectPins(script, "")
+		}
+	})
+}
+
 func TestAGuardedScriptIsAnsweredAsByOneServer(t *testing.T) {
 	eachRelease(t, func(t *testing.T, start redistest.Starter) {
 		f := fleetOf(t, start, "a")
@@ -158,7 +179,7 @@ func TestAFunctionThatMayUseOtherKeysPinsItsNode(t *testing.T) {
 	f.expectPins("a call without a hash tag", "*")
 
 	load("plain", "return redis.call('INCR', ARGV[1])")
-	c.send("FCALL plain 0 n").gets("ERR the function's library may use keys that it does not declare…")
+	c.send("FCALL plain 0 n").gets("ERR Can not execute a script with write flag…")
 	node := f.dialNode("a")
 	testenv.Eventually(t, func() error {
 		other.do("FCALL plain 1 app n")
@@ -167,6 +188,59 @@ func TestAFunctionThatMayUseOtherKeysPinsItsNode(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestAFunctionDoesNotRunWithoutItsPin(t *testing.T) {
+	f := fleetOf(t, testenv.Redis, "a")
+	c, node := f.dial(), f.dialNode("a")
+	c.send("FUNCTION LOAD %q", `#!lua name=lib
+redis.register_function('add', function(KEYS, ARGV) `+stray+` end)
+redis.register_function{function_name = 'version', callback = function() return 7 end, flags = {'no-writes'}}`).gets("lib")
+	c.send("FCALL version 0").gets("7")
+	node.send("ACL SETUSER default -hset").gets("OK")
+	c.send("FCALL add 1 app x").gets("TRYAGAIN the command did not run: the function may use keys that it does not declare, and node a has not stored its pin…")
+	node.send("ACL SETUSER default +hset -function|list").gets("OK")
+	dial(t, f.proxy(server.World{})).send("FCALL add 1 app x").gets("TRYAGAIN the command did not run: cannot read the functions of node a…")
+	node.send("ACL SETUSER default +function|list").gets("OK")
+	c.send("FCALL add 1 app x").gets("1")
+
+	node.send("CONFIG SET min-replicas-to-write 1").gets("OK")
+	dial(t, f.proxy(server.World{})).send("FCALL version 1 app").gets("7")
+	node.send("CONFIG SET min-replicas-to-write 0").gets("OK")
+	f.expectPins("a refused pin and another call", "*")
+}
+
+func TestScriptsWorkOnANodeThatRefusesWrites(t *testing.T) {
+	eachRelease(t, func(t *testing.T, start redistest.Starter) {
+		f := fleetOf(t, start, "a")
+		c, node := f.dial(), f.dialNode("a")
+		const plain, calling = "return redis.call('GET', KEYS[1])", "return redis.call(ARGV[1], ARGV[2])"
+		c.send("SET job 1").gets("OK")
+		node.send("CONFIG SET min-replicas-to-write 1").gets("OK")
+		c.send("EVAL %[1]q 1 app GET absent\nEVAL %[1]q 1 app GET job\nEVAL %[1]q 1 app INCR absent", calling).gets("nil", "NOREPLICAS …", "NOREPLICAS …")
+		c.send("SCRIPT LOAD %q", plain).gets(digest(plain))
+		dial(t, f.proxy(server.World{})).send("EVALSHA %s 1 job", digest(plain)).gets("1")
+
+		node.send("CONFIG SET min-replicas-to-write 0 maxmemory 1").gets("OK")
+		c.send("EVAL %[1]q 1 app GET job\nEVAL %[1]q 1 app INCR job\nEVAL %[1]q 1 app DEL job", calling).gets("1", "OOM …", "1")
+		node.send("CONFIG SET maxmemory 0").gets("OK")
+		f.expectPins("calls at maxmemory", "app job")
+	})
+}
+
+// The tokens are read whole at each connect, and while a slot is frozen.
+func TestScriptsKeepANodesTokensSmall(t *testing.T) {
+	f := fleetOf(t, testenv.Redis, "a")
+	c, last := f.dial(), ""
+	for i := range 700 {
+		last = fmt.Sprint(stray, " -- ", i)
+		c.send("SCRIPT LOAD %q", last).gets(digest(last))
+	}
+	c.send(`EVAL "for i = 1, 500 do redis.call('INCR', ('k'):rep(900) .. i) end" 1 app`).gets("nil")
+	if size := len(f.dialNode("a").send("HGETALL %s", store.TokensKey).reply()); size > 100<<10 {
+		t.Errorf("the tokens have %d bytes", size)
+	}
+	dial(t, f.proxy(server.World{})).send("EVALSHA %s 1 app x", digest(last)).gets("1")
 }
 
 func TestDramatiqKeepsItsJobsThroughAMove(t *testing.T) {

@@ -12,20 +12,28 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// SCRIPT LOAD leaves a field among each node's tokens that leads from the digest which clients know to that of the
-// guarded script. So other proxies can run it, and this one after a restart.
+// SCRIPT LOAD of a guarded script leaves a field among each node's tokens, which maps the digest that clients know to
+// that of the guarded script. So other proxies can run it, and this one after a restart.
 const (
 	scriptField = "script/v1/"
-	// When the fields are too many they are all dropped, which clients see as NOSCRIPT at worst.
+	// Tokens are read whole, so a new field replaces another once there are 256. Clients see that as NOSCRIPT at worst.
 	recordScript = `#!lua flags=allow-oom
 if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then return end
-if redis.call('HLEN', KEYS[1]) >= 2048 then
-  for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do
-    if field:find('^` + scriptField + `') then redis.call('HDEL', KEYS[1], field) end
+local kept = 0
+for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do
+  if field:find('^` + scriptField + `') and field ~= ARGV[1] then
+    kept = kept + 1
+    if kept >= 256 then redis.call('HDEL', KEYS[1], field) end
   end
 end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])`
 )
+
+// unguardedNote returns an empty script whose presence on a node says that the named one needs no guard. Unlike a
+// field it takes no write, and lasts exactly as long as the script.
+func unguardedNote(name []byte) []byte {
+	return slices.Concat([]byte("-- foreshard: no guard for "), name)
+}
 
 // noScript is the digest of no script. A node may have one that the proxy knows nothing of, but it has no guard.
 var noScript = bytes.Repeat([]byte("0"), 2*sha1.Size)
@@ -71,19 +79,33 @@ func (s *session) askForScript(text []byte, slots []ring.Slot) *script {
 	if _, valid := parseDigest(text); !valid {
 		return nil
 	}
-	m, name := make(replyChan, 1), bytes.ToLower(text)
-	request := routing.Request{Commands: resp.AppendCommand(nil, "HGET", store.TokensKey, scriptField+string(name)), To: m}
-	if len(slots) == 0 {
-		m.orSendError(s.sendToAny(request))
-	} else {
-		request.Slot = slots[0]
-		m.orSendError(s.sender.Send(s.routingCtx, &request))
-	}
-	reply, err := s.await(m)
-	if err != nil || reply.Null() {
+	ask := func(args ...string) resp.Value {
+		m := make(replyChan, 1)
+		request := routing.Request{Commands: resp.AppendCommand(nil, args...), To: m}
+		if len(slots) == 0 {
+			m.orSendError(s.sendToAny(request))
+		} else {
+			request.Slot = slots[0]
+			m.orSendError(s.sender.Send(s.routingCtx, &request))
+		}
+		if reply, err := s.await(m); err == nil {
+			return reply
+		}
 		return nil
 	}
-	found := &script{name: name, sent: reply.Bytes(), keyless: true}
+	name := bytes.ToLower(text)
+	found := &script{name: name, sent: name, keyless: true}
+	noted := ask("SCRIPT", "EXISTS", string(hexDigest(unguardedNote(name))))
+	if noted == nil {
+		return nil
+	}
+	if exists := noted.Elements(); len(exists) != 1 || exists[0].Int() != 1 {
+		sent := ask("HGET", store.TokensKey, scriptField+string(name))
+		if sent == nil || sent.Null() {
+			return nil
+		}
+		found.sent = sent.Bytes()
+	}
 	s.scripts.add(&s.scripts.evaluated, found)
 	return found
 }
@@ -110,9 +132,11 @@ func (s *session) loadScript() {
 	if err == nil {
 		loaded := newScript(s.Args[2])
 		if loaded.guarded() {
-			loaded.needs = append(loaded.needs, newSetup("SCRIPT", "LOAD", string(s.Args[2])))
+			loaded.needs = append(loaded.needs, newSetup("SCRIPT", "LOAD", string(s.Args[2])),
+				newSetup("EVAL", recordScript, "1", store.TokensKey, scriptField+string(loaded.name), string(loaded.sent)))
+		} else {
+			loaded.needs = append(loaded.needs, newSetup("SCRIPT", "LOAD", string(unguardedNote(loaded.name))))
 		}
-		loaded.needs = append(loaded.needs, newSetup("EVAL", recordScript, "1", store.TokensKey, scriptField+string(loaded.name), string(loaded.sent)))
 		s.scripts.add(&s.scripts.loaded, loaded)
 		s.askAll(pingFrame, loaded.needs...)
 	}

@@ -25,10 +25,14 @@ const (
 	PinPrefix = "pin/v1/"
 	// PinAll names the pin of a whole node.
 	PinAll = "pin/v1-all"
-	// PinCount holds the number of pinned keys. At MaxPinnedKeys the pins of keys that have gone are dropped, and if
-	// that frees less than a quarter the whole node is pinned.
+	// PinCount holds the number of pinned keys, where a long one counts once for each 128 bytes: tokens are read whole.
+	// At MaxPinnedKeys the pins of keys that have gone are dropped, and if that frees less than a quarter the whole
+	// node is pinned.
 	PinCount      = "pin/v1-count"
 	MaxPinnedKeys = 512
+	// PinNone names no token. A script deletes it before it pins, since a node at maxmemory lets a script that has begun
+	// to write go on.
+	PinNone = "pin/v1-none"
 )
 
 // The causes of pins. A script's digest or a library's name follows.
@@ -40,7 +44,7 @@ const (
 // RoutingKey follows the cause in the pin of a key by which a script is routed.
 const RoutingKey = " routes"
 
-// DeclaredKeysComment in a library of functions is its author's word that it needs no pin.
+// DeclaredKeysComment in a library of functions declares that it needs no pin.
 const DeclaredKeysComment = "-- foreshard: declared keys only"
 
 // UnpinCommand removes a node's pins. It is written as redis-cli takes it.
