@@ -32,7 +32,7 @@ func found(t *testing.T, seed string) *controltest.Log {
 func TestTheLogFollowsTheCluster(t *testing.T) {
 	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
-		log, first, heir := found(t, c.Servers[0].Addr), c.Servers[0], c.Servers[3]
+		log, first, promoted := found(t, c.Servers[0].Addr), c.Servers[0], c.Servers[3]
 		ctx, stop := context.WithCancel(t.Context())
 		var running sync.WaitGroup
 		defer running.Wait()
@@ -53,15 +53,15 @@ func TestTheLogFollowsTheCluster(t *testing.T) {
 		log.Must(t, control.Admit(control.Plan{ID: "p", Moves: []control.Transfer{{From: first.Addr, To: c.Servers[1].Addr, Slots: ring.Ranges{{Last: 9}}}}}))
 
 		first.Kill() // the one server that it was told of
-		c.Promote(heir, "TAKEOVER")
-		state := await(0, heir, 3, 2)
-		if node, _ := state.Node(heir.Addr); node.Weight != 2 || state.Move("p.1").From != heir.Addr || !state.Move("p.1").Active() {
+		c.Promote(promoted, "TAKEOVER")
+		state := await(0, promoted, 3, 2)
+		if node, _ := state.Node(promoted.Addr); node.Weight != 2 || state.Move("p.1").From != promoted.Addr || !state.Move("p.1").Active() {
 			t.Errorf("after the failover: %+v, %+v", node, state.Move("p.1"))
 		}
 
-		c.Replace(first, heir)
+		c.Replace(first, promoted)
 		newcomer := c.Add()
-		if output, err := c.CLI("reshard", "--cluster-from", heir.ID, "--cluster-to", newcomer.ID, "--cluster-slots", "2"); err != nil {
+		if output, err := c.CLI("reshard", "--cluster-from", promoted.ID, "--cluster-to", newcomer.ID, "--cluster-slots", "2"); err != nil {
 			t.Fatal(output)
 		}
 		if move := await(1, newcomer, 4, 3).Move("p.1"); move.Outcome != control.Aborted || !strings.Contains(move.Reason, "the cluster has changed") {

@@ -11,7 +11,7 @@ spec:
   failedJobsHistoryLimit: 3
   jobTemplate:
     spec:
-      # A move that has failed is not mended by a retry, and what is still pending starts the next job.
+      # A move that has failed is not fixed by a retry, and what is still pending starts the next job.
       backoffLimit: 0
       # The Deployment's pod, but for --until-idle.
       template:

@@ -22,7 +22,7 @@ spec:
   successfulJobsHistoryLimit: 1
   failedJobsHistoryLimit: 3
   jobTargetRef:
-    # A move that has failed is not mended by a retry, and what is still pending starts the next job.
+    # A move that has failed is not fixed by a retry, and what is still pending starts the next job.
     backoffLimit: 0
     # The Deployment's pod, but for --until-idle.
     template:
