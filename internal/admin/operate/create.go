@@ -119,7 +119,7 @@ func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely
 
 // checkKeys fails if the node has keys that state places elsewhere. A limit makes it a spot check.
 func (o Operator) checkKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
-	auditor := Auditor{Nodes: o.Nodes, Limit: limit, State: func(context.Context) (*control.State, error) { return state, nil }}
+	auditor := Auditor{Nodes: o.Nodes, Limit: limit, ignorePins: true, State: func(context.Context) (*control.State, error) { return state, nil }}
 	report, err := auditor.Check(ctx, node)
 	if err != nil || report.Misplaced == 0 {
 		return err

@@ -51,6 +51,8 @@ type Auditor struct {
 	Running bool
 	// Limit, if not zero, ends a node's scan at the page with which it has seen so many keys.
 	Limit int64
+	// ignorePins is for a check that counts pinned keys too. It then needs no more than the read-only ACL.
+	ignorePins bool
 }
 
 // Check scans one node, which need not be in the fleet. It writes nothing.
@@ -80,6 +82,7 @@ type scan struct {
 	done   bool
 	// pinnedExample is named only if no other key is.
 	pinnedExample string
+	ignorePins    bool
 }
 
 func (a Auditor) open(ctx context.Context, node control.Node) (*scan, error) {
@@ -87,7 +90,7 @@ func (a Auditor) open(ctx context.Context, node control.Node) (*scan, error) {
 	if err != nil {
 		return nil, fmt.Errorf("node %s: %w", node.Name, err)
 	}
-	s := &scan{Report: Report{Node: node.Name}, state: a.State, conn: conn}
+	s := &scan{Report: Report{Node: node.Name}, state: a.State, conn: conn, ignorePins: a.ignorePins}
 	s.latest, err = a.stateFor(ctx, node, conn)
 	if err != nil {
 		conn.Close()
@@ -129,7 +132,7 @@ func (s *scan) next(ctx context.Context) (keys []string, _ *control.State, err e
 		keys, err = s.confirm(ctx, keys)
 	}
 	s.Misplaced += int64(len(keys))
-	if err == nil && len(keys) > 0 {
+	if err == nil && len(keys) > 0 && !s.ignorePins {
 		keys, err = s.withoutPinned(ctx, keys)
 	}
 	if err != nil {
