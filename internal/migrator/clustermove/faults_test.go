@@ -130,12 +130,12 @@ func closedByAnother(f *fixture) {
 
 func stalledSource(f *fixture) {
 	slots, w := f.take(1, 600)
-	source, heir := f.source(), f.ReplicaOf(f.source())
+	source, replica := f.source(), f.ReplicaOf(f.source())
 	_, g := f.startHeld("KEYS", 2)
 	plan := f.move(slots, f.target())
 	f.mustReach(g, plan)
-	f.awaitHeir(heir)
-	f.AwaitSync(heir, source)
+	f.awaitCurrentView(replica)
+	f.AwaitSync(replica, source)
 	nodeTimeout := func(milliseconds int) {
 		for _, s := range f.Running() {
 			if s != source {
@@ -146,15 +146,15 @@ func stalledSource(f *fixture) {
 	source.Signal(syscall.SIGSTOP)
 	g.open() // its MIGRATE waits in the source's socket
 	nodeTimeout(1000)
-	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "no")
+	replica.Must("CONFIG", "SET", "cluster-replica-no-failover", "no")
 	testenv.Eventually(f.t, func() error {
-		if !heir.View().Self.Primary {
+		if !replica.View().Self.Primary {
 			return errors.New("the replica has not been elected")
 		}
 		return nil
 	})
 	nodeTimeout(30000)
-	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "yes")
+	replica.Must("CONFIG", "SET", "cluster-replica-no-failover", "yes")
 	f.await(plan, done)
 	target := f.Servers[slices.IndexFunc(f.Servers, func(s *clustertest.Server) bool { return s.Addr == f.log.State().Move(plan+".1").To })]
 	for _, key := range w.Keys() {
@@ -169,7 +169,7 @@ func stalledSource(f *fixture) {
 			f.t.Fatalf("%q has gone back to %q", key, got)
 		}
 	}
-	f.Replicate(source, heir)
+	f.Replicate(source, replica)
 	f.AwaitHealthy()
 }
 
@@ -218,7 +218,7 @@ func diesAtEachStep(f *fixture) {
 			plan := f.move(slots, f.target())
 			f.mustReach(g, plan)
 			w.Write(30)
-			f.awaitHeir(replica)
+			f.awaitCurrentView(replica)
 			f.AwaitSync(replica, primary)
 			primary.Kill()
 			// An election takes seconds, in which the migrator takes its step and fails.
@@ -230,7 +230,7 @@ func diesAtEachStep(f *fixture) {
 				}
 				return nil
 			})
-			f.awaitHeir(replica)
+			f.awaitCurrentView(replica)
 			f.Promote(replica, "TAKEOVER")
 			f.ends(plan, "moved")
 			r.stop()
@@ -243,8 +243,8 @@ func diesAtEachStep(f *fixture) {
 	}
 }
 
-// awaitHeir waits for what an election would: that the replica knows the cluster as it is.
-func (f *fixture) awaitHeir(replica *clustertest.Server) {
+// awaitCurrentView waits for what an election would: that the replica knows the cluster as it is.
+func (f *fixture) awaitCurrentView(replica *clustertest.Server) {
 	testenv.Eventually(f.t, func() error {
 		for _, s := range f.Running() {
 			own := s.View().Self

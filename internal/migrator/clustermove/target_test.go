@@ -115,8 +115,8 @@ func cannotTakeBack(f *fixture) {
 	w.Check()
 }
 
-// cutOff keeps the target's replica from its primary until mend is called.
-func (f *fixture) cutOff() (cut, mend func()) {
+// cutOff keeps the target's replica from its primary until reconnect is called.
+func (f *fixture) cutOff() (cut, reconnect func()) {
 	target, replica := f.target(), f.ReplicaOf(f.target())
 	return func() {
 			replica.Must("CONFIG", "SET", "masterauth", "wrong")
@@ -128,7 +128,7 @@ func (f *fixture) cutOff() (cut, mend func()) {
 
 func waitsForReplica(f *fixture) {
 	slots, w := f.take(3, 20)
-	cut, mend := f.cutOff()
+	cut, reconnect := f.cutOff()
 	replica := f.ReplicaOf(f.target())
 	f.cfg.KeysPerSecond, f.cfg.ClusterPatience = 20, time.Second // a slot in each batch
 	f.AwaitHealthy()
@@ -139,7 +139,7 @@ func waitsForReplica(f *fixture) {
 	if m := f.await(plan, troubled(replica.Addr))[0]; m.Phase != control.Planned {
 		f.t.Fatalf("%+v", m)
 	}
-	mend()
+	reconnect()
 	f.mustReach(g, plan)
 	cut()
 	g.open()
@@ -147,7 +147,7 @@ func waitsForReplica(f *fixture) {
 	if atRisk := f.keysIn(f.target(), slots); atRisk > 20 {
 		f.t.Errorf("%d keys are on the target alone", atRisk)
 	}
-	mend()
+	reconnect()
 	f.ends(plan, "moved")
 	if replicated := f.keysIn(replica, slots); replicated != 60 {
 		f.t.Errorf("the move has ended with %d keys on the replica", replicated)
@@ -157,7 +157,7 @@ func waitsForReplica(f *fixture) {
 
 func replicaLostWithASlotOpen(f *fixture) {
 	slots, w := f.take(1, 9000)
-	cut, mend := f.cutOff()
+	cut, reconnect := f.cutOff()
 	r, g := f.refuseFrom(cut, "EVAL", 1)
 	plan := f.move(slots, f.target())
 	f.mustReach(g, plan)
@@ -171,7 +171,7 @@ func replicaLostWithASlotOpen(f *fixture) {
 		}
 		return nil
 	})
-	mend()
+	reconnect()
 	f.ends(plan, "moved")
 	r.stop()
 	w.Check()
