@@ -26,12 +26,15 @@ func (s *Session) Preflight(ctx context.Context) error {
 	if elsewhere := s.Slots.Without(s.source.View.Self.Slots); len(elsewhere) > 0 {
 		return store.Unsupported("the cluster has changed: slot %d is no longer on %s", elsewhere[0].First, s.source.Addr)
 	}
-	ids, strays, err := s.countOnTarget(ctx, slices.Collect(s.Slots.All()))
+	ids := slices.Collect(s.Slots.All())
+	strays, err := s.countOnTarget(ctx, ids)
 	if err != nil {
 		return err
 	}
 	if at := slices.IndexFunc(strays, func(count int) bool { return count > 0 }); at >= 0 {
-		return store.Unsupported("%s holds %d keys of slot %d, which it does not own, and clients would come to see them", s.target.Addr, strays[at], ids[at])
+		return store.Unsupported("%s holds %d keys of slot %d, which it does not own, and clients would come to see them. "+
+			"If they are stale, delete them there: run CLUSTER SETSLOT %[3]d IMPORTING %[4]s, list them with CLUSTER GETKEYSINSLOT, "+
+			"send ASKING before each DEL, and end with CLUSTER SETSLOT %[3]d STABLE", s.target.Addr, strays[at], ids[at], s.source.ID)
 	}
 	for _, end := range s.ends() {
 		if err := checkAllowed(ctx, end, "CLIENT", "KILL", "ID", "9223372036854775807"); err != nil {

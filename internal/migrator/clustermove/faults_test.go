@@ -26,6 +26,7 @@ func TestFaults(t *testing.T) {
 			f.run("without the right to take keys back, a refused slot waits", cannotTakeBack)
 			f.run("a slot is taken back from a target that loses its replica", replicaLostWithASlotOpen)
 			f.run("a slot is taken back from a target whose replica rejects commands", replicaRejectsCommands)
+			f.run("copies stay while a replica of the source lacks the returned keys", sourceReplicaLacksReturnedKeys)
 			f.run("a slot that someone closes is opened again", closedByAnother)
 		}
 		if !f.atomic {

@@ -40,7 +40,8 @@ func (s *Session) reconcile(ctx context.Context) error {
 		if err := refreshViews(ctx, s.source); err != nil {
 			return err
 		}
-		if _, err := s.clearReturned(ctx, returned); err != nil {
+		marked, err := s.findReturned(ctx, returned)
+		if err := cmp.Or(err, unlessWaiting(s.clearReturned(ctx, marked))); err != nil {
 			return err
 		}
 	}
@@ -68,7 +69,7 @@ func (s *Session) classifySlots(ctx context.Context) (st slotStates, err error) 
 			pending = append(pending, slot)
 		}
 	}
-	pending, held, err := s.countOnTarget(ctx, pending)
+	held, err := s.countOnTarget(ctx, pending)
 	if err != nil {
 		return st, err
 	}

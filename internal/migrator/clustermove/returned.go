@@ -1,6 +1,7 @@
 package clustermove
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,20 +11,19 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/resp"
-	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // redirectWait lets clients that were redirected before a slot was closed be turned away, before it is opened to be cleared.
 const redirectWait = 250 * time.Millisecond
 
-// returnedKey is on a slot's owner from when keys are taken back until their copies are deleted. It shows that
+// returnedKey is on a slot's owner from when keys are taken back until no server, replicas included, has a copy. It shows that
 // the keys which others hold of the slot are stale, where after a failover they would be the only ones.
 func returnedKey(id ring.Slot) string { return "foreshard-returned:" + cluster.Tag(id) }
 
-// clearReturned deletes the stale copies of those slots that have been taken back. It refuses the slots whose copies remain, and returns them.
-func (s *Session) clearReturned(ctx context.Context, ids []ring.Slot) (uncleared ring.Ranges, err error) {
-	var closed, returned []ring.Slot
+// findReturned returns those of the slots that are closed on the source, and have their returnedKey.
+func (s *Session) findReturned(ctx context.Context, ids []ring.Slot) (returned []ring.Slot, err error) {
+	var closed []ring.Slot
 	var commands [][]string
 	for _, id := range ids {
 		if owns(s.source, id) && s.source.View.Migrating[id] == "" {
@@ -38,71 +38,102 @@ func (s *Session) clearReturned(ctx context.Context, ids []ring.Slot) (uncleared
 			returned = append(returned, closed[i])
 		}
 	})
-	if err != nil || len(returned) == 0 {
-		return nil, err
-	}
-	if err := s.awaitSourceReplicas(ctx); err != nil {
-		return nil, err
-	}
-	s.Clock.Sleep(ctx, redirectWait)
-	for _, id := range returned {
-		if err := s.clearCopies(ctx, id); refused(err) {
-			uncleared = uncleared.Union(ring.RangesOf([]ring.Slot{id}))
-			s.refuse([]ring.Slot{id}, fmt.Sprintf("stale copies of keys of slot %d, which no client sees, cannot be deleted yet: %v", id, err))
-		} else if err != nil {
-			return nil, err
-		}
-	}
-	return uncleared, refreshViews(ctx, s.ends()...)
+	return returned, err
 }
 
-// countOnTarget returns how many keys the target holds of each slot, without stale copies. Slots that still have some are left out.
-func (s *Session) countOnTarget(ctx context.Context, ids []ring.Slot) (counted []ring.Slot, held []int, err error) {
-	if s.target == nil {
-		return ids, make([]int, len(ids)), nil
+// clearReturned deletes the stale copies of slots that have been taken back, and then their returnedKey. It refuses the slots
+// whose copies a primary will not delete. If it fails with a [preflight.ErrWait], the slots are still marked.
+func (s *Session) clearReturned(ctx context.Context, returned []ring.Slot) error {
+	if len(returned) == 0 {
+		return nil
 	}
-	held, err = cluster.CountKeys(ctx, s.target.Server, ids)
+	// A replica of the source that lacks the returned keys needs the copies, should it be promoted.
+	if err := s.replicated(ctx, s.source, nil); err != nil {
+		return waitsToClear(returned[0], err)
+	}
+	s.Clock.Sleep(ctx, redirectWait)
+	// The marker does not say who has had copies. A replica that keeps one would serve deleted keys, should it be promoted.
+	var wait error
+	for _, p := range s.survey.Primaries() {
+		if p == s.source {
+			continue
+		}
+		err := s.replicated(ctx, p, func() error { return s.clearCopies(ctx, p, returned) })
+		if err != nil && !errors.Is(err, preflight.ErrWait) {
+			return err
+		}
+		wait = cmp.Or(wait, err)
+	}
+	if wait != nil {
+		return waitsToClear(returned[0], wait)
+	}
+	for _, id := range filterSlots(returned, func(id ring.Slot) bool { return !s.Refused.Contains(id) }) {
+		if _, err := s.source.Server.Do(ctx, "DEL", returnedKey(id)); refused(err) {
+			s.refuseUncleared(id, err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return refreshViews(ctx, s.ends()...)
+}
+
+// waitsToClear adds to a wait for a replica why a slot depends on it.
+func waitsToClear(id ring.Slot, err error) error {
+	if !errors.Is(err, preflight.ErrWait) {
+		return err
+	}
+	return waitError(fmt.Sprintf("slot %d has been taken back, and cannot move until its stale copies are deleted on every server: %v", id, err))
+}
+
+func (s *Session) refuseUncleared(id ring.Slot, cause error) {
+	s.refuse([]ring.Slot{id}, fmt.Sprintf("stale copies of keys of slot %d, which no client sees, cannot be deleted yet: %v", id, cause))
+}
+
+// unlessWaiting drops a wait for replicas, which must not keep open slots from closing or a move from ending. nextBatch meets it again.
+func unlessWaiting(err error) error {
+	if errors.Is(err, preflight.ErrWait) {
+		return nil
+	}
+	return err
+}
+
+// countOnTarget returns how many keys the target holds of each slot, without stale copies.
+func (s *Session) countOnTarget(ctx context.Context, ids []ring.Slot) ([]int, error) {
+	if s.target == nil {
+		return make([]int, len(ids)), nil
+	}
+	held, err := cluster.CountKeys(ctx, s.target.Server, ids)
+	if err != nil {
+		return nil, err
+	}
 	var holding []ring.Slot
 	for i, id := range ids {
 		if held[i] > 0 {
 			holding = append(holding, id)
 		}
 	}
-	if err != nil || len(holding) == 0 {
-		return ids, held, err
-	}
-	uncleared, err := s.clearReturned(ctx, holding)
+	returned, err := s.findReturned(ctx, holding)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	ids = filterSlots(ids, func(id ring.Slot) bool { return !uncleared.Contains(id) })
-	held, err = cluster.CountKeys(ctx, s.target.Server, ids)
-	return ids, held, err
-}
-
-// awaitSourceReplicas waits for those that are online. The keys were no safer on the source before they moved.
-func (s *Session) awaitSourceReplicas(ctx context.Context) error {
-	source, err := s.profileOf(ctx, s.source, s.Dial, false)
-	if err != nil {
-		return err
-	}
-	source.Replicas = slices.DeleteFunc(source.Replicas, func(r store.Replica) bool { return r.State != store.ReplicaOnline })
-	replicas := preflight.NewReplicaWaiter(source, s.Dial)
-	defer replicas.Close()
-	return replicas.Await(ctx, s.source.Server, s.MigrateTimeout)
-}
-
-func (s *Session) clearCopies(ctx context.Context, id ring.Slot) error {
-	for _, p := range s.primaries() {
-		if p == s.source {
-			continue
+	for _, id := range returned {
+		if owns(s.target, id) {
+			return nil, errClusterChanged
 		}
-		if err := s.clearCopiesOn(ctx, p, id); err != nil {
+		held[slices.Index(ids, id)] = 0
+	}
+	return held, unlessWaiting(s.clearReturned(ctx, returned))
+}
+
+func (s *Session) clearCopies(ctx context.Context, p *cluster.Peer, ids []ring.Slot) error {
+	for _, id := range ids {
+		if err := s.clearCopiesOn(ctx, p, id); refused(err) {
+			s.refuseUncleared(id, err)
+		} else if err != nil {
 			return err
 		}
 	}
-	_, err := s.source.Server.Do(ctx, "DEL", returnedKey(id))
-	return err
+	return nil
 }
 
 func (s *Session) clearCopiesOn(ctx context.Context, p *cluster.Peer, id ring.Slot) error {

@@ -182,9 +182,9 @@ func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool)
 			continue
 		}
 		if c.returned { // were it opened like that, a failover would make its moved keys look stale
-			if uncleared, err := s.clearReturned(ctx, []ring.Slot{c.id}); err != nil {
+			if err := s.clearReturned(ctx, []ring.Slot{c.id}); err != nil {
 				return nil, err
-			} else if len(uncleared) > 0 {
+			} else if s.Refused.Contains(c.id) {
 				continue
 			}
 		}

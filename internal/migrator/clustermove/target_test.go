@@ -115,12 +115,12 @@ func cannotTakeBack(f *fixture) {
 	w.Check()
 }
 
-// cutOff keeps the target's replica from its primary until reconnect is called.
-func (f *fixture) cutOff() (cut, reconnect func()) {
-	target, replica := f.target(), f.ReplicaOf(f.target())
+// cutOff keeps a primary's replica from it until reconnect is called.
+func (f *fixture) cutOff(primary *clustertest.Server) (cut, reconnect func()) {
+	replica := f.ReplicaOf(primary)
 	return func() {
 			replica.Must("CONFIG", "SET", "masterauth", "wrong")
-			target.Must("CLIENT", "KILL", "TYPE", "replica")
+			primary.Must("CLIENT", "KILL", "TYPE", "replica")
 		}, func() {
 			replica.Must("CONFIG", "SET", "masterauth", "")
 		}
@@ -128,7 +128,7 @@ func (f *fixture) cutOff() (cut, reconnect func()) {
 
 func waitsForReplica(f *fixture) {
 	slots, w := f.take(3, 20)
-	cut, reconnect := f.cutOff()
+	cut, reconnect := f.cutOff(f.target())
 	replica := f.ReplicaOf(f.target())
 	f.cfg.KeysPerSecond, f.cfg.ClusterPatience = 20, time.Second // a slot in each batch
 	f.AwaitHealthy()
@@ -157,7 +157,7 @@ func waitsForReplica(f *fixture) {
 
 func replicaLostWithASlotOpen(f *fixture) {
 	slots, w := f.take(1, 9000)
-	cut, reconnect := f.cutOff()
+	cut, reconnect := f.cutOff(f.target())
 	r, g := f.refuseFrom(cut, "EVAL", 1)
 	plan := f.move(slots, f.target())
 	f.mustReach(g, plan)
@@ -166,7 +166,7 @@ func replicaLostWithASlotOpen(f *fixture) {
 	}
 	g.open()
 	testenv.Eventually(f.t, func() error {
-		if keys := f.keysIn(f.source(), slots); keys != 9000 || f.keysIn(f.target(), slots) > 0 {
+		if keys := f.keysIn(f.source(), slots); keys != 9000+1 || f.keysIn(f.target(), slots) > 0 { // with the marker
 			return fmt.Errorf("the source has %d keys", keys)
 		}
 		return nil

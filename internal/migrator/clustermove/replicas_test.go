@@ -1,0 +1,74 @@
+package clustermove_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
+)
+
+func TestDeletedKeysDoNotReturnWithAPromotedReplica(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, testenv.Redis, clustertest.Options{Replicas: true})
+	slots, w := f.take(1, 600)
+	source, target, replica := f.source(), f.target(), f.ReplicaOf(f.target())
+	cut, _ := f.cutOff(target)
+	r, g := f.startHeld("KEYS", 2)
+	plan := f.move(slots, target)
+	f.mustReach(g, plan)
+	f.AwaitSync(replica, target)
+	cut()
+	g.open()
+	testenv.Eventually(t, func() error {
+		if keys := f.keysIn(source, slots); keys < 600 || f.keysIn(target, slots) > 0 {
+			return fmt.Errorf("the source has %d keys", keys)
+		}
+		return nil
+	})
+	attempts := f.failedAttempts()
+	f.await(plan, func(*control.Move) bool { return f.failedAttempts() > attempts })
+	if f.keysIn(replica, slots) == 0 {
+		t.Fatal("the replica has no stale copies")
+	}
+	for _, key := range w.Keys() {
+		source.Must("DEL", key)
+	}
+	f.awaitCurrentView(replica)
+	target.Kill()
+	f.Promote(replica, "TAKEOVER")
+	f.ends(plan, "moved")
+	r.stop()
+	if keys := f.keysIn(replica, slots); keys > 0 {
+		t.Errorf("%d deleted keys are back", keys)
+	}
+}
+
+func sourceReplicaLacksReturnedKeys(f *fixture) {
+	slots, w := f.take(1, 300)
+	replica := f.ReplicaOf(f.source())
+	cut, reconnect := f.cutOff(f.source())
+	r, _ := f.refuseFrom(func() {
+		cut()
+		f.target().Script("ACL SETUSER mover -restore-asking")
+	}, "", 0)
+	f.ends(f.move(slots, f.target()), "aborted: NOPERM")
+	f.allow(f.rights)
+	f.wholeOnSource(slots, w)
+	w.Write(100)
+	plan := f.move(slots, f.target())
+	f.await(plan, troubled(replica.Addr))
+	if f.keysIn(f.target(), slots) == 0 {
+		f.t.Error("the target's copies have been deleted")
+	}
+	reconnect()
+	f.ends(plan, "moved")
+	r.stop()
+	w.Check()
+	if strings.Contains(fmt.Sprint(f.target().AllKeys()), "foreshard-returned:") {
+		f.t.Error("the marker has moved with the slot")
+	}
+	f.AwaitHealthy()
+}
