@@ -23,6 +23,19 @@ func asidePrefix(id ring.Slot, end string) string {
 	return conflictPrefix + cluster.Tag(id) + ":" + end + ":"
 }
 
+// An openedBatch is some slots, and the ids of the primaries between which they were opened.
+type openedBatch struct {
+	slots          ring.Ranges
+	source, target string
+}
+
+// equalIsCopy reports whether a key with equal values on both ends is taken for a copy, which an earlier claim or a failover
+// can leave. Otherwise a script has written it: a counter at 1 that is incremented on the target is 1 there too.
+func (s *Session) equalIsCopy(id ring.Slot) bool {
+	openedHere := s.opened.slots.Contains(id) && s.opened.source == s.source.ID && s.opened.target == s.target.ID
+	return !openedHere && !s.conflicted
+}
+
 // migrateOne moves a key that the target may have already. A script can write there to a key that it has not
 // declared, while the source still has it. So the target's value is overwritten only if it is known to be a copy.
 //
@@ -44,7 +57,7 @@ func (s *Session) migrateOne(ctx context.Context, key string) error {
 		own, theirs, err := s.dumpsOf(ctx, key)
 		switch {
 		case err != nil || own == "" || theirs == "":
-		case sameValue(own, theirs):
+		case s.equalIsCopy(slotOf(key)) && sameValue(own, theirs):
 			_, err = asking(ctx, s.target, "EVAL", deleteUnchangedScript, "1", key, theirs)
 		case targetSetAside:
 			err = s.setSourceAside(ctx, key, own)
@@ -101,7 +114,7 @@ func (s *Session) setSourceAside(ctx context.Context, key, dump string) error {
 
 // reportConflict names the key on the control log, and in the migrator's own.
 func (s *Session) reportConflict(ctx context.Context, key string) error {
-	err := s.Conflict(ctx, fmt.Sprintf("key %.80q of slot %d had different values on %s and %s, as when a script writes to a key that it does not declare. "+
+	err := s.Conflict(ctx, fmt.Sprintf("key %.80q of slot %d was on both %s and %s, as when a script writes to a key that it does not declare. "+
 		"The move ends with the slots that are open. Both values of each such key are kept, one under a name that begins with %s, for you to merge and delete",
 		s.NameOf(key), slotOf(key), s.source.Addr, s.target.Addr, conflictPrefix+cluster.Tag(slotOf(key))))
 	if err == nil {

@@ -38,7 +38,7 @@ func (f *fixture) setAside(key string) (values []string) {
 func (f *fixture) endsInConflict(plan, key string, slots ring.Ranges) {
 	f.t.Helper()
 	m := f.await(plan, done)[0]
-	if !m.Failed() || !strings.Contains(m.Reason, key+`" of slot `+slots.String()+" had different values") || f.Owner(slots[0].First) != f.target() {
+	if !m.Failed() || !strings.Contains(m.Reason, key+`" of slot `+slots.String()+" was on both") || f.Owner(slots[0].First) != f.target() {
 		f.t.Fatalf("%+v", m)
 	}
 }
@@ -79,6 +79,34 @@ func undeclaredKeys(f *fixture) {
 	}
 }
 
+// A counter at 1 that is incremented on the target has the same value on both ends.
+func equalCounters(f *fixture) {
+	for _, takenBack := range []bool{false, true} {
+		slots, _ := f.take(1, 0)
+		counter := clustertest.Tag(slots[0].First) + "counter"
+		f.source().Must("SET", counter, 1)
+		r, g := f.startHeld("KEYS", 1)
+		plan := f.move(slots, f.target())
+		f.mustReach(g, plan)
+		f.onTarget("INCR", counter)
+		owner := f.target()
+		if takenBack {
+			owner = f.source()
+			f.target().Script("ACL SETUSER mover -restore-asking")
+		}
+		g.open()
+		if m := f.await(plan, done)[0]; !m.Failed() || !strings.Contains(m.Reason, "was on both") {
+			f.t.Fatalf("%+v", m)
+		}
+		r.stop()
+		f.allow(f.rights)
+		aside := slices.DeleteFunc(owner.AllKeys(), func(name string) bool { return !strings.HasSuffix(name, ":"+counter) })
+		if len(aside) != 1 || owner.Must("GETDEL", aside[0]) != "1" || owner.Must("GET", counter) != "1" {
+			f.t.Fatalf("taken back: %t, and set aside: %q", takenBack, aside)
+		}
+	}
+}
+
 func keyOnBothEnds(f *fixture) {
 	fill := func(run func(...any), key string, order []int) {
 		for _, i := range order {
@@ -93,9 +121,13 @@ func keyOnBothEnds(f *fixture) {
 	f.mustReach(g, plan)
 	slices.Reverse(order)
 	fill(f.onTarget, hash, order)
-	g.open()
+	// To a successor, equal values are a copy that the first migrator has left.
+	r.retired.Store(true)
+	successor := f.startMigrator(nil)
 	f.ends(plan, "moved")
+	g.open()
 	r.stop()
+	successor.stop()
 	if keys, fields := f.keysIn(f.target(), slots), f.target().Must("HLEN", hash); keys != 1 || fields != "18" {
 		f.t.Errorf("equal values have become %d keys, and %s fields", keys, fields)
 	}

@@ -87,7 +87,7 @@ func (e *Executor) newJob(c claims.Claim, move *control.Move) *job {
 	j.move = &Move{
 		Config: e.Config, Slots: move.Slots, Clock: e.Clock, Log: e.Log.With("id", move.ID), Sent: j.sent, NameOf: e.KeyName,
 		Conflict: j.conflict, Dial: preflight.DialServers(e.Servers), Forced: state.PlanOf(move).Forced,
-		Ending: move.Phase == control.Cleaning, maybeCopied: map[string]bool{},
+		Ending: move.Phase == control.Cleaning, maybeCopied: map[string]bool{}, conflicted: hadConflict(state, move),
 	}
 	return j
 }

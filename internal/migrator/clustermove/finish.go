@@ -28,7 +28,7 @@ func (j *job) conflict(ctx context.Context, reason string) error {
 	if _, err := j.Append(ctx, r); err != nil {
 		return err
 	}
-	j.Log.Warn("a key has different values on the two ends", "id", move.ID, "reason", reason)
+	j.Log.Warn("a key is on both ends", "id", move.ID, "reason", reason)
 	_, err = j.Claimed(j.Claim)
 	return err
 }

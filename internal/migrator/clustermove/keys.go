@@ -34,6 +34,7 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 		return err
 	}
 	began := s.Clock.Now()
+	s.opened = openedBatch{ring.RangesOf(ids), s.source.ID, s.target.ID}
 	if err := s.open(ctx, ids); err != nil {
 		return err
 	}

@@ -33,6 +33,7 @@ func TestMoves(t *testing.T) {
 		f.run("a script writes to keys that it does not declare", undeclaredKeys)
 		if !f.atomic {
 			f.run("a slot that another fleet has left open", leftOpenByAnotherFleet)
+			f.run("a script's write that equals the source's value is kept", equalCounters)
 			f.run("a key that is on both ends", keyOnBothEnds)
 			f.run("the password is changed with a slot open", passwordChanged)
 		}

@@ -57,8 +57,9 @@ setslot('stable')
 return reply`
 
 // restoreSlotScript closes a slot that is migrating to ARGV[3], restores all the keys or none, and sets the key ARGV[4].
-// From ARGV[6] on, each key has its name, expiry, dump, and whether it may be dropped if the server has it too.
-// Otherwise it then gets a name that begins with ARGV[5]. The script returns the keys for which it did that.
+// From ARGV[6] on, each key has its name, expiry, dump, and when it may be dropped if the server has it too:
+// "always", "if-equal" or "never". Otherwise it gets a name that begins with ARGV[5].
+// The script returns the keys for which it did that.
 const restoreSlotScript = prelude + `
 setslot('stable')
 local restored, conflicts = {}, {}
@@ -66,7 +67,8 @@ local ok, failure = pcall(function()
   for i = 6, #ARGV, 4 do
     local name, expiry, dump = ARGV[i], ARGV[i + 1], ARGV[i + 2]
     local own = redis.call('dump', name)
-    if own and own ~= dump and ARGV[i + 3] ~= 'true' then
+    local drop = ARGV[i + 3] == 'always' or ARGV[i + 3] == 'if-equal' and own == dump
+    if own and not drop then
       conflicts[#conflicts + 1] = name
       name, expiry, own = freeName(ARGV[5], name), 0, false
     end

@@ -29,7 +29,7 @@ type Move struct {
 	NameOf func(key string) string
 	// Sent is told of the keys that have reached the target.
 	Sent func(keys, bytes int)
-	// Conflict is told, before anything is changed, of a key that has different values on the two ends.
+	// Conflict is told, before anything is changed, of a key of which both ends have a value to keep.
 	Conflict func(ctx context.Context, reason string) error
 	// Dial reaches replicas.
 	Dial preflight.Dial
@@ -47,6 +47,10 @@ type Move struct {
 	atomicFailures int
 	// maybeCopied has the keys of open slots that a MIGRATE of unknown outcome may have left on the target.
 	maybeCopied map[string]bool
+	// opened is the batch that this claim has opened, until it is closed.
+	opened openedBatch
+	// conflicted is set if an earlier claim has ended the move for a key that was on both ends.
+	conflicted bool
 	// blockedSince is when the target of the open slots first refused them.
 	blockedSince time.Time
 	// tookBack is set from when keys are taken back until they have been taken off the count.
@@ -136,6 +140,7 @@ func (s *Session) Next(ctx context.Context) error {
 // noneOpen forgets what only matters while slots are open.
 func (s *Session) noneOpen() {
 	s.keepLock, s.blockedSince = false, time.Time{}
+	s.opened = openedBatch{}
 	clear(s.maybeCopied)
 }
 

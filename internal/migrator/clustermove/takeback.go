@@ -156,12 +156,18 @@ func namesOf(keys []dumpedKey) (sorted []string) {
 	return sorted
 }
 
-// restoreOnSource returns the keys of which the source had a different value.
+// restoreOnSource returns the keys of which both values are kept.
 func (s *Session) restoreOnSource(ctx context.Context, id ring.Slot, keys []dumpedKey, source store.Stats) (conflicts []string, err error) {
 	slot, inScript, bytes := fmt.Sprint(id), scriptsSetSlots(source), 0
 	restore := []string{"EVAL", restoreSlotScript, "0", slot, fmt.Sprint(inScript), s.target.ID, returnedKey(id), asidePrefix(id, "target")}
 	for _, key := range keys {
-		restore, bytes = append(restore, key.name, key.expiry, key.dump, fmt.Sprint(s.maybeCopied[key.name])), bytes+len(key.name)+len(key.dump)
+		drop := "never"
+		if s.maybeCopied[key.name] {
+			drop = "always"
+		} else if s.equalIsCopy(id) {
+			drop = "if-equal"
+		}
+		restore, bytes = append(restore, key.name, key.expiry, key.dump, drop), bytes+len(key.name)+len(key.dump)
 	}
 	if !source.HasRoomFor(2 * bytes) { // the command is in its memory too
 		return nil, fmt.Errorf("%s has no room for them", s.source.Addr)
