@@ -45,7 +45,7 @@ func (j *job) finish(ctx context.Context, session *Session, move *control.Move) 
 	arrived := session.Arrived
 	// A move of which every slot has arrived keeps no reason. So one that must fail leaves its last
 	// slot out, and the placement learns of that as of anyone else's reshard.
-	mustFail := hadConflict(j.Control.State(), move) || session.lostOnReplica
+	mustFail := hadConflict(j.Control.State(), move) || session.beforeRejection != nil
 	if mustFail && len(move.Slots.Without(arrived)) == 0 {
 		last := arrived[len(arrived)-1].Last
 		arrived = arrived.Without(ring.Ranges{{First: last, Last: last}})

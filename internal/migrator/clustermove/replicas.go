@@ -3,6 +3,7 @@ package clustermove
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
@@ -33,4 +34,33 @@ func (s *Session) replicated(ctx context.Context, p *cluster.Peer, write func() 
 	replicas := preflight.NewReplicaWaiter(profile, s.Dial)
 	defer replicas.Close()
 	return replicas.Await(ctx, p.Server, s.MigrateTimeout)
+}
+
+// checkResynced fails while a replica that has rejected keys has neither synced in full nor left. After that the move goes on.
+func (s *Session) checkResynced() error {
+	before, now := s.beforeRejection, s.targetProfile
+	if before == nil {
+		return nil
+	}
+	for _, r := range now.Replicas {
+		var was store.Replica
+		if at := slices.IndexFunc(before.Replicas, func(b store.Replica) bool { return b.Addr == r.Addr }); at >= 0 {
+			was = before.Replicas[at]
+		}
+		if r.RunID != was.RunID {
+			was.Rejected = 0
+		}
+		if r.Rejected > was.Rejected || r.Unreachable != "" && was.RunID != "" {
+			return waitError(s.Stopped)
+		}
+	}
+	switch {
+	case now.Replication.RunID != before.Replication.RunID:
+		// That replica may be the primary now. The open slots are finished, and the move still fails.
+	case now.Replication.FullSyncs == before.Replication.FullSyncs && len(now.Replicas) >= len(before.Replicas):
+		return waitError(s.Stopped) // a restart with its data only resets its count
+	default:
+		s.Stopped, s.beforeRejection = "", nil
+	}
+	return nil
 }

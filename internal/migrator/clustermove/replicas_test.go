@@ -72,3 +72,22 @@ func sourceReplicaLacksReturnedKeys(f *fixture) {
 	}
 	f.AwaitHealthy()
 }
+
+func TestAnOpenSlotGoesOnOnceItsReplicaHasResynced(t *testing.T) {
+	t.Parallel()
+	const library = "#!lua name=twice\nredis.register_function('twice', function() return 1 end)"
+	f := newFixture(t, testenv.Redis, clustertest.Options{Replicas: true})
+	slots, w := f.take(1, 300)
+	target, replica := f.target(), f.ReplicaOf(f.target())
+	replica.Must("CONFIG", "SET", "replica-read-only", "no")
+	replica.Must("FUNCTION", "LOAD", library)
+	f.allow("-eval") // so that no key can be taken back
+	f.refuseFrom(func() { target.Must("FUNCTION", "LOAD", library) }, "", 0)
+	plan := f.move(slots, target)
+	f.await(plan, troubled("restart it without its data. The slot stays open"))
+	replica.Kill()
+	f.Replace(replica, target)
+	f.allow(f.rights + " -eval")
+	f.ends(plan, "moved")
+	w.Check()
+}

@@ -26,12 +26,12 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) (arrived, returne
 		return nil, nil, err
 	}
 	notReady := s.checkReplicas(ctx)
+	if notReady == nil {
+		notReady = s.checkResynced()
+	}
 	for _, id := range ids {
 		handedOver := owns(s.target, id)
 		cause := notReady
-		if s.Stopped != "" && cause == nil {
-			cause = waitError(s.Stopped)
-		}
 		if cause == nil || handedOver {
 			cause = s.migrateAndAssign(ctx, []slotContents{{slot: slot{id: id}}})
 		}

@@ -55,8 +55,8 @@ type Move struct {
 	blockedSince time.Time
 	// tookBack is set from when keys are taken back until they have been taken off the count.
 	tookBack bool
-	// lostOnReplica is set once a replica of the target has rejected keys.
-	lostOnReplica bool
+	// beforeRejection is set once a replica of the target has rejected keys, to the target's profile from before that.
+	beforeRejection *store.Profile
 	// warned is the last warning about the target.
 	warned string
 }
@@ -88,9 +88,10 @@ type Session struct {
 	keepLock bool
 
 	// These are set by inspectEnds.
-	replicas  *preflight.ReplicaWaiter
-	unmovable *store.KeyFilter
-	keyLimit  int
+	targetProfile store.Profile
+	replicas      *preflight.ReplicaWaiter
+	unmovable     *store.KeyFilter
+	keyLimit      int
 	// unreplicated is what has been sent since the replicas were last waited for.
 	unreplicated amount
 }

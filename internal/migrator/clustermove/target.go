@@ -1,6 +1,7 @@
 package clustermove
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -41,6 +42,7 @@ func (s *Session) inspectEnds(ctx context.Context) (preflight.Findings, error) {
 		s.Log.Warn("the target is not like the source", "findings", warnings)
 		s.warned = warnings
 	}
+	s.targetProfile = target
 	s.replicas.Close()
 	s.replicas = preflight.NewReplicaWaiter(target, s.Dial)
 	s.keyLimit = target.KeyLimit(s.MaxKeyBytes)
@@ -79,7 +81,8 @@ func (s *Session) checkReplicas(ctx context.Context) error {
 func (s *Session) awaitReplicas(ctx context.Context) error {
 	err := s.replicas.Await(ctx, s.target.Server, s.MigrateTimeout)
 	if errors.Is(err, preflight.ErrReplicaRejected) {
-		s.Stopped, s.lostOnReplica = err.Error(), true // the next session would count its rejections from zero
+		s.Stopped = err.Error() + ". To do that, restart it without its data"
+		s.beforeRejection = cmp.Or(s.beforeRejection, new(s.targetProfile)) // the next session would count its rejections from zero
 	}
 	if err == nil {
 		s.unreplicated = amount{}
