@@ -61,11 +61,18 @@ func (e *Executor) Dispatch(ctx context.Context) {
 	starting := map[string]bool{}
 	taken := func(node string) bool { return starting[node] || state.InStartedMove(node) }
 	for _, move := range idle {
-		if move.Phase == control.Planned && move.Claim == 0 && (taken(move.From) || taken(move.To) || state.Paused && !move.RollingBack()) {
+		unclaimed := move.Phase == control.Planned && move.Claim == 0
+		if unclaimed && (taken(move.From) || taken(move.To) || state.Paused && !move.RollingBack()) {
 			continue
 		}
-		starting[move.From], starting[move.To] = true, true
+		if !unclaimed || move.Trouble == "" { // one that waits must not keep others from their turn
+			starting[move.From], starting[move.To] = true, true
+		}
 		e.Start([]*control.Move{move}, func(func()) {
+			if unclaimed && e.mustWait(ctx, move) {
+				e.RetryAfter(move.ID, slowRetry)
+				return
+			}
 			defer e.RetryAfter(move.ID, quickRetry)
 			if c, err := e.Acquire(ctx, move); err == nil {
 				e.newJob(c, move).run(ctx)

@@ -19,6 +19,7 @@ func TestFaults(t *testing.T) {
 		f.run("a successor finishes from each step, and a migrator that wakes does no harm", stoppedAtEachStep)
 		f.run("a cancel at each step leaves no slot open", cancelledAtEachStep)
 		f.run("a move waits for the target's replica, and has at most one batch at risk", waitsForReplica)
+		f.run("a move that waits for a replica holds up no other", waitingMoveHoldsUpNoOther)
 		if !f.atomic {
 			f.run("a timeout leaves two copies, and the later write wins", timedOutMigrate)
 			f.run("a slot that the target refuses is taken back, from each step", takenBackFromEachStep)

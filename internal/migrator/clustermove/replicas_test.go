@@ -91,3 +91,19 @@ func TestAnOpenSlotGoesOnOnceItsReplicaHasResynced(t *testing.T) {
 	f.ends(plan, "moved")
 	w.Check()
 }
+
+func waitingMoveHoldsUpNoOther(f *fixture) {
+	waiting, w := f.take(1, 5)
+	free, other := f.take(1, 5)
+	cut, reconnect := f.cutOff(f.target())
+	f.AwaitHealthy()
+	cut()
+	f.startMigrator(nil)
+	plan := f.move(waiting, f.target())
+	f.await(plan, troubled("masterauth"))
+	f.ends(f.move(free, f.Owner(clustertest.Thirds[2].Last)), "moved")
+	reconnect()
+	f.ends(plan, "moved")
+	w.Check()
+	other.Check()
+}

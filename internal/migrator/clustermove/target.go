@@ -11,6 +11,9 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
+// loginRemedy is for a primary that has given away its last slot. It becomes a replica, and may never have needed masterauth.
+const loginRemedy = ". If it cannot log in to its primary, as a drained primary often cannot, run CONFIG SET masterauth PASSWORD on it"
+
 // profileOf inspects one end, and its replicas through dial.
 func (s *Session) profileOf(ctx context.Context, end *cluster.Peer, dial preflight.Dial, tryWrite bool) (store.Profile, error) {
 	node := preflight.Node{Name: end.Addr, Addr: end.Addr, Conn: end.Server, Dial: dial, TryWrite: tryWrite}
@@ -38,6 +41,11 @@ func (s *Session) inspectEnds(ctx context.Context) (preflight.Findings, error) {
 		return nil, err
 	}
 	found := preflight.Check(source, target, s.Forced)
+	for i := range found {
+		if found[i].Code == preflight.ReplicaNotReady {
+			found[i].Remedy += loginRemedy
+		}
+	}
 	if warnings := found.With(preflight.Warn).String(); warnings != s.warned && warnings != "" {
 		s.Log.Warn("the target is not like the source", "findings", warnings)
 		s.warned = warnings
