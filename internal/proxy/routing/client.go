@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync/atomic"
 	"time"
+
+	"github.com/foreshard/foreshard/internal/base/clock"
 )
 
 // ErrAbandoned is the refusal of a request whose client has hung up.
@@ -15,19 +17,20 @@ var ErrAbandoned = errors.New("the client hung up while a command was waiting")
 //
 // [Client.HangUp] is for any goroutine, and the rest for the sender's. A nil client never hangs up.
 type Client struct {
-	patience time.Duration
-	ctx      context.Context
-	cancel   context.CancelFunc
-	hungUp   atomic.Bool
+	clock   clock.Clock
+	maxWait time.Duration
+	ctx     context.Context
+	cancel  context.CancelFunc
+	hungUp  atomic.Bool
 
 	waitingSince time.Time
 	abandoned    bool
 }
 
-// NewClient returns a client whose commands survive its hanging up unless they have waited for patience. Some clients
+// NewClient returns a client whose commands survive its hanging up unless they have waited for maxWait. Some clients
 // close their connection right after sending, and expect their commands to run.
-func NewClient(patience time.Duration) *Client {
-	c := &Client{patience: patience}
+func NewClient(clock clock.Clock, maxWait time.Duration) *Client {
+	c := &Client{clock: clock, maxWait: maxWait}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
@@ -39,7 +42,7 @@ func (c *Client) HangUp() {
 }
 
 // BeginWait is called before a step that may wait.
-func (c *Client) BeginWait() { c.waitingSince = time.Now() }
+func (c *Client) BeginWait() { c.waitingSince = c.clock.Now() }
 
 // EndWait is called after it.
 func (c *Client) EndWait() {
@@ -52,6 +55,6 @@ func (c *Client) isGone(overtaken bool) bool {
 	if c == nil || !c.hungUp.Load() {
 		return false
 	}
-	c.abandoned = c.abandoned || overtaken || c.patience == 0 || !c.waitingSince.IsZero() && time.Since(c.waitingSince) >= c.patience
+	c.abandoned = c.abandoned || overtaken || c.maxWait == 0 || !c.waitingSince.IsZero() && c.clock.Now().Sub(c.waitingSince) >= c.maxWait
 	return c.abandoned
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -96,7 +97,7 @@ func (p *Proxy) admit(client io.WriteCloser, patience time.Duration) (*session, 
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
 	s.nodeCaller = nodeCaller{proxy: p, beforeWaiting: s.flush}
 	s.inputCtx, s.cancelInput = context.WithCancel(context.Background())
-	s.client = routing.NewClient(patience)
+	s.client = routing.NewClient(clock.Real{}, patience)
 	s.setProtocol(store.RESP2)
 	s.setLoggedIn(p.Password == "")
 
