@@ -56,7 +56,7 @@ func newCluster(t *testing.T) *fleet {
 
 // run starts a build's `foreshard run`.
 func (f *fleet) run(b build, dataDir, flags string) *daemon {
-	return b.start(f.t, "foreshard run --interval 1s --session-timeout 2s --data-dir "+dataDir+f.nodeFlags+f.runFlags+" "+flags)
+	return b.start(f.t, "foreshard run --interval 1s --session-timeout 8s --data-dir "+dataDir+f.nodeFlags+f.runFlags+" "+flags)
 }
 
 // startStages runs a build's four stages apart, for a ring.
