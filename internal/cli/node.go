@@ -12,6 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
 func nodeCommand() *cobra.Command {
@@ -20,7 +21,8 @@ func nodeCommand() *cobra.Command {
 		// Runnable, so that a misspelt subcommand is an error and not a page of help.
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand(), nodeAcceptReplicasCommand())
+	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand(),
+		nodeAcceptReplicasCommand(), nodeAcceptStraysCommand())
 	return cmd
 }
 
@@ -90,6 +92,35 @@ Foreshard cannot reach have the node's release and modules. In a cluster, use CL
 	}, func(r *remote, args []string) error {
 		return r.act(api.Request{}, "Moves now wait only for the replicas that are connected.", "nodes", args[0], "accept-replicas")
 	}).Command
+}
+
+func nodeAcceptStraysCommand() *cobra.Command {
+	var login redisstore.Config
+	r := newRemote(&cobra.Command{
+		Use:   "accept-strays NAME ...",
+		Short: "Let slots move from nodes that have keys in other nodes' slots",
+		Long: `Takes your word, for good, that no script uses the keys which these nodes have in slots that they do
+not own, such as a monitor's. See them with foreshard audit first. Like that, it connects to the nodes itself.`,
+		Example: "  foreshard node accept-strays a b c",
+		Args:    cobra.MinimumNArgs(1),
+	}, func(r *remote, names []string) error {
+		dialer, err := login.Dialer()
+		if err != nil {
+			return err
+		}
+		state, err := r.Control(r.Context())
+		if err != nil {
+			return err
+		}
+		if err := operate.AcceptStrays(r.Context(), dialer, state, names); err != nil {
+			return err
+		}
+		return r.print(api.Result{}, func(w io.Writer) {
+			fmt.Fprintf(w, "Stray keys no longer stop moves from %s.\n", strings.Join(names, ", "))
+		})
+	})
+	login.Flags(r.Flags())
+	return r.Command
 }
 
 func nodeRemoveCommand() *cobra.Command {

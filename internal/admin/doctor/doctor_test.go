@@ -117,6 +117,9 @@ func TestUnlikeNodesAreReportedTogether(t *testing.T) {
 	finds(t, p, "add +function|list", `problem node a: the slots of "queue" are pinned`, "(it has 0 of 1)")
 	clients[0].Script("FUNCTION FLUSH\nFLUSHALL\nCONFIG SET min-replicas-to-write 1")
 	finds(t, p, "problem node a: it takes no writes")
+	clients[0].Script("CONFIG SET min-replicas-to-write 0")
+	clients[1].Must("HSET", store.TokensKey, "strays/v1", `["cGluZw=="]`)
+	finds(t, p, `problem node b: it has keys in slots that it does not own ("ping")`)
 }
 
 func TestClusters(t *testing.T) {

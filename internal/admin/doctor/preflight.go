@@ -39,11 +39,10 @@ func (r *report) inspect(ctx context.Context, check string, node preflight.Node,
 			r.problem(check, pin.Reason, "it is pinned, so no slot can move from it or to it")
 			continue
 		}
-		keys := make([]string, len(pin.Keys))
-		for i, key := range pin.Keys {
-			keys[i] = fmt.Sprintf("%.60q", key)
-		}
-		r.problem(check, pin.Reason, "the slots of %s are pinned, and cannot move", some(keys))
+		r.problem(check, pin.Reason, "the slots of %s are pinned, and cannot move", someKeys(pin.Keys))
+	}
+	if keys, _ := preflight.RecordedStrays(p.Tokens); p.Strays {
+		r.problem(check, preflight.StraysRemedy(p.Name), "it has keys in slots that it does not own (%s), so no slot can move from it", someKeys(keys))
 	}
 	all.mu.Lock()
 	defer all.mu.Unlock()
@@ -73,7 +72,7 @@ func (r *report) checkTargets(all *profiles, advising bool, covered ...preflight
 		for n, findings := range group.Findings {
 			for _, f := range findings {
 				found = true
-				if f.Code == preflight.NoWrites || slices.Contains(covered, f.Code) {
+				if f.Code == preflight.NoWrites || f.Code == preflight.StrayKeys || slices.Contains(covered, f.Code) {
 					continue
 				}
 				f.Text = strings.TrimPrefix(f.Text, names[n]+" ")
@@ -125,4 +124,12 @@ func some(names []string) string {
 		return fmt.Sprintf("%s and %d more", strings.Join(names[:namesShown], ", "), more)
 	}
 	return strings.Join(names, ", ")
+}
+
+func someKeys(keys []string) string {
+	quoted := make([]string, len(keys))
+	for i, key := range keys {
+		quoted[i] = fmt.Sprintf("%.60q", key)
+	}
+	return some(quoted)
 }

@@ -121,7 +121,8 @@ func (ad *Adoption) checkOwner(from, to *adoptedNode, clockSkew time.Duration) e
 	var diverged error
 	ofReplicas := []preflight.Code{preflight.ReplicaNotReady, preflight.ReplicaUnverified, preflight.ReplicaDiverged, preflight.NoReplica}
 	found := slices.DeleteFunc(preflight.Check(from.profile, to.profile, ad.adopter.Force), func(f preflight.Finding) bool {
-		return discard && !slices.Contains(ofReplicas, f.Code)
+		// Stray keys are what an adoption is for.
+		return f.Code == preflight.StrayKeys || discard && !slices.Contains(ofReplicas, f.Code)
 	})
 	for _, warning := range found.With(preflight.Warn) {
 		// It may have rejected an earlier run's keys, whose originals this run would delete.

@@ -50,6 +50,7 @@ func TestAdoptingOverwritesNothing(t *testing.T) {
 		b.Fill("k", 700, 10)
 		b.Script("SET expiring 1 PXAT 9999999999999\nRPUSH list 1 2\nPEXPIREAT list 8888888888888\nHSET twin x 1 y 2\nSET rival b")
 		a.Script("HSET twin y 2 x 1\nSET rival a")
+		b.Must("HSET", store.TokensKey, "strays/v1", `["cGluZw=="]`) // which stops moves, and no adoption
 
 		if report, err := auditor.Check(t.Context(), log.State().Nodes[1]); report.Misplaced != 704 || len(report.Examples) != keptExamples || len(b.AllKeys()) != 704 || err != nil {
 			t.Fatalf("auditing: %+v, %v", report, err)

@@ -2,6 +2,8 @@ package operate
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -151,4 +153,31 @@ func (o Operator) AcceptReplicas(ctx context.Context, name string) error {
 	}
 	defer conn.Close()
 	return preflight.AcceptReplicas(ctx, conn, node.Addr)
+}
+
+// AcceptStrays lets slots move from the named nodes of a ring whatever stray keys they have: see [preflight.AcceptStrays].
+func AcceptStrays(ctx context.Context, dialer store.Dialer, state *control.State, names []string) error {
+	if state.Kind() != control.Ring || state.EventsOnly() {
+		return refusef("stray keys stop moves only between standalone nodes that Foreshard shards")
+	}
+	var nodes []control.Node
+	for _, name := range names {
+		node, err := nodeNamed(state, name)
+		if err != nil {
+			return err
+		}
+		nodes = append(nodes, node)
+	}
+	var failures []error
+	for _, node := range nodes {
+		conn, err := dialer.Open(ctx, node.Addr)
+		if err == nil {
+			err = preflight.AcceptStrays(ctx, conn)
+			conn.Close()
+		}
+		if err != nil {
+			failures = append(failures, fmt.Errorf("node %s: %w", node.Name, err))
+		}
+	}
+	return errors.Join(failures...)
 }

@@ -37,12 +37,13 @@ func (e *Executor) inspectOnce(ctx context.Context, n *node, isTarget bool) erro
 
 // findings returns what the shared checks make of a move's two nodes, as they were last inspected.
 // A rollback may be urgent, so it does not wait for a replica to be back. The copy is kept until it is.
+// Stray keys are left to the scan, which sees them as they are now and can name them.
 func (j *job) findings(id string, owner, target *node) preflight.Findings {
 	if move := j.Control.State().Move(id); move != nil && move.Forced {
 		return nil
 	}
 	return slices.DeleteFunc(preflight.Check(owner.profile, target.profile, j.forced(id)), func(f preflight.Finding) bool {
-		return j.reverse && (f.Code == preflight.ReplicaNotReady || f.Code == preflight.ReplicaUnverified)
+		return f.Code == preflight.StrayKeys || j.reverse && (f.Code == preflight.ReplicaNotReady || f.Code == preflight.ReplicaUnverified)
 	})
 }
 

@@ -60,17 +60,17 @@ func TestAGapInTheChangesStartsTheCopyAgain(t *testing.T) {
 func TestOnlyTheRouterThatLagsIsKilled(t *testing.T) {
 	f := newFleet(t)
 	f.cfg.FenceWait = time.Millisecond
-	state, straggler, bystander := f.log.State(), f.a.Conn(), f.a.Conn()
-	f.ok(straggler.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
-	f.ok(bystander.ClientSetName(t.Context(), "application").Err())
+	state, outdatedRouter, application := f.log.State(), f.a.Conn(), f.a.Conn()
+	f.ok(outdatedRouter.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
+	f.ok(application.ClientSetName(t.Context(), "application").Err())
 
 	if move := f.ends(f.move(), control.Moved); move.Attempts != 1 || f.meter.killed.Load() != 1 {
 		t.Errorf("%d attempts and %d kills", move.Attempts, f.meter.killed.Load())
 	}
-	if err := straggler.Set(t.Context(), "late", "write", 0).Err(); err == nil {
-		t.Error("the straggler can still write to the old owner")
+	if err := outdatedRouter.Set(t.Context(), "late", "write", 0).Err(); err == nil {
+		t.Error("the outdated router can still write to the old owner")
 	}
-	f.ok(bystander.Ping(t.Context()).Err())
+	f.ok(application.Ping(t.Context()).Err())
 }
 
 // An announcer says when a proxy is about to route a command.

@@ -18,7 +18,8 @@ const (
 )
 
 // Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
-// connect, records their replicas, and removes the tokens and watchers that killed or stopped migrators have left.
+// connect, records their replicas, and removes the records of stray keys that have gone, and the
+// tokens and watchers that killed or stopped migrators have left.
 func (e *Executor) Maintain(ctx context.Context) {
 	reported := map[string]ownership.Cause{}
 	for ctx.Err() == nil {
@@ -54,6 +55,9 @@ func (e *Executor) maintainNode(ctx context.Context, name string) error {
 	tokens, err := n.Tokens(ctx)
 	if err == nil {
 		err = preflight.RememberReplicas(ctx, n, n.addr, tokens)
+	}
+	if err == nil {
+		err = e.forgetStrays(ctx, n, tokens)
 	}
 	if err != nil {
 		return err

@@ -26,8 +26,9 @@ type node struct {
 	evicted int64
 	// profile is from the latest inspection, if there has been one, and firstProfile from the first.
 	profile, firstProfile store.Profile
-	// pins are as they were last read.
-	pins []store.Pin
+	// pins and acceptsStrays are as they were last read.
+	pins          []store.Pin
+	acceptsStrays bool
 }
 
 func (e *Executor) open(ctx context.Context, name string) (*node, error) {

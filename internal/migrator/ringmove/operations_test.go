@@ -141,8 +141,8 @@ func TestAForcedRollbackNeedsACopy(t *testing.T) {
 func TestAnOwnerThatOnlyHungIsFencedWhenItIsBack(t *testing.T) {
 	f, id, kill := switched(t)
 	kill()
-	state, straggler := f.log.State(), f.b.Conn()
-	f.ok(straggler.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
+	state, outdatedRouter := f.log.State(), f.b.Conn()
+	f.ok(outdatedRouter.ClientSetName(t.Context(), store.RouterName(state.FleetID, state.Epoch)).Err())
 	f.b.Must("CONFIG", "SET", "requirepass", "shuts out new connections only")
 	f.cfg.FenceWait = time.Millisecond
 	f.startMigrator()
@@ -150,9 +150,9 @@ func TestAnOwnerThatOnlyHungIsFencedWhenItIsBack(t *testing.T) {
 	f.ok(err)
 	f.awaitPhase(id, control.Cleaning)
 
-	f.ok(straggler.ConfigSet(t.Context(), "requirepass", "").Err())
+	f.ok(outdatedRouter.ConfigSet(t.Context(), "requirepass", "").Err())
 	f.ends(id, control.RolledBack)
-	if err := straggler.Set(t.Context(), "late", "write", 0).Err(); err == nil {
+	if err := outdatedRouter.Set(t.Context(), "late", "write", 0).Err(); err == nil {
 		t.Error("a router that missed the rollback can still write to the old owner")
 	}
 }

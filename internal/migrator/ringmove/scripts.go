@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -18,7 +19,7 @@ func (n *node) readPins(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("node %s: %w", n.name, err)
 	}
-	n.pins = store.Pins(tokens)
+	n.pins, n.acceptsStrays = store.Pins(tokens), preflight.AcceptsStrays(tokens)
 	return nil
 }
 
@@ -90,16 +91,19 @@ func (j *job) checkUnused(ctx context.Context, target *node, keys []string) erro
 // stopForStrays aborts the moves if a page of the owner's keys has one that belongs elsewhere.
 // Nothing tells which slot the script that made it runs in, so any of them could strand it.
 func (j *job) stopForStrays(ctx context.Context, keys []string) error {
-	if j.reverse || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task.MoveID) }) {
+	if j.reverse || j.owner.acceptsStrays || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task.MoveID) }) {
 		return nil
 	}
 	strays, err := j.strays(ctx, keys)
-	if err != nil || len(strays) == 0 {
+	if err != nil || len(strays) == 0 || j.owner.acceptsStrays {
 		return err
 	}
+	if err := preflight.RecordStrays(ctx, j.owner, strays); err != nil {
+		return fmt.Errorf("node %s: %w", j.owner.name, err)
+	}
 	why := permanentf("%s is on node %s, which does not own its slot. If a script uses it without declaring it, a move "+
-		"can cut the script off from it: `foreshard audit` lists such keys, `foreshard adopt` moves or discards them, and %s",
-		j.nameKeys(strays...), j.owner.name, j.insist())
+		"can cut the script off from it: %s; %s for one move",
+		j.nameKeys(strays...), j.owner.name, preflight.StraysRemedy(j.owner.name), j.insist())
 	return j.forEachTask(ctx, func(task *moveTask) error {
 		if j.forced(task.MoveID) {
 			return nil
@@ -108,17 +112,35 @@ func (j *job) stopForStrays(ctx context.Context, keys []string) error {
 	})
 }
 
-// strays returns those of the owner's keys that no slot, move or pin accounts for.
-func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
-	unaccounted := func(state *control.State) (left []string) {
-		for _, key := range keys {
-			if !state.MayHold(j.owner.name, j.slotOf(key)) && !j.owner.isPinned(key) {
-				left = append(left, key)
-			}
+// unaccounted returns those of the node's keys that no slot, move or pin accounts for.
+func (n *node) unaccounted(state *control.State, keys []string) (left []string) {
+	space := state.Space()
+	for _, key := range keys {
+		if !state.MayHold(n.name, space.Slot([]byte(key))) && !n.isPinned(key) {
+			left = append(left, key)
 		}
-		return left
 	}
-	keys = unaccounted(j.Control.State())
+	return left
+}
+
+// forgetStrays removes the node's record of stray keys once none of them is one any more.
+func (e *Executor) forgetStrays(ctx context.Context, n *node, tokens []store.Token) error {
+	keys, record := preflight.RecordedStrays(tokens)
+	if len(keys) == 0 {
+		return nil
+	}
+	n.pins = store.Pins(tokens)
+	keys = n.unaccounted(e.Control.State(), keys)
+	gone, err := n.Missing(ctx, keys)
+	if err != nil || len(gone) < len(keys) {
+		return err
+	}
+	return n.Revoke(ctx, record)
+}
+
+// strays returns those of the owner's keys that are certainly unaccounted for.
+func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
+	keys = j.owner.unaccounted(j.Control.State(), keys)
 	if len(keys) == 0 {
 		return nil, nil
 	}
@@ -136,7 +158,7 @@ func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(unaccounted(after), func(key string) bool {
+	return slices.DeleteFunc(j.owner.unaccounted(after, keys), func(key string) bool {
 		return slices.Contains(gone, key) || slices.ContainsFunc(after.Moves, func(m *control.Move) bool {
 			return m.Last >= before.Next && m.Slots.Contains(j.slotOf(key))
 		})

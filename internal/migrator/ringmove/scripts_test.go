@@ -2,12 +2,15 @@ package ringmove_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/redistest"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -75,6 +78,41 @@ func TestAKeyInAnotherNodesSlotStopsAMoveUnlessForced(t *testing.T) {
 	f.ends(f.give("app", "b"), control.Aborted, `key "app:jobs"`, "foreshard audit", "--force")
 	f.ends(f.force("app"), control.Moved)
 	f.holds(f.a, "app:jobs")
+}
+
+// awaitStrayFinding waits until the shared checks do or do not refuse moves from a for its stray keys.
+func (f *fleet) awaitStrayFinding(want bool) {
+	f.Helper()
+	checked := f.operator
+	checked.Preflight = &operate.Preflight{}
+	testenv.Eventually(f, func() error {
+		err := checked.CheckMoves(f.Context(), f.log.State(), []control.Transfer{{From: "a", To: "b", Slots: everySlot}})
+		if want && control.Refused(err) && strings.Contains(err.Error(), "accept-strays a") || !want && err == nil {
+			return nil
+		}
+		return fmt.Errorf("the checks say %v", err)
+	})
+}
+
+func TestAStrayKeyIsRecordedUntilItIsGoneOrAccepted(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	f.client.Must("SET", "k", "v")
+	f.startMigrator()
+	f.ends(f.give("healthcheck", "b"), control.Moved)
+	for _, resolve := range []func(){
+		func() { f.a.Must("DEL", "healthcheck") },
+		func() { f.ok(operate.AcceptStrays(t.Context(), f.nodes, f.log.State(), []string{"a"})) },
+	} {
+		f.a.Must("SET", "healthcheck", 1)
+		f.ends(f.give("k", "b"), control.Aborted, `key "healthcheck"`, "accept-strays a")
+		f.awaitStrayFinding(true)
+		resolve()
+		f.awaitStrayFinding(false)
+	}
+	f.ends(f.give("k", "b"), control.Moved)
+	f.holds(f.a, "healthcheck")
+	f.holds(f.b, "k")
 }
 
 func TestCopiesThatAwaitCleaningStopNoMoveAndAStrayKeyNoRollback(t *testing.T) {

@@ -9,10 +9,11 @@ import (
 )
 
 // Check returns what is wrong with moving slots from source to target. Both profiles come from [Inspect].
-// With forced, the operator vouches for replicas that Foreshard cannot reach.
+// With forced, the operator vouches for replicas that Foreshard cannot reach, and for stray keys.
 func Check(source, target store.Profile, forced bool) Findings {
 	// A move writes to its source too: it deletes the keys there.
 	c := checker{source: source, target: target, forced: forced, found: CheckWrites(source).Add(CheckWrites(target))}
+	c.checkStrays()
 	if target.WriteBlock == store.Loading { // its libraries and indexes are not there yet
 		return c.found
 	}
@@ -175,7 +176,8 @@ func (c *checker) checkReplica(r store.Replica) {
 	case r.State == store.ReplicaDown:
 		remedy := "bring it back or, if it is gone for good, " + forget
 		if r.Addr == "" {
-			c.add(Wait, ReplicaNotReady, remedy, "has lost its replica")
+			remedy = "bring it back or, if it was a backup or is gone for good, " + forget
+			c.add(Wait, ReplicaNotReady, remedy, "has lost its replica, or has served a backup such as redis-cli --rdb")
 		} else {
 			c.add(Wait, ReplicaNotReady, remedy, "has a replica, %s, that is down or disconnected", r.Addr)
 		}

@@ -44,6 +44,7 @@ const (
 	Evicts            Code = "evicts"
 	LowerValueLimit   Code = "lower_value_limit"
 	Pinned            Code = "pinned"
+	StrayKeys         Code = "stray_keys"
 )
 
 // A Finding is one thing that is wrong with a move.

@@ -58,7 +58,10 @@ func CheckAll(profiles []*store.Profile) (groups []Group) {
 
 // sourceTraits returns all that [Check] reads of a source.
 func sourceTraits(p store.Profile) string {
-	p.Name, p.WriteBlock, p.Denied = "", "", nil
+	if !p.Strays { // whose finding names the source
+		p.Name = ""
+	}
+	p.WriteBlock, p.Denied = "", nil
 	p.Replicas = make([]store.Replica, min(len(p.Replicas), 1))
 	traits, _ := json.Marshal(p) // it has only strings and numbers
 	return string(traits)

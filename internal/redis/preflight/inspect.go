@@ -50,6 +50,8 @@ func Inspect(ctx context.Context, n Node) (store.Profile, error) {
 		return p, err
 	}
 	p.Name = n.Name
+	strays, _ := RecordedStrays(p.Tokens)
+	p.Strays = len(strays) > 0 && !AcceptsStrays(p.Tokens)
 	primary := p.Replication
 	record, recorded := readRecord(p.Tokens, n.Addr)
 	expected := record.with(primary.Links)
@@ -86,7 +88,9 @@ func Inspect(ctx context.Context, n Node) (store.Profile, error) {
 		}
 		p.Replicas = append(p.Replicas, r)
 	}
-	if !p.Cluster && !recorded && len(expected) == 0 && primary.Backlog && primary.FullSyncs+primary.PartialSyncs > 0 {
+	// A replica may have come and gone before the migrator looked.
+	unseen := !recorded && primary.FullSyncs+primary.PartialSyncs > 0 || record.NoneSeen && p.ServedPsync
+	if !p.Cluster && len(expected) == 0 && primary.Backlog && unseen {
 		p.Replicas = []store.Replica{{State: store.ReplicaDown}}
 	}
 	return p, ctx.Err()

@@ -1,6 +1,7 @@
 package preflight
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -195,9 +196,6 @@ func TestAReplicaIsMissedUntilItIsForgotten(t *testing.T) {
 	redistest.EachServer(t, func(t *testing.T, starter redistest.Starter) {
 		a, b, replica := start(t, starter), start(t, starter), start(t, starter)
 		b.remember()
-		if keys := b.AllKeys(); len(keys) > 0 {
-			t.Errorf("a node without replicas was given %q", keys)
-		}
 		replica.follow(b)
 		finds(t, a, b)
 		finds(t, b, a, "warn no_replica")
@@ -206,7 +204,7 @@ func TestAReplicaIsMissedUntilItIsForgotten(t *testing.T) {
 		b.Script("CONFIG SET min-replicas-to-write 0")
 
 		replica.Must("REPLICAOF", "NO", "ONE")
-		finds(t, a, b, "wait replica_not_ready") // by the backlog alone
+		finds(t, a, b, "wait replica_not_ready") // although it was never recorded
 		finds(t, a, replica)
 		replica.follow(b)
 		b.remember()
@@ -218,6 +216,54 @@ func TestAReplicaIsMissedUntilItIsForgotten(t *testing.T) {
 		b.accept()
 		finds(t, a, b)
 	})
+}
+
+func TestABackupIsNoReplica(t *testing.T) {
+	t.Parallel()
+	redistest.EachServer(t, func(t *testing.T, starter redistest.Starter) {
+		seen, unseen := start(t, starter), start(t, starter)
+		seen.remember()
+		for _, n := range []*testNode{seen, unseen} {
+			// What redis-cli --rdb sends, but for the option that would end the connection.
+			backup := must.Get(net.Dial("tcp", n.server.Addr))
+			must.Get(backup.Write([]byte("SYNC\r\n")))
+			n.awaitInfo("state=online")
+			n.remember()
+			finds(t, seen, seen)
+			backup.Close()
+			n.awaitInfo("connected_slaves:0")
+			n.remember()
+		}
+		finds(t, seen, seen)
+		if found := Check(seen.profile(), unseen.profile(), false); !strings.Contains(found.With(Wait).String(), "backup") {
+			t.Errorf("with a backlog from before the first record, found %v", found)
+		}
+	})
+}
+
+func TestStrayKeysStopOnlyMovesFromTheirNode(t *testing.T) {
+	t.Parallel()
+	n := start(t, testenv.Redis)
+	clean := n.profile()
+	keys := append([]string{strings.Repeat("long", maxStrayBytes)}, slices.Repeat([]string{"secret\xff"}, 100)...)
+	if err := RecordStrays(t.Context(), n.conn, keys); err != nil {
+		t.Fatal(err)
+	}
+	stray, other := n.profile(), n.profile()
+	other.Name = "c"
+	if got, _ := RecordedStrays(stray.Tokens); !slices.Equal(got, keys[1:1+maxStrays]) {
+		t.Errorf("recorded %q", got)
+	}
+	if sample := must.Get(json.Marshal(stray)); strings.Contains(string(sample), "secret") {
+		t.Errorf("a sample would name the key: %s", sample)
+	}
+	groups := CheckAll([]*store.Profile{&clean, &stray, &other})
+	if len(groups) != 3 || len(groups[0].Findings[1]) > 0 || len(Check(stray, clean, true)) > 0 {
+		t.Fatalf("found %+v", groups)
+	}
+	if found := groups[2].Findings[0]; len(found) != 1 || !found[0].StopsPlanner() || !strings.HasPrefix(found[0].Text, "c has keys") {
+		t.Errorf("found %v", found)
+	}
 }
 
 func TestWaitingForReplicas(t *testing.T) {

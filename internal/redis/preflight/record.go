@@ -18,6 +18,8 @@ type record struct {
 	Replicas []string `json:"replicas"`
 	// TrustedAt is the primary's version when an operator vouched for replicas that cannot be reached.
 	TrustedAt string `json:"trusted_at,omitempty"`
+	// NoneSeen is set until a first replica is seen, or an operator accepts that there is none.
+	NoneSeen bool `json:"none_seen,omitempty"`
 }
 
 // readRecord returns the record about the node at addr, and whether the tokens have one about any node.
@@ -56,18 +58,19 @@ func (r record) write(ctx context.Context, conn store.Store) error {
 }
 
 // RememberReplicas records on a standalone node which replicas are online, so that one is missed
-// when it goes down. The tokens are the node's. It writes only after a change, and never to a node without replicas.
+// when it goes down. The tokens are the node's. It writes only after a change, or to note that a node
+// has had no replica, so that the backlog which a later backup leaves is not taken for a lost one.
 func RememberReplicas(ctx context.Context, conn store.Store, addr string, tokens []store.Token) error {
 	primary, err := conn.Replication(ctx)
 	if err != nil || primary.Replica {
 		return err
 	}
-	r, _ := readRecord(tokens, addr)
+	r, recorded := readRecord(tokens, addr)
 	known := r.with(slices.DeleteFunc(primary.Links, func(l store.Link) bool { return !l.Online }))
-	if slices.Equal(known, r.Replicas) {
+	if slices.Equal(known, r.Replicas) && (recorded || primary.Backlog) {
 		return nil
 	}
-	r.Replicas, r.TrustedAt = known, ""
+	r.Replicas, r.TrustedAt, r.NoneSeen = known, "", len(known) == 0
 	return r.write(ctx, conn)
 }
 

@@ -7,7 +7,7 @@ import (
 
 // An Inspector is a connection that tells what its node can serve. It changes nothing on the node.
 type Inspector interface {
-	// Profile returns what the node says of itself. Package preflight adds its Name and Replicas.
+	// Profile returns what the node says of itself. Package preflight adds its Name, Replicas and Strays.
 	// With tryWrite it sends a write that has no effect, which a paused node does not answer.
 	Profile(ctx context.Context, tryWrite bool) (Profile, error)
 	// Replication returns the node's place in replication. It is cheap enough to poll.
@@ -39,10 +39,14 @@ type Profile struct {
 	MaxValueBytes int64 `json:"max_value_bytes,omitempty"`
 
 	Replicas []Replica `json:"replicas,omitempty"`
+	// Strays is set if a move has met keys here in slots that the node does not own, and no operator has accepted them.
+	Strays bool `json:"strays,omitempty"`
 	// Denied has the commands, as an ACL names them, that the checks need here and the user may not run.
 	Denied []string `json:"denied,omitempty"`
 
 	Replication Replication `json:"-"`
+	// ServedPsync is set if the node has been sent PSYNC, as by every replica. redis-cli sends SYNC for a backup.
+	ServedPsync bool `json:"-"`
 	// Tokens are those of a standalone node. See [Pins].
 	Tokens []Token `json:"-"`
 }

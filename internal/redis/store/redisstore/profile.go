@@ -51,6 +51,7 @@ func (c *conn) Profile(ctx context.Context, tryWrite bool) (store.Profile, error
 		Indexes:     store.Catalog{Count: int(integer(info["search_number_of_indexes"]))},
 		Evicts:      integer(info["maxmemory"]) > 0 && strings.HasPrefix(info["maxmemory_policy"], "allkeys-"),
 		Persistence: store.NoAppendOnly, Replication: c.replicationIn(info),
+		ServedPsync: integer(parseFields(info["cmdstat_psync"])["calls"]) > 0,
 	}
 	if info["aof_enabled"] == "1" {
 		p.Persistence = store.AppendOnly
