@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"sigs.k8s.io/yaml"
+
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 type panel struct {

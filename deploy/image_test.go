@@ -13,10 +13,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/moby/patternmatcher"
 	"github.com/moby/patternmatcher/ignorefile"
+
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 // binDir has the programs of the image.

@@ -15,7 +15,6 @@ import (
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

@@ -10,8 +10,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	appsv1 "k8s.io/api/apps/v1"
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -20,6 +18,8 @@ import (
 	strictjson "sigs.k8s.io/json"
 	"sigs.k8s.io/kustomize/api/krusty"
 	"sigs.k8s.io/kustomize/kyaml/filesys"
+
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 // A scaledJob has the fields of KEDA's ScaledJob and of its metrics-api scaler that are used here, as

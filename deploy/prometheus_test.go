@@ -14,11 +14,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/compose-spec/compose-go/v2/types"
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

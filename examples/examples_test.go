@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	gocmp "github.com/google/go-cmp/cmp"
 
 	"github.com/foreshard/foreshard/internal/analyzer"
@@ -21,6 +19,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )

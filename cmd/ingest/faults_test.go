@@ -13,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/google/go-cmp/cmp"
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -22,6 +20,7 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"

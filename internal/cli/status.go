@@ -92,7 +92,12 @@ func writeNodes(w io.Writer, status api.Status) {
 func writeBlockers(w io.Writer, nodes []decide.NodeOutlook) {
 	const rangesShown = 5
 	heading := "\nThe planner holds slots back:\n"
+	written := map[string]bool{} // what is wrong with a source is filed under each of its targets
 	write := func(text, remedy string) {
+		if written[text] {
+			return
+		}
+		written[text] = true
 		fmt.Fprintf(w, "%s  Node %s\n    → %s\n", heading, plain(text), plain(remedy))
 		heading = ""
 	}

@@ -14,11 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/ingest/sample"
-	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/internal/test/must"
-	"github.com/foreshard/foreshard/internal/test/redistest"
-
 	"github.com/google/go-cmp/cmp"
 	"github.com/klauspost/compress/zstd"
 	"github.com/prometheus/client_golang/prometheus/testutil"
@@ -30,9 +25,13 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/event/trace"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/test/must"
+	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 )

@@ -7,8 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 	"github.com/spf13/pflag"
 
@@ -18,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage/stagetest"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )

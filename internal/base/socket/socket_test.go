@@ -10,11 +10,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"go.uber.org/goleak"
 
 	"github.com/foreshard/foreshard/internal/base/socket"
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

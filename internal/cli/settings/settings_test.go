@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/foreshard/foreshard/internal/cli/settings"
-
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

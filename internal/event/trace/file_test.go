@@ -11,14 +11,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
-	"github.com/foreshard/foreshard/pkg/events"
-
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/events"
 )
 
 func sectionOf(content string) *io.SectionReader {

@@ -12,13 +12,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/kafka/embedded"
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/kafka/embedded"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

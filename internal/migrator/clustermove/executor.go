@@ -6,9 +6,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"

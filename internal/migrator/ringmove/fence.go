@@ -6,9 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )

@@ -5,9 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 )
 
 // rollBackIfEmpty forces a rollback from an owner that has restarted with none of a move's keys, and

@@ -8,9 +8,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"

@@ -6,9 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )

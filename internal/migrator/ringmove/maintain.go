@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"

@@ -4,9 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 )
 
 const latencyEvery = 50 * time.Millisecond

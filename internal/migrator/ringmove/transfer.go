@@ -5,9 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/foreshard/foreshard/internal/migrator/claims"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/migrator/claims"
 )
 
 // transfer takes moves away from their owner, from the claim to the switch.

@@ -9,12 +9,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )

@@ -13,12 +13,11 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/controltest"
+	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
-
-	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

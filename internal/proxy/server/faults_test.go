@@ -7,13 +7,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )

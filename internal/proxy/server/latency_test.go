@@ -6,11 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

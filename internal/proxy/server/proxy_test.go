@@ -10,10 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"

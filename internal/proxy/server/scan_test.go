@@ -7,10 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/server"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"

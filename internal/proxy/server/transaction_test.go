@@ -8,9 +8,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 

@@ -18,13 +18,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )

@@ -12,16 +12,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/base/clock"
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 
+	"github.com/foreshard/foreshard/internal/base/clock"
 	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )

@@ -12,13 +12,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -147,6 +146,9 @@ func (d *daemon) awaitStatus(want ...string) {
 }
 
 func TestAClusterIsBalancedByLoad(t *testing.T) {
+	if testing.Short() {
+		t.Skip("under the race detector the analyzer cannot keep up with this traffic")
+	}
 	type servers struct {
 		start  redistest.Starter
 		args   []string

@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 

@@ -14,8 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/api"
@@ -23,6 +21,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"

@@ -6,9 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 )

@@ -15,10 +15,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/test/must"
-
 	"github.com/anishathalye/porcupine"
 	"github.com/redis/go-redis/v9"
+
+	"github.com/foreshard/foreshard/internal/test/must"
 )
 
 // Every kind of key is used as a number, so that one model judges them all.

@@ -32,7 +32,7 @@ func Root() string {
 
 var usedPorts sync.Map
 
-// FreePort returns a loopback port that nothing listens on, and that this process has not been given before.
+// FreePort returns a loopback port that nothing listens on, and that no other running test has been given.
 func FreePort(t testing.TB) int {
 	t.Helper()
 	// The ports lie below the range from which the kernel numbers outgoing connections, so none of
@@ -43,6 +43,12 @@ func FreePort(t testing.TB) int {
 		if _, taken := usedPorts.LoadOrStore(port, true); taken {
 			continue
 		}
+		// Holding the UDP port of the same number tells other packages' tests that this one is taken.
+		claim, err := net.ListenPacket("udp", loopback(port))
+		if err != nil {
+			continue
+		}
+		t.Cleanup(func() { claim.Close() })
 		if listener, err := net.Listen("tcp", loopback(port)); err == nil {
 			listener.Close()
 			return port

@@ -81,14 +81,13 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 
 // keepAlive sends empty lines until the socket is closed, so that the node's `timeout` does not close it.
 // A line counts as activity and has no reply. It cannot land inside a command, which is a single write.
-func (c *conn) keepAlive() {
-	socket, timeout := c.socket, c.timeout
+func keepAlive(socket net.Conn, timeout time.Duration) {
 	time.AfterFunc(keepAliveInterval, func() {
 		if socket.SetWriteDeadline(time.Now().Add(timeout)) != nil {
 			return
 		}
 		if _, err := socket.Write([]byte("\r\n")); err == nil {
-			c.keepAlive()
+			keepAlive(socket, timeout)
 		}
 	})
 }

@@ -19,7 +19,7 @@ func (d *dialer) Open(ctx context.Context, addr string) (store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.keepAlive()
+	keepAlive(c.socket, c.timeout)
 	return c, nil
 }
 

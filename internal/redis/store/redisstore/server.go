@@ -31,7 +31,7 @@ func (d *dialer) Connect(ctx context.Context, addr, name string) (store.Server, 
 	if err != nil {
 		return nil, err
 	}
-	c.keepAlive()
+	keepAlive(c.socket, c.timeout)
 	return &server{c, d, name}, nil
 }
 
