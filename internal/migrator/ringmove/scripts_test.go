@@ -1,6 +1,7 @@
 package ringmove_test
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -62,9 +63,9 @@ func TestCleaningSparesAScriptsKeysOnTheOldOwner(t *testing.T) {
 	f.answers(f.a, "0", "EXISTS", "n", "doomed")
 }
 
-// give moves the slot of a key to a node, and returns the move's id.
-func (f *fleet) give(key, to string) string {
-	plan, err := f.operator.Move(f.Context(), ring.RangesOf([]ring.Slot{ring.Space{}.Slot([]byte(key))}), to)
+// give moves the slot of a key to b, and returns the move's id.
+func (f *fleet) give(key string) string {
+	plan, err := f.operator.Move(f.Context(), ring.RangesOf([]ring.Slot{ring.Space{}.Slot([]byte(key))}), "b")
 	f.ok(err)
 	return plan + ".1"
 }
@@ -72,10 +73,10 @@ func (f *fleet) give(key, to string) string {
 func TestAKeyInAnotherNodesSlotStopsAMoveUnlessForced(t *testing.T) {
 	f := newFleet(t)
 	f.startMigrator()
-	f.ends(f.give("app:jobs", "b"), control.Moved)
+	f.ends(f.give("app:jobs"), control.Moved)
 	// As behind a proxy that does not notice.
 	f.a.Must("EVAL", "return redis.call('RPUSH', KEYS[1] .. ':jobs', 'job')", 1, "app")
-	f.ends(f.give("app", "b"), control.Aborted, `key "app:jobs"`, "foreshard audit", "--force")
+	f.ends(f.give("app"), control.Aborted, `key "app:jobs"`, "foreshard audit", "--force")
 	f.ends(f.force("app"), control.Moved)
 	f.holds(f.a, "app:jobs")
 }
@@ -90,7 +91,7 @@ func (f *fleet) awaitStrayFinding(want bool) {
 		if want && control.Refused(err) && strings.Contains(err.Error(), "accept-strays a") || !want && err == nil {
 			return nil
 		}
-		return fmt.Errorf("the checks say %v", err)
+		return errors.New(fmt.Sprint("the checks say ", err))
 	})
 }
 
@@ -99,18 +100,18 @@ func TestAStrayKeyIsRecordedUntilItIsGoneOrAccepted(t *testing.T) {
 	f := newFleet(t)
 	f.client.Must("SET", "k", "v")
 	f.startMigrator()
-	f.ends(f.give("healthcheck", "b"), control.Moved)
+	f.ends(f.give("healthcheck"), control.Moved)
 	for _, resolve := range []func(){
 		func() { f.a.Must("DEL", "healthcheck") },
 		func() { f.ok(operate.AcceptStrays(t.Context(), f.nodes, f.log.State(), []string{"a"})) },
 	} {
 		f.a.Must("SET", "healthcheck", 1)
-		f.ends(f.give("k", "b"), control.Aborted, `key "healthcheck"`, "accept-strays a")
+		f.ends(f.give("k"), control.Aborted, `key "healthcheck"`, "accept-strays a")
 		f.awaitStrayFinding(true)
 		resolve()
 		f.awaitStrayFinding(false)
 	}
-	f.ends(f.give("k", "b"), control.Moved)
+	f.ends(f.give("k"), control.Moved)
 	f.holds(f.a, "healthcheck")
 	f.holds(f.b, "k")
 }
@@ -122,7 +123,7 @@ func TestCopiesThatAwaitCleaningStopNoMoveAndAStrayKeyNoRollback(t *testing.T) {
 	f.startMigrator()
 	var id string
 	for i := range 2 {
-		id = f.give(fmt.Sprint("k", i), "b")
+		id = f.give(fmt.Sprint("k", i))
 		f.awaitPhase(id, control.Switched)
 	}
 	f.b.Must("SET", "stray", 1)

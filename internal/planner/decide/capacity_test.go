@@ -12,6 +12,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -215,6 +216,7 @@ func TestAFleetWithOneSmallNodeComesToRest(t *testing.T) {
 }
 
 func TestFleetAtOrOverItsLimitsDoesNotThrash(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	for name, capacities := range map[string][]float64{"one small node": {2000, 9000, 9000}, "too small": {3000, 3000, 3000}} {
 		w := newSimFleet(t, every(time.Second), nodes("a", "b", "c"))

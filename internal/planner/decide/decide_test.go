@@ -10,11 +10,12 @@ import (
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
+func TestFixesSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 	t.Parallel()
 	for name, load := range map[string]func(w *simFleet){
 		"all on one node":  func(w *simFleet) { w.load("a", 300, 20_000) },
@@ -40,6 +41,7 @@ func TestMendsSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
 }
 
 func TestChanceAloneMovesNothing(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	for _, rate := range []float64{10, 300, 30_000} {
 		t.Run(fmt.Sprint(rate), func(t *testing.T) {
@@ -61,6 +63,7 @@ func TestChanceAloneMovesNothing(t *testing.T) {
 }
 
 func TestFollowsAShiftInTheSkew(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	w.run(60)

@@ -14,6 +14,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/internal/test/must"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -46,6 +47,7 @@ func extremeEvents(random *rand.Rand, seed int, now time.Time) []events.Event {
 
 // A stage that could not store or show what one such event has made would stop on it at every start.
 func TestValidEventsAtTheirLimitsStopNoStage(t *testing.T) {
+	testenv.SkipIfShort(t)
 	const interval = 10 * time.Second
 	cfg, space := decide.Defaults(), ring.Space{}
 	cfg.Interval = interval

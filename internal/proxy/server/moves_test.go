@@ -29,7 +29,7 @@ func (f *fleet) whileSlotsMove(switches int, step func()) {
 			slots, to := ring.Ranges{{First: first, Last: first + ring.DefaultSlots/2}}, state.Nodes[random.IntN(len(state.Nodes))]
 			plan, fate = must.Get(f.operator.Move(f.Context(), slots, to.Name)), fate+1
 		// The refusals below are of steps that the migrator has overtaken.
-		case fate%5 == 0 && active[0].Phase != control.Planned && active[0].Transferring():
+		case fate%5 == 0 && active[0].Phase != control.Planned && active[0].Transferring() && !active[0].RollingBack():
 			_, _ = f.operator.Cancel(f.Context(), plan)
 		case active[0].Phase == control.Switched && active[0].AtTarget() && fate%3 == 0:
 			_, _ = f.operator.Rollback(f.Context(), active[0].ID, false)

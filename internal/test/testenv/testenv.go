@@ -134,3 +134,12 @@ func WantError(t testing.TB, err error, parts ...string) {
 		}
 	}
 }
+
+// SkipIfShort skips a test that computes for long on one goroutine at a time. The run under the race detector has
+// -short, and there such a test takes fifteen times as long and can find no race.
+func SkipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("takes long, and is left out with -short")
+	}
+}
