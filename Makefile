@@ -24,7 +24,7 @@ test: servers
 test-schedules:
 	$(STATIC) $(GO_TEST) ./internal/test/sim -run NoSchedule -seed 200 -schedules 3000
 
-# -short leaves out real Kafka and the tests of figures, which make test has covered.
+# -short leaves out real Kafka, the released programs and long computations, which make test has covered.
 test-race: servers
 	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e ./...
 

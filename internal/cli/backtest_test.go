@@ -67,9 +67,7 @@ func awkwardTrace(t *testing.T) (path, text string) {
 }
 
 func TestBacktestAgreesWithTheIndependentScorer(t *testing.T) {
-	if testing.Short() {
-		t.Skip("takes minutes under the race detector")
-	}
+	testenv.SkipIfShort(t)
 	hangzhou := testenv.Data(t, "load/hangzhou.csv.gz")
 	scorer := filepath.Join(filepath.Dir(hangzhou), "../../tools/score.py")
 	python, err := exec.LookPath("python3")

@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/forecast"
 )
 
@@ -71,6 +72,7 @@ func TestLongStepsAverageTheirWindows(t *testing.T) {
 // Whatever comes in, forecasts are finite and ordered, and neither asking for one nor a restart
 // changes the next.
 func TestAnyHistoryGivesSaneRepeatableForecasts(t *testing.T) {
+	testenv.SkipIfShort(t)
 	intervals := []time.Duration{250 * time.Millisecond, 7 * time.Minute, time.Hour, 5 * time.Hour, 12 * time.Hour, day}
 	sydney := zone(t, "Australia/Sydney")
 	rapid.Check(t, func(t *rapid.T) {

@@ -26,6 +26,7 @@ var publicSets = []struct {
 }
 
 func TestDayAheadOnPublicData(t *testing.T) {
+	testenv.SkipIfShort(t)
 	var meanRatio float64
 	for _, set := range publicSets {
 		s := readHourly(t, set.file).scoreDayAhead(t)

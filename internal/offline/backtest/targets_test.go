@@ -24,9 +24,7 @@ func TestTargetsOnPublicTraces(t *testing.T) {
 		{"requests/bms-webview", 24 * time.Hour, 1.45, 0.10, 2.4},
 	} {
 		t.Run(target.trace, func(t *testing.T) {
-			if testing.Short() {
-				t.Skip("takes seconds")
-			}
+			testenv.SkipIfShort(t)
 			r := mustRun(t, config(8, target.interval), trace.Options{}.Read(testenv.Data(t, target.trace+".csv.gz"), nil))
 			reactive, predictive := r.Policies[1], r.Policies[2]
 			if !(predictive.Imbalance <= min(target.imbalance, 1.01*reactive.Imbalance)) || !(predictive.MovedPerDay <= target.moved) ||

@@ -16,6 +16,7 @@ import (
 )
 
 func TestFixesSkewWithNoHistoryAndThenStaysQuiet(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	for name, load := range map[string]func(w *simFleet){
 		"all on one node":  func(w *simFleet) { w.load("a", 300, 20_000) },

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 var cases = flag.Int("cases", 36, "how many random problems each property test solves")
@@ -120,6 +122,7 @@ func exhaustive(p *Problem) Score {
 }
 
 func TestWithinTwoPercentOfExhaustiveSearch(t *testing.T) {
+	testenv.SkipIfShort(t)
 	worst, improvable := 1.0, 0
 	for seed := range uint64(*cases) {
 		nodes := 2 + int(seed%3)
@@ -140,6 +143,7 @@ func TestWithinTwoPercentOfExhaustiveSearch(t *testing.T) {
 }
 
 func TestNeverBreaksAHardConstraint(t *testing.T) {
+	testenv.SkipIfShort(t)
 	for seed := range uint64(*cases) {
 		p := randomProblem(seed, 2+int(seed%11), 5+int(seed*7%60))
 		if seed%4 == 0 {

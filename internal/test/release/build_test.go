@@ -43,6 +43,9 @@ func today(t *testing.T) build {
 
 // eachRelease runs test for each released commit.
 func eachRelease(t *testing.T, test func(t *testing.T, released build)) {
+	if testing.Short() {
+		t.Skip("the programs that these tests run are built without the race detector")
+	}
 	t.Parallel()
 	for _, commit := range releases {
 		t.Run(commit, func(t *testing.T) {

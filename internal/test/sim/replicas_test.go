@@ -14,6 +14,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/memstore"
 	"github.com/foreshard/foreshard/internal/test/must"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // A replica has its primary's data as of some moment.
@@ -161,6 +162,7 @@ func (c replicatedConn) Replication(ctx context.Context) (store.Replication, err
 }
 
 func TestNoScheduleWithFailoversLosesAReplicatedWrite(t *testing.T) {
+	testenv.SkipIfShort(t)
 	seen, count := map[control.Kind]int{}, min(*schedules, 60+*schedules/20)
 	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 		w, err := run(seed, none, (*world).addReplicas)
@@ -180,6 +182,7 @@ func TestNoScheduleWithFailoversLosesAReplicatedWrite(t *testing.T) {
 }
 
 func TestTheWaitForReplicasIsNeeded(t *testing.T) {
+	testenv.SkipIfShort(t)
 	for seed := range uint64(200) {
 		if _, err := run(seed, noReplicas, (*world).addReplicas); errors.Is(err, errWrongData) {
 			t.Logf("caught by seed %d: %v", seed, err)

@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/must"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 // A secondLog is a restored backup of the world's log, or another fleet's log. Its migrator and
@@ -99,6 +100,7 @@ func (u unclaimedNodes) Pipe(ctx context.Context, addr string, protocol store.Pr
 }
 
 func TestASecondLogChangesNothing(t *testing.T) {
+	testenv.SkipIfShort(t)
 	started := 0
 	for seed := *firstSeed; seed < *firstSeed+*schedules/2; seed++ {
 		w, err := run(seed, none, (*world).startSecondLogLater)

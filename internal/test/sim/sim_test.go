@@ -12,6 +12,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 )
 
 var (
@@ -46,6 +47,7 @@ func run(seed uint64, s omission, setups ...func(*world)) (*world, error) {
 }
 
 func TestNoScheduleLosesAWrite(t *testing.T) {
+	testenv.SkipIfShort(t)
 	seen, commands := map[control.Kind]int{}, 0
 	for seed := *firstSeed; seed < *firstSeed+*schedules; seed++ {
 		w, err := run(seed, none)
@@ -113,6 +115,7 @@ func (s weakenedStore) Read(ctx context.Context, token store.Token, keys []strin
 }
 
 func TestEverySafeguardIsNeeded(t *testing.T) {
+	testenv.SkipIfShort(t)
 	const tries = 3000
 	for _, missing := range []omission{noFence, noMarker, noDrain, noTokens, noStreams} {
 		t.Run(string(missing), func(t *testing.T) {
