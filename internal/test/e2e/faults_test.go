@@ -162,11 +162,25 @@ func (r *faultFleet) migratorOf(move *control.Move) *daemon {
 }
 
 // checkKeepsServing checks, for longer than a freeze may last, that every router serves a slot that is not frozen.
+// The exception is an outage that begins between a migrator's reading of a freeze and a router's: the fence must then cut that router off.
 func (r *faultFleet) checkKeepsServing() {
+	fenced := func() (count int) {
+		for _, m := range r.migrators {
+			count += strings.Count(m.Output(), "killing the connection of a router")
+		}
+		return count
+	}
+	before := fenced()
 	for until, pace := time.Now().Add(3*time.Second), time.Tick(10*time.Millisecond); time.Now().Before(until); <-pace {
 		for _, client := range r.clients {
 			if err := client.Incr(r.Context(), unmovedKey).Err(); err != nil {
-				r.Fatalf("without Kafka: %v", err)
+				testenv.Eventually(r, func() error { // the migrator's log may arrive after the error
+					if fenced() == before {
+						return fmt.Errorf("without Kafka: %w", err)
+					}
+					return nil
+				})
+				return
 			}
 		}
 	}
