@@ -19,10 +19,13 @@ servers:
 test: servers
 	$(STATIC) $(GO_TEST) -timeout 18m ./internal/test/e2e ./...
 	cd bench && $(STATIC) $(GO_TEST) ./table
-	$(MAKE) --no-print-directory -j 2 test-schedules test-deploy
+	$(MAKE) --no-print-directory -j 3 test-schedules test-deploy
 
-test-schedules:
-	$(STATIC) $(GO_TEST) ./internal/test/sim -run NoSchedule -seed 200 -schedules 3000
+# Two halves, because a simulation uses one core.
+test-schedules: test-schedules-from-200 test-schedules-from-1700
+
+test-schedules-from-%:
+	$(STATIC) $(GO_TEST) ./internal/test/sim -run NoSchedule -seed $* -schedules 1500
 
 # -short leaves out real Kafka, the released programs and long computations, which make test has covered.
 test-race: servers
