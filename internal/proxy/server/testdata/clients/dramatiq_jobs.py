@@ -1,4 +1,5 @@
 """Sends jobs through the proxy, or works them off. Only the namespace may differ from Dramatiq's defaults."""
+
 import sys
 
 import dramatiq
@@ -8,7 +9,10 @@ port, namespace, step = sys.argv[1:]
 broker = RedisBroker(host="127.0.0.1", port=int(port), namespace=namespace)
 dramatiq.set_broker(broker)
 done = []
-actors = [dramatiq.actor(lambda n: done.append(n), actor_name=f"job{i}", queue_name=f"queue{i}") for i in range(4)]
+actors = [
+    dramatiq.actor(lambda n: done.append(n), actor_name=f"job{i}", queue_name=f"queue{i}")
+    for i in range(4)
+]
 
 if step == "send":
     print("sent", len([actor.send(n) for actor in actors for n in range(10)]))
