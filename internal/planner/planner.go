@@ -14,6 +14,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/internal/stage"
@@ -63,11 +64,11 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 
 // Run plans, or stands by, until ctx ends. It keeps retrying while the brokers are unreachable.
 func (p *Planner) Run(ctx context.Context) error {
-	for state := p.env.Control.State(); !state.Created(); state = p.env.Control.Wait(ctx, state, time.Minute) {
+	if !p.env.Control.State().Created() {
 		p.env.Readiness.Set(stageName, errors.New("the fleet has not been created yet"))
-		if ctx.Err() != nil {
-			return nil
-		}
+	}
+	if !control.AwaitFleet(ctx, p.env.Control).Created() {
+		return nil
 	}
 	p.env.Readiness.Set(stageName, nil)
 

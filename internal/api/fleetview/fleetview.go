@@ -6,6 +6,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -31,12 +32,8 @@ func New(env stage.Env, p *planner.Planner) *View {
 
 // Run waits until the fleet is created, and then keeps the view up to date until ctx ends.
 func (v *View) Run(ctx context.Context) error {
-	for state := v.env.Control.State(); !state.Created(); state = v.env.Control.Wait(ctx, state, time.Minute) {
-		select {
-		case <-ctx.Done():
-			return nil
-		default:
-		}
+	if !control.AwaitFleet(ctx, v.env.Control).Created() {
+		return nil
 	}
 	return v.followKeys(ctx)
 }
