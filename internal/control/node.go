@@ -40,6 +40,8 @@ type Capacity struct {
 	CPU float64 `json:"cpu,omitempty"`
 	// Memory is in bytes.
 	Memory int64 `json:"memory,omitempty"`
+	// Network is in bytes per second, in and out together.
+	Network int64 `json:"network,omitempty"`
 }
 
 var plainName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:-]{0,127}$`)
@@ -77,7 +79,7 @@ func (n Node) validateAttributes() error {
 	if !(n.Weight >= 0 && n.Weight <= ring.MaxWeight) {
 		return fmt.Errorf("node %s: weight %v is not a positive number up to %d", n.Name, n.Weight, ring.MaxWeight)
 	}
-	for _, limit := range []float64{n.Capacity.Requests, n.Capacity.CPU, float64(n.Capacity.Memory)} {
+	for _, limit := range []float64{n.Capacity.Requests, n.Capacity.CPU, float64(n.Capacity.Memory), float64(n.Capacity.Network)} {
 		if !(limit >= 0) || math.IsInf(limit, 0) {
 			return fmt.Errorf("node %s: capacity %v is not a positive number", n.Name, limit)
 		}

@@ -2,6 +2,7 @@ package planner
 
 import (
 	"slices"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/planner/decide"
@@ -25,6 +26,10 @@ type Outlook struct {
 	Silent []string `json:"silent_nodes,omitempty"`
 	// Proposed is the id of the plan that is neither approved nor dismissed, if there is one.
 	Proposed string `json:"proposed_plan,omitempty"`
+	// AutoStopped says why plans wait for approval although the mode is auto: two in a row made things worse.
+	AutoStopped string `json:"auto_stopped,omitempty"`
+	// NextMoveWindow is when automatic moves may next begin, if --move-window does not allow them now.
+	NextMoveWindow time.Time `json:"next_move_window,omitzero"`
 }
 
 // A shownState is what the term shows to other goroutines. It is never changed once stored.

@@ -31,6 +31,8 @@ type Proposal struct {
 	Origin string    `json:"origin,omitempty"`
 	Note   string    `json:"note,omitempty"`
 	*decide.Plan
+	// Outcome is set once an approved plan has finished and has been measured.
+	Outcome *decide.Outcome `json:"outcome,omitempty"`
 }
 
 // A Status is what has become of a plan.

@@ -38,6 +38,13 @@ type Event struct {
 	Client uint64
 	// Size is the number of bytes that one access read or wrote. Zero means unknown.
 	Size uint32
+	// BytesIn and BytesOut are what one access sent to its node and got back, protocol included. Zero means unknown,
+	// and Size then stands in for them.
+	BytesIn, BytesOut uint32
+	// CPU is the processor time that one access took on its node. Zero means unknown.
+	CPU time.Duration
+	// Memory is the number of bytes that the key takes on its node. Zero means unknown.
+	Memory uint32
 	// Slot, if HasSlot is set, is used in place of the key's own: for a key that is redacted or unknown.
 	Slot    uint32
 	HasSlot bool

@@ -98,9 +98,9 @@ func TestLoadsThatAreCutShortAreRefused(t *testing.T) {
 
 func TestMerge(t *testing.T) {
 	w := sampleReport().Window
-	w.Merge(&Window{Slots: []SlotLoad{{Slot: 5, Load: 1}, {13937, 1, 1, 1, 1, 1}}, Keys: someKeys[:1], Affinity: graphOf(0, 13937)})
+	w.Merge(&Window{Slots: []SlotLoad{{Slot: 5, Load: 1}, {13937, 1, 1, 1, 1, 1, Costs{}}}, Keys: someKeys[:1], Affinity: graphOf(0, 13937)})
 	want := sampleReport().Window
-	want.Slots = []SlotLoad{{Slot: 0, Load: 0.5}, {Slot: 5, Load: 1}, {13937, 11, 5, 3, 2, 1e12 + 1}, {Slot: 16383}}
+	want.Slots = []SlotLoad{{Slot: 0, Load: 0.5}, {Slot: 5, Load: 1}, {13937, 11, 5, 3, 2, 1e12 + 1, Costs{}}, {Slot: 16383}}
 	want.Keys = []hotkey.Key{{Name: "user:1", Slot: 13937, Reads: 18, Writes: 2}, someKeys[1]}
 	want.Affinity.Add([]uint32{0, 13937}, 2)
 	if diff := cmp.Diff(want, w, sameGroups); diff != "" {

@@ -38,6 +38,22 @@ type SlotLoad struct {
 	Load, Writes, Creates, Deletes float64
 	// Bytes is the sum of the sizes.
 	Bytes float64
+	Costs
+}
+
+// Costs are sums of what events say about their cost. Each is zero if no event said anything.
+type Costs struct {
+	// CPU is in seconds.
+	CPU float64
+	// BytesIn and BytesOut went to the node and came from it. Written is the part of BytesIn that writes sent.
+	BytesIn, BytesOut, Written float64
+	// KeyMemory is the sum, over accesses, of their keys' memory in bytes.
+	KeyMemory float64
+}
+
+// Plus returns the sum of two costs.
+func (c Costs) Plus(o Costs) Costs {
+	return Costs{c.CPU + o.CPU, c.BytesIn + o.BytesIn, c.BytesOut + o.BytesOut, c.Written + o.Written, c.KeyMemory + o.KeyMemory}
 }
 
 // WindowStart returns the start of the window that holds t: a multiple of interval since 1970, in UTC.
@@ -88,7 +104,7 @@ func mergeSlots(a, b []SlotLoad) []SlotLoad {
 		case x.Slot > y.Slot:
 			merged, b = append(merged, y), b[1:]
 		default:
-			sum := SlotLoad{x.Slot, x.Load + y.Load, x.Writes + y.Writes, x.Creates + y.Creates, x.Deletes + y.Deletes, x.Bytes + y.Bytes}
+			sum := SlotLoad{x.Slot, x.Load + y.Load, x.Writes + y.Writes, x.Creates + y.Creates, x.Deletes + y.Deletes, x.Bytes + y.Bytes, x.Plus(y.Costs)}
 			merged, a, b = append(merged, sum), a[1:], b[1:]
 		}
 	}

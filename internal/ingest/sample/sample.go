@@ -30,7 +30,9 @@ type Sample struct {
 	MaxMemory int64 `json:"max_memory"`
 	// LatencySeconds is how long the node took to answer.
 	LatencySeconds float64 `json:"latency_seconds"`
-	// Census is set in an occasional sample of a cluster's node.
+	// Usage is absent in the samples of releases that measured only requests.
+	Usage *Usage `json:"usage,omitempty"`
+	// Census is set in an occasional sample.
 	Census *Census `json:"census,omitempty"`
 	// Inspection is renewed every few samples. It is absent for nodes whose slots Foreshard does not move.
 	Inspection *Inspection `json:"inspection,omitempty"`

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -20,6 +21,8 @@ type Config struct {
 	Interval time.Duration
 	// Reactive plans against smoothed recent load and not the forecast. It is the backtest's baseline.
 	Reactive bool
+	// Balance is the resources to even out.
+	Balance resource.Set
 
 	Lead, Horizon time.Duration
 	TimeZone      string
@@ -41,6 +44,7 @@ type Config struct {
 // Defaults returns the one set of settings that every figure in docs/planning.md was measured with.
 func Defaults() Config {
 	return Config{
+		Balance:   resource.All(),
 		TimeZone:  "UTC",
 		Threshold: threshold.Config{Start: 1.04, Min: 1.02, Max: 1.10},
 		Churn:     0.25, ChurnBurst: 0.75, MoveCost: 0.18,
@@ -63,6 +67,7 @@ func (c Config) Validate() error {
 		}
 	}
 	check(c.Interval >= 250*time.Millisecond && c.Interval <= day, "--interval %s must be from 250ms to 24h", c.Interval)
+	check(len(c.Balance) > 0, "--balance must name a resource")
 	check(c.Lead >= 0 && c.Lead <= week, "--lead %s must be from 0 to 168h", c.Lead)
 	check(c.Horizon == 0 || c.Horizon >= c.Interval && c.Horizon <= week, "--horizon %s must be from one --interval to 168h", c.Horizon)
 	check(c.Headroom >= 0 && c.Headroom < 1, "--headroom %v must be at least 0 and below 1", c.Headroom)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 )
 
@@ -26,6 +27,12 @@ type Outlook struct {
 	Nodes       []NodeOutlook `json:"nodes"`
 	Accuracy    []Accuracy    `json:"accuracy"`
 	HotSlots    []HotSlot     `json:"hot_slots,omitempty"`
+	// Resources has one entry for each resource that is measured. The figures above are of requests.
+	Resources []ResourceOutlook `json:"resources,omitempty"`
+	// Capacity is nil while no resource has both a forecast and a limit.
+	Capacity *FleetCapacity `json:"capacity,omitempty"`
+	// Ranges counts the ranges in a cluster's slot map.
+	Ranges int `json:"ranges,omitempty"`
 	// Cause and Reason say why there is a plan, or why nothing moves.
 	Cause  Cause  `json:"cause"`
 	Reason string `json:"reason"`
@@ -50,6 +57,57 @@ type NodeOutlook struct {
 	// Blockers say why the planner moves no slots to the node, from some or all of the others.
 	Blockers preflight.Findings `json:"blockers,omitempty"`
 	Pins     []sample.Pin       `json:"pins,omitempty"`
+	// Resources is in the order of the outlook's.
+	Resources []NodeResource `json:"resources,omitempty"`
+	// HitRatio is the part of recent lookups that found their key. It is nil if there were none.
+	HitRatio *float64 `json:"hit_ratio,omitempty"`
+	// Evictions is in keys per second. Cache is set if the node's policy lets it evict, so that being full is normal.
+	Evictions float64 `json:"evictions,omitempty"`
+	Cache     bool    `json:"cache,omitempty"`
+	// Unseen says what cannot be measured on the node, and why.
+	Unseen []string `json:"unseen,omitempty"`
+}
+
+// A ResourceOutlook is how evenly the fleet uses one resource.
+type ResourceOutlook struct {
+	Resource resource.Kind `json:"resource"`
+	// Imbalance is the recent use of the node Busiest over its share, and ForecastImbalance the same over the horizon.
+	Imbalance         float64 `json:"imbalance"`
+	ForecastImbalance float64 `json:"forecast_imbalance"`
+	Busiest           string  `json:"busiest"`
+	// Weight is how much the resource counts in plans, from 0 to 1. It is zero if --balance leaves the resource out,
+	// or if the nodes use no more of it than they would when idle.
+	Weight float64 `json:"weight"`
+}
+
+// A NodeResource is one node's use of one resource, in the resource's unit.
+type NodeResource struct {
+	Resource resource.Kind `json:"resource"`
+	// Use is recent, and by the node's own counters where there are any. Peak is forecast.
+	Use      float64   `json:"use"`
+	Peak     float64   `json:"peak"`
+	PeakTime time.Time `json:"peak_time,omitzero"`
+	// Limit is the stated capacity, maxmemory, or a core for each server. It is zero if not known.
+	Limit float64 `json:"limit,omitempty"`
+}
+
+// FleetCapacity says how long the fleet is large enough. A fleet fits while each node is within its limits less the headroom.
+type FleetCapacity struct {
+	// FullAt is when, within a week, even a perfectly balanced fleet no longer fits, and FullOf in what.
+	FullAt time.Time     `json:"full_at,omitzero"`
+	FullOf resource.Kind `json:"full_of,omitempty"`
+	Day    NodesNeeded   `json:"day"`
+	Week   NodesNeeded   `json:"week"`
+}
+
+// NodesNeeded is how many nodes like the present ones the peak of some period needs.
+type NodesNeeded struct {
+	// Balanced is with perfect balance, and Unbalanced with today's imbalance.
+	Balanced   int `json:"balanced"`
+	Unbalanced int `json:"unbalanced"`
+	// Resource is the one that decides Balanced, and Use the part of the fleet's limit in it that the peak takes.
+	Resource resource.Kind `json:"resource"`
+	Use      float64       `json:"use"`
 }
 
 // Usage is what a node uses. CPU and latency are zero until it has been busy enough to learn them.

@@ -9,6 +9,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -26,6 +27,28 @@ type Plan struct {
 	After  Expectation `json:"after"`
 	// Unfixed says what will still be wrong afterwards.
 	Unfixed []string `json:"unfixed,omitempty"`
+
+	// Resource is the one that the plan is for. It is empty if the cause is no resource's.
+	Resource resource.Kind `json:"resource,omitempty"`
+	// Promises has one entry for each resource in use, the plan's own first.
+	Promises []Promise `json:"promises,omitempty"`
+	// Keys and Bytes are about how much the moves carry, and Seconds how long they take. They are zero if not known.
+	Keys    int64   `json:"keys,omitempty"`
+	Bytes   int64   `json:"bytes,omitempty"`
+	Seconds float64 `json:"seconds,omitempty"`
+	// EvictedBytes is about how much the targets, if they are full caches, will evict to make room.
+	EvictedBytes int64 `json:"evicted_bytes,omitempty"`
+}
+
+// A Promise is what the nodes' own counters should show just after a plan. Its figures are the busiest node's use of
+// one resource over its share.
+type Promise struct {
+	Resource resource.Kind `json:"resource"`
+	Before   float64       `json:"before"`
+	After    float64       `json:"after"`
+	// Low and High bound After, allowing for the estimates' errors and for chance.
+	Low  float64 `json:"low"`
+	High float64 `json:"high"`
 }
 
 // An Expectation is what the forecast holds for one placement.
@@ -37,6 +60,8 @@ type Expectation struct {
 	Fanout float64 `json:"fanout,omitempty"`
 	Hops   float64 `json:"hops,omitempty"`
 	Peaks  []Peak  `json:"peaks"`
+	// Ranges counts the ranges in a cluster's slot map.
+	Ranges int `json:"ranges,omitempty"`
 }
 
 // A Peak is a node's highest forecast load, in accesses per second.
@@ -55,6 +80,8 @@ const (
 	Capacity  Cause = "capacity"
 	Imbalance Cause = "imbalance"
 	Fanout    Cause = "fanout"
+	// Fragmented is a cluster's slot map with far more ranges than its balance needs.
+	Fragmented Cause = "fragmented"
 )
 
 // The causes of having no plan.
@@ -67,6 +94,10 @@ const (
 	InFlight  Cause = "in-flight"
 	NoBudget  Cause = "no-budget"
 	NoGain    Cause = "no-gain"
+	// Measuring is the wait for the last plan's outcome.
+	Measuring Cause = "measuring"
+	// Blocked means that the moves that would help were aborted for a cause that still stands.
+	Blocked Cause = "blocked"
 )
 
 // Admission returns the record that turns the plan into moves.
