@@ -57,7 +57,12 @@ func (t Token) Move(fleetID string) (move string, ours bool) {
 	return move, ours
 }
 
-func tokenPrefix(fleetID string) string { return "v1/" + fleetID + "/" }
+// IsClaim reports whether the token is one that lets its holder read and write, in whichever fleet.
+func (t Token) IsClaim() bool { return strings.HasPrefix(t.Name, anyTokenPrefix) && !t.IsSeal() }
+
+const anyTokenPrefix = "v1/"
+
+func tokenPrefix(fleetID string) string { return anyTokenPrefix + fleetID + "/" }
 
 // A Client is a connection that a node has.
 type Client struct {
@@ -83,6 +88,19 @@ type Marker struct {
 	RunID string
 	// Tokens are those that the node held when the marker was read.
 	Tokens []Token
+	// Evictable is [EvictsAny] if the node may evict its marker and its tokens. Evicted counts the keys that it has evicted.
+	Evictable Evictable
+	Evicted   int64
+}
+
+// Token returns the token of this name. Its value is empty if the node has none.
+func (m Marker) Token(name string) Token {
+	for _, token := range m.Tokens {
+		if token.Name == name {
+			return token
+		}
+	}
+	return Token{Name: name}
 }
 
 // Epoch returns the marker's epoch. It is known only if the marker was written for this fleet

@@ -35,6 +35,8 @@ type Profile struct {
 	Persistence Persistence `json:"persistence,omitempty"`
 	// Evicts is set if the node deletes keys without an expiry when it is full.
 	Evicts bool `json:"evicts,omitempty"`
+	// Policy is empty if the node has no maxmemory, and in the samples of releases that had only Evicts.
+	Policy Policy `json:"policy,omitempty"`
 	// MaxValueBytes is the largest argument that the node accepts, or zero if that is not known.
 	MaxValueBytes int64 `json:"max_value_bytes,omitempty"`
 

@@ -34,6 +34,13 @@ type Store interface {
 	Inspector
 	// Stats returns the node's own figures.
 	Stats(ctx context.Context) (Stats, error)
+	// Eviction returns the node's policy, and the count of its evictions at the same instant.
+	Eviction(ctx context.Context) (Eviction, error)
+	// KeepUsage has later reads return each key's [Usage], if the user may ask for that. It reports whether
+	// they also make the key look used, as on Redis 7.0. Call it again when the node's policy has changed.
+	KeepUsage(ctx context.Context) (readsTouch bool, err error)
+	// Usages describes the keys, and makes none of them look used.
+	Usages(ctx context.Context, keys []string) ([]KeyUsage, error)
 	// Probe tries everything that a move needs, and names what the node does not allow.
 	// It returns a dump for [Store.ProbeRestore] on the other node.
 	Probe(ctx context.Context) (dump []byte, err error)
@@ -73,6 +80,8 @@ type Entry struct {
 	FieldExpiries FieldExpiries
 	// Memory is about what the key takes on its node, and zero if it does not exist.
 	Memory int
+	// Usage is from before the key was read. A write gives it to the key, if the node has the same measure.
+	Usage Usage
 }
 
 // FieldExpiries sums up when the fields of a hash expire. Each node removes them in its own time.

@@ -75,6 +75,16 @@ func (r remoteStore) Stats(ctx context.Context) (store.Stats, error) {
 	return call(r.socket, func() (store.Stats, error) { return r.node.Stats(ctx) })
 }
 
+func (r remoteStore) Eviction(ctx context.Context) (store.Eviction, error) {
+	return call(r.socket, func() (store.Eviction, error) { return r.node.Eviction(ctx) })
+}
+
+func (r remoteStore) KeepUsage(ctx context.Context) (bool, error) { return r.node.KeepUsage(ctx) }
+
+func (r remoteStore) Usages(ctx context.Context, keys []string) ([]store.KeyUsage, error) {
+	return call(r.socket, func() ([]store.KeyUsage, error) { return r.node.Usages(ctx, keys) })
+}
+
 func (r remoteStore) Profile(ctx context.Context, tryWrite bool) (store.Profile, error) {
 	return call(r.socket, func() (store.Profile, error) { return r.node.Profile(ctx, tryWrite) })
 }

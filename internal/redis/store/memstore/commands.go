@@ -80,7 +80,7 @@ func (n *Node) count(key string, v value, unannounced bool) []byte {
 	if err != nil {
 		return resp.AppendError(nil, "ERR value is not an integer or out of range")
 	}
-	v.text = strconv.FormatInt(count+1, 10)
+	v.text, v.usedAt = strconv.FormatInt(count+1, 10), n.now()
 	if unannounced && v.quiet {
 		n.setUnannounced(key, v)
 	} else {

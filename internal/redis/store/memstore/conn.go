@@ -1,10 +1,12 @@
 package memstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -18,6 +20,8 @@ type conn struct {
 	name   string
 	notify func(key string, err error)
 	err    error
+
+	keepsUsage bool
 }
 
 func (n *Node) connect(name string, notify func(string, error)) *conn {
@@ -76,6 +80,10 @@ func (c *conn) Stats(context.Context) (stats store.Stats, err error) {
 		for i := range n.data {
 			stats.Keys += int64(len(n.data[i]))
 		}
+		stats.MaxMemory, stats.EvictedKeys = n.maxMemory, n.eviction.Evicted
+		if n.maxMemory > 0 {
+			stats.UsedMemory = n.usedMemory()
+		}
 	})
 	return stats, err
 }
@@ -121,12 +129,12 @@ func (v value) dump() []byte {
 	return append([]byte{plainDump}, v.text...)
 }
 
-func (n *Node) entry(key string) store.Entry {
-	v, found := n.get(key)
+func (c *conn) entry(key string) store.Entry {
+	v, found := c.node.get(key)
 	if !found {
 		return store.Entry{Key: key}
 	}
-	return store.Entry{Key: key, Dump: v.dump(), ExpiresAt: v.expiresAt, ChangesUnannounced: v.quiet, Memory: len(key) + len(v.text) + 1}
+	return store.Entry{Key: key, Dump: v.dump(), ExpiresAt: v.expiresAt, ChangesUnannounced: v.quiet, Memory: v.memory(key), Usage: c.usage(v)}
 }
 
 func (n *Node) put(entry store.Entry) {
@@ -134,13 +142,14 @@ func (n *Node) put(entry store.Entry) {
 		n.delete(entry.Key)
 		return
 	}
-	n.set(entry.Key, value{text: string(entry.Dump[1:]), quiet: entry.Dump[0] == quietDump, expiresAt: entry.ExpiresAt})
+	usedAt := n.now().Add(-time.Duration(entry.Usage.Value) * time.Second)
+	n.set(entry.Key, value{text: string(entry.Dump[1:]), quiet: entry.Dump[0] == quietDump, expiresAt: entry.ExpiresAt, usedAt: usedAt})
 }
 
 func (c *conn) Read(_ context.Context, token store.Token, keys []string, budget, maxKey int) (entries []store.Entry, err error) {
-	err = c.guarded(token, func(n *Node) {
+	err = c.guarded(token, func(*Node) {
 		for _, key := range keys {
-			entry := n.entry(key)
+			entry := c.entry(key)
 			if entry.Memory > maxKey {
 				entry = store.Entry{Key: key, Memory: entry.Memory}
 			}
@@ -155,15 +164,21 @@ func (c *conn) Read(_ context.Context, token store.Token, keys []string, budget,
 }
 
 func (c *conn) Write(_ context.Context, token store.Token, entries []store.Entry) error {
-	return c.guarded(token, func(n *Node) {
+	var refusal error
+	err := c.guarded(token, func(n *Node) {
+		if n.refusesCopies && slices.ContainsFunc(entries, func(e store.Entry) bool { return e.Dump != nil }) {
+			refusal = store.ErrFull
+			return
+		}
 		for _, entry := range entries {
 			n.put(entry)
 		}
 	})
+	return cmp.Or(err, refusal)
 }
 
 func (c *conn) Checksum(_ context.Context, key string) (sum uint64, err error) {
-	err = c.do(func(n *Node) { sum = xxhash.Sum64(n.entry(key).Dump) })
+	err = c.do(func(*Node) { sum = xxhash.Sum64(c.entry(key).Dump) })
 	return sum, err
 }
 
@@ -206,7 +221,9 @@ func (n *Node) allTokens() (tokens []store.Token) {
 }
 
 func (c *conn) Marker(context.Context) (marker store.Marker, err error) {
-	err = c.do(func(n *Node) { marker = store.Marker{Value: n.marker, RunID: n.runID(), Tokens: n.allTokens()} })
+	err = c.do(func(n *Node) {
+		marker = store.Marker{Value: n.marker, RunID: n.runID(), Tokens: n.allTokens(), Evictable: n.eviction.Policy.Evictable(), Evicted: n.eviction.Evicted}
+	})
 	return marker, err
 }
 

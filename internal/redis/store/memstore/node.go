@@ -31,12 +31,17 @@ type Node struct {
 	conns    []*conn // oldest first
 	serial   int64
 	commands int64
+
+	eviction      store.Eviction
+	maxMemory     int64
+	refusesCopies bool
 }
 
 type value struct {
 	text      string
 	quiet     bool
 	expiresAt int64
+	usedAt    time.Time
 }
 
 // NewNode returns an empty node whose keys expire by the given clock.
@@ -58,6 +63,7 @@ func (n *Node) Restart(keepData bool) {
 		n.conns[0].end()
 	}
 	n.runs++
+	n.eviction = store.Eviction{Policy: n.eviction.Policy}
 	if !keepData {
 		n.clear()
 	}
@@ -150,6 +156,9 @@ func (n *Node) setUnannounced(key string, v value) {
 	bucket := &n.data[bucketOf(key)]
 	if *bucket == nil {
 		*bucket = map[string]value{}
+	}
+	if v.usedAt.IsZero() {
+		v.usedAt = n.now()
 	}
 	(*bucket)[key] = v
 }

@@ -8,7 +8,7 @@ import (
 
 func (c *conn) Profile(context.Context, bool) (profile store.Profile, err error) {
 	err = c.do(func(n *Node) {
-		profile = store.Profile{Version: "memory", Replication: n.replication(), Tokens: n.allTokens()}
+		profile = store.Profile{Version: "memory", Policy: n.eviction.Policy, Replication: n.replication(), Tokens: n.allTokens()}
 	})
 	return profile, err
 }

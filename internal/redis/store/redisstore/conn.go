@@ -39,6 +39,8 @@ type conn struct {
 	err     error
 	loaded  map[*script]bool
 	rights  rights
+	// measure is the one by which reads return keys' usage, or empty.
+	measure store.Measure
 }
 
 func (d *dialer) connect(ctx context.Context, addr string, protocol store.Protocol, name string) (*conn, error) {

@@ -38,11 +38,12 @@ func (c *conn) Tokens(ctx context.Context) ([]store.Token, error) {
 }
 
 func (c *conn) Marker(ctx context.Context) (store.Marker, error) {
-	info, err := c.do(ctx, "INFO", "server")
+	reply, err := c.do(ctx, "INFO")
 	if err != nil {
 		return store.Marker{}, err
 	}
-	marker := store.Marker{RunID: parseInfo(info.Text())["run_id"]}
+	info := parseInfo(reply.Text())
+	marker := store.Marker{RunID: info["run_id"], Evictable: policyIn(info).Evictable(), Evicted: integer(info["evicted_keys"])}
 	if marker.RunID == "" {
 		return marker, store.Unsupported("%s has no run_id in its INFO", c.addr)
 	}

@@ -77,25 +77,36 @@ const (
 	emptyHash = "\x04\x00"
 )
 
-// formOf says how an entry is written, and with what.
+// formOf says how an entry is written, and with what. The form of one with a usage is the option that RESTORE takes for that.
 func formOf(entry store.Entry) (form string, payload []byte) {
 	switch {
 	case entry.Dump == nil:
 		return "gone", nil
-	case entry.Dump[0] == stringTag:
+	case isPlainString(entry):
 		return "string", entry.Dump[1:]
+	case entry.Usage == store.Usage{}:
+		return "dump", entry.Dump
 	}
-	return "dump", entry.Dump
+	payload = entry.Dump
+	if payload[0] == stringTag {
+		payload = stringDump(payload[1:])
+	}
+	return string(entry.Usage.Measure) + " " + strconv.FormatInt(entry.Usage.Value, 10), payload
+}
+
+// isPlainString reports whether SET can write the entry.
+func isPlainString(entry store.Entry) bool {
+	return entry.Dump != nil && entry.Dump[0] == stringTag && entry.Usage == store.Usage{}
 }
 
 func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budget, maxKey int) ([]store.Entry, error) {
 	reply, err := c.runWith(ctx, readScript, append([]string{tokensKey}, keys[:min(len(keys), scriptKeys)]...),
-		token.Name, token.Value, strconv.Itoa(budget), strconv.Itoa(maxKey))
+		token.Name, token.Value, strconv.Itoa(budget), strconv.Itoa(maxKey), string(c.measure))
 	if err != nil {
 		return nil, err
 	}
 	parts := reply.Elements()
-	payloads, notes := parts[0].Elements(), parts[1].Elements()
+	payloads, notes, usages := parts[0].Elements(), parts[1].Elements(), parts[2].Elements()
 	entries, dumps := make([]store.Entry, len(payloads)), make([]byte, 0, len(reply))
 	for i := range entries {
 		entry, payload, start := store.Entry{Key: keys[i]}, payloads[i].Bytes(), len(dumps)
@@ -114,6 +125,9 @@ func (c *conn) Read(ctx context.Context, token store.Token, keys []string, budge
 			}
 			dumps = append(dumps, payload...)
 			entry.Dump = slices.Clip(dumps[start:])
+			if i < len(usages) {
+				entry.Usage = c.usage(usages[i])
+			}
 		}
 		entries[i] = entry
 	}
@@ -146,8 +160,8 @@ func (c *conn) write(ctx context.Context, token store.Token, entries []store.Ent
 	var lasting [][]byte
 	var others []store.Entry
 	for _, entry := range entries {
-		if form, payload := formOf(entry); form == "string" && entry.ExpiresAt == 0 {
-			keys, lasting = append(keys, entry.Key), append(lasting, payload)
+		if isPlainString(entry) && entry.ExpiresAt == 0 {
+			keys, lasting = append(keys, entry.Key), append(lasting, entry.Dump[1:])
 		} else {
 			others = append(others, entry)
 		}

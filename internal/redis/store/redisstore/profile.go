@@ -47,9 +47,9 @@ func (c *conn) Profile(ctx context.Context, tryWrite bool) (store.Profile, error
 	info := parseInfo(text)
 	p := store.Profile{
 		Version: versionIn(info), Cluster: info["cluster_enabled"] == "1", Modules: modulesIn(text, info),
-		Libraries:   store.Catalog{Count: int(integer(info["number_of_libraries"]))},
-		Indexes:     store.Catalog{Count: int(integer(info["search_number_of_indexes"]))},
-		Evicts:      integer(info["maxmemory"]) > 0 && strings.HasPrefix(info["maxmemory_policy"], "allkeys-"),
+		Libraries: store.Catalog{Count: int(integer(info["number_of_libraries"]))},
+		Indexes:   store.Catalog{Count: int(integer(info["search_number_of_indexes"]))},
+		Evicts:    policyIn(info).Evictable() == store.EvictsAny, Policy: policyIn(info),
 		Persistence: store.NoAppendOnly, Replication: c.replicationIn(info),
 		ServedPsync: integer(parseFields(info["cmdstat_psync"])["calls"]) > 0,
 	}

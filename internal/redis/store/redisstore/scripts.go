@@ -53,6 +53,9 @@ end
 	put = `local function put(key, form, payload, expiry)
   if form == 'gone' then redis.call('UNLINK', key)
   elseif form == 'dump' then return redis.pcall('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL').err
+  elseif form ~= 'string' then
+    local measure, usage = form:match('(.*) (.*)')
+    return redis.pcall('RESTORE', key, expiry, payload, 'REPLACE', 'ABSTTL', measure, usage).err
   elseif expiry == '0' then redis.call('SET', key, payload)
   else redis.call('SET', key, payload, 'PXAT', expiry) end
 end
@@ -64,19 +67,24 @@ var (
 	// an expiry: its place, its expiry, its size, which is zero for a string, and its type.
 	// The expiry is absolute, so neither the copy's delay nor a PTTL of 0 can change it.
 	// It is capped where a Lua number stops being exact, some 285,000 years from now.
-	readScript = newScript("reading keys", evenWhenFull+guarded+`
+	// With a measure in ARGV[5] it returns each key's usage too.
+	readScript = newScript("reading keys", evenWhenFull+guarded+usageOf+`
 local call, keys, budget, maxKey = redis.call, KEYS, tonumber(ARGV[3]), tonumber(ARGV[4])
 local sizes, count = {}, 0
 while count + 1 < #keys and budget > 0 do
   local size = call('MEMORY', 'USAGE', keys[count+2]) or 0
   if size > maxKey then
-    if count == 0 then return {{false}, {1, 0, size, ''}} end
+    if count == 0 then return {{false}, {1, 0, size, ''}, {}} end
     break
   end
   count, budget = count + 1, budget - size
   sizes[count] = size
 end
-if count == 0 then return {{}, {}} end
+if count == 0 then return {{}, {}, {}} end
+local usages = {}
+if ARGV[5] ~= '' then
+  for i = 1, count do usages[i] = sizes[i] > 0 and usageOf(keys[i+1], ARGV[5]) or -1 end
+end
 local payloads, notes = call('MGET', unpack(keys, 2, count + 1)), {}
 for i = 1, count do
   local key, size, kind = keys[i+1], 0, ''
@@ -91,7 +99,7 @@ for i = 1, count do
     notes[n+1], notes[n+2], notes[n+3], notes[n+4] = i, math.min(math.max(expiry, 0), 2^53), size, kind
   end
 end
-return {payloads, notes}`)
+return {payloads, notes, usages}`)
 
 	// The first ARGV[3] keys are strings without an expiry, with one argument each. The others have three.
 	// It returns each key that was refused, followed by the reason.

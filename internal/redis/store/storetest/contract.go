@@ -26,6 +26,7 @@ type Node struct {
 func Run(t *testing.T, start func(*testing.T) Node) {
 	for name, test := range map[string]func(*fixture){
 		"a key's state goes out and in whole":     stateRoundTrips,
+		"a key's usage goes out and in with it":   usageRoundTrips,
 		"a read keeps to its limits":              readKeepsToLimits,
 		"only the token on the node gives access": tokensGuard,
 		"a scan meets every key":                  scanMeetsEveryKey,
@@ -154,6 +155,28 @@ func stateRoundTrips(f *fixture) {
 	f.ok(f.conn.Write(f.Context(), f.token, before[:1]))
 	if f.read(binary)[0].Memory != 0 {
 		f.Error("a key that was written with a past expiry lives")
+	}
+}
+
+func usageRoundTrips(f *fixture) {
+	const hour = 3600
+	_, err := f.conn.KeepUsage(f.Context())
+	f.ok(err)
+	f.do("SET", "cold", "\xff\x00", "PX", "3600000")
+	f.do("SET", "hot", "")
+	entries := f.read("cold", "hot")
+	entries[0].Usage.Value = hour
+	f.ok(f.conn.Write(f.Context(), f.token, entries))
+	for range 2 { // asking must not change the answer
+		got, err := f.conn.Usages(f.Context(), []string{"cold", "hot", "absent"})
+		f.ok(err)
+		if cold, hot := got[0], got[1]; cold.Usage.Measure != store.IdleTime || cold.Usage.Value < hour || !cold.Expires ||
+			hot.Usage.Value >= hour || hot.Expires || hot.Memory == 0 || got[2] != (store.KeyUsage{Key: "absent"}) {
+			f.Errorf("the usages are %+v", got)
+		}
+	}
+	if after := f.read("cold")[0]; after.Usage.Value < hour || after.ExpiresAt != entries[0].ExpiresAt || f.do("GET", "cold") != "\xff\x00" {
+		f.Errorf("%+v reads as %+v", entries[0], after)
 	}
 }
 
