@@ -374,6 +374,10 @@ components:
     Ranges: {type: string, description: Slots., pattern: '^(\d+(-\d+)?(,\d+(-\d+)?)*)?$', example: "0-99,512"}
     Numbers: {type: array, items: {type: number}}
     Strings: {type: array, items: {type: string}}
+    Resource:
+      type: string
+      description: "Amounts are in key accesses per second, cores, bytes per second in and out together, bytes, and bytes written per second."
+      enum: [requests, cpu, network, memory, writes]
     Error: {type: object, required: [error], properties: {error: {type: string}}}
     Result:
       type: object
@@ -417,7 +421,7 @@ components:
         weight: {type: number}
         zone: {type: string}
         rack: {type: string}
-        capacity: {type: object, description: "As stated: a load, cores and bytes.", properties: {requests: {type: number}, cpu: {type: number}, memory: {type: integer}}}
+        capacity: {type: object, description: "As stated: a load, cores, bytes, and bytes per second.", properties: {requests: {type: number}, cpu: {type: number}, memory: {type: integer}, network: {type: integer}}}
         draining: {type: boolean}
         slots: {type: integer}
         ranges: {$ref: "#/components/schemas/Ranges"}
@@ -437,16 +441,57 @@ components:
         nodes: {type: array, items: {$ref: "#/components/schemas/NodeOutlook"}}
         accuracy: {type: array, items: {$ref: "#/components/schemas/Accuracy"}}
         hot_slots: {type: array, items: {$ref: "#/components/schemas/HotSlot"}}
+        resources: {type: array, items: {$ref: "#/components/schemas/ResourceOutlook"}, description: One for each resource that is measured. The figures above are of requests.}
+        capacity: {$ref: "#/components/schemas/FleetCapacity"}
+        ranges: {type: integer, description: The ranges in a cluster's slot map.}
         cause:
           type: string
           description: Why there is a plan, or why there is none.
-          enum: [draining, capacity, imbalance, fanout, no-load, paused, balanced, uncertain, dismissed, in-flight, no-budget, no-gain, standing-by, catching-up, stale]
+          enum: [draining, capacity, imbalance, fanout, fragmented, no-load, paused, balanced, uncertain, dismissed, in-flight, no-budget, no-gain, measuring, blocked, standing-by, catching-up, stale]
         reason: {type: string, description: The same in words.}
         rate: {type: number, description: The load of the last few seconds.}
         hot_keys: {type: array, items: {$ref: "#/components/schemas/HotKey"}}
         dropped: {type: object, description: Accesses that are in no window., properties: {late: {type: number}, future: {type: number}, bad_slot: {type: number}}}
         silent_nodes: {type: array, items: {type: string}, description: Those that have missed several polls that the others answered.}
         proposed_plan: {type: string, description: "The id of the plan that is neither approved nor dismissed, if there is one."}
+        auto_stopped: {type: string, description: "Why plans wait for approval although the mode is auto."}
+        next_move_window: {$ref: "#/components/schemas/Time"}
+    ResourceOutlook:
+      type: object
+      required: [resource, imbalance, forecast_imbalance, busiest, weight]
+      properties:
+        resource: {$ref: "#/components/schemas/Resource"}
+        imbalance: {type: number, description: The busiest node's recent use over its share.}
+        forecast_imbalance: {type: number, description: The same over the horizon.}
+        busiest: {type: string, description: That node's name.}
+        weight: {type: number, description: "How much the resource counts in plans, from 0 to 1."}
+    FleetCapacity:
+      type: object
+      description: Absent while no resource has both a forecast and a limit. full_at is when, within a week, even a perfectly balanced fleet no longer fits.
+      required: [day, week]
+      properties:
+        full_at: {$ref: "#/components/schemas/Time"}
+        full_of: {$ref: "#/components/schemas/Resource"}
+        day: {$ref: "#/components/schemas/NodesNeeded"}
+        week: {$ref: "#/components/schemas/NodesNeeded"}
+    NodesNeeded:
+      type: object
+      description: How many nodes like the present ones a period's peak needs.
+      required: [balanced, unbalanced, resource, use]
+      properties:
+        balanced: {type: integer, description: With perfect balance.}
+        unbalanced: {type: integer, description: With today's imbalance.}
+        resource: {$ref: "#/components/schemas/Resource"}
+        use: {type: number, description: The part of the fleet's limit in that resource that the peak takes.}
+    NodeResource:
+      type: object
+      required: [resource, use, peak]
+      properties:
+        resource: {$ref: "#/components/schemas/Resource"}
+        use: {type: number, description: "Recent, and by the node's own counters where there are any."}
+        peak: {type: number, description: Forecast.}
+        peak_time: {$ref: "#/components/schemas/Time"}
+        limit: {type: number, description: "The stated capacity, maxmemory, or a core for each server. Absent if not known."}
     NodeOutlook:
       type: object
       required: [name, load, peak, threshold, forecast]
@@ -458,7 +503,12 @@ components:
         threshold: {type: number, description: The peak above which the planner acts.}
         capacity: {type: number, description: "The load that it can bear, by requests or by CPU."}
         full_at: {$ref: "#/components/schemas/Time"}
-        full_of: {type: string, enum: [requests, cpu, memory]}
+        full_of: {type: string, enum: [requests, cpu, network, memory]}
+        resources: {type: array, items: {$ref: "#/components/schemas/NodeResource"}, description: In the order of the outlook's.}
+        hit_ratio: {type: number, description: The part of recent lookups that found their key. Absent if there were none.}
+        evictions: {type: number, description: Keys per second.}
+        cache: {type: boolean, description: "Its policy lets it evict, so being full is normal."}
+        unseen: {type: array, items: {type: string}, description: "What cannot be measured on it, and why."}
         blockers: {type: array, items: {$ref: "#/components/schemas/Finding"}, description: "Why the planner moves no slots to it, from some or all of the others."}
         pins:
           type: array
@@ -510,12 +560,42 @@ components:
             after: {$ref: "#/components/schemas/Expectation"}
             unfixed: {$ref: "#/components/schemas/Strings"}
             churn: {type: number, description: The part of all keys that the moves are thought to carry.}
+            resource: {$ref: "#/components/schemas/Resource"}
+            promises: {type: array, items: {$ref: "#/components/schemas/Promise"}, description: "One for each resource in use, the plan's own first."}
+            keys: {type: integer, description: About how many the moves carry.}
+            bytes: {type: integer, description: Their size.}
+            seconds: {type: number, description: About how long the moves take.}
+            evicted_bytes: {type: integer, description: "About how much the targets, if they are full caches, will evict."}
+        outcome: {$ref: "#/components/schemas/Outcome"}
+    Promise:
+      type: object
+      description: What the nodes' own counters should show just after a plan, as the busiest node's use over its share. Low and high bound after.
+      required: [resource, before, after, low, high]
+      properties: {resource: {$ref: "#/components/schemas/Resource"}, before: {type: number}, after: {type: number}, low: {type: number}, high: {type: number}}
+    Outcome:
+      type: object
+      description: What the nodes' own counters showed after a plan of the planner's. Absent until it has finished and has been measured.
+      required: [time, verdict, summary, slots]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        verdict:
+          type: string
+          description: "kept: within the promised range or below it. missed: above it, but no worse than before. failed: some moves were aborted or rolled back."
+          enum: [kept, missed, worse, failed, unmeasured]
+        summary: {type: string}
+        resources:
+          type: array
+          items: {type: object, required: [resource, before, after], properties: {resource: {$ref: "#/components/schemas/Resource"}, before: {type: number}, after: {type: number}}}
+        slots: {type: integer, description: How many of the plan's slots moved.}
+        latency_before: {type: number, description: "The slowest node's median time to answer, in seconds."}
+        latency_after: {type: number}
     Expectation:
       type: object
       required: [imbalance, peaks]
       properties:
         imbalance: {type: number}
         fanout: {type: number, description: The mean number of nodes touched by keys that are used together.}
+        ranges: {type: integer, description: The ranges in a cluster's slot map.}
         hops: {type: number, description: "The mean cost of the further nodes, racks and zones."}
         peaks:
           type: array

@@ -81,7 +81,8 @@ func TestTheDescriptionHasEveryRouteAndValue(t *testing.T) {
 		t.Errorf("the routes served (-) and those in openapi.yaml (+) differ:\n%s", diff)
 	}
 	for _, e := range []struct{ schema, field, dir, pattern string }{
-		{"Outlook", "cause", "planner", `[ .]Cause = "(.*)"`}, {"Move", "phase", "control", ` Phase = "(.*)"`}, {"Move", "outcome", "control", ` Outcome = "(.*)"`},
+		{"Outlook", "cause", "planner", `[ .]Cause = "(.*)"`}, {"Outcome", "verdict", "planner", ` Verdict = "(.*)"`}, {"Promise", "resource", "planner/resource", ` Kind = "(.*)"`},
+		{"Move", "phase", "control", ` Phase = "(.*)"`}, {"Move", "outcome", "control", ` Outcome = "(.*)"`},
 	} {
 		var described []string
 		for _, value := range d.Components.Schemas[e.schema].Value.Properties[e.field].Value.Enum {

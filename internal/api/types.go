@@ -7,6 +7,7 @@ import (
 	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -90,6 +91,8 @@ type Plan struct {
 	Moves []Move `json:"moves"`
 	// Forecast is what the planner expects of a plan of its own.
 	Forecast *Forecast `json:"forecast,omitempty"`
+	// Outcome is what was measured after a plan of the planner's.
+	Outcome *decide.Outcome `json:"outcome,omitempty"`
 }
 
 // A Forecast is what a plan is expected to change.
@@ -99,6 +102,13 @@ type Forecast struct {
 	Unfixed []string           `json:"unfixed,omitempty"`
 	// Churn is the part of all keys that the moves are thought to carry.
 	Churn float64 `json:"churn"`
+	// The other fields are those of [decide.Plan].
+	Resource     resource.Kind    `json:"resource,omitempty"`
+	Promises     []decide.Promise `json:"promises,omitempty"`
+	Keys         int64            `json:"keys,omitempty"`
+	Bytes        int64            `json:"bytes,omitempty"`
+	Seconds      float64          `json:"seconds,omitempty"`
+	EvictedBytes int64            `json:"evicted_bytes,omitempty"`
 }
 
 // A Request has the arguments of any action. Each route reads those that it documents.

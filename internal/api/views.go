@@ -67,14 +67,17 @@ func plansOf(state *control.State, proposals []planner.Proposal) []Plan {
 		approved = append(approved, plan)
 	}
 	for _, p := range proposals {
-		plan := Plan{ID: p.ID, Status: string(p.Status), Time: p.Since, Reason: p.Reason, Origin: p.Origin, Note: p.Note}
-		plan.Forecast = &Forecast{Before: p.Before, After: p.After, Unfixed: p.Unfixed, Churn: p.Churn}
+		plan := Plan{ID: p.ID, Status: string(p.Status), Time: p.Since, Reason: p.Reason, Origin: p.Origin, Note: p.Note, Outcome: p.Outcome}
+		plan.Forecast = &Forecast{
+			Before: p.Before, After: p.After, Unfixed: p.Unfixed, Churn: p.Churn,
+			Resource: p.Resource, Promises: p.Promises, Keys: p.Keys, Bytes: p.Bytes, Seconds: p.Seconds, EvictedBytes: p.EvictedBytes,
+		}
 		for _, transfer := range p.Moves {
 			plan.Moves = append(plan.Moves, Move{Transfer: transfer, FromID: idOf(state, transfer.From), ToID: idOf(state, transfer.To)})
 		}
 		switch at := slices.IndexFunc(approved, func(a Plan) bool { return a.ID == p.ID }); {
 		case at >= 0:
-			approved[at].Forecast = plan.Forecast
+			approved[at].Forecast, approved[at].Outcome = plan.Forecast, plan.Outcome
 		case p.Status == planner.Proposed:
 			waiting = append(waiting, plan)
 		case p.Status != planner.Approved:
