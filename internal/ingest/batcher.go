@@ -1,6 +1,9 @@
 package ingest
 
-import "github.com/foreshard/foreshard/pkg/events"
+import (
+	"github.com/foreshard/foreshard/internal/event/arrowbatch"
+	"github.com/foreshard/foreshard/pkg/events"
+)
 
 const (
 	// A batch ends at the first request boundary after fullBytes. Only a request that would take it
@@ -20,24 +23,37 @@ type Batcher struct {
 
 	pending []events.Event
 	keys    []byte
+	// detailed is set if a pending event has details, and labelBytes sums their commands and addresses.
+	detailed   bool
+	labelBytes int
 }
 
 // Add takes a valid event, and keeps no reference to it.
 func (b *Batcher) Add(e *events.Event) error {
-	if size := len(b.keys) + len(b.pending)*eventBytes; size >= fullBytes {
+	if b.Redactor != nil {
+		e = new(b.Redactor.Redact(*e, nil))
+	}
+	if size := b.size(e.HasDetails()); size >= fullBytes {
 		if size >= splitBytes || e.Request == 0 || e.Request != b.pending[len(b.pending)-1].Request {
 			if err := b.Flush(); err != nil {
 				return err
 			}
 		}
 	}
-	if b.Redactor != nil {
-		e = new(b.Redactor.Redact(*e, nil))
-	}
+	b.detailed, b.labelBytes = b.detailed || e.HasDetails(), b.labelBytes+len(e.Command)+len(e.ClientAddress)
 	b.keys = append(b.keys, e.Key...)
 	b.pending = append(b.pending, *e)
 	b.pending[len(b.pending)-1].Key = b.keys[len(b.keys)-len(e.Key):]
 	return nil
+}
+
+// size is the most that the pending events take. One event with details makes all the others larger.
+func (b *Batcher) size(addingDetails bool) int {
+	each := eventBytes
+	if b.detailed || addingDetails {
+		each += arrowbatch.DetailBytes
+	}
+	return len(b.pending)*each + len(b.keys) + b.labelBytes
 }
 
 // Flush emits the events that are waiting for their batch to fill.
@@ -50,6 +66,6 @@ func (b *Batcher) Flush() error {
 	if err != nil {
 		return err
 	}
-	b.pending, b.keys = b.pending[:0], b.keys[:0]
+	b.pending, b.keys, b.detailed, b.labelBytes = b.pending[:0], b.keys[:0], false, 0
 	return b.Emit(batch, count)
 }

@@ -33,9 +33,14 @@ func AppendBatch(dst []byte, events []Event) ([]byte, error) {
 }
 
 func (e *Event) addTo(b *arrowbatch.Batch) {
+	if b.HasDetails() || e.HasDetails() {
+		e.addDetailsTo(b)
+	}
 	b.Times = append(b.Times, e.Time.UnixMicro())
 	b.KeyStarts = append(b.KeyStarts, int32(len(b.Keys)))
-	b.Keys = append(b.Keys, e.Key...)
+	if !e.Rare {
+		b.Keys = append(b.Keys, e.Key...)
+	}
 	b.Ops = append(b.Ops, uint8(e.Op))
 	b.Sizes = append(b.Sizes, e.Size)
 	b.Slots = append(b.Slots, e.Slot)
@@ -43,6 +48,36 @@ func (e *Event) addTo(b *arrowbatch.Batch) {
 	b.Counts = append(b.Counts, e.Weight())
 	b.Requests = append(b.Requests, e.Request)
 	b.Clients = append(b.Clients, e.Client)
+}
+
+func (e *Event) addDetailsTo(b *arrowbatch.Batch) {
+	b.PadDetails(b.Len())
+	b.CPU = append(b.CPU, int64(e.CPU))
+	b.BytesIn = append(b.BytesIn, e.BytesIn)
+	b.BytesOut = append(b.BytesOut, e.BytesOut)
+	b.Memory = append(b.Memory, e.Memory)
+	b.RedactedTags = append(b.RedactedTags, e.RedactedTag)
+	arrowbatch.AppendText(&b.Commands, e.Command)
+	arrowbatch.AppendText(&b.Addresses, e.ClientAddress)
+	var rareKey []byte
+	if e.Rare {
+		rareKey = e.Key
+	}
+	arrowbatch.AppendText(&b.RareKeys, rareKey)
+}
+
+// decodeDetails gives a batch's details to its events.
+func decodeDetails(events []Event, b *arrowbatch.Batch) {
+	commands, addresses, rareKeys := string(b.Commands.Bytes), string(b.Addresses.Bytes), bytes.Clone(b.RareKeys.Bytes)
+	for i := range events {
+		e := &events[i]
+		e.CPU, e.BytesIn, e.BytesOut, e.Memory, e.RedactedTag = time.Duration(b.CPU[i]), b.BytesIn[i], b.BytesOut[i], b.Memory[i], b.RedactedTags[i]
+		e.Command = commands[b.Commands.Starts[i]:][:len(b.Commands.At(i))]
+		e.ClientAddress = addresses[b.Addresses.Starts[i]:][:len(b.Addresses.At(i))]
+		if n := len(b.RareKeys.At(i)); n > 0 {
+			e.Key, e.Rare = rareKeys[b.RareKeys.Starts[i]:][:n:n], true
+		}
+	}
 }
 
 var batchPool = sync.Pool{New: func() any { return new(arrowbatch.Batch) }}
@@ -69,6 +104,9 @@ func DecodeBatch(dst []Event, data []byte) ([]Event, error) {
 			e.SetWeight(b.Counts[i])
 		}
 		dst = append(dst, e)
+	}
+	if b.HasDetails() {
+		decodeDetails(dst[len(dst)-b.Len():], b)
 	}
 	return dst, nil
 }

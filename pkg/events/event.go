@@ -20,6 +20,10 @@ const (
 	MaxKeyBytes = arrowbatch.MaxKeyBytes
 	// MaxCount is the largest count: 1e15. Below it, sums of whole numbers stay exact.
 	MaxCount = arrowbatch.MaxCount
+	// MaxCPU is the most processor time that one access can take: an hour.
+	MaxCPU = arrowbatch.MaxCPU
+	// MaxLabelBytes is the length of the longest command name or client address: 255.
+	MaxLabelBytes = arrowbatch.MaxLabelBytes
 	// ZeroCount is the Count of an [Event] whose key was measured and had no accesses.
 	ZeroCount = -1
 )
@@ -41,14 +45,27 @@ type Event struct {
 	// BytesIn and BytesOut are what one access sent to its node and got back, protocol included. Zero means unknown,
 	// and Size then stands in for them.
 	BytesIn, BytesOut uint32
-	// CPU is the processor time that one access took on its node. Zero means unknown.
-	CPU time.Duration
 	// Memory is the number of bytes that the key takes on its node. Zero means unknown.
 	Memory uint32
+	// CPU is the processor time that one access took on its node, up to [MaxCPU]. Zero means unknown.
+	CPU time.Duration
+	// Command is the name of the command, such as "get", without its arguments. ClientAddress is the host that
+	// sent it, without a port. Each has up to [MaxLabelBytes], and is empty if unknown.
+	Command, ClientAddress string
+	// RedactedTag stands for the hash tag of a redacted key. A [Redactor] sets it.
+	RedactedTag uint64
 	// Slot, if HasSlot is set, is used in place of the key's own: for a key that is redacted or unknown.
 	Slot    uint32
 	HasSlot bool
-	Op      Op
+	// Rare says that the key was sampled too seldom for Count to be its own: it stands for other keys like it too.
+	// The event counts for its slot, hash tag and pattern, and never makes the key hot. It needs HasSlot.
+	Rare bool
+	Op   Op
+}
+
+// HasDetails reports whether the event has a cost, a command, a client address, a redacted tag or a rare key.
+func (e *Event) HasDetails() bool {
+	return uint64(e.BytesIn|e.BytesOut|e.Memory)|uint64(e.CPU)|e.RedactedTag|uint64(len(e.Command)|len(e.ClientAddress)) != 0 || e.Rare
 }
 
 // Weight returns the number of accesses that the event stands for.
@@ -77,6 +94,12 @@ func (e *Event) Validate() error {
 		return errors.New("the event has no time")
 	case e.Op > Cached:
 		return fmt.Errorf("unknown op %d", e.Op)
+	case e.CPU < 0 || e.CPU > MaxCPU:
+		return fmt.Errorf("a CPU time of %s is not from 0 to %s", e.CPU, MaxCPU)
+	case len(e.Command) > MaxLabelBytes || len(e.ClientAddress) > MaxLabelBytes:
+		return fmt.Errorf("the command name or the client address is over the limit of %d bytes", MaxLabelBytes)
+	case e.Rare && !e.HasSlot:
+		return errors.New("an event with a rare key needs a slot")
 	}
 	return arrowbatch.Check(e.Time.Unix(), len(e.Key), e.Weight())
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,16 +33,30 @@ var (
 		{Time: noon, HasSlot: true, Op: events.Delete},
 		{Time: noon, Count: events.ZeroCount},
 	}
+	detailed = []events.Event{
+		{Time: noon, Key: []byte("user:1")},
+		{Time: noon, Key: []byte("user:2"), CPU: 1500, BytesIn: 25, BytesOut: 4096, Memory: 5000, Command: "get", ClientAddress: "10.0.0.7"},
+		{Time: noon, Key: []byte("{acme}:9"), Slot: 11304, HasSlot: true, Rare: true, Count: 40},
+		{Time: noon, Key: []byte("#64e42a06209a75a6"), Slot: 7, HasSlot: true, RedactedTag: math.MaxUint64},
+	}
 	// sameEvent takes a Count of 0 and of 1 for the same, and an empty key for a nil one.
 	sameEvent = cmp.Comparer(func(a, b events.Event) bool {
 		return a.Time.Equal(b.Time) && bytes.Equal(a.Key, b.Key) && a.Weight() == b.Weight() && a.Op == b.Op && a.Size == b.Size &&
-			a.Request == b.Request && a.Client == b.Client && a.HasSlot == b.HasSlot && (!a.HasSlot || a.Slot == b.Slot)
+			a.Request == b.Request && a.Client == b.Client && a.HasSlot == b.HasSlot && (!a.HasSlot || a.Slot == b.Slot) &&
+			a.CPU == b.CPU && a.BytesIn == b.BytesIn && a.BytesOut == b.BytesOut && a.Memory == b.Memory && a.Command == b.Command &&
+			a.ClientAddress == b.ClientAddress && a.RedactedTag == b.RedactedTag && (a.Rare == b.Rare || len(a.Key) == 0)
 	})
 )
 
 func TestGoldenForms(t *testing.T) {
-	testenv.Golden(t, "batch.v1.arrow", must.Get(events.AppendBatch(nil, samples)))
-	if diff := cmp.Diff(samples, must.Get(events.DecodeBatch(nil, must.Get(os.ReadFile("testdata/batch.v1.arrow")))), sameEvent); diff != "" {
+	testGoldenForms(t, samples, "batch.v1.arrow", "events.v1.jsonl")
+	testGoldenForms(t, detailed, "batch-details.v1.arrow", "events-details.v1.jsonl")
+}
+
+func testGoldenForms(t *testing.T, samples []events.Event, arrowFile, jsonFile string) {
+	t.Helper()
+	testenv.Golden(t, arrowFile, must.Get(events.AppendBatch(nil, samples)))
+	if diff := cmp.Diff(samples, must.Get(events.DecodeBatch(nil, must.Get(os.ReadFile("testdata/"+arrowFile)))), sameEvent); diff != "" {
 		t.Error(diff)
 	}
 
@@ -49,12 +64,12 @@ func TestGoldenForms(t *testing.T) {
 	for _, e := range samples {
 		lines = append(append(lines, must.Get(json.Marshal(e))...), '\n')
 	}
-	testenv.Golden(t, "events.v1.jsonl", lines)
+	testenv.Golden(t, jsonFile, lines)
 }
 
 func TestBothFormsKeepEveryEvent(t *testing.T) {
 	event := rapid.Custom(func(t *rapid.T) events.Event {
-		return events.Event{
+		e := events.Event{
 			Time:    time.UnixMicro(rapid.Int64Range(-6e16, 2e17).Draw(t, "time")),
 			Key:     rapid.OneOf(rapid.SliceOf(rapid.Byte()), rapid.Map(rapid.String(), func(s string) []byte { return []byte(s) })).Draw(t, "key"),
 			Count:   rapid.OneOf(rapid.Float64Range(0, events.MaxCount), rapid.Just[float64](events.ZeroCount)).Draw(t, "count"),
@@ -62,6 +77,14 @@ func TestBothFormsKeepEveryEvent(t *testing.T) {
 			Size: rapid.Uint32().Draw(t, "size"), Slot: rapid.Uint32().Draw(t, "slot"), HasSlot: rapid.Bool().Draw(t, "hasSlot"),
 			Op: events.Op(rapid.IntRange(0, int(events.Cached)).Draw(t, "op")),
 		}
+		if rapid.Bool().Draw(t, "detailed") {
+			label := rapid.StringN(0, 20, events.MaxLabelBytes)
+			e.CPU, e.Memory = time.Duration(rapid.Int64Range(0, int64(events.MaxCPU)).Draw(t, "cpu")), rapid.Uint32().Draw(t, "memory")
+			e.BytesIn, e.BytesOut = rapid.Uint32().Draw(t, "in"), rapid.Uint32().Draw(t, "out")
+			e.Command, e.ClientAddress = label.Draw(t, "command"), label.Draw(t, "address")
+			e.RedactedTag, e.Rare = rapid.Uint64().Draw(t, "tag"), e.HasSlot && rapid.Bool().Draw(t, "rare")
+		}
+		return e
 	})
 	rapid.Check(t, func(t *rapid.T) {
 		want := rapid.SliceOf(event).Draw(t, "events")
@@ -88,18 +111,21 @@ func TestJSONFromOtherLanguages(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
-		`{"version":2,"time":1,"key":"a"}`:         `version "2" is unknown`,
-		`{"key":"a"}`:                              `no "time"`,
-		`{"time":1}`:                               `no "key"`,
-		`{"time":"soon","key":"a"}`:                `time "soon"`,
-		`{"time":1,"key":"a","key_base64":"YQ=="}`: "both",
-		"{\"time\":1,\"key\":\"\xff\"}":            "key_base64",
-		`{"time":1,"key":"\udcff"}`:                "key_base64",
-		`{"time":1,"key":{}}`:                      `"key" cannot be a JSON object`,
-		`{"time":1,"key":"a","count":-1}`:          "count -1",
-		`{"time":1,"key":"a","size":-1}`:           `"size" cannot be`,
-		`{"time":1,"key":"a","op":"peek"}`:         `op "peek"`,
-		`[]`:                                       "an event is a JSON object",
+		`{"version":2,"time":1,"key":"a"}`:                       `version "2" is unknown`,
+		`{"key":"a"}`:                                            `no "time"`,
+		`{"time":1}`:                                             `no "key"`,
+		`{"time":"soon","key":"a"}`:                              `time "soon"`,
+		`{"time":1,"key":"a","key_base64":"YQ=="}`:               "both",
+		"{\"time\":1,\"key\":\"\xff\"}":                          "key_base64",
+		`{"time":1,"key":"\udcff"}`:                              "key_base64",
+		`{"time":1,"key":{}}`:                                    `"key" cannot be a JSON object`,
+		`{"time":1,"key":"a","count":-1}`:                        "count -1",
+		`{"time":1,"key":"a","size":-1}`:                         `"size" cannot be`,
+		`{"time":1,"key":"a","op":"peek"}`:                       `op "peek"`,
+		`{"time":1,"key":"a","cpu_ns":-1}`:                       "CPU time",
+		`{"time":1,"key":"a","slot":1,"rare_key_base64":"YQ=="}`: "both",
+		`{"time":1,"key":"","rare_key_base64":"YQ=="}`:           "needs a slot",
+		`[]`: "an event is a JSON object",
 		`{"time":1,"key":"` + strings.Repeat("k", events.MaxKeyBytes+1) + `"}`: "over the limit",
 	} {
 		if err := new(events.Event).UnmarshalJSON([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
@@ -144,6 +170,7 @@ func TestBatchesFromOtherLanguages(t *testing.T) {
 		"compressed":             foreignBatch("1", columns, []ipc.Option{ipc.WithZstd()}, row),
 		"column 1 is not":        foreignBatch("1", []arrow.Field{{Name: "key", Type: arrow.ListOf(arrow.BinaryTypes.String)}}, nil),
 		"two columns named":      foreignBatch("1", append(columns[:2:2], columns[0]), nil),
+		"must have a slot":       foreignBatch("1", append(columns[:2:2], arrow.Field{Name: "rare_key", Type: arrow.BinaryTypes.String}), nil, `[{"time":1,"rare_key":"a"}]`),
 		"its stream form":        []byte("ARROW1\x00\x00"),
 		"follows the end":        append(foreignBatch("1", columns, nil, row), foreignBatch("1", columns, nil, row)...),
 		"not an Arrow":           []byte(`{"time":1,"key":"a"}`),
@@ -174,7 +201,7 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 	if decodeWithin(t, []byte("\xff\xff\xff\xff\xff\xff\xff\x7fabc")) == nil {
 		t.Error("a header of 2 GiB in 11 bytes was accepted")
 	}
-	good := must.Get(events.AppendBatch(nil, samples))
+	good := must.Get(events.AppendBatch(nil, slices.Concat(samples, detailed)))
 	// Every length and offset in the stream is aligned to four bytes, so this makes each of them huge in turn.
 	for at := 0; at < len(good); at += 4 {
 		for _, huge := range []string{"\x00\x00\x00\x08", "\xff\xff\xff\xff"} {
@@ -190,5 +217,6 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 
 func FuzzDecodeBatch(f *testing.F) {
 	f.Add(must.Get(events.AppendBatch(nil, samples)))
+	f.Add(must.Get(events.AppendBatch(nil, detailed)))
 	f.Fuzz(func(t *testing.T, data []byte) { _ = decodeWithin(t, data) })
 }

@@ -28,6 +28,15 @@ type jsonOut struct {
 	Slot      *uint32  `json:"slot,omitempty"`
 	Request   uint64   `json:"request,omitempty"`
 	Client    uint64   `json:"client,omitempty"`
+
+	CPU           int64  `json:"cpu_ns,omitempty"`
+	BytesIn       uint32 `json:"bytes_in,omitempty"`
+	BytesOut      uint32 `json:"bytes_out,omitempty"`
+	Memory        uint32 `json:"key_memory,omitempty"`
+	Command       string `json:"command_name,omitempty"`
+	ClientAddress string `json:"client_address,omitempty"`
+	RedactedTag   uint64 `json:"redacted_tag,omitempty"`
+	RareKey       []byte `json:"rare_key_base64,omitempty"`
 }
 
 // MarshalJSON writes the event as one object. A key that is not UTF-8 goes in "key_base64".
@@ -38,10 +47,15 @@ func (e Event) MarshalJSON() ([]byte, error) {
 	out := jsonOut{
 		Version: version, Time: e.Time.UTC().Truncate(time.Microsecond).Format(time.RFC3339Nano),
 		Size: e.Size, Request: e.Request, Client: e.Client,
+		CPU: int64(e.CPU), BytesIn: e.BytesIn, BytesOut: e.BytesOut, Memory: e.Memory,
+		Command: e.Command, ClientAddress: e.ClientAddress, RedactedTag: e.RedactedTag,
 	}
-	if !utf8.Valid(e.Key) {
+	switch {
+	case e.Rare:
+		out.RareKey = e.Key
+	case !utf8.Valid(e.Key):
 		out.KeyBase64 = e.Key
-	} else if len(e.Key) > 0 || !e.HasSlot {
+	case len(e.Key) > 0 || !e.HasSlot:
 		out.Key = new(string(e.Key))
 	}
 	if e.Op != Read {
@@ -67,6 +81,15 @@ type jsonIn struct {
 	Slot      *uint32    `json:"slot"`
 	Request   jsonScalar `json:"request"`
 	Client    jsonScalar `json:"client"`
+
+	CPU           int64  `json:"cpu_ns"`
+	BytesIn       uint32 `json:"bytes_in"`
+	BytesOut      uint32 `json:"bytes_out"`
+	Memory        uint32 `json:"key_memory"`
+	Command       string `json:"command_name"`
+	ClientAddress string `json:"client_address"`
+	RedactedTag   uint64 `json:"redacted_tag"`
+	RareKey       []byte `json:"rare_key_base64"`
 }
 
 // UnmarshalJSON reads one object. It ignores fields that it does not know, and without "version" assumes 1.
@@ -93,7 +116,11 @@ func (e *Event) UnmarshalJSON(data []byte) error {
 }
 
 func (in *jsonIn) event() (e Event, err error) {
-	e = Event{Key: in.KeyBase64, Size: in.Size, Request: in.Request.id(), Client: in.Client.id()}
+	e = Event{
+		Key: in.KeyBase64, Size: in.Size, Request: in.Request.id(), Client: in.Client.id(),
+		CPU: time.Duration(in.CPU), BytesIn: in.BytesIn, BytesOut: in.BytesOut, Memory: in.Memory,
+		Command: in.Command, ClientAddress: in.ClientAddress, RedactedTag: in.RedactedTag,
+	}
 	switch {
 	case !in.Time.present:
 		return e, errors.New(`the event has no "time"`)
@@ -101,6 +128,8 @@ func (in *jsonIn) event() (e Event, err error) {
 		return e, errors.New(`the event has both "key" and "key_base64"`)
 	case !in.Key.present && in.KeyBase64 == nil && in.Slot == nil:
 		return e, errors.New(`the event has no "key"`)
+	case len(in.RareKey) > 0 && (in.Key.text != "" || len(in.KeyBase64) > 0):
+		return e, errors.New(`the event has both a key and "rare_key_base64"`)
 	case in.Key.altered:
 		return e, errors.New(`"key" is not UTF-8: send such a key as "key_base64"`)
 	case in.Count != nil && *in.Count < 0: // which Count would take for ZeroCount
@@ -118,6 +147,9 @@ func (in *jsonIn) event() (e Event, err error) {
 	}
 	if in.Key.text != "" {
 		e.Key = []byte(in.Key.text)
+	}
+	if len(in.RareKey) > 0 {
+		e.Key, e.Rare = in.RareKey, true
 	}
 	if in.Count != nil {
 		e.SetWeight(*in.Count)

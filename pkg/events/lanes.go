@@ -48,6 +48,14 @@ type laneBatch struct {
 	lane uint32
 }
 
+// sizeWith is the batch's size, with the room that its events need for details if e is the first to have any.
+func (b *laneBatch) sizeWith(e *Event) int {
+	if e.HasDetails() && !b.HasDetails() {
+		return b.Size() + b.Len()*arrowbatch.DetailBytes
+	}
+	return b.Size()
+}
+
 func newLaneBuffer(bytes int) *laneBuffer {
 	full := min(fullBytes, bytes/(2*laneCount))
 	l := &laneBuffer{sealBytes: full, free: make(chan *laneBatch, bytes/full), sealed: make(chan *laneBatch, bytes/full)}
@@ -76,7 +84,7 @@ func (l *laneBuffer) lock(id uint64) *lane {
 
 // add puts an event in a locked lane.
 func (l *laneBuffer) add(to *lane, e *Event) error {
-	if to.batch != nil && to.batch.Size() >= splitBytes {
+	if to.batch != nil && to.batch.sizeWith(e) >= splitBytes {
 		l.seal(to)
 	}
 	if to.batch == nil {

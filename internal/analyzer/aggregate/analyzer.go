@@ -63,6 +63,7 @@ func (a *Analyzer) Observe(e *events.Event) (ring.Slot, bool) {
 	slot, ok := SlotOf(a.space, e)
 	if w := a.windowFor(slot, at, e.Weight()); w != nil && e.Op != events.Cached {
 		w.add(slot, e.Op, e.Size, e.Weight())
+		w.addCost(slot, e.Op, e.Size, costOf(e), e.Weight())
 		w.addAffinity(slot, e.Request, e.Client, at, e.Weight())
 		w.keys.Observe(accessOf(e, slot))
 	}

@@ -60,8 +60,11 @@ func keyCount(key []byte, count float64) float64 {
 
 func accessOf(e *events.Event, slot ring.Slot) hotkey.Access {
 	a := hotkey.Access{Key: e.Key, Count: e.Weight(), Slot: uint32(slot), Kind: kindOfOp[e.Op]}
+	if e.Rare {
+		a.Key = nil
+	}
 	if e.HasSlot {
-		a.Count = keyCount(e.Key, a.Count)
+		a.Count = keyCount(a.Key, a.Count)
 	}
 	return a
 }

@@ -44,6 +44,9 @@ func (w *window) addRun(b *Batch, first int, latest int64) eventRun {
 			w.addAffinity(slot, requests[i], clients[i], at, weight)
 		}
 	}
+	if b.HasDetails() {
+		w.addRunCosts(b, first, i)
+	}
 	return eventRun{accesses[first:i], oldest, newest, load, cached}
 }
 

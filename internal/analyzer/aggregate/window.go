@@ -31,10 +31,12 @@ type windowCounts struct {
 	// totals and details hold the frequently updated sums by slot until the window closes. They fit in the CPU cache.
 	totals  []float64
 	details []slotDetail
-	keys    *hotkey.Detector
+	// costs is nil until an event has a cost.
+	costs []slotCosts
+	keys  *hotkey.Detector
 }
 
-type slotDetail struct{ bytes, writes float64 }
+type slotDetail struct{ bytes, writes, writeSizes float64 }
 
 func newWindowCounts(space ring.Space) *windowCounts {
 	return &windowCounts{
@@ -51,8 +53,10 @@ func (w *window) add(slot ring.Slot, op events.Op, size uint32, weight float64) 
 	w.totals[slot] += weight
 	if uint32(op)|size != 0 {
 		d := &w.details[slot]
+		writes := weight * float64(min(op, events.Write))
 		d.bytes += weight * float64(size)
-		d.writes += weight * float64(min(op, events.Write))
+		d.writes += writes
+		d.writeSizes += writes * float64(size)
 	}
 }
 
@@ -86,6 +90,7 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	for i := range w.loads {
 		load := &w.loads[i]
 		load.Load, load.Bytes, load.Writes = w.totals[load.Slot], w.details[load.Slot].bytes, w.details[load.Slot].writes
+		load.Costs = w.takeCosts(load.Slot)
 	}
 	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })

@@ -2,6 +2,8 @@ package summary
 
 import (
 	"errors"
+	"math"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/foreshard/foreshard/internal/base/packed"
@@ -46,6 +48,47 @@ func unpackLoads(data []byte, slotCount int) ([]SlotLoad, error) {
 		return nil, errors.New("the slot loads are damaged")
 	}
 	return slots, nil
+}
+
+func (c *Costs) sums() [5]*float64 {
+	return [...]*float64{&c.CPU, &c.BytesIn, &c.BytesOut, &c.Written, &c.KeyMemory}
+}
+
+// packCosts writes five varints for each slot of packLoads, or nothing if no slot has a cost. The costs are
+// apart from the loads so that releases without them can read the rest.
+func packCosts(slots []SlotLoad) []byte {
+	if !slices.ContainsFunc(slots, func(s SlotLoad) bool { return s.Costs != Costs{} }) {
+		return nil
+	}
+	w := make(packed.Writer, 0, 20*len(slots))
+	for _, slot := range slots {
+		for _, sum := range slot.Costs.sums() {
+			w.Sum(shortened(*sum))
+		}
+	}
+	return w
+}
+
+// shortened rounds a sum to 24 bits, which halves its packed size.
+func shortened(sum float64) float64 {
+	const dropped = 52 - 23
+	return math.Float64frombits((math.Float64bits(sum) + 1<<(dropped-1)) >> dropped << dropped)
+}
+
+func unpackCosts(data []byte, slots []SlotLoad) error {
+	if len(data) == 0 {
+		return nil
+	}
+	r := packed.NewReader(data)
+	for i := range slots {
+		for _, sum := range slots[i].Costs.sums() {
+			*sum = r.Sum()
+		}
+	}
+	if r.End() != nil {
+		return errors.New("the slot costs are damaged")
+	}
+	return nil
 }
 
 // storedKey has a UTF-8 name as text and any other in base64, because JSON would replace invalid bytes.

@@ -64,6 +64,15 @@ func TestStoredForms(t *testing.T) {
 	testStoredForm(t, "tick.v1.json", Tick{Analyzer: "a", Partitions: []int32{0, 2}, Time: noon, Expires: noon.Add(3 * time.Second), Rate: 40, Keys: append(someKeys[:2:2], hotkey.Key{Name: "hot", Index: 17, Cached: 30})}, DecodeTick)
 }
 
+func TestCostsAreStored(t *testing.T) {
+	report := sampleReport()
+	report.Window.Slots[1].Costs = Costs{CPU: 0.25, BytesIn: 300, BytesOut: 1 << 40, Written: 120, KeyMemory: 640}
+	testStoredForm(t, "report-costs.v1.json", report, DecodeReport)
+	if data := packCosts(report.Window.Slots); unpackCosts(data[:len(data)-1], report.Window.Slots) == nil {
+		t.Error("costs that are cut short were accepted")
+	}
+}
+
 func TestAReportThatWouldMisleadItsReaderIsRefused(t *testing.T) {
 	for name, damage := range map[string]func(*Report){
 		"partition":      func(r *Report) { r.Partition = 4 },
@@ -72,6 +81,7 @@ func TestAReportThatWouldMisleadItsReaderIsRefused(t *testing.T) {
 		"slot":           func(r *Report) { r.Window.Slots[2].Slot = ring.DefaultSlots },
 		"order of slots": func(r *Report) { r.Window.Slots[2].Slot = 5 },
 		"figure":         func(r *Report) { r.Window.Slots[0].Bytes = math.NaN() },
+		"cost":           func(r *Report) { r.Window.Slots[0].CPU = -1 },
 		"key":            func(r *Report) { r.Window.Keys = []hotkey.Key{{Slot: ring.DefaultSlots}} },
 		"group":          func(r *Report) { r.Window.Affinity = graphOf(1, ring.DefaultSlots) },
 	} {

@@ -62,6 +62,7 @@ type storedWindow struct {
 	// Events is for people who read the topic. Readers sum the loads.
 	Events   float64     `json:"events"`
 	Loads    []byte      `json:"loads"`
+	Costs    []byte      `json:"costs,omitempty"`
 	Keys     []storedKey `json:"keys,omitempty"`
 	Affinity []byte      `json:"affinity,omitempty"`
 }
@@ -73,7 +74,7 @@ func (r Report) Encode() (_ []byte, err error) {
 		IntervalMS: r.Interval.Milliseconds(), Slots: r.Slots, Through: r.Through.UTC(), Dropped: r.Dropped, Missing: r.Missing.UTC(),
 	}
 	if w := r.Window; w != nil {
-		stored.Window = &storedWindow{Start: w.Start.UTC(), Events: w.Load(), Loads: packLoads(w.Slots), Keys: storeKeys(w.Keys)}
+		stored.Window = &storedWindow{Start: w.Start.UTC(), Events: w.Load(), Loads: packLoads(w.Slots), Costs: packCosts(w.Slots), Keys: storeKeys(w.Keys)}
 		if w.Affinity != nil {
 			stored.Window.Affinity, err = w.Affinity.MarshalBinary()
 			if err != nil {
@@ -116,6 +117,9 @@ func (s *storedWindow) restore(interval time.Duration, slots int) (_ *Window, er
 	}
 	w.Slots, err = unpackLoads(s.Loads, slots)
 	if err != nil {
+		return nil, err
+	}
+	if err := unpackCosts(s.Costs, w.Slots); err != nil {
 		return nil, err
 	}
 	w.Keys, err = restoreKeys(s.Keys, slots)

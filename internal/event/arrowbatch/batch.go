@@ -21,7 +21,7 @@ const (
 	minUnix, maxUnix = -62135596800, 253402300799
 )
 
-// A Batch has one element for each event in every slice but Keys. Its memory is reused.
+// A Batch has one element for each event in every slice but Keys and those of Details. Its memory is reused.
 type Batch struct {
 	Times []int64 // Unix microseconds
 	// KeyStarts are offsets into Keys. A key ends where the next starts.
@@ -32,6 +32,7 @@ type Batch struct {
 	HasSlot           []bool
 	Counts            []float64
 	Requests, Clients []uint64
+	Details
 
 	scratch scratchAllocator
 }
@@ -42,7 +43,7 @@ func (b *Batch) Len() int { return len(b.Times) }
 // Size is an upper bound of the encoded size.
 func (b *Batch) Size() int {
 	const headerBytes, fixedBytes = 2048, 46
-	return headerBytes + b.Len()*fixedBytes + len(b.Keys)
+	return headerBytes + b.Len()*fixedBytes + len(b.Keys) + b.size()
 }
 
 // Key returns the key of event i.
@@ -58,6 +59,7 @@ func (b *Batch) Key(i int) []byte {
 func (b *Batch) Reset() {
 	b.Times, b.KeyStarts, b.Keys, b.Ops, b.Sizes = b.Times[:0], b.KeyStarts[:0], b.Keys[:0], b.Ops[:0], b.Sizes[:0]
 	b.Slots, b.HasSlot, b.Counts, b.Requests, b.Clients = b.Slots[:0], b.HasSlot[:0], b.Counts[:0], b.Requests[:0], b.Clients[:0]
+	b.reset()
 }
 
 // Check reports why a batch cannot hold an event with this time in Unix seconds, length of key and count.

@@ -74,7 +74,7 @@ func (b *Batch) Decode(data []byte) (err error) {
 	if reader.Err() != nil || b.Len() != rows {
 		return ErrDamaged
 	}
-	return nil
+	return b.checkRareKeys()
 }
 
 func checkSchema(schema *arrow.Schema) error {

@@ -18,9 +18,7 @@ const versionKey, version = "foreshard.version", 1
 func (b *Batch) AppendTo(dst []byte) ([]byte, error) {
 	t := recordBuilder{rows: b.Len()}
 	t.add("time", arrow.FixedWidthTypes.Timestamp_us, nil, arrow.Int64Traits.CastToBytes(b.Times))
-	offsets := append(b.KeyStarts, int32(len(b.Keys))) //nolint:gocritic // the batch keeps the capacity, but not the element
-	b.KeyStarts = offsets[:t.rows]
-	t.add("key", arrow.BinaryTypes.Binary, nil, arrow.Int32Traits.CastToBytes(offsets), b.Keys)
+	t.addBinary("key", &b.KeyStarts, b.Keys)
 	if anyDiffers(b.Ops, 0) {
 		t.add("op", arrow.PrimitiveTypes.Uint8, nil, b.Ops)
 	}
@@ -39,6 +37,7 @@ func (b *Batch) AppendTo(dst []byte) ([]byte, error) {
 	if anyDiffers(b.Clients, 0) {
 		t.add("client", arrow.PrimitiveTypes.Uint64, nil, arrow.Uint64Traits.CastToBytes(b.Clients))
 	}
+	b.encode(&t)
 	return t.appendTo(dst)
 }
 
@@ -75,6 +74,12 @@ func (t *recordBuilder) add(name string, kind arrow.DataType, valid []bool, cont
 	}
 	t.fields = append(t.fields, arrow.Field{Name: name, Type: kind, Nullable: valid != nil})
 	t.arrays = append(t.arrays, array.MakeFromData(array.NewData(kind, t.rows, buffers, nil, nulls, 0)))
+}
+
+func (t *recordBuilder) addBinary(name string, starts *[]int32, values []byte) {
+	offsets := append(*starts, int32(len(values))) //nolint:gocritic // the batch keeps the capacity, but not the element
+	*starts = offsets[:t.rows]
+	t.add(name, arrow.BinaryTypes.Binary, nil, arrow.Int32Traits.CastToBytes(offsets), values)
 }
 
 func (t *recordBuilder) appendTo(dst []byte) ([]byte, error) {

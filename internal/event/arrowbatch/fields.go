@@ -20,7 +20,7 @@ func (b *Batch) decodeColumn(first int, name string, column arrow.Array) error {
 	case "time":
 		return decodeTimes(b.Times[first:], column)
 	case "key":
-		return b.decodeKeys(b.KeyStarts[first:], column)
+		return decodeTexts(&b.Keys, b.KeyStarts[first:], column)
 	case "count":
 		return decodeCounts(b.Counts[first:], column)
 	case "op":
@@ -37,7 +37,7 @@ func (b *Batch) decodeColumn(first int, name string, column arrow.Array) error {
 	case "client":
 		return decodeIntegers(b.Clients[first:], column, math.MaxUint64)
 	}
-	return nil
+	return b.decodeDetail(first, name, column)
 }
 
 func decodeTimes(micros []int64, column arrow.Array) error {
@@ -63,16 +63,16 @@ func decodeTimes(micros []int64, column arrow.Array) error {
 	return nil
 }
 
-// decodeKeys takes a null for the empty key.
-func (b *Batch) decodeKeys(starts []int32, column arrow.Array) (err error) {
+// decodeTexts appends a column's strings to dst. It takes a null for the empty string.
+func decodeTexts(dst *[]byte, starts []int32, column arrow.Array) (err error) {
 	if len(starts) == 0 {
 		return nil
 	}
 	switch buffers := column.Data().Buffers(); column.DataType().ID() {
 	case arrow.BINARY, arrow.STRING:
-		b.Keys, err = appendKeys(b.Keys, starts, column, arrow.Int32Traits.CastFromBytes(buffers[1].Bytes()), buffers[2].Bytes())
+		*dst, err = appendKeys(*dst, starts, column, arrow.Int32Traits.CastFromBytes(buffers[1].Bytes()), buffers[2].Bytes())
 	case arrow.LARGE_BINARY, arrow.LARGE_STRING:
-		b.Keys, err = appendKeys(b.Keys, starts, column, arrow.Int64Traits.CastFromBytes(buffers[1].Bytes()), buffers[2].Bytes())
+		*dst, err = appendKeys(*dst, starts, column, arrow.Int64Traits.CastFromBytes(buffers[1].Bytes()), buffers[2].Bytes())
 	default:
 		err = fmt.Errorf("must be binary or text, not %s", column.DataType())
 	}
