@@ -14,6 +14,8 @@ type Usage struct {
 	CPUSeconds     float64 `json:"cpu_seconds"`
 	CommandSeconds float64 `json:"command_seconds"`
 	OwnSeconds     float64 `json:"own_seconds"`
+	// PrimaryCPUSeconds is the primary's part of CPUSeconds.
+	PrimaryCPUSeconds float64 `json:"primary_cpu_seconds"`
 	// BytesIn and BytesOut are the clients' traffic, without replication and without Foreshard's measuring.
 	BytesIn  float64 `json:"bytes_in"`
 	BytesOut float64 `json:"bytes_out"`

@@ -21,14 +21,16 @@ type Stats struct {
 
 	Replica bool
 	Cluster bool
-	// Keys counts database 0. OtherDatabases names the others that hold keys.
-	Keys           int64
+	// Keys counts database 0, and Expiring those of its keys that have an expiry. OtherDatabases names the others that hold keys.
+	Keys, Expiring int64
 	OtherDatabases []string
 
 	UsedMemory int64
 	// MaxMemory is zero if there is no limit.
 	MaxMemory int64
-	Clients   int64
+	// Policy is empty if there is no limit.
+	Policy  Policy
+	Clients int64
 
 	Commands    int64
 	EvictedKeys int64

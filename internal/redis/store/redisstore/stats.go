@@ -4,7 +4,6 @@ import (
 	"context"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -30,14 +29,14 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 		RunID: info["run_id"], Version: versionIn(info),
 		Clock: time.UnixMicro(number("server_time_usec")), RoundTrip: roundTrip,
 		Replica: info["role"] != "master", Cluster: info["cluster_enabled"] == "1",
-		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Clients: number("connected_clients"),
+		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Policy: policyIn(info), Clients: number("connected_clients"),
 		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
 		CPU: seconds("used_cpu_user") + seconds("used_cpu_sys"),
 	}
 	for name, value := range info {
 		if name == "db0" {
-			keys, _, _ := strings.Cut(strings.TrimPrefix(value, "keys="), ",")
-			stats.Keys, _ = strconv.ParseInt(keys, 10, 64)
+			counts := parseFields(value)
+			stats.Keys, stats.Expiring = integer(counts["keys"]), integer(counts["expires"])
 		} else if database.MatchString(name) {
 			stats.OtherDatabases = append(stats.OtherDatabases, name)
 		}
