@@ -7,7 +7,7 @@ STATIC := CGO_ENABLED=0
 # Three packages at a time, because each starts servers of its own. Lint does the vetting.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
 
-.PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak bench
+.PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak drills bench
 
 build:
 	go build -o bin/ ./cmd/...
@@ -40,6 +40,10 @@ soak: servers
 	$(GO_TEST) -timeout 1h -v ./internal/test/sim -run NoSchedule -schedules 20000
 	$(GO_TEST) -timeout 1h -v ./internal/proxy/server -run AsByOneServer -switches 150 -seed $$(date +%s)
 	$(GO_TEST) -timeout 1h -v ./internal/test/e2e -run ALongRun -soak 30m
+
+# WITH="-drills large-values -servers redis -modes cluster" chooses: see the flags in internal/test/drill/drills_test.go.
+drills: servers
+	cd internal/test/drill && $(STATIC) $(GO_TEST) -timeout 0 -run '^TestDrills$$' -drills all $(WITH)
 
 # ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.
 bench:
