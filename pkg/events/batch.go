@@ -56,6 +56,7 @@ func (e *Event) addDetailsTo(b *arrowbatch.Batch) {
 	b.BytesIn = append(b.BytesIn, e.BytesIn)
 	b.BytesOut = append(b.BytesOut, e.BytesOut)
 	b.Memory = append(b.Memory, e.Memory)
+	b.SampleWeights = append(b.SampleWeights, e.SampleWeight)
 	b.RedactedTags = append(b.RedactedTags, e.RedactedTag)
 	arrowbatch.AppendText(&b.Commands, e.Command)
 	arrowbatch.AppendText(&b.Addresses, e.ClientAddress)
@@ -72,6 +73,7 @@ func decodeDetails(events []Event, b *arrowbatch.Batch) {
 	for i := range events {
 		e := &events[i]
 		e.CPU, e.BytesIn, e.BytesOut, e.Memory, e.RedactedTag = time.Duration(b.CPU[i]), b.BytesIn[i], b.BytesOut[i], b.Memory[i], b.RedactedTags[i]
+		e.SampleWeight = b.SampleWeights[i]
 		e.Command = commands[b.Commands.Starts[i]:][:len(b.Commands.At(i))]
 		e.ClientAddress = addresses[b.Addresses.Starts[i]:][:len(b.Addresses.At(i))]
 		if n := len(b.RareKeys.At(i)); n > 0 {

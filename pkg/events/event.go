@@ -52,6 +52,9 @@ type Event struct {
 	// Command is the name of the command, such as "get", without its arguments. ClientAddress is the host that
 	// sent it, without a port. Each has up to [MaxLabelBytes], and is empty if unknown.
 	Command, ClientAddress string
+	// SampleWeight is the number of accesses that a sample stands for in the shares of tags, patterns, keys, commands
+	// and clients, if that is not Count. It is for a source that samples keys, but knows each slot's load exactly.
+	SampleWeight float64
 	// RedactedTag stands for the hash tag of a redacted key. A [Redactor] sets it.
 	RedactedTag uint64
 	// Slot, if HasSlot is set, is used in place of the key's own: for a key that is redacted or unknown.
@@ -63,9 +66,11 @@ type Event struct {
 	Op   Op
 }
 
-// HasDetails reports whether the event has a cost, a command, a client address, a redacted tag or a rare key.
+// HasDetails reports whether the event has a cost, a command, a client address, a sample weight, a redacted tag or
+// a rare key.
 func (e *Event) HasDetails() bool {
-	return uint64(e.BytesIn|e.BytesOut|e.Memory)|uint64(e.CPU)|e.RedactedTag|uint64(len(e.Command)|len(e.ClientAddress)) != 0 || e.Rare
+	return uint64(e.BytesIn|e.BytesOut|e.Memory)|uint64(e.CPU)|e.RedactedTag|uint64(len(e.Command)|len(e.ClientAddress)) != 0 ||
+		e.Rare || e.SampleWeight != 0
 }
 
 // Weight returns the number of accesses that the event stands for.
@@ -98,6 +103,8 @@ func (e *Event) Validate() error {
 		return fmt.Errorf("a CPU time of %s is not from 0 to %s", e.CPU, MaxCPU)
 	case len(e.Command) > MaxLabelBytes || len(e.ClientAddress) > MaxLabelBytes:
 		return fmt.Errorf("the command name or the client address is over the limit of %d bytes", MaxLabelBytes)
+	case !(e.SampleWeight >= 0 && e.SampleWeight <= MaxCount):
+		return fmt.Errorf("a sample weight of %v is not from 0 to %v", e.SampleWeight, MaxCount)
 	case e.Rare && !e.HasSlot:
 		return errors.New("an event with a rare key needs a slot")
 	}

@@ -44,13 +44,15 @@ var (
 		return a.Time.Equal(b.Time) && bytes.Equal(a.Key, b.Key) && a.Weight() == b.Weight() && a.Op == b.Op && a.Size == b.Size &&
 			a.Request == b.Request && a.Client == b.Client && a.HasSlot == b.HasSlot && (!a.HasSlot || a.Slot == b.Slot) &&
 			a.CPU == b.CPU && a.BytesIn == b.BytesIn && a.BytesOut == b.BytesOut && a.Memory == b.Memory && a.Command == b.Command &&
-			a.ClientAddress == b.ClientAddress && a.RedactedTag == b.RedactedTag && (a.Rare == b.Rare || len(a.Key) == 0)
+			a.ClientAddress == b.ClientAddress && a.SampleWeight == b.SampleWeight && a.RedactedTag == b.RedactedTag && (a.Rare == b.Rare || len(a.Key) == 0)
 	})
 )
 
 func TestGoldenForms(t *testing.T) {
 	testGoldenForms(t, samples, "batch.v1.arrow", "events.v1.jsonl")
 	testGoldenForms(t, detailed, "batch-details.v1.arrow", "events-details.v1.jsonl")
+	sample := events.Event{Time: noon, Key: []byte("user:3"), Slot: 7, HasSlot: true, Count: 2, SampleWeight: 40.5}
+	testGoldenForms(t, []events.Event{sample}, "batch-sample.v1.arrow", "events-sample.v1.jsonl")
 }
 
 func testGoldenForms(t *testing.T, samples []events.Event, arrowFile, jsonFile string) {
@@ -82,6 +84,7 @@ func TestBothFormsKeepEveryEvent(t *testing.T) {
 			e.CPU, e.Memory = time.Duration(rapid.Int64Range(0, int64(events.MaxCPU)).Draw(t, "cpu")), rapid.Uint32().Draw(t, "memory")
 			e.BytesIn, e.BytesOut = rapid.Uint32().Draw(t, "in"), rapid.Uint32().Draw(t, "out")
 			e.Command, e.ClientAddress = label.Draw(t, "command"), label.Draw(t, "address")
+			e.SampleWeight = rapid.Float64Range(0, events.MaxCount).Draw(t, "sampleWeight")
 			e.RedactedTag, e.Rare = rapid.Uint64().Draw(t, "tag"), e.HasSlot && rapid.Bool().Draw(t, "rare")
 		}
 		return e

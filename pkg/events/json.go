@@ -29,14 +29,15 @@ type jsonOut struct {
 	Request   uint64   `json:"request,omitempty"`
 	Client    uint64   `json:"client,omitempty"`
 
-	CPU           int64  `json:"cpu_ns,omitempty"`
-	BytesIn       uint32 `json:"bytes_in,omitempty"`
-	BytesOut      uint32 `json:"bytes_out,omitempty"`
-	Memory        uint32 `json:"key_memory,omitempty"`
-	Command       string `json:"command_name,omitempty"`
-	ClientAddress string `json:"client_address,omitempty"`
-	RedactedTag   uint64 `json:"redacted_tag,omitempty"`
-	RareKey       []byte `json:"rare_key_base64,omitempty"`
+	CPU           int64   `json:"cpu_ns,omitempty"`
+	BytesIn       uint32  `json:"bytes_in,omitempty"`
+	BytesOut      uint32  `json:"bytes_out,omitempty"`
+	Memory        uint32  `json:"key_memory,omitempty"`
+	Command       string  `json:"command_name,omitempty"`
+	ClientAddress string  `json:"client_address,omitempty"`
+	SampleWeight  float64 `json:"sample_weight,omitempty"`
+	RedactedTag   uint64  `json:"redacted_tag,omitempty"`
+	RareKey       []byte  `json:"rare_key_base64,omitempty"`
 }
 
 // MarshalJSON writes the event as one object. A key that is not UTF-8 goes in "key_base64".
@@ -48,7 +49,7 @@ func (e Event) MarshalJSON() ([]byte, error) {
 		Version: version, Time: e.Time.UTC().Truncate(time.Microsecond).Format(time.RFC3339Nano),
 		Size: e.Size, Request: e.Request, Client: e.Client,
 		CPU: int64(e.CPU), BytesIn: e.BytesIn, BytesOut: e.BytesOut, Memory: e.Memory,
-		Command: e.Command, ClientAddress: e.ClientAddress, RedactedTag: e.RedactedTag,
+		Command: e.Command, ClientAddress: e.ClientAddress, SampleWeight: e.SampleWeight, RedactedTag: e.RedactedTag,
 	}
 	switch {
 	case e.Rare:
@@ -82,14 +83,15 @@ type jsonIn struct {
 	Request   jsonScalar `json:"request"`
 	Client    jsonScalar `json:"client"`
 
-	CPU           int64  `json:"cpu_ns"`
-	BytesIn       uint32 `json:"bytes_in"`
-	BytesOut      uint32 `json:"bytes_out"`
-	Memory        uint32 `json:"key_memory"`
-	Command       string `json:"command_name"`
-	ClientAddress string `json:"client_address"`
-	RedactedTag   uint64 `json:"redacted_tag"`
-	RareKey       []byte `json:"rare_key_base64"`
+	CPU           int64   `json:"cpu_ns"`
+	BytesIn       uint32  `json:"bytes_in"`
+	BytesOut      uint32  `json:"bytes_out"`
+	Memory        uint32  `json:"key_memory"`
+	Command       string  `json:"command_name"`
+	ClientAddress string  `json:"client_address"`
+	SampleWeight  float64 `json:"sample_weight"`
+	RedactedTag   uint64  `json:"redacted_tag"`
+	RareKey       []byte  `json:"rare_key_base64"`
 }
 
 // UnmarshalJSON reads one object. It ignores fields that it does not know, and without "version" assumes 1.
@@ -119,7 +121,7 @@ func (in *jsonIn) event() (e Event, err error) {
 	e = Event{
 		Key: in.KeyBase64, Size: in.Size, Request: in.Request.id(), Client: in.Client.id(),
 		CPU: time.Duration(in.CPU), BytesIn: in.BytesIn, BytesOut: in.BytesOut, Memory: in.Memory,
-		Command: in.Command, ClientAddress: in.ClientAddress, RedactedTag: in.RedactedTag,
+		Command: in.Command, ClientAddress: in.ClientAddress, SampleWeight: in.SampleWeight, RedactedTag: in.RedactedTag,
 	}
 	switch {
 	case !in.Time.present:

@@ -103,6 +103,7 @@ func (p *Producer) add(to *lane, e *Event) {
 	if e.Count != ZeroCount {
 		e.Count = e.Weight() * float64(p.sampleEvery)
 	}
+	e.SampleWeight *= float64(p.sampleEvery)
 	err := e.Validate()
 	switch {
 	case err != nil:

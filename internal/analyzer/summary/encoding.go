@@ -2,7 +2,6 @@ package summary
 
 import (
 	"errors"
-	"math"
 	"slices"
 	"unicode/utf8"
 
@@ -63,16 +62,10 @@ func packCosts(slots []SlotLoad) []byte {
 	w := make(packed.Writer, 0, 20*len(slots))
 	for _, slot := range slots {
 		for _, sum := range slot.Costs.sums() {
-			w.Sum(shortened(*sum))
+			w.Sum(packed.Shortened(*sum))
 		}
 	}
 	return w
-}
-
-// shortened rounds a sum to 24 bits, which halves its packed size.
-func shortened(sum float64) float64 {
-	const dropped = 52 - 23
-	return math.Float64frombits((math.Float64bits(sum) + 1<<(dropped-1)) >> dropped << dropped)
 }
 
 func unpackCosts(data []byte, slots []SlotLoad) error {

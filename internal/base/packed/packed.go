@@ -37,6 +37,12 @@ func (w *Writer) Int(n int64) { *w = binary.AppendVarint(*w, n) }
 // Sum writes a sum of counts. Its bytes are reversed, which makes a small whole number short.
 func (w *Writer) Sum(x float64) { w.Uint(bits.ReverseBytes64(math.Float64bits(x))) }
 
+// Shortened rounds a sum to 24 bits, which halves what [Writer.Sum] writes for it.
+func Shortened(sum float64) float64 {
+	const dropped = 52 - 23
+	return math.Float64frombits((math.Float64bits(sum) + 1<<(dropped-1)) >> dropped << dropped)
+}
+
 // Bool writes a truth value.
 func (w *Writer) Bool(b bool) {
 	if b {

@@ -14,7 +14,7 @@ const (
 	// MaxLabelBytes is the length of the longest command name or client address.
 	MaxLabelBytes = 255
 	// DetailBytes is the most that the details add to each event of a batch, besides their texts.
-	DetailBytes = 40
+	DetailBytes = 48
 )
 
 // Details are the fields that most events lack. The slices are empty until an event of the batch has one of the
@@ -22,6 +22,7 @@ const (
 type Details struct {
 	CPU                       []int64 // nanoseconds
 	BytesIn, BytesOut, Memory []uint32
+	SampleWeights             []float64
 	RedactedTags              []uint64
 	Commands, Addresses       Texts
 	// RareKeys has the keys that must not count as hot. Such an event names its slot, and has no key in Batch.Keys.
@@ -58,6 +59,7 @@ func (d *Details) PadDetails(n int) {
 		return
 	}
 	d.CPU, d.RedactedTags = repeat(d.CPU, 0, more), repeat(d.RedactedTags, 0, more)
+	d.SampleWeights = repeat(d.SampleWeights, 0, more)
 	d.BytesIn, d.BytesOut, d.Memory = repeat(d.BytesIn, 0, more), repeat(d.BytesOut, 0, more), repeat(d.Memory, 0, more)
 	for _, t := range d.texts() {
 		t.Starts = repeat(t.Starts, int32(len(t.Bytes)), more)
@@ -76,6 +78,7 @@ func (d *Details) size() int {
 
 func (d *Details) reset() {
 	d.CPU, d.RedactedTags, d.BytesIn, d.BytesOut, d.Memory = d.CPU[:0], d.RedactedTags[:0], d.BytesIn[:0], d.BytesOut[:0], d.Memory[:0]
+	d.SampleWeights = d.SampleWeights[:0]
 	for _, t := range d.texts() {
 		t.Starts, t.Bytes = t.Starts[:0], t.Bytes[:0]
 	}
@@ -96,6 +99,9 @@ func (d *Details) encode(t *recordBuilder) {
 	addBytes("key_memory", d.Memory)
 	if anyDiffers(d.RedactedTags, 0) {
 		t.add("redacted_tag", arrow.PrimitiveTypes.Uint64, nil, arrow.Uint64Traits.CastToBytes(d.RedactedTags))
+	}
+	if anyDiffers(d.SampleWeights, 0) {
+		t.add("sample_weight", arrow.PrimitiveTypes.Float64, nil, arrow.Float64Traits.CastToBytes(d.SampleWeights))
 	}
 	addTexts := func(name string, texts *Texts) {
 		if len(texts.Bytes) > 0 {
@@ -125,6 +131,8 @@ func (b *Batch) decodeDetail(first int, name string, column arrow.Array) error {
 		return decodeIntegers(padded().Memory[first:], column, math.MaxUint32)
 	case "redacted_tag":
 		return decodeIntegers(padded().RedactedTags[first:], column, math.MaxUint64)
+	case "sample_weight":
+		return decodeCounts(padded().SampleWeights[first:], column)
 	case "command_name":
 		return padded().Commands.decodeLabels(first, column)
 	case "client_address":
