@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/admin/webhook"
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
@@ -44,6 +45,8 @@ type Config struct {
 	// LoadThreshold names a file written by `foreshard backtest --save-threshold`.
 	LoadThreshold   string
 	CheckpointEvery time.Duration
+	// Webhook is a URL, and a secret.
+	Webhook string
 }
 
 // Defaults returns the settings of a planner that is given no flags.
@@ -66,5 +69,5 @@ func (c Config) Validate() error {
 	case c.CheckpointEvery <= 0:
 		return fmt.Errorf("--checkpoint-every %s must be positive", c.CheckpointEvery)
 	}
-	return c.Config.Validate()
+	return errors.Join(c.Config.Validate(), webhook.CheckURL(c.Webhook))
 }

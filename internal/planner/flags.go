@@ -21,6 +21,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	flags.StringVar(&c.PrimeTopic, "prime-topic", "", "a `topic` of past events to learn from, if the planner has no checkpoint")
 	flags.StringVar(&c.LoadThreshold, "load-threshold", "", "a `file` from backtest --save-threshold to start the threshold from, if the planner has no checkpoint")
 	flags.DurationVar(&c.CheckpointEvery, "checkpoint-every", d.CheckpointEvery, "how often to store what the planner has learned; a large state is stored less often")
+	flags.StringVar(&c.Webhook, "webhook", "", "post each plan's proposal, start, outcome and failure to this `URL`, as Slack takes them; prefer FORESHARD_WEBHOOK, which ps does not show")
 }
 
 // DecisionFlags binds the settings of the deciding core, except its Interval, to flags, and sets them

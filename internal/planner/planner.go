@@ -14,6 +14,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/foreshard/foreshard/internal/admin/webhook"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
@@ -32,6 +33,7 @@ type Planner struct {
 	env            stage.Env
 	cfg            Config
 	metrics        *metrics
+	webhook        *webhook.Notifier
 	savedThreshold []byte // from --load-threshold
 
 	term      atomic.Pointer[term] // nil while standing by
@@ -59,6 +61,7 @@ func New(env stage.Env, cfg Config) (*Planner, error) {
 	}
 	p.standBy()
 	p.metrics = newMetrics(env.Metrics, p)
+	p.webhook = webhook.New(env, cfg.Webhook, p.webhookView)
 	return p, nil
 }
 
@@ -86,6 +89,7 @@ func (p *Planner) Run(ctx context.Context) error {
 
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error { return p.metrics.fleet.Follow(ctx, func() bool { return p.shown.Load().active }) })
+	tasks.Go(func() error { return p.webhook.Run(ctx) })
 	tasks.Go(func() error { return watchGroup(ctx, group) })
 	tasks.Go(func() error { return p.runTerms(ctx, leader, group) })
 	return tasks.Wait()
