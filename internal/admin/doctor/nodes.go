@@ -58,9 +58,15 @@ func (r *report) checkClocks(c *clockOffsets) {
 
 // checkRoom reports on a node that answers.
 func (r *report) checkRoom(name string, stats store.Stats) {
-	if stats.HasRoomFor(0) {
+	switch {
+	case stats.HasRoomFor(0):
 		r.ok(name, "%s, %d keys in %d MiB", stats.Version, stats.Keys, stats.UsedMemory>>20)
-	} else {
+	case preflight.Room(stats) > 0:
+		r.ok(name, "%s, a full cache of %d keys in %d MiB, which evicts by %s", stats.Version, stats.Keys, stats.UsedMemory>>20, stats.Policy)
+	case stats.Policy.Evictable() == store.EvictsExpiring:
+		r.warn(name, "raise its maxmemory", "it uses %d of %d MiB, and %s may evict only %d of its %d keys, so no slots can move to it",
+			stats.UsedMemory>>20, stats.MaxMemory>>20, stats.Policy, stats.Expiring, stats.Keys)
+	default:
 		r.warn(name, "raise its maxmemory", "it uses %d of %d MiB, so no slots can move to it", stats.UsedMemory>>20, stats.MaxMemory>>20)
 	}
 }

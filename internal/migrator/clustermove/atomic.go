@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -18,6 +19,8 @@ const (
 	// Each atomic migration forks the source, so one carries minExportBytes, or for a larger source its memory over exportDivisor.
 	minExportBytes, exportDivisor = 64 << 20, 16
 	maxAtomicFailures             = 3
+	// maxRememberedKeys bounds a migration into a cache, since each key's name and usage are kept until it ends.
+	maxRememberedKeys = 500_000
 )
 
 // An export is one of Valkey's atomic migrations, as its source lists it.
@@ -31,17 +34,23 @@ func (e export) ended() bool {
 
 // nextAtomically has the source send some slots, and hand them over, by itself.
 func (s *Session) nextAtomically(ctx context.Context) error {
-	stats, err := s.measureSource(ctx)
-	if err != nil {
-		return err
-	}
+	stats, isCache := s.sourceStats, s.targetStats.Policy.Evictable() != store.EvictsNothing
 	most := batchLimit{math.MaxInt, math.MaxInt, max(minExportBytes, int(stats.UsedMemory/exportDivisor))}
+	if isCache {
+		most.keys = maxRememberedKeys
+	}
 	gigabytes := float64(stats.UsedMemory) / (1 << 30) // a fork takes about 10 ms for each
-	batch, err := s.nextBatch(ctx, most.within(s.Config, max(gigabytes, 1)), false)
+	batch, err := s.nextBatch(ctx, most.within(s.Config, max(gigabytes, 1)), isCache)
 	if err != nil || len(batch) == 0 {
 		return err
 	}
 	if err := s.checkBatch(ctx, batch); err != nil {
+		return err
+	}
+	if err := s.checkFitsWhole(ctx, batch); err != nil {
+		return err
+	}
+	if err := s.leaveColdBehind(ctx, batch); err != nil {
 		return err
 	}
 	slots := ring.RangesOf(idsOf(batch))
@@ -63,10 +72,28 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 	}
 	for _, c := range batch {
 		s.Sent(c.count, c.bytes)
+		s.noteArrived(c.keys)
 	}
 	s.Arrived = s.Arrived.Union(slots)
 	// The target takes the slots over, and the source deletes their keys, whatever its replicas have.
 	return s.awaitReplicas(ctx)
+}
+
+// checkFitsWhole has the next session move key by key, if a batch would take over half of what the target can evict.
+// The target evicts none of the keys of a migration that is running, however cold.
+func (s *Session) checkFitsWhole(ctx context.Context, batch []slotContents) error {
+	bytes := 0
+	for _, c := range batch {
+		bytes += c.bytes
+	}
+	free := preflight.Free(s.targetStats)
+	room, err := s.roomOn(ctx, s.target, s.targetStats, bytes)
+	if err != nil || bytes == 0 || bytes <= free || bytes <= max(free, 0)+(room-max(free, 0))/2 {
+		return err
+	}
+	s.Log.Info("moving key by key, since the target would have to evict too much at once", "bytes", bytes)
+	s.byKeys = true
+	return errClusterChanged
 }
 
 // awaitExports returns when no atomic migration of the move's slots is running. It cancels none:

@@ -32,8 +32,12 @@ type openedBatch struct {
 // equalIsCopy reports whether a key with equal values on both ends is taken for a copy, which an earlier claim or a failover
 // can leave. Otherwise a script has written it: a counter at 1 that is incremented on the target is 1 there too.
 func (s *Session) equalIsCopy(id ring.Slot) bool {
-	openedHere := s.opened.slots.Contains(id) && s.opened.source == s.source.ID && s.opened.target == s.target.ID
-	return !openedHere && !s.conflicted
+	return !s.openedHere(id) && !s.conflicted
+}
+
+// openedHere reports whether this claim has opened a slot, between the primaries that are its ends now.
+func (s *Session) openedHere(id ring.Slot) bool {
+	return s.opened.slots.Contains(id) && s.opened.source == s.source.ID && s.opened.target == s.target.ID
 }
 
 // migrateOne moves a key that the target may have already. A script can write there to a key that it has not
@@ -125,7 +129,15 @@ func (s *Session) reportConflict(ctx context.Context, key string) error {
 
 // tryMigrate sends keys, and remembers those of which it cannot know whether the target has restored them.
 func (s *Session) tryMigrate(ctx context.Context, keys []string, options ...string) error {
-	_, err := s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout, options...)
+	guard, err := s.guardFor(ctx, keys)
+	switch {
+	case err != nil:
+		return err
+	case guard != nil && len(options) == 0:
+		err = s.source.Server.MigrateThen(ctx, s.targetForSource(), keys, s.MigrateTimeout, guard)
+	default:
+		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), keys, s.MigrateTimeout, options...)
+	}
 	// After a failed login the target still restores keys, if its default user may.
 	unknown := err != nil && (!refused(err) || timedOut(err) || targetErrorCode(err) == "WRONGPASS")
 	for _, key := range keys {
@@ -133,6 +145,11 @@ func (s *Session) tryMigrate(ctx context.Context, keys []string, options ...stri
 			s.maybeCopied[key] = true
 		} else if err == nil {
 			delete(s.maybeCopied, key)
+		}
+	}
+	if timedOut(err) {
+		if failure := s.stopLateCopies(ctx, slotOf(keys[0])); failure != nil {
+			return fmt.Errorf("%s, and then: %s", err.Error(), failure.Error()) // not wrapped, so that it is retried
 		}
 	}
 	return err

@@ -308,6 +308,11 @@ func (s stepper) Migrate(ctx context.Context, to string, keys []string, timeout 
 	return s.Server.Migrate(ctx, to, keys, timeout, options...)
 }
 
+func (s stepper) MigrateThen(ctx context.Context, to string, keys []string, timeout time.Duration, next []string) error {
+	s.before(step{s.addr, "MIGRATE KEYS"})
+	return s.Server.MigrateThen(ctx, to, keys, timeout, next)
+}
+
 // A gate holds a migrator before one of its steps.
 type gate struct {
 	reached chan step

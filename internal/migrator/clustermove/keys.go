@@ -33,17 +33,28 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 	if err := s.checkSource(ctx, batch); err != nil {
 		return err
 	}
+	if err := s.leaveColdBehind(ctx, batch); err != nil {
+		return err
+	}
 	began := s.Clock.Now()
 	s.opened = openedBatch{ring.RangesOf(ids), s.source.ID, s.target.ID}
 	if err := s.open(ctx, ids); err != nil {
 		return err
 	}
-	if err := s.migrateAndAssign(ctx, batch); err != nil {
+	opened := s.Clock.Now()
+	for _, c := range batch {
+		if err := s.send(ctx, c.keys); err != nil {
+			return err
+		}
+	}
+	sending := s.Clock.Now().Sub(opened)
+	if err := s.migrateAndAssign(ctx, ids); err != nil {
 		return err
 	}
-	if took := s.Clock.Now().Sub(began); took > targetOpenTime {
+	// To open and hand over takes as long for one slot as for many. Where that is most of the time, smaller batches would only be slow.
+	if took := s.Clock.Now().Sub(began); took > targetOpenTime && sending > took*3/4 {
 		s.openAtOnce = max(s.openAtOnce/2, 1)
-	} else if took < targetOpenTime/2 {
+	} else if took < targetOpenTime/2 || sending < took/2 {
 		s.openAtOnce = min(2*s.openAtOnce, maxOpenSlots)
 	}
 	s.noneOpen()
@@ -53,9 +64,6 @@ func (s *Session) nextByKeys(ctx context.Context) error {
 
 // checkSource fails for what would keep a slot from being closed once it is open.
 func (s *Session) checkSource(ctx context.Context, batch []slotContents) error {
-	if _, err := s.measureSource(ctx); err != nil {
-		return err
-	}
 	if err := s.checkBatch(ctx, batch); err != nil {
 		return err
 	}
@@ -76,7 +84,11 @@ func (s *Session) probe(ctx context.Context, batch []slotContents) error {
 		if err != nil || len(lists[0]) == 0 {
 			return err
 		}
-		key := slices.MinFunc(lists[0], func(a, b string) int { return c.largeKeys[a] - c.largeKeys[b] })
+		sizes, err := cluster.SizeKeys(ctx, s.source.Server, lists[0], false)
+		if err != nil {
+			return err
+		}
+		key := lists[0][slices.Index(sizes, slices.Min(sizes))]
 		_, err = s.source.Server.Migrate(ctx, s.targetForSource(), []string{key}, s.MigrateTimeout, "COPY")
 		switch code := targetErrorCode(err); {
 		case err == nil: // the key has gone
@@ -112,13 +124,7 @@ func (s *Session) open(ctx context.Context, ids []ring.Slot) error {
 }
 
 // migrateAndAssign empties open slots into the target, and hands them over.
-func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) error {
-	ids := idsOf(batch)
-	for _, c := range batch {
-		if err := s.send(ctx, c); err != nil {
-			return err
-		}
-	}
+func (s *Session) migrateAndAssign(ctx context.Context, ids []ring.Slot) error {
 	// No key can be created on a source while its slot is open, not even by a script, so this ends.
 	for empty := false; !empty; {
 		lists, err := cluster.ListKeys(ctx, s.source.Server, ids, batchKeys)
@@ -130,13 +136,9 @@ func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) er
 			return err
 		}
 		empty = true
-		for _, keys := range lists {
-			empty = empty && len(keys) == 0
-			page := slotContents{keys: keys}
-			if err := s.addSizes(ctx, &page, keys); err != nil {
-				return err
-			}
-			if err := s.send(ctx, page); err != nil {
+		for _, names := range lists {
+			empty = empty && len(names) == 0
+			if err := s.sendPage(ctx, names); err != nil {
 				return err
 			}
 		}
@@ -149,25 +151,60 @@ func (s *Session) migrateAndAssign(ctx context.Context, batch []slotContents) er
 	return s.assignToTarget(ctx, ids)
 }
 
-// send moves the listed keys of one slot.
-func (s *Session) send(ctx context.Context, c slotContents) error {
-	for keys := c.keys; len(keys) > 0; {
-		count, large := 1, c.largeKeys[keys[0]]
-		for ; count < min(len(keys), migrateKeys) && large+c.largeKeys[keys[count]] <= migrateBytes; count++ {
-			large += c.largeKeys[keys[count]]
-		}
-		bytes := c.bytes * count / max(c.count, 1)
+// sendPage moves keys that have been listed since their slot was opened.
+func (s *Session) sendPage(ctx context.Context, names []string) error {
+	if len(names) == 0 {
+		return nil
+	}
+	keys, err := s.describe(ctx, names)
+	if err != nil {
+		return err
+	}
+	page := []slotContents{{keys: keys}}
+	if err := s.readUsage(ctx, page); err != nil {
+		return err
+	}
+	if err := s.leaveColdBehind(ctx, page); err != nil {
+		return err
+	}
+	return s.send(ctx, page[0].keys)
+}
+
+// send moves keys of one slot.
+func (s *Session) send(ctx context.Context, keys []sizedKey) error {
+	for len(keys) > 0 {
+		count, bytes := s.forOneMigrate(keys)
 		if u := s.unreplicated; u.keys+count > batchKeys || u.bytes >= migrateBytes {
 			if err := s.awaitReplicas(ctx); err != nil {
 				return err
 			}
 		}
-		s.unreplicated.add(count, max(bytes, large))
-		if err := s.migrate(ctx, keys[:count]); err != nil {
+		if s.asNewBytes > evictionStep(s.targetStats) || len(s.asNew) >= batchKeys {
+			if err := s.carryUsage(ctx); err != nil {
+				return err
+			}
+		}
+		s.unreplicated.add(count, bytes)
+		if err := s.migrate(ctx, namesIn(keys[:count])); err != nil {
 			return err
 		}
 		s.Sent(count, bytes)
+		s.noteArrived(keys[:count])
 		keys = keys[count:]
 	}
 	return nil
+}
+
+// forOneMigrate returns how many of the keys to send together, and their size.
+func (s *Session) forOneMigrate(keys []sizedKey) (count, bytes int) {
+	const framing = 8 // of an argument in RESP
+	guarded, nameBytes := s.mayDrop(true) != store.EvictsNothing, 0
+	for _, key := range keys[:min(len(keys), migrateKeys)] {
+		nameBytes += len(key.name) + framing
+		if count > 0 && (bytes+key.bytes > migrateBytes || guarded && nameBytes > guardedNameBytes) {
+			break
+		}
+		count, bytes = count+1, bytes+key.bytes
+	}
+	return count, bytes
 }

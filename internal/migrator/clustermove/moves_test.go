@@ -194,9 +194,11 @@ func refusals(f *fixture) {
 	}
 
 	source.Fill(clustertest.Tag(slots[0].Last), 100, 50_000)
-	target.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lru", "maxmemory", target.Number("memory", "used_memory")+3<<20)
+	target.Must("CONFIG", "SET", "maxmemory-policy", "volatile-lru", "maxmemory", target.Number("memory", "used_memory")+3<<20)
 	refused(target.Addr + " has no room")
-	target.Must("CONFIG", "SET", "maxmemory-policy", "noeviction", "maxmemory", 0)
+	target.Must("CONFIG", "SET", "maxmemory-policy", "noeviction")
+	refused(target.Addr + " has no room")
+	target.Must("CONFIG", "SET", "maxmemory", 0)
 
 	target.Must("CLUSTER", "SETSLOT", first, "IMPORTING", source.ID)
 	refused(fmt.Sprintf("slot %d is open on %s", first, target.Addr))

@@ -22,12 +22,12 @@ func (j *job) countEarlierKeys(arrivedKeys int) {
 	j.move.tookBack = false
 }
 
-// pace waits for the limits, and for a source that answers slowly. No slot is open meanwhile.
+// pace waits for the limits, for a target that evicts, and for a source that answers slowly. No slot is open meanwhile.
 func (j *job) pace(ctx context.Context, began time.Time, session *Session) {
 	j.backoff.Observe(session.RoundTrip, j.Config.LatencyRise)
 	j.Meter.BackedOff(j.backoff.Pause)
 	now := j.Clock.Now()
-	until := now.Add(max(j.backoff.Pause, j.Throttle(began, now, j.unthrottled.keys, j.unthrottled.bytes)))
+	until := now.Add(max(j.backoff.Pause, session.EvictionTime-now.Sub(began), j.Throttle(began, now, j.unthrottled.keys, j.unthrottled.bytes)))
 	j.unthrottled = amount{}
 	for slots, _ := session.Left(); slots > 0 && now.Before(until) && ctx.Err() == nil; now = j.Clock.Now() {
 		if _, err := j.Claimed(j.Claim); err != nil {

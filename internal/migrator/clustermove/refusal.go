@@ -16,6 +16,13 @@ import (
 // refused reports whether err is a server's error reply, after which its connection is still usable.
 func refused(err error) bool { return errors.As(err, new(resp.Error)) }
 
+func unlessRefused(err error) error {
+	if refused(err) {
+		return nil
+	}
+	return err
+}
+
 // targetErrorCode returns the code, such as BUSYKEY, with which the target refused a MIGRATE. It is empty for any other error.
 func targetErrorCode(err error) string {
 	var reply resp.Error

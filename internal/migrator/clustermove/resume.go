@@ -33,7 +33,7 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) (arrived, returne
 		handedOver := owns(s.target, id)
 		cause := notReady
 		if cause == nil || handedOver {
-			cause = s.migrateAndAssign(ctx, []slotContents{{slot: slot{id: id}}})
+			cause = s.migrateAndAssign(ctx, []ring.Slot{id})
 		}
 		if errors.Is(cause, preflight.ErrWait) {
 			notReady = cause
@@ -57,7 +57,7 @@ func (s *Session) resume(ctx context.Context, ids []ring.Slot) (arrived, returne
 			}
 		}
 	}
-	return arrived, returned, failure
+	return arrived, returned, cmp.Or(failure, s.carryUsage(ctx))
 }
 
 // staysOpen returns the error for a slot that can go neither on nor back.
@@ -70,17 +70,20 @@ func staysOpen(cause, takeBackFailure error) error {
 }
 
 func (s *Session) reopen(ctx context.Context, ids []ring.Slot) error {
-	// Redis ignores gossip about a slot that it is importing. So after a failover it has the slot on a
-	// dead server, and holds the whole cluster to be down.
-	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
-	if err := setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID); err != nil {
+	if err := s.showSourceAsOwner(ctx, ids); err != nil {
 		return err
 	}
 	if err := s.open(ctx, ids); err != nil {
 		return err
 	}
-	_, err := s.measureSource(ctx)
-	return err
+	return s.measureEnds(ctx)
+}
+
+// showSourceAsOwner corrects the target's view. Redis ignores gossip about a slot that it is importing. So after
+// a failover it has the slot on a dead server, and holds the whole cluster to be down.
+func (s *Session) showSourceAsOwner(ctx context.Context, ids []ring.Slot) error {
+	misplaced := ring.RangesOf(ids).Without(s.target.View.SlotsOf(s.source.ID)).Without(s.target.View.Self.Slots)
+	return setSlots(ctx, s.target, slices.Collect(misplaced.All()), "NODE", s.source.ID)
 }
 
 // mayTakeBack reports whether to give up a slot whose target has refused a key or, if refusal is nil, lacks a replica.

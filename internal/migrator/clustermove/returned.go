@@ -17,9 +17,11 @@ import (
 // redirectWait lets clients that were redirected before a slot was closed be turned away, before it is opened to be cleared.
 const redirectWait = 250 * time.Millisecond
 
+const returnedPrefix = "foreshard-returned:"
+
 // returnedKey is on a slot's owner from when keys are taken back until no server, replicas included, has a copy. It shows that
 // the keys which others hold of the slot are stale, where after a failover they would be the only ones.
-func returnedKey(id ring.Slot) string { return "foreshard-returned:" + cluster.Tag(id) }
+func returnedKey(id ring.Slot) string { return returnedPrefix + cluster.Tag(id) }
 
 // findReturned returns those of the slots that are closed on the source, and have their returnedKey.
 func (s *Session) findReturned(ctx context.Context, ids []ring.Slot) (returned []ring.Slot, err error) {
@@ -122,6 +124,9 @@ func (s *Session) countOnTarget(ctx context.Context, ids []ring.Slot) ([]int, er
 		}
 		held[slices.Index(ids, id)] = 0
 	}
+	if err := s.dropDoubtful(ctx, ids, held); err != nil {
+		return nil, err
+	}
 	return held, unlessWaiting(s.clearReturned(ctx, returned))
 }
 
@@ -141,11 +146,6 @@ func (s *Session) clearCopiesOn(ctx context.Context, p *cluster.Peer, id ring.Sl
 	if err != nil {
 		return err
 	}
-	slot, inScript := fmt.Sprint(id), scriptsSetSlots(stats)
-	commands := [][]string{{"ASKING"}, {"EVAL", clearSlotScript, "0", slot, fmt.Sprint(inScript), s.source.ID, fmt.Sprint(listedKeys)}}
-	if !inScript {
-		commands = [][]string{{"CLUSTER", "SETSLOT", slot, "IMPORTING", s.source.ID}, commands[0], commands[1], {"CLUSTER", "SETSLOT", slot, "STABLE"}}
-	}
 	for {
 		held, err := cluster.CountKeys(ctx, p.Server, []ring.Slot{id})
 		if err != nil || held[0] == 0 {
@@ -154,7 +154,7 @@ func (s *Session) clearCopiesOn(ctx context.Context, p *cluster.Peer, id ring.Sl
 		if err := refreshViews(ctx, p); err != nil || owns(p, id) {
 			return errors.Join(err, errClusterChanged)
 		}
-		if err := p.Server.Each(ctx, commands, nil); err != nil {
+		if err := s.whileImporting(ctx, p, id, stats, clearSlotScript, []string{fmt.Sprint(listedKeys)}, nil); err != nil {
 			return err
 		}
 	}

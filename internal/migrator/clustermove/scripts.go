@@ -8,6 +8,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // prelude has the functions that the scripts share.
@@ -96,6 +97,45 @@ end
 setslot('stable')
 return reply`
 
+// evictPrelude has evict, which deletes the keys from ARGV[first + 1] on and returns their names. Unless ARGV[first] is "true",
+// it leaves those without an expiry. On a source, call is redis.pcall, since there a key that has gone is an error.
+const evictPrelude = `
+local function evict(call, first)
+  local deleted = {}
+  for i = first + 1, #ARGV do
+    local expiry = call('pexpiretime', ARGV[i])
+    if type(expiry) == 'number' and (expiry > 0 or ARGV[first] == 'true') and call('del', ARGV[i]) == 1 then
+      deleted[#deleted + 1] = ARGV[i]
+    end
+  end
+  return deleted
+end
+`
+
+// evictScript evicts keys on a source.
+const evictScript = evictPrelude + `return evict(redis.pcall, 1)`
+
+// guardScript evicts keys on a source whose count of MIGRATE's timeouts is no longer ARGV[1].
+const guardScript = evictPrelude + `
+if (redis.call('info', 'errorstats'):match('errorstat_IOERR:count=(%d+)') or '0') ~= ARGV[1] then evict(redis.pcall, 2) end`
+
+// dropCopiesScript evicts keys of a slot that belongs to ARGV[3].
+const dropCopiesScript = prelude + evictPrelude + `
+setslot('importing', ARGV[3])
+local ok, reply = pcall(evict, redis.call, 4)
+setslot('stable')
+return ok and reply or redis.error_reply(type(reply) == 'table' and reply.err or reply)`
+
+// setUsageScript rewrites each key from ARGV[2] on with RESTORE's option ARGV[1], and the figure that follows the key.
+// Lua's numbers hold no later expiry exactly.
+const setUsageScript = `
+for i = 2, #ARGV, 2 do
+  local expiry = redis.call('pexpiretime', ARGV[i])
+  if expiry ~= -2 and expiry < 2^53 then
+    redis.call('restore-asking', ARGV[i], math.max(expiry, 0), redis.call('dump', ARGV[i]), 'REPLACE', 'ABSTTL', ARGV[1], ARGV[i + 1])
+  end
+end`
+
 // rightsScript returns 1 if the user may run all that the other scripts, and the commands around them, need.
 const rightsScript = `
 for _, command in ipairs({{'asking'}, {'dump', 'k'}, {'restore', 'k', 0, ''}, {'pexpiretime', 'k'}, {'del', 'k'}, {'set', 'k', 1},
@@ -104,17 +144,34 @@ for _, command in ipairs({{'asking'}, {'dump', 'k'}, {'restore', 'k', 0, ''}, {'
 end
 return 1`
 
+var errNoScriptRights = errors.New("does not allow the commands for that: give Foreshard's user +eval +asking +dump +restore +pexpiretime +del +set +wait +watch +multi +exec")
+
 // checkScriptRights keeps a script from failing halfway. Its error is no [store.ErrUnsupported], since the slot is open.
 func (s *Session) checkScriptRights(ctx context.Context) error {
 	for _, end := range s.ends() {
 		reply, err := end.Server.Do(ctx, "EVAL", rightsScript, "0")
 		if errors.Is(err, store.ErrUnsupported) || err == nil && reply.Int() != 1 {
-			return fmt.Errorf("%s does not allow the commands for that: give Foreshard's user +eval +asking +dump +restore +pexpiretime +del +set +wait +watch +multi +exec", end.Addr)
+			return fmt.Errorf("%s %w", end.Addr, errNoScriptRights)
 		} else if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// whileImporting runs a script on a slot of the source's that is closed on the server. The script opens and closes it with setslot,
+// and has the source's id in ARGV[3] and args after that.
+func (s *Session) whileImporting(ctx context.Context, p *cluster.Peer, id ring.Slot, stats store.Stats, script string, args []string, take func(resp.Value)) error {
+	slot, inScript := fmt.Sprint(id), scriptsSetSlots(stats)
+	commands := [][]string{{"ASKING"}, append([]string{"EVAL", script, "0", slot, fmt.Sprint(inScript), s.source.ID}, args...)}
+	if !inScript {
+		commands = [][]string{{"CLUSTER", "SETSLOT", slot, "IMPORTING", s.source.ID}, commands[0], commands[1], {"CLUSTER", "SETSLOT", slot, "STABLE"}}
+	}
+	return p.Server.Each(ctx, commands, func(i int, reply resp.Value) {
+		if commands[i][0] == "EVAL" && take != nil {
+			take(reply)
+		}
+	})
 }
 
 // asking runs a command on a slot that the server is importing.

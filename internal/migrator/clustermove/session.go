@@ -59,6 +59,8 @@ type Move struct {
 	beforeRejection *store.Profile
 	// warned is the last warning about the target.
 	warned string
+	// warnedOfRights is set once the log says that keys' usage cannot be carried.
+	warnedOfRights bool
 }
 
 // A Session works on a move over the connections of one survey. After an error it is of no more use.
@@ -72,6 +74,8 @@ type Session struct {
 	Arrived ring.Ranges
 	// RoundTrip is how long the source took to answer, before the last batch.
 	RoundTrip time.Duration
+	// EvictionTime is the least that the last batch should take, for what it has made the target evict.
+	EvictionTime time.Duration
 
 	// EarlierKeys counts the keys of the slots that had arrived when the session began.
 	EarlierKeys int
@@ -79,7 +83,9 @@ type Session struct {
 	left []slot
 	// largeSlots has the slots with too many keys to list, once they have been sized.
 	largeSlots map[ring.Slot]*slotContents
-	atomic     bool
+	// sized is all that has been taken into batches.
+	sized  amount
+	atomic bool
 	// probed is set once MIGRATE has been seen to reach the target.
 	probed bool
 	// openAtOnce is how many slots are opened together.
@@ -94,6 +100,14 @@ type Session struct {
 	keyLimit      int
 	// unreplicated is what has been sent since the replicas were last waited for.
 	unreplicated amount
+
+	// These are from before the batch in hand.
+	sourceStats, targetStats store.Stats
+	samples                  map[*cluster.Peer]keySample
+	guard                    *guard
+	// asNew has the keys that wait for carryUsage, and asNewBytes their size.
+	asNew      []sizedKey
+	asNewBytes int
 }
 
 // An amount is some keys, and their size.
@@ -119,7 +133,10 @@ func (m *Move) Begin(survey *cluster.Survey, source, target *cluster.Peer) (*Ses
 			return nil, fmt.Errorf("%s is in a failover", end.Addr)
 		}
 	}
-	return &Session{Move: m, source: source, target: target, survey: survey, openAtOnce: 1}, nil
+	return &Session{
+		Move: m, source: source, target: target, survey: survey, openAtOnce: 1,
+		largeSlots: map[ring.Slot]*slotContents{}, samples: map[*cluster.Peer]keySample{},
+	}, nil
 }
 
 // Left returns how many slots have yet to move, and how many keys they have.
@@ -131,11 +148,22 @@ func (s *Session) Left() (slots, keys int) {
 }
 
 // Next moves the next few slots. If it succeeds, it leaves none open.
-func (s *Session) Next(ctx context.Context) error {
-	if s.atomic {
-		return s.nextAtomically(ctx)
+func (s *Session) Next(ctx context.Context) (err error) {
+	if err := s.measureEnds(ctx); err != nil {
+		return err
 	}
-	return s.nextByKeys(ctx)
+	next := s.nextByKeys
+	if s.atomic {
+		next = s.nextAtomically
+	}
+	if err := next(ctx); err != nil {
+		return err
+	}
+	if err := s.carryUsage(ctx); err != nil {
+		return err
+	}
+	s.EvictionTime, err = s.timeForEvictions(ctx)
+	return err
 }
 
 // noneOpen forgets what only matters while slots are open.

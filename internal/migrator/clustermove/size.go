@@ -5,11 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
-	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -17,69 +18,127 @@ import (
 const (
 	// listedKeys is the most keys that are asked for at once. A fuller slot is sized by a scan.
 	listedKeys = 20000
-	// largeKeyBytes is the size from which a key is remembered, to be sent with few others.
-	largeKeyBytes = 32 << 10
 	// exactSampleBytes is a size below which a key has so few elements that a sample covers them all.
 	exactSampleBytes = 1 << 10
 )
+
+// A sizedKey is a key on the source. One that has gone since it was listed has no bytes.
+type sizedKey struct {
+	name  string
+	bytes int
+	// evictable is set if the target's policy may evict it.
+	evictable bool
+	// usage is set by readUsage.
+	usage store.Usage
+}
+
+func namesIn(keys []sizedKey) []string {
+	names := make([]string, len(keys))
+	for i, key := range keys {
+		names[i] = key.name
+	}
+	return names
+}
 
 // The slotContents of a slot on the source.
 type slotContents struct {
 	slot
 	// keys are all of them, or none if they are too many to list.
-	keys      []string
-	bytes     int
-	largeKeys map[string]int
-	// largest is the size of largestKey.
-	largest    int
-	largestKey string
+	keys []sizedKey
+	// lasting is the part of bytes that the target cannot evict.
+	bytes, lasting int
+	largest        sizedKey
 	// unmovable is why one of its keys would not arrive whole, if one would not.
 	unmovable store.UnmovableKey
 	// returned is set if it has its returnedKey.
 	returned bool
+	// scanned is set if it has too many keys to list.
+	scanned bool
 }
 
-// inspect sizes every key of a slot, because both ends block while one is sent.
-func (s *Session) inspect(ctx context.Context, id ring.Slot) (slotContents, error) {
-	if c := s.largeSlots[id]; c != nil {
-		return *c, nil
+func (c *slotContents) add(key sizedKey) {
+	c.count, c.bytes = c.count+1, c.bytes+key.bytes
+	if !key.evictable {
+		c.lasting += key.bytes
 	}
-	c := slotContents{slot: slot{id: id}}
-	lists, err := cluster.ListKeys(ctx, s.source.Server, []ring.Slot{id}, listedKeys)
+	if key.bytes > c.largest.bytes {
+		c.largest = key
+	}
+	if !c.scanned {
+		c.keys = append(c.keys, key)
+	}
+}
+
+// inspect sizes every key of some slots, because both ends block while one is sent.
+func (s *Session) inspect(ctx context.Context, slots []slot) ([]slotContents, error) {
+	found, contents := make([]slotContents, len(slots)), map[ring.Slot]*slotContents{}
+	for i, slot := range slots {
+		found[i].id = slot.id
+		contents[slot.id] = &found[i]
+	}
+	ids := filterSlots(idsOf(found), func(id ring.Slot) bool { return s.largeSlots[id] == nil })
+	lists, err := cluster.ListKeys(ctx, s.source.Server, ids, listedKeys)
 	if err != nil {
-		return c, err
+		return nil, err
 	}
-	if len(lists[0]) < listedKeys {
-		c.keys, err = s.addKeys(ctx, &c, lists[0])
-		return c, err
-	}
-	s.largeSlots = map[ring.Slot]*slotContents{id: &c}
-	for _, other := range s.left {
-		if other.count >= listedKeys && other.id != id {
-			s.largeSlots[other.id] = &slotContents{slot: slot{id: other.id}}
+	var listed []string
+	var large []ring.Slot
+	for i, keys := range lists {
+		if len(keys) < listedKeys {
+			listed = append(listed, keys...)
+		} else {
+			large = append(large, ids[i])
 		}
 	}
-	err = s.scanLargeSlots(ctx)
-	return c, err
+	if err := cmp.Or(s.addKeys(ctx, contents, listed), s.scanLargeSlots(ctx, large)); err != nil {
+		return nil, err
+	}
+	for i := range found {
+		if c := s.largeSlots[found[i].id]; c != nil {
+			found[i] = *c
+		}
+	}
+	return found, nil
 }
 
-// scanLargeSlots sizes all the large slots in one pass over the source.
-func (s *Session) scanLargeSlots(ctx context.Context) error {
+// scanLargeSlots sizes some large slots, and the others that are known to be, in one pass over the source.
+func (s *Session) scanLargeSlots(ctx context.Context, ids []ring.Slot) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	for _, other := range s.left {
+		if other.count >= listedKeys {
+			ids = append(ids, other.id)
+		}
+	}
+	large := map[ring.Slot]*slotContents{}
+	for _, id := range ids {
+		large[id] = &slotContents{slot: slot{id: id}, scanned: true}
+	}
+	err := scan(ctx, s.source, func(id ring.Slot) bool { return large[id] != nil }, func(keys []string) error { return s.addKeys(ctx, large, keys) })
+	if err == nil {
+		maps.Copy(s.largeSlots, large)
+	}
+	return err
+}
+
+// scan passes over all of a server's keys, and gives take those of the wanted slots, a page at a time.
+func scan(ctx context.Context, p *cluster.Peer, wanted func(ring.Slot) bool, take func(keys []string) error) error {
 	for cursor := ""; cursor != "0"; {
-		reply, err := s.source.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
+		reply, err := p.Server.Do(ctx, "SCAN", cmp.Or(cursor, "0"), "COUNT", "1000")
 		parts := reply.Elements()
 		if err != nil || len(parts) != 2 {
 			return cmp.Or(err, errors.New("SCAN has given no page"))
 		}
 		cursor = parts[0].Text()
-		found := map[*slotContents][]string{}
+		var keys []string
 		for _, key := range parts[1].Elements() {
-			if c := s.largeSlots[ring.ClusterSpace().Slot(key.Bytes())]; c != nil {
-				found[c] = append(found[c], key.Text())
+			if wanted(ring.ClusterSpace().Slot(key.Bytes())) {
+				keys = append(keys, key.Text())
 			}
 		}
-		for c, keys := range found {
-			if _, err := s.addKeys(ctx, c, keys); err != nil {
+		if len(keys) > 0 {
+			if err := take(keys); err != nil {
 				return err
 			}
 		}
@@ -87,49 +146,71 @@ func (s *Session) scanLargeSlots(ctx context.Context) error {
 	return nil
 }
 
-// addKeys looks at some of a slot's keys, and returns those of them that are to move.
-func (s *Session) addKeys(ctx context.Context, c *slotContents, keys []string) ([]string, error) {
-	if at := slices.Index(keys, returnedKey(c.id)); at >= 0 {
-		keys, c.returned = slices.Delete(keys, at, at+1), true
-	}
-	unmovable, err := s.source.Server.Unmovable(ctx, keys, s.unmovable)
+// addKeys looks at keys, and adds each to the contents of its slot.
+func (s *Session) addKeys(ctx context.Context, contents map[ring.Slot]*slotContents, names []string) error {
+	names = slices.DeleteFunc(names, func(name string) bool {
+		isMarker := strings.HasPrefix(name, returnedPrefix) && name == returnedKey(slotOf(name))
+		if isMarker {
+			contents[slotOf(name)].returned = true
+		}
+		return isMarker
+	})
+	unmovable, err := s.source.Server.Unmovable(ctx, names, s.unmovable)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if len(unmovable) > 0 {
-		c.unmovable = unmovable[0]
+	for _, key := range slices.Backward(unmovable) {
+		contents[slotOf(key.Key)].unmovable = key
 	}
-	return keys, s.addSizes(ctx, c, keys)
+	keys, err := s.describe(ctx, names)
+	for _, key := range keys {
+		contents[slotOf(key.name)].add(key)
+	}
+	return err
 }
 
 // whyStays returns the reason for which a slot must not move, or "".
 func (s *Session) whyStays(c slotContents) string {
-	switch {
+	switch key := c.largest; {
 	case c.unmovable.Reason != "":
 		return fmt.Sprintf("key %.80q of slot %d %s", s.NameOf(c.unmovable.Key), c.id, c.unmovable.Reason)
-	case c.largest > s.MaxKeyBytes:
-		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(c.largestKey), c.id, c.largest)
-	case c.largest > s.keyLimit:
-		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than the proto-max-bulk-len of %s", s.NameOf(c.largestKey), c.id, c.largest, s.target.Addr)
+	case key.bytes > s.MaxKeyBytes:
+		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than --max-key-bytes", s.NameOf(key.name), c.id, key.bytes)
+	case key.bytes > s.keyLimit:
+		return fmt.Sprintf("key %.80q of slot %d takes %d bytes, more than the proto-max-bulk-len of %s", s.NameOf(key.name), c.id, key.bytes, s.target.Addr)
 	}
 	return ""
 }
 
-func (s *Session) addSizes(ctx context.Context, c *slotContents, keys []string) error {
-	sizes, err := s.sizesOf(ctx, keys)
-	for i, size := range sizes {
-		c.count, c.bytes = c.count+1, c.bytes+size
-		if size > c.largest {
-			c.largest, c.largestKey = size, keys[i]
-		}
-		if size >= largeKeyBytes {
-			if c.largeKeys == nil {
-				c.largeKeys = map[string]int{}
-			}
-			c.largeKeys[keys[i]] = size
-		}
+// describe looks at keys on the source, with commands that do not count as a use of them.
+func (s *Session) describe(ctx context.Context, names []string) ([]sizedKey, error) {
+	sizes, err := s.sizesOf(ctx, names)
+	if err != nil {
+		return nil, err
 	}
-	return err
+	return withEvictable(ctx, s.source, names, sizes, s.targetStats.Policy.Evictable())
+}
+
+// withEvictable finds out which of a server's keys a policy covers. To a user who may not read expiries, none has one.
+func withEvictable(ctx context.Context, p *cluster.Peer, names []string, sizes []int, policy store.Evictable) ([]sizedKey, error) {
+	keys := make([]sizedKey, len(names))
+	for i, name := range names {
+		keys[i] = sizedKey{name: name, bytes: sizes[i], evictable: policy == store.EvictsAny}
+	}
+	if policy != store.EvictsExpiring {
+		return keys, nil
+	}
+	err := p.Server.Each(ctx, forKeys(keys, "PEXPIRETIME"), func(i int, reply resp.Value) { keys[i].evictable = reply.Int() > 0 })
+	return keys, unlessRefused(err)
+}
+
+// forKeys returns a command for each key, which is its last argument.
+func forKeys(keys []sizedKey, command ...string) [][]string {
+	commands := make([][]string, len(keys))
+	for i, key := range keys {
+		commands[i] = append(slices.Clip(command), key.name)
+	}
+	return commands
 }
 
 // sizesOf looks at every element of the keys that a sample could misjudge, unless that sample
@@ -151,59 +232,4 @@ func (s *Session) sizesOf(ctx context.Context, keys []string) ([]int, error) {
 		}
 	}
 	return sizes, err
-}
-
-// A batchLimit is the most that one batch should have. It has one slot in any case.
-type batchLimit struct{ slots, keys, bytes int }
-
-// within lowers the limit to what the limits allow in so many seconds.
-func (m batchLimit) within(cfg claims.Config, seconds float64) batchLimit {
-	if cfg.KeysPerSecond > 0 {
-		m.keys = min(m.keys, int(float64(cfg.KeysPerSecond)*seconds))
-	}
-	if cfg.BytesPerSecond > 0 {
-		m.bytes = min(m.bytes, int(float64(cfg.BytesPerSecond)*seconds))
-	}
-	return m
-}
-
-// nextBatch takes the next slots off those that are left, and refuses the ones that must stay.
-// Without keepKeys it forgets their names. It fails if the target has no room for them.
-func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool) (batch []slotContents, err error) {
-	keys, bytes, largest := 0, 0, 0
-	for len(s.left) > 0 && (len(batch) == 0 || len(batch) < most.slots && keys+s.left[0].count <= most.keys && bytes < most.bytes) {
-		c, err := s.inspect(ctx, s.left[0].id)
-		if err != nil {
-			return nil, err
-		}
-		s.left = s.left[1:]
-		if why := s.whyStays(c); why != "" {
-			s.refuse([]ring.Slot{c.id}, control.StayReason(why))
-			continue
-		}
-		if c.returned { // were it opened like that, a failover would make its moved keys look stale
-			if err := s.clearReturned(ctx, []ring.Slot{c.id}); err != nil {
-				return nil, err
-			} else if s.Refused.Contains(c.id) {
-				continue
-			}
-		}
-		if !keepKeys {
-			c.keys, c.largeKeys = nil, nil
-		}
-		batch, keys, bytes, largest = append(batch, c), keys+c.count, bytes+c.bytes, max(largest, c.largest)
-	}
-	return batch, s.checkRoom(ctx, bytes+largest) // the target holds a dump too while it restores it
-}
-
-func idsOf(batch []slotContents) []ring.Slot {
-	ids := make([]ring.Slot, len(batch))
-	for i, c := range batch {
-		ids[i] = c.id
-	}
-	return ids
-}
-
-func filterSlots(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
-	return slices.DeleteFunc(slices.Clone(ids), func(id ring.Slot) bool { return !match(id) })
 }

@@ -1,6 +1,7 @@
 package clustermove
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -169,8 +170,9 @@ func (s *Session) restoreOnSource(ctx context.Context, id ring.Slot, keys []dump
 		}
 		restore, bytes = append(restore, key.name, key.expiry, key.dump, drop), bytes+len(key.name)+len(key.dump)
 	}
-	if !source.HasRoomFor(2 * bytes) { // the command is in its memory too
-		return nil, fmt.Errorf("%s has no room for them", s.source.Addr)
+	room, err := s.roomOn(ctx, s.source, source, 2*bytes) // the command is in its memory too
+	if err != nil || room < 2*bytes {
+		return nil, cmp.Or(err, fmt.Errorf("%s has no room for them", s.source.Addr))
 	}
 	commands := [][]string{restore}
 	if !inScript {

@@ -211,11 +211,20 @@ func (c *checker) checkSettings() {
 	case source == store.Snapshots && target == store.NoPersistence:
 		c.add(Warn, LessPersistence, "set save or appendonly", "saves nothing to disk, so a restart would lose keys that are now kept")
 	}
-	if c.target.Evicts && !c.source.Evicts {
-		c.add(Warn, Evicts, "set the same maxmemory-policy on every node", "evicts keys when it is full, and would be given keys that are now never evicted")
+	if evictableOn(c.target) > evictableOn(c.source) {
+		c.add(Warn, Evicts, "set a maxmemory and the same maxmemory-policy on every node; until then the planner moves no such keys to it",
+			"evicts keys when it is full, and would be given keys that are now never evicted")
 	}
 	if limit := c.target.MaxValueBytes; limit > 0 && limit < c.source.MaxValueBytes {
 		c.add(Warn, LowerValueLimit, "set the same proto-max-bulk-len and client-query-buffer-limit on every node",
 			"accepts no value above %d bytes, so slots with larger keys stay where they are", limit)
 	}
+}
+
+// evictableOn also reads the profiles of the first release, which have no policy.
+func evictableOn(p store.Profile) store.Evictable {
+	if p.Evicts {
+		return store.EvictsAny
+	}
+	return p.Policy.Evictable()
 }

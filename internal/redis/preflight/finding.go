@@ -59,7 +59,9 @@ type Finding struct {
 func (f Finding) String() string { return f.Text + ": " + f.Remedy }
 
 // StopsPlanner reports whether the planner must not propose the move.
-func (f Finding) StopsPlanner() bool { return f.Severity != Warn || f.Code == NoReplica }
+func (f Finding) StopsPlanner() bool {
+	return f.Severity != Warn || f.Code == NoReplica || f.Code == Evicts
+}
 
 // Findings are what the checks have found for one move.
 type Findings []Finding

@@ -42,6 +42,9 @@ type Server interface {
 	// Migrate sends keys to another node with MIGRATE, logging in there as this connection did
 	// here. The node blocks while it does, for at most timeout while the other is silent.
 	Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (resp.Value, error)
+	// MigrateThen is Migrate, with another command in the same write. The node runs that right after
+	// MIGRATE, however it ended, and even if this process has died by then. MIGRATE's error comes first.
+	MigrateThen(ctx context.Context, to string, keys []string, timeout time.Duration, next []string) error
 	// Monitor passes what MONITOR prints to read, until read calls stop or the time is up. The
 	// stream then ends with the line "+RESET", at which read must return.
 	Monitor(ctx context.Context, longest time.Duration, read func(stream io.Reader, stop func()) error) error

@@ -8,10 +8,12 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -25,6 +27,10 @@ type Writer struct {
 	t      testing.TB
 	client redis.Cmdable
 	keys   []string
+	// Every other key has an expiry, if expiry is set. A read may miss those that the policy covers.
+	expiry  time.Duration
+	expires map[string]bool
+	policy  store.Evictable
 
 	mu sync.Mutex
 	// may has the values that a key may hold, of which "" is none.
@@ -38,19 +44,38 @@ type Writer struct {
 // NewWriter sets so many keys in each of the slots.
 func NewWriter(t testing.TB, client redis.Cmdable, slots ring.Ranges, keysPerSlot int) *Writer {
 	t.Helper()
-	w := &Writer{t: t, client: client, may: map[string][]string{}, random: rand.New(rand.NewPCG(1, 2))}
-	batch := client.Pipeline()
+	return (&Writer{t: t, client: client}).fill(slots, keysPerSlot)
+}
+
+// NewCacheWriter is NewWriter for servers that evict. Every other key has an expiry, and only those that the policy covers may be missed.
+func NewCacheWriter(t testing.TB, client redis.Cmdable, slots ring.Ranges, keysPerSlot int, policy store.Evictable) *Writer {
+	t.Helper()
+	return (&Writer{t: t, client: client, expiry: time.Hour, policy: policy}).fill(slots, keysPerSlot)
+}
+
+func (w *Writer) fill(slots ring.Ranges, keysPerSlot int) *Writer {
+	w.t.Helper()
+	w.may, w.expires, w.random = map[string][]string{}, map[string]bool{}, rand.New(rand.NewPCG(1, 2))
+	batch := w.client.Pipeline()
 	for slot := range slots.All() {
 		for i := range keysPerSlot {
 			key := fmt.Sprint(Tag(slot), "\xff ", i)
 			w.keys, w.may[key] = append(w.keys, key), []string{"first"}
-			batch.Set(context.Background(), key, "first", 0)
+			w.expires[key] = w.expiry > 0 && i%2 == 1
+			batch.Set(context.Background(), key, "first", w.expiryOf(key))
 		}
 	}
 	if _, err := batch.Exec(context.Background()); err != nil {
-		t.Fatal(err)
+		w.t.Fatal(err)
 	}
 	return w
+}
+
+func (w *Writer) expiryOf(key string) time.Duration {
+	if w.expires[key] {
+		return w.expiry
+	}
+	return 0
 }
 
 // Keys returns the keys that it writes.
@@ -73,7 +98,7 @@ func (w *Writer) Write(count int) {
 			err = w.client.Del(ctx, key).Err()
 		} else {
 			value = fmt.Sprint(w.serial)
-			err = w.client.Set(ctx, key, value, 0).Err()
+			err = w.client.Set(ctx, key, value, w.expiryOf(key)).Err()
 		}
 		if err == nil {
 			w.may[key], w.acknowledged = nil, w.acknowledged+1
@@ -83,8 +108,12 @@ func (w *Writer) Write(count int) {
 }
 
 func (w *Writer) judge(key, got string) {
-	if !slices.Contains(w.may[key], got) {
-		w.t.Errorf("a write is lost: %q holds %q, and should hold one of %q", key, got, w.may[key])
+	switch {
+	case slices.Contains(w.may[key], got):
+	case got != "":
+		w.t.Errorf("a read is stale: %q holds %q, and should hold one of %q", key, got, w.may[key])
+	case !w.policy.Covers(w.expires[key]):
+		w.t.Errorf("a write is lost: %q is missing, and should hold one of %q", key, w.may[key])
 	}
 }
 

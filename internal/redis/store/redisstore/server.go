@@ -92,10 +92,23 @@ func (s *server) Connections(ctx context.Context) ([]store.Connection, error) {
 	return all, err
 }
 
-func (s *server) Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (resp.Value, error) {
+func (s *server) Migrate(ctx context.Context, to string, keys []string, timeout time.Duration, options ...string) (reply resp.Value, err error) {
+	err = s.migrate(to, keys, timeout, options, func(command []string) (err error) {
+		reply, err = s.Do(ctx, command...)
+		return err
+	})
+	return reply, err
+}
+
+func (s *server) MigrateThen(ctx context.Context, to string, keys []string, timeout time.Duration, next []string) error {
+	return s.migrate(to, keys, timeout, nil, func(command []string) error { return s.Each(ctx, [][]string{command, next}, nil) })
+}
+
+// migrate has send run a MIGRATE, with the time that it may take.
+func (s *server) migrate(to string, keys []string, timeout time.Duration, options []string, send func(command []string) error) error {
 	host, port, err := net.SplitHostPort(to)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	args := append([]string{"MIGRATE", host, port, "", "0", strconv.FormatInt(timeout.Milliseconds(), 10)}, options...)
 	if d := s.dialer; d.username != "" || d.password != "" {
@@ -103,12 +116,12 @@ func (s *server) Migrate(ctx context.Context, to string, keys []string, timeout 
 	}
 	defer func(usual time.Duration) { s.timeout = usual }(s.timeout)
 	s.timeout += 3 * timeout // to connect, to send and to read the reply
-	reply, err := s.Do(ctx, slices.Concat(args, []string{"KEYS"}, keys)...)
+	err = send(slices.Concat(args, []string{"KEYS"}, keys))
 	if refusal := resp.Error(""); errors.As(err, &refusal) && strings.Contains(string(refusal), "unknown command") {
 		// Not the node's own words, which quote the password.
-		return nil, fmt.Errorf("%w: %w", store.Unsupported("%s does not have MIGRATE", s.addr), resp.Error("ERR unknown command"))
+		return fmt.Errorf("%w: %w", store.Unsupported("%s does not have MIGRATE", s.addr), resp.Error("ERR unknown command"))
 	}
-	return reply, err
+	return err
 }
 
 func (s *server) Monitor(ctx context.Context, longest time.Duration, read func(io.Reader, func()) error) error {
