@@ -76,13 +76,14 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 	defer m.client.CloseAllowingRebalance()
 
 	for ctx.Err() == nil {
-		if s.env.Control.State().Space() != space {
+		state := s.env.Control.State()
+		if state.Space() != space {
 			return errNewSpace
 		}
 		pollCtx, cancel := context.WithTimeout(ctx, stepEvery)
 		fetches := m.client.PollFetches(pollCtx)
 		cancel()
-		if err := m.step(graceful, fetches, ctx.Err() != nil); err != nil {
+		if err := m.step(graceful, state.Placement, fetches, ctx.Err() != nil); err != nil {
 			return err
 		}
 		m.client.AllowRebalance()
@@ -90,12 +91,13 @@ func (s *Stage) runMember(ctx context.Context, space ring.Space) (err error) {
 	return nil
 }
 
-func (m *groupMember) step(ctx context.Context, fetches kgo.Fetches, last bool) error {
+func (m *groupMember) step(ctx context.Context, placement *ring.Placement, fetches kgo.Fetches, last bool) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.callbackErr != nil {
 		return m.callbackErr
 	}
+	m.ticker.SetPlacement(placement)
 	if err := m.restoreKeys(ctx); err != nil {
 		return err
 	}

@@ -141,6 +141,27 @@ func (d *Detector) Observe(a Access) uint8 {
 	return 0
 }
 
+// ObserveRare counts a sample of a key that was sampled too seldom for the count to be its own. It tells the detector
+// how many keys are in use, and how much the average one is, but never makes the key a candidate or adds to its counts.
+func (d *Detector) ObserveRare(key []byte, count float64) {
+	if !(count >= 1/maxCount && count <= maxCount) {
+		return
+	}
+	hash := hashOf(key)
+	d.total += count
+	d.countdown--
+	if d.countdown == 0 {
+		d.maintain()
+	}
+	if c := &d.table[d.probe(hash)]; c.hash != 0 {
+		c.recentUse += float32(count)
+		return
+	}
+	d.coldUse += count
+	counter := &d.counters[hash&uint64(len(d.counters)-1)]
+	*counter = *counter&occupied | math.Float32bits(math.Float32frombits(*counter&^occupied)+float32(count))
+}
+
 func hashOf(key []byte) uint64 { return max(1, xxh3.Hash(key)) }
 
 func (d *Detector) homePosition(hash uint64) int { return int(hash>>32) & (len(d.table) - 1) }

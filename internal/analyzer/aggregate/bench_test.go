@@ -24,6 +24,7 @@ func BenchmarkConsume(b *testing.B) {
 		records[i] = must.Get(events.AppendBatch(nil, all))
 	}
 	p := must.Get(NewPartition(Config{Interval: time.Minute}, 0, Checkpoint{}, NewHotKeyTicker("", noon)))
+	p.ticker.SetPlacement(twoNodes())
 	keys := NewKeyTracker(0, summary.KeyRecord{}, summary.KeyRecord{}, 0, 0)
 	var batch Batch
 	for offset := int64(0); b.Loop(); offset++ {

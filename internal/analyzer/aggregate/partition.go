@@ -54,6 +54,8 @@ type Partition struct {
 	id       int32
 	analyzer *Analyzer
 	ticker   *HotKeyTicker
+	// lastNames is the sampler of the window that was opened last.
+	lastNames *breakdownSampler
 	// Times and durations are in microseconds.
 	lateness, aheadLimit, confirmWait int64
 
@@ -118,6 +120,10 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 			continue
 		}
 		r := w.addRun(batch, i, min(w.start+a.width-1, clock+p.aheadLimit))
+		p.addToBreakdown(w, batch, i, r)
+		if !replaying {
+			p.ticker.addNames(batch, i, r)
+		}
 		w.offset, i = min(w.offset, offset), i+len(r.accesses)
 		oldest, newest = min(oldest, r.oldest), max(newest, r.newest)
 		if replaying {
@@ -143,6 +149,17 @@ func (p *Partition) Consume(offset int64, batch *Batch, now time.Time) (counted 
 		}
 	}
 	return counted
+}
+
+func (p *Partition) addToBreakdown(w *window, batch *Batch, first int, r eventRun) {
+	if p.ticker.placement == nil {
+		return
+	}
+	if w.names == nil {
+		w.names = newBreakdownSampler(&p.ticker.patterns, samplesPerWindow, p.lastNames)
+		p.lastNames = w.names
+	}
+	w.names.addRun(batch, first, r, p.ticker.placement)
 }
 
 // closeByEventTime closes windows by the stream's time, which is the oldest time in the last two batches. So one

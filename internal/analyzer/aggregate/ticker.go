@@ -1,12 +1,15 @@
 package aggregate
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/analyzer/breakdown"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/pkg/hotkey"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -14,14 +17,20 @@ const (
 	tickValidPeriods = 3
 	// A key's rate is averaged over rateTicks ticks, or over that many gaps if it comes in bursts, within keptTicks.
 	rateTicks, keptTicks = 3, 24
+	// Sampled or summed events say less than the accesses would, so below enoughEvents a second the detector's
+	// clock runs slower, by up to maxSlowdown. Otherwise it would forget a key before it had evidence enough.
+	enoughEvents, maxSlowdown = 8192, 4
 )
 
-// HotKeyTicker finds the keys that are hot now, and their rates, independently of windows.
+// HotKeyTicker finds the keys that are hot now, their rates, and the breakdown of the recent load, independently of windows.
 type HotKeyTicker struct {
 	name string
 	keys *hotkey.Detector
 
-	periodStart time.Time
+	// keysTime is the detector's clock.
+	periodStart, keysTime time.Time
+	// events counts this period's events.
+	events int
 	// total is this period's accesses that reached a node. oldest and newest span all its events.
 	total                      float64
 	oldest, newest, lastNewest int64
@@ -32,6 +41,14 @@ type HotKeyTicker struct {
 	all        countSeries
 	byKey      map[hotkey.Key]countSeries
 	partitions []int32
+
+	// placement is nil if no breakdown is kept. The patterns serve the partitions' windows too.
+	placement *ring.Placement
+	patterns  breakdown.Patterns
+	// names is the breakdown of the last namesTicks ticks, which lasted namesSeconds.
+	names        *breakdownSampler
+	namesTicks   int
+	namesSeconds float64
 }
 
 // A countSeries is the counts of the periods that had any, oldest first.
@@ -44,9 +61,34 @@ type periodCount struct {
 
 // NewHotKeyTicker returns a ticker whose first period starts at now. name identifies the analyzer in its ticks.
 func NewHotKeyTicker(name string, now time.Time) *HotKeyTicker {
-	return &HotKeyTicker{
-		name: name, keys: newDetector(288 << 10), periodStart: now,
+	t := &HotKeyTicker{
+		name: name, keys: newDetector(288 << 10), periodStart: now, keysTime: now,
 		oldest: math.MaxInt64, newest: noTime, lastNewest: noTime, byKey: map[hotkey.Key]countSeries{},
+	}
+	t.restartNames()
+	return t
+}
+
+// SetPlacement says which nodes own the slots from now on. Until it is called, ticks and windows have no breakdown.
+func (t *HotKeyTicker) SetPlacement(placement *ring.Placement) { t.placement = placement }
+
+func (t *HotKeyTicker) restartNames() {
+	t.names, t.namesTicks, t.namesSeconds = newBreakdownSampler(&t.patterns, samplesPerPeriod, t.names), 0, 0
+}
+
+// addNames counts a run, which starts at index first of the batch, in the breakdown. It also shows the detector the
+// rare keys: without them its average key would be the average of those that were sampled most.
+func (t *HotKeyTicker) addNames(b *Batch, first int, r eventRun) {
+	if t.placement != nil {
+		t.names.addRun(b, first, r, t.placement)
+	}
+	if len(b.RareKeys.Bytes) == 0 {
+		return
+	}
+	for i := first; i < first+len(r.accesses); i++ {
+		if key := b.RareKeys.At(i); len(key) > 0 {
+			t.keys.ObserveRare(key, cmp.Or(b.SampleWeights[i], b.Counts[i]))
+		}
 	}
 }
 
@@ -56,6 +98,7 @@ func newDetector(memory int) *hotkey.Detector {
 
 // add counts a run's load and times. The caller counts its accesses in t.keys.
 func (t *HotKeyTicker) add(r eventRun) {
+	t.events += len(r.accesses)
 	t.total, t.oldest, t.newest = t.total+r.load, min(t.oldest, r.oldest), max(t.newest, r.newest)
 }
 
@@ -68,12 +111,14 @@ func (t *HotKeyTicker) Tick(now time.Time, partitions []int32) (summary.Tick, bo
 		return summary.Tick{}, false
 	}
 	// Start the rates again after a rebalance: the history includes partitions that have gone, or lacks new ones.
-	if !slices.Equal(partitions, t.partitions) {
+	rebalanced := !slices.Equal(partitions, t.partitions)
+	if rebalanced {
 		t.partitions, t.all = partitions, nil
 		clear(t.byKey)
 	}
+	t.keysTime = t.keysTime.Add(time.Duration(float64(period) / t.slowdown(period)))
 	t.endPeriod(period.Seconds())
-	t.keys.Advance(now)
+	t.keys.Advance(t.keysTime)
 
 	tick := summary.Tick{Analyzer: t.name, Partitions: partitions, Time: now, Expires: now.Add(tickValidPeriods * period)}
 	t.all = t.dropOld(t.all)
@@ -87,7 +132,22 @@ func (t *HotKeyTicker) Tick(now time.Time, partitions []int32) (summary.Tick, bo
 		}
 	}
 	tick.Keys = hotkey.Merge(summary.TopKeys, tick.Keys)
-	return tick, tick.Rate > 0 || len(tick.Keys) > 0
+	if rebalanced && t.ticks > 1 {
+		t.restartNames()
+	} else if t.namesTicks == summary.BreakdownTicks {
+		tick.Breakdown, tick.BreakdownSeconds = t.names.table.Summary(), t.namesSeconds
+		t.restartNames()
+	}
+	return tick, tick.Rate > 0 || len(tick.Keys) > 0 || len(tick.Breakdown) > 0
+}
+
+// slowdown returns by how much the detector's clock is slowed in the present period.
+func (t *HotKeyTicker) slowdown(period time.Duration) float64 {
+	if t.events == 0 {
+		return 1
+	}
+	events := float64(t.events)
+	return max(1, min(t.total/events, enoughEvents*period.Seconds()/events, maxSlowdown))
 }
 
 func (t *HotKeyTicker) endPeriod(seconds float64) {
@@ -101,6 +161,7 @@ func (t *HotKeyTicker) endPeriod(seconds float64) {
 	}
 	t.ticks++
 	t.periods[t.ticks%keptTicks] = seconds
+	t.namesTicks, t.namesSeconds = t.namesTicks+1, t.namesSeconds+seconds
 	if t.total > 0 {
 		t.all = append(t.all, periodCount{t.ticks, hotkey.Key{Reads: t.total}})
 	}
@@ -110,7 +171,7 @@ func (t *HotKeyTicker) endPeriod(seconds float64) {
 		}
 	}
 	t.keys.ClearCounts()
-	t.total, t.oldest, t.newest = 0, math.MaxInt64, noTime
+	t.events, t.total, t.oldest, t.newest = 0, 0, math.MaxInt64, noTime
 }
 
 func (t *HotKeyTicker) dropOld(s countSeries) countSeries {

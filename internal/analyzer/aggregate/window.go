@@ -20,6 +20,9 @@ type window struct {
 	graph   *affinity.Graph[uint32]
 	tracker *affinity.Tracker[uint32]
 
+	// names is nil unless a Partition knows the placement.
+	names *breakdownSampler
+
 	// offset is that of the first record with events in the window. A Partition sets it.
 	offset int64
 }
@@ -94,6 +97,9 @@ func (w *window) summarize(start time.Time, interval time.Duration) *summary.Win
 	}
 	closed := &summary.Window{Start: start, Interval: interval, Slots: slices.Clone(w.loads), Keys: w.keys.Candidates(summary.TopKeys)}
 	slices.SortFunc(closed.Slots, func(a, b summary.SlotLoad) int { return cmp.Compare(a.Slot, b.Slot) })
+	if w.names != nil {
+		closed.Breakdown = w.names.table.Summary()
+	}
 	if w.tracker != nil {
 		w.tracker.Flush()
 		if w.graph.Len() > 0 {

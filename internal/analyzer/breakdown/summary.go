@@ -95,6 +95,22 @@ func topEntries(entries []Entry, n int) (top []Entry) {
 	return top
 }
 
+// Scaled returns the summary with its use over time multiplied by a factor, such as to make rates of it.
+func (s Summary) Scaled(factor float64) Summary {
+	scaled := Summary{}
+	for name, node := range s {
+		node.Total, node.Named = node.Total.Scaled(factor), node.Named.Scaled(factor)
+		for d := range node.Entries {
+			node.Entries[d] = slices.Clone(node.Entries[d])
+			for i, entry := range node.Entries[d] {
+				node.Entries[d][i].Use = entry.Scaled(factor)
+			}
+		}
+		scaled[name] = node
+	}
+	return scaled
+}
+
 // Total returns a node's use, or with an empty name the fleet's.
 func (s Summary) Total(node string) (total Use) {
 	for _, name := range s.names(node) {

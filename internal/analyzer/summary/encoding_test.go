@@ -9,8 +9,10 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/foreshard/foreshard/internal/analyzer/breakdown"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/affinity"
+	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -70,6 +72,39 @@ func TestCostsAreStored(t *testing.T) {
 	testStoredForm(t, "report-costs.v1.json", report, DecodeReport)
 	if data := packCosts(report.Window.Slots); unpackCosts(data[:len(data)-1], report.Window.Slots) == nil {
 		t.Error("costs that are cut short were accepted")
+	}
+}
+
+func TestBreakdownsAreStored(t *testing.T) {
+	table := breakdown.NewTable(&breakdown.Patterns{})
+	table.Add("a", 7, &events.Event{Key: []byte("{acme}:1"), Count: 3, Command: "get"})
+	report := sampleReport()
+	report.Window.Breakdown = table.Summary()
+	testStoredForm(t, "report-breakdown.v1.json", report, DecodeReport)
+	testStoredForm(t, "tick-breakdown.v1.json", Tick{Analyzer: "a", Time: noon, Expires: noon, Breakdown: table.Summary(), BreakdownSeconds: 5}, DecodeTick)
+	if later, err := decodeBreakdown([]byte{2, 0xff}, ring.DefaultSlots); later != nil || err != nil {
+		t.Errorf("a breakdown of a later version gave %v, %v", later, err)
+	}
+}
+
+func TestBreakdownsFollowAPartitionToItsNextOwner(t *testing.T) {
+	var recent Breakdowns
+	now := noon
+	add := func(analyzer string, count float64, partitions ...int32) float64 {
+		table := breakdown.NewTable(&breakdown.Patterns{})
+		table.Add("a", 7, &events.Event{Key: []byte("k"), Count: count})
+		recent.Add(Tick{Analyzer: analyzer, Partitions: partitions, Expires: time.Time{}.Add(3 * time.Second), Breakdown: table.Summary(), BreakdownSeconds: 4}, now)
+		rates, _ := recent.Rates(now)
+		return rates.Total("").Requests
+	}
+	add("x", 40, 0)
+	add("y", 80, 1)
+	now = now.Add(12 * time.Second)
+	if rate := add("x", 40, 0); rate != 5+20 {
+		t.Errorf("with two silent periods of four, the rate is %v", rate)
+	}
+	if rate := add("y", 120, 0, 1); rate != 30 {
+		t.Errorf("once one analyzer has both partitions, the rate is %v", rate)
 	}
 }
 

@@ -1,6 +1,7 @@
 package summary
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/analyzer/breakdown"
 	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -28,6 +30,9 @@ type Tick struct {
 	// Rate is the accesses per second that reach the nodes. The counts of Keys are per second too.
 	Rate float64
 	Keys []hotkey.Key
+	// Breakdown names the load of the last BreakdownSeconds. One tick in [BreakdownTicks] has it.
+	Breakdown        breakdown.Summary
+	BreakdownSeconds float64
 }
 
 type storedTick struct {
@@ -38,11 +43,16 @@ type storedTick struct {
 	Expires    time.Time   `json:"expires"`
 	Rate       float64     `json:"rate"`
 	Keys       []storedKey `json:"keys"`
+
+	Breakdown        []byte  `json:"breakdown,omitempty"`
+	BreakdownSeconds float64 `json:"breakdown_seconds,omitempty"`
 }
 
 // Encode returns the stored form of the tick.
 func (t Tick) Encode() ([]byte, error) {
-	return json.Marshal(storedTick{currentVersion, t.Analyzer, t.Partitions, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys)})
+	return json.Marshal(storedTick{
+		currentVersion, t.Analyzer, t.Partitions, t.Time.UTC(), t.Expires.UTC(), t.Rate, storeKeys(t.Keys), t.Breakdown.Encode(), t.BreakdownSeconds,
+	})
 }
 
 // DecodeTick reads the stored form of a tick.
@@ -55,10 +65,14 @@ func DecodeTick(data []byte) (Tick, error) {
 	if err == nil && (!packed.ValidSum(stored.Rate) || len(stored.Partitions) > maxPartitions) {
 		err = errors.New("the rate or the partitions are out of range")
 	}
-	if err != nil {
+	named, damaged := decodeBreakdown(stored.Breakdown, ring.MaxSlots)
+	if len(named) > 0 && stored.BreakdownSeconds < minBreakdownSeconds {
+		damaged = errors.New("the breakdown covers no time")
+	}
+	if err := cmp.Or(err, damaged); err != nil {
 		return Tick{}, fmt.Errorf("hot-key tick: %w", err)
 	}
-	return Tick{stored.Analyzer, stored.Partitions, stored.Time, stored.Expires, stored.Rate, keys}, nil
+	return Tick{stored.Analyzer, stored.Partitions, stored.Time, stored.Expires, stored.Rate, keys, named, stored.BreakdownSeconds}, nil
 }
 
 // HotKeys merges the latest tick of each analyzer. The zero value is ready to use.
@@ -76,6 +90,7 @@ func (h *HotKeys) Add(tick Tick, now time.Time) {
 		return old.Expires.Before(now) || slices.ContainsFunc(old.Partitions, func(p int32) bool { return slices.Contains(tick.Partitions, p) })
 	})
 	tick.Time, tick.Expires = now, now.Add(tick.Expires.Sub(tick.Time))
+	tick.Breakdown = nil
 	h.latest[tick.Analyzer] = tick
 }
 

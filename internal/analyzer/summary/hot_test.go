@@ -12,7 +12,7 @@ func TestHotKeysSumTheCurrentTickOfEachAnalyzer(t *testing.T) {
 	at := func(seconds time.Duration) time.Time { return noon.Add(seconds * time.Second) }
 	add := func(seconds time.Duration, analyzer string, rate float64, key hotkey.Key, partitions ...int32) {
 		slowClock := at(seconds).Add(-time.Hour)
-		hot.Add(Tick{analyzer, partitions, slowClock, slowClock.Add(3 * time.Second), rate, []hotkey.Key{key}}, at(seconds))
+		hot.Add(Tick{Analyzer: analyzer, Partitions: partitions, Time: slowClock, Expires: slowClock.Add(3 * time.Second), Rate: rate, Keys: []hotkey.Key{key}}, at(seconds))
 	}
 	expect := func(why string, seconds time.Duration, want hotkey.Key, wantRate float64) {
 		t.Helper()

@@ -60,11 +60,12 @@ type storedReport struct {
 type storedWindow struct {
 	Start time.Time `json:"start"`
 	// Events is for people who read the topic. Readers sum the loads.
-	Events   float64     `json:"events"`
-	Loads    []byte      `json:"loads"`
-	Costs    []byte      `json:"costs,omitempty"`
-	Keys     []storedKey `json:"keys,omitempty"`
-	Affinity []byte      `json:"affinity,omitempty"`
+	Events    float64     `json:"events"`
+	Loads     []byte      `json:"loads"`
+	Costs     []byte      `json:"costs,omitempty"`
+	Keys      []storedKey `json:"keys,omitempty"`
+	Affinity  []byte      `json:"affinity,omitempty"`
+	Breakdown []byte      `json:"breakdown,omitempty"`
 }
 
 // Encode returns the stored form of the report.
@@ -75,6 +76,7 @@ func (r Report) Encode() (_ []byte, err error) {
 	}
 	if w := r.Window; w != nil {
 		stored.Window = &storedWindow{Start: w.Start.UTC(), Events: w.Load(), Loads: packLoads(w.Slots), Costs: packCosts(w.Slots), Keys: storeKeys(w.Keys)}
+		stored.Window.Breakdown = w.Breakdown.Encode()
 		if w.Affinity != nil {
 			stored.Window.Affinity, err = w.Affinity.MarshalBinary()
 			if err != nil {
@@ -120,6 +122,10 @@ func (s *storedWindow) restore(interval time.Duration, slots int) (_ *Window, er
 		return nil, err
 	}
 	if err := unpackCosts(s.Costs, w.Slots); err != nil {
+		return nil, err
+	}
+	w.Breakdown, err = decodeBreakdown(s.Breakdown, slots)
+	if err != nil {
 		return nil, err
 	}
 	w.Keys, err = restoreKeys(s.Keys, slots)

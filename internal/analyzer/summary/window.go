@@ -5,6 +5,7 @@ package summary
 import (
 	"time"
 
+	"github.com/foreshard/foreshard/internal/analyzer/breakdown"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/hotkey"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -27,6 +28,8 @@ type Window struct {
 	Keys []hotkey.Key
 	// Affinity has the groups of slots that were used together. It is nil if there were none.
 	Affinity *affinity.Graph[uint32]
+	// Breakdown names the load, by the nodes that owned its slots when an analyzer read it. A replay has none.
+	Breakdown breakdown.Summary
 	// Partial says that events may be missing: an Assembler stopped waiting for a partition, or a report said so.
 	Partial bool
 }
@@ -87,6 +90,7 @@ func (w *Window) Loads(space ring.Space) []float64 {
 func (w *Window) Merge(other *Window) {
 	w.Slots = mergeSlots(w.Slots, other.Slots)
 	w.Keys = hotkey.Merge(TopKeys, w.Keys, other.Keys)
+	w.Breakdown = breakdown.Merge(w.Breakdown, other.Breakdown)
 	if other.Affinity != nil {
 		if w.Affinity == nil {
 			w.Affinity = affinity.New[uint32](0)
