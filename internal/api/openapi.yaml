@@ -60,6 +60,19 @@ paths:
       responses:
         "200": {description: "The keys, most used first.", content: {application/json: {schema: {$ref: "#/components/schemas/Hot"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/top:
+    get:
+      tags: [read]
+      operationId: getTop
+      summary: The hash tags, key patterns, keys, commands or clients that have used the nodes most in about 30 seconds
+      parameters:
+        - {name: by, in: query, schema: {type: string, enum: [tag, pattern, key, command, client], default: pattern}}
+        - {name: sort, in: query, schema: {type: string, enum: [requests, cpu, network, memory], default: requests}}
+        - {name: node, in: query, description: Count only this node's use., schema: {type: string}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 20}}
+      responses:
+        "200": {description: "The entries, greatest first.", content: {application/json: {schema: {$ref: "#/components/schemas/Top"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/keys:
     get:
       tags: [read]
@@ -701,6 +714,14 @@ components:
               total: {$ref: "#/components/schemas/Numbers"}
               busiest: {$ref: "#/components/schemas/Numbers"}
               busiest_slot: {type: array, items: {type: integer}}
+        slot_names:
+          type: array
+          description: "For the rows' busiest slots, the tag or key that is most of the slot's accesses, such as: hash tag {acme}. Escape it before showing it."
+          items: {type: object, required: [slot, name], properties: {slot: {type: integer}, name: {type: string}}}
+        node_names:
+          type: array
+          description: "For the rows' nodes, the key pattern that is most of the node's accesses."
+          items: {type: object, required: [node, name], properties: {node: {type: string}, name: {type: string}}}
 
     KeyName:
       type: object
@@ -709,7 +730,39 @@ components:
         key: {type: string, description: "Any text: escape it before showing it. Bytes that are not UTF-8 become U+FFFD."}
         key_base64: {type: string, format: byte, description: "The exact bytes, if they are not UTF-8."}
         cut: {type: boolean, description: This is only the start of the key.}
-    Hot: {type: object, required: [rate, keys], properties: {rate: {type: number}, keys: {type: array, items: {$ref: "#/components/schemas/HotKey"}}}}
+    Top:
+      type: object
+      required: [by, sort, seconds, total, entries]
+      properties:
+        by: {type: string}
+        sort: {type: string}
+        node: {type: string, description: Absent if the answer is the whole fleet's.}
+        seconds: {type: number, description: "How far back the figures reach, or 0 if there have been no events lately."}
+        total: {$ref: "#/components/schemas/TopUse"}
+        entries: {type: array, items: {$ref: "#/components/schemas/TopEntry"}}
+    TopEntry:
+      allOf: [{$ref: "#/components/schemas/KeyName"}]
+      type: object
+      description: "The field key has the name, whatever is listed. A tag's is without its braces."
+      required: [use, node, node_share, fleet_share]
+      properties:
+        slot: {type: integer, description: Only for a tag or a key.}
+        use: {$ref: "#/components/schemas/TopUse"}
+        node: {type: string, description: Where it uses most.}
+        node_share: {$ref: "#/components/schemas/TopUse"}
+        fleet_share: {$ref: "#/components/schemas/TopUse"}
+    TopUse:
+      type: object
+      description: "Accesses per second, cores, bytes per second and bytes; or shares, from 0 to 1. A figure that is not known is 0."
+      required: [requests, cpu, network, memory]
+      properties: {requests: {type: number}, cpu: {type: number}, network: {type: number}, memory: {type: number}}
+    Hot:
+      type: object
+      required: [rate, keys]
+      properties:
+        rate: {type: number}
+        keys: {type: array, items: {$ref: "#/components/schemas/HotKey"}}
+        tags: {type: array, items: {$ref: "#/components/schemas/TopEntry"}, description: Hash tags that take at least half as many accesses as the average node.}
     HotKey:
       allOf: [{$ref: "#/components/schemas/KeyName"}]
       type: object
