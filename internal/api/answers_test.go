@@ -143,7 +143,12 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 
 	stop := fleet.Traffic()
 	c.await("GET /v1/hot?all=true&limit=100", "key_base64")
+	c.await("GET /v1/top?by=key&sort=requests&node=redis-1&limit=3", `"slot"`)
 	stop()
+	c.want(http.StatusNotFound, "GET /v1/top?node=nobody", "")
+	for _, query := range []string{"by=slot", "sort=writes", "limit=0"} {
+		c.want(http.StatusBadRequest, "GET /v1/top?"+query, "")
+	}
 	c.readAll()
 	c.ok("POST /v1/events", fmt.Sprintf(`[{"time": %q, "key": "k", "op": "write", "size": 3, "client": 7}]`, fleet.Now().Format(time.RFC3339)))
 	c.want(http.StatusBadRequest, "POST /v1/events", `{"key": "k"}`)

@@ -32,6 +32,7 @@ type keyCall struct {
 
 var keyHandlers = map[string]func(keyCall) (any, error){
 	"GET /v1/hot":            keyCall.hot,
+	"GET /v1/top":            keyCall.top,
 	"GET /v1/keys":           keyCall.keys,
 	"GET /v1/models":         keyCall.models,
 	"POST /v1/predict/reuse": keyCall.reuse,
@@ -57,6 +58,8 @@ type Hot struct {
 	// Rate is the accesses per second that reach the nodes.
 	Rate float64            `json:"rate"`
 	Keys []fleetview.HotKey `json:"keys"`
+	// Tags are the hash tags that take at least half as many accesses as the average node, however many keys they have.
+	Tags []fleetview.TopEntry `json:"tags,omitempty"`
 }
 
 // Hot asks for up to limit hot keys, or with all for the most used ones, hot or not.
@@ -76,7 +79,7 @@ func (q keyCall) hot() (any, error) {
 		return nil, badRequest(errors.New("all must be true or false"))
 	}
 	keys, rate := q.view.HotKeys(all)
-	return Hot{rate, keys[:min(limit, len(keys))]}, nil
+	return Hot{rate, keys[:min(limit, len(keys))], q.view.LargeTags()}, nil
 }
 
 func limitOf(query url.Values, otherwise int) (int, error) {

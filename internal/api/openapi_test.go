@@ -102,7 +102,7 @@ func TestTheDescriptionHasEveryField(t *testing.T) {
 	for route, answer := range map[string]any{
 		"GET /v1/status": api.Status{}, "GET /v1/plans": []api.Plan{}, "GET /v1/actions": []control.Action{},
 		"GET /v1/load": heatmap.Loads{}, "GET /v1/heatmap": heatmap.Map{}, "GET /v1/groups": planner.Groups{}, "GET /v1/stages": []fleetview.StageLag{},
-		"GET /v1/hot": api.Hot{}, "GET /v1/keys": api.Keys{}, "GET /v1/models": api.Models{},
+		"GET /v1/hot": api.Hot{}, "GET /v1/top": fleetview.Top{}, "GET /v1/keys": api.Keys{}, "GET /v1/models": api.Models{},
 		"POST /v1/predict/reuse": api.Reuse{}, "POST /v1/predict/next": api.Next{},
 		"POST /v1/plans": api.Result{}, "POST /v1/nodes/{id}/remove": operate.Removal{},
 	} {

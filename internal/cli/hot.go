@@ -24,7 +24,9 @@ func hotCommand() *cobra.Command {
 		Long: `Show the keys that are hot now, with their rates over the last few seconds and their nodes.
 
 A key is hot if it is used far more than the average key. Its index, from 1 to 255, rises by 16 with each
-doubling of its use. CACHED/S is the reads that near caches answer, which are no load on the node.`,
+doubling of its use. CACHED/S is the reads that near caches answer, which are no load on the node.
+
+A hash tag is named too if its keys together take half as many accesses as the average node.`,
 		Example: "  foreshard hot\n  foreshard hot --all --top 100 --json",
 		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
@@ -51,6 +53,13 @@ func writeHot(w io.Writer, hot api.Hot) {
 		fmt.Fprintf(w, "No key is hot among %s accesses/s. --all shows the most used ones.\n", describeRate(hot.Rate))
 	default:
 		fmt.Fprintln(w, "No key is hot: the analyzers have reported no accesses in the last few seconds.")
+	}
+	if len(hot.Tags) > 0 {
+		fmt.Fprintln(w)
+	}
+	for _, tag := range hot.Tags {
+		fmt.Fprintf(w, "Hash tag %s is %.0f%% of all accesses, and %.0f%% of those on %s. Its keys share slot %d, so they stay on one node.\n",
+			describeTag(tag.KeyName), 100*tag.FleetShare.Requests, 100*tag.NodeShare.Requests, plain(tag.Node), *tag.Slot)
 	}
 }
 

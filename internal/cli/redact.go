@@ -15,8 +15,8 @@ func redactCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:     "redact KEY...",
-		Short:   "Show the names that keys have in a fleet with --redact-secret",
-		Example: "  foreshard redact user:1 user:2",
+		Short:   "Show the names that keys, hash tags and client addresses have in a fleet with --redact-secret",
+		Example: "  foreshard redact user:1 user:2\n  foreshard redact acme    # the hash tag {acme}",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, keys []string) error {
 			if err := redaction.Init(ring.Space{}); err != nil {

@@ -34,7 +34,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 	}{
 		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand(), cachesimCommand()}},
 		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
-		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
+		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), topCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
 		{"Change a fleet:", []*cobra.Command{
 			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
 			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(), recoverCommand(),

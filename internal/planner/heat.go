@@ -16,6 +16,7 @@ const groupsShown = 20
 // A heatHistory is what a term keeps for the heat map and the list of groups. No plan depends on it.
 type heatHistory struct {
 	history *heatmap.History
+	names   heatmap.Names
 	// busiestKeys has, for each slot, its most used key in the last window that named one.
 	busiestKeys map[ring.Slot]KeyName
 	// shownUntil is the end of the last window that is shown.
@@ -97,6 +98,7 @@ func (t *term) addToHeatHistory(w *summary.Window) {
 	if t.core.Measured(w) {
 		t.history.Add(w, t.env.Control.State().Placement)
 	}
+	t.names = t.names.With(w)
 	for _, key := range slices.Backward(w.Keys) {
 		t.busiestKeys[ring.Slot(key.Slot)] = NameOf(key.Name, key.Cut)
 	}
@@ -104,7 +106,7 @@ func (t *term) addToHeatHistory(w *summary.Window) {
 
 // showHeat shows the history, with the given forecast.
 func (t *term) showHeat(forecast []heatmap.Column) {
-	shown := &shownHeat{heatmap.Snapshot{Tiers: t.history.Tiers(), Forecast: forecast}, t.core.Affinity(t.env.Control.State(), groupsShown), map[ring.Slot]KeyName{}}
+	shown := &shownHeat{heatmap.Snapshot{Tiers: t.history.Tiers(), Forecast: forecast, Names: t.names}, t.core.Affinity(t.env.Control.State(), groupsShown), map[ring.Slot]KeyName{}}
 	for _, group := range shown.affinity.Groups {
 		for _, slot := range group.Slots {
 			if key, known := t.busiestKeys[slot]; known {

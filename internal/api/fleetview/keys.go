@@ -17,12 +17,13 @@ import (
 // ErrLoadingKeys is the answer until the planner has read what the analyzers have stored.
 var ErrLoadingKeys = errors.New("the planner is still loading the key statistics and models: try again in a moment")
 
-// keyCache holds the latest hot keys, key statistics and models from the analyzers.
+// keyCache holds the latest hot keys, breakdowns, key statistics and models from the analyzers.
 type keyCache struct {
-	mu      sync.Mutex
-	hot     summary.HotKeys
-	records summary.KeyRecords
-	loaded  bool
+	mu         sync.Mutex
+	hot        summary.HotKeys
+	breakdowns summary.Breakdowns
+	records    summary.KeyRecords
+	loaded     bool
 	// lastWarning keeps a repeated error from being logged again.
 	lastWarning string
 }
@@ -77,6 +78,7 @@ func (v *View) addRecord(record *kgo.Record, hot bool) error {
 	tick, err := summary.DecodeTick(record.Value)
 	if err == nil {
 		v.keys.hot.Add(tick, v.env.Now())
+		v.keys.breakdowns.Add(tick, v.env.Now())
 	}
 	return err
 }

@@ -21,6 +21,9 @@ type Map struct {
 	// By is node or range.
 	By   string `json:"by"`
 	Rows []Row  `json:"rows"`
+	// SlotNames is for the rows' busiest slots, and NodeNames for their nodes. Many have no name.
+	SlotNames []SlotName `json:"slot_names,omitempty"`
+	NodeNames []NodeName `json:"node_names,omitempty"`
 }
 
 // A Row is one or more slots. Its loads follow the axis: the measured columns, and then the forecast.
@@ -38,17 +41,17 @@ type Row struct {
 
 // ByRange cuts a range of slots into equal rows.
 func (v View) ByRange(placement *ring.Placement, within ring.Range) Map {
-	m, size := Map{v.axis, "range", []Row{}}, (within.Len()+rangeRows-1)/rangeRows
+	m, size := Map{Axis: v.axis, By: "range", Rows: []Row{}}, (within.Len()+rangeRows-1)/rangeRows
 	for slots := range slices.Chunk(slices.Collect(ring.Ranges{within}.All()), size) {
 		m.Rows = append(m.Rows, v.row(placement, slots))
 	}
-	return m
+	return v.names.named(m)
 }
 
 // ByNode groups slots by the node that owns them now. Hashing scatters the hot ones among thousands
 // that are not, so each node's hottest have a row each, and the rest share its last row.
 func (v View) ByNode(placement *ring.Placement, nodes []string) Map {
-	m, owned, heat := Map{v.axis, "node", []Row{}}, placement.ByNode(), v.heat(placement.Space())
+	m, owned, heat := Map{Axis: v.axis, By: "node", Rows: []Row{}}, placement.ByNode(), v.heat(placement.Space())
 	for _, node := range nodes {
 		slots := slices.Collect(owned[node].All())
 		slices.SortStableFunc(slots, func(a, b ring.Slot) int { return cmp.Compare(heat[b], heat[a]) })
@@ -65,7 +68,7 @@ func (v View) ByNode(placement *ring.Placement, nodes []string) Map {
 			m.Rows = append(m.Rows, v.row(placement, rest))
 		}
 	}
-	return m
+	return v.names.named(m)
 }
 
 // heat ranks slots by their squared loads, so that a burst counts for more than it would in a mean.

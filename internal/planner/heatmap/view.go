@@ -16,6 +16,7 @@ type Snapshot struct {
 	// Tiers is empty in a planner that stands by.
 	Tiers    []Tier
 	Forecast []Column
+	Names    Names
 }
 
 // An Axis is the columns of a view: those that were measured, and then those of the forecast.
@@ -37,11 +38,12 @@ type Span struct {
 type View struct {
 	axis    Axis
 	columns []Column
+	names   Names
 }
 
 // View returns the tier with the given step. With zero, that is the longest one with enough to show.
 func (p Snapshot) View(stepSeconds float64) (View, error) {
-	v := View{axis: Axis{Steps: []float64{}, Measured: []Span{}, Forecast: []Span{}}}
+	v := View{axis: Axis{Steps: []float64{}, Measured: []Span{}, Forecast: []Span{}}, names: p.Names}
 	if len(p.Tiers) == 0 {
 		return v, nil
 	}
