@@ -267,7 +267,7 @@ paths:
     post:
       tags: [operate]
       operationId: setNode
-      summary: Change a node's weight, zone, rack, requests, cpu, memory or draining
+      summary: Change a node's weight, zone, rack, requests, cpu, memory, network or draining
       requestBody:
         required: true
         content:

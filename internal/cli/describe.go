@@ -4,26 +4,21 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 
+	"github.com/foreshard/foreshard/internal/admin/plantext"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// plain quotes text that has unprintable characters, which could otherwise control the terminal.
-func plain(text string) string {
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		return strconv.Quote(text)
-	}
-	return text
-}
+func plain(text string) string { return plantext.Plain(text) }
 
 func describeRate(perSecond float64) string {
 	if perSecond >= 100 {
@@ -98,7 +93,10 @@ func describePhase(move api.Move) string {
 	return text
 }
 
-func writeMoves(w io.Writer, moves []api.Move) {
+// movesListed is the most moves that are listed without --details. More are counted.
+const movesListed = 6
+
+func writeMoveRows(w io.Writer, moves []api.Move) {
 	for _, move := range moves {
 		row := fmt.Sprintf("%s → %s\t%s", move.From, move.To, describeSlots(move.Slots))
 		if move.ID != "" {
@@ -108,35 +106,75 @@ func writeMoves(w io.Writer, moves []api.Move) {
 	}
 }
 
-// writePeaks shows the nodes that a plan relieves most.
-func writePeaks(w io.Writer, f *api.Forecast) {
-	const shown = 3
-	before, after := f.Before.Peaks, f.After.Peaks
-	relief := func(n int) float64 { return before[n].Load - after[n].Load }
-	var relieved []int
-	for n := range min(len(before), len(after)) {
-		if relief(n) > 0 {
-			relieved = append(relieved, n)
-		}
+// writeMoveSummary counts the moves by their state, and lists the first few that have something to explain.
+func writeMoveSummary(w io.Writer, moves []api.Move) {
+	const listed = 3
+	if len(moves) == 0 {
+		return
 	}
-	slices.SortStableFunc(relieved, func(a, b int) int { return cmp.Compare(relief(b), relief(a)) })
-	for _, n := range relieved[:min(len(relieved), shown)] {
-		fmt.Fprintf(w, "  peak of node %s %s → %s accesses/s\n", before[n].Node, describeRate(before[n].Load), describeRate(after[n].Load))
+	if moves[0].ID == "" {
+		fmt.Fprintf(w, "  from %s; to %s\n", describeEnds(moves, func(m api.Move) string { return m.From }), describeEnds(moves, func(m api.Move) string { return m.To }))
+		return
+	}
+	fmt.Fprintf(w, "  %s\n", describeProgress(moves))
+	notes := map[string]bool{}
+	for _, move := range moves {
+		if note := move.Reason + move.Trouble; note != "" && !notes[note] && len(notes) < listed {
+			notes[note] = true
+			writeMoveRows(w, []api.Move{move})
+		}
 	}
 }
 
-func writePlan(w io.Writer, plan api.Plan) {
-	fmt.Fprintf(w, "%s (%s): %s\n", plan.ID, describeStatus(plan), plain(plan.Reason))
-	if f := plan.Forecast; f != nil {
-		fmt.Fprintf(w, "  forecast imbalance %.2f → %.2f", f.Before.Imbalance, f.After.Imbalance)
-		if f.Before.Fanout > 0 {
-			fmt.Fprintf(w, ", nodes per request %.2f → %.2f", f.Before.Fanout, f.After.Fanout)
-		}
-		fmt.Fprintln(w)
-		writePeaks(w, f)
-		for _, unfixed := range f.Unfixed {
-			fmt.Fprintf(w, "  not fixed: %s\n", plain(unfixed))
-		}
+// describeEnds names the nodes that give or take the most slots.
+func describeEnds(moves []api.Move, end func(api.Move) string) string {
+	slots := map[string]int{}
+	for _, move := range moves {
+		slots[end(move)] += move.Slots.Len()
 	}
-	writeMoves(w, plan.Moves)
+	return describeNodes(slices.SortedFunc(maps.Keys(slots), func(a, b string) int { return cmp.Or(slots[b]-slots[a], cmp.Compare(a, b)) }))
+}
+
+// describeNodes names up to three nodes, and else two.
+func describeNodes(names []string) string {
+	if len(names) > 3 {
+		return fmt.Sprintf("%s, %s and %d more nodes", names[0], names[1], len(names)-2)
+	}
+	return strings.Join(names, ", ")
+}
+
+// describeProgress counts approved moves by their phase, or by their outcome once they are done.
+func describeProgress(moves []api.Move) string {
+	counts, keys, bytes := map[string]int{}, int64(0), int64(0)
+	for _, move := range moves {
+		switch {
+		case move.Phase == control.Done:
+			counts[string(move.Outcome)]++
+		case move.RollingBack:
+			counts["rolling back"]++
+		case move.Phase == control.Planned:
+			counts["waiting"]++
+		case move.Phase == control.Switched:
+			counts["in the grace period"]++
+		default:
+			counts[string(move.Phase)]++
+		}
+		keys, bytes = keys+move.Keys, bytes+move.Bytes
+	}
+	var parts []string
+	for _, state := range slices.Sorted(maps.Keys(counts)) {
+		parts = append(parts, fmt.Sprint(counts[state], " ", state))
+	}
+	text := plantext.Count(len(moves), "move") + ": " + strings.Join(parts, ", ")
+	if keys > 0 {
+		text += "; " + plantext.Count(keys, "key") + describeSize(bytes) + " copied"
+	}
+	return text
+}
+
+func describeSize(bytes int64) string {
+	if bytes == 0 {
+		return ""
+	}
+	return " (" + resource.Bytes(float64(bytes)) + ")"
 }

@@ -21,7 +21,7 @@ type fleetFlags struct {
 
 func (f *fleetFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.texts, "node", nil,
-		"a node of a new fleet, as `NAME=HOST:PORT`, or in advise mode NAME alone; add /weight=2, /zone=Z, /rack=R, /requests=PER_SECOND, /cpu=CORES or /memory=4gb")
+		"a node of a new fleet, as `NAME=HOST:PORT`, or in advise mode NAME alone; add /weight=2, /zone=Z, /rack=R, /requests=PER_SECOND, /cpu=CORES, /memory=4gb or /network=10gbit")
 	flags.IntVar(&f.Slots, "slot-count", ring.DefaultSlots, "the number of slots of a new fleet, a power of two")
 }
 

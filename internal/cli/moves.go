@@ -84,7 +84,7 @@ func pauseCommand() *cobra.Command {
 func resumeCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
 		Use:     "resume",
-		Short:   "Let paused moves go on",
+		Short:   "Let paused moves go on, and start auto mode again if it has stopped",
 		Example: "  foreshard resume",
 		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error { return r.act(api.Request{}, "Moves go on.", "resume") }).Command

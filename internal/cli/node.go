@@ -42,9 +42,12 @@ func nodeAddCommand() *cobra.Command {
 
 func nodeSetCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
-		Use:     "set NAME ATTRIBUTE=VALUE ...",
-		Short:   "Change a node's weight, zone, rack, requests, cpu, memory or draining",
-		Example: "  foreshard node set a requests=80000 memory=12gb",
+		Use:   "set NAME ATTRIBUTE=VALUE ...",
+		Short: "Change a node's weight, zone, rack, requests, cpu, memory, network or draining",
+		Long: `Changes a node's weight, zone, rack or draining, or one of its capacities: requests in accesses per
+second, cpu in cores, memory in bytes (12gb), and network in bytes per second (120mb) or in bits
+(10gbit), in and out together. A capacity of 0 takes it back.`,
+		Example: "  foreshard node set a requests=80000 memory=12gb network=10gbit",
 		Args:    cobra.MinimumNArgs(2),
 	}, func(r *remote, args []string) error {
 		return r.act(api.Request{Attributes: args[1:]}, "The node is changed.", "nodes", args[0], "set")

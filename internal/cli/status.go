@@ -9,15 +9,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/admin/plantext"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/api/fleetview"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 )
 
 func statusCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
 		Use:     "status",
-		Short:   "Show each node's load and forecast, the hot keys, and the moves under way",
+		Short:   "Show each node's use and forecast, the fleet's capacity, the hot keys, and the moves under way",
 		Example: "  foreshard status --server http://planner:7400",
 		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
@@ -25,38 +27,77 @@ func statusCommand() *cobra.Command {
 		if err := r.Get(r.Context(), &status, "status"); err != nil {
 			return err
 		}
+		if r.details {
+			return r.print(status, func(w io.Writer) { writeFleet(w, status, true) })
+		}
 		return r.print(status, func(w io.Writer) { writeStatus(w, status) })
-	}).Command
+	}).detailed().Command
 }
 
-func writeStatus(w io.Writer, status api.Status) {
+func writeStatus(w io.Writer, status api.Status) { writeFleet(w, status, false) }
+
+// writeFleet summarises long lists, unless details is set.
+func writeFleet(w io.Writer, status api.Status, details bool) {
 	outlook := status.Outlook
-	fmt.Fprintf(w, "Fleet %s: %d nodes, epoch %d, mode %s", status.Fleet, len(status.Nodes), status.Epoch, outlook.Mode)
-	if status.Paused {
-		fmt.Fprint(w, ", PAUSED")
-	}
-	if outlook.Imbalance > 0 {
-		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
-	}
+	writeFleetLine(w, status)
 	if status.Storage != "" {
-		fmt.Fprintf(w, "\nDisk: %s", plain(status.Storage))
+		fmt.Fprintf(w, "Disk: %s\n", plain(status.Storage))
 	}
-	fmt.Fprintf(w, "\nPlanner: %s\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
+	fmt.Fprintf(w, "Planner: %s\n", strings.ReplaceAll(plain(outlook.Reason), "; ", ";\n  "))
 	if outlook.Proposed != "" {
 		fmt.Fprintf(w, "It proposes plan %s, which `foreshard plans` shows.\n", outlook.Proposed)
+	}
+	if outlook.AutoStopped != "" {
+		fmt.Fprintf(w, "AUTO MODE HAS STOPPED: %s.\n  → %s\n", plain(outlook.AutoStopped), plantext.RestartAuto)
+	}
+	if opens := outlook.NextMoveWindow; !opens.IsZero() {
+		fmt.Fprintf(w, "Move window: closed to automatic moves until %s.\n", describeWhen(opens, status.Now))
 	}
 	if status.Kind == "watched" {
 		fmt.Fprintln(w, "These nodes are sharded by something else, so a slot only stands for a group of one node's keys.")
 	}
+	writeNearLimits(w, outlook.Nodes)
+	writeCapacity(w, status)
+	writeUnseen(w, outlook.Nodes)
 	writeDropped(w, outlook.Dropped)
+	writeResources(w, outlook.Outlook.Outlook)
 	writeNodes(w, status)
-	writeBlockers(w, outlook.Nodes)
+	writeNodeResources(w, outlook.Outlook.Outlook, details)
+	writeBlockers(w, outlook.Nodes, details)
 	writeHotSlots(w, status)
 	writeHotKeyLines(w, outlook.HotKeys)
 	if len(status.Moves) > 0 {
 		fmt.Fprint(w, "\nMoves:\n")
-		writeMoves(w, status.Moves)
 	}
+	if details || len(status.Moves) <= movesListed {
+		writeMoveRows(w, status.Moves)
+	} else {
+		writeMoveSummary(w, status.Moves)
+		fmt.Fprintln(w, "  To list them: foreshard status --details")
+	}
+}
+
+func writeFleetLine(w io.Writer, status api.Status) {
+	outlook := status.Outlook
+	fmt.Fprintf(w, "Fleet %s: %d nodes, ", status.Fleet, len(status.Nodes))
+	if outlook.Ranges > 0 {
+		fmt.Fprintf(w, "%s, ", plantext.Count(outlook.Ranges, "slot range"))
+	}
+	fmt.Fprintf(w, "epoch %d, mode %s", status.Epoch, outlook.Mode)
+	if status.Paused {
+		fmt.Fprint(w, ", PAUSED")
+	}
+	if r, found := mostUneven(outlook.Resources); found {
+		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast, in %s", r.Imbalance, r.ForecastImbalance, r.Resource.Title())
+	} else if outlook.Imbalance > 0 {
+		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
+	}
+	fmt.Fprintln(w)
+}
+
+// describeWhen gives a time to come, and how far off it is.
+func describeWhen(at, now time.Time) string {
+	return fmt.Sprintf("%s, in %s", plantext.Time(at), plantext.Duration(at.Sub(now)))
 }
 
 func writeNodes(w io.Writer, status api.Status) {
@@ -69,10 +110,7 @@ func writeNodes(w io.Writer, status api.Status) {
 		load, peak, note := "-", "-", ""
 		if at := slices.IndexFunc(outlook.Nodes, func(n decide.NodeOutlook) bool { return n.Name == node.Name }); at >= 0 {
 			forecast := outlook.Nodes[at]
-			load, peak = describeRate(forecast.Load), describeRate(forecast.Peak)
-			if !forecast.FullAt.IsZero() {
-				note = fmt.Sprintf("out of %s at %s", forecast.FullOf, forecast.FullAt.Format(time.RFC3339))
-			}
+			load, peak, note = describeRate(forecast.Load), describeRate(forecast.Peak), describeFull(forecast, status.Now)
 		}
 		if node.Draining {
 			note = "draining"
@@ -88,9 +126,21 @@ func writeNodes(w io.Writer, status api.Status) {
 	}
 }
 
+// describeFull says when a node is forecast to reach a limit. A cache's memory is always at its limit.
+func describeFull(node decide.NodeOutlook, now time.Time) string {
+	kind := resource.Kind(node.FullOf)
+	switch {
+	case node.FullAt.IsZero(), node.Cache && kind == resource.Memory:
+		return ""
+	case node.FullAt.After(now):
+		return fmt.Sprintf("at its limit of %s in %s", kind.Title(), plantext.Duration(node.FullAt.Sub(now)))
+	}
+	return "at its limit of " + kind.Title()
+}
+
 // writeBlockers says why the planner gives a node no slots, and which slots are pinned.
-func writeBlockers(w io.Writer, nodes []decide.NodeOutlook) {
-	const rangesShown = 5
+func writeBlockers(w io.Writer, nodes []decide.NodeOutlook, details bool) {
+	const rangesShown, listed = 5, 5
 	heading := "\nThe planner holds slots back:\n"
 	written := map[string]bool{} // what is wrong with a source is filed under each of its targets
 	write := func(text, remedy string) {
@@ -98,6 +148,9 @@ func writeBlockers(w io.Writer, nodes []decide.NodeOutlook) {
 			return
 		}
 		written[text] = true
+		if len(written) > listed && !details {
+			return
+		}
 		fmt.Fprintf(w, "%s  Node %s\n    → %s\n", heading, plain(text), plain(remedy))
 		heading = ""
 	}
@@ -113,6 +166,9 @@ func writeBlockers(w io.Writer, nodes []decide.NodeOutlook) {
 			write(fmt.Sprintf("%s has %d pinned slots (%s)", node.Name, pin.Slots.Len(), slots), pin.Reason)
 		}
 	}
+	if len(written) > listed && !details {
+		fmt.Fprintf(w, "  %d more: --details lists them.\n", len(written)-listed)
+	}
 }
 
 // hottestShown is how many slots and keys a status lists.
@@ -125,7 +181,7 @@ func writeHotSlots(w io.Writer, status api.Status) {
 	}
 	fmt.Fprint(w, "\nHOT SLOT\tNODE\tLOAD/S\tKEYS\tBYTES\n")
 	for _, slot := range slots[:min(len(slots), hottestShown)] {
-		fmt.Fprintf(w, "%d\t%s\t%s\t%d\t%d\n", slot.Slot, slot.Node, describeRate(slot.Load), slot.Keys, slot.Bytes)
+		fmt.Fprintf(w, "%d\t%s\t%s\t%d\t%s\n", slot.Slot, slot.Node, describeRate(slot.Load), slot.Keys, resource.Bytes(float64(slot.Bytes)))
 	}
 }
 

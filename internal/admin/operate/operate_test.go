@@ -13,9 +13,9 @@ import (
 )
 
 func TestParseNode(t *testing.T) {
-	got, err := ParseNode("a=[::1]:6379/weight=2/zone=east/rack=r1/requests=5e4/cpu=0.9/memory=1.5GB")
+	got, err := ParseNode("a=[::1]:6379/weight=2/zone=east/rack=r1/requests=5e4/cpu=0.9/memory=1.5GB/network=10Gbit")
 	want := control.Node{
-		Name: "a", Addr: "[::1]:6379", Weight: 2, Zone: "east", Rack: "r1", Capacity: control.Capacity{Requests: 50000, CPU: 0.9, Memory: 3 << 29},
+		Name: "a", Addr: "[::1]:6379", Weight: 2, Zone: "east", Rack: "r1", Capacity: control.Capacity{Requests: 50000, CPU: 0.9, Memory: 3 << 29, Network: 1.25e9},
 	}
 	if got != want || err != nil {
 		t.Errorf("got %+v, %v", got, err)
@@ -23,6 +23,7 @@ func TestParseNode(t *testing.T) {
 	for text, want := range map[string]string{
 		"host:1": "not NAME=HOST:PORT", "a=host": "not HOST:PORT", "a=host:0": "not HOST:PORT", "a b=host:1": "not a node name",
 		"a=host:1/wieght=2": `"wieght" is not one of`, "a=host:1/weight=0": "not a value for weight", "a=host:1/cpu=NaN": "capacity NaN",
+		"a=host:1/network=-1mbit": "not a value for network", "a=host:1/network=gbit": "not a value for network",
 		"a=host:1/memory=lots": "not a value for memory", "a=host:1/zone=\x1b": "not a value for zone", "a=redis://u:secret@host:1": "not a URL",
 	} {
 		if _, err := ParseNode(text); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {

@@ -61,10 +61,12 @@ func setAttributes(node *control.Node, attributes []string) error {
 			node.Capacity.CPU, err = strconv.ParseFloat(value, 64)
 		case "memory":
 			node.Capacity.Memory, err = parseBytes(value)
+		case "network":
+			node.Capacity.Network, err = parseBandwidth(value)
 		case "draining":
 			node.Draining, err = strconv.ParseBool(value)
 		default:
-			return fmt.Errorf("node %s: %q is not one of weight, zone, rack, requests, cpu, memory and draining", node.Name, name)
+			return fmt.Errorf("node %s: %q is not one of weight, zone, rack, requests, cpu, memory, network and draining", node.Name, name)
 		}
 		if err != nil {
 			return fmt.Errorf("node %s: %q is not a value for %s", node.Name, value, name)
@@ -80,6 +82,19 @@ func label(text string) (string, error) {
 	return text, nil
 }
 
+// parseBandwidth returns bytes per second. It reads a size, or bits in powers of 1000, as in 500mbit and 10gbps.
+func parseBandwidth(text string) (int64, error) {
+	text = strings.TrimSuffix(strings.ToLower(text), "/s")
+	for prefix, bits := range map[string]float64{"k": 1e3, "m": 1e6, "g": 1e9} {
+		for _, unit := range []string{"bit", "bps"} {
+			if digits, found := strings.CutSuffix(text, prefix+unit); found {
+				return scaleNumber(digits, bits/8)
+			}
+		}
+	}
+	return parseBytes(text)
+}
+
 // parseBytes reads a size as Redis's configuration does: 512mb and 4gb count in powers of 1024.
 func parseBytes(text string) (int64, error) {
 	number, scale := strings.ToLower(text), 1.0
@@ -89,6 +104,10 @@ func parseBytes(text string) (int64, error) {
 			break
 		}
 	}
+	return scaleNumber(number, scale)
+}
+
+func scaleNumber(number string, scale float64) (int64, error) {
 	size, err := strconv.ParseFloat(number, 64)
 	size *= scale
 	if err != nil || !(size >= 0 && size < 1<<62) {
