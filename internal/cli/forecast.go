@@ -35,8 +35,8 @@ func forecastCommand() *cobra.Command {
 		Long: `Prints CSV with the columns time,key,forecast,low,high, for each key and each window after the
 trace ends. The load of a window is expected to lie from low to high 80% of the time.
 
-TRACE holds events (time,key and optionally count) or a single series (timestamp,value), whose
-values are summed per window. A TRACE of - is standard input.
+TRACE holds events (time,key and optionally count), a single series (timestamp,value), or a
+dashboard's export with a column for each series. Values are summed per window. A TRACE of - is standard input.
 
 A key that a spreadsheet would take for a formula gets a leading apostrophe, and bytes that cannot
 be printed are written as \xNN.`,
@@ -91,6 +91,7 @@ func (o *forecastOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	history.Series = file.IsSeries()
 	keys := history.Busiest(o.top)
 	if len(keys) > maxForecastKeys {
 		return fmt.Errorf("%s has %d keys, and at most %d can be forecast: pick the busiest with --top", args[0], len(keys), maxForecastKeys)

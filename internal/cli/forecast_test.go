@@ -93,6 +93,25 @@ func TestForecastFollowsTheTrace(t *testing.T) {
 	}
 }
 
+func TestForecastOfADashboardsExport(t *testing.T) {
+	export := everyTenMinutes(`"Time","{node=""a""}","{node=""b""}"`, 72*time.Hour, func(at time.Time) string {
+		if at.Hour() == 4 || at.Hour() == 9 && at.Minute() > 0 {
+			return ","
+		}
+		return "100,1.5K ops/s"
+	})
+	rows, _, err := runForecast(t, export, "-", "--horizon", "24h")
+	if err != nil || len(rows) != 2*24 {
+		t.Fatalf("%d rows, %v", len(rows), err)
+	}
+	for _, row := range rows {
+		got, _ := strconv.ParseFloat(row[2], 64)
+		if want := map[string]float64{`{node="a"}`: 600, `{node="b"}`: 9000}[row[1]]; !(math.Abs(got/want-1) < 0.02) {
+			t.Errorf("got %q, want %v: a gap is no drop", row, want)
+		}
+	}
+}
+
 func TestForecastIgnoresTheOrderOfRows(t *testing.T) {
 	input := everyTenMinutes("time,key,count", 50*time.Hour, func(at time.Time) string { return fmt.Sprintf("k%d,%d", at.Minute(), 1+at.Hour()) })
 	lines := strings.Split(strings.TrimSpace(input), "\n")

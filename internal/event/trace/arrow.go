@@ -26,6 +26,8 @@ type arrowCursor struct {
 	reader arrowReader
 	record arrow.Record
 	row    int
+	// scales has the columns that are narrow decimals.
+	scales map[int]int32
 }
 
 func (r *readPass) openArrow() (_ eventSource, err error) {
@@ -34,7 +36,7 @@ func (r *readPass) openArrow() (_ eventSource, err error) {
 	if err != nil {
 		return nil, err
 	}
-	reader, err := newArrowReader(data)
+	reader, scales, err := newArrowReader(data)
 	if err != nil {
 		return nil, err
 	}
@@ -43,6 +45,9 @@ func (r *readPass) openArrow() (_ eventSource, err error) {
 		names = append(names, column.Name)
 	}
 	c, err := r.newColumnar("Arrow", names, func(column int) (columnKind, string) {
+		if _, narrow := scales[column]; narrow {
+			return floatKind, "decimal"
+		}
 		typed := reader.Schema().Field(column).Type
 		return arrowKind(typed), typed.String()
 	})
@@ -53,22 +58,30 @@ func (r *readPass) openArrow() (_ eventSource, err error) {
 	if isBatch && version != "1" {
 		return nil, fmt.Errorf("batch version %.20q is unknown: this release reads version 1", version)
 	}
-	c.cursor, c.zeroIDIsNull = &arrowCursor{reader: reader}, isBatch
+	c.cursor, c.zeroIDIsNull = &arrowCursor{reader: reader, scales: scales}, isBatch
 	return c, nil
 }
 
-func newArrowReader(data *io.SectionReader) (arrowReader, error) {
+func newArrowReader(data *io.SectionReader) (reader arrowReader, scales map[int]int32, err error) {
 	magic := make([]byte, len(arrowbatch.FileMagic))
-	if _, err := data.ReadAt(magic, 0); err == nil && string(magic) == arrowbatch.FileMagic {
-		if err := arrowLimits.CheckFile(data); err != nil {
-			return nil, err
-		}
-		return ipc.NewFileReader(data, ipc.WithAllocator(&blockAllocator{}))
+	_, _ = data.ReadAt(magic, 0) // too short a file fails as a stream
+	isFile := string(magic) == arrowbatch.FileMagic
+	if isFile {
+		err = arrowLimits.CheckFile(data)
+	} else {
+		_, err = arrowLimits.CheckStream(data)
 	}
-	if _, err := arrowLimits.CheckStream(data); err != nil {
-		return nil, err
+	if err == nil {
+		data, scales, err = recastNarrowDecimals(data, isFile)
 	}
-	return ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))
+	switch {
+	case err != nil:
+	case isFile:
+		reader, err = ipc.NewFileReader(data, ipc.WithAllocator(&blockAllocator{}))
+	default:
+		reader, err = ipc.NewReader(data, ipc.WithAllocator(&blockAllocator{}))
+	}
+	return reader, scales, err
 }
 
 // blockAllocator limits the allocations that arrowLimits cannot check, such as a dictionary that is joined from
@@ -96,9 +109,9 @@ func arrowKind(typed arrow.DataType) columnKind {
 		return arrowKind(typed.(*arrow.DictionaryType).ValueType)
 	case arrow.IsInteger(id), arrow.IsBaseBinary(id), id == arrow.STRING_VIEW, id == arrow.BINARY_VIEW, id == arrow.FIXED_SIZE_BINARY, id == arrow.NULL:
 		return exactKind
-	case id == arrow.FLOAT32, id == arrow.FLOAT64, id == arrow.DECIMAL128:
+	case id == arrow.FLOAT32, id == arrow.FLOAT64, id == arrow.DECIMAL128, id == arrow.DECIMAL256:
 		return floatKind
-	case id == arrow.TIMESTAMP, id == arrow.DATE32, id == arrow.DATE64:
+	case id == arrow.TIMESTAMP, id == arrow.DATE32, id == arrow.DATE64, id == arrow.TIME32, id == arrow.TIME64:
 		return timeKind
 	}
 	return unsupportedKind
@@ -117,7 +130,11 @@ func (c *arrowCursor) advance() (err error) {
 }
 
 func (c *arrowCursor) appendCell(dst []byte, column int) []byte {
-	return appendArrow(dst, c.record.Column(column), c.row)
+	cell := appendArrow(dst, c.record.Column(column), c.row)
+	if scale, narrow := c.scales[column]; narrow && cell != nil {
+		return appendFloat(dst, narrowDecimal(cell[len(dst):], scale), 64)
+	}
+	return cell
 }
 
 func appendArrow(dst []byte, column arrow.Array, row int) []byte {
@@ -137,6 +154,12 @@ func appendArrow(dst []byte, column arrow.Array, row int) []byte {
 		return appendTimestamp(dst, int64(typed.Value(row)), time.Millisecond)
 	case *array.Date32:
 		return appendDay(dst, int64(typed.Value(row)))
+	case *array.Time32:
+		return appendTimeOfDay(dst, int64(typed.Value(row)), typed.DataType().(*arrow.Time32Type).Unit.Multiplier())
+	case *array.Time64:
+		return appendTimeOfDay(dst, int64(typed.Value(row)), typed.DataType().(*arrow.Time64Type).Unit.Multiplier())
+	case *array.Decimal256:
+		return appendFloat(dst, typed.Value(row).ToFloat64(typed.DataType().(*arrow.Decimal256Type).Scale), 64)
 	case *array.Float64:
 		return appendFloat(dst, typed.Value(row), 64)
 	case *array.Float32:

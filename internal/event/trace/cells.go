@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/event/timestamp"
@@ -23,6 +24,12 @@ type cells struct {
 	clock   rowClock
 	// emptyKeys says that an empty cell is a key, because the format has nil for a missing one.
 	emptyKeys bool
+	// gapsAllowed is set if --column has picked the series, as from a dashboard's export.
+	gapsAllowed bool
+	wideRows    *wideRows
+	hasDetails  bool
+	labels      labels
+	databases   databases
 
 	// The last time is cached: consecutive rows mostly share it, and it is the slowest cell to parse.
 	lastTimeText, joined []byte
@@ -31,10 +38,17 @@ type cells struct {
 	seriesTimes          map[time.Time]bool
 }
 
-func (r *readPass) newCells(l layout) *cells {
+// newCells needs the columns' names only for a wide table.
+func (r *readPass) newCells(l layout, names []string) *cells {
 	c := &cells{
 		layout: l, times: timestamp.Parser{Order: timestamp.Order(r.DateOrder), Unit: timeUnits[r.TimeUnit]},
 		numbers: newNumbers(r.Decimal), ops: map[string]events.Op{}, seriesTimes: map[time.Time]bool{},
+		gapsAllowed: r.mapping[valueField] != "", labels: labels{}, databases: databases{notes: r.notes},
+	}
+	c.hasDetails = !l.series && slices.ContainsFunc(detailFields, l.has)
+	r.series = l.series
+	if l.wide {
+		c.wideRows = r.newWideRows(l, names)
 	}
 	if !l.has(timeField) {
 		c.clock = r.newRowClock()
@@ -44,11 +58,11 @@ func (r *readPass) newCells(l layout) *cells {
 
 var seriesKey = []byte(SeriesKey)
 
-// fill parses a row into e. It returns a badRowError, or an error that the following rows would have too.
+// fill parses a row into e. It returns a badRowError, errGap, or an error that the following rows would have too.
 func (c *cells) fill(e *events.Event, row [][]byte) error {
 	err := c.read(e, row)
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, errGap) {
+		return err
 	}
 	if ambiguous, ok := errors.AsType[*timestamp.AmbiguousError](err); ok && ambiguous.Number {
 		return fmt.Errorf("%w: give --date-order ymd, or --time-unit", err)
@@ -66,12 +80,17 @@ func (c *cells) fill(e *events.Event, row [][]byte) error {
 type needsFlagError struct{ error }
 
 func (c *cells) read(e *events.Event, row [][]byte) (err error) {
+	if c.wide {
+		return c.readWide(e, row)
+	}
 	*e = events.Event{}
 	e.Time, err = c.time(row)
 	if err != nil {
 		return err
 	}
-	if text := c.trimmed(row, countField); len(text) > 0 {
+	if text := c.trimmed(row, countField); c.series && c.gapsAllowed && isGap(text) {
+		return errGap
+	} else if len(text) > 0 {
 		count, err := c.numbers.count(c.series, text)
 		if err != nil {
 			return err
@@ -102,6 +121,11 @@ func (c *cells) read(e *events.Event, row [][]byte) (err error) {
 	e.Request, e.Client = parseID(c.trimmed(row, requestField)), parseID(c.trimmed(row, clientField))
 	if err := c.key(e, row); err != nil {
 		return err
+	}
+	if c.hasDetails {
+		if err := c.readDetails(e, row); err != nil {
+			return err
+		}
 	}
 	return e.Validate()
 }
@@ -151,7 +175,9 @@ func (c *cells) time(row [][]byte) (time.Time, error) {
 		return c.lastTime, nil
 	}
 	parsed, err := c.times.Parse(text)
-	if err != nil {
+	if err != nil && isTimeOfDay(text) {
+		return parsed, fmt.Errorf("time %.40q has no date: if a column has that, name it with --column date=NAME", text)
+	} else if err != nil {
 		return parsed, err
 	}
 	if seconds := parsed.Unix(); c.lastTimeText == nil && c.times.Unit == 0 && seconds >= firstSerialDay && seconds < lastSerialDay && !bytes.ContainsAny(text, "-/") {
@@ -163,20 +189,39 @@ func (c *cells) time(row [][]byte) (time.Time, error) {
 
 func (c *cells) timeText(row [][]byte) []byte {
 	text := c.trimmed(row, timeField)
-	if c.has(dateField) && bytes.IndexByte(text[:min(len(text), 3)], ':') > 0 {
-		c.joined = append(append(append(c.joined[:0], c.trimmed(row, dateField)...), ' '), text...)
-		return c.joined
+	if !c.has(dateField) || !isTimeOfDay(text) {
+		return text
 	}
-	return text
+	date := c.trimmed(row, dateField)
+	if len(date) == 0 {
+		return text
+	}
+	// pandas has no type for a date, and writes its midnight.
+	if day, midnight, found := bytes.Cut(date, []byte("00:00:00")); found && len(bytes.Trim(midnight, ".0Z")) == 0 {
+		date = bytes.TrimRight(day, "T ")
+	}
+	c.joined = append(append(append(c.joined[:0], date...), ' '), text...)
+	return c.joined
 }
 
-// learn infers the date order and the decimal mark from a row, if it shows them.
+func isTimeOfDay(text []byte) bool { return bytes.IndexByte(text[:min(len(text), 3)], ':') > 0 }
+
+// learn infers the date order, the decimal mark and the plain database from a row, if it shows them.
 func (c *cells) learn(row [][]byte) {
 	if text := c.timeText(row); c.times.Order == "" && !bytes.Equal(text, c.lastTimeText) {
 		_, _ = c.times.Parse(text) // an error is reported when the row itself is read
 	}
-	c.numbers.learn(c.trimmed(row, countField))
-	c.numbers.learn(c.trimmed(row, sizeField))
+	for _, f := range []field{countField, sizeField, cpuField, bytesInField, bytesOutField, memoryField} {
+		number, _, _ := withoutUnit(c.trimmed(row, f))
+		c.numbers.learn(number)
+	}
+	if c.wide {
+		for _, place := range c.wideRows.places {
+			number, _, _ := withoutUnit(trim(row[place]))
+			c.numbers.learn(number)
+		}
+	}
+	c.databases.learn(withoutZeroDecimal(c.trimmed(row, databaseField)))
 }
 
 // cell returns nil if no column holds the field.
@@ -205,9 +250,13 @@ func parseID(name []byte) uint64 {
 	if len(name) == 0 {
 		return 0
 	}
-	// pandas writes whole numbers as 1.0 in a column that has missing values.
+	return events.ID(string(withoutZeroDecimal(name)))
+}
+
+// withoutZeroDecimal is for pandas, which writes whole numbers as 1.0 in a column that has missing values.
+func withoutZeroDecimal(name []byte) []byte {
 	if whole, found := bytes.CutSuffix(name, []byte(".0")); found && len(bytes.Trim(whole, "0123456789")) == 0 {
-		name = whole
+		return whole
 	}
-	return events.ID(string(name))
+	return name
 }

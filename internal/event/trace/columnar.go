@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strconv"
@@ -49,30 +50,42 @@ const (
 // newColumnar finds the columns to read, and checks their kinds.
 func (r *readPass) newColumnar(format string, names []string, kindOf func(column int) (columnKind, string)) (*columnarSource, error) {
 	l, err := r.mapping.layout(names)
-	if err != nil {
+	if wide, ok := r.mapping.wideLayout(names); err != nil && ok {
+		l, err = wide, nil
+	} else if err != nil {
 		return nil, err
 	}
-	c := &columnarSource{format: format, cells: r.newCells(l), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
+	c := &columnarSource{format: format, cells: r.newCells(l, names), row: make([][]byte, len(names)), text: make([][]byte, len(names))}
 	c.cells.emptyKeys = true
-	for f, place := range l.columnOf {
-		if place < 0 || field(f) == valueField {
-			continue
-		}
+	use := func(place int, f field) {
 		switch kind, name := kindOf(place); {
-		case kind == unsupportedKind, field(f) == keyField && kind != exactKind:
-			return nil, fmt.Errorf("the column %.40q is of type %.60s, which cannot hold a %s: cast it to a string", names[place], name, field(f))
+		case kind == unsupportedKind, f == keyField && kind != exactKind:
+			err = cmp.Or(err, fmt.Errorf("the column %.40q is of type %.60s, which cannot hold a %s: cast it to a string", names[place], name, f))
 		case kind == floatKind:
 			c.cells.numbers.mark = '.'
 		}
 		c.used, c.text[place] = append(c.used, place), make([]byte, 0, 64)
 	}
-	return c, nil
+	for f, place := range l.columnOf {
+		if place >= 0 && field(f) != valueField {
+			use(place, field(f))
+		}
+	}
+	if l.wide {
+		for _, place := range l.seriesColumns(names) {
+			use(place, valueField)
+		}
+	}
+	return c, err
 }
 
 func (c *columnarSource) position() string { return fmt.Sprint("row ", c.number) }
 
 func (c *columnarSource) next(e *events.Event) (err error) {
 	defer recoverDamaged(c.format, &err)
+	if c.cells.wideRows.next(e) {
+		return nil
+	}
 	c.number++
 	if err := c.cursor.advance(); err != nil {
 		return err
@@ -109,6 +122,14 @@ func appendFloat(dst []byte, value float64, bits int) []byte {
 func appendTimestamp(dst []byte, count int64, unit time.Duration) []byte {
 	perSecond := int64(time.Second / unit)
 	return time.Unix(count/perSecond, count%perSecond*int64(unit)).UTC().AppendFormat(dst, time.RFC3339Nano)
+}
+
+// appendTimeOfDay writes what is outside a day so that it cannot be read as a time.
+func appendTimeOfDay(dst []byte, count int64, unit time.Duration) []byte {
+	if count < 0 || count >= int64(24*time.Hour/unit) {
+		return fmt.Appendf(dst, "%d times %s after midnight", count, unit)
+	}
+	return time.Unix(0, count*int64(unit)).UTC().AppendFormat(dst, "15:04:05.999999999")
 }
 
 func appendDay(dst []byte, days int64) []byte {

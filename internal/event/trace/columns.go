@@ -27,6 +27,13 @@ const (
 	// dateField holds the time if no other column does, or the date that goes with another column's time of day.
 	dateField
 	base64Field
+	cpuField
+	bytesInField
+	bytesOutField
+	memoryField
+	commandField
+	addressField
+	databaseField
 	fieldCount
 )
 
@@ -37,6 +44,8 @@ var fieldNames = [fieldCount][]string{
 	opField: {"op", "operation"}, sizeField: {"size", "value_size"}, slotField: {"slot"},
 	requestField: {"request", "request_id"}, clientField: {"client", "client_id"},
 	dateField: {"date"}, base64Field: {"key_base64"},
+	cpuField: {"cpu_ns"}, bytesInField: {"bytes_in"}, bytesOutField: {"bytes_out"}, memoryField: {"key_memory"},
+	commandField: {"command_name"}, addressField: {"client_address"}, databaseField: {"database", "db"},
 }
 
 // untimedNames are columns that are not read, and surely hold no time: pandas' index, and those of cache traces.
@@ -59,7 +68,8 @@ func parseMapping(entries []string) (columnMapping, error) {
 		own, name, found := strings.Cut(entry, "=")
 		f, known := columnMapping{}.fieldOf(normalName(own))
 		if _, twice := m[f]; !found || !known || twice {
-			return nil, fmt.Errorf("--column %.60q must be FIELD=NAME, once for each of the fields time, key, count, op, size, slot, request, client, date and value", entry)
+			return nil, fmt.Errorf("--column %.60q must be FIELD=NAME, once for each of the fields time, key, count, op, size, slot, request, client, "+
+				"cpu_ns, bytes_in, bytes_out, key_memory, command_name, client_address, database, date and value", entry)
 		}
 		m[f] = normalName(name)
 	}
@@ -106,6 +116,8 @@ type layout struct {
 	series bool
 	// extraColumns is set if a series has more columns than its time and value.
 	extraColumns bool
+	// wide is set if every column but the time is a series.
+	wide bool
 }
 
 func (l *layout) has(f field) bool { return l.columnOf[f] >= 0 }
@@ -113,7 +125,7 @@ func (l *layout) has(f field) bool { return l.columnOf[f] >= 0 }
 // notAHeaderError means that a row is not a usable header. It may be a title or a row of data.
 type notAHeaderError struct{ error }
 
-var errNoKeys = errors.New("there is no column named key: name it with --column key=NAME, or for a single series keep only timestamp and value")
+var errNoKeys = errors.New("there is no column named key: name it with --column key=NAME, or for series give --column value=NAME, or 'value=*' for every column")
 
 // layout finds the fields among the columns' names.
 func (m columnMapping) layout(names []string) (l layout, _ error) {
@@ -122,12 +134,17 @@ func (m columnMapping) layout(names []string) (l layout, _ error) {
 	}
 	var twice error
 	named, unknownColumns := 0, 0
+	keyed := slices.ContainsFunc(names, func(name string) bool {
+		f, known := m.fieldOf(normalName(name))
+		return known && (f == keyField || f == slotField || f == base64Field)
+	})
 	for place, written := range names {
 		name := normalName(written)
 		if name != "" {
 			named++
 		}
 		f, known := m.fieldOf(name)
+		known = known && (keyed || !slices.Contains(detailFields, f))
 		switch {
 		case known && l.has(f):
 			twice = fmt.Errorf("the columns %.40q and %.40q mean the same: choose one with --column %s=NAME, or rename it", names[l.columnOf[f]], written, f)
@@ -140,7 +157,7 @@ func (m columnMapping) layout(names []string) (l layout, _ error) {
 	if !l.has(timeField) && !m.leavesOut(timeField) {
 		l.columnOf[timeField], l.columnOf[dateField] = l.columnOf[dateField], -1
 	}
-	l.series = !l.has(keyField) && !l.has(slotField) && !l.has(base64Field)
+	l.series = !keyed
 
 	for f := range fieldCount {
 		if m[f] != "" && !l.has(f) && f != dateField {

@@ -168,16 +168,15 @@ func (r *readPass) randomAccess() (*io.SectionReader, error) {
 	// maxGrowth stops a decompression bomb: real columnar data is compressed already, and does not shrink a
 	// thousandfold.
 	const maxGrowth, piece = 1000, 64 << 20
-	var err error
-	r.tempFile, err = newTempFile()
+	file, err := r.newTempFile()
 	if err != nil {
 		return nil, err
 	}
 	for size := int64(0); size <= piece+maxGrowth*r.input.bytes; {
-		n, err := io.CopyN(r.tempFile, r.text, piece)
+		n, err := io.CopyN(file, r.text, piece)
 		size += n
 		if errors.Is(err, io.EOF) {
-			return io.NewSectionReader(r.tempFile, 0, size), nil
+			return io.NewSectionReader(file, 0, size), nil
 		} else if err != nil {
 			return nil, err
 		}

@@ -17,6 +17,7 @@ type File struct {
 	notes   *notes
 	content *io.SectionReader
 	close   func() error
+	series  bool
 }
 
 // Open opens the file at path, or stdin if path is "-". What can be read only once is first copied to a
@@ -63,9 +64,14 @@ func (o Options) Open(ctx context.Context, path string, stdin io.Reader) (*File,
 // Events yields the events in the file's own order.
 func (f *File) Events() Events {
 	return func(yield func(*events.Event, error) bool) {
-		f.options.newReadPass(f.ctx, f.notes, io.NewSectionReader(f.content, 0, f.content.Size())).events(yield)
+		pass := f.options.newReadPass(f.ctx, f.notes, io.NewSectionReader(f.content, 0, f.content.Size()))
+		pass.events(yield)
+		f.series = pass.series
 	}
 }
+
+// IsSeries reports, once the file has been read, whether its rows are measurements and not accesses.
+func (f *File) IsSeries() bool { return f.series }
 
 // InOrder yields the file's events sorted by time. See the function [InOrder].
 func (f *File) InOrder() Events { return InOrder(f.Events()) }

@@ -56,6 +56,10 @@ func TestSortingOnDiskIsStable(t *testing.T) {
 			all = append(all, events.Event{
 				Time: time.Unix(second, 0).UTC(), Key: fmt.Append(nil, n), Count: float64(n), Request: uint64(n), Client: 2, Size: 3, Slot: 4, HasSlot: n%2 == 0, Op: events.Delete,
 			})
+			if e := &all[n]; n%3 == 0 {
+				e.CPU, e.BytesIn, e.BytesOut, e.Memory, e.RedactedTag, e.Rare = 5, 6, 7, 8, 9, e.HasSlot
+				e.Command, e.ClientAddress = "get", strings.Repeat("a", n)
+			}
 		}
 		got := must.Get(collect(sorted(func(yield func(*events.Event, error) bool) {
 			for i := 0; i < len(all) && yield(&all[i], nil); i++ { //nolint:revive // yielding is all there is to do

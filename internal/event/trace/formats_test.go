@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,6 +11,8 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/parquet-go/parquet-go/format"
+	"github.com/pierrec/lz4/v4"
 
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -34,7 +37,7 @@ func TestFilesAsToolsSaveThem(t *testing.T) {
 		{Time: noon.Add(time.Minute), Key: []byte("007"), Count: 1234, Size: 7, Request: events.ID("0")},
 	}
 	files := savedByTools()
-	if len(files) < 11 {
+	if len(files) < 17 {
 		t.Fatalf("testdata has %d files", len(files))
 	}
 	for name, content := range files {
@@ -106,8 +109,44 @@ func TestDeclaredLengthsAreNotTrusted(t *testing.T) {
 	}
 }
 
+func TestDamagedLZ4IsAnError(t *testing.T) {
+	for _, name := range []string{"recast.parquet", "lz4-block.parquet", "lz4-hadoop.parquet"} {
+		const pageBytes = 160
+		content := savedByTools()[name]
+		for at := 4; at < pageBytes; at++ {
+			readWithin(t, 64<<20, content[:at]+"\xff"+content[at+1:])
+		}
+	}
+}
+
+func TestEachKindOfOldLZ4Page(t *testing.T) {
+	const levels, half = "\x01\x02", "abcdabcdabcdabcdabcdabcdabcdabcd"
+	block := func(text string) string {
+		packed := make([]byte, lz4.CompressBlockBound(len(text)))
+		return string(packed[:must.Get(lz4.CompressBlock([]byte(text), packed, nil))])
+	}
+	length := func(text string) string { return string(binary.BigEndian.AppendUint32(nil, uint32(len(text)))) }
+	var frame strings.Builder
+	w := lz4.NewWriter(&frame)
+	must.Get(w.Write([]byte(half + half)))
+	must.Get(0, w.Close())
+	header := format.PageHeader{Type: format.DataPageV2, UncompressedPageSize: int32(len(levels + half + half))}
+	header.DataPageHeaderV2.V.DefinitionLevelsByteLength = int32(len(levels))
+	for name, packed := range map[string]string{
+		"block": block(half + half), "frame": frame.String(),
+		"Hadoop, two groups": strings.Repeat(length(half)+length(block(half))+block(half), 2),
+		"Hadoop, two blocks": length(half+half) + strings.Repeat(length(block(half))+block(half), 2),
+	} {
+		if got, err := readPage(header, sectionOf(levels+packed), format.Lz4); err != nil || string(got) != levels+half+half {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+		_, err := readPage(header, sectionOf(levels+packed[:len(packed)/2]), format.Lz4)
+		testenv.WantError(t, err, "damaged")
+	}
+}
+
 func FuzzColumnar(f *testing.F) {
-	for _, name := range []string{"polars.arrow", "recast.arrows", "duckdb.parquet"} {
+	for _, name := range []string{"polars.arrow", "recast.arrows", "apart.arrow", "duckdb.parquet", "lz4-hadoop.parquet"} {
 		f.Add(savedByTools()[name])
 	}
 	f.Fuzz(func(t *testing.T, content string) { readWithin(t, 2*maxBlockBytes, content) })
@@ -159,6 +198,9 @@ func TestMonitorCaptures(t *testing.T) {
 `))
 	if keysOf(got) != "a] \"b \xff n a" || got[0].Request == 0 || got[0].Request != got[1].Request || got[2].Request != 0 ||
 		got[0].Client != got[3].Client || got[0].Client == got[2].Client || got[3].Op != events.Delete || !got[3].Time.Equal(noon.Add(6*time.Microsecond)) {
+		t.Errorf("got %+v", got)
+	}
+	if got[0].Command != "mget" || got[0].ClientAddress != "::1" || got[2].ClientAddress != "unix:/r.sock" {
 		t.Errorf("got %+v", got)
 	}
 	if !strings.Contains(said.String(), "left out 1 commands") {

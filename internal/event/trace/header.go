@@ -23,6 +23,8 @@ type tableShape struct {
 	width, fullWidth int
 	// twitter tables quote nothing, so a key that holds the separator takes several cells.
 	twitter bool
+	// names are the header's, in a wide table.
+	names []string
 }
 
 // A shapeFinder returns the shape of a table that begins with these cells, or a notAHeaderError.
@@ -67,20 +69,35 @@ func findShape(head []byte, separators string, find shapeFinder) (tableShape, er
 
 // byHeader finds a row that names the columns.
 func (m columnMapping) byHeader(cells [][]byte, first bool) (s tableShape, isData bool, err error) {
-	names := make([]string, len(cells))
-	s.fullWidth = len(cells)
-	for place, cell := range cells {
-		names[place] = string(cell)
-		if normalName(names[place]) != "" {
-			s.width = place + 1
-		}
-	}
+	s, names := headerShape(cells)
 	// A word such as "key" further down a list is one of its keys.
 	s.layout, err = m.layout(names)
 	if err == nil && s.width == 1 && (!first || s.series) {
 		err = notAHeaderError{errNoKeys}
 	}
 	return s, false, err
+}
+
+// byWideHeader finds a row that names a time and some series.
+func (m columnMapping) byWideHeader(cells [][]byte, _ bool) (s tableShape, isData bool, err error) {
+	s, names := headerShape(cells)
+	l, ok := m.wideLayout(names)
+	if !ok {
+		return s, false, notAHeaderError{errNoKeys}
+	}
+	s.layout, s.names = l, names
+	return s, false, nil
+}
+
+func headerShape(cells [][]byte) (s tableShape, names []string) {
+	s.fullWidth = len(cells)
+	for place, cell := range cells {
+		names = append(names, string(cell))
+		if normalName(names[place]) != "" {
+			s.width = place + 1
+		}
+	}
+	return s, names
 }
 
 // byNumber finds the first row that is wide enough for the columns.

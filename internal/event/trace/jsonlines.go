@@ -59,7 +59,7 @@ func (r *readPass) openJSONLines() (eventSource, error) {
 		l.columnOf[timeField] = int(named) // the date, if there is no other
 	}
 
-	j := &jsonLinesSource{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l), fields: map[string]field{}}
+	j := &jsonLinesSource{lines: newLines(r.head, r.text), mapping: r.mapping, cells: r.newCells(l, nil), fields: map[string]field{}}
 	j.cells.emptyKeys = true
 	for _, object := range objects {
 		if j.split(object) == nil {
@@ -102,7 +102,7 @@ func (j *jsonLinesSource) split(object []byte) (err error) {
 		switch {
 		case string(name) == "version" && !slices.Contains([]string{"1", "1.0", `"1"`, "null"}, string(value)):
 			return fmt.Errorf("event version %.20s is unknown: this release reads version 1", value)
-		case f < 0 || value[0] == 'n' || f == valueField && !j.cells.series:
+		case f < 0 || value[0] == 'n' || f == valueField && !j.cells.series || f >= cpuField && j.cells.series:
 		case j.row[f] != nil:
 			return fmt.Errorf("the object gives its %s twice", f)
 		case value[0] == '"':
@@ -112,6 +112,7 @@ func (j *jsonLinesSource) split(object []byte) (err error) {
 			}
 		case value[0] == '-' || value[0]-'0' <= 9:
 			j.row[f] = value
+		case f == databaseField: // logs often have an object of this name
 		default:
 			return fmt.Errorf("%q must be a string or a number", name)
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"strconv"
 
 	"github.com/foreshard/foreshard/internal/redis/monitor"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -18,6 +19,9 @@ type monitorSource struct {
 	line    *monitor.Line
 	keys    []monitor.Key // of line, still to be read
 	unknown int
+
+	labels    labels
+	databases databases
 }
 
 var monitorLine = regexp.MustCompile(`(?m)^\s*\+?\d+\.\d{6} \[\d+ `)
@@ -30,7 +34,16 @@ func (r *readPass) openMonitor() (eventSource, error) {
 	if head := bytes.TrimSpace(r.head); bytes.ContainsRune(head, '\r') && !bytes.ContainsRune(head, '\n') {
 		return nil, errors.New(`its lines end in carriage returns alone: pipe it through tr '\r' '\n'`)
 	}
-	return &monitorSource{pass: r, lines: monitor.NewReader(r.text)}, nil
+	c := &monitorSource{pass: r, lines: monitor.NewReader(r.text), labels: labels{}, databases: databases{notes: r.notes}}
+	// Only commands with keys count: a client that has not yet selected its database is in database 0.
+	for head := monitor.NewReader(bytes.NewReader(r.head)); ; {
+		line, err := head.Next()
+		if errors.Is(err, io.EOF) {
+			return c, nil
+		} else if err == nil && len(line.Keys) > 0 {
+			c.databases.learn(strconv.AppendInt(nil, int64(line.Database), 10))
+		}
+	}
 }
 
 func (c *monitorSource) position() string { return fmt.Sprint("line ", c.lines.Lines) }
@@ -42,6 +55,9 @@ func (c *monitorSource) next(e *events.Event) error {
 		}
 	}
 	*e = events.Event{Time: c.line.Time, Key: c.keys[0].Name, Op: c.keys[0].Op.Event(), Client: parseID(c.line.Client)}
+	e.Command, e.ClientAddress = c.line.Spec.Name, c.labels.of(hostOf(c.line.Client))
+	var number [10]byte
+	c.databases.qualify(e, strconv.AppendInt(number[:0], int64(c.line.Database), 10))
 	if len(c.line.Keys) > 1 {
 		e.Request = uint64(e.Time.UnixMicro())<<12 | uint64(c.lines.Lines)&(1<<12-1) | 1<<63
 	}
@@ -50,6 +66,14 @@ func (c *monitorSource) next(e *events.Event) error {
 	}
 	c.keys = c.keys[1:]
 	return asBadRow(e.Validate())
+}
+
+// hostOf takes the port and any brackets off a client's address.
+func hostOf(client []byte) []byte {
+	if colon := bytes.LastIndexByte(client, ':'); colon >= 0 && !bytes.HasPrefix(client, []byte("unix:")) {
+		return bytes.Trim(client[:colon], "[]")
+	}
+	return client[:min(len(client), events.MaxLabelBytes)]
 }
 
 func (c *monitorSource) readCommand() error {

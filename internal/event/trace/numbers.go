@@ -83,11 +83,14 @@ func (n *numberParser) plain(text []byte) (float64, bool) {
 }
 
 func (n *numberParser) count(series bool, text []byte) (float64, error) {
-	name := countField
 	if series {
-		name = valueField
+		return n.measurement(text)
 	}
-	count, err := n.parse(name, text)
+	count, err := n.parse(countField, text)
+	return withinCountLimit(countField, text, count, err)
+}
+
+func withinCountLimit(name field, text []byte, count float64, err error) (float64, error) {
 	if count > events.MaxCount {
 		return 0, fmt.Errorf("%s %.40q is over the limit of %v", name, text, events.MaxCount)
 	}

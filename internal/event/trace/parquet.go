@@ -6,6 +6,7 @@ import (
 	"io"
 	"math"
 	"math/big"
+	"slices"
 	"strconv"
 	"time"
 
@@ -45,9 +46,9 @@ func (r *readPass) openParquet() (_ eventSource, err error) {
 	if err := checkFooter(data); err != nil {
 		return nil, err
 	}
-	file, err := parquet.OpenFile(data, data.Size(), parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+	file, err := openParquetFile(data)
 	if err != nil {
-		return nil, damagedParquet(err)
+		return nil, err
 	}
 	var names []string
 	for _, column := range file.Root().Columns() {
@@ -67,7 +68,43 @@ func (r *readPass) openParquet() (_ eventSource, err error) {
 		return nil, err
 	}
 	c.cursor = cursor
-	return c, nil
+	return c, cursor.unpackOldLZ4(r)
+}
+
+// unpackOldLZ4 goes on with a temporary copy of the columns in use, if any has the older LZ4 codec.
+func (c *parquetCursor) unpackOldLZ4(r *readPass) error {
+	var leaves []int
+	needed := false
+	for _, column := range c.columns {
+		if column != nil {
+			leaves = append(leaves, column.index)
+			needed = needed || slices.ContainsFunc(c.file.Metadata().RowGroups, func(group format.RowGroup) bool {
+				return group.Columns[column.index].MetaData.Codec == format.Lz4
+			})
+		}
+	}
+	if !needed {
+		return nil
+	}
+	unpacked, err := r.newTempFile()
+	if err != nil {
+		return err
+	}
+	size, err := unpackColumns(unpacked, c.data, *c.file.Metadata(), leaves)
+	if err != nil {
+		return err
+	}
+	c.data = io.NewSectionReader(unpacked, 0, size)
+	c.file, err = openParquetFile(c.data)
+	return err
+}
+
+func openParquetFile(data *io.SectionReader) (*parquet.File, error) {
+	file, err := parquet.OpenFile(data, data.Size(), parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+	if err != nil {
+		return nil, damagedParquet(err)
+	}
+	return file, nil
 }
 
 func damagedParquet(err error) error {
@@ -86,6 +123,10 @@ func parquetKind(typed parquet.Type) (columnKind, valueFormatter) {
 		}
 	case *format.DateType:
 		return timeKind, func(dst []byte, v parquet.Value) []byte { return appendDay(dst, int64(v.Int32())) }
+	case *format.TimeType:
+		return timeKind, func(dst []byte, v parquet.Value) []byte {
+			return appendTimeOfDay(dst, v.Int64(), logical.Unit.Value.Duration())
+		}
 	case *format.DecimalType:
 		return floatKind, func(dst []byte, v parquet.Value) []byte {
 			return appendFloat(dst, unscaled(v)/math.Pow10(int(logical.Scale)), 64)
@@ -96,7 +137,7 @@ func parquetKind(typed parquet.Type) (columnKind, valueFormatter) {
 				return strconv.AppendUint(dst, v.Uint64()&(math.MaxUint64>>(64-logical.BitWidth)), 10)
 			}
 		}
-	case *format.UUIDType, *format.TimeType, *format.Float16Type:
+	case *format.UUIDType, *format.Float16Type:
 		return unsupportedKind, nil
 	case *format.NullType:
 		return exactKind, nil

@@ -40,6 +40,16 @@ func checkFooter(data *io.SectionReader) error {
 }
 
 func checkPages(data *io.SectionReader, chunk *format.ColumnMetaData) error {
+	return eachPage(data, chunk, func(header format.PageHeader, body *io.SectionReader) (err error) {
+		if chunk.Codec == format.Lz4Raw {
+			_, err = readPage(header, body, chunk.Codec)
+		}
+		return err
+	})
+}
+
+// eachPage visits the pages of a column chunk, as far as they are within the limits.
+func eachPage(data *io.SectionReader, chunk *format.ColumnMetaData, visit func(format.PageHeader, *io.SectionReader) error) error {
 	at := chunk.DataPageOffset
 	if chunk.DictionaryPageOffset != 0 {
 		at = chunk.DictionaryPageOffset
@@ -56,6 +66,10 @@ func checkPages(data *io.SectionReader, chunk *format.ColumnMetaData) error {
 		values := max(header.DataPageHeader.V.NumValues, header.DataPageHeaderV2.V.NumValues, header.DictionaryPageHeader.V.NumValues)
 		if max(header.CompressedPageSize, header.UncompressedPageSize) > maxBlockBytes || values > maxPageValues {
 			return fmt.Errorf("a page is over the limit of %d bytes or %d values: write smaller ones", maxBlockBytes, maxPageValues)
+		}
+		size := int64(header.CompressedPageSize)
+		if err := visit(header, io.NewSectionReader(data, at-size, size)); err != nil {
+			return err
 		}
 	}
 	return nil

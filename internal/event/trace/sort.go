@@ -42,7 +42,7 @@ func InOrder(trace Events) Events {
 }
 
 // Sorted yields a trace by time, and events of one time in their given order. A long trace is sorted in
-// runHeap, which wait in a temporary file.
+// runs, which wait in a temporary file.
 func Sorted(trace Events) Events { return sorted(trace, sortBytes) }
 
 func sorted(trace Events, runBytes int) Events {
@@ -160,7 +160,7 @@ func (s *eventSorter) merge(yield func(*events.Event, error) bool) error {
 	var open runHeap
 	for n := range len(s.ends) - 1 {
 		section := io.NewSectionReader(s.file, s.ends[n], s.ends[n+1]-s.ends[n])
-		r := &sortedRun{number: n, reader: bufio.NewReaderSize(section, fixedRecordBytes+events.MaxKeyBytes)}
+		r := &sortedRun{number: n, reader: bufio.NewReaderSize(section, maxRecordBytes)}
 		if err := r.advance(); err != nil {
 			return err
 		}

@@ -40,28 +40,60 @@ func (h runHeap) Less(i, j int) bool {
 	return cmp.Or(h[i].event.Time.Compare(h[j].event.Time), h[i].number-h[j].number) < 0
 }
 
-// A record is the key's length, the event's other fields, and the key.
-const fixedRecordBytes = 46
+// A record is the length of all that follows its fixed part, the fields that every event has, the details if it has
+// any, and the key.
+const (
+	fixedRecordBytes, fixedDetailBytes = 46, 30
+	maxRecordBytes                     = fixedRecordBytes + fixedDetailBytes + 2*events.MaxLabelBytes + events.MaxKeyBytes
+)
+
+// The flags of a record.
+const (
+	hasSlotFlag = 1 << iota
+	rareFlag
+	detailsFlag
+)
 
 var le = binary.LittleEndian
 
 func recordBytes(record []byte) int { return fixedRecordBytes + int(le.Uint32(record)) }
 
 func appendRecord(dst []byte, e *events.Event) []byte {
-	dst = le.AppendUint32(dst, uint32(len(e.Key)))
+	start := len(dst)
+	dst = le.AppendUint32(dst, 0)
 	dst = le.AppendUint64(le.AppendUint64(dst, uint64(e.Time.UnixMicro())), math.Float64bits(e.Count))
 	dst = le.AppendUint64(le.AppendUint64(dst, e.Request), e.Client)
 	dst = append(le.AppendUint32(le.AppendUint32(dst, e.Size), e.Slot), byte(e.Op), 0)
+	flags := len(dst) - 1
 	if e.HasSlot {
-		dst[len(dst)-1] = 1
+		dst[flags] |= hasSlotFlag
 	}
-	return append(dst, e.Key...)
+	if e.Rare {
+		dst[flags] |= rareFlag
+	}
+	if e.HasDetails() {
+		dst[flags] |= detailsFlag
+		dst = le.AppendUint64(le.AppendUint64(dst, uint64(e.CPU)), e.RedactedTag)
+		dst = le.AppendUint32(le.AppendUint32(le.AppendUint32(dst, e.BytesIn), e.BytesOut), e.Memory)
+		dst = append(append(append(dst, byte(len(e.Command)), byte(len(e.ClientAddress))), e.Command...), e.ClientAddress...)
+	}
+	dst = append(dst, e.Key...)
+	le.PutUint32(dst[start:], uint32(len(dst)-start-fixedRecordBytes))
+	return dst
 }
 
 func readRecord(e *events.Event, record []byte) {
 	*e = events.Event{
 		Time: time.UnixMicro(int64(le.Uint64(record[4:]))).UTC(), Count: math.Float64frombits(le.Uint64(record[12:])),
 		Request: le.Uint64(record[20:]), Client: le.Uint64(record[28:]), Size: le.Uint32(record[36:]), Slot: le.Uint32(record[40:]),
-		Op: events.Op(record[44]), HasSlot: record[45] == 1, Key: record[fixedRecordBytes:recordBytes(record)],
+		Op: events.Op(record[44]), HasSlot: record[45]&hasSlotFlag != 0, Rare: record[45]&rareFlag != 0,
+		Key: record[fixedRecordBytes:recordBytes(record)],
+	}
+	if details := e.Key; record[45]&detailsFlag != 0 {
+		e.CPU, e.RedactedTag = time.Duration(le.Uint64(details)), le.Uint64(details[8:])
+		e.BytesIn, e.BytesOut, e.Memory = le.Uint32(details[16:]), le.Uint32(details[20:]), le.Uint32(details[24:])
+		address := fixedDetailBytes + int(details[28])
+		key := address + int(details[29])
+		e.Command, e.ClientAddress, e.Key = string(details[fixedDetailBytes:address]), string(details[address:key]), details[key:]
 	}
 }

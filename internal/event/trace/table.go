@@ -2,6 +2,7 @@ package trace
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -27,7 +28,14 @@ func (r *readPass) openSeparated(separators string) (eventSource, error) {
 	if _, positional := r.mapping.positional(); positional {
 		return r.openTable(separators, r.mapping.byNumber)
 	}
-	return r.openTable(separators, r.mapping.byHeader)
+	src, err := r.openTable(separators, r.mapping.byHeader)
+	// Only now, since a title such as "Date,2024-01-31" above a table with keys would pass for a wide header.
+	if _, ok := errors.AsType[notAHeaderError](err); ok {
+		if wide, err := r.openTable(separators, r.mapping.byWideHeader); err == nil {
+			return wide, nil
+		}
+	}
+	return src, err
 }
 
 func (r *readPass) openTwitter() (eventSource, error) {
@@ -42,7 +50,7 @@ func (r *readPass) openTable(separators string, find shapeFinder) (eventSource, 
 	if s.titles > 0 {
 		r.note("what stands above the table is taken for a title, and not read (lines: %d)", s.titles)
 	}
-	t := &delimitedSource{shape: s, cells: r.newCells(s.layout), mapping: r.mapping}
+	t := &delimitedSource{shape: s, cells: r.newCells(s.layout, s.names), mapping: r.mapping}
 	t.cells.numbers.pointByDefault = s.separator != ';'
 	if s.twitter && r.TimeUnit == "" {
 		t.cells.times.Unit = time.Second
@@ -92,6 +100,9 @@ func (t *delimitedSource) inspectHead(head []byte) {
 func (t *delimitedSource) position() string { return fmt.Sprint("line ", t.rows.first) }
 
 func (t *delimitedSource) next(e *events.Event) error {
+	if t.cells.wideRows.next(e) {
+		return nil
+	}
 	for {
 		row, err := t.rows.next()
 		if err == nil {
@@ -99,7 +110,7 @@ func (t *delimitedSource) next(e *events.Event) error {
 				continue
 			}
 		}
-		if err != nil {
+		if err != nil && !errors.Is(err, errGap) {
 			t.rows.reject()
 		}
 		return err
@@ -121,6 +132,9 @@ func (t *delimitedSource) fill(e *events.Event, row [][]byte) error {
 
 // repeatsHeader reports whether a row is the header again, as where two files were concatenated.
 func (t *delimitedSource) repeatsHeader(row [][]byte) bool {
+	if t.shape.wide {
+		return slices.EqualFunc(row, t.shape.names, func(cell []byte, name string) bool { return normalName(string(cell)) == normalName(name) })
+	}
 	s, _, err := t.mapping.byHeader(row, false)
 	return err == nil && s.layout == t.shape.layout
 }

@@ -79,7 +79,9 @@ type readPass struct {
 	compressed bool
 	text       *bufio.Reader
 	head       []byte
-	tempFile   *tempFile
+	tempFiles  []*tempFile
+	// series is set once the trace is found to have measurements, and no keys.
+	series bool
 }
 
 // newReadPass needs options that are valid.
@@ -92,8 +94,8 @@ func (o Options) newReadPass(ctx context.Context, n *notes, input io.Reader) *re
 
 func (r *readPass) events(yield func(*events.Event, error) bool) {
 	err := r.read(yield)
-	if r.tempFile != nil {
-		_ = r.tempFile.Close() // nothing in it is needed any more
+	for _, file := range r.tempFiles {
+		_ = file.Close() // nothing in it is needed any more
 	}
 	if ofFile, ok := errors.AsType[*os.PathError](err); ok && ofFile.Path == r.name {
 		err = ofFile.Err // its message would name the file again
@@ -110,7 +112,7 @@ func (r *readPass) read(yield func(*events.Event, error) bool) error {
 		return err
 	}
 	var e events.Event
-	for rows, skipped := 0, 0; ; rows++ {
+	for rows, skipped, gaps := 0, 0, 0; ; rows++ {
 		if rows%progressRows == progressRows-1 {
 			r.progress(rows)
 			if r.ctx.Err() != nil {
@@ -122,6 +124,8 @@ func (r *readPass) read(yield func(*events.Event, error) bool) error {
 			if !yield(&e, nil) {
 				return nil
 			}
+		case errors.Is(err, errGap):
+			gaps++
 		case isBadRow(err) && r.SkipBadRows:
 			skipped++
 			if skipped <= badRowsShown {
@@ -131,17 +135,29 @@ func (r *readPass) read(yield func(*events.Event, error) bool) error {
 			return fmt.Errorf("%s: %w (--skip-bad-rows leaves such rows out)", src.position(), err)
 		case !errors.Is(err, io.EOF):
 			return fmt.Errorf("%s: %w", src.position(), err)
-		case rows == skipped && skipped > 0:
+		case rows == skipped+gaps && skipped > 0:
 			return fmt.Errorf("none of its %d rows can be read", rows)
-		case rows == 0:
+		case rows == gaps:
 			return errors.New("there are no events in it")
 		default:
+			if gaps > 0 {
+				r.note("%d rows have no value, and are left out", gaps)
+			}
 			if skipped > 0 {
 				r.note("%d of %d rows cannot be read, and are left out", skipped, rows)
 			}
 			return nil
 		}
 	}
+}
+
+// newTempFile returns a file that lasts as long as the pass.
+func (r *readPass) newTempFile() (*tempFile, error) {
+	file, err := newTempFile()
+	if err == nil {
+		r.tempFiles = append(r.tempFiles, file)
+	}
+	return file, err
 }
 
 func (r *readPass) progress(rows int) {

@@ -25,6 +25,9 @@ const (
 // A History is a trace summed by window and key, for the windows that are late enough to affect the
 // forecast. Its rows may come in any order.
 type History struct {
+	// Series says that the rows are measurements, so that a window without any is a gap and not a time without traffic.
+	Series bool
+
 	interval time.Duration
 	index    map[string]int32
 	totals   []float64 // by index
@@ -119,7 +122,7 @@ func (h *History) End() time.Time { return summary.WindowStart(h.last, h.interva
 
 func (h *History) isSeries() bool {
 	_, ok := h.index[trace.SeriesKey]
-	return ok && len(h.index) == 1
+	return h.Series || ok && len(h.index) == 1
 }
 
 func (h *History) forgetOld() {

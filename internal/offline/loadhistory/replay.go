@@ -7,7 +7,7 @@ import (
 )
 
 // Replay yields each window to learn from, with a load per key that is valid until the next.
-// A window without rows had no traffic, but in a single series it is a gap.
+// A window without rows had no traffic, but in a series it is a gap.
 func (h *History) Replay(keys []string) iter.Seq2[time.Time, []float64] {
 	return func(yield func(time.Time, []float64) bool) {
 		starts := h.starts()
@@ -47,7 +47,7 @@ func (h *History) withinQuietLimit(earlier, later time.Time) bool {
 	return later.Sub(earlier) <= max(maxQuiet, 4*h.interval)
 }
 
-// usualRows is how many rows most windows of a single series have, so that the load of one with
+// usualRows is how many rows most windows of a series have, so that the load of one with
 // fewer can be scaled up. It is zero for events and for a series with irregular times.
 func (h *History) usualRows() int {
 	if !h.isSeries() {

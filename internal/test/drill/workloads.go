@@ -70,8 +70,8 @@ func fullCache(expiring bool) func(Layout) Workload {
 }
 
 func evenReads(rate int) func(Layout) Workload {
-	return func(Layout) Workload {
-		keys := numbered("k:", 60000)
+	return func(l Layout) Workload {
+		keys := slices.Concat(l.keysByNode(20000, "k")...) // a ring's nodes have unequal parts of all names
 		return Workload{Data: []Data{stringData(keys, 100)}, Rate: rate, Next: func(r *rand.Rand) []string { return []string{"GET", anyOf(r, keys)} }}
 	}
 }

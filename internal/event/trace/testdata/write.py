@@ -1,6 +1,13 @@
-"""Writes one small trace as the usual tools save it. Needs pandas, pyarrow, polars and duckdb."""
+"""Writes one small trace as the usual tools save it.
 
+Needs pandas, pyarrow, polars, duckdb and fastparquet.
+"""
+
+import struct
+
+import cramjam
 import duckdb
+import fastparquet
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -54,3 +61,31 @@ polar = pl.from_pandas(flat).with_columns(pl.col("op").cast(pl.Categorical))
 polar.write_ipc("polars.arrow")
 polar.write_parquet("polars.parquet")
 duckdb.sql("COPY flat TO 'duckdb.parquet'")
+
+apart = pa.Table.from_pandas(flat).replace_schema_metadata()
+times = apart["time"]
+apart = apart.set_column(0, "time", times.cast(pa.time64("ns")))
+apart = apart.append_column("date", times.cast(pa.date32()))
+apart = apart.set_column(3, "count", apart["count"].cast(pa.decimal32(7, 2)))
+apart = apart.append_column("price", apart["count"].cast(pa.decimal64(12, 3)))
+pq.write_table(apart, "apart.parquet")
+with pa.ipc.new_file("apart.arrow", apart.schema) as writer:
+    writer.write_table(apart)
+apart = apart.set_column(0, "time", times.cast(pa.time32("s")))
+apart = apart.set_column(3, "count", apart["count"].cast(pa.decimal256(50, 2)))
+with pa.ipc.new_stream("apart.arrows", apart.schema) as writer:
+    writer.write_table(apart)
+flat.assign(date=flat.time.dt.normalize(), time=flat.time.dt.time).to_parquet("midnight.parquet")
+
+
+def hadoop_lz4(data: bytes) -> bytes:
+    block = bytes(cramjam.lz4.compress_block(data, store_size=False))
+    return struct.pack(">II", len(data), len(block)) + block
+
+
+# The older LZ4 codec, as fastparquet writes it and then as Hadoop does.
+coded = categories.drop(columns="note")
+fastparquet.write("lz4-block.parquet", coded, compression="LZ4", row_group_offsets=2)
+fastparquet.compression.compressions["LZ4"] = hadoop_lz4
+fastparquet.write("lz4-hadoop.parquet", coded, compression="LZ4")
+assert pq.read_table("lz4-hadoop.parquet").num_rows == len(coded)
