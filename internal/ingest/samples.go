@@ -9,9 +9,10 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/control/pernode"
+	"github.com/foreshard/foreshard/internal/ingest/census"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
+	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/kafka"
-	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -21,37 +22,60 @@ func (s *Stage) pollNodes(ctx context.Context) {
 	defer s.closeTapProducer(ctx)
 	var pollers sync.WaitGroup
 	defer pollers.Wait()
+	shared := tap.NewShared(s.clock)
 	pernode.Follow(ctx, s.env.Control, func(ctx context.Context, state *control.State, node control.Node) {
+		world := tap.World{Servers: s.env.Servers, State: s.env.Control.State, Clock: s.clock, Shared: shared}
 		if s.cfg.PollInterval > 0 {
-			pollers.Go(func() { (&poller{Stage: s, node: node}).run(ctx) })
+			p := &poller{Stage: s, node: node, shared: shared, background: &pollers}
+			if s.env.Servers != nil {
+				p.meter = tap.NewMeter(node, world)
+			}
+			pollers.Go(func() { p.run(ctx) })
 		}
 		if s.cfg.Tap.enabled(state) && s.openTapProducer() {
-			pollers.Go(func() { s.tapNode(ctx, node) })
+			pollers.Go(func() { s.tapNode(ctx, node, world) })
 		}
 	})
 }
 
 type poller struct {
 	*Stage
-	node    control.Node
-	conn    store.Store // nil until it is opened, and after a failure
-	failing bool
-	// censusAt is when the last census was taken, and censusKeys how many keys the node then had.
-	censusAt   time.Time
-	censusKeys int64
+	node       control.Node
+	shared     *tap.Shared
+	background *sync.WaitGroup
+	conn       store.Store // nil until it is opened, and after a failure
+	meter      *tap.Meter  // nil for nodes in memory
+	failing    bool
+	unmetered  bool
+	census     censusTaker
 	// inspection is the latest, and polls counts the polls since the connection was opened.
 	inspection *sample.Inspection
 	polls      int
+}
+
+// wait waits for the next poll. A census does not wait for it.
+func (p *poller) wait(ctx context.Context, d time.Duration) {
+	if len(p.census.parts) > 0 && !p.failing && p.polling.Load() {
+		return
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+	case <-timer.C:
+	case result := <-p.census.done:
+		p.finishCensus(result)
+	}
 }
 
 func (p *poller) run(ctx context.Context) {
 	defer p.disconnect()
 	defer p.metrics.forget(p.node.Name)
 	var wait time.Duration
-	for ; ctx.Err() == nil; p.clock.Sleep(ctx, wait) {
+	for ; ctx.Err() == nil; p.wait(ctx, wait) {
 		wait = p.cfg.PollInterval
 		if !p.polling.Load() {
-			wait = min(wait, 250*time.Millisecond)
+			wait = min(wait, 100*time.Millisecond)
 			p.metrics.forget(p.node.Name)
 			p.disconnect()
 			continue
@@ -89,16 +113,39 @@ func (p *poller) poll(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return p.publishSample(ctx, sample.Sample{
+	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes)
+	s := sample.Sample{
 		Node: p.node.Name, Time: p.env.Now(), RunID: stats.RunID,
 		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
 		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
-		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census(ctx, stats), Inspection: p.inspect(ctx),
-	})
+		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census.nextPart(),
+	}
+	s.Usage = p.usage(ctx, stats)
+	s.Inspection = p.inspect(ctx, stats)
+	return p.publishSample(ctx, s)
+}
+
+// usage returns nil if the node's counters cannot be read. It starts a census if one is due.
+func (p *poller) usage(ctx context.Context, stats store.Stats) *sample.Usage {
+	if p.meter == nil {
+		return nil
+	}
+	usage, err := p.meter.Read(ctx)
+	if err != nil && !p.unmetered && ctx.Err() == nil {
+		p.env.Log.Warn("cannot read what a node has used", "node", p.node.Name, "error", err)
+	}
+	p.unmetered = err != nil
+	if err != nil {
+		p.startCensus(ctx, stats.Keys, 0)
+		return nil
+	}
+	p.startCensus(ctx, stats.Keys, usage.DataBytes)
+	usage.Unseen = census.Unseen(p.node.Addr, stats, usage.Unseen, p.census.unseen)
+	return &usage
 }
 
 // inspect returns the node's inspection, and renews it at every third poll, since that connects to each replica.
-func (p *poller) inspect(ctx context.Context) *sample.Inspection {
+func (p *poller) inspect(ctx context.Context, stats store.Stats) *sample.Inspection {
 	const every = 3
 	state, due := p.env.Control.State(), p.polls%every == 0
 	p.polls++
@@ -110,34 +157,12 @@ func (p *poller) inspect(ctx context.Context) *sample.Inspection {
 		p.env.Log.Debug("cannot inspect a node", "node", p.node.Name, "error", err)
 		return p.inspection
 	}
+	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes*3/2) // about, for INFO everything
 	p.inspection = &sample.Inspection{Profile: profile}
 	for _, pin := range store.Pins(profile.Tokens) {
 		p.inspection.Pins = append(p.inspection.Pins, sample.Pin{Slots: pin.Slots(state.Space()), Reason: pin.Reason})
 	}
 	return p.inspection
-}
-
-// census counts the keys and bytes of the node's slots: every ten minutes, and sooner if the number of keys has
-// changed by a quarter. It returns nil if no count is due.
-func (p *poller) census(ctx context.Context, stats store.Stats) *sample.Census {
-	const every, atMostEvery = 10 * time.Minute, 10 * time.Second
-	state, since := p.env.Control.State(), time.Since(p.censusAt)
-	changed := 4*max(stats.Keys-p.censusKeys, p.censusKeys-stats.Keys) > p.censusKeys
-	if state.Kind() != control.Cluster || since < atMostEvery || since < every && !changed {
-		return nil
-	}
-	p.censusAt, p.censusKeys = time.Now(), stats.Keys
-	c := &sample.Census{Slots: state.Placement.ByNode()[p.node.Name].Without(state.Busy())}
-	server, err := p.env.Servers.Connect(ctx, p.node.Addr, store.ClientPrefix+"-census")
-	if err == nil {
-		defer server.Close()
-		c.Keys, c.Bytes, err = cluster.Census(ctx, server, c.Slots)
-	}
-	if err != nil {
-		p.env.Log.Warn("cannot size a node's slots, so plans take them all to be alike", "node", p.node.Name, "error", err)
-		return nil
-	}
-	return c
 }
 
 func (s *Stage) publishSample(ctx context.Context, sample sample.Sample) error {
@@ -149,6 +174,9 @@ func (s *Stage) publishSample(ctx context.Context, sample sample.Sample) error {
 }
 
 func (p *poller) disconnect() {
+	if p.meter != nil {
+		p.meter.Close()
+	}
 	if p.conn != nil {
 		p.conn.Close()
 		p.conn = nil

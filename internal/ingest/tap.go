@@ -64,11 +64,11 @@ func newTapMetrics(registerer prometheus.Registerer) tapMetrics {
 	}
 	factory := promauto.With(registerer)
 	m := tapMetrics{
-		ticks:          factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor or none."), []string{"source"}),
+		ticks:          factory.NewCounterVec(opts("ticks_total", "Seconds of a node's load, by how they were measured: slot-stats, monitor, totals or none."), []string{"source"}),
 		monitorSeconds: factory.NewCounter(opts("monitor_seconds_total", "Time for which MONITOR ran, summed over the nodes.")),
 		dropped:        factory.NewCounter(opts("dropped_events_total", "Events that could not be sent to Kafka.")),
 	}
-	for _, source := range []tap.Source{tap.SlotStats, tap.Monitor, "none"} {
+	for _, source := range []tap.Source{tap.SlotStats, tap.Monitor, tap.Totals, "none"} {
 		m.ticks.WithLabelValues(string(source))
 	}
 	return m
@@ -97,10 +97,9 @@ func (s *Stage) closeTapProducer(ctx context.Context) {
 }
 
 // tapNode measures a node's load whenever this process is the one that polls the nodes.
-func (s *Stage) tapNode(ctx context.Context, node control.Node) {
-	t := tap.New(s.cfg.Tap.Config, node, tap.World{
-		Servers: s.env.Servers, State: s.env.Control.State, Clock: s.clock, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
-	})
+func (s *Stage) tapNode(ctx context.Context, node control.Node, world tap.World) {
+	world.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+	t := tap.New(s.cfg.Tap.Config, node, world)
 	defer t.Close()
 	var lastMessage string
 	logChange := func(log func(string, ...any), message string, details ...any) {
@@ -125,7 +124,12 @@ func (s *Stage) tapNode(ctx context.Context, node control.Node) {
 		case err != nil:
 			reading.Source = "none"
 			logChange(s.env.Log.Warn, "cannot measure a node's load", "error", err)
-			s.reportMeasurementGap(ctx, node, err)
+			s.reportMeasurementGap(ctx, node, s.env.Now(), err.Error())
+		case reading.First:
+			// Dated so that the gap ends where the measurement begins.
+			s.reportMeasurementGap(ctx, node, reading.End.Add(-sample.GapMargin), "its measurement has only just begun")
+		case reading.Source == tap.Totals:
+			logChange(s.env.Log.Warn, "measuring a node's totals, but not its slots or keys", "error", reading.Denied)
 		case reading.Denied != nil:
 			logChange(s.env.Log.Warn, "measuring a node's slots, but not its keys", "error", reading.Denied)
 		default:
@@ -150,11 +154,11 @@ func (s *Stage) recordTapEvents(all []events.Event) error {
 }
 
 // reportMeasurementGap tells the planner that a node's load is unknown, so that it does not take the node for idle.
-func (s *Stage) reportMeasurementGap(ctx context.Context, node control.Node, cause error) {
+func (s *Stage) reportMeasurementGap(ctx context.Context, node control.Node, at time.Time, reason string) {
 	if len(s.env.Control.State().Placement.ByNode()[node.Name]) == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, tap.Tick/4)
 	defer cancel()
-	_ = s.publishSample(ctx, sample.Sample{Node: node.Name, Time: s.env.Now(), MeasurementGap: cause.Error()}) // the next tick tries again
+	_ = s.publishSample(ctx, sample.Sample{Node: node.Name, Time: at, MeasurementGap: reason}) // the next tick tries again
 }

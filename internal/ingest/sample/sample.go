@@ -41,12 +41,8 @@ type Sample struct {
 	MeasurementGap string `json:"blind,omitempty"`
 }
 
-// A Census has the number of keys in each of some slots, in their order, and an estimate of their bytes.
-type Census struct {
-	Slots ring.Ranges `json:"slots"`
-	Keys  []int64     `json:"keys"`
-	Bytes []int64     `json:"bytes"`
-}
+// GapMargin is how long before and after a sample with a MeasurementGap the node's load is taken to be unknown.
+const GapMargin = 3 * time.Second
 
 // An Inspection is what decides which slots a node can give and take.
 type Inspection struct {

@@ -2,11 +2,9 @@ package tap
 
 import (
 	"context"
-	"errors"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/redis/command"
-	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -50,7 +48,7 @@ func (c *commandCache) fetchPending(ctx context.Context, server store.Server) er
 		return nil
 	}
 	reply, err := server.Do(ctx, append([]string{"COMMAND", "INFO"}, c.pending...)...)
-	if err != nil && !errors.As(err, new(resp.Error)) {
+	if err != nil && !isRefusal(err) {
 		return err
 	}
 	for i, info := range reply.Elements() {

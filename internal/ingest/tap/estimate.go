@@ -1,139 +1,230 @@
 package tap
 
 import (
+	"maps"
 	"math"
 	"math/rand/v2"
+	"net"
 	"slices"
-	"time"
+	"strings"
 
-	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/pkg/events"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
 	// maxMonitorSlowdown is the largest factor by which MONITOR is assumed to slow a busy node.
 	maxMonitorSlowdown = 3
-	// slotDecay is the weight that the slots' earlier samples keep with each tick.
-	slotDecay = 0.95
-	// A key is reported by name once it has minKeySamples recent samples: a single sample, scaled up, would make any
+	// A key is no longer rare once it has minKeySamples recent samples: a single sample, scaled up, would make any
 	// key look hot. keyDecay is the weight that earlier samples keep with each tick.
 	minKeySamples, keyDecay = 3, 0.8
-	// priorAccesses is the weight, in samples, of the node's mean access size when a slot's own is estimated.
-	priorAccesses = 2
-	// maxSpreadSlots is the most slots over which one tick's unsampled load is spread.
-	maxSpreadSlots = 256
+	// maxRecentCalls is how many of a command's last accesses are kept, for the ticks in which it is not sampled.
+	maxRecentCalls = 16
 )
 
-// A nodeSlots holds the slots that one node owns.
-type nodeSlots struct {
-	state *control.State
-	name  string
-	owned []ring.Slot
-}
-
-func newNodeSlots(state *control.State, name string) nodeSlots {
-	return nodeSlots{state, name, slices.Collect(state.Placement.ByNode()[name].All())}
-}
-
-func (p nodeSlots) owns(slot ring.Slot) bool { return p.state.Placement.Owner(slot) == p.name }
-
-// slotOf returns a key's slot. If clients shard by a scheme of their own, that slot may be another node's, and the
-// key is then mapped to one of this node's slots. So each node's load is right, and a slot stands for a group of
-// that node's keys.
-func (p nodeSlots) slotOf(key string) ring.Slot {
-	slot := p.state.Space().Slot([]byte(key))
-	if p.state.Kind() == control.Cluster || p.owns(slot) || len(p.owned) == 0 {
-		return slot
-	}
-	return p.owned[int(slot)%len(p.owned)]
-}
-
-// An estimator turns counters and bursts into events.
+// An estimator divides one server's counters among the accesses of its bursts.
 type estimator struct {
-	random *rand.Rand
-	// slotSamples is a decaying sum of the bursts by slot, and allSamples the same over all slots.
-	slotSamples     map[ring.Slot]sampleSum
-	allSamples      sampleSum
-	sampledCommands float64
-	keySamples      map[string]float64
-	importing       bool
-	// baselineCommands is the number of commands in the last tick without an import.
-	baselineCommands float64
+	random    *rand.Rand
+	slotCosts *slotCosts
+	commands  map[string]*commandHistory
+	spikes    spikeFilter[string]
+	slots     slotHistory
+	// keySamples is a decaying count of each key's samples.
+	keySamples map[string]float64
+	importing  bool
+	// baselineCalls is the number of commands in the last tick without an import.
+	baselineCalls float64
 }
 
-type sampleSum struct{ accesses, bytesIn float64 }
-
-type keyOp struct {
-	slot ring.Slot
-	key  string
-	op   events.Op
+// A commandHistory is what earlier ticks have shown of one command.
+type commandHistory struct {
+	// sampled and accesses are sums that decay with each burst that has the command.
+	sampled  sampledCalls
+	accesses float64
+	recent   []rowName
+	// micros is the usual time of a call, over so many ticks.
+	micros  float64
+	ticks   int
+	divider divider
 }
 
-// estimate returns events whose counts add up to the node's accesses over the tick. Keys get the load that the
-// burst sampled, scaled up. The rest is reported by slot, without a key.
-func (e *estimator) estimate(p nodeSlots, change counters, b *burst, at time.Time) []events.Event {
+// shares returns the part of the command's calls that clients made themselves, and the accesses for each call of all.
+func (h *commandHistory) shares() (direct, accesses float64) {
+	if h.sampled.all == 0 {
+		return 1, 1
+	}
+	return max(1-(h.sampled.scripted+h.sampled.own)/h.sampled.all, 0), h.accesses / h.sampled.all
+}
+
+// unsampled is load that no burst can speak for.
+type unsampled struct{ reads, writes, readMicros, writeMicros float64 }
+
+// estimate returns rows whose counts add up to the server's accesses over the tick. Each command's calls and time go
+// to its sampled accesses. What a burst cannot speak for is reported by slot, without a key. Bytes are estimates.
+func (e *estimator) estimate(p nodeSlots, change *counters, b *burst) (rows []row) {
 	byTime := change.elapsed.Seconds() / max(b.duration.Seconds(), 1e-6)
-	e.excludeImports(p, &change, b, byTime)
-	keys, sampled, keyCounts := map[keyOp]float64{}, map[ring.Slot]float64{}, map[string]float64{}
-	e.decay()
-	e.sampledCommands += float64(b.commands)
-	for _, a := range b.accesses {
-		slot := p.slotOf(a.key)
-		keys[keyOp{slot, a.key, a.op}]++
-		sampled[slot]++
-		keyCounts[a.key]++
-		e.addSample(slot, a.bytesIn)
+	e.excludeImports(p, change, b, byTime)
+	sampled := e.noteBurst(p, b)
+	var rest unsampled
+	allMicros := 0.0
+	for _, count := range change.commands {
+		allMicros += count.micros
 	}
-
-	scale := scaleOf(b, change.commands, byTime)
-	total := scale*float64(len(b.accesses)) + (change.commands-scale*float64(b.commands))*e.accessesPerCommand()
-	loads := e.splitBySlotStats(change.slots, total)
-	if loads == nil {
-		loads = e.spreadUnsampled(p, total-scale*float64(len(b.accesses)))
-		for slot, count := range sampled {
-			loads[slot] += scale * count
+	for _, name := range slices.Sorted(maps.Keys(change.commands)) {
+		count, h := change.commands[name], e.history(name)
+		direct, accessesPerCall := h.shares()
+		micros := direct * e.steadyMicros(name, count, change)
+		scale := scaleOf(b.calls[name].all, b.hitLimit, count.calls, byTime)
+		own := make([]row, len(sampled[name]))
+		for i, r := range sampled[name] {
+			own[i] = r.times(scale)
+			own[i].sampleWeight = scale
+		}
+		missed := max(count.calls-scale*b.calls[name].all, 0) * accessesPerCall
+		if len(own) == 0 && count.calls <= 5*byTime && b.duration > 0 { // missed by chance, and in no spike
+			own, missed = h.likeRecent(p, missed, meanCost(change))
+		}
+		if missed > 0 {
+			part := missed / (missed + sumOf(own, countOf))
+			rest.add(count.writes, missed, part*micros)
+			micros -= part * micros
+		}
+		if len(own) > 0 {
+			costly := count.micros > costlyMicros*count.calls && count.micros > costlyShare*allMicros
+			rows = append(rows, e.divideTime(name, p, change, own, micros, costly)...)
 		}
 	}
-
-	var all []events.Event
-	add := func(k keyOp, count float64) {
-		if count > 1e-6 {
-			all = append(all, events.Event{Time: at, Key: []byte(k.key), Slot: uint32(k.slot), HasSlot: true, Op: k.op, Count: count})
-		}
-	}
-	// Rarely sampled keys count only toward their slot, with the op that was sampled.
-	keyless := map[keyOp]float64{}
-	for k, count := range keys {
-		count *= min(scale, loads[k.slot]/sampled[k.slot])
-		if keyCounts[k.key] > minKeySamples || e.keySamples[k.key] >= minKeySamples-1 {
-			add(k, count)
-		} else {
-			keyless[keyOp{slot: k.slot, op: k.op}] += count
-		}
-	}
-	e.updateKeySamples(keyCounts)
-	written := min(change.writes/max(change.commands, 1), 1)
-	for slot, load := range loads {
-		rest := max(load-scale*sampled[slot], 0)
-		keyless[keyOp{slot: slot, op: events.Write}] += rest * written
-		keyless[keyOp{slot: slot, op: events.Read}] += rest * (1 - written)
-	}
-	for k, count := range keyless {
-		add(k, count)
-	}
-	return all
+	return append(rows, e.spread(p, rest, change)...)
 }
 
-// scaleOf returns how many commands each sampled one stands for. It uses the node's counters, unless they are far
+func (u *unsampled) add(writes bool, accesses, micros float64) {
+	if writes {
+		u.writes, u.writeMicros = u.writes+accesses, u.writeMicros+micros
+	} else {
+		u.reads, u.readMicros = u.reads+accesses, u.readMicros+micros
+	}
+}
+
+func (r row) times(factor float64) row {
+	r.count, r.cost, r.guessedOut, r.atMost = r.count*factor, r.cost.times(factor), r.guessedOut*factor, r.atMost*factor
+	return r
+}
+
+func meanCost(change *counters) cost {
+	return cost{1, change.bytesIn / change.calls(), change.bytesOut / change.calls()}
+}
+
+func (e *estimator) history(command string) *commandHistory {
+	if e.commands == nil {
+		e.commands = map[string]*commandHistory{}
+	}
+	if e.commands[command] == nil {
+		e.commands[command] = &commandHistory{}
+	}
+	return e.commands[command]
+}
+
+// noteBurst learns from a burst, and returns a row for each of its accesses, by command.
+func (e *estimator) noteBurst(p nodeSlots, b *burst) map[string][]row {
+	keyCounts, rows := map[string]float64{}, map[string][]row{}
+	for _, a := range b.accesses {
+		keyCounts[a.key]++
+	}
+	e.slots.decay()
+	for i := range b.accesses {
+		a := &b.accesses[i]
+		r := row{count: 1, cost: cost{micros: a.relativeTime(), bytesIn: a.bytesIn}, atMost: a.atMost * a.part}
+		r.rowName = rowName{
+			slot: p.slotOf(a.key), op: a.op, sampled: true, key: a.key, command: a.command, client: hostOf(a.client),
+			rare: keyCounts[a.key] <= minKeySamples && e.keySamples[a.key] < minKeySamples-1,
+		}
+		r.bytesOut, r.guessedOut = a.replyBytes()
+		if a.sized && a.shape.reply != replyMessage {
+			r.size = a.size
+		}
+		rows[a.command] = append(rows[a.command], r)
+		e.slots.add(r)
+	}
+	for key, earlier := range e.keySamples {
+		if earlier > 0.4 {
+			keyCounts[key] += earlier * keyDecay
+		}
+	}
+	e.keySamples = keyCounts
+	for name, calls := range b.calls {
+		e.history(name).add(calls, rows[name])
+	}
+	return rows
+}
+
+// hostOf returns a client's address without its port.
+func hostOf(client string) string {
+	if host, _, err := net.SplitHostPort(client); err == nil && !strings.HasPrefix(client, "unix:") {
+		client = host
+	}
+	return client[:min(len(client), events.MaxLabelBytes)]
+}
+
+func (h *commandHistory) add(calls sampledCalls, rows []row) {
+	s := h.sampled
+	h.sampled = sampledCalls{s.all*keyDecay + calls.all, s.scripted*keyDecay + calls.scripted, s.own*keyDecay + calls.own}
+	h.accesses = h.accesses*keyDecay + float64(len(rows))
+	for _, r := range rows[max(len(rows)-maxRecentCalls, 0):] {
+		h.recent = append(h.recent[max(len(h.recent)+1-maxRecentCalls, 0):], rowName{slot: r.slot, op: r.op})
+	}
+}
+
+// likeRecent gives accesses to the slots in which the command was last sampled. It returns those that it cannot give.
+func (h *commandHistory) likeRecent(p nodeSlots, accesses float64, each cost) (rows []row, left float64) {
+	h.recent = slices.DeleteFunc(h.recent, func(r rowName) bool { return !p.owns(r.slot) })
+	if len(h.recent) == 0 || accesses == 0 {
+		return nil, accesses
+	}
+	for _, name := range h.recent {
+		rows = append(rows, row{rowName: name, count: 1, cost: each}.times(accesses/float64(len(h.recent))))
+	}
+	return rows, 0
+}
+
+// steadyMicros returns a command's time in the tick, without a one-off spike.
+func (e *estimator) steadyMicros(name string, count commandCount, change *counters) float64 {
+	h, micros := e.history(name), count.micros
+	if h.ticks > 0 {
+		micros = e.spikes.damp(name, micros, h.micros*count.calls, change.at)
+	}
+	h.ticks++
+	h.micros += (micros/count.calls - h.micros) / float64(min(h.ticks, 10))
+	return micros
+}
+
+// divideTime divides a command's time among its rows, which come with their relative times.
+func (e *estimator) divideTime(name string, p nodeSlots, change *counters, rows []row, micros float64, costly bool) []row {
+	h := e.history(name)
+	mean := e.slotCosts.apply(name, rows)
+	if costly && !change.replica {
+		e.slotCosts.learn(name, p, mean, micros/sumOf(rows, microsOf), 1/float64(min(h.ticks, 10)), change.at)
+	}
+	for i := range rows {
+		rows[i].micros /= mean
+	}
+	more, missed := h.divider.missed(micros, rows, microsOf)
+	if costly {
+		// The usual time of a call is the safer measure: this tick's may hold a stall.
+		scaleTo(min(micros-missed, h.micros*change.commands[name].calls), rows, microsOf)
+		boundByGaps(rows)
+	}
+	scaleTo(micros-missed, rows, microsOf)
+	return withRows(rows, more)
+}
+
+// scaleOf returns how many calls each sampled one stands for. It uses the server's counters, unless they are far
 // above the burst's rate. The burst has then missed a spike, which must not be attributed to the sampled keys.
-func scaleOf(b *burst, commands, byTime float64) float64 {
-	sampled := float64(max(b.commands, 1))
+func scaleOf(sampled float64, hitLimit bool, calls, byTime float64) float64 {
+	sampled = max(sampled, 1)
 	likely := 1.25 + 3/math.Sqrt(sampled)
-	if b.hitLimit {
+	if hitLimit {
 		likely *= maxMonitorSlowdown
 	}
-	if byCounters := commands / sampled; byCounters <= likely*byTime {
+	if byCounters := calls / sampled; byCounters <= likely*byTime {
 		return byCounters
 	}
 	return byTime
@@ -144,96 +235,36 @@ func scaleOf(b *burst, commands, byTime float64) float64 {
 func (e *estimator) excludeImports(p nodeSlots, change *counters, b *burst, byTime float64) {
 	foreign := func(a access) bool { return !p.owns(p.slotOf(a.key)) }
 	e.importing = change.syncs > 0 || e.importing && slices.ContainsFunc(b.accesses, foreign)
+	calls := change.calls()
 	if !e.importing {
-		e.baselineCommands = change.commands
+		e.baselineCalls = calls
 		return
 	}
-	if b.duration == 0 {
-		change.commands = min(change.commands, e.baselineCommands)
-		return
-	}
-	sampled := len(b.accesses)
-	b.accesses = slices.DeleteFunc(b.accesses, foreign)
-	b.commands = max(b.commands-(sampled-len(b.accesses)), 0)
-	change.commands = min(change.commands, float64(b.commands)*byTime)
-}
-
-func (e *estimator) decay() {
-	decayed := func(s sampleSum) sampleSum { return sampleSum{s.accesses * slotDecay, s.bytesIn * slotDecay} }
-	e.allSamples, e.sampledCommands = decayed(e.allSamples), e.sampledCommands*slotDecay
-	for slot, s := range e.slotSamples {
-		e.slotSamples[slot] = decayed(s)
-		if s.accesses < 0.01 {
-			delete(e.slotSamples, slot)
+	b.accesses = slices.DeleteFunc(b.accesses, func(a access) bool {
+		if foreign(a) {
+			b.count(a.command, sampledCalls{all: -a.part})
+		}
+		return foreign(a)
+	})
+	for name, count := range change.commands {
+		kept := min(max(b.calls[name].all, 0)*byTime/count.calls, 1)
+		if b.duration == 0 {
+			kept = min(e.baselineCalls/calls, 1)
+		}
+		change.commands[name] = commandCount{kept * count.calls, kept * count.micros, count.writes}
+		if kept < 1e-9 {
+			delete(change.commands, name)
 		}
 	}
 }
 
-func (e *estimator) addSample(slot ring.Slot, bytesIn float64) {
-	if e.slotSamples == nil {
-		e.slotSamples = map[ring.Slot]sampleSum{}
-	}
-	e.slotSamples[slot] = sampleSum{e.slotSamples[slot].accesses + 1, e.slotSamples[slot].bytesIn + bytesIn}
-	e.allSamples = sampleSum{e.allSamples.accesses + 1, e.allSamples.bytesIn + bytesIn}
-}
-
-// updateKeySamples adds a burst's count for each key to the decayed earlier counts, and drops keys not sampled lately.
-func (e *estimator) updateKeySamples(keyCounts map[string]float64) {
-	for key, earlier := range e.keySamples {
-		if earlier > 0.4 {
-			keyCounts[key] += earlier * keyDecay
+// scriptedShares returns the part of each command's calls that scripts make.
+func (e *estimator) scriptedShares() map[string]float64 {
+	shares := map[string]float64{}
+	for name, h := range e.commands {
+		if h.sampled.scripted > 0 {
+			shares[name] = min(h.sampled.scripted/h.sampled.all, 1)
 		}
 	}
-	e.keySamples = keyCounts
-}
-
-func (e *estimator) accessesPerCommand() float64 {
-	if e.sampledCommands == 0 {
-		return 1
-	}
-	return e.allSamples.accesses / e.sampledCommands
-}
-
-// splitBySlotStats divides accesses among slots by their statistics, which count bytes and CPU time but not
-// commands. It divides the bytes by the sampled size of an access. With no samples it uses the geometric mean of
-// bytes and time, since large values inflate the first and stalls the second.
-func (e *estimator) splitBySlotStats(stats map[ring.Slot]slotCost, accesses float64) map[ring.Slot]float64 {
-	if stats == nil {
-		return nil
-	}
-	loads, sum := map[ring.Slot]float64{}, 0.0
-	for slot, w := range stats {
-		loads[slot] = math.Sqrt(w.bytesIn * (w.microseconds + 1))
-		if own, all := e.slotSamples[slot], e.allSamples; all.accesses >= 1 {
-			loads[slot] = w.bytesIn * (own.accesses + priorAccesses) / (own.bytesIn + priorAccesses*all.bytesIn/all.accesses)
-		}
-		sum += loads[slot]
-	}
-	for slot := range loads {
-		loads[slot] *= accesses / sum
-	}
-	return loads
-}
-
-// spreadUnsampled spreads accesses over a random sample of the node's slots, weighted by earlier bursts, or evenly
-// if there are none.
-func (e *estimator) spreadUnsampled(p nodeSlots, accesses float64) map[ring.Slot]float64 {
-	loads := map[ring.Slot]float64{}
-	if accesses < 0.5 || len(p.owned) == 0 {
-		return loads
-	}
-	// Each slot has a small base weight, so that a few samples do not attract all the load.
-	weight := func(slot ring.Slot) float64 { return e.slotSamples[slot].accesses + 16/float64(len(p.owned)) }
-	total := 0.0
-	for _, slot := range p.owned {
-		total += weight(slot)
-	}
-	draws := math.Ceil(min(accesses, maxSpreadSlots))
-	next := e.random.Float64() * total / draws
-	for _, slot := range p.owned {
-		for next -= weight(slot); next < 0; next += total / draws {
-			loads[slot] += accesses / draws
-		}
-	}
-	return loads
+	return shares
 }

@@ -1,13 +1,16 @@
-// Package tap measures a node's load without instrumenting its clients. INFO commandstats gives the total, CLUSTER
-// SLOT-STATS splits it by slot, and short bursts of MONITOR find the keys. On a node without slot statistics, the
-// bursts give the slots too.
+// Package tap measures a node's load without instrumenting its clients. INFO gives the exact totals of its primary and
+// replicas: requests, command time and bytes. CLUSTER SLOT-STATS divides them by slot, and short bursts of MONITOR find
+// the keys. On a server without slot statistics, the bursts give the slots too.
 package tap
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
@@ -23,8 +26,6 @@ const (
 	longestTick = 4 * Tick
 	// monitorRetryDelay is how long to wait before trying MONITOR again on a node that forbids it.
 	monitorRetryDelay = time.Minute
-	// slotStatsRetryDelay is how long to wait before asking again on a node that keeps no slot statistics.
-	slotStatsRetryDelay = 10 * time.Second
 )
 
 // Config limits what MONITOR may cost. A burst ends at whichever limit comes first.
@@ -56,17 +57,28 @@ type Source string
 const (
 	SlotStats Source = "slot-stats"
 	Monitor   Source = "monitor"
+	// Totals means that there is nothing to divide the load by, so it is spread evenly.
+	Totals Source = "totals"
 )
 
 // A Reading is the result of one tick.
 type Reading struct {
+	// Source is the primary's.
 	Source Source
-	// Events sum to the node's accesses. There are none in the first tick of a connection.
+	End    time.Time
+	// First is set if there were no counters to compare with, as on a new connection. Load until End is then unknown.
+	First bool
+	// Events sum to the accesses, command time and bytes of the node's clients.
 	Events []events.Event
-	// MonitorTime is how long MONITOR ran. Denied is set if the node forbids it.
+	// Commands has the requests and the time of each command, by the servers' counters.
+	Commands map[string]CommandUse
+	// MonitorTime is how long MONITOR ran. Denied is set if the primary forbids it.
 	MonitorTime time.Duration
 	Denied      error
 }
+
+// A CommandUse is what the calls of one command took.
+type CommandUse struct{ Calls, Seconds float64 }
 
 // World is everything outside a tap.
 type World struct {
@@ -76,35 +88,40 @@ type World struct {
 	Clock clock.Clock
 	// Rand picks when each burst begins, and which slots get the load that no burst saw. Each tap needs its own.
 	Rand *rand.Rand
+	// Shared may be nil for a tap that is alone.
+	Shared *Shared
 }
 
-// A Tap measures one node. It is for one goroutine.
+func (w World) withShared() World {
+	if w.Shared == nil {
+		w.Shared = NewShared(w.Clock)
+	}
+	return w
+}
+
+// A Tap measures one node: a primary and its replicas. It is for one goroutine.
 type Tap struct {
 	cfg   Config
 	node  control.Node
 	world World
 
-	server     store.Server // nil until it is opened, and after a failure
-	commands   commandCache
-	ownClients map[string]bool // by address, whether it is Foreshard's own
-	// budget is what is left of a burst that the end of the last tick has cut short.
-	budget       burstBudget
-	last         *counters
-	estimator    estimator
-	denied       error
-	deniedAt     time.Time
-	statsAskedAt time.Time
+	primary  *serverTap
+	replicas map[string]*serverTap
+	sizes    sizeCache
+	totals   nodeTotals
 }
 
 // New returns a tap of one of the fleet's nodes.
 func New(cfg Config, node control.Node, world World) *Tap {
-	return &Tap{cfg: cfg, node: node, world: world, estimator: estimator{random: world.Rand}}
+	world = world.withShared()
+	return &Tap{cfg: cfg, node: node, world: world, primary: newServerTap(cfg, node.Addr, world), replicas: map[string]*serverTap{}}
 }
 
 // Next measures until the end of this tick. After an error it can be called again.
 func (t *Tap) Next(ctx context.Context) (Reading, error) {
-	end := t.now().Truncate(Tick).Add(Tick)
-	bounded, cancel := t.world.Clock.WithTimeout(ctx, end.Sub(t.now())+longestTick-Tick)
+	now := t.world.Clock.Now()
+	end := now.Truncate(Tick).Add(Tick)
+	bounded, cancel := t.world.Clock.WithTimeout(ctx, end.Sub(now)+longestTick-Tick)
 	defer cancel()
 	reading, err := t.measure(bounded, end)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
@@ -112,54 +129,73 @@ func (t *Tap) Next(ctx context.Context) (Reading, error) {
 	}
 	if err != nil {
 		t.Close()
-		t.sleepUntil(ctx, end)
+		t.primary.sleepUntil(ctx, end)
 	}
 	return reading, err
 }
 
-func (t *Tap) now() time.Time { return t.world.Clock.Now() }
-
-func (t *Tap) sleepUntil(ctx context.Context, at time.Time) {
-	t.world.Clock.Sleep(ctx, at.Sub(t.now()))
-}
-
-// Close ends the tap's connection. It can be used again.
+// Close ends the tap's connections. It can be used again.
 func (t *Tap) Close() {
-	if t.server != nil {
-		t.server.Close()
-	}
-	t.server, t.last = nil, nil
+	t.primary.close()
+	keepReplicas(t.replicas, nil, nil)
 }
 
-func (t *Tap) measure(ctx context.Context, end time.Time) (r Reading, err error) {
-	if t.server == nil {
-		t.server, err = t.world.Servers.Connect(ctx, t.node.Addr, store.ClientPrefix+"-tap")
-		if err != nil {
-			return r, err
+func (t *Tap) measure(ctx context.Context, end time.Time) (Reading, error) {
+	p := newNodeSlots(t.world.State(), t.node.Name)
+	servers, err := t.measureServers(ctx, p, end)
+	if err != nil {
+		return Reading{}, err
+	}
+	r := Reading{Source: t.primary.source(), End: end, First: t.primary.change == nil, Denied: t.primary.denied}
+	var unseen []string
+	for _, s := range servers {
+		r.MonitorTime += s.burst.duration
+		unseen = append(unseen, s.unseen()...)
+	}
+	servers = slices.DeleteFunc(servers, func(s *serverTap) bool { return s.change == nil })
+	if !r.First {
+		if err := t.sizeKeys(ctx, p, servers); err != nil {
+			return Reading{}, err
+		}
+		r.Events, r.Commands = t.estimate(p, servers, end.Add(-time.Microsecond))
+	}
+	t.world.Shared.update(t.node.Addr, func(n *serverNotes) {
+		n.totalsOnly, n.unseen = r.Source == Totals, append(unseen, t.sizes.unseen(t.node.Addr)...)
+	})
+	return r, nil
+}
+
+// measureServers measures the primary and the replicas side by side, and returns those that answered.
+func (t *Tap) measureServers(ctx context.Context, p nodeSlots, end time.Time) ([]*serverTap, error) {
+	keepReplicas(t.replicas, replicasOf(p.state, t.node, t.primary.linked), func(addr string) *serverTap { return newServerTap(t.cfg, addr, t.world) })
+	var measuring sync.WaitGroup
+	for _, replica := range t.replicas {
+		measuring.Go(func() {
+			timeout := end.Sub(t.world.Clock.Now()) + replicaTimeout
+			replica.tryReplica(ctx, timeout, func(ctx context.Context) error { return replica.measure(ctx, p, end, false) })
+		})
+	}
+	err := t.primary.measure(ctx, p, end, true)
+	measuring.Wait()
+	servers := []*serverTap{t.primary}
+	for _, addr := range slices.Sorted(maps.Keys(t.replicas)) {
+		if replica := t.replicas[addr]; replica.failure == nil {
+			servers = append(servers, replica)
 		}
 	}
-	state := t.world.State()
-	sample, err := t.sampleBurst(ctx, end, state.Kind() != control.Cluster)
-	if err != nil {
-		return r, err
+	return servers, err
+}
+
+// sizeKeys gives the sampled accesses their keys' sizes, unless slot statistics say what they cost. The primary is
+// asked, since a cluster's replica would redirect.
+func (t *Tap) sizeKeys(ctx context.Context, p nodeSlots, servers []*serverTap) error {
+	var accesses []*access
+	for _, s := range servers {
+		for i := range s.burst.accesses {
+			if !s.slotStats.available() {
+				accesses = append(accesses, &s.burst.accesses[i])
+			}
+		}
 	}
-	t.sleepUntil(ctx, end)
-	now, err := t.readCounters(ctx, state.Kind() == control.Cluster)
-	if err != nil {
-		return r, err
-	}
-	r = Reading{Source: Monitor, MonitorTime: sample.duration, Denied: t.denied}
-	switch {
-	case now.slots != nil:
-		r.Source = SlotStats
-	case t.denied != nil:
-		return r, t.denied
-	case t.cfg.Duty == 0:
-		return r, fmt.Errorf("%s keeps no slot statistics, and --tap-duty is 0", t.node.Addr)
-	}
-	if change, ok := now.since(t.last); ok {
-		r.Events = t.estimator.estimate(newNodeSlots(state, t.node.Name), change, sample, end.Add(-time.Microsecond))
-	}
-	t.last = now
-	return r, nil
+	return t.sizes.fill(ctx, t.primary.server, p, accesses, t.world.Clock.Now())
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
@@ -34,17 +35,21 @@ type tally struct {
 	total  float64
 	keys   map[string]float64
 	slots  map[ring.Slot]float64
+	costs  map[ring.Slot]cost
+	cost   cost
 	source Source
 	denied error
 }
 
 func (sum *tally) add(all []events.Event) {
 	if sum.keys == nil {
-		sum.keys, sum.slots = map[string]float64{}, map[ring.Slot]float64{}
+		sum.keys, sum.slots, sum.costs = map[string]float64{}, map[ring.Slot]float64{}, map[ring.Slot]cost{}
 	}
 	for _, e := range all {
 		sum.total, sum.slots[ring.Slot(e.Slot)] = sum.total+e.Count, sum.slots[ring.Slot(e.Slot)]+e.Count
-		if len(e.Key) > 0 {
+		c := cost{1e6 * e.CPU.Seconds(), float64(e.BytesIn), float64(e.BytesOut)}.times(e.Count)
+		sum.cost, sum.costs[ring.Slot(e.Slot)] = sum.cost.plus(c), sum.costs[ring.Slot(e.Slot)].plus(c)
+		if len(e.Key) > 0 && !e.Rare {
 			sum.keys[e.Op.String()+" "+string(e.Key)] += e.Count
 		}
 	}
@@ -83,7 +88,7 @@ func measure(t *testing.T, tap *Tap, round func()) (sum tally, rounds float64) {
 func near(t *testing.T, what string, got, want, within float64) {
 	t.Helper()
 	if !(want > 0 && math.Abs(got/want-1) <= within) {
-		t.Errorf("%s: %.0f, want %.0f", what, got, want)
+		t.Errorf("%s: %.6g, want %.6g", what, got, want)
 	}
 }
 
@@ -126,14 +131,28 @@ func TestStandaloneNodes(t *testing.T) {
 		}
 
 		client.Must("ACL", "SETUSER", "default", "-monitor")
-		if _, err := tap.Next(t.Context()); err == nil || !strings.Contains(err.Error(), "does not allow MONITOR") {
-			t.Errorf("with no way to measure: %v", err)
+		testenv.Eventually(t, func() error {
+			if reading, err := tap.Next(t.Context()); err != nil || reading.Denied == nil {
+				return fmt.Errorf("MONITOR is not known to be denied: %w", err)
+			}
+			return nil
+		})
+		sum, rounds = measure(t, tap, func() { client.Must("STRLEN", "k") })
+		near(t, "accesses by the totals alone", sum.total, rounds, 1e-9)
+		usage := must.Get(NewMeter(node, tap.world).Read(t.Context()))
+		if sum.source != Totals || len(sum.keys) > 0 || !usage.TotalsOnly || !strings.Contains(fmt.Sprint(usage.Unseen), "does not allow MONITOR") {
+			t.Errorf("by %s: %v, and %+v", sum.source, sum.keys, usage)
 		}
 	})
 }
 
 func tapOfCluster(t *testing.T, cfg Config, args ...string) (*Tap, *clustertest.Cluster) {
-	c, log := clustertest.Start(t, testenv.Valkey, clustertest.Options{Args: args}), controltest.NewLog(t)
+	c := clustertest.Start(t, testenv.Valkey, clustertest.Options{Args: args})
+	return tapOfFirstNode(t, cfg, c), c
+}
+
+func tapOfFirstNode(t *testing.T, cfg Config, c *clustertest.Cluster) *Tap {
+	log := controltest.NewLog(t)
 	follower := cluster.NewFollower(log, dialer, "test", c.Servers[0].Addr)
 	defer follower.Close()
 	if err := follower.CreateFleet(t.Context()); err != nil {
@@ -142,7 +161,7 @@ func tapOfCluster(t *testing.T, cfg Config, args ...string) (*Tap, *clustertest.
 	node, _ := log.State().Node(c.Servers[0].Addr)
 	tap := newTap(cfg, node, log.State)
 	t.Cleanup(tap.Close)
-	return tap, c
+	return tap
 }
 
 func TestValkeyClusters(t *testing.T) {

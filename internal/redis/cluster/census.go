@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -12,12 +11,8 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-const (
-	// sampledKeys is how many keys of a slot stand for all in a census.
-	sampledKeys = 4
-	// sampledElements is how many elements stand for a whole hash, set or list. Looking at all would block the node.
-	sampledElements = "64"
-)
+// sampledElements is how many elements stand for a whole hash, set or list. Looking at all would block the node.
+const sampledElements = "64"
 
 // ForSlots returns the command CLUSTER subcommand SLOT rest… for each slot.
 func ForSlots(slots []ring.Slot, subcommand string, rest ...string) [][]string {
@@ -62,32 +57,13 @@ func SizeKeys(ctx context.Context, server store.Server, keys []string, thorough 
 	return sizes, err
 }
 
-// Census counts the keys of each slot, and estimates their bytes from a few of them.
-func Census(ctx context.Context, server store.Server, slots ring.Ranges) (keys, bytes []int64, err error) {
-	const page = 64
-	for some := range slices.Chunk(slices.Collect(slots.All()), page) {
-		counts, err := CountKeys(ctx, server, some)
-		if err != nil {
-			return nil, nil, err
-		}
-		samples, err := ListKeys(ctx, server, some, sampledKeys)
-		if err != nil {
-			return nil, nil, err
-		}
-		sizes, err := SizeKeys(ctx, server, slices.Concat(samples...), false)
-		if err != nil {
-			return nil, nil, err
-		}
-		for i, sample := range samples {
-			total := 0
-			for range sample {
-				total, sizes = total+sizes[0], sizes[1:]
-			}
-			keys, bytes = append(keys, int64(counts[i])), append(bytes, int64(total)*int64(counts[i])/int64(max(len(sample), 1)))
-		}
-	}
-	return keys, bytes, nil
+// SizesUnseen says what is lost on a server that forbids MEMORY USAGE.
+func SizesUnseen(addr string) string {
+	return addr + " does not allow MEMORY USAGE, so its keys are taken to be of equal size"
 }
+
+// Forbidden reports whether err is a server's word that it lacks a command, or that the user may not run it.
+func Forbidden(err error) bool { return errors.Is(err, store.ErrUnsupported) }
 
 // Redirected reports whether err is a server's word that a key is another's.
 func Redirected(err error) bool {

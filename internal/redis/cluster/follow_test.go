@@ -100,19 +100,3 @@ func TestHostNamesAndOtherClusters(t *testing.T) {
 	defer other.Close()
 	refused(other.CheckSeeds(t.Context()), "none of this fleet's servers")
 }
-
-func TestCensus(t *testing.T) {
-	t.Parallel()
-	c := clustertest.Start(t, testenv.Redis, clustertest.Options{})
-	c.Servers[0].Fill(clustertest.Tag(3), 500, 1000)
-	c.Servers[0].Fill(clustertest.Tag(100), 2, 10)
-	server, err := dialer.Connect(t.Context(), c.Servers[0].Addr, "foreshard")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer server.Close()
-	keys, bytes, err := cluster.Census(t.Context(), server, ring.Ranges{{First: 2, Last: 100}})
-	if err != nil || keys[0] != 0 || keys[1] != 500 || keys[98] != 2 || bytes[0] != 0 || bytes[1] < 500_000 || bytes[1] > 600_000 || bytes[98] > 300 {
-		t.Errorf("%v keys, of %v bytes: %v", keys, bytes, err)
-	}
-}

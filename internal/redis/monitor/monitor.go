@@ -37,6 +37,8 @@ type Line struct {
 	// arguments. Unread counts them.
 	Keys   []Key
 	Unread int
+	// Channel is that of an SPUBLISH, which has a slot as a key does.
+	Channel []byte
 	// Size is the bytes that the command took in RESP.
 	Size int
 }
@@ -129,11 +131,15 @@ func (r *Reader) parse(head []byte) (*Line, error) {
 	}
 	l := &r.line
 	l.Spec, l.Keys, l.Unread, l.Size = command.Lookup(args), l.Keys[:0], 0, r.text.size
+	l.Channel = nil
 	if l.Spec == nil && r.Unknown != nil {
 		l.Spec = r.Unknown(args)
 	}
 	if l.Spec == nil {
 		return l, nil
+	}
+	if l.Spec.Name == "spublish" && l.Spec.Takes(len(args)) && !r.text.truncated[1] {
+		l.Channel = args[1]
 	}
 	r.keyArgs = l.Spec.AppendKeys(r.keyArgs[:0], args)
 	for _, key := range r.keyArgs {

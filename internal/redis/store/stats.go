@@ -18,6 +18,8 @@ type Stats struct {
 	// Clock is the node's time, and RoundTrip how long it took to answer.
 	Clock     time.Time
 	RoundTrip time.Duration
+	// ReplyBytes is the size of that answer.
+	ReplyBytes int
 
 	Replica bool
 	Cluster bool

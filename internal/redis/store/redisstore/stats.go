@@ -27,7 +27,7 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 	}
 	stats := store.Stats{
 		RunID: info["run_id"], Version: versionIn(info),
-		Clock: time.UnixMicro(number("server_time_usec")), RoundTrip: roundTrip,
+		Clock: time.UnixMicro(number("server_time_usec")), RoundTrip: roundTrip, ReplyBytes: len(reply),
 		Replica: info["role"] != "master", Cluster: info["cluster_enabled"] == "1",
 		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Policy: policyIn(info), Clients: number("connected_clients"),
 		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
