@@ -8,12 +8,14 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/kafka"
@@ -29,6 +31,7 @@ type backtestOptions struct {
 	kafka                        kafka.Config
 	reading                      trace.Options
 	topic, from, to              string
+	limits                       []string
 	asJSON                       bool
 	placements, report           string
 	loadThreshold, saveThreshold string
@@ -41,7 +44,9 @@ func backtestCommand() *cobra.Command {
 		Short: "Replay recorded traffic, and compare static, reactive and predictive placement",
 		Long: `Replays a trace, or a topic of events, through the same analyzer and planner that run live, on a
 simulated fleet. It scores three policies: static leaves the hash ring as it is, reactive plans
-against recent load, and predictive plans against the forecast.
+against recent load, and predictive plans against the forecast. Where the trace has costs or sizes,
+CPU, network and memory are scored beside requests. With --capacity or --limits it also says how
+many nodes the day and the week after the trace need.
 
 Reading a topic joins no consumer group and writes nothing. A TRACE of - is standard input.`,
 		Example: `  foreshard backtest accesses.csv.gz --nodes 12 --report report.html
@@ -65,6 +70,7 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.StringVar(&o.to, "to", "", "leave out events from this `time` on")
 	flags.IntVar(&o.cfg.Slots, "slot-count", ring.DefaultSlots, "how many slots the fleet has")
 	flags.Float64Var(&o.cfg.Capacity, "capacity", 0, "what each node can bear, in accesses per second")
+	flags.StringSliceVar(&o.limits, "limits", nil, "what each node can bear in the trace's other `resources`, such as cpu=1,network=1gbit,memory=4gb")
 	flags.Float64SliceVar(&o.cfg.FixedThresholds, "compare-thresholds", nil, "also score the predictive policy at each of these fixed thresholds")
 	flags.StringVar(&o.loadThreshold, "load-threshold", "", "start the predictive policy's threshold from this `file`")
 	flags.StringVar(&o.saveThreshold, "save-threshold", "", "write what the predictive policy's threshold has learned to this `file`")
@@ -77,7 +83,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	if cmd.Flags().Changed("lead") && o.cfg.Planner.Lead == 0 {
 		o.cfg.Planner.Lead = time.Nanosecond // to the planner, zero means the default
 	}
-	if err := o.cfg.Validate(); err != nil {
+	if err := cmp.Or(o.parseLimits(), o.cfg.Validate()); err != nil {
 		return err
 	}
 	from, to, err := o.bounds(args)
@@ -124,6 +130,9 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	if o.report != "" {
 		fmt.Fprintf(cmd.ErrOrStderr(), "The report is in %s.\n", plain(o.report))
 	}
+	if result.Capacity == nil && len(o.limits) > 0 {
+		fmt.Fprintln(cmd.ErrOrStderr(), "--limits has no effect: it needs a trace with cpu_ns, with bytes_in and bytes_out or size, or with key_memory.")
+	}
 	if result.Windows < 4 {
 		fmt.Fprintf(cmd.ErrOrStderr(), "The trace is too short to plan anything in windows of %s: try a shorter --interval.\n", result.Interval)
 	}
@@ -133,6 +142,19 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	encoder := json.NewEncoder(cmd.OutOrStdout())
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(result)
+}
+
+func (o *backtestOptions) parseLimits() error {
+	for _, limit := range o.limits {
+		name, _, _ := strings.Cut(limit, "=")
+		node, err := operate.ParseNodeOrName("each/" + strings.TrimSuffix(limit, "/s"))
+		if err != nil || !slices.Contains([]string{"cpu", "network", "memory"}, name) {
+			return fmt.Errorf("--limits %q is not like cpu=1, network=1gbit or memory=4gb; for requests, give --capacity", limit)
+		}
+		given, all := node.Capacity, &o.cfg.Limits
+		all.CPU, all.Network, all.Memory = cmp.Or(given.CPU, all.CPU), cmp.Or(given.Network, all.Network), cmp.Or(given.Memory, all.Memory)
+	}
+	return nil
 }
 
 // bounds checks what is to be read, and returns --from and --to.

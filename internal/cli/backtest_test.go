@@ -162,6 +162,8 @@ func TestBacktestRefusesBadInput(t *testing.T) {
 		"TRACE --from 2030-01-01": "no accesses",
 		"TRACE --from 01/02/2026": `--from "01/02/2026" is not a time`,
 		"TRACE --from 2026-03-03 --to 2026-03-02": "must be before",
+		"TRACE --limits weight=2":                 `--limits "weight=2" is not like`,
+		"TRACE --limits cpu=1,memory=lots":        `--limits "memory=lots"`,
 		"TRACE --nodes 1":                         "--nodes 1",
 		"TRACE --interval 0s":                     "--interval 0s",
 		"TRACE --lead -1h":                        "--lead -1h",

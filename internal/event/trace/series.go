@@ -60,8 +60,8 @@ func (l *layout) seriesColumns(names []string) (places []int) {
 
 // wideRows turns each row of a wide table into an event for each series.
 type wideRows struct {
-	places []int
-	keys   [][]byte
+	places      []int
+	names, keys [][]byte
 	// guessed is set unless --column says that the table is wide. Its first rows must then bear that out.
 	guessed bool
 	times   []time.Time
@@ -74,11 +74,12 @@ type wideRows struct {
 func (r *readPass) newWideRows(l layout, names []string) *wideRows {
 	w := &wideRows{places: l.seriesColumns(names), guessed: r.mapping[valueField] != everyColumn}
 	for _, place := range w.places {
-		w.keys = append(w.keys, []byte(strings.TrimSpace(names[place])))
+		w.names = append(w.names, []byte(strings.TrimSpace(names[place])))
 	}
+	w.keys = w.names
 	if len(w.keys) == 1 {
 		r.note("the column %.60q is taken for the values of one series", w.keys[0])
-		w.keys[0] = seriesKey
+		w.keys = [][]byte{seriesKey}
 	} else {
 		r.note("each of %d columns is taken for a series, whose key is the column's name", len(w.keys))
 	}
@@ -115,11 +116,9 @@ func (c *cells) readWide(e *events.Event, row [][]byte) (err error) {
 			found = true
 		}
 		if err != nil && w.guessed && len(w.times) == 1 && !startsWithDigit(trim(row[place])) {
-			return needsFlagError{errNoKeys}
-		} else if err != nil && len(w.keys) > 1 {
-			return fmt.Errorf("column %.40q: %w", w.keys[i], err)
+			return needsFlagError{fmt.Errorf("column %.40q has %.40q, which is no number, and %w", w.names[i], row[place], errNoKeys)}
 		} else if err != nil {
-			return err
+			return fmt.Errorf("column %.40q: %w", w.names[i], err)
 		}
 		values = append(values, value)
 	}

@@ -23,6 +23,8 @@ type Config struct {
 	Nodes, Slots int
 	// Capacity is each node's, in accesses per second. Zero means not stated.
 	Capacity float64
+	// Limits has each node's capacity in the other resources.
+	Limits control.Capacity
 	// ScoreFrom is the part of the windows that are learned from but not scored.
 	ScoreFrom float64
 	Planner   decide.Config
@@ -54,11 +56,16 @@ func (c Config) Validate() error {
 	return c.Planner.Validate()
 }
 
+func (c Config) limits() control.Capacity {
+	c.Limits.Requests = c.Capacity
+	return c.Limits
+}
+
 func (c Config) fleet() (*control.State, error) {
 	fleet := control.Fleet{ID: "backtest", Slots: c.Slots}
 	for n := 1; n <= c.Nodes; n++ {
 		name := fmt.Sprint("node", n)
-		fleet.Nodes = append(fleet.Nodes, control.Node{Name: name, Addr: name + ":6379", Capacity: control.Capacity{Requests: c.Capacity}})
+		fleet.Nodes = append(fleet.Nodes, control.Node{Name: name, Addr: name + ":6379", Capacity: c.limits()})
 	}
 	return control.Apply(&control.State{}, 0, control.Create(fleet))
 }

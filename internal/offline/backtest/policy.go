@@ -2,6 +2,7 @@ package backtest
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
@@ -20,13 +21,13 @@ type policy struct {
 
 	changes []Change
 	windows []windowScore
-	// latest is each node's load in the last window.
-	latest []float64
+	// latest is each node's use of each resource in the last window.
+	latest [kindCount][]float64
 }
 
 // windowScore is how one policy did in one window.
 type windowScore struct {
-	busiest float64
+	busiest [kindCount]float64
 	tally   threshold.Tally
 }
 
@@ -79,14 +80,13 @@ func newPolicies(cfg Config) ([]*policy, error) {
 }
 
 // play scores a window on the placement in force, and then lets the planner see it.
-func (p *policy) play(w *summary.Window) error {
+func (p *policy) play(w *summary.Window, use *slotUse) error {
 	var b windowScore
-	nodes := decide.NodeLoads(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests })
-	p.latest = p.latest[:0]
-	for _, node := range nodes {
-		b.busiest, p.latest = max(b.busiest, node.Load), append(p.latest, node.Load)
+	for kind := range kindCount {
+		p.latest[kind] = use.byNode(kind, p.state)
+		b.busiest[kind] = slices.Max(p.latest[kind])
 	}
-	b.tally.Add(nodes, 0, 0)
+	b.tally.Add(decide.NodeLoads(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests }), 0, 0)
 	p.windows = append(p.windows, b)
 	if p.core == nil {
 		return nil

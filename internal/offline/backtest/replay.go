@@ -2,7 +2,6 @@ package backtest
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -11,7 +10,6 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/event/trace"
-	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -24,16 +22,15 @@ type run struct {
 	windows   []windowTotals
 	requests  *fanoutCounter
 	keys      *keyCounter
-	timeline  Timeline
+	sizes     keySizes
+	use       slotUse
+	timelines [kindCount]Timeline
 	slotPeaks map[ring.Slot]slotPeak
 }
 
-// windowTotals is a window's total load and its busiest slot, which no placement changes.
 type windowTotals struct {
-	start             time.Time
-	load, busiestSlot float64
-	// slot is the busiest.
-	slot ring.Slot
+	start  time.Time
+	totals [kindCount]slotTotals
 }
 
 func replayInOrder(ctx context.Context, cfg Config, recorded replay.Events) (*Result, error) {
@@ -44,10 +41,14 @@ func replayInOrder(ctx context.Context, cfg Config, recorded replay.Events) (*Re
 	r := &run{
 		cfg: cfg, policies: policies, initial: policies[0].state.Placement,
 		requests: newFanoutCounter(), keys: newKeyCounter(cfg.Slots),
-		timeline: Timeline{Interval: cfg.Planner.Interval, Width: 1}, slotPeaks: map[ring.Slot]slotPeak{},
+		sizes: keySizes{slots: cfg.Slots}, slotPeaks: map[ring.Slot]slotPeak{},
 	}
+	var names []string
 	for _, node := range policies[0].state.Nodes {
-		r.timeline.Nodes = append(r.timeline.Nodes, node.Name)
+		names = append(names, node.Name)
+	}
+	for kind := range r.timelines {
+		r.timelines[kind] = Timeline{Nodes: names, Interval: cfg.Planner.Interval, Width: 1}
 	}
 	cutter, err := replay.NewCutter(r.initial.Space(), cfg.Planner.Interval, func(w *summary.Window) error { return r.play(ctx, w) })
 	if err != nil {
@@ -67,6 +68,7 @@ func replayInOrder(ctx context.Context, cfg Config, recorded replay.Events) (*Re
 		// Adding the slot tells apart keys that are known by nothing else.
 		key := xxhash.Sum64(e.Key) + uint64(slot)
 		r.keys.add(key, slot)
+		r.sizes.observe(e, key, slot)
 		if e.Request != 0 {
 			r.requests.observe(summary.WindowStart(e.Time, cfg.Planner.Interval), e.Request, key, slot)
 		}
@@ -87,91 +89,22 @@ func (r *run) play(ctx context.Context, w *summary.Window) error {
 			return err
 		}
 	}
-	totals := windowTotals{start: w.Start, load: w.Load()}
-	for _, s := range w.Slots {
-		if s.Load > totals.busiestSlot {
-			totals.busiestSlot, totals.slot = s.Load, s.Slot
-		}
-	}
-	r.noteSlotPeak(w, totals)
-	r.windows = append(r.windows, totals)
+	totals := r.use.fill(w, &r.sizes, r.cfg.Slots)
+	r.noteSlotPeak(w, totals[requests])
+	r.windows = append(r.windows, windowTotals{w.Start, totals})
 	r.requests.close(w.Start, r.policies)
 
 	var group errgroup.Group
 	for _, p := range r.policies {
-		group.Go(func() error { return p.play(w) })
+		group.Go(func() error { return p.play(w, &r.use) })
 	}
 	if r.cfg.Progress != nil {
 		r.cfg.Progress(w.End())
 	}
 	err := group.Wait()
-	r.timeline.add(r.timeline.windowsBetween(r.windows[0].start, w.Start), r.policies)
+	for kind := range r.timelines {
+		t := &r.timelines[kind]
+		t.add(t.windowsBetween(r.windows[0].start, w.Start), [3][]float64{r.policies[0].latest[kind], r.policies[1].latest[kind], r.policies[2].latest[kind]})
+	}
 	return err
-}
-
-func (r *run) result() (*Result, error) {
-	if len(r.windows) == 0 {
-		return nil, ErrNoEvents
-	}
-	interval, first, last := r.cfg.Planner.Interval, r.windows[0].start, r.windows[len(r.windows)-1].start
-	count := (last.UnixMilli()-first.UnixMilli())/interval.Milliseconds() + 1
-	unscored := int64(float64(count) * r.cfg.ScoreFrom)
-	result := &Result{
-		Keys: r.keys.total, Nodes: r.cfg.Nodes, Windows: count, Interval: interval.String(), Lead: r.policies[0].lead.String(),
-		Start: first, ScoredFrom: time.UnixMilli(first.UnixMilli() + unscored*interval.Milliseconds()).UTC(), End: last.Add(interval),
-		Timeline: &r.timeline, initial: r.initial,
-	}
-	from := slices.IndexFunc(r.windows, func(w windowTotals) bool { return !w.start.Before(result.ScoredFrom) })
-	var mean float64
-	for i, w := range r.windows {
-		result.Events += w.load
-		if i >= from {
-			mean += w.load / float64(r.cfg.Nodes)
-			result.Floor += max(w.load/float64(r.cfg.Nodes), w.busiestSlot)
-		}
-	}
-	if mean == 0 {
-		return nil, ErrNoEvents
-	}
-	result.Floor /= mean
-	days := float64(count-unscored) * interval.Hours() / 24
-	for i, p := range r.policies {
-		// What would have happened after the last window began is not part of the trace.
-		p.changes = slices.DeleteFunc(p.changes, func(c Change) bool { return c.Time.After(last) })
-		score := r.score(p, from, result.ScoredFrom, days)
-		score.Imbalance /= mean
-		score.Fanout = r.requests.fanout(i, from)
-		result.Policies = append(result.Policies, score)
-		if p.name == Predictive {
-			result.Changes, result.Agent = p.changes, p.core.Agent()
-		}
-	}
-	r.timeline.markMoves(first, r.policies)
-	result.Hotspot = r.hotspot(r.windows[from:])
-	return result, nil
-}
-
-func (r *run) score(p *policy, from int, since time.Time, days float64) Score {
-	score, tally := Score{Name: p.name}, threshold.Tally{Days: days}
-	for _, w := range p.windows[from:] {
-		score.Imbalance += w.busiest
-		tally.Merge(w.tally)
-	}
-	moved := 0
-	for i := range p.changes {
-		c := &p.changes[i]
-		for slot := range c.Slots.All() {
-			c.Keys += r.keys.bySlot[slot]
-		}
-		if !c.Time.Before(since) {
-			score.Moves, moved = score.Moves+1, moved+c.Keys
-		}
-	}
-	tally.Sum.Churn = float64(moved) / float64(r.keys.total)
-	outcome := tally.Outcome()
-	score.MovedPerDay, score.Served, score.Reward = outcome.Churn, outcome.Served, outcome.Reward()
-	if p.core != nil {
-		score.Threshold = p.core.Agent().Threshold()
-	}
-	return score
 }

@@ -7,17 +7,23 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // A Result is how the policies did on a trace. docs/planning.md defines the figures.
 type Result struct {
-	// Events sums the events' counts.
+	// Events sums the events' counts. Floor and the policies' figures are of requests.
 	Events   float64 `json:"events"`
 	Keys     int     `json:"keys"`
 	Floor    float64 `json:"floor"`
 	Policies []Score `json:"policies"`
+	// Resources has requests first, and then each other resource that the trace has.
+	Resources []Resource `json:"resources"`
+	// Capacity is forecast at the end of the trace. It is nil unless the nodes have a limit in one of the resources.
+	Capacity *decide.FleetCapacity `json:"capacity,omitempty"`
 
 	Nodes      int       `json:"nodes"`
 	Interval   string    `json:"interval"`
@@ -30,10 +36,20 @@ type Result struct {
 	// Changes and Agent are the predictive policy's moves, and what its threshold has learned.
 	Changes []Change         `json:"-"`
 	Agent   *threshold.Agent `json:"-"`
-	// Hotspot is nil if no slot ever had more than a node's share of the load.
+	initial *ring.Placement
+}
+
+// A Resource is how evenly the policies spread one resource in the scored windows.
+type Resource struct {
+	Resource resource.Kind `json:"resource"`
+	// Balanced is unset if the planner was told to leave the resource out.
+	Balanced bool `json:"balanced"`
+	// Imbalance is by the policy's name.
+	Imbalance map[string]float64 `json:"imbalance"`
+	Floor     float64            `json:"floor"`
+	// Hotspot is nil if no slot ever had more than a node's share.
 	Hotspot  *Hotspot  `json:"-"`
 	Timeline *Timeline `json:"-"`
-	initial  *ring.Placement
 }
 
 // A Score is how one policy did in the scored windows.
@@ -58,16 +74,30 @@ func (r *Result) WriteTable(w io.Writer) error {
 	fmt.Fprintf(out, "%d nodes, moves land after %s, scored from %s to %s\n\n",
 		r.Nodes, r.Lead, r.ScoredFrom.Format(time.RFC3339), r.End.Format(time.RFC3339))
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
-	fmt.Fprintln(table, "policy\timbalance\tmoved per day\tfanout\tmoves\treward")
+	others := r.Resources[1:]
+	fmt.Fprint(table, "policy\timbalance\t")
+	for _, other := range others {
+		fmt.Fprintf(table, "in %s\t", other.Resource)
+	}
+	fmt.Fprintln(table, "moved per day\tfanout\tmoves\treward")
 	for _, p := range r.Policies {
 		fanout := "-"
 		if p.Fanout != nil {
 			fanout = fmt.Sprintf("%.3f", *p.Fanout)
 		}
-		fmt.Fprintf(table, "%s\t%.3f\t%.1f%%\t%s\t%d\t%.3f\n", p.Name, p.Imbalance, 100*p.MovedPerDay, fanout, p.Moves, p.Reward)
+		fmt.Fprintf(table, "%s\t", p.Name)
+		for _, scored := range r.Resources {
+			fmt.Fprintf(table, "%.3f\t", scored.Imbalance[p.Name])
+		}
+		fmt.Fprintf(table, "%.1f%%\t%s\t%d\t%.3f\n", 100*p.MovedPerDay, fanout, p.Moves, p.Reward)
 	}
 	table.Flush() // an error comes out again below
-	fmt.Fprintf(out, "\nImbalance is the busiest node's load over the mean. No placement could do better than %.3f.\n", r.Floor)
+	fmt.Fprintf(out, "\nImbalance is the busiest node's requests over the mean. No placement could do better than %.3f", r.Floor)
+	for _, other := range others {
+		fmt.Fprintf(out, ", or %.3f in %s", other.Floor, other.Resource)
+	}
+	fmt.Fprintln(out, ".")
+	r.writeCapacity(out)
 	return out.Flush()
 }
 

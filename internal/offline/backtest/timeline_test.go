@@ -6,13 +6,10 @@ import (
 )
 
 func TestATimelineIsBoundedAndLosesNothing(t *testing.T) {
-	timeline, policies := Timeline{Interval: time.Second, Width: 1}, []*policy{{}, {}, {}}
+	timeline := Timeline{Interval: time.Second, Width: 1}
 	played := map[int64]float64{}
 	for window := int64(0); window < 1e6; window += 1 + window%7*window/500 {
-		for p, policy := range policies {
-			policy.latest = []float64{float64(window), float64(p)}
-		}
-		timeline.add(window, policies)
+		timeline.add(window, [3][]float64{{float64(window), 0}, {float64(window), 1}, {float64(window), 2}})
 		played[window] = float64(window)
 	}
 	if len(timeline.Columns) > MaxColumns || len(timeline.Columns) <= MaxColumns/2 {
@@ -21,11 +18,11 @@ func TestATimelineIsBoundedAndLosesNothing(t *testing.T) {
 	for window, accesses := range played {
 		c := &timeline.Columns[window/timeline.Width]
 		c.Windows--
-		c.Accesses[2][0] -= accesses
-		c.Accesses[2][1] -= 2
+		c.Use[2][0] -= accesses
+		c.Use[2][1] -= 2
 	}
 	for i, c := range timeline.Columns {
-		if left := c.Accesses[2]; c.Windows != 0 || left != nil && (left[0] != 0 || left[1] != 0) {
+		if left := c.Use[2]; c.Windows != 0 || left != nil && (left[0] != 0 || left[1] != 0) {
 			t.Fatalf("column %d has %d windows and the accesses %v beyond its own", i, c.Windows, left)
 		}
 	}

@@ -39,11 +39,12 @@ func valueTicks(highest float64) (ticks []tick, top float64) {
 
 // compact formats a number with three significant digits and a suffix such as k.
 func compact(x float64) string {
-	suffixes := []string{"", "k", "M", "G"}
+	suffixes := []string{"", "k", "M", "G", "T"}
 	for ; x >= 999.5 && len(suffixes) > 1; x /= 1000 {
 		suffixes = suffixes[1:]
 	}
-	return strconv.FormatFloat(x, 'g', 3, 64) + suffixes[0]
+	rounded, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'g', 3, 64), 64) // it is a number
+	return strconv.FormatFloat(rounded, 'f', -1, 64) + suffixes[0]
 }
 
 func partOf(t, from, until time.Time) float64 {

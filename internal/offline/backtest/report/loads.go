@@ -19,20 +19,21 @@ const (
 	viewBoxSize = 1000
 )
 
-// loads is a timeline in accesses per second.
+// loads is one resource's timeline, in the resource's unit.
 type loads struct {
 	*backtest.Result
+	Timeline *backtest.Timeline
 	// rates are by policy, column and node. A column without windows is nil.
 	rates [3][][]float64
 }
 
-func newLoads(r *backtest.Result) loads {
-	l := loads{Result: r}
-	for _, c := range r.Timeline.Columns {
-		for p, accesses := range c.Accesses {
-			rates := slices.Clone(accesses)
+func newLoads(r *backtest.Result, timeline *backtest.Timeline) loads {
+	l := loads{Result: r, Timeline: timeline}
+	for _, c := range timeline.Columns {
+		for p, use := range c.Use {
+			rates := slices.Clone(use)
 			for n := range rates {
-				rates[n] /= float64(c.Windows) * r.Timeline.Interval.Seconds()
+				rates[n] /= float64(c.Windows) * timeline.Interval.Seconds()
 			}
 			l.rates[p] = append(l.rates[p], rates)
 		}

@@ -33,6 +33,10 @@ type page struct {
 	Source  string
 	Style   template.CSS
 	Verdict verdict
+	// Subject is the resource that the verdict, the bars and the charts are about, and Others are the rest.
+	Subject backtest.Resource
+	Others  []backtest.Resource
+	Words   wording
 	Rows    []row
 	// FloorAt is the floor's place on the rows' bars, in percent.
 	FloorAt          float64
@@ -63,16 +67,19 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 		source = "standard input"
 	}
 	p := page{Result: result, Source: escapeText(source), Style: template.CSS(style), Verdict: verdictOf(result)}
+	p.Subject, p.Others = subjectOf(result)
+	p.Words = wordings[p.Subject.Resource]
 	highest := 1.0
-	for _, score := range result.Policies {
-		highest = max(highest, score.Imbalance)
+	for _, imbalance := range p.Subject.Imbalance {
+		highest = max(highest, imbalance)
 	}
 	for _, score := range result.Policies {
+		score.Imbalance = p.Subject.Imbalance[score.Name]
 		p.Rows = append(p.Rows, row{score, about[score.Name], 100 * score.Imbalance / highest})
 	}
-	p.FloorAt, p.HasFanout = 100*result.Floor/highest, result.Policies[0].Fanout != nil
+	p.FloorAt, p.HasFanout = 100*p.Subject.Floor/highest, result.Policies[0].Fanout != nil
 
-	loads := newLoads(result)
+	loads := newLoads(result, p.Subject.Timeline)
 	p.CloseUp, p.Whole = loads.closeUp(), loads.whole()
 	var err error
 	p.Strips, err = loads.strips()
@@ -89,6 +96,7 @@ func Write(w io.Writer, source string, result *backtest.Result) error {
 		"scored":   func(c backtest.Change) bool { return !c.Time.Before(result.ScoredFrom) },
 		"figure":   func(x float64) string { return fmt.Sprintf("%.3f", x) },
 		"length":   shortDuration,
+		"heading":  func(r backtest.Resource) string { return wordings[r.Resource].Heading },
 	}).Parse(pageText)
 	if err != nil {
 		return err

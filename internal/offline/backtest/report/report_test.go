@@ -16,6 +16,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/test/browser"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -105,7 +106,7 @@ func TestInABrowser(t *testing.T) {
 func TestTheTimelineGivesTheFigures(t *testing.T) {
 	t.Parallel()
 	result := replay(t, 10, 24, func(hour, key int) float64 { return float64(1000 + 300*key + 50*hour) })
-	for p, columns := range newLoads(result).rates {
+	for p, columns := range newLoads(result, result.Resources[0].Timeline).rates {
 		var busiest, means, events float64
 		for c, rates := range columns {
 			events += 4 * mean(rates) * 3600
@@ -139,9 +140,14 @@ func TestVerdicts(t *testing.T) {
 		{3.2, 2.9, 2.9, 2.6, 2, &backtest.Hotspot{ExcessShare: 1}, "{hash tag}"},
 		{2.8, 2.1, 2.0, 2.0, 2, &backtest.Hotspot{ExcessShare: 1}, "no placement could do better than 2.00"},
 	} {
-		v := verdictOf(&backtest.Result{Windows: 100, Floor: test.floor, Hotspot: test.hotspot, Changes: []backtest.Change{{}}, Policies: []backtest.Score{
-			{Imbalance: test.static, Fanout: new(2.0)}, {Imbalance: test.reactive}, {Imbalance: test.predictive, Fanout: &test.fanout},
-		}})
+		v := verdictOf(&backtest.Result{
+			Windows: 100, Changes: []backtest.Change{{}},
+			Policies: []backtest.Score{{Name: "static", Fanout: new(2.0)}, {Name: "reactive"}, {Name: "predictive", Fanout: &test.fanout}},
+			Resources: []backtest.Resource{{
+				Resource: resource.Requests, Floor: test.floor, Hotspot: test.hotspot,
+				Imbalance: map[string]float64{"static": test.static, "reactive": test.reactive, "predictive": test.predictive},
+			}},
+		})
 		if !strings.Contains(fmt.Sprint(v), test.want) {
 			t.Errorf("%+v: the verdict is %q", test, v)
 		}
@@ -152,13 +158,14 @@ func TestThePageIsBounded(t *testing.T) {
 	t.Parallel()
 	const nodes = 300
 	random, result := rand.New(rand.NewPCG(1, 1)), replay(t, 2, 2, func(int, int) float64 { return 1 })
-	result.Nodes, result.Timeline = nodes, &backtest.Timeline{Nodes: slices.Repeat([]string{"node300"}, nodes), Interval: time.Hour, Width: 16}
+	timeline := &backtest.Timeline{Nodes: slices.Repeat([]string{"node300"}, nodes), Interval: time.Hour, Width: 16}
+	result.Nodes, result.Resources[0].Timeline = nodes, timeline
 	for range backtest.MaxColumns {
 		column := backtest.Column{Windows: 16, Moved: [3]bool{false, true, true}}
 		for i := range 3 * nodes {
-			column.Accesses[i%3] = append(column.Accesses[i%3], 1e9*random.Float64())
+			column.Use[i%3] = append(column.Use[i%3], 1e9*random.Float64())
 		}
-		result.Timeline.Columns = append(result.Timeline.Columns, column)
+		timeline.Columns = append(timeline.Columns, column)
 	}
 	var scattered []ring.Slot
 	for slot := range ring.Slot(500) {

@@ -3,8 +3,10 @@ package report
 import (
 	"fmt"
 	"math"
+	"strings"
 
 	"github.com/foreshard/foreshard/internal/offline/backtest"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 )
 
 const (
@@ -29,13 +31,15 @@ type verdict struct {
 	Key, AboutKey string
 }
 
-func verdictOf(r *backtest.Result) verdict {
-	static, predictive := r.Policies[0], r.Policies[2]
+func verdictOf(result *backtest.Result) verdict {
+	subject, others := subjectOf(result)
+	r := judged{Result: result, Resource: subject, words: wordings[subject.Resource]}
+	static, predictive := r.score(0), r.score(2)
 	gain, fanoutGain := 1-predictive.Imbalance/static.Imbalance, 0.0
 	if static.Fanout != nil && predictive.Fanout != nil {
 		fanoutGain = 1 - *predictive.Fanout / *static.Fanout
 	}
-	dominated := r.Hotspot != nil && r.Floor > evenImbalance && r.Floor-1 >= (static.Imbalance-1)/2
+	dominated := r.Hotspot != nil && subject.Floor > evenImbalance && subject.Floor-1 >= (static.Imbalance-1)/2
 
 	v := verdict{Tone: "plain", Reasons: []string{describeBalance(r, gain)}}
 	switch {
@@ -59,7 +63,10 @@ func verdictOf(r *backtest.Result) verdict {
 		v.Reasons = append(v.Reasons, "The load is uneven, but not in a way that lasted from one window to the next for long enough to plan on, "+
 			"or the moves would have cost more than --churn and --move-cost allow. With few accesses in a window, chance alone looks like this.")
 	default:
-		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: the busiest node carries %.0f%% less", 100*gain)
+		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: the busiest node %s", fmt.Sprintf(r.words.less, 100*gain))
+	}
+	if len(others) > 0 {
+		v.Reasons = append(v.Reasons, describeOthers(others))
 	}
 	if fanoutGain >= minGain {
 		v.Reasons = append(v.Reasons, fmt.Sprintf("A request for several keys touches %.2f nodes, down from %.2f.", *predictive.Fanout, *static.Fanout))
@@ -73,16 +80,24 @@ func verdictOf(r *backtest.Result) verdict {
 	return v
 }
 
-func describeBalance(r *backtest.Result, gain float64) string {
-	static, predictive := r.Policies[0], r.Policies[2]
-	text := fmt.Sprintf("With the hash ring as it is, the busiest node carries %.2f times the mean.", static.Imbalance)
+func describeOthers(others []backtest.Resource) string {
+	var changes []string
+	for _, r := range others {
+		changes = append(changes, fmt.Sprintf("from %.2f to %.2f in %s", r.Imbalance[backtest.Static], r.Imbalance[backtest.Predictive], r.Resource.Title()))
+	}
+	return "The imbalance goes " + strings.Join(changes, ", and ") + "."
+}
+
+func describeBalance(r judged, gain float64) string {
+	static, predictive := r.score(0), r.score(2)
+	text := "With the hash ring as it is, the busiest node " + fmt.Sprintf(r.words.times, static.Imbalance) + "."
 	switch {
 	case len(r.Changes) == 0:
 		return text + " Foreshard would have moved nothing."
 	case gain > -equalImbalance && gain < equalImbalance:
 		text += fmt.Sprintf(" With Foreshard it is much the same, %.2f.", predictive.Imbalance)
 	default:
-		text += fmt.Sprintf(" With Foreshard it carries %.2f times the mean.", predictive.Imbalance)
+		text += fmt.Sprintf(" With Foreshard that is %.2f times.", predictive.Imbalance)
 	}
 	if predictive.Moves == 0 {
 		return text + fmt.Sprintf(" That took %s while it was learning, and none after.", pluralize(len(r.Changes), "move"))
@@ -90,8 +105,8 @@ func describeBalance(r *backtest.Result, gain float64) string {
 	return text + fmt.Sprintf(" Once it had learned, it moved %s of the keys a day.", percent(predictive.MovedPerDay))
 }
 
-func describeForecasting(r *backtest.Result) string {
-	reactive, predictive := r.Policies[1], r.Policies[2]
+func describeForecasting(r judged) string {
+	reactive, predictive := r.score(1), r.score(2)
 	figures := fmt.Sprintf("%.2f, moving %s of the keys a day.", reactive.Imbalance, percent(reactive.MovedPerDay))
 	switch lead := reactive.Imbalance - predictive.Imbalance; {
 	case lead >= equalImbalance:
@@ -112,15 +127,17 @@ func describeHotspot(h *backtest.Hotspot) string {
 	return "one key dominates the load"
 }
 
-func (v *verdict) explainFloor(r *backtest.Result) {
+func (v *verdict) explainFloor(r judged) {
 	h := r.Hotspot
-	text := fmt.Sprintf("A slot cannot be split, so no placement could do better than %.2f. Slot %d alone had %s of the accesses in %s.",
-		r.Floor, h.Slot, percent(h.Share), pluralize(h.Windows, "scored window"))
-	if h.Key == nil {
-		v.Reasons = append(v.Reasons, text+" No one key is most of that: look for a {hash tag} that many keys share.")
-		return
+	text := fmt.Sprintf("A slot cannot be split, so no placement could do better than %.2f. Slot %d alone had %s of the %s in %s.",
+		r.Resource.Floor, h.Slot, percent(h.Share), r.words.amount, pluralize(h.Windows, "scored window"))
+	if h.Key == nil && r.Resource.Resource == resource.Requests {
+		text += " No one key is most of that: look for a {hash tag} that many keys share."
 	}
 	v.Reasons = append(v.Reasons, text)
+	if h.Key == nil {
+		return
+	}
 	v.Key = escapeText(h.Key.Name)
 	if h.Key.Cut {
 		v.Key += "…"
