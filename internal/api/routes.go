@@ -143,7 +143,7 @@ func (c fleetCall) setNode(ctx context.Context) (any, error) {
 }
 
 func (c fleetCall) drainNode(ctx context.Context) (any, error) {
-	c.Loads = c.planner.SlotLoads()
+	c.Loads, c.PlaceDrain = c.planner.SlotLoads(), c.planner.PlaceDrain
 	return c.planResult(c.DrainNode(ctx, c.id))
 }
 

@@ -41,6 +41,7 @@ type checkpointHeader struct {
 	Summaries summary.AssemblerCheckpoint `json:"summaries"`
 	Samples   int64                       `json:"samples"`
 	Proposals []Proposal                  `json:"proposals"`
+	Worse     worsePlans                  `json:"worse,omitzero"`
 	// History is the length in bytes of the heat map's history.
 	History int `json:"history,omitempty"`
 }
@@ -62,7 +63,7 @@ func (t *term) storeCheckpoint(ctx context.Context) (size int, err error) {
 	if err := t.confirmActive(ctx); err != nil {
 		return 0, err
 	}
-	header := checkpointHeader{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals}
+	header := checkpointHeader{Fleet: t.env.Control.State().FleetID, Samples: t.samples, Proposals: t.proposals, Worse: t.worse}
 	header.Summaries = t.assembler.Checkpoint()
 	history := t.history.Encode()
 	header.History = len(history)
@@ -136,7 +137,7 @@ func (t *term) restore(ctx context.Context) error {
 	case err != nil:
 		return fatalError{fmt.Errorf("%w; run the release that wrote it, or delete the topic %s to learn afresh", err, topic)}
 	}
-	t.summaries, t.samples, t.proposals = header.Summaries.Offset, header.Samples, header.Proposals
+	t.summaries, t.samples, t.proposals, t.worse = header.Summaries.Offset, header.Samples, header.Proposals, header.Worse
 	t.restoreHeatHistory(rest[:header.History])
 	t.assembler = summary.NewAssembler(state.Space(), t.cfg.Interval, header.Summaries)
 	t.checkpoints.next = time.Now().Add(t.cfg.CheckpointEvery)

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/planner/schedule"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -42,6 +43,7 @@ func DecisionFlags(flags *pflag.FlagSet, c *decide.Config) {
 	flags.DurationVar(&c.Cooldown, "cooldown", 0, "how long a slot stays put after a move (default: 5 intervals, or 1h if shorter)")
 	flags.DurationVar(&c.Backoff, "backoff", 0, "how long a slot is left alone after an aborted move, doubling each time (default: 10 intervals)")
 	flags.TextVar(&c.Pinned, "pin", ring.Ranges(nil), "`slots` that no plan may move, such as 0-99,512")
+	flags.TextVar(&c.MoveWindow, "move-window", schedule.Weekly{}, "the `times` at which automatic moves may run, in --time-zone, such as \"Mon-Fri 01:00-05:00, Sat,Sun 00:00-24:00\" (default: always)")
 	flags.BoolVar(&c.ColdestFirst, "coldest-first", false, "shed a busy node's slots strictly coldest first")
 	flags.Float64Var(&c.Headroom, "headroom", d.Headroom, "the part of each node's capacity to keep free")
 	flags.StringVar((*string)(&c.Survive), "survive", string(d.Survive), "on a ring, keep within capacity after the loss of any one node or zone: none, node or zone")

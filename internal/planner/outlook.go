@@ -40,12 +40,15 @@ type shownState struct {
 	proposals []Proposal
 	slotLoads []float64
 	silent    []string
+
+	autoStopped    string
+	nextMoveWindow time.Time
 }
 
 // Outlook returns the view as of the last decision. The caller must not change its slices.
 func (p *Planner) Outlook() Outlook {
 	s := p.shown.Load()
-	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, Silent: s.silent}
+	o := Outlook{Active: s.active, Mode: p.cfg.Mode, Outlook: s.outlook, Dropped: s.dropped, Silent: s.silent, AutoStopped: s.autoStopped, NextMoveWindow: s.nextMoveWindow}
 	if n := len(s.proposals); n > 0 && s.proposals[n-1].Status == Proposed {
 		o.Proposed = s.proposals[n-1].ID
 	}
@@ -83,7 +86,9 @@ func (p *Planner) standBy() {
 }
 
 func (t *term) showOutlook(outlook decide.Outlook) {
-	t.shown.Store(&shownState{true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads(), t.shown.Load().silent})
+	s := *t.shown.Load()
+	s.active, s.outlook, s.dropped, s.proposals, s.slotLoads = true, outlook, t.assembler.Dropped(), slices.Clone(t.proposals), t.core.SlotLoads()
+	t.shown.Store(&s)
 }
 
 func (t *term) showSilent(nodes []string) {

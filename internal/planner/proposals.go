@@ -79,25 +79,47 @@ func (p *Planner) Dismiss(ctx context.Context, id, origin string) error {
 // resolveProposal runs do on the term's goroutine if id is the pending plan. It succeeds at once if the plan already
 // has the wanted status.
 func (p *Planner) resolveProposal(ctx context.Context, id string, want Status, do func(context.Context, *term) error) error {
+	return p.inTerm(ctx, func(ctx context.Context, t *term) error {
+		switch at := t.findProposal(id); {
+		case at < 0:
+			return fmt.Errorf("%w: %q is not among the planner's; `foreshard plans` lists them", ErrNoProposal, id)
+		case t.proposals[at].Status == Proposed:
+			return do(ctx, t)
+		case t.proposals[at].Status == want:
+			return nil
+		default:
+			return fmt.Errorf("%w: %s was %s; `foreshard plans` shows the current one", ErrNoProposal, id, t.proposals[at].Status)
+		}
+	})
+}
+
+// PlaceDrain is [decide.Core.PlaceDrain]. It is false too if this planner is not the active one.
+func (p *Planner) PlaceDrain(ctx context.Context, state *control.State, node string, able func(node string) bool) ([]control.Transfer, bool) {
+	placed := make(chan []control.Transfer, 1)
+	err := p.inTerm(ctx, func(_ context.Context, t *term) error {
+		// The core must not be shown a state older than the last that it has seen.
+		if latest := t.env.Control.State(); latest.Placement == state.Placement && !t.catchingUp() {
+			if moves, ok := t.core.PlaceDrain(latest, node, able); ok {
+				placed <- moves
+			}
+		}
+		return nil
+	})
+	if err != nil || len(placed) == 0 {
+		return nil, false
+	}
+	return <-placed, true
+}
+
+// inTerm runs do on the term's goroutine, and waits for it.
+func (p *Planner) inTerm(ctx context.Context, do func(context.Context, *term) error) error {
 	t := p.term.Load()
 	if t == nil {
 		return ErrStandingBy
 	}
 	result := make(chan error, 1)
-	request := func(ctx context.Context) {
-		switch at := t.findProposal(id); {
-		case at < 0:
-			result <- fmt.Errorf("%w: %q is not among the planner's; `foreshard plans` lists them", ErrNoProposal, id)
-		case t.proposals[at].Status == Proposed:
-			result <- do(ctx, t)
-		case t.proposals[at].Status == want:
-			result <- nil
-		default:
-			result <- fmt.Errorf("%w: %s was %s; `foreshard plans` shows the current one", ErrNoProposal, id, t.proposals[at].Status)
-		}
-	}
 	select {
-	case t.requests <- request:
+	case t.requests <- func(ctx context.Context) { result <- do(ctx, t) }:
 	case <-t.done:
 		return ErrStandingBy
 	case <-ctx.Done():
@@ -141,14 +163,20 @@ func (t *term) closeProposal(status Status, origin, note string) {
 	t.publish()
 }
 
-// publish writes the latest proposal to the plans topic, the log and the API. That is only for information:
+func (t *term) publish() { t.publishAt(len(t.proposals) - 1) }
+
+// publishAt writes a proposal to the plans topic, the log and the API. That is only for information:
 // slots move by the control log.
-func (t *term) publish() {
-	p := t.proposals[len(t.proposals)-1]
+func (t *term) publishAt(at int) {
+	p := t.proposals[at]
 	t.checkpoints.dirty = true
 	t.showProposals()
-	t.metrics.plans.WithLabelValues(string(p.Status)).Inc()
-	t.env.Log.Info("plan "+string(p.Status), "plan", p.ID, "slots", p.Slots(), "reason", cmp.Or(p.Note, p.Reason))
+	if p.Outcome != nil {
+		t.env.Log.Info("plan measured", "plan", p.ID, "verdict", p.Outcome.Verdict, "outcome", p.Outcome.Summary)
+	} else {
+		t.metrics.plans.WithLabelValues(string(p.Status)).Inc()
+		t.env.Log.Info("plan "+string(p.Status), "plan", p.ID, "slots", p.Slots(), "reason", cmp.Or(p.Note, p.Reason))
+	}
 
 	failed := func(_ *kgo.Record, err error) {
 		if err != nil {
@@ -190,6 +218,7 @@ func (t *term) noteApproval(state *control.State) {
 	}
 	if at := slices.IndexFunc(state.Plans, func(p control.Plan) bool { return p.ID == plan.ID }); at >= 0 {
 		t.closeProposal(Approved, state.Plans[at].Origin, "")
-		t.decidedState = state
+		t.core.Watch(plan, state)
+		t.decidedState, t.checkpoints.next = state, time.Time{} // a successor must know what to measure
 	}
 }

@@ -30,6 +30,7 @@ type term struct {
 	proposals     []Proposal // oldest first; only the last can be open
 	checkpoints   checkpoints
 	liveness      liveness
+	worse         worsePlans
 	heatHistory
 
 	// The next offsets to read on the two topics, and the topics' end offsets when the term began.
@@ -233,6 +234,12 @@ func (t *term) step(ctx context.Context) {
 	state := t.env.Control.State()
 	t.noteApproval(state)
 	t.summariesOffset.Store(t.summaries)
+	silent := t.liveness.silent(state.Nodes)
+	t.core.SetSilent(silent)
+	if ctx.Err() == nil && !t.catchingUp() {
+		t.noteOutcomes(state)
+		t.followAuto(ctx, state)
+	}
 	switch {
 	case ctx.Err() != nil:
 		return
@@ -251,7 +258,7 @@ func (t *term) step(ctx context.Context) {
 		s.dropped = t.assembler.Dropped()
 		t.shown.Store(&s)
 	}
-	t.showSilent(t.liveness.silent(state.Nodes))
+	t.showSilent(silent)
 	t.env.Readiness.Set(stageName, nil)
 	if t.checkpoints.due() && t.env.StorageErr() == nil { // waiting for a full disk would hold up approvals
 		t.checkpoint(ctx)
@@ -277,7 +284,9 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 	outlook := t.core.Outlook(d)
 	t.showHeat(heatmap.ForecastColumns(t.core.Forecast(d, outlook)))
 
-	if pending := t.pendingPlan(); pending != d.Plan {
+	if pending := t.pendingPlan(); pending != nil && d.Plan != nil && pending.ID == d.Plan.ID {
+		t.proposals[len(t.proposals)-1].Plan = d.Plan
+	} else {
 		if pending != nil {
 			t.closeProposal(Withdrawn, "", "it no longer fits the forecast or the fleet")
 		}
@@ -285,13 +294,7 @@ func (t *term) decide(ctx context.Context, state *control.State) {
 			t.propose(d.Plan)
 		}
 	}
-	if t.cfg.Mode == Auto && d.Plan != nil && !state.Paused && d.Cause != decide.NoLoad {
-		if err := t.confirmActive(ctx); err != nil {
-			t.warnOnce(err)
-		} else if err := t.admit(ctx, stageName); err != nil {
-			t.warnOnce(err)
-		}
-	}
+	t.admitAutomatically(ctx, state, d.Cause)
 	t.showOutlook(outlook)
 }
 

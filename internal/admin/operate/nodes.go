@@ -136,6 +136,11 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if o.PlaceDrain != nil {
+		if placed, ok := o.PlaceDrain(ctx, state, name, able); ok {
+			newOwners = placed
+		}
+	}
 	if err := o.checkWith(state, newOwners, profiles); err != nil {
 		return "", err
 	}

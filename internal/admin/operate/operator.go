@@ -23,6 +23,8 @@ type Operator struct {
 	Origin string
 	// Loads has the recent load of each slot, or is nil if that is not known.
 	Loads []float64
+	// PlaceDrain, if it is set and succeeds, chooses where a drained node's slots go.
+	PlaceDrain func(ctx context.Context, state *control.State, node string, able func(node string) bool) ([]control.Transfer, bool)
 	// Preflight may be nil, which leaves the checks to the migrator.
 	Preflight *Preflight
 	// Forced makes its plans [control.Plan.Forced].

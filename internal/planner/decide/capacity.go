@@ -10,18 +10,20 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// Sample learns from a node's sample of its own counters. It reports whether the moves that are allowed may have changed.
+// Sample learns from a node's sample of its own counters. It reports whether to decide anew.
 func (c *Core) Sample(s sample.Sample) (changed bool) {
 	if s.MeasurementGap != "" {
 		c.learned.noteGap(s)
 		return false
 	}
 	changed = c.learned.noteInspection(s.Node, s.Inspection)
-	s.Inspection = nil
+	changed = c.noteCounters(s) || changed || s.Census != nil && c.learned.End.IsZero()
+	s.Inspection, s.Usage = nil, nil
 	if s.Census != nil {
 		c.learned.SlotSizes.add(c.space, s.Census)
 		s.Census = nil
@@ -78,8 +80,14 @@ func (c *Core) storedKeys(state *control.State) (keys float64) {
 }
 
 // limitLoad sets each node's maximum load and, for --survive, the nodes that each slot would fail over to.
-func (c *Core) limitLoad(p *solver.Problem, state *control.State) {
+func (c *Core) limitLoad(v *planningView) {
+	p, state := v.problem, v.state
+	_, cpu := v.resource(resource.CPU)
 	for n, node := range state.Nodes {
+		// Where CPU is planned for itself, its limit needs no detour through requests.
+		if cpu != nil && c.cfg.Balance.Has(resource.CPU) && p.Survive == solver.NoLoss {
+			node.Capacity.CPU = 0
+		}
 		p.Nodes[n].MaxLoad = c.capacityOf(node) * (1 - c.cfg.Headroom)
 	}
 	if p.Survive != solver.NoLoss && slices.ContainsFunc(p.Nodes, func(n solver.Node) bool { return n.MaxLoad > 0 }) {
@@ -132,7 +140,15 @@ func solveWithMargin(p *solver.Problem) []int {
 		tight.Nodes[n].MaxLoad *= 1 - limitMargin
 		tight.Nodes[n].MaxBytes *= 1 - limitMargin
 	}
-	if !slices.Equal(tight.Nodes, p.Nodes) {
+	tight.Resources = slices.Clone(p.Resources)
+	limited := false
+	for i, r := range p.Resources {
+		tight.Resources[i].Limits = slices.Clone(r.Limits)
+		for n := range r.Limits {
+			tight.Resources[i].Limits[n], limited = r.Limits[n]*(1-limitMargin), true
+		}
+	}
+	if !p.SoftLimits && (limited || !slices.Equal(tight.Nodes, p.Nodes)) {
 		if placement := solver.Solve(&tight); solver.Evaluate(p, placement).Penalty == 0 {
 			return placement
 		}
@@ -146,33 +162,6 @@ func (v *planningView) curveOf(n int) []nodecost.Load {
 		curve[t] = nodecost.Load{Time: at, Rate: v.loads[n][t]}
 	}
 	return curve
-}
-
-// limitMemory divides each node's highest forecast memory among the slots that it holds, by
-// their sizes. A cache that evicts fills whatever it is given, so its maxmemory is no limit to
-// plan by; a capacity that the operator states always is.
-func (c *Core) limitMemory(v *planningView) {
-	p, held := v.problem, make([]float64, len(v.state.Nodes))
-	// No slot is taken to be empty, or a node whose keys are never read could not be relieved.
-	least, holders := 0.01/float64(len(p.Slots)), owners(v.state)
-	for slot, n := range holders {
-		held[n] += max(p.Slots[slot].Bytes, least)
-	}
-	perPart := make([]float64, len(held))
-	for n, node := range v.state.Nodes {
-		model := c.nodeCosts.Node(node.Name)
-		limit := model.MemoryLimit(node.Capacity.Memory)
-		if c.learned.EvictingNodes[node.Name] {
-			limit = node.Capacity.Memory
-		}
-		p.Nodes[n].MaxBytes = float64(limit) * (1 - c.cfg.Headroom)
-		if held[n] > 0 {
-			perPart[n] = float64(max(peakUsage(model.Forecast(v.curveOf(n))).MemoryBytes, model.Memory)) / held[n]
-		}
-	}
-	for slot, n := range holders {
-		p.Slots[slot].Bytes = max(p.Slots[slot].Bytes, least) * perPart[n]
-	}
 }
 
 // nodesNeeded returns how many nodes, like those that are serving, could hold the forecast peak and
@@ -203,6 +192,15 @@ func (c *Core) nodesNeeded(v *planningView) (needed, serving int) {
 		forLoad = math.Ceil(forLoad * spread / (spread - 1))
 	default:
 		forLoad++
+	}
+	for i, r := range v.problem.Resources {
+		var limits []float64
+		for n, limit := range r.Limits {
+			if !v.problem.Nodes[n].Draining {
+				limits = append(limits, limit)
+			}
+		}
+		forLoad = max(forLoad, nodesFor(slices.Max(v.resources[i].total), limits))
 	}
 	return int(max(forLoad, nodesFor(stored, bytes))), len(loads)
 }

@@ -77,8 +77,9 @@ func TestSaysHowManyNodesAPeakNeedsThatFitsNowhere(t *testing.T) {
 	w := skewed(t, every(time.Second))
 	w.capacities(3000, 3000, 3000)
 	plan := w.window().expect(Capacity, "it needs 5 nodes like these, and 3 are serving", "% of its capacity")
+	// Every node is over its capacity then, but none is left with 8,000.
 	for n, after := range plan.After.Peaks {
-		if after.Load > max(2700, plan.Before.Peaks[n].Load) {
+		if after.Load > 4200 {
 			t.Errorf("node %s goes from %.0f to %.0f", after.Node, plan.Before.Peaks[n].Load, after.Load)
 		}
 	}

@@ -1,6 +1,7 @@
 package decide
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,11 +10,14 @@ import (
 
 	"github.com/foreshard/foreshard/internal/base/packed"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
+	"github.com/foreshard/foreshard/pkg/forecast"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // A checkpoint is a version byte and then each part with its length first: its learnedState
 // as compressed JSON, the threshold's agent, the groups, the forecast and the nodes' cost models.
+// A further part, which has its own version, is about the other resources. Releases that know only requests
+// skip it, and their checkpoints lack it.
 const (
 	checkpointVersion = 1
 	checkpointParts   = 5
@@ -32,12 +36,12 @@ type storedState struct {
 // MarshalBinary encodes all that the core has learned.
 func (c *Core) MarshalBinary() ([]byte, error) {
 	data := packed.Writer{checkpointVersion}
-	for _, encode := range [checkpointParts]func() ([]byte, error){
+	for _, encode := range [checkpointParts + 1]func() ([]byte, error){
 		func() ([]byte, error) {
 			plain, err := json.Marshal(storedState{c.cfg.Interval.String(), &c.learned})
 			return snappy.Encode(nil, plain), err
 		},
-		c.agent.MarshalJSON, c.groups.MarshalBinary, c.model.MarshalBinary, c.nodeCosts.MarshalBinary,
+		c.agent.MarshalJSON, c.groups.MarshalBinary, c.requests.model.MarshalBinary, c.nodeCosts.MarshalBinary, c.marshalResources,
 	} {
 		part, err := encode()
 		if err != nil {
@@ -62,7 +66,7 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 	}
 	parts := packed.NewReader(data[1:])
 	for _, decode := range [checkpointParts]func([]byte) error{
-		c.restoreLearnedState, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.model.UnmarshalBinary, c.nodeCosts.UnmarshalBinary,
+		c.restoreLearnedState, c.agent.UnmarshalJSON, c.groups.UnmarshalBinary, c.requests.model.UnmarshalBinary, c.nodeCosts.UnmarshalBinary,
 	} {
 		part := parts.String(len(data))
 		if !parts.OK() {
@@ -72,7 +76,76 @@ func Restore(cfg Config, space ring.Space, data []byte) (*Core, error) {
 			return nil, err
 		}
 	}
+	if !parts.More() {
+		return c, nil
+	}
+	part := parts.String(len(data))
+	if !parts.OK() {
+		return nil, errCorrupt
+	}
+	if err := c.restoreResources([]byte(part)); err != nil {
+		return nil, err
+	}
 	return c, nil
+}
+
+// The resources' part is a version byte, and then with their lengths first: the resourceState as compressed JSON, the
+// forecast of the fleet's total, and the forecast of each of costKinds, which is empty if there is none.
+const resourcesVersion = 1
+
+func (c *Core) marshalResources() ([]byte, error) {
+	plain, err := json.Marshal(&c.resources)
+	if err != nil {
+		return nil, err
+	}
+	data := packed.Writer{resourcesVersion}
+	data.String(string(snappy.Encode(nil, plain)))
+	models := []*forecast.Model{c.fleetTotal}
+	for _, kind := range costKinds {
+		models = append(models, cmp.Or(c.costs[kind], &series{}).model)
+	}
+	for _, model := range models {
+		var part []byte
+		if model != nil {
+			part, err = model.MarshalBinary()
+		}
+		if err != nil {
+			return nil, err
+		}
+		data.String(string(part))
+	}
+	return data, nil
+}
+
+func (c *Core) restoreResources(data []byte) error {
+	if len(data) > 0 && data[0] != resourcesVersion {
+		return fmt.Errorf("the resources in the planner's checkpoint have version %d, and this build reads version %d", data[0], resourcesVersion)
+	}
+	parts := packed.NewReader(data[min(1, len(data)):])
+	plain, err := snappy.Decode(nil, []byte(parts.String(len(data))))
+	if err != nil || json.Unmarshal(plain, &c.resources) != nil || !c.resources.fits(c.space.Len()) {
+		return errCorrupt
+	}
+	err = c.fleetTotal.UnmarshalBinary([]byte(parts.String(len(data))))
+	for _, kind := range costKinds {
+		if part := parts.String(len(data)); part != "" && err == nil {
+			c.costs[kind] = &series{model: c.newModel(c.space.Len())}
+			err = c.costs[kind].model.UnmarshalBinary([]byte(part))
+		}
+	}
+	if !parts.OK() {
+		return errCorrupt
+	}
+	return err
+}
+
+func (r *resourceState) fits(slots int) bool {
+	for _, bySlot := range [][]float32{r.MemoryScale, r.Calibration.Kinds[0].Factors, r.Calibration.Kinds[1].Factors} {
+		if bySlot != nil && len(bySlot) != slots {
+			return false
+		}
+	}
+	return r.Nodes != nil && r.Estimator.Fits(slots)
 }
 
 func (c *Core) restoreLearnedState(data []byte) error {

@@ -63,7 +63,7 @@ func TestStoredCheckpointStillLoads(t *testing.T) {
 		t.Fatal(err)
 	}
 	if load := sum(c.SlotLoads()) * 3600; c.End().Hour() != 2 || math.Abs(load-12_000) > 300 || c.budget() > 0.7 ||
-		c.groups.Len() != 1 || c.model.Next() != c.End() || c.nodeCosts.Node("a").Keys != 40 {
+		c.groups.Len() != 1 || c.requests.model.Next() != c.End() || c.nodeCosts.Node("a").Keys != 40 {
 		t.Errorf("restored a load of %.0f up to %s, a budget of %.2f and %d groups", load, c.End(), c.budget(), c.groups.Len())
 	}
 

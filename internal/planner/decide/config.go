@@ -10,6 +10,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/resource"
+	"github.com/foreshard/foreshard/internal/planner/schedule"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -33,12 +34,16 @@ type Config struct {
 	Cooldown, Backoff time.Duration
 	Pinned            ring.Ranges
 	ColdestFirst      bool
+	MoveWindow        schedule.Weekly
 
 	Headroom float64
 	Survive  solver.Loss
 
 	FanoutWeight, RackCost, ZoneCost float64
 	AffinityHalfLife                 time.Duration
+
+	// unchangeable is the part of the horizon in which no further plan can begin.
+	unchangeable time.Duration
 }
 
 // Defaults returns the one set of settings that every figure in docs/planning.md was measured with.

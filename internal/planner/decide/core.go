@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/nodecost"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/threshold"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/forecast"
@@ -37,14 +38,23 @@ type Core struct {
 	cfg   Config
 	space ring.Space
 
-	model     *forecast.Model
-	groups    *affinity.Graph[uint32]
-	agent     *threshold.Agent
-	learned   learnedState
-	nodeCosts *nodecost.Fleet
+	location *time.Location
+	requests series
+	costs    map[resource.Kind]*series
+	// fleetTotal forecasts the sum of all slots' requests.
+	fleetTotal *forecast.Model
+	resources  resourceState
+	groups     *affinity.Graph[uint32]
+	agent      *threshold.Agent
+	learned    learnedState
+	nodeCosts  *nodecost.Fleet
 
 	fallbacks fallbacks
-	levels    [len(reactiveLevels)]smoothedLoad
+	// slotsOf has each node's slots, as of the last state seen.
+	slotsOf [][]int
+	// lastShares has the nodes' shares of each resource in the last decision.
+	lastShares map[resource.Kind]map[string]float64
+	silent     []string
 }
 
 // learnedState is what a core has learned, apart from its models. It is stored as JSON in a checkpoint.
@@ -87,15 +97,28 @@ func New(cfg Config, space ring.Space) (*Core, error) {
 		return nil, fmt.Errorf("--pin %s: the fleet's slots are 0-%d", cfg.Pinned[last], space.Len()-1)
 	}
 	location, _ := time.LoadLocation(cfg.TimeZone) // Validate has loaded it
-	model, err := forecast.New(forecast.Config{Series: space.Len(), Interval: cfg.Interval, Location: location})
-	if err != nil {
-		return nil, err
+	c := &Core{
+		cfg: cfg.Resolved(), space: space, location: location, costs: map[resource.Kind]*series{},
+		nodeCosts: nodecost.New(cfg.Interval), groups: affinity.New[uint32](affinityLimit), agent: threshold.New(cfg.Threshold),
+		learned:   learnedState{KeySizes: make([]float32, space.Len()), EvictingNodes: map[string]bool{}},
+		resources: resourceState{Nodes: map[string]*nodeState{}},
 	}
-	return &Core{
-		cfg: cfg.Resolved(), space: space,
-		model: model, nodeCosts: nodecost.New(cfg.Interval), groups: affinity.New[uint32](affinityLimit), agent: threshold.New(cfg.Threshold),
-		learned: learnedState{KeySizes: make([]float32, space.Len()), EvictingNodes: map[string]bool{}},
-	}, nil
+	c.requests.model, c.fleetTotal = c.newModel(space.Len()), c.newModel(1)
+	return c, nil
+}
+
+// SetSilent names the nodes that do not answer. No plan moves slots to them or from them.
+func (c *Core) SetSilent(nodes []string) { c.silent = nodes }
+
+// refresh brings all that depends on the control state up to date.
+func (c *Core) refresh(state *control.State) {
+	c.noteMoves(state)
+	c.noteNodes(state)
+	for n, node := range state.Nodes {
+		c.resources.Nodes[node.Name].Empty = len(c.slotsOf[n]) == 0 // after noteMoves, which asks what it was
+	}
+	c.calibrate(state)
+	c.scaleMemory(state)
 }
 
 // End returns the end of the last window observed, or zero.
@@ -120,38 +143,52 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 	if !m.End.IsZero() {
 		elapsed = w.End().Sub(m.End)
 	}
-	if !w.Partial && !c.cfg.Reactive {
-		if err := c.model.Observe(w.Start, w.Loads(c.space)); err != nil {
+	if state != nil {
+		c.noteNodes(state)
+	}
+	var loads slotLoads
+	if !w.Partial {
+		loads = c.loadsIn(w)
+		if state != nil {
+			c.correctForChance(loads, state)
+		}
+		if err := c.observeSeries(w.Start, loads, float64(elapsed/w.Interval)); err != nil {
 			return err
 		}
 	}
 	m.End, m.LastWindowUsable = w.End(), !w.Partial && w.Load() > 0
 	if m.LastWindowUsable {
 		m.WarmupWindows = min(m.WarmupWindows+1, warmupWindows)
+		c.resources.Observed = min(c.resources.Observed+w.Interval, week)
 	}
 	c.advanceTime(elapsed)
 	if !w.Partial {
-		c.observeLoad(w, float64(elapsed/w.Interval))
+		c.observeLoad(w, loads.requests, float64(elapsed/w.Interval))
 		c.observeGroups(w, elapsed)
 	}
 	if state != nil {
 		if !w.Partial {
 			c.observeTraffic(w, state)
+			c.meterEvents(w, loads, state)
+			c.queueCalibration(w, loads, state)
 			c.reward(w, state)
 		}
-		c.noteMoves(state)
+		c.refresh(state)
 	}
 	return nil
 }
 
-func (c *Core) observeLoad(w *summary.Window, windows float64) {
+func (c *Core) observeLoad(w *summary.Window, loads []float64, windows float64) {
 	m := &c.learned
-	m.Recent.add(w, c.space, windows/recentHalfLife)
+	m.Recent.add(loads, windows/recentHalfLife)
 	for _, s := range w.Slots {
 		if s.Load <= 0 {
 			continue
 		}
 		size := float32(keyOverhead + min(s.Bytes/s.Load, 1<<30))
+		if s.KeyMemory > 0 {
+			size, c.resources.EventsStateMemory = float32(max(min(s.KeyMemory/s.Load, 1<<32), 1)), true
+		}
 		if m.KeySizes[s.Slot] == 0 {
 			m.KeySizes[s.Slot] = size
 			m.UsedSlots++
@@ -159,11 +196,6 @@ func (c *Core) observeLoad(w *summary.Window, windows float64) {
 		m.KeySizes[s.Slot] += (size - m.KeySizes[s.Slot]) / 4
 	}
 	m.RecentAccesses = m.RecentAccesses*math.Exp2(-windows/accessCountHalfLife) + w.Load()
-	if c.cfg.Reactive {
-		for i, level := range reactiveLevels {
-			c.levels[i].add(w, c.space, windows/level.halfLife)
-		}
-	}
 }
 
 func (c *Core) observeGroups(w *summary.Window, elapsed time.Duration) {
@@ -193,6 +225,9 @@ func (c *Core) reward(w *summary.Window, state *control.State) {
 		return
 	}
 	if outcome := m.Period.Outcome(); m.Period.Load > 0 {
+		if delay, measured := c.measuredDelay(state, time.Duration(m.Period.Days*float64(day))); measured {
+			outcome.Delay = delay
+		}
 		c.agent.Learn(outcome.Reward(), threshold.Situation{
 			Uneven: imbalanceOf(c.recentByNode(state), sharesOf(state)) > c.cfg.Threshold.Max,
 			Spent:  c.budget() < c.cfg.ChurnBurst/2,

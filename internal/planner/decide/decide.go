@@ -2,20 +2,16 @@ package decide
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 )
 
 const (
 	// minGain is the fraction of the threshold's margin over 1 that a plan must gain, net of its disruption.
 	minGain = 0.1
-	// noiseErrors is by how many standard errors an imbalance must pass the threshold.
-	noiseErrors = 2
-	// During its first warmupWindows, the planner waits until it has seen warmupAccesses for each slot in use.
-	warmupWindows, warmupAccesses = 4, 10
 	// minRelief is the fraction of an overload that a plan must remove for that to count as a gain.
 	minRelief = 0.05
 	// keepPendingGain is the fraction of a new plan's gain that the pending plan must reach to be kept.
@@ -29,13 +25,19 @@ type Decision struct {
 	Cause  Cause
 	Reason string
 
-	view *planningView
+	resource resource.Kind
+	view     *planningView
 }
 
-// Decide says what to do now. If a plan is pending, it is returned again for as long as it is still good.
+// Decide says what to do now. If a plan is pending, it is returned again for as long as it is still good,
+// with the same id and moves, and with figures from the windows that have come since.
 func (c *Core) Decide(state *control.State, pending *Plan) Decision {
-	c.noteMoves(state)
+	c.refresh(state)
 	v := c.view(state)
+	c.resources.Tightest, c.lastShares = v.resources[v.tightest].kind, map[resource.Kind]map[string]float64{}
+	for i, r := range v.resources {
+		c.lastShares[r.kind] = sharesByName(state, v.problem.SharesOf(i))
+	}
 	d := c.decide(v, pending)
 	d.view = v
 	return d
@@ -47,7 +49,7 @@ func (c *Core) Dismiss(plan *Plan) {
 	for _, m := range plan.Moves {
 		c.startCooldown(m.Slots, true)
 	}
-	c.learned.NoPlansUntil = c.learned.End.Add(c.cfg.Backoff)
+	c.learned.NoPlansUntil = c.now().Add(c.cfg.Backoff)
 }
 
 func (c *Core) decide(v *planningView, pending *Plan) Decision {
@@ -59,7 +61,7 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 		}
 	}
 	p, trust := v.problem, &c.learned.Trust
-	need := c.reasonToMove(v, v.now)
+	need := c.reasonToMove(v)
 	if wait, must := c.reasonToWait(v, need); must {
 		wait.Plan = pending
 		return wait
@@ -75,12 +77,22 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 		return need
 	}
 
-	placement, before := c.solve(p, v.now)
+	placement, before := c.solve(v)
 	after := solver.Evaluate(p, placement)
 	gain := c.gain(before, after)
+	if need.Cause == Fragmented && 4*after.Ranges > 3*before.Ranges {
+		gain = 0
+	}
+	if p.Knit && 4*after.Ranges > 3*before.Ranges {
+		c.resources.NoKnitUntil = c.now().Add(c.cfg.Backoff)
+	}
 	switch {
 	case pending != nil && c.gain(before, solver.Evaluate(p, planned)) > keepPendingGain*max(gain, c.requiredGain()):
-		return Decision{Plan: pending, Cause: pending.Cause, Reason: pending.Reason}
+		if !need.urgent() {
+			need = Decision{Cause: pending.Cause, Reason: pending.Reason, resource: pending.Resource}
+		}
+		need.Plan = c.plan(v, need, planned, before, solver.Evaluate(p, planned))
+		need.Plan.ID, need.Plan.Time, need.Plan.Moves = pending.ID, pending.Time, pending.Moves
 	case wanted && gain > c.requiredGain():
 		if !need.urgent() {
 			trust.FruitlessSearches = 0
@@ -96,30 +108,12 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 	return need
 }
 
-// reasonToWait returns a reason to make no new plan, even if one is needed.
-func (c *Core) reasonToWait(v *planningView, need Decision) (Decision, bool) {
-	gap := c.learned.gapIn(c.learned.End.Add(-c.cfg.Interval), c.learned.End.Add(c.cfg.Interval))
-	switch {
-	case v.state.Paused:
-		return Decision{Cause: Paused, Reason: "moves are paused; `foreshard resume` lets them go on"}, true
-	case c.learned.NoPlansUntil.After(c.learned.End):
-		return Decision{Cause: Dismissed, Reason: "a plan was dismissed, so there is no other until " + formatTime(c.learned.NoPlansUntil)}, true
-	case gap != "" && need.Cause != Draining:
-		return Decision{Cause: NoLoad, Reason: gap}, true
-	case !c.learned.LastWindowUsable && need.Cause != Draining:
-		// An empty window may mean a quiet fleet, or events that no longer arrive.
-		return Decision{Cause: NoLoad, Reason: "the last window had no accesses or is incomplete, as the first one after a start is"}, true
-	case need.urgent() && need.Cause != Draining && c.learned.WarmupWindows < warmupWindows && c.learned.RecentAccesses < warmupAccesses*float64(c.learned.UsedSlots):
-		return Decision{Cause: Uncertain, Reason: need.Reason + ", but too few accesses have been seen yet to tell which slots to move"}, true
-	}
-	return Decision{}, false
-}
-
 // solve adds affinity to the problem if it is trusted. It returns the best placement and the current
 // placement's score.
-func (c *Core) solve(p *solver.Problem, now solver.Score) ([]int, solver.Score) {
+func (c *Core) solve(v *planningView) ([]int, solver.Score) {
+	p := v.problem
 	if !c.learned.Trust.Trusted || c.groups.Len() == 0 {
-		return solveWithMargin(p), now
+		return c.solveSparingTightest(v), v.now
 	}
 	c.addGroups(p)
 	placement := solveWithMargin(p)
@@ -127,9 +121,28 @@ func (c *Core) solve(p *solver.Problem, now solver.Score) ([]int, solver.Score) 
 	return placement, solver.Evaluate(p, p.Placement())
 }
 
+// solveSparingTightest does not make the tightest resource worse to improve another, unless a limit or a drain needs that.
+func (c *Core) solveSparingTightest(v *planningView) []int {
+	placement := solveWithMargin(v.problem)
+	if len(v.resources) == 1 || v.now.Penalty > 0 {
+		return placement
+	}
+	allowed := max(v.now.Imbalances[v.tightest], c.agent.Threshold())
+	stricter := *v.problem
+	stricter.Resources = slices.Clone(stricter.Resources)
+	for tries := 0; solver.Evaluate(v.problem, placement).Imbalances[v.tightest] > allowed+0.005; tries++ {
+		if tries == 2 {
+			return v.problem.Placement()
+		}
+		stricter.Resources[v.tightest].Importance *= 4
+		placement = solveWithMargin(&stricter)
+	}
+	return placement
+}
+
 // urgent reports whether the cause calls for a plan even without any gain from affinity.
 func (d Decision) urgent() bool {
-	return slices.Contains([]Cause{Draining, Capacity, Imbalance}, d.Cause)
+	return slices.Contains([]Cause{Draining, Capacity, Imbalance, Fragmented}, d.Cause)
 }
 
 // gain is by how much a placement lowers the cost.
@@ -147,90 +160,3 @@ func (c *Core) gain(before, after solver.Score) float64 {
 
 // requiredGain is the gain that a plan must exceed.
 func (c *Core) requiredGain() float64 { return max(minGain*(c.agent.Threshold()-1), 1e-6) }
-
-// reasonToMove returns the most urgent reason to move, or the reason why there is none.
-func (c *Core) reasonToMove(v *planningView, now solver.Score) Decision {
-	if now.SlotsOnDraining > 0 {
-		return Decision{Cause: Draining, Reason: v.describeDraining(v.problem.Placement())}
-	}
-	if len(now.Overloads) > 0 {
-		return Decision{Cause: Capacity, Reason: c.describeOverload(v, worst(now.Overloads))}
-	}
-	if slices.Max(v.total) == 0 {
-		return Decision{Cause: NoLoad, Reason: "there is no load to plan for"}
-	}
-	threshold, noise := c.agent.Threshold(), noiseErrors*c.noise(v)
-	n, t, ratio := v.busiest()
-	excess := max(ratio, now.Imbalance)
-	switch {
-	case excess <= threshold:
-		return Decision{Cause: Balanced, Reason: fmt.Sprintf("the forecast imbalance of %.2f is within the threshold of %.2f", excess, threshold)}
-	case excess-noise <= threshold:
-		return Decision{Cause: Uncertain, Reason: fmt.Sprintf(
-			"the forecast imbalance of %.2f is over the threshold of %.2f, but by less than chance could explain with this few accesses", excess, threshold)}
-	case ratio-noise > threshold:
-		return Decision{Cause: Imbalance, Reason: fmt.Sprintf("node %s is forecast to peak at %s at %s: %.2f times its share, over the threshold of %.2f",
-			v.name(n), formatRate(v.loads[n][t]), formatTime(v.times[t]), ratio, threshold)}
-	}
-	return Decision{Cause: Imbalance, Reason: fmt.Sprintf(
-		"the nodes are forecast to peak at different times, the busiest carrying %.2f times its share on average, over the threshold of %.2f", now.Imbalance, threshold)}
-}
-
-// noise is the relative standard error, from counting alone, of the load of the node with the smallest share.
-func (c *Core) noise(v *planningView) float64 {
-	least := 1.0
-	for _, share := range v.problem.Shares() {
-		if share > 0 {
-			least = min(least, share)
-		}
-	}
-	return math.Sqrt((1 - least) / max(least*c.learned.RecentAccesses, 1))
-}
-
-// busiest returns the node whose peak is highest relative to its share of the fleet's peak.
-func (v *planningView) busiest() (node, point int, ratio float64) {
-	fleetPeak := slices.Max(v.total)
-	for n, share := range v.problem.Shares() {
-		if t := peakOf(v.loads[n]); share > 0 && v.loads[n][t] > ratio*share*fleetPeak {
-			node, point, ratio = n, t, v.loads[n][t]/(share*fleetPeak)
-		}
-	}
-	return node, point, ratio
-}
-
-// peakOf returns the first point within 0.01% of the highest, so that a flat forecast peaks now.
-func peakOf(loads []float64) int {
-	highest := slices.Max(loads)
-	return max(slices.IndexFunc(loads, func(load float64) bool { return load >= highest*(1-1e-4) }), 0)
-}
-
-func (c *Core) plan(v *planningView, need Decision, placement []int, before, after solver.Score) *Plan {
-	moves := v.transfers(placement)
-	plan := &Plan{
-		ID: planID(c.learned.End, moves), Time: c.learned.End, Cause: need.Cause, Reason: need.Reason, Moves: moves,
-		Before: v.expectation(v.loads, before), After: v.expectation(v.problem.Loads(placement), after),
-		Unfixed: c.unfixed(v, placement, after),
-	}
-	for slot, n := range placement {
-		if s := &v.problem.Slots[slot]; n != s.Node {
-			plan.Churn += s.Churn
-		}
-	}
-	return plan
-}
-
-func (v *planningView) expectation(loads [][]float64, score solver.Score) Expectation {
-	e := Expectation{Imbalance: score.Imbalance, Fanout: score.Fanout, Hops: score.Hops}
-	for n := range loads {
-		e.Peaks = append(e.Peaks, v.peak(n, loads))
-	}
-	return e
-}
-
-func (v *planningView) peak(n int, loads [][]float64) Peak {
-	t := peakOf(loads[n])
-	if loads[n][t] == 0 {
-		return Peak{Node: v.name(n)}
-	}
-	return Peak{Node: v.name(n), Load: loads[n][t], Time: v.times[t]}
-}

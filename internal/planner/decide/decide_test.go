@@ -4,12 +4,14 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -138,11 +140,11 @@ func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
 	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	w.load("a", 2, 10_000)
 	w.cfg.Pinned = ring.RangesOf(slices.Sorted(maps.Keys(w.rates))[:1])
-	for _, wait := range []int{10, 20} {
+	for _, wait := range []int{15, 30} {
 		w.admit(w.window().expect(Imbalance))
 		w.abort()
 		for range wait {
-			w.window().expect(NoGain, "1 slots are resting")
+			w.window().expect(Blocked, "a move from a to b was aborted (the target is full)")
 		}
 	}
 	w.window().expect(Imbalance)
@@ -187,7 +189,7 @@ func TestPendingPlanKeepsItsIDWhileItIsGood(t *testing.T) {
 	w := skewed(t, every(2*time.Second))
 	pending := w.window().expect(Imbalance)
 	for range 20 {
-		if d := w.window().Decide(w.log.State(), pending); d.Plan != pending {
+		if d := w.window().Decide(w.log.State(), pending); d.Plan == nil || d.Plan.ID != pending.ID || !reflect.DeepEqual(d.Plan.Moves, pending.Moves) {
 			t.Fatalf("it gave way to: %s", d.Reason)
 		}
 	}
@@ -233,5 +235,32 @@ func TestDrainingNodeIsEmptiedButForPinnedSlots(t *testing.T) {
 	w.finishMoves()
 	if left := w.log.State().Placement.ByNode()["a"]; left.Len() != 3 || w.imbalance() > 1.05 {
 		t.Errorf("node a keeps %d slots, and the imbalance is %.3f", left.Len(), w.imbalance())
+	}
+}
+
+func TestAnAbortedMoveIsTriedAgainOnlyWhenItsCauseMayHaveGone(t *testing.T) {
+	t.Parallel()
+	sampleOf := func(w *simFleet, maxMemory int64) sample.Sample {
+		return sample.Sample{Node: "b", Time: w.now, MaxMemory: maxMemory, Usage: &sample.Usage{}, Census: &sample.Census{}}
+	}
+	for name, change := range map[string]func(*simFleet){
+		"more memory": func(w *simFleet) { w.Sample(sampleOf(w, 2<<30)) },
+		"resume":      func(w *simFleet) { w.log.Must(w, control.Record{Kind: control.KindResume, Action: "resume"}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			cfg := every(2 * time.Minute)
+			cfg.Backoff = time.Hour
+			w := newSimFleet(t, cfg, nodes("a", "b"))
+			w.load("a", 400, 100_000)
+			w.Sample(sampleOf(w, 1<<30))
+			w.admit(w.window().window().window().window().expect(Imbalance))
+			w.abort()
+			for range 5 {
+				w.window().expect(Blocked, "the target is full", "foreshard resume")
+				w.restart()
+			}
+			change(w)
+			w.window().window().window().expect(Imbalance)
+		})
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 )
 
@@ -15,13 +16,6 @@ const maxListed = 5
 
 func formatTime(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
 
-func formatRate(load float64) string {
-	if load < 100 {
-		return fmt.Sprintf("%.3g accesses/s", load)
-	}
-	return fmt.Sprintf("%.0f accesses/s", load)
-}
-
 // byUrgency puts overloads that happen without a node failure first, and then the largest.
 func byUrgency(a, b solver.Overload) int {
 	return cmp.Or(min(a.Lost, 0)-min(b.Lost, 0), cmp.Compare(b.Peak, a.Peak))
@@ -29,15 +23,32 @@ func byUrgency(a, b solver.Overload) int {
 
 func worst(overloads []solver.Overload) solver.Overload { return slices.MinFunc(overloads, byUrgency) }
 
+func (v *planningView) kindOf(o solver.Overload) resource.Kind {
+	if o.Memory {
+		return resource.Memory
+	}
+	return v.resources[o.Resource].kind
+}
+
 func (c *Core) describeOverload(v *planningView, o solver.Overload) string {
 	use := 100 * o.Peak * (1 - c.cfg.Headroom)
 	limit := fmt.Sprintf("(the limit is %.0f%%)", 100*(1-c.cfg.Headroom))
+	of := "its capacity"
+	if r := v.resources[o.Resource]; o.Memory {
+		// The solver's limit is for the slots alone.
+		node := v.state.Nodes[o.Node]
+		if c.resources.MemoryScale != nil {
+			use = 100 * (o.Peak*v.problem.Nodes[o.Node].MaxBytes + c.resources.Nodes[node.Name].BaseMemory) / c.memoryLimit(node)
+		}
+	} else if o.Resource > 0 {
+		use, of = 100*(o.Peak*v.problem.Resources[o.Resource].Limits[o.Node]+r.base[o.Node])/r.limits[o.Node], "its capacity in "+r.kind.Title()
+	}
 	switch {
 	case o.Memory:
 		return fmt.Sprintf("node %s is forecast to use %.0f%% of its memory %s", v.name(o.Node), use, limit)
 	case o.Lost < 0:
-		return fmt.Sprintf("node %s is forecast to be overloaded from %s, and to peak at %.0f%% of its capacity %s",
-			v.name(o.Node), formatTime(v.times[o.Point]), use, limit)
+		return fmt.Sprintf("node %s is forecast to be overloaded%s, and to peak at %.0f%% of %s %s",
+			v.name(o.Node), c.when(" from ", v.times[o.Point]), use, of, limit)
 	}
 	lost := "node " + v.name(o.Lost)
 	if zone := v.state.Nodes[o.Lost].Zone; v.problem.Survive == solver.ZoneLoss && zone != "" {
@@ -75,13 +86,15 @@ func (c *Core) unfixed(v *planningView, placement []int, score solver.Score) (un
 	if needed, serving := c.nodesNeeded(v); needed > serving {
 		unfixed = append(unfixed, fmt.Sprintf("no placement fits the peak: it needs %d nodes like these, and %d are serving", needed, serving))
 	}
-	if slot, part, found := v.dominantSlot(c.agent.Threshold()); found {
-		unfixed = append(unfixed, fmt.Sprintf("slot %d alone is %.0f%% of the load, more than any node's share: no placement can even that out, so cache or split its hot key", slot, 100*part))
+	unfixed = append(unfixed, c.describeDominantSlots(v)...)
+	uneven := false
+	for i, r := range v.resources {
+		uneven = uneven || r.importance > 0 && v.withBase(r, score.Imbalances[i]) > c.thresholdOf(r)
 	}
-	if c.outOfBudget(v, score) && (len(overloads) > 0 || score.Imbalance > c.agent.Threshold()) {
+	if c.outOfBudget(v, score) && (len(overloads) > 0 || uneven) {
 		unfixed = append(unfixed, fmt.Sprintf("the churn budget is spent; it comes back at %.0f%% of the keys per day (--churn)", 100*c.cfg.Churn))
 	}
-	if len(unfixed) > 0 || score.Imbalance > c.agent.Threshold() {
+	if len(unfixed) > 0 || uneven {
 		unfixed = append(unfixed, c.describeBarred(v)...)
 	}
 	return unfixed
@@ -92,20 +105,41 @@ func (c *Core) outOfBudget(v *planningView, score solver.Score) bool {
 	return v.problem.Budget-score.Churn <= max(min(oneSlot, c.cfg.ChurnBurst/2), c.cfg.ChurnBurst/100)
 }
 
-// dominantSlot finds a slot whose load alone is over the threshold for every node.
-func (v *planningView) dominantSlot(threshold float64) (slot int, part float64, found bool) {
+// describeDominantSlots names each slot that alone has more of some resource than any node's share.
+func (c *Core) describeDominantSlots(v *planningView) (reasons []string) {
+	var named []int
+	for i, r := range v.resources {
+		slot, part := v.largestSlot(r)
+		if r.importance == 0 || !(v.withBase(r, part/slices.Max(v.problem.SharesOf(i))) > c.thresholdOf(r)) || slices.Contains(named, slot) {
+			continue
+		}
+		of, remedy := "load", "cache or split its hot key"
+		if r.kind != resource.Requests {
+			of = r.kind.Title()
+		}
+		if r.kind == resource.Memory {
+			remedy = "split its largest keys or their hash tag"
+		}
+		named = append(named, slot)
+		reasons = append(reasons, fmt.Sprintf("slot %d alone is %.0f%% of the %s, more than any node's share: no placement can even that out, so %s", slot, 100*part, of, remedy))
+	}
+	return reasons
+}
+
+// largestSlot returns the slot that uses most of a resource over the horizon, and its part of the whole.
+func (v *planningView) largestSlot(r *resourceView) (slot int, part float64) {
 	total := 0.0
 	for i := range v.problem.Slots {
 		load := 0.0
-		for t, l := range v.problem.Slots[i].Load {
-			load += l * v.problem.Weights[t]
+		for t := r.first; t < min(r.end, len(v.problem.Slots[i].Load)); t++ {
+			load += v.problem.Slots[i].Load[t] * v.problem.Weights[t]
 		}
 		total += load
 		if load > part {
 			slot, part = i, load
 		}
 	}
-	return slot, part / total, part > total*threshold*slices.Max(v.problem.Shares())
+	return slot, part / total
 }
 
 // explainNoPlan explains why nothing moves although something should.
@@ -114,6 +148,8 @@ func (c *Core) explainNoPlan(v *planningView, need Decision, now solver.Score) D
 	switch active := len(v.state.Active()); {
 	case active > 0:
 		d.Cause, but = InFlight, fmt.Sprintf("%d moves are in flight, and no further move would help yet", active)
+	case len(v.holds) > 0:
+		d.Cause, but = Blocked, "the moves that could help have failed"
 	case need.Cause != Draining && c.outOfBudget(v, now):
 		d.Cause, but = NoBudget, "nothing more may move yet"
 	case need.Cause != Imbalance:

@@ -12,10 +12,10 @@ type ForecastStep struct {
 // Forecast returns the forecast behind the latest decision, whose outlook must be given, in
 // consecutive steps from the last window to the horizon. It is nil before the first complete window.
 func (c *Core) Forecast(d Decision, o Outlook) (steps []ForecastStep) {
-	if c.model.Next().IsZero() {
+	if c.requests.model.Next().IsZero() {
 		return nil
 	}
-	v, segments := d.view, c.cfg.segments()
+	v, segments := d.view, d.view.cfg.segments()
 	reached := time.Duration(segments[0].first) * segments[0].step
 	if reached > 0 {
 		steps = append(steps, c.forecastLead(v, reached))
@@ -44,12 +44,12 @@ func (c *Core) Forecast(d Decision, o Outlook) (steps []ForecastStep) {
 // forecastLead covers the time before a plan could take effect, which decisions leave out.
 func (c *Core) forecastLead(v *planningView, lead time.Duration) ForecastStep {
 	step, groups, seconds := c.emptyStep(0, lead), make([][]int, len(v.state.Nodes)), c.cfg.Interval.Seconds()
-	for slot, means := range c.model.Means(lead, 1) {
+	for slot, means := range c.requests.model.Means(lead, 1) {
 		if n := v.problem.Slots[slot].Node; means != nil {
 			step.Slots[slot], groups[n] = float32(means[0]/seconds), append(groups[n], slot)
 		}
 	}
-	for n, sum := range c.model.Sums(groups, lead, 1) {
+	for n, sum := range c.requests.model.Sums(groups, lead, 1) {
 		step.Nodes[v.name(n)] = Point{step.Start, sum[0].Mean / seconds, sum[0].Low / seconds, sum[0].High / seconds}
 	}
 	return step

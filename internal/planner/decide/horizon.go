@@ -42,31 +42,32 @@ func (c Config) segments() (segments []segment) {
 // forecast is surer, and because what lies further off can still be planned for later.
 func (c Config) weight(from, to time.Duration) float64 {
 	ahead := func(d time.Duration) float64 {
-		return halfWeightWindows*float64(c.Interval) + float64(max(d-c.Lead, 0))
+		return halfWeightWindows*float64(c.Interval) + float64(max(d-c.Lead-c.unchangeable, 0))
 	}
-	return math.Log(ahead(to) / ahead(from))
+	within := func(d time.Duration) float64 { return float64(min(max(d-c.Lead, 0), c.unchangeable)) }
+	return (within(to)-within(from))/ahead(0) + math.Log(ahead(to)/ahead(from))
 }
 
 // curve returns the load to plan against.
-func (c *Core) curve() loadCurve {
+func (c *Core) curve(of *series, cfg Config) loadCurve {
 	if c.cfg.Reactive {
-		return c.reactiveCurve()
+		return c.reactiveCurve(of)
 	}
-	cv, segments := loadCurve{loads: make([][]float64, c.space.Len())}, c.cfg.segments()
+	cv, segments := loadCurve{loads: make([][]float64, c.space.Len())}, cfg.segments()
 	for _, s := range segments {
 		for i := s.first; i <= s.last; i++ {
 			from := time.Duration(i) * s.step
-			cv.times = append(cv.times, c.learned.End.Add(max(from, c.cfg.Lead)))
-			cv.weights = append(cv.weights, c.cfg.weight(from, from+s.step))
+			cv.times = append(cv.times, c.now().Add(max(from, c.cfg.Lead)))
+			cv.weights = append(cv.weights, cfg.weight(from, from+s.step))
 		}
 	}
 	// After partial windows the model is behind, and forecasts from where it stopped.
-	behind := max(c.learned.End.Sub(c.model.Next()), 0)
+	behind := max(c.learned.End.Sub(of.model.Next()), 0)
 	at, perSecond := 0, 1/c.cfg.Interval.Seconds()
 	for _, s := range segments {
 		first := s.first + int(min(behind/s.step, 8))
 		points := s.last - s.first + 1
-		for slot, means := range c.model.Means(s.step, first+points) {
+		for slot, means := range of.model.Means(s.step, first+points) {
 			if means == nil {
 				continue
 			}

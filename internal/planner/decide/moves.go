@@ -18,7 +18,9 @@ type moveHistory struct {
 	// Ended says, of each move still in the control state, whether its end has been noted.
 	Ended map[string]bool `json:"ended"`
 	// Plans holds the plans that have been charged, so that a move that splits is not charged twice.
-	Plans     map[string]bool         `json:"plans"`
+	Plans map[string]bool `json:"plans"`
+	// Free holds a plan and a target, with a space between, if the moves to that target are not charged.
+	Free      map[string]bool         `json:"free,omitempty"`
 	Cooldowns map[ring.Slot]*cooldown `json:"rests"`
 }
 
@@ -38,21 +40,28 @@ const stayBackoff = 7 * 24 * time.Hour
 // noteMoves brings the move history up to date with the control state.
 func (c *Core) noteMoves(state *control.State) {
 	l := &c.learned.Moves
-	ended, plans := map[string]bool{}, map[string]bool{}
+	ended, plans, free := map[string]bool{}, map[string]bool{}, map[string]bool{}
 	if l.Cooldowns == nil {
 		l.Cooldowns = map[ring.Slot]*cooldown{}
 	}
 	for _, m := range state.Moves {
 		plans[m.Plan], ended[m.ID] = true, m.Outcome != ""
-		if !l.Plans[m.Plan] {
+		// A new node's first slots are as free as a drain: an operator has added it to be filled.
+		target := c.resources.Nodes[m.To]
+		if l.Free[m.Plan+" "+m.To] || !l.Plans[m.Plan] && target != nil && target.Empty {
+			free[m.Plan+" "+m.To] = true
+		}
+		charged := !free[m.Plan+" "+m.To]
+		if !l.Plans[m.Plan] && charged {
 			c.chargeChurn(state, m, 1)
 		}
 		if m.Outcome == "" || l.Ended[m.ID] {
 			continue
 		}
-		if m.Outcome == control.Aborted {
+		if m.Outcome == control.Aborted && charged {
 			c.chargeChurn(state, m, -1)
 		}
+		c.noteHold(state, m)
 		c.startCooldown(m.Slots, m.Outcome != control.Moved)
 		if m.MustStay && m.Outcome == control.Aborted {
 			for slot := range m.Slots.All() {
@@ -60,7 +69,7 @@ func (c *Core) noteMoves(state *control.State) {
 			}
 		}
 	}
-	l.Ended, l.Plans = ended, plans
+	l.Ended, l.Plans, l.Free = ended, plans, free
 }
 
 // chargeChurn charges a move to the churn budget, or refunds it if sign is -1. An operator's moves and drains are
@@ -78,12 +87,12 @@ func (c *Core) chargeChurn(state *control.State, m *control.Move, sign float64) 
 
 func (c *Core) startCooldown(slots ring.Ranges, failed bool) {
 	for slot := range slots.All() {
-		r := cooldown{Until: c.learned.End.Add(c.cfg.Cooldown)}
+		r := cooldown{Until: c.now().Add(c.cfg.Cooldown)}
 		if failed {
 			if earlier := c.learned.Moves.Cooldowns[slot]; earlier != nil {
 				r.Failures = earlier.Failures
 			}
-			r.Until = c.learned.End.Add(c.cfg.Backoff << min(r.Failures, maxDoublings))
+			r.Until = c.now().Add(c.cfg.Backoff << min(r.Failures, maxDoublings))
 			r.Failures++
 		}
 		c.learned.Moves.Cooldowns[slot] = &r
@@ -95,7 +104,7 @@ func (c *Core) advanceTime(elapsed time.Duration) {
 	l := &c.learned.Moves
 	l.Spent = max(l.Spent-c.cfg.Churn*days(elapsed), 0)
 	maps.DeleteFunc(l.Cooldowns, func(_ ring.Slot, r *cooldown) bool {
-		over := c.learned.End.Sub(r.Until)
+		over := c.now().Sub(r.Until)
 		return over >= 0 && (r.Failures == 0 || over > c.cfg.Backoff<<maxDoublings)
 	})
 }
@@ -106,7 +115,7 @@ func (c *Core) budget() float64 { return max(c.cfg.ChurnBurst-c.learned.Moves.Sp
 // coolingDown reports whether a slot may not move yet. A drain waits only for a back-off after a failure.
 func (c *Core) coolingDown(slot ring.Slot, draining bool) bool {
 	r := c.learned.Moves.Cooldowns[slot]
-	return r != nil && r.Until.After(c.learned.End) && (r.Failures > 0 || !draining)
+	return r != nil && r.Until.After(c.now()) && (r.Failures > 0 || !draining)
 }
 
 func days(d time.Duration) float64 { return d.Hours() / 24 }

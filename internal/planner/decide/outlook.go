@@ -163,13 +163,14 @@ func (c *Core) Outlook(d Decision) Outlook {
 			Forecast: forecasts[n], Blockers: v.blockers[n], Pins: c.pinsOf(node),
 		}
 		model, curve := c.nodeCosts.Node(node.Name), v.curveOf(n)
-		outlook.FullAt, outlook.FullOf = model.FullAt(curve, node.Capacity).First()
+		outlook.FullAt, outlook.FullOf = c.fullAt(v, n)
 		if !model.Time.IsZero() {
 			outlook.Usage = peakUsage(model.Forecast(curve))
 		}
 		o.Nodes = append(o.Nodes, outlook)
 	}
-	for _, a := range c.model.Accuracy() {
+	c.addResources(&o, v)
+	for _, a := range c.requests.model.Accuracy() {
 		o.Accuracy = append(o.Accuracy, Accuracy{a.Lead.String(), a.Windows, a.SumError, a.Coverage})
 	}
 	return o
@@ -177,7 +178,7 @@ func (c *Core) Outlook(d Decision) Outlook {
 
 func (c *Core) nodeForecasts(v *planningView) [][]Point {
 	groups, forecasts := make([][]int, len(v.state.Nodes)), make([][]Point, len(v.state.Nodes))
-	if c.model.Next().IsZero() {
+	if c.requests.model.Next().IsZero() {
 		return forecasts
 	}
 	for slot := range v.problem.Slots {
@@ -186,8 +187,8 @@ func (c *Core) nodeForecasts(v *planningView) [][]Point {
 		}
 	}
 	seconds := c.cfg.Interval.Seconds()
-	for _, s := range c.cfg.segments() {
-		for n, points := range c.model.Sums(groups, s.step, s.last+1) {
+	for _, s := range v.cfg.segments() {
+		for n, points := range c.requests.model.Sums(groups, s.step, s.last+1) {
 			for _, p := range points[s.first:] {
 				forecasts[n] = append(forecasts[n], Point{p.Time, p.Mean / seconds, p.Low / seconds, p.High / seconds})
 			}

@@ -4,7 +4,6 @@ import (
 	"math"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -16,9 +15,9 @@ type smoothedLoad struct {
 }
 
 // add takes a window that ends the given number of half-lives after the last one.
-func (l *smoothedLoad) add(w *summary.Window, space ring.Space, halfLives float64) {
+func (l *smoothedLoad) add(loads []float64, halfLives float64) {
 	if l.Sums == nil {
-		l.Sums = make([]float64, space.Len())
+		l.Sums = make([]float64, len(loads))
 	}
 	keep := math.Exp2(-halfLives)
 	l.Windows = l.Windows*keep + 1
@@ -27,9 +26,7 @@ func (l *smoothedLoad) add(w *summary.Window, space ring.Space, halfLives float6
 		if load < 1e-9 {
 			l.Sums[slot] = 0
 		}
-	}
-	for _, s := range w.Slots {
-		l.Sums[s.Slot] += s.Load
+		l.Sums[slot] += loads[slot]
 	}
 }
 
@@ -45,16 +42,16 @@ func (l *smoothedLoad) perSecond(space ring.Space, interval time.Duration) []flo
 // fair baseline: a short one chases the time of day, and a long one misses bursts.
 var reactiveLevels = [...]struct{ halfLife, weight float64 }{{1, 0.3}, {6, 0.3}, {48, 1}}
 
-func (c *Core) reactiveCurve() loadCurve {
+func (c *Core) reactiveCurve(s *series) loadCurve {
 	cv := loadCurve{loads: make([][]float64, c.space.Len())}
 	for i, level := range reactiveLevels {
-		loads := c.levels[i].perSecond(c.space, c.cfg.Interval)
+		loads := s.levels[i].perSecond(c.space, c.cfg.Interval)
 		// The solver weighs points by their load, which here says nothing of how much they matter.
 		weight := 0.0
 		if total := sum(loads); total > 0 {
 			weight = level.weight / total
 		}
-		cv.times, cv.weights = append(cv.times, c.learned.End.Add(c.cfg.Lead)), append(cv.weights, weight)
+		cv.times, cv.weights = append(cv.times, c.now().Add(c.cfg.Lead)), append(cv.weights, weight)
 		for slot, load := range loads {
 			if load > 0 {
 				if cv.loads[slot] == nil {

@@ -31,6 +31,36 @@ func (l *learnedState) noteInspection(node string, inspection *sample.Inspection
 // barMoves keeps the solver from pinned slots, and from moves that a migrator would refuse or hold, or that
 // would take keys' replicas away. It notes the reasons in the view.
 func (c *Core) barMoves(v *planningView) {
+	c.barByInspections(v)
+	v.holds = c.activeHolds(v.state)
+	for _, h := range v.holds {
+		v.bar(v.state.NodeIndex(h.From), v.state.NodeIndex(h.To))
+	}
+	for n, node := range v.state.Nodes {
+		silent := slices.Contains(c.silent, node.Name)
+		for other := range v.state.Nodes {
+			if silent || c.full(node) {
+				v.bar(other, n)
+			}
+			if silent {
+				v.bar(n, other)
+			}
+		}
+	}
+}
+
+func (v *planningView) bar(from, to int) {
+	p := v.problem
+	if p.Barred == nil {
+		p.Barred = make([][]bool, len(p.Nodes))
+	}
+	if p.Barred[from] == nil {
+		p.Barred[from] = make([]bool, len(p.Nodes))
+	}
+	p.Barred[from][to] = true
+}
+
+func (c *Core) barByInspections(v *planningView) {
 	p, nodes := v.problem, v.state.Nodes
 	maps.DeleteFunc(c.learned.Inspections, func(name string, _ *sample.Inspection) bool { return v.state.NodeIndex(name) < 0 })
 	v.blockers = make([]preflight.Findings, len(nodes))
@@ -51,7 +81,7 @@ func (c *Core) barMoves(v *planningView) {
 			barred[n], v.blockers[n] = len(found) > 0, v.blockers[n].Add(found)
 		}
 		for _, source := range group.Sources {
-			p.Barred[source] = barred
+			p.Barred[source] = slices.Clone(barred)
 			if profiles[source].WriteBlock != "" {
 				p.Barred[source] = slices.Repeat([]bool{true}, len(nodes))
 			}
@@ -82,19 +112,22 @@ func (v *planningView) applyPin(node int, pin sample.Pin) {
 			}
 		}
 	}
-	for source := range p.Barred {
-		if whole && p.Barred[source] == nil {
-			p.Barred[source] = make([]bool, len(p.Nodes))
-		}
+	for source := range p.Nodes {
 		if whole {
-			p.Barred[source][node] = true
+			v.bar(source, node)
 		}
 	}
 }
 
 // describeBarred names what keeps slots from moving, for a plan that leaves something unfixed.
 func (c *Core) describeBarred(v *planningView) (reasons []string) {
+	for _, h := range v.holds {
+		reasons = append(reasons, h.String())
+	}
 	for n, node := range v.state.Nodes {
+		if slices.Contains(c.silent, node.Name) {
+			reasons = append(reasons, fmt.Sprintf("node %s does not answer", node.Name))
+		}
 		if len(v.blockers[n]) > 0 && !node.Draining {
 			reasons = append(reasons, "node "+v.blockers[n][0].Text)
 		}

@@ -1,7 +1,6 @@
 package decide
 
 import (
-	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -15,55 +14,83 @@ const (
 	sharpness = 4
 	// accessDisruption is the cost of disturbing all accesses, where copying all bytes costs 1.
 	accessDisruption = 0.25
+	// rangeCost is the imbalance that one more range for each node is worth.
+	rangeCost = 0.002
 	// maxGroupCells bounds the solver's table of groups by nodes.
 	maxGroupCells = 1 << 25
 )
 
 // A planningView is the fleet at one moment, as a problem for the solver. Moves in flight count as done.
 type planningView struct {
+	// cfg has the horizon of this moment.
+	cfg     Config
 	state   *control.State
 	problem *solver.Problem
 	times   []time.Time
-	// loads is each node's forecast, and total the fleet's.
+	// resources begins with requests. tightest is the index of the one that counts most.
+	resources []*resourceView
+	tightest  int
+	// loads is each node's forecast of requests, and total the fleet's.
 	loads [][]float64
 	total []float64
+	// memory has each slot's bytes, or is nil.
+	memory        []float64
+	countingNoise float64
+	// idle says that the nodes have no traffic.
+	idle bool
 	// now scores the placement as it is, leaving affinity out.
 	now solver.Score
 	// blockers has, for each node, why some or all others' slots may not move to it.
 	blockers []preflight.Findings
+	holds    []*hold
 }
 
 func (v *planningView) name(n int) string { return v.state.Nodes[n].Name }
 
 func (c *Core) view(state *control.State) *planningView {
-	cv := c.curve()
 	p := &solver.Problem{
-		Nodes: solverNodes(state), Slots: make([]solver.Slot, c.space.Len()),
-		Weights: cv.weights, Sharpness: sharpness,
+		Nodes: solverNodes(state), Slots: make([]solver.Slot, c.space.Len()), Sharpness: sharpness,
 		RackCost: c.cfg.RackCost, ZoneCost: c.cfg.ZoneCost,
-		Budget: c.budget(), Survive: c.cfg.LossToSurvive(state.Kind()), Seed: uint64(c.learned.End.UnixNano()),
+		Budget: c.budget(), Survive: c.cfg.LossToSurvive(state.Kind()), Seed: uint64(c.now().UnixNano()),
 	}
 	if c.cfg.ColdestFirst {
 		p.ColdestFirst = 1 + (c.agent.Threshold()-1)/2
 	}
-	for slot, n := range owners(state) {
-		p.Slots[slot] = solver.Slot{Node: n, Load: cv.loads[slot]}
-	}
-	c.markFixedSlots(p, state)
-	c.setMoveCosts(p, state)
-	c.limitLoad(p, state)
-
-	v := &planningView{state: state, problem: p, times: cv.times, loads: p.Loads(p.Placement()), total: make([]float64, len(cv.times))}
-	for _, loads := range v.loads {
-		for t := range v.total {
-			v.total[t] += loads[t]
+	for n, slots := range c.slotsOf {
+		p.Nodes[n].Joining = len(slots) == 0
+		for _, slot := range slots {
+			p.Slots[slot].Node = n
 		}
 	}
+	v := &planningView{cfg: c.horizonNow(), state: state, problem: p, memory: c.slotMemory(state), idle: c.idle(state)}
+	c.addLoads(v)
+	c.markFixedSlots(p, state)
+	c.setMoveCosts(v)
+	c.priceRanges(v)
+	c.limitLoad(v)
+	v.sumLoads()
 	c.barMoves(v)
 	c.limitMemory(v)
-	fitShares(p.Nodes, slices.Max(v.total))
+	c.measureResources(v)
+	c.limitResources(v)
+	v.countingNoise = c.countingNoise(p.Shares())
+	for _, r := range v.resources {
+		r.noise = c.noiseOf(v, r.kind)
+	}
+	c.weighResources(v)
 	v.now = solver.Evaluate(p, p.Placement())
 	return v
+}
+
+// priceRanges gives a cluster's ranges a price, since its clients download the slot map.
+func (c *Core) priceRanges(v *planningView) {
+	if v.state.Kind() != control.Cluster {
+		return
+	}
+	p := v.problem
+	ranges, nodes := solver.CountRanges(p.Placement()), len(p.Nodes)
+	p.RangeCost = rangeCost / float64(nodes)
+	p.Knit = ranges > tidyRanges*(nodes+2) && !c.resources.NoKnitUntil.After(c.now()) && !c.cfg.ColdestFirst
 }
 
 // markFixedSlots marks the slots that cannot move now.
@@ -92,9 +119,12 @@ func (c *Core) markFixedSlots(p *solver.Problem, state *control.State) {
 
 // setMoveCosts sets what moving each slot costs: its keys count against the churn budget, and its bytes and current
 // accesses as disruption. So a small slot that is quiet now and busy later is the cheapest to move.
-func (c *Core) setMoveCosts(p *solver.Problem, state *control.State) {
-	keys := c.keyShares(state)
+func (c *Core) setMoveCosts(v *planningView) {
+	p, keys := v.problem, c.keyShares(v.state)
 	bytes := c.byteShares(keys)
+	if total := sum(v.memory); total > 0 {
+		bytes = func(slot int) float64 { return v.memory[slot] / total }
+	}
 	accesses := 0.0
 	for i := range p.Slots {
 		if load := p.Slots[i].Load; load != nil {

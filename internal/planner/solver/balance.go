@@ -6,13 +6,17 @@ import (
 )
 
 // balance is the cost of uneven load: at each point a norm of the nodes' loads over their shares,
-// averaged over the points by weight and load. It is 1 when all is even. A norm stands in for the
+// averaged over each resource's points by weight and load, and summed over the resources by
+// their importance. For one resource it is 1 when all is even. A norm stands in for the
 // maximum because it also rewards relieving the second busiest node, and because it is convex:
 // its gradient rules out most moves in a few multiplications.
 type balance struct {
+	p         *Problem
 	sharpness int
-	shares    []float64
-	weights   []float64   // by point; they sum to 1
+	shares    []float64   // of the first resource
+	within    []float64   // by point: its part of its resource
+	weights   []float64   // within times the resource's importance
+	totals    []float64   // by point
 	unit      [][]float64 // by node and point: 1 over the node's share of the load
 	use       [][]float64 // load times unit
 	powers    [][]float64 // use to the norm's power
@@ -26,37 +30,66 @@ type balance struct {
 func newBalance(p *Problem, placement []int) *balance {
 	nodes, points := len(p.Nodes), len(p.Weights)
 	b := &balance{
-		sharpness: p.Sharpness, shares: p.Shares(), weights: make([]float64, points),
+		p: p, sharpness: p.Sharpness, shares: p.Shares(),
+		within: make([]float64, points), weights: make([]float64, points), totals: make([]float64, points),
 		unit: matrix(nodes, points), use: p.Loads(placement), powers: matrix(nodes, points), slopes: matrix(nodes, points),
 		sums: make([]float64, points), norms: make([]float64, points), scales: make([]float64, points),
 	}
-	totals, weight, serving := make([]float64, points), 0.0, 0
+	serving := 0
 	for n, share := range b.shares {
-		add(totals, b.use[n], 1)
+		add(b.totals, b.use[n], 1)
 		if share > 0 {
 			serving++
 		}
 	}
 	b.perNode = 1 / float64(max(serving, 1))
-	for t, total := range totals {
-		weight += p.Weights[t] * total
-	}
-	for t, total := range totals {
-		if total > 0 && weight > 0 {
-			b.weights[t] = p.Weights[t] * total / weight
-		}
-		for n, share := range b.shares {
-			if share*total > 0 {
-				b.unit[n][t] = 1 / (share * total)
-			}
-			b.use[n][t] *= b.unit[n][t]
-		}
+	for r := range p.resources() {
+		b.weigh(r)
 	}
 	for n := range nodes {
 		b.shift(n, nil, 0)
 	}
 	b.refresh()
 	return b
+}
+
+// weigh sets the weights of a resource's points, and turns the loads there into uses.
+func (b *balance) weigh(resource int) {
+	first, end := b.p.Span(resource)
+	shares, weight := b.p.SharesOf(resource), 0.0
+	for t := first; t < end; t++ {
+		weight += b.p.Weights[t] * b.totals[t]
+	}
+	for t := first; t < end; t++ {
+		if b.totals[t] > 0 && weight > 0 {
+			b.within[t] = b.p.Weights[t] * b.totals[t] / weight
+			b.weights[t] = b.within[t] * b.p.resources()[resource].Importance
+		}
+		for n, share := range shares {
+			if share*b.totals[t] > 0 {
+				b.unit[n][t] = 1 / (share * b.totals[t])
+			}
+			b.use[n][t] *= b.unit[n][t]
+		}
+	}
+}
+
+// size is a load's largest part of any resource that counts.
+func (b *balance) size(load []float64) (size float64) {
+	if load == nil {
+		return 0
+	}
+	first := 0
+	for _, r := range b.p.resources() {
+		part := 0.0
+		for t := first; t < first+r.Points; t++ {
+			if b.weights[t] > 0 {
+				part += b.within[t] * load[t] / b.totals[t]
+			}
+		}
+		size, first = max(size, part), first+r.Points
+	}
+	return size
 }
 
 func (b *balance) cost() (cost float64) {
@@ -66,28 +99,36 @@ func (b *balance) cost() (cost float64) {
 	return cost
 }
 
-// imbalance is the busiest node's load over its share, of which cost is a smooth approximation.
-func (b *balance) imbalance() float64 {
-	var sum, weight float64
-	for t, w := range b.weights {
-		busiest := 0.0
-		for n := range b.use {
-			busiest = max(busiest, b.use[n][t])
+// imbalances has, for each resource, the busiest node's load over its share. Cost is a smooth form of their sum.
+func (b *balance) imbalances() (imbalances []float64) {
+	for r := range b.p.resources() {
+		var sum, weight float64
+		for t, end := b.p.Span(r); t < end; t++ {
+			busiest := 0.0
+			for n := range b.use {
+				busiest = max(busiest, b.use[n][t])
+			}
+			sum, weight = sum+b.within[t]*busiest, weight+b.within[t]
 		}
-		sum, weight = sum+w*busiest, weight+w
+		if weight == 0 {
+			sum, weight = 1, 1
+		}
+		imbalances = append(imbalances, sum/weight)
 	}
-	if weight == 0 {
-		return 1
-	}
-	return sum / weight
+	return imbalances
 }
 
-// excess is how many times its share node n carries, where points below its share count as 1.
-func (b *balance) excess(n int) (excess float64) {
-	for t, w := range b.weights {
-		excess += w * max(b.use[n][t], 1)
+// excess is how many times its share node n carries of the resource that it has most of. Points below its share count as 1.
+func (b *balance) excess(n int) (most float64) {
+	first := 0
+	for _, r := range b.p.resources() {
+		excess := 0.0
+		for t := first; t < first+r.Points && r.Importance > 0; t++ {
+			excess += b.within[t] * max(b.use[n][t], 1)
+		}
+		most, first = max(most, excess), first+r.Points
 	}
-	return excess
+	return most
 }
 
 // marginalCost is the derivative of the cost by a load on node n.
@@ -103,7 +144,7 @@ func (b *balance) marginalCost(load []float64, n int) (marginalCost float64) {
 // difference in marginalCost.
 func (b *balance) delta(load []float64, from, to int) (delta float64) {
 	for t, l := range load {
-		if l == 0 {
+		if l == 0 || b.weights[t] == 0 {
 			continue
 		}
 		change := b.power(b.use[from][t]-l*b.unit[from][t]) - b.powers[from][t] +

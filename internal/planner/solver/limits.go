@@ -19,6 +19,7 @@ type limits struct {
 	p       *Problem
 	zoneOf  []int         // by node: which loss takes it
 	loads   [][]*limitRow // by loss, of which the first is none, and by node; nil where there is no limit
+	others  [][]*limitRow // by resource after the first, and by node
 	bytes   []*limitRow
 	rows    []*limitRow
 	current costChange
@@ -32,14 +33,16 @@ type limitRow struct {
 	// ceiling is the limit, or the use before any move where that was more.
 	ceiling []float64
 	current costChange
+	soft    bool
 }
 
 func newLimits(p *Problem) *limits {
 	l := &limits{p: p, bytes: make([]*limitRow, len(p.Nodes))}
-	if !slices.ContainsFunc(p.Nodes, func(n Node) bool { return n.MaxLoad > 0 || n.MaxBytes > 0 }) {
+	if !slices.ContainsFunc(p.Nodes, func(n Node) bool { return n.MaxLoad > 0 || n.MaxBytes > 0 }) &&
+		!slices.ContainsFunc(p.Resources, func(r Resource) bool { return r.Limits != nil }) {
 		return l
 	}
-	losses := l.findLosses()
+	losses, resources := l.findLosses(), p.resources()
 	for loss := range losses + 1 {
 		lost, penalty := slices.Index(l.zoneOf, loss), lossPenalty
 		if loss == 0 {
@@ -47,9 +50,16 @@ func newLimits(p *Problem) *limits {
 		}
 		rows := make([]*limitRow, len(p.Nodes))
 		for n, node := range p.Nodes {
-			rows[n] = l.addRow(Overload{Node: n, Lost: lost}, node.MaxLoad, penalty, len(p.Weights))
+			rows[n] = l.addRow(Overload{Node: n, Lost: lost}, node.MaxLoad, penalty, resources[0].Points)
 		}
 		l.loads = append(l.loads, rows)
+	}
+	for i, r := range resources[1:] {
+		rows := make([]*limitRow, len(p.Nodes))
+		for n, limit := range r.Limits {
+			rows[n] = l.addRow(Overload{Node: n, Lost: -1, Resource: i + 1}, limit, overloadPenalty, r.Points)
+		}
+		l.others = append(l.others, rows)
 	}
 	for n, node := range p.Nodes {
 		l.bytes[n] = l.addRow(Overload{Node: n, Lost: -1, Memory: true}, node.MaxBytes, overloadPenalty, 1)
@@ -57,9 +67,12 @@ func newLimits(p *Problem) *limits {
 	for i := range p.Slots {
 		l.visit(i, -1, p.Slots[i].Node, func(r *limitRow, values []float64, sign float64) { add(r.use, values, sign) })
 	}
-	for _, r := range l.rows {
+	for i, r := range l.rows {
 		for _, use := range r.use {
 			r.ceiling = append(r.ceiling, max(use, r.limit))
+		}
+		if p.original != nil {
+			r.ceiling = p.original.rows[i].ceiling
 		}
 		l.update(r)
 	}
@@ -88,7 +101,7 @@ func (l *limits) addRow(about Overload, limit, penalty float64, points int) *lim
 	if limit <= 0 {
 		return nil
 	}
-	r := &limitRow{Overload: about, limit: limit, penalty: penalty, use: make([]float64, points)}
+	r := &limitRow{Overload: about, limit: limit, penalty: penalty, use: make([]float64, points), soft: l.p.SoftLimits && !about.Memory}
 	l.rows = append(l.rows, r)
 	return r
 }
@@ -107,10 +120,17 @@ func (l *limits) visit(slot, from, to int, f func(r *limitRow, values []float64,
 	if s.Bytes > 0 && (l.bytes[to] != nil || from >= 0 && l.bytes[from] != nil) {
 		shift(l.bytes, from, to, []float64{s.Bytes})
 	}
-	if s.Load != nil {
-		for loss, rows := range l.loads {
-			shift(rows, l.servingNode(s, from, loss), l.servingNode(s, to, loss), s.Load)
-		}
+	if s.Load == nil {
+		return
+	}
+	first := l.p.resources()[0].Points
+	for loss, rows := range l.loads {
+		shift(rows, l.servingNode(s, from, loss), l.servingNode(s, to, loss), s.Load[:first])
+	}
+	for i, rows := range l.others {
+		end := first + l.p.Resources[i+1].Points
+		shift(rows, from, to, s.Load[first:end])
+		first = end
 	}
 }
 
@@ -156,6 +176,9 @@ func (l *limits) update(r *limitRow) {
 
 // with returns the row's penalty and violation if values were added to its use.
 func (r *limitRow) with(values []float64, sign float64) costChange {
+	if r.soft {
+		return costChange{}
+	}
 	var over, breach float64
 	slack := r.limit * tolerance
 	for t, use := range r.use {
@@ -173,7 +196,8 @@ func (l *limits) anyExceeded() bool { return math.Abs(l.current.cost) > 1e-7 }
 
 // exceeded reports whether node n is beyond one of its limits, with no loss.
 func (l *limits) exceeded(n int) bool {
-	return l.overMemory(n) || l.loads != nil && l.loads[0][n] != nil && l.loads[0][n].current.cost > 0
+	over := func(rows []*limitRow) bool { return rows[n] != nil && rows[n].current.cost > 0 }
+	return over(l.bytes) || l.loads != nil && over(l.loads[0]) || slices.ContainsFunc(l.others, over)
 }
 
 func (l *limits) overMemory(n int) bool { return l.bytes[n] != nil && l.bytes[n].current.cost > 0 }
@@ -188,7 +212,7 @@ func (l *limits) total() (total costChange) {
 
 func (l *limits) overloads() (overloads []Overload) {
 	for _, r := range l.rows {
-		if r.current.cost > 0 {
+		if r.current.cost > 0 || r.soft && slices.Max(r.use) > r.limit*(1+tolerance) {
 			o := r.Overload
 			o.Point = slices.IndexFunc(r.use, func(use float64) bool { return use > r.limit })
 			o.Peak = slices.Max(r.use) / r.limit

@@ -22,10 +22,13 @@ const (
 // adds to a draining node, exceeds the budget, or at any point takes a node over a limit or further over it.
 // The same problem gives the same result.
 func Solve(p *Problem) []int {
-	s := newSearch(p)
-	if len(s.serving) == 0 {
-		return s.placement
+	switch {
+	case !slices.ContainsFunc(p.Nodes, func(n Node) bool { return !n.Draining }):
+		return p.Placement()
+	case p.RangeCost > 0 && p.ColdestFirst == 0:
+		return solveInRuns(p)
 	}
+	s := newSearch(p)
 	if p.ColdestFirst > 0 {
 		s.shedColdest()
 	} else {
@@ -60,16 +63,30 @@ func newSearch(p *Problem) *search {
 	}
 	weightedLoad := make([]float64, len(p.Slots))
 	for i, slot := range p.Slots {
-		for t, load := range slot.Load {
-			weightedLoad[i] += p.Weights[t] * load
-		}
+		weightedLoad[i] = s.priority(i)
 		takesRoom := slot.Bytes > 0 && s.limits.overMemory(slot.Node) && !p.Nodes[slot.Node].Draining
-		if !slot.Fixed && (!s.idle(i) || takesRoom) {
+		mayJoin := p.RangeCost > 0 && !p.Nodes[slot.Node].Draining
+		if !slot.Fixed && (!s.idle(i) || takesRoom || mayJoin) {
 			s.slots = append(s.slots, i)
 		}
 	}
 	slices.SortFunc(s.slots, func(a, b int) int { return cmp.Or(cmp.Compare(weightedLoad[b], weightedLoad[a]), a-b) })
 	return s
+}
+
+// priority orders the search. Runs come last and in their own order, so that neighbours follow each other.
+func (s *search) priority(slot int) (priority float64) {
+	load := s.p.Slots[slot].Load
+	switch {
+	case s.p.Slots[slot].width() > 1:
+		return 0
+	case len(s.p.Resources) > 1:
+		return s.balance.size(load)
+	}
+	for t, l := range load {
+		priority += s.p.Weights[t] * l
+	}
+	return priority
 }
 
 func (s *search) idle(slot int) bool {
@@ -134,13 +151,15 @@ func (s *search) bestMove(slot int) (to int, best costChange) {
 
 // marginalCosts are what a slot adds to the cost on some node: to the first order for the balance,
 // and exactly for the rest.
-type marginalCosts struct{ balance, fanout, disruption float64 }
+// Neighbours is for the slots that it is used with, and those beside it.
+type marginalCosts struct{ balance, neighbours, disruption float64 }
 
 func (s *search) marginalCosts(slot, n int) marginalCosts {
+	_, disruption := s.p.moveCost(slot, n)
 	return marginalCosts{
 		s.balance.marginalCost(s.p.Slots[slot].Load, n),
-		s.fanout.marginalCost(slot, s.placement[slot], n),
-		s.chargedMove(slot, n) * s.p.Slots[slot].Disruption,
+		s.fanout.marginalCost(slot, s.placement[slot], n) + s.rangeCost(slot, n),
+		disruption,
 	}
 }
 
@@ -153,7 +172,7 @@ func (s *search) tryMove(slot, to int, here marginalCosts, toBeat costChange) (c
 	s.evaluations++
 	there := s.marginalCosts(slot, to)
 	disruption := there.disruption - here.disruption
-	known := there.fanout - here.fanout + s.price*disruption
+	known := there.neighbours - here.neighbours + s.price*disruption
 	atBest := costChange{cost: known + there.balance - here.balance}
 	// If no constraint is violated, constraints can only make a move worse, so it can be rejected early.
 	if !s.constrained(from) && !atBest.below(toBeat) {
@@ -186,12 +205,18 @@ func (s *search) updateBestRatio(c costChange, disruption float64) {
 var worstChange = costChange{violation: math.Inf(1)}
 
 // targetsFor returns the nodes to try for a slot: all in a small fleet. In a large one they are
-// the lightest, the slot's own first node, those of some slots used with it, and a few at random.
+// the lightest, the slot's own first node, those of the slots beside it and of some used with it, and a few at random.
 func (s *search) targetsFor(slot int) []int {
 	if len(s.serving) <= maxTargets || s.p.Nodes[s.placement[slot]].Draining {
 		return s.serving
 	}
 	s.targets = append(s.targets[:0], s.lightest, s.p.Slots[slot].Node)
+	if s.p.RangeCost > 0 {
+		s.targets = append(s.targets, s.placement[max(slot-1, 0)], s.placement[min(slot+1, len(s.placement)-1)])
+		if parts := s.p.Slots[slot].parts; parts != nil {
+			s.targets[1] = parts[0].node
+		}
+	}
 	if groups := s.fanout.groupsOf(slot); len(groups) > 0 {
 		for range 3 {
 			members := s.p.Groups[groups[s.random.IntN(len(groups))]].Slots

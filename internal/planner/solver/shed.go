@@ -24,15 +24,16 @@ func (s *search) shedColdest() {
 func (s *search) drainIdleSlots() {
 	const run = 16
 	held := make([]float64, len(s.p.Nodes))
-	for _, n := range s.placement {
-		held[n]++
+	for slot, n := range s.placement {
+		held[n] += float64(s.p.Slots[slot].width())
 	}
-	order, moved := slices.Clone(s.serving), 0
+	order, moved := slices.Clone(s.serving), run
 	for slot, from := range s.placement {
 		if !s.p.Nodes[from].Draining || s.p.Slots[slot].Fixed || !s.idle(slot) {
 			continue
 		}
-		if moved%run == 0 {
+		if moved >= run {
+			moved = 0
 			slices.SortStableFunc(order, func(a, b int) int {
 				return cmp.Compare(held[a]/s.balance.shares[a], held[b]/s.balance.shares[b])
 			})
@@ -40,8 +41,9 @@ func (s *search) drainIdleSlots() {
 		fits := func(to int) bool { return !s.p.barred(slot, to) && s.constraintChange(slot, to).violation <= 0 }
 		if at := slices.IndexFunc(order, fits); at >= 0 {
 			s.move(slot, order[at])
-			held[order[at]]++
-			moved++
+			width := s.p.Slots[slot].width()
+			held[order[at]] += float64(width)
+			moved += width
 		}
 	}
 }

@@ -41,34 +41,43 @@ func newState(p *Problem, placement []int) *placementState {
 	for slot, n := range placement {
 		if home := p.Slots[slot].Node; n != home {
 			s.limits.move(slot, home, n)
-			s.churn += s.chargedMove(slot, n) * p.Slots[slot].Churn
 		}
+		churn, _ := p.moveCost(slot, n)
+		s.churn += churn
 	}
 	return s
 }
 
-// chargedMove is 1 if having the slot on node n is a move that counts against the budget, and otherwise 0.
-func (s *placementState) chargedMove(slot, n int) float64 {
-	if home := s.p.Slots[slot].Node; n == home || s.p.Nodes[home].Draining {
-		return 0
-	}
-	return 1
+func (s *placementState) churnAfter(slot, to int) float64 {
+	there, _ := s.p.moveCost(slot, to)
+	here, _ := s.p.moveCost(slot, s.placement[slot])
+	return s.churn + (there - here)
 }
 
-func (s *placementState) drainingCost(n int) float64 {
+func (s *placementState) drainingCost(slot, n int) float64 {
 	if s.p.Nodes[n].Draining {
-		return drainingPenalty
+		return drainingPenalty * float64(s.p.Slots[slot].width())
 	}
 	return 0
+}
+
+// rangeCost is the price of the ranges that would begin and end at a slot if it were on node n.
+func (s *placementState) rangeCost(slot, n int) (cost float64) {
+	if slot > 0 && s.placement[slot-1] != n {
+		cost += s.p.RangeCost
+	}
+	if slot+1 < len(s.placement) && s.placement[slot+1] != n {
+		cost += s.p.RangeCost
+	}
+	return cost
 }
 
 // constraintChange returns what a move does to the limits, the budget and the draining nodes.
 func (s *placementState) constraintChange(slot, to int) costChange {
 	from := s.placement[slot]
 	c := s.limits.delta(slot, from, to)
-	churn := s.churn + (s.chargedMove(slot, to)-s.chargedMove(slot, from))*s.p.Slots[slot].Churn
-	c.violation += s.overspent(churn) - s.overspent(s.churn)
-	c.cost += s.drainingCost(to) - s.drainingCost(from)
+	c.violation += s.overspent(s.churnAfter(slot, to)) - s.overspent(s.churn)
+	c.cost += s.drainingCost(slot, to) - s.drainingCost(slot, from)
 	return c
 }
 
@@ -83,24 +92,26 @@ func (s *placementState) move(slot, to int) {
 	s.balance.move(s.p.Slots[slot].Load, from, to)
 	s.fanout.move(slot, from, to)
 	s.limits.move(slot, from, to)
-	s.churn += (s.chargedMove(slot, to) - s.chargedMove(slot, from)) * s.p.Slots[slot].Churn
+	s.churn = s.churnAfter(slot, to)
 	s.placement[slot] = to
 }
 
 func (s *placementState) score() Score {
 	score := Score{
-		Imbalance: s.balance.imbalance(), Overloads: s.limits.overloads(), Churn: s.churn,
+		Imbalances: s.balance.imbalances(), Ranges: CountRanges(s.placement), Overloads: s.limits.overloads(), Churn: s.churn,
 		Balance: s.balance.cost(), Penalty: s.limits.total().cost, Violation: s.violated(),
 	}
+	score.Imbalance = score.Imbalances[0]
 	for slot, n := range s.placement {
-		score.Disruption += s.chargedMove(slot, n) * s.p.Slots[slot].Disruption
+		_, disruption := s.p.moveCost(slot, n)
+		score.Disruption += disruption
 		score.Violation = score.Violation || s.p.barred(slot, n)
 		if s.p.Nodes[n].Draining {
-			score.SlotsOnDraining++
-			score.Penalty += drainingPenalty
+			score.SlotsOnDraining += s.p.Slots[slot].width()
+			score.Penalty += s.drainingCost(slot, n)
 		}
 	}
 	score.Cost, score.Fanout, score.Hops = s.fanout.measure()
-	score.Cost += score.Balance + score.Disruption + score.Penalty
+	score.Cost += score.Balance + s.p.rangesCost(score.Ranges) + score.Disruption + score.Penalty
 	return score
 }

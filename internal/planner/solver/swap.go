@@ -24,7 +24,7 @@ func (s *search) swapPairs() (total costChange) {
 		for _, to := range s.targetsFor(slot) {
 			there := s.marginalCosts(slot, to)
 			// If a swap lowers the cost then, to the first order, one of its two moves does.
-			promising := there.balance+there.fanout+there.disruption < here.balance+here.fanout+here.disruption
+			promising := there.balance+there.neighbours+there.disruption < here.balance+here.neighbours+here.disruption
 			if to == from || s.p.barred(slot, to) || !promising && !s.constrained(from) {
 				continue
 			}

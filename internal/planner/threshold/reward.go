@@ -6,7 +6,8 @@ type Outcome struct {
 	Served float64 `json:"served"`
 	// Overloaded is the part of the nodes that were beyond their capacity.
 	Overloaded float64 `json:"overloaded"`
-	// Delay is the part of a request's time that an even load would have saved.
+	// Delay is the part of the busiest node's load that an even load would have saved it. Where the nodes' latency
+	// is measured, half of it is the part of a request's time that the quickest node would have saved.
 	Delay float64 `json:"delay"`
 	// Churn is the part of the keys moved, per day.
 	Churn float64 `json:"churn"`
@@ -26,13 +27,6 @@ type NodeLoad struct {
 	Capacity float64
 }
 
-const (
-	// assumedUse is how busy a fleet of unknown capacity is taken to be when its load is even.
-	assumedUse = 0.75
-	// saturated is the use past which a queue's delay is taken to grow no further.
-	saturated = 0.95
-)
-
 // A Tally sums windows into an Outcome, each in proportion to its load. The zero Tally is empty.
 type Tally struct {
 	Windows int     `json:"windows"`
@@ -43,10 +37,9 @@ type Tally struct {
 }
 
 // Add counts a window of the given length, in which the given part of the keys began to move.
-// Each node is taken to be a queue, whose delay grows as 1/(1-use).
 func (t *Tally) Add(nodes []NodeLoad, days, churn float64) {
 	t.Windows, t.Days, t.Sum.Churn = t.Windows+1, t.Days+days, t.Sum.Churn+churn
-	var total, waited, ideal float64
+	total, imbalance := 0.0, 1.0
 	for _, n := range nodes {
 		total += n.Load
 	}
@@ -54,24 +47,17 @@ func (t *Tally) Add(nodes []NodeLoad, days, churn float64) {
 		return
 	}
 	for _, n := range nodes {
-		if n.Capacity == 0 {
-			n.Capacity = n.Share * total / assumedUse
+		if n.Share > 0 {
+			imbalance = max(imbalance, n.Load/(n.Share*total))
 		}
-		if n.Capacity == 0 { // a draining node, which has no share
-			t.Sum.Served += n.Load
-			continue
-		}
-		t.Sum.Served += min(n.Load, n.Capacity)
-		if n.Load > n.Capacity {
+		t.Sum.Served += n.Load
+		if n.Capacity > 0 && n.Load > n.Capacity {
+			t.Sum.Served -= n.Load - n.Capacity
 			t.Sum.Overloaded += total / float64(len(nodes))
 		}
-		waited += n.Load / (1 - min(n.Load/n.Capacity, saturated))
-		ideal += n.Share * total / (1 - min(n.Share*total/n.Capacity, saturated))
 	}
 	t.Load += total
-	if waited > ideal {
-		t.Sum.Delay += total * (1 - ideal/waited)
-	}
+	t.Sum.Delay += total * (1 - 1/imbalance)
 }
 
 // Merge counts the windows of another tally too.

@@ -112,14 +112,14 @@ func TestRewardFallsWithOverloadDelayAndChurn(t *testing.T) {
 	if moved := outcome(50, 50, 100, 0.2); moved.Churn != 0.1 || !(moved.Reward() < 1) {
 		t.Errorf("moving a fifth in two days gives %+v", moved)
 	}
-	// Waiting 75/(1-0.75) + 25/(1-0.25) where 100/(1-0.5) would do.
-	if uneven := outcome(75, 25, 100, 0); uneven.Served != 1 || math.Abs(uneven.Delay-0.4) > 1e-9 {
+	// The busiest node has 75 where 50 would do.
+	if uneven := outcome(75, 25, 100, 0); uneven.Served != 1 || math.Abs(uneven.Delay-1./3) > 1e-9 {
 		t.Errorf("an uneven fleet has %+v", uneven)
 	}
 	if over := outcome(80, 20, 60, 0); over.Served != 0.8 || over.Overloaded != 0.5 {
 		t.Errorf("an overloaded fleet has %+v", over)
 	}
-	if assumed := outcome(100, 0, 0, 0); math.Abs(assumed.Served-2.0/3) > 1e-9 {
-		t.Errorf("without capacities, one node taking all gives %+v", assumed)
+	if unknown := outcome(100, 0, 0, 0); unknown.Served != 1 || unknown.Delay != 0.5 {
+		t.Errorf("without capacities, one node taking all gives %+v", unknown)
 	}
 }

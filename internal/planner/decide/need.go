@@ -1,0 +1,198 @@
+package decide
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/planner/resource"
+)
+
+const (
+	// noiseErrors is by how many standard errors an imbalance must pass the threshold.
+	noiseErrors = 2
+	// During its first warmupWindows, the planner waits until it has seen warmupAccesses for each slot in use.
+	warmupWindows, warmupAccesses = 4, 10
+	// maxWarmup bounds the wait for a census, for the nodes' counters, and for more nodes to join.
+	maxWarmup = time.Minute
+	// A slot map is fragmented if it has more ranges than this for each node, and two nodes more.
+	tidyRanges = 32
+)
+
+// reasonToMove returns the most urgent reason to move, or the reason why there is none.
+func (c *Core) reasonToMove(v *planningView) Decision {
+	if v.now.SlotsOnDraining > 0 {
+		return Decision{Cause: Draining, Reason: v.describeDraining(v.problem.Placement())}
+	}
+	if len(v.now.Overloads) > 0 {
+		o := worst(v.now.Overloads)
+		return Decision{Cause: Capacity, Reason: c.describeOverload(v, o), resource: v.kindOf(o)}
+	}
+	need, rank := Decision{Cause: NoLoad, Reason: "there is no load to plan for"}, math.Inf(-1)
+	for i, r := range v.resources {
+		if r.importance == 0 || r.kind != resource.Memory && v.idle && !c.learned.LastWindowUsable {
+			continue
+		}
+		// The resource to name is the one with the most to gain, as a part of its limit.
+		d, excess := c.judge(v, i)
+		score := r.importance - 2
+		if d.Cause == Imbalance {
+			score = (excess - 1) * r.importance * (r.tightness + 0.005)
+		}
+		if score > rank {
+			need, rank = d, score
+		}
+	}
+	if need.Cause == Imbalance {
+		return need
+	}
+	if at := slices.IndexFunc(v.state.Nodes, func(n control.Node) bool { return v.holdsNothing(n) }); at >= 0 {
+		if _, memory := v.resource(resource.Memory); memory != nil && memory.importance > 0 {
+			return Decision{Cause: Imbalance, Reason: fmt.Sprintf("node %s has no slots", v.name(at)), resource: resource.Memory}
+		}
+	}
+	if v.problem.Knit {
+		return Decision{Cause: Fragmented, Reason: fmt.Sprintf("the slot map has %d ranges, and every client downloads it", v.now.Ranges)}
+	}
+	return need
+}
+
+func (v *planningView) holdsNothing(node control.Node) bool {
+	n := v.state.NodeIndex(node.Name)
+	return v.problem.Nodes[n].Joining && !node.Draining && !slices.ContainsFunc(v.state.Active(), func(m *control.Move) bool { return m.To == node.Name })
+}
+
+// thresholdOf returns the imbalance above which a resource is worth a plan. It is higher for those that count less.
+func (c *Core) thresholdOf(r *resourceView) float64 {
+	if r.importance == 1 {
+		return c.agent.Threshold()
+	}
+	return 1 + (c.agent.Threshold()-1)/math.Sqrt(max(r.importance, 0.01))
+}
+
+// judge says whether one resource is out of balance, and by how much.
+func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
+	r := v.resources[index]
+	threshold, noise := c.thresholdOf(r), noiseErrors*r.noise
+	n, t, peak := v.busiest(index)
+	ratio, average := v.withBase(r, peak), v.withBase(r, v.now.Imbalances[index])
+	excess, d.resource = max(ratio, average), r.kind
+	var in, of string
+	if r.kind != resource.Requests {
+		in, of = " in "+r.kind.Title(), " of "+r.kind.Title()
+	}
+	switch mean := slices.Max(r.total) / float64(len(serving(v.state))); {
+	case excess <= threshold:
+		d.Cause, d.Reason = Balanced, fmt.Sprintf("the forecast imbalance of %.2f%s is within the threshold of %.2f", excess, in, threshold)
+	case (max(peak, v.now.Imbalances[index])-1)*mean <= c.negligible(r.kind):
+		d.Cause, d.Reason = Balanced, fmt.Sprintf("the nodes differ%s by no more than idle ones would", in)
+	case excess-noise <= threshold:
+		d.Cause, d.Reason = Uncertain, fmt.Sprintf(
+			"the forecast imbalance of %.2f%s is over the threshold of %.2f, but by less than chance could explain with this few accesses", excess, in, threshold)
+	case ratio-noise <= threshold:
+		d.Cause, d.Reason = Imbalance, fmt.Sprintf(
+			"the nodes are forecast to peak at different times, the busiest carrying %.2f times its share%s on average, over the threshold of %.2f", average, of, threshold)
+	case r.kind == resource.Memory:
+		d.Cause, d.Reason = Imbalance, fmt.Sprintf("node %s uses %s of memory: %.2f times its share, over the threshold of %.2f",
+			v.name(n), r.kind.Format(r.loads[n][t]+r.base[n]), ratio, threshold)
+	default:
+		d.Cause, d.Reason = Imbalance, fmt.Sprintf("node %s is forecast to peak at %s%s: %.2f times its share%s, over the threshold of %.2f",
+			v.name(n), r.kind.Format(r.loads[n][t]+r.base[n]), c.when(" at ", v.times[t]), ratio, of, threshold)
+	}
+	return d, excess
+}
+
+// when names a time in a sentence, unless it is so near that it may be past by the time that anyone reads it.
+func (c *Core) when(preposition string, t time.Time) string {
+	if t.Sub(c.now()) <= c.cfg.Lead+min(4*c.cfg.Interval, 10*time.Minute) {
+		return ""
+	}
+	return preposition + formatTime(t)
+}
+
+// withBase turns an imbalance of what slots use into one of all that nodes use.
+func (v *planningView) withBase(r *resourceView, imbalance float64) float64 {
+	if total, base := slices.Max(r.total), sum(r.base); base > 0 {
+		return 1 + (imbalance-1)*total/(total+base)
+	}
+	return imbalance
+}
+
+// busiest returns the node whose peak in a resource is highest relative to its share of the fleet's peak.
+func (v *planningView) busiest(index int) (node, point int, ratio float64) {
+	r := v.resources[index]
+	fleetPeak := slices.Max(r.total)
+	for n, share := range v.problem.SharesOf(index) {
+		if t := peakOf(r.loads[n]); share > 0 && r.loads[n][t] > ratio*share*fleetPeak {
+			node, point, ratio = n, t, r.loads[n][t]/(share*fleetPeak)
+		}
+	}
+	return node, point, ratio
+}
+
+// peakOf returns the first point within 0.01% of the highest, so that a flat forecast peaks now.
+func peakOf(loads []float64) int {
+	highest := slices.Max(loads)
+	return max(slices.IndexFunc(loads, func(load float64) bool { return load >= highest*(1-1e-4) }), 0)
+}
+
+// reasonToWait returns a reason to make no new plan, even if one is needed.
+func (c *Core) reasonToWait(v *planningView, need Decision) (Decision, bool) {
+	gap := c.learned.gapIn(c.now().Add(-c.cfg.Interval), c.now().Add(c.cfg.Interval))
+	// An empty window may mean a quiet fleet, or events that no longer arrive. Only the nodes can tell.
+	if gap == "" && !c.learned.LastWindowUsable && (!v.idle || need.urgent() && need.resource != resource.Memory && need.Cause != Fragmented) {
+		gap = "the last window had no accesses or is incomplete, as the first one after a start is"
+	}
+	but := func(cause Cause, reason string) (Decision, bool) {
+		return Decision{Cause: cause, Reason: need.Reason + ", but " + reason}, true
+	}
+	switch {
+	case v.state.Paused:
+		return Decision{Cause: Paused, Reason: "moves are paused; `foreshard resume` lets them go on"}, true
+	case c.learned.NoPlansUntil.After(c.now()):
+		return Decision{Cause: Dismissed, Reason: "a plan was dismissed, so there is no other until " + formatTime(c.learned.NoPlansUntil)}, true
+	case need.Cause == Draining:
+	case gap != "" && need.Cause == Capacity && need.resource == resource.Memory:
+		return but(NoLoad, gap)
+	case gap != "":
+		return Decision{Cause: NoLoad, Reason: gap}, true
+	case !need.urgent():
+	case c.tooFewAccesses(v):
+		return but(Uncertain, "too few accesses have been seen yet to tell which slots to move")
+	case c.awaitsNodes(v.state):
+		return but(Uncertain, "the nodes have yet to say what their slots hold and cost")
+	case need.Cause == Capacity:
+	case c.now().Sub(c.resources.Joined) < min(2*c.cfg.Interval, maxWarmup) && c.hasCounters():
+		return but(Uncertain, "a node has just joined, and more may follow")
+	case c.measuring() && !slices.ContainsFunc(v.state.Nodes, v.holdsNothing):
+		if active := len(v.state.Active()); active > 0 {
+			return but(InFlight, fmt.Sprintf("%d moves are in flight, and their outcome comes first", active))
+		}
+		return but(Measuring, "the last plan's outcome is being measured")
+	}
+	return Decision{}, false
+}
+
+func (c *Core) tooFewAccesses(v *planningView) bool {
+	m := &c.learned
+	if v.idle || m.WarmupWindows >= warmupWindows {
+		return false
+	}
+	return m.RecentAccesses < warmupAccesses*float64(m.UsedSlots) || c.hasCounters() && c.resources.Observed < maxWarmup
+}
+
+// awaitsNodes reports whether a census or the first calibration is still to come, so that one plan can do the job.
+func (c *Core) awaitsNodes(state *control.State) bool {
+	r := &c.resources
+	if !c.hasCounters() {
+		return false
+	}
+	if r.Calibration.Windows == 0 && len(r.Calibration.Pending) > 0 && r.Observed < max(maxWarmup, 2*c.cfg.Interval) {
+		return true
+	}
+	return r.Clock.Sub(r.FirstSample) < maxWarmup && slices.ContainsFunc(state.Nodes, func(n control.Node) bool {
+		return !r.Nodes[n.Name].Counted && !r.Nodes[n.Name].Empty
+	})
+}
