@@ -171,10 +171,10 @@ func (t *term) publishAt(at int) {
 	p := t.proposals[at]
 	t.checkpoints.dirty = true
 	t.showProposals()
+	t.metrics.countPublished(p)
 	if p.Outcome != nil {
 		t.env.Log.Info("plan measured", "plan", p.ID, "verdict", p.Outcome.Verdict, "outcome", p.Outcome.Summary)
 	} else {
-		t.metrics.plans.WithLabelValues(string(p.Status)).Inc()
 		t.env.Log.Info("plan "+string(p.Status), "plan", p.ID, "slots", p.Slots(), "reason", cmp.Or(p.Note, p.Reason))
 	}
 

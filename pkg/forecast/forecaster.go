@@ -66,7 +66,6 @@ type forecaster struct {
 	windowsPerStep int64
 	season         *seasonReader
 	predictors     predictors
-	blends         map[*leadRange]*blend
 	widths         map[*leadRange]*intervalWidth
 	part, sum      row
 }
@@ -77,7 +76,6 @@ func (m *Model) newForecaster(step time.Duration) *forecaster {
 		windowsPerStep: max(1, int64(step/m.cfg.Interval)),
 		season:         m.season.reader(m.eventWeight),
 		predictors:     m.recent.predictors(m.eventWeight),
-		blends:         map[*leadRange]*blend{},
 		widths:         map[*leadRange]*intervalWidth{},
 		part:           make(row, len(m.columns.series)),
 		sum:            make(row, len(m.columns.series)),
@@ -102,11 +100,7 @@ func (o *forecaster) means(step int) row {
 	end := int64(step+1) * o.windowsPerStep
 	for done := end - o.windowsPerStep; done < end; {
 		leads, last := o.rangeFor(done+1, end)
-		if o.blends[leads] == nil {
-			b := leads.blend(o.predictors)
-			o.blends[leads] = &b
-		}
-		o.blends[leads].means(o.part, o.season.over(next+done*interval, next+last*interval))
+		o.model.blendOf(leads, o.predictors).means(o.part, o.season.over(next+done*interval, next+last*interval))
 		o.sum.addScaled(o.part, float64(last-done)/float64(o.windowsPerStep))
 		done = last
 	}

@@ -53,9 +53,8 @@ func (l *leadRange) due(now int64) bool {
 	return l.trialStart == 0 || now-l.trialStart >= l.period*l.interval
 }
 
-func (l *leadRange) startTrial(now int64, p predictors, trained *leadRange, eventWeight float64) {
-	l.trialStart, l.predictors = now, p
-	l.trial = trained.blend(p)
+func (l *leadRange) startTrial(now int64, p predictors, b blend, trained *leadRange, eventWeight float64) {
+	l.trialStart, l.predictors, l.trial = now, p, b
 	l.trial.width = trained.band.width(p.slowest(), eventWeight, widening(l.last, trained.last))
 }
 

@@ -44,6 +44,8 @@ type Model struct {
 	recent      *recent
 	season      *season
 	leads       []*leadRange
+	// blends keeps those that have been made since the last window, since they take most of a forecast's time.
+	blends map[*leadRange]*blend
 }
 
 // New returns a model with no history.
@@ -95,9 +97,11 @@ func (m *Model) Observe(start time.Time, loads []float64) error {
 	m.season.observe(from, to, actual, m.eventWeight)
 	m.next = to
 	m.windows++
+	m.blends = nil
 	for i, lead := range m.leads {
 		if lead.due(to) {
-			lead.startTrial(to, m.recent.predictors(m.eventWeight), m.trainedRange(i), m.eventWeight)
+			p, trained := m.recent.predictors(m.eventWeight), m.trainedRange(i)
+			lead.startTrial(to, p, *m.blendOf(trained, p), trained, m.eventWeight)
 		}
 	}
 	return nil
@@ -158,6 +162,16 @@ func (m *Model) rows() []*row {
 		rows = append(rows, lead.rows()...)
 	}
 	return rows
+}
+
+func (m *Model) blendOf(l *leadRange, p predictors) *blend {
+	if m.blends == nil {
+		m.blends = map[*leadRange]*blend{}
+	}
+	if m.blends[l] == nil {
+		m.blends[l] = new(l.blend(p))
+	}
+	return m.blends[l]
 }
 
 // trainedRange returns range i if it has been scored, and otherwise the nearest shorter range that has.

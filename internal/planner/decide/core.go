@@ -9,6 +9,7 @@ import (
 	"time"
 	_ "time/tzdata" // --time-zone must work in an image that has no zone files
 
+	"github.com/foreshard/foreshard/internal/analyzer/breakdown"
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
@@ -55,6 +56,8 @@ type Core struct {
 	// lastShares has the nodes' shares of each resource in the last decision.
 	lastShares map[resource.Kind]map[string]float64
 	silent     []string
+	// users is the recent load by tag, pattern, key, command and client.
+	users breakdown.Summary
 }
 
 // learnedState is what a core has learned, apart from its models. It is stored as JSON in a checkpoint.
@@ -165,6 +168,7 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 	if !w.Partial {
 		c.observeLoad(w, loads.requests, float64(elapsed/w.Interval))
 		c.observeGroups(w, elapsed)
+		c.users = breakdown.Merge(c.users.Scaled(math.Exp2(-1./recentHalfLife)), w.Breakdown)
 	}
 	if state != nil {
 		if !w.Partial {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // maxListed bounds the overloads that a plan spells out.
@@ -113,15 +114,13 @@ func (c *Core) describeDominantSlots(v *planningView) (reasons []string) {
 		if r.importance == 0 || !(v.withBase(r, part/slices.Max(v.problem.SharesOf(i))) > c.thresholdOf(r)) || slices.Contains(named, slot) {
 			continue
 		}
-		of, remedy := "load", "cache or split its hot key"
+		of := "load"
 		if r.kind != resource.Requests {
 			of = r.kind.Title()
 		}
-		if r.kind == resource.Memory {
-			remedy = "split its largest keys or their hash tag"
-		}
+		name, remedy := c.describeSlot(ring.Slot(slot), r.kind)
 		named = append(named, slot)
-		reasons = append(reasons, fmt.Sprintf("slot %d alone is %.0f%% of the %s, more than any node's share: no placement can even that out, so %s", slot, 100*part, of, remedy))
+		reasons = append(reasons, fmt.Sprintf("%s alone is %.0f%% of the %s, more than any node's share: no placement can even that out, so %s", name, 100*part, of, remedy))
 	}
 	return reasons
 }

@@ -99,7 +99,7 @@ func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
 			v.name(n), r.kind.Format(r.loads[n][t]+r.base[n]), ratio, threshold)
 	default:
 		d.Cause, d.Reason = Imbalance, fmt.Sprintf("node %s is forecast to peak at %s%s: %.2f times its share%s, over the threshold of %.2f",
-			v.name(n), r.kind.Format(r.loads[n][t]+r.base[n]), c.when(" at ", v.times[t]), ratio, of, threshold)
+			v.name(n), r.kind.Format(r.loads[n][t]+r.base[n]), c.when(" at ", v.times[t]), ratio, of, threshold)+c.describeUsers(v.name(n), r.kind)
 	}
 	return d, excess
 }

@@ -22,6 +22,9 @@ const unsampledError = 0.5
 // A first estimate of the time for a move, in seconds. What plans really take corrects it.
 const secondsPerKey, secondsPerByte, secondsPerClusterSlot, secondsPerRingMove = 1. / 20e3, 1. / 50e6, 0.001, 10
 
+// secondsToRefill is how long a migrator takes to make a full cache evict all that it holds.
+const secondsToRefill = 50
+
 func (c *Core) plan(v *planningView, need Decision, placement []int, before, after solver.Score) *Plan {
 	moves := v.transfers(placement)
 	plan := &Plan{
@@ -151,6 +154,9 @@ func (c *Core) sizePlan(v *planningView, plan *Plan) {
 		seconds := moved*secondsPerKey + bytes*secondsPerByte
 		if v.state.Kind() == control.Cluster {
 			seconds += float64(m.Slots.Len()) * secondsPerClusterSlot
+		}
+		if target := c.resources.Nodes[m.To]; c.isCache(m.To) && target.MaxMemory > 0 {
+			seconds += max(bytes-float64(max(target.MaxMemory-target.UsedMemory, 0)), 0) / float64(target.MaxMemory) * secondsToRefill
 		}
 		from, to := v.state.NodeIndex(m.From), v.state.NodeIndex(m.To)
 		busy[from], busy[to], out[from], in[to] = busy[from]+seconds, busy[to]+seconds, out[from]+bytes, in[to]+bytes
