@@ -46,6 +46,7 @@ func TestInABrowser(t *testing.T) {
 		"128 nodes":         {apitest.Options{Hours: 2, Nodes: 128}, manyNodes},
 		"cluster":           {apitest.Options{Kind: "cluster"}, cluster},
 		"watched":           {apitest.Options{Hours: 6, Kind: "watched", Mode: "advise"}, watched},
+		"troubles":          {apitest.Options{Hours: 6}, func(s consoleTab) { wideInterval(s); troubles(s) }},
 		"a dead node":       {apitest.Options{Hours: 2}, deadNode},
 		"not created":       {apitest.Options{Uncreated: true}, func(s consoleTab) { s.AwaitText("main", "not ready", "has not been created yet") }},
 	} {
@@ -103,6 +104,9 @@ func reading(s consoleTab) {
 	s.AwaitText("#groups", asText...)
 	s.Click("#hot .more")
 	s.AwaitText("#hot", asText...)
+	s.Click(`[aria-label="What to list"] :nth-child(3)`)
+	s.Click("#top .more")
+	s.AwaitText("#top", append(asText, "tenant:0", "Of all requests")...)
 	s.Await(`$$('main script, main img').length === 0`)
 	s.Screenshot("ring")
 	stop()
@@ -115,7 +119,8 @@ func reading(s consoleTab) {
 	s.Press("ArrowRight", "ArrowDown")
 	s.AwaitText("#heat .tooltip", "Forecast 4 Mar 09:00–10:00")
 	s.fleet.PostHour()
-	s.AwaitText("#heat .tooltip", "Measured 4 Mar 09:00–10:00")
+	s.AwaitText("#heat .tooltip", "Measured 4 Mar 09:00–10:00", "is mostly key ")
+	s.AwaitText("#heat .rowname", "key ")
 	s.checkFigures()
 	s.Press("Enter")
 	s.AwaitText("#heat", "node redis-1", "the rest")

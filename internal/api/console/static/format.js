@@ -6,6 +6,7 @@ const brief = new Intl.NumberFormat('en-US', { notation: 'compact', maximumSigni
 
 export const count = (n) => whole.format(n);
 export const pluralize = (n, noun) => `${count(n)} ${noun}${n === 1 ? '' : 's'}`;
+export const capitalize = (text) => text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
 export const ratio = (x) => x.toFixed(2);
 
 /** Rounds accesses per second as `foreshard status` does. */
@@ -23,7 +24,18 @@ export function percent(part) {
 
 export function bytes(n) {
   const power = Math.min(Math.floor(Math.log2(Math.max(n, 1)) / 10), 4);
-  return `${Number((n / 1024 ** power).toPrecision(power ? 3 : 4))} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
+  const scaled = n / 1024 ** power;
+  return `${scaled >= 100 || !power ? Math.round(scaled) : Number(scaled.toPrecision(3))} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
+}
+
+/** Names a resource as a sentence has it. */
+export const resourceTitle = (resource) => ({ cpu: 'CPU', network: 'network traffic', writes: 'bytes written' }[resource] ?? resource);
+
+/** Writes an amount of a resource with its unit. CPU is in percent of a core. */
+export function amount(resource, n) {
+  if (resource === 'requests') return `${rate(n)}/s`;
+  if (resource === 'cpu') return percent(n);
+  return resource === 'memory' ? bytes(n) : `${bytes(n)}/s`;
 }
 
 export function duration(seconds) {

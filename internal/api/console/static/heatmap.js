@@ -15,6 +15,7 @@ const RAMPS = {
 };
 const CANVAS_WIDTH = 2048;
 const LABEL_HEIGHT = 15;
+const MAX_NAMES = 6;
 
 const ramp = () => RAMPS[dark.matches ? 'dark' : 'light'];
 
@@ -104,6 +105,23 @@ function rowTitle(map, row) {
   return title.replace(/^s/, 'S');
 }
 
+const nameIn = (names, field, value) => names?.find((entry) => entry[field] === value)?.name;
+
+/** Names the hottest rows by the tag, key or pattern behind them, as far as the labels do not overlap. */
+function rowNames({ map, time, layout, scale, colour }) {
+  const latest = time.indexAt(time.latest);
+  const named = map.rows.map((row, r) => {
+    const ofSlot = row.busiest[latest] >= row.total[latest] / 2 && nameIn(map.slot_names, 'slot', row.busiest_slot[latest]);
+    const name = ofSlot || (map.by === 'node' && row.slots > 1 && nameIn(map.node_names, 'node', row.node));
+    return { name, load: row[colour][latest], middle: layout.places[r] + layout.rowHeight / 2 };
+  }).filter(({ name, load }) => name && load >= scale.max / 8).sort((a, b) => b.load - a.load);
+  const shown = [];
+  for (const row of named) {
+    if (shown.length < MAX_NAMES && shown.every((other) => Math.abs(other.middle - row.middle) > LABEL_HEIGHT + 2)) shown.push(row);
+  }
+  return shown.map(({ name, middle }) => h('span.rowname', { dir: 'ltr', style: { top: `${middle}px` } }, name));
+}
+
 function zoomIn(map, row) {
   if (map.by === 'node') setView({ node: row.node });
   else if (row.slots > 1) setView({ slots: row.range });
@@ -127,11 +145,15 @@ function heatPlot(map) {
     const [r, c] = [rowOf(cursor), time.indexAt(cursor.at)];
     const [row, column, top] = [rows[r], time.columns[c], layout.places[r]];
     const [left, right] = [time.x(column.start), time.x(column.end)];
+    const slotName = row.busiest[c] > 0 && nameIn(map.slot_names, 'slot', row.busiest_slot[c]);
+    const nodeName = row.slots > 1 && nameIn(map.node_names, 'node', row.node);
     return [
       h('span.cell', { style: { left: cssPercent(left), width: cssPercent(right - left), top: `${top}px`, height: `${layout.rowHeight}px` } }),
       tooltip(left > 0.5 ? left : Math.min(right, 0.5), top / layout.height, rowTitle(map, row), columnTitle(column),
         [row.slots > 1 ? 'Together' : 'Load', `${rate(row.total[c])} /s`],
-        row.slots > 1 && row.busiest[c] > 0 && [`Busiest, slot ${row.busiest_slot[c]}`, `${rate(row.busiest[c])} /s`]),
+        row.slots > 1 && row.busiest[c] > 0 && [`Busiest, slot ${row.busiest_slot[c]}`, `${rate(row.busiest[c])} /s`],
+        slotName && [`Slot ${row.busiest_slot[c]} is mostly`, slotName],
+        nodeName && ['The node is mostly', nodeName]),
     ];
   };
   const longest = Math.max(...layout.bands.map((band) => band.label.length));
@@ -157,7 +179,7 @@ function heatPlot(map) {
   }),
   h('span.era.past', { style: { left: 0, right: cssPercent(1 - time.x(time.edge)) } }, h('span', 'Measured')),
   time.edge < time.until && h('span.era.future', { style: { left: cssPercent(time.x(time.edge)), right: 0 } }, h('span', 'Forecast')),
-  rowAxis(layout), timeAxis(time, 10), nowLine(time, true)));
+  rowAxis(layout), rowNames(frame), timeAxis(time, 10), nowLine(time, true)));
 }
 
 function gaps({ columns, from, x }) {

@@ -1,4 +1,5 @@
 import { notice } from './actions.js';
+import { banners } from './banners.js';
 import { h, render } from './dom.js';
 import { dark, heatPanel } from './heatmap.js';
 import { groupsPanel, hotPanel } from './keys.js';
@@ -7,8 +8,10 @@ import { nodesPanel } from './nodes.js';
 import { formatMessage, hint } from './parts.js';
 import { accuracyPanel, auditLogPanel, stagesPanel } from './pipeline.js';
 import { plansPanel } from './plans.js';
+import { capacityPanel, resourcesPanel } from './resources.js';
 import { onChange, poll, state, update, useToken } from './store.js';
-import { banners, pageHeader, summary } from './summary.js';
+import { pageHeader, summary } from './summary.js';
+import { topPanel } from './top.js';
 
 function signIn() {
   const onsubmit = (event) => {
@@ -44,8 +47,8 @@ function dashboard() {
     h('div.dashboard', { class: state.connection !== 'live' && 'outdated' },
       summary(),
       h('div.columns',
-        h('div.stack', heatPanel(), nodesPanel(), hotPanel(), groupsPanel()),
-        h('div.stack', plansPanel(), movesPanel(), stagesPanel(), accuracyPanel(), auditLogPanel()))),
+        h('div.stack', resourcesPanel(), heatPanel(), nodesPanel(), topPanel(), hotPanel(), groupsPanel()),
+        h('div.stack', plansPanel(), movesPanel(), capacityPanel(), stagesPanel(), accuracyPanel(), auditLogPanel()))),
   ];
 }
 

@@ -2,8 +2,9 @@
 
 import { clamp, columnTitle, cssPercent, line, nowLine, plot, svgBox, timeAxis, timeline, tooltip, valueAxis, valueTicks } from './chart.js';
 import { h } from './dom.js';
-import { bytes, clock, day, percent, pluralize, rate, when } from './format.js';
+import { clock, day, percent, pluralize, rate, resourceTitle, when } from './format.js';
 import { badge, empty, expandable, formatMessage, hint, legend, panel } from './parts.js';
+import { shortages } from './resources.js';
 import { setView, state } from './store.js';
 
 /** A larger fleet gets one chart of all its nodes, and cards for the most urgent. */
@@ -11,6 +12,8 @@ const FEW_NODES = 9;
 const CARDS = 6;
 /** A capacity this far above the load would flatten the chart, and is left off it. */
 const FAR = 2.5;
+/** An interval wider than this part of the chart would hide it, and is drawn only by its edges. */
+const WIDEST_BAND = 0.4;
 
 /** Joins each node with what the planner expects of it, which a new node lacks. */
 export function nodesOf({ nodes, outlook }) {
@@ -26,7 +29,7 @@ export const overloaded = (node) => node.capacity > 0 && node.load > node.capaci
 
 function byUrgency(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
-  return b.silent - a.silent || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining
+  return b.silent - a.silent || shortages(b).length - shortages(a).length || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining
     || Boolean(b.blockers) - Boolean(a.blockers) || pressure(b) - pressure(a);
 }
 
@@ -34,8 +37,10 @@ function warning(node) {
   const { now } = state.data.status;
   if (node.silent) return badge('bad', 'Does not answer');
   if (node.draining) return badge('info', 'Draining');
-  if (node.full_at) {
-    const what = { requests: 'Over capacity', cpu: 'Out of CPU', memory: 'Out of memory' }[node.full_of];
+  const short = shortages(node).find(({ resource }) => resource !== 'requests');
+  if (short) return badge('bad', `${percent(short.use / short.limit)} of its ${short.resource === 'cpu' ? 'CPU' : short.resource}`);
+  if (node.full_at && !(node.cache && node.full_of === 'memory')) {
+    const what = { requests: 'Over capacity', network: 'Out of bandwidth' }[node.full_of] ?? `Out of ${resourceTitle(node.full_of)}`;
     const already = Date.parse(node.full_at) <= Date.parse(now) || (node.full_of !== 'memory' && overloaded(node));
     return badge('bad', already ? what : `${what} at ${when(node.full_at, now)}`);
   }
@@ -66,6 +71,22 @@ function lineSegments({ columns, x }, first, values, top) {
   return all;
 }
 
+/** Shades the stretches of an interval that are narrow enough, and draws the edges of the others. */
+function intervalShapes(low, high) {
+  const stretches = [];
+  for (let i = 1; i < high.length; i++) {
+    const wide = [i - 1, i].some((at) => high[at][1] - low[at][1] > WIDEST_BAND);
+    if (stretches.at(-1)?.wide !== wide) stretches.push({ wide, first: i - 1 });
+    stretches.at(-1).end = i + 1;
+  }
+  const path = (wide, draw) => stretches.filter((stretch) => stretch.wide === wide)
+    .map(({ first, end }) => draw(low.slice(first, end), high.slice(first, end))).join('');
+  return high.length > 0 && [
+    h('path.interval', { d: path(false, (lows, highs) => `${line([...highs, ...lows.toReversed()])}Z`) }),
+    h('path.edges', { d: path(true, (lows, highs) => line(lows) + line(highs)) }),
+  ];
+}
+
 function loadPlot(node, series, time, ticks) {
   const top = ticks.at(-1);
   const past = series.measured.length;
@@ -90,7 +111,7 @@ function loadPlot(node, series, time, ticks) {
     move: ({ at }, dx) => ({ at: time.stepFrom(at, dx) }),
     details,
   }, valueAxis(ticks), timeAxis(time, 4), svgBox(
-    high.length > 0 && h('path.interval', { d: `${line([...high, ...low.toReversed()])}Z` }),
+    intervalShapes(low, high),
     level('threshold', node.threshold), level('capacity', node.capacity),
     h('path.measured', { d: measured.map(line).join('') }),
     forecast.length > 0 && h('path.forecast', { d: line([measured.at(-1).at(-1), ...forecast.slice(1)]) }),
@@ -105,8 +126,8 @@ function nodeDetails(node) {
     cluster && pluralize(node.replicas?.length ?? 0, 'replica'),
     node.weight !== 1 && `weight ${node.weight}`,
     node.zone,
-    node.usage?.cpu > 0 && `up to ${percent(node.usage.cpu)} CPU`,
-    node.usage?.memory_bytes > 0 && `up to ${bytes(node.usage.memory_bytes)}`,
+    node.hit_ratio !== undefined && `${percent(node.hit_ratio)} hits`,
+    node.evictions > 0 && `${rate(node.evictions)} evicted/s`,
   ].filter(Boolean).join(' · ');
 }
 

@@ -1,7 +1,7 @@
 // Pieces that several panels are made of.
 
 import { h } from './dom.js';
-import { dateTime } from './format.js';
+import { capitalize, dateTime } from './format.js';
 import { state, update } from './store.js';
 
 export function panel(id, title, aside, ...body) {
@@ -25,10 +25,9 @@ export function loaded(name, view) {
 
 /** Sets one of the planner's remarks as a sentence, with its `commands` and its times made easy to read. */
 export function formatMessage(remark) {
-  const text = remark
+  const text = capitalize(remark)
     .replaceAll('\n', '; ')
     .replace(/(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(Z| UTC)/g, (all, date, time) => (Date.parse(`${date}T${time}Z`) ? `${dateTime(`${date}T${time}Z`)} UTC` : all))
-    .replace(/^[a-z]/, (letter) => letter.toUpperCase())
     .replace(/([^.?])$/, '$1.');
   return text.split('`').map((part, i) => (i % 2 ? h('code', part) : part));
 }

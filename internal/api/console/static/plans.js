@@ -3,10 +3,11 @@
 import { actionButton } from './actions.js';
 import { cssPercent } from './chart.js';
 import { h } from './dom.js';
-import { dateTime, percent, pluralize, rate, ratio, slotCount } from './format.js';
+import { bytes, count, dateTime, duration, percent, pluralize, rate, ratio, slotCount } from './format.js';
 import { moveButtons, moveList } from './moves.js';
 import { nodesOf } from './nodes.js';
 import { badge, empty, expandable, formatMessage, hint, legend, loaded, panel } from './parts.js';
+import { outcomeLine, promiseTable, verdictBadge } from './promises.js';
 import { state } from './store.js';
 
 const STATUSES = {
@@ -24,9 +25,8 @@ function size({ moves }) {
   return `${pluralize(moves.reduce((sum, move) => sum + slotCount(move.slots), 0), 'slot')} in ${pluralize(moves.length, 'move')}`;
 }
 
-function change(name, before, after) {
-  return h('div', h('dt', name), h('dd', h('span.was', ratio(before), ' → '), ratio(after)));
-}
+const figure = (name, ...value) => h('div', h('dt', name), h('dd', value));
+const change = (name, before, after, format = ratio) => figure(name, h('span.was', format(before), ' → '), format(after));
 
 function peaks({ id, forecast: { before, after } }) {
   const capacities = new Map(nodesOf(state.data.status).map((node) => [node.name, node.capacity]));
@@ -48,13 +48,19 @@ function peaks({ id, forecast: { before, after } }) {
 }
 
 function expectation(plan) {
-  const { before, after, churn, unfixed = [] } = plan.forecast;
+  const { before, after, churn, resource = 'requests', keys, bytes: size, seconds, evicted_bytes: evicted, unfixed = [] } = plan.forecast;
+  const ofRequests = resource === 'requests' && before.imbalance > 0;
   return [
+    promiseTable(plan),
     h('dl.figures',
-      change('Imbalance', before.imbalance, after.imbalance),
+      ofRequests && change('Forecast imbalance', before.imbalance, after.imbalance),
       before.fanout > 0 && change('Nodes per request', before.fanout, after.fanout),
-      h('div', h('dt', 'Keys moved'), h('dd', `about ${percent(churn)}`.replace('about <', '<')))),
-    peaks(plan),
+      figure('Keys, about', keys ? count(keys) : percent(churn)),
+      size > 0 && figure('Data, about', bytes(size)),
+      seconds > 0 && figure('Takes about', duration(Math.ceil(seconds))),
+      evicted > 0 && figure('Targets evict', bytes(evicted)),
+      after.ranges > 0 && change('Slot ranges', before.ranges, after.ranges, count)),
+    ofRequests && peaks(plan),
     unfixed.map((text) => h('p.unfixed', h('strong', 'Not fixed. '), formatMessage(text))),
   ];
 }
@@ -65,6 +71,7 @@ function approvalButtons(plan) {
   const subject = `plan ${plan.id}`;
   const advising = outlook.mode === 'advise';
   return [
+    outlook.mode === 'auto' && outlook.next_move_window && !outlook.auto_stopped && hint('It waits for the move window, unless you approve it now.'),
     advising && hint('This planner only advises. ', h('code', `foreshard plans ${plan.id} --json`), ' exports the plan for your own tooling.'),
     h('div.buttons',
       !advising && actionButton({
@@ -94,7 +101,7 @@ function planDetails(plan) {
 }
 
 function heading(plan) {
-  return [statusOf(plan), h('code', plan.id), h('span.hint', { title: plan.origin && `By ${plan.origin}` }, dateTime(plan.time))];
+  return [verdictBadge(plan) || statusOf(plan), h('code', plan.id), h('span.hint', { title: plan.origin && `By ${plan.origin}` }, dateTime(plan.time))];
 }
 
 function list(plans) {
@@ -103,13 +110,13 @@ function list(plans) {
   const earlier = plans.filter((plan) => !open.includes(plan));
   const none = outlook.active ? 'No plan is waiting' : 'Only the active planner has proposals';
   return [
-    open.length === 0 && empty(none, outlook.mode === 'auto' && 'In auto mode, plans are carried out as they are made. ',
+    open.length === 0 && empty(none, outlook.mode === 'auto' && !outlook.auto_stopped && !outlook.next_move_window && 'In auto mode, plans are carried out as they are made. ',
       outlook.active && 'The top of the page says why nothing is planned now.'),
     open.map((plan) => h('article.plan', { key: plan.id, 'data-plan': plan.id, class: plan.status, tabindex: -1, 'aria-label': `Plan ${plan.id}` },
       h('header', heading(plan)), planDetails(plan))),
     earlier.length > 0 && h('h3', 'Earlier'),
     expandable('earlier', earlier, 4, (shown) => shown.map((plan) =>
-      h('details.earlier', { key: `${plan.id} ${plan.time}`, 'data-plan': plan.id }, h('summary', heading(plan)), h('div.plan', planDetails(plan))))),
+      h('details.earlier', { key: `${plan.id} ${plan.time}`, 'data-plan': plan.id }, h('summary', heading(plan), outcomeLine(plan) && h('span.result', outcomeLine(plan))), h('div.plan', planDetails(plan))))),
   ];
 }
 

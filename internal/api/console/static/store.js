@@ -10,7 +10,7 @@ export const state = {
   /** data has each route's last answer, and failures the message of each that is failing. */
   data: {},
   failures: {},
-  view: { step: 0, node: '', slots: '', colour: '', filter: '' },
+  view: { step: 0, node: '', slots: '', colour: '', filter: '', by: 'pattern', sort: 'requests' },
   expanded: new Set(),
   hover: null,
   focus: null,
@@ -85,6 +85,7 @@ function fetchDetails() {
   fetchPart('actions', 'actions', lastResponseAt);
   fetchPart('unready', 'ready', lastResponseAt, readinessProblem);
   fetchPart('stages', 'stages', Math.floor(lastResponseAt / 5000));
+  fetchPart('top', `top?${query({ by: view.by, sort: view.sort, node: view.node })}`, Math.floor(lastResponseAt / 2500));
   fetchPart('groups', 'groups', decision);
   fetchPart('load', `load?${query({ step_seconds: view.step })}`, decision);
   fetchPart('heat', `heatmap?${query({ step_seconds: view.step, node: view.node, slots: view.slots })}`, decision);

@@ -3,21 +3,23 @@
 import { actionButton } from './actions.js';
 import { hasToken } from './api.js';
 import { h } from './dom.js';
-import { clock, duration, goDuration, percent, pluralize, rate, ratio, when } from './format.js';
+import { duration, goDuration, percent, pluralize, rate, ratio, resourceTitle, when } from './format.js';
 import { nodesOf, overloaded } from './nodes.js';
 import { badge, formatMessage } from './parts.js';
 import { windowAge } from './pipeline.js';
+import { mostUneven } from './resources.js';
 import { state, useToken } from './store.js';
 
 const KINDS = { ring: 'Ring', cluster: 'Cluster', watched: 'Watched' };
 const CONNECTIONS = { live: ['good', 'Live'], lost: ['bad', 'Offline'], unready: ['warn', 'Waiting'] };
-const SECTIONS = [['heat', 'Key space'], ['nodes', 'Nodes'], ['plans', 'Plans'], ['hot', 'Keys'], ['stages', 'Stages']];
+const SECTIONS = [['heat', 'Key space'], ['nodes', 'Nodes'], ['plans', 'Plans'], ['top', 'Keys'], ['stages', 'Stages']];
 
 const CAUSES = {
   draining: ['info', 'A node is draining'],
   capacity: ['bad', 'Overload ahead'],
   imbalance: ['warn', 'The load is uneven'],
   fanout: ['info', 'Related keys are scattered'],
+  fragmented: ['info', 'The slot map is fragmented'],
   'no-load': ['', 'No load to plan from'],
   paused: ['warn', 'Moves are paused'],
   balanced: ['good', 'The fleet is balanced'],
@@ -26,6 +28,8 @@ const CAUSES = {
   'in-flight': ['info', 'Waiting for moves'],
   'no-budget': ['warn', 'The churn budget is spent'],
   'no-gain': ['', 'No move is worth its cost'],
+  measuring: ['info', 'Measuring the last plan'],
+  blocked: ['warn', 'Moves are blocked'],
   'standing-by': ['', 'Standing by'],
   'catching-up': ['info', 'Catching up'],
   stale: ['bad', 'The figures are stale'],
@@ -45,26 +49,13 @@ export function pageHeader() {
   return h('header.masthead', { tabindex: -1 },
     h('h1', h('img', { src: 'console/icon.svg', alt: '', width: 22, height: 22 }), 'Foreshard'),
     status && h('p.identity', h('strong', status.fleet),
-      `${KINDS[status.kind]} · ${pluralize(status.nodes.length, 'node')} · ${status.outlook.mode} mode · epoch ${status.epoch}`),
+      `${KINDS[status.kind]} · ${pluralize(status.nodes.length, 'node')} · ${status.outlook.mode} mode · epoch ${status.epoch}`,
+      status.outlook.ranges > 0 && ` · ${pluralize(status.outlook.ranges, 'slot range')}`),
     status && h('nav', { 'aria-label': 'Sections' }, SECTIONS.map(([id, title]) => h('a', { href: `#${id}` }, title))),
     h('div.session',
       indicator && h('span.pulse', { class: indicator[0] }, indicator[1], state.connection === 'live' && h('span.hint', `${new Date(status.now).toISOString().slice(11, 19)} UTC`)),
       status && pauseButton(status),
       hasToken() && h('button.link', { key: 'forget', onclick: () => useToken('') }, 'Forget token')));
-}
-
-export function banners() {
-  const { connection, problem, lastResponseAt, readOnly, data: { status, unready } } = state;
-  const banner = (tone, title, ...text) => h('p.banner', { key: title, class: tone }, h('strong', title), ' ', text);
-  return h('div.banners', { role: 'alert' },
-    connection !== 'live' && banner('bad', 'Cannot reach the planner.', formatMessage(problem), ` This is what it said at ${clock(lastResponseAt)} UTC. The page keeps trying.`),
-    connection === 'live' && unready && banner('warn', 'This process is not ready, so the page may be out of date.', formatMessage(unready)),
-    status.storage && banner('bad', 'The broker cannot write.', formatMessage(status.storage)),
-    readOnly && banner('warn', 'Nothing was done: this token may only read.',
-      h('button.link', { onclick: () => useToken('') }, 'Give an operator’s token')),
-    status.paused && status.outlook.cause !== 'paused' && banner('warn', 'Moves are paused.', 'Cancelling and rolling back still work.'),
-    status.kind === 'watched' && banner('info', 'These nodes are sharded by something else.',
-      'Their loads, forecasts and hot keys are true, but a plan only shows what there is to gain.'));
 }
 
 function tile(name, value, unit, note) {
@@ -77,6 +68,16 @@ function peakTile(nodes, now) {
   const [top] = nodes.filter((node) => node.peak_time).sort((a, b) => (rated ? fullness(b) - fullness(a) : b.peak - a.peak));
   if (!top) return tile('Highest peak', '', '', 'no forecast');
   return tile('Highest peak', rated ? percent(fullness(top)) : rate(top.peak), rated ? 'of capacity' : '/s', `${top.name} at ${when(top.peak_time, now)}`);
+}
+
+/** Gives the imbalance of the resource that matters most, which is requests where nothing else is measured. */
+function imbalanceTiles(outlook, load) {
+  const other = mostUneven(outlook);
+  const shown = other && other.resource !== 'requests' ? other : load > 0 && outlook;
+  return [
+    tile('Imbalance', shown && ratio(shown.imbalance), '', shown?.resource ? `in ${resourceTitle(shown.resource)}` : 'busiest node ÷ its share'),
+    tile('Forecast imbalance', shown && ratio(shown.forecast_imbalance), '', outlook.threshold ? `threshold ${ratio(outlook.threshold)}` : 'no forecast'),
+  ];
 }
 
 function headline({ cause, last_window: window }, nodes) {
@@ -98,8 +99,7 @@ export function summary() {
       h('p', formatMessage(outlook.reason), !outlook.active && ' If another is active, loads and proposals are on that one’s console.')),
     h('dl.tiles',
       tile('Load', load > 0 && rate(load), '/s', 'recent, all nodes'),
-      tile('Imbalance', load > 0 && ratio(outlook.imbalance), '', 'busiest node ÷ its share'),
-      tile('Forecast imbalance', load > 0 && ratio(outlook.forecast_imbalance), '', outlook.threshold ? `threshold ${ratio(outlook.threshold)}` : 'no forecast'),
+      imbalanceTiles(outlook, load),
       peakTile(nodes, status.now),
       tile('Forecast error', nearest && percent(nearest.error), '', nearest ? `${duration(goDuration(nearest.lead))} ahead` : 'no score'),
       tile('Last window', age !== null && duration(age), 'ago', `windows of ${duration(status.interval_seconds)}`)));
