@@ -15,7 +15,7 @@ import (
 // byScan sizes the first keys that SCAN gives, which are a random sample, and scales them to the server's number of keys.
 func (c *count) byScan(ctx context.Context) error {
 	var sampled []Key
-	var bytes float64
+	var usualBytes, hugeKeyBytes float64
 	seed, seen := maphash.MakeSeed(), map[uint64]bool{} // SCAN can repeat keys
 	cursor := "0"
 	for pages := 0; ; pages++ {
@@ -39,10 +39,15 @@ func (c *count) byScan(ctx context.Context) error {
 			return err
 		}
 		for _, key := range sized {
-			sampled, bytes = append(sampled, key), bytes+float64(key.Bytes)
+			sampled = append(sampled, key)
+			if key.Bytes >= hugeBytes && float64(key.Bytes) >= hugeFactor*usualBytes/float64(len(sampled)) && usualBytes > 0 {
+				hugeKeyBytes += float64(key.Bytes)
+			} else {
+				usualBytes += float64(key.Bytes)
+			}
 		}
 		spent := max(c.Sized, pages*page/searchFactor)
-		searching := c.unexplained(c.Keys, bytes*float64(c.Keys)/float64(max(len(sampled), 1)))
+		searching := c.unexplained(c.Keys, hugeKeyBytes+usualBytes*float64(c.Keys)/float64(max(len(sampled), 1)))
 		if cursor == "0" || spent >= searchFactor*c.Budget || spent >= 2*c.Budget && !searching {
 			break
 		}
@@ -51,9 +56,35 @@ func (c *count) byScan(ctx context.Context) error {
 	if cursor != "0" {
 		keys = max(keys, float64(c.Keys))
 	}
-	weigh(sampled, keys)
+	if bytes := weigh(sampled, keys); cursor != "0" && c.DataBytes > 0 && bytes > float64(c.DataBytes) {
+		trim(sampled, bytes-float64(c.DataBytes))
+	}
+	if c.Cluster && cursor != "0" {
+		c.divideEvenly(sampled)
+		return nil
+	}
 	c.divide(slices.DeleteFunc(sampled, func(k Key) bool { return k.Bytes == 0 || !c.Slots.Contains(k.Slot) }))
 	return nil
+}
+
+// trim takes too many bytes from what the largest keys of a sorted sample stand for.
+func trim(sampled []Key, excess float64) {
+	for i := len(sampled) - 1; i >= 0 && sampled[i].Bytes >= hugeBytes; i-- {
+		less := min(excess/float64(sampled[i].Bytes), max(sampled[i].Weight-1, 0))
+		sampled[i].Weight, excess = sampled[i].Weight-less, excess-less*float64(sampled[i].Bytes)
+	}
+}
+
+// divideEvenly is for a scan of a cluster's server that has not ended. That goes slot by slot, so it is no random sample.
+func (c *count) divideEvenly(sampled []Key) {
+	c.Census = &sample.Census{Slots: c.Slots}
+	slots := int64(c.Slots.Len())
+	for i := range slots {
+		c.Census.Keys, c.Census.Bytes = append(c.Census.Keys, c.Keys*(i+1)/slots-c.Keys*i/slots), append(c.Census.Bytes, c.DataBytes/slots)
+	}
+	if c.KeepSample {
+		c.Sample = sampled
+	}
 }
 
 // divide gives each slot the keys that were seen in it. The keys that they stand for go to the same slot only if it has

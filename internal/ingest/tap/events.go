@@ -24,7 +24,7 @@ func (t *Tap) estimate(p nodeSlots, servers []*serverTap, at time.Time) ([]event
 	commands := map[string]CommandUse{}
 	for _, s := range servers {
 		own := s.estimator.estimate(p, s.change, s.burst)
-		if len(own) > 0 && s.slotStats.used != nil {
+		if len(own) > 0 && s.source() == SlotStats && s.slotStats.used != nil {
 			own = s.estimator.bySlotStats(p, own, &s.slotStats, s.change, len(s.linked))
 		}
 		scripted := s.estimator.scriptedShares()

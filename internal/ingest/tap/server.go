@@ -9,8 +9,12 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 )
 
-// replicaQuietAfter is how long after its clients' last read a replica is still sampled.
-const replicaQuietAfter = time.Minute
+const (
+	// replicaQuietAfter is how long after its clients' last read a replica is still sampled.
+	replicaQuietAfter = time.Minute
+	// maxScriptShare is the part of a server's load that slot statistics may miss, and still be better than a sample.
+	maxScriptShare = 0.05
+)
 
 // A serverTap measures one of a node's servers.
 type serverTap struct {
@@ -26,9 +30,11 @@ type serverTap struct {
 	denied   error
 	deniedAt time.Time
 	// servedAt is when it last ran a client's command.
-	servedAt  time.Time
-	slotStats slotStats
-	estimator estimator
+	servedAt time.Time
+	// scriptShare is the scripts' recent part of its calls or of its command time, whichever is more.
+	scriptShare float64
+	slotStats   slotStats
+	estimator   estimator
 
 	// The rest is of the last tick. change is nil if there were no counters to compare with.
 	burst  *burst
@@ -72,22 +78,37 @@ func (t *serverTap) measure(ctx context.Context, p nodeSlots, end time.Time, isP
 		t.change = &change
 		if len(change.commands) > 0 {
 			t.servedAt = now.at
+			t.noteScripts(&change)
 		}
 	}
 	t.last, t.linked = now, fields.replicas()
-	// A replica's statistics include its primary's writes, so they serve only where there is nothing else.
-	if !inCluster || !isPrimary && (t.canMonitor() || now.at.Sub(t.servedAt) >= replicaQuietAfter) {
+	// A replica's statistics include its primary's writes, and no statistics include a script without a #! line.
+	// They then serve only where there is nothing else.
+	distorted := !isPrimary || t.scriptShare > maxScriptShare
+	if !inCluster || distorted && t.canMonitor() || !isPrimary && now.at.Sub(t.servedAt) >= replicaQuietAfter {
 		t.slotStats = slotStats{}
 		return nil
 	}
 	return t.slotStats.refresh(ctx, t.server, p, now.at, t.change)
 }
 
+func (t *serverTap) noteScripts(change *counters) {
+	const decay = 0.9
+	var all, scripts commandCount
+	for name, count := range change.commands {
+		all.calls, all.micros = all.calls+count.calls, all.micros+count.micros
+		if isScript(name) {
+			scripts.calls, scripts.micros = scripts.calls+count.calls, scripts.micros+count.micros
+		}
+	}
+	t.scriptShare = max(decay*t.scriptShare, scripts.calls/all.calls, scripts.micros/max(all.micros, 1))
+}
+
 func (t *serverTap) canMonitor() bool { return t.cfg.Duty > 0 && t.denied == nil }
 
 func (t *serverTap) source() Source {
 	switch {
-	case t.slotStats.available():
+	case t.slotStats.available() && !t.slotStats.incomplete:
 		return SlotStats
 	case t.canMonitor():
 		return Monitor
@@ -102,6 +123,8 @@ func (t *serverTap) unseen() (sentences []string) {
 		why = fmt.Sprintf("--tap-duty is 0, so MONITOR does not run on %s", t.addr)
 	}
 	switch {
+	case t.source() == Totals && t.slotStats.available():
+		sentences = append(sentences, why+", and its slot statistics leave out its scripts: its totals are exact, but which slots and keys they belong to is unknown")
 	case t.source() == Totals:
 		sentences = append(sentences, why+", and it gives no slot statistics: its totals are exact, but which slots and keys they belong to is unknown")
 	case !t.canMonitor():

@@ -20,6 +20,9 @@ const (
 	slotStatsRetryDelay = 10 * time.Second
 	// maxOwnShare is the part of the calls that Foreshard's own may be, before the statistics no longer show the clients'.
 	maxOwnShare = 0.2
+	// leastCovered is the part of the commands' time that the statistics must have. What a script runs is in that time
+	// twice, so they may have only half.
+	leastCovered = 0.4
 )
 
 // A cost is what some accesses took: time in microseconds, and bytes.
@@ -41,9 +44,11 @@ type slotStats struct {
 	forbidden bool
 	readAt    time.Time
 	placed    int64
-	// ticks, calls and ownCalls count since then.
-	ticks           int
-	calls, ownCalls float64
+	// ticks, calls, ownCalls and micros count since then.
+	ticks                   int
+	calls, ownCalls, micros float64
+	// incomplete is set if the statistics had too little of the commands' time to say where that went.
+	incomplete bool
 
 	// used is what each slot used before the last reading, over usedTicks with usedCalls. It is nil if that is not known.
 	used      map[ring.Slot]cost
@@ -58,6 +63,9 @@ func (s *slotStats) available() bool { return s.totals != nil }
 func (s *slotStats) refresh(ctx context.Context, server store.Server, p nodeSlots, now time.Time, change *counters) error {
 	if change != nil {
 		s.ticks, s.calls, s.ownCalls = s.ticks+1, s.calls+change.calls(), s.ownCalls+change.ownKeyCalls
+		for _, count := range change.commands {
+			s.micros += count.micros
+		}
 	}
 	if !s.due(p, now, change) {
 		return nil
@@ -75,7 +83,7 @@ func (s *slotStats) refresh(ctx context.Context, server store.Server, p nodeSlot
 	case p.state.Placed != s.placed:
 		s.used = nil
 	}
-	s.totals, s.readAt, s.placed, s.ticks, s.calls, s.ownCalls = totals, now, p.state.Placed, 0, 0, 0
+	s.totals, s.readAt, s.placed, s.ticks, s.calls, s.ownCalls, s.micros = totals, now, p.state.Placed, 0, 0, 0, 0
 	return nil
 }
 
@@ -161,6 +169,9 @@ func (s *slotStats) noteUse(totals map[ring.Slot]cost, onReplica bool, now time.
 		}
 		c.micros = s.spikes.damp(slot, c.micros, expected, now)
 		used[slot] = c
+	}
+	if s.micros > spikeMicros {
+		s.incomplete = sum.micros < leastCovered*s.micros
 	}
 	s.used, s.usedTicks, s.usedCalls = used, max(s.ticks, 1), s.calls
 }

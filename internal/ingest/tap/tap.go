@@ -192,7 +192,7 @@ func (t *Tap) sizeKeys(ctx context.Context, p nodeSlots, servers []*serverTap) e
 	var accesses []*access
 	for _, s := range servers {
 		for i := range s.burst.accesses {
-			if !s.slotStats.available() {
+			if s.source() != SlotStats {
 				accesses = append(accesses, &s.burst.accesses[i])
 			}
 		}
