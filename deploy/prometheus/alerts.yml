@@ -134,13 +134,50 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} of fleet {{ $labels.fleet }} is at its capacity, or will be within an hour.
           runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodenearcapacity
+      - alert: ForeshardNodeNearLimit
+        expr: |
+          max by (fleet, node, resource) (foreshard_planner_node_resource_use / foreshard_planner_node_resource_limit) >= 0.9
+            unless on (fleet, node, resource) label_replace(foreshard_planner_node_cache == 1, "resource", "memory", "", "")
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} of fleet {{ $labels.fleet }} uses {{ $value | humanizePercentage }} of its limit of {{ $labels.resource }}.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodenearlimit
+      - alert: ForeshardFleetTooSmall
+        expr: min by (fleet, resource) (foreshard_planner_time_to_capacity_seconds) < 86400
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Within a day, fleet {{ $labels.fleet }} is too small for its {{ $labels.resource }}, however it is balanced.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardfleettoosmall
       - alert: ForeshardImbalanced
-        expr: max by (fleet) (foreshard_planner_imbalance_ratio) > 1.2 * max by (fleet) (foreshard_planner_threshold_ratio)
+        expr: |
+          max by (fleet, resource) (foreshard_planner_resource_imbalance_ratio and foreshard_planner_resource_weight_ratio >= 0.5)
+            > on (fleet) group_left 1.2 * max by (fleet) (foreshard_planner_threshold_ratio)
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: The busiest node of fleet {{ $labels.fleet }} carries {{ printf "%.2f" $value }} times its share.
+          summary: The busiest node of fleet {{ $labels.fleet }} has {{ printf "%.2f" $value }} times its share of {{ $labels.resource }}.
           runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardimbalanced
+      - alert: ForeshardAutoStopped
+        expr: max by (fleet) (foreshard_planner_auto_stopped) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Two plans in a row made fleet {{ $labels.fleet }} worse, so its plans now wait for approval.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardautostopped
+      - alert: ForeshardWebhookFailing
+        expr: sum by (fleet) (increase(foreshard_planner_webhook_posts_total{outcome="dropped"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Messages about the plans of fleet {{ $labels.fleet }} do not reach its webhook.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardwebhookfailing
+      - alert: ForeshardNodesPartlyMeasured
+        expr: count by (fleet) (max by (fleet, node) (foreshard_planner_node_measurement_gaps) > 0)
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Some of the load of {{ $value }} nodes of fleet {{ $labels.fleet }} cannot be measured.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodespartlymeasured
       - alert: ForeshardNotPlanning
         expr: max by (fleet) (foreshard_planner_cause{cause=~"stale|catching-up|no-load"}) == 1
         for: 30m

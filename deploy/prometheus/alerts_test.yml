@@ -246,18 +246,97 @@ tests:
         exp_samples:
           - {labels: '{fleet="bad", node="a"}', value: 1}
 
-  - name: ForeshardImbalanced
+  - name: ForeshardNodeNearLimit # a cache may fill its memory, and nothing else
     interval: 1m
     input_series:
-      - {series: 'foreshard_planner_imbalance_ratio{fleet="bad"}', values: 1.4x70}
+      - {series: 'foreshard_planner_node_resource_use{fleet="bad", node="a", resource="memory"}', values: 96x20}
+      - {series: 'foreshard_planner_node_resource_limit{fleet="bad", node="a", resource="memory"}', values: 100x20}
+      - {series: 'foreshard_planner_node_cache{fleet="bad", node="a"}', values: 0x20}
+      - {series: 'foreshard_planner_node_resource_use{fleet="bad", node="b", resource="memory"}', values: 100x20}
+      - {series: 'foreshard_planner_node_resource_limit{fleet="bad", node="b", resource="memory"}', values: 100x20}
+      - {series: 'foreshard_planner_node_resource_use{fleet="bad", node="b", resource="cpu"}', values: 0.95x20}
+      - {series: 'foreshard_planner_node_resource_limit{fleet="bad", node="b", resource="cpu"}', values: 1x20}
+      - {series: 'foreshard_planner_node_cache{fleet="bad", node="b"}', values: 1x20}
+      - {series: 'foreshard_planner_node_resource_use{fleet="good", node="a", resource="memory"}', values: 85x20}
+      - {series: 'foreshard_planner_node_resource_limit{fleet="good", node="a", resource="memory"}', values: 100x20}
+    promql_expr_test:
+      - eval_time: 9m
+        expr: &NodeNearLimit sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardNodeNearLimit", alertstate="firing"})
+      - eval_time: 12m
+        expr: *NodeNearLimit
+        exp_samples:
+          - {labels: '{fleet="bad", node="a", resource="memory"}', value: 1}
+          - {labels: '{fleet="bad", node="b", resource="cpu"}', value: 1}
+
+  - name: ForeshardFleetTooSmall
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_planner_time_to_capacity_seconds{fleet="bad", resource="memory"}', values: 80000-60x40}
+      - {series: 'foreshard_planner_time_to_capacity_seconds{fleet="good", resource="memory"}', values: 90000-60x40}
+    promql_expr_test:
+      - eval_time: 29m
+        expr: &FleetTooSmall sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardFleetTooSmall", alertstate="firing"})
+      - eval_time: 35m
+        expr: *FleetTooSmall
+        exp_samples:
+          - {labels: '{fleet="bad", resource="memory"}', value: 1}
+
+  - name: ForeshardImbalanced # plans may leave a resource uneven that hardly counts
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_planner_resource_imbalance_ratio{fleet="bad", resource="cpu"}', values: 1.4x70}
+      - {series: 'foreshard_planner_resource_weight_ratio{fleet="bad", resource="cpu"}', values: 1x70}
       - {series: 'foreshard_planner_threshold_ratio{fleet="bad"}', values: 1.04x70}
-      - {series: 'foreshard_planner_imbalance_ratio{fleet="good"}', values: 1.3x70}
+      - {series: 'foreshard_planner_resource_imbalance_ratio{fleet="good", resource="cpu"}', values: 1.3x70}
+      - {series: 'foreshard_planner_resource_weight_ratio{fleet="good", resource="cpu"}', values: 1x70}
+      - {series: 'foreshard_planner_resource_imbalance_ratio{fleet="good", resource="requests"}', values: 2x70}
+      - {series: 'foreshard_planner_resource_weight_ratio{fleet="good", resource="requests"}', values: 0.1x70}
       - {series: 'foreshard_planner_threshold_ratio{fleet="good"}', values: 1.1x70}
     promql_expr_test:
       - eval_time: 59m
         expr: &Imbalanced sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardImbalanced", alertstate="firing"})
       - eval_time: 65m
         expr: *Imbalanced
+        exp_samples:
+          - {labels: '{fleet="bad", resource="cpu"}', value: 1}
+
+  - name: ForeshardAutoStopped
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_planner_auto_stopped{fleet="bad"}', values: 0 0 1x9}
+      - {series: 'foreshard_planner_auto_stopped{fleet="good"}', values: 0 0 1 1 0x9}
+    promql_expr_test:
+      - eval_time: 1m
+        expr: &AutoStopped sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardAutoStopped", alertstate="firing"})
+      - eval_time: 6m
+        expr: *AutoStopped
+        exp_samples:
+          - {labels: '{fleet="bad"}', value: 1}
+
+  - name: ForeshardWebhookFailing # an attempt that is repeated loses nothing
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_planner_webhook_posts_total{fleet="bad", outcome="dropped"}', values: 0x5 1x9}
+      - {series: 'foreshard_planner_webhook_posts_total{fleet="good", outcome="dropped"}', values: 0x15}
+      - {series: 'foreshard_planner_webhook_posts_total{fleet="good", outcome="failed"}', values: 0+1x15}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: &WebhookFailing sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardWebhookFailing", alertstate="firing"})
+      - eval_time: 10m
+        expr: *WebhookFailing
+        exp_samples:
+          - {labels: '{fleet="bad"}', value: 1}
+
+  - name: ForeshardNodesPartlyMeasured
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_planner_node_measurement_gaps{fleet="bad", node="a"}', values: 1x70}
+      - {series: 'foreshard_planner_node_measurement_gaps{fleet="good", node="a"}', values: 1x30 0x40}
+    promql_expr_test:
+      - eval_time: 59m
+        expr: &NodesPartlyMeasured sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardNodesPartlyMeasured", alertstate="firing"})
+      - eval_time: 65m
+        expr: *NodesPartlyMeasured
         exp_samples:
           - {labels: '{fleet="bad"}', value: 1}
 

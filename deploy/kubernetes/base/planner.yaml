@@ -28,6 +28,8 @@ spec:
               valueFrom: {secretKeyRef: {name: foreshard, key: FORESHARD_OPERATE_TOKEN}}
             - name: FORESHARD_REDIS_PASSWORD
               valueFrom: {secretKeyRef: {name: foreshard, key: FORESHARD_REDIS_PASSWORD, optional: true}}
+            - name: FORESHARD_WEBHOOK
+              valueFrom: {secretKeyRef: {name: foreshard, key: FORESHARD_WEBHOOK, optional: true}}
           resources:
             requests: {cpu: 250m, memory: 512Mi}
             limits: {memory: 2Gi}
