@@ -14,11 +14,12 @@ import (
 
 // A policy is one simulated fleet with its planner. The static policy has none.
 type policy struct {
-	name  string
-	core  *decide.Core
-	state *control.State
-	lead  time.Duration
+	name           string
+	core           *decide.Core
+	state          *control.State
+	lead, interval time.Duration
 
+	pending *decide.Plan
 	changes []Change
 	windows []windowScore
 	// latest is each node's use of each resource in the last window.
@@ -33,9 +34,10 @@ type windowScore struct {
 
 // A Change is some slots passing from one node to another.
 type Change struct {
-	Time       time.Time
-	Slots      ring.Ranges
-	From, Node string
+	// Time is when it takes effect, and Began when its move began.
+	Time, Began time.Time
+	Slots       ring.Ranges
+	From, Node  string
 	// Keys counts the trace's keys in the slots.
 	Keys int
 }
@@ -74,7 +76,7 @@ func newPolicies(cfg Config) ([]*policy, error) {
 		if err != nil {
 			return nil, err
 		}
-		policies = append(policies, &policy{name: name, core: core, state: state, lead: lead})
+		policies = append(policies, &policy{name: name, core: core, state: state, lead: lead, interval: predictive.Interval})
 	}
 	return policies, nil
 }
@@ -98,17 +100,24 @@ func (p *policy) play(w *summary.Window, use *slotUse) error {
 	if err := p.finishDueMoves(w.End()); err != nil {
 		return err
 	}
-	plan := p.core.Decide(p.state, nil).Plan
-	if plan == nil {
+	// As in the live planner, a plan waits for the move window, which may open when there is no traffic to plan by.
+	p.pending = p.core.Decide(p.state, p.pending).Plan
+	begin := w.End()
+	if opens := p.core.NextMoveWindow(begin, p.pending); !opens.IsZero() {
+		begin = opens
+	}
+	if p.pending == nil || begin.Sub(w.End()) >= p.interval {
 		return nil
 	}
-	return p.append(plan.Admission("backtest"), w.End())
+	admission := p.pending.Admission("backtest")
+	p.pending = nil
+	return p.append(admission, begin)
 }
 
-// finishDueMoves finishes the moves whose lead has passed.
+// finishDueMoves finishes the moves whose lead has passed. Each takes effect at the start of a window.
 func (p *policy) finishDueMoves(now time.Time) error {
 	for _, m := range p.state.Active() {
-		due := m.Began.Add(p.lead)
+		due := summary.WindowStart(m.Began.Add(p.lead+p.interval-time.Millisecond), p.interval)
 		if due.After(now) {
 			continue
 		}
@@ -120,7 +129,7 @@ func (p *policy) finishDueMoves(now time.Time) error {
 				return err
 			}
 		}
-		p.changes = append(p.changes, Change{Time: due, Slots: m.Slots, From: m.From, Node: m.To})
+		p.changes = append(p.changes, Change{Time: due, Began: m.Began, Slots: m.Slots, From: m.From, Node: m.To})
 	}
 	return nil
 }

@@ -25,9 +25,11 @@ type Result struct {
 	// Capacity is forecast at the end of the trace. It is nil unless the nodes have a limit in one of the resources.
 	Capacity *decide.FleetCapacity `json:"capacity,omitempty"`
 
-	Nodes      int       `json:"nodes"`
-	Interval   string    `json:"interval"`
-	Lead       string    `json:"lead"`
+	Nodes    int    `json:"nodes"`
+	Interval string `json:"interval"`
+	Lead     string `json:"lead"`
+	// MoveWindow is when moves may begin, with its time zone. It is empty if they always may.
+	MoveWindow string    `json:"move_window,omitempty"`
 	Windows    int64     `json:"windows"`
 	Start      time.Time `json:"start"`
 	ScoredFrom time.Time `json:"scored_from"`
@@ -71,8 +73,12 @@ type Score struct {
 func (r *Result) WriteTable(w io.Writer) error {
 	out := bufio.NewWriter(w)
 	fmt.Fprintf(out, "%.0f events on %d keys, in %d windows of %s\n", r.Events, r.Keys, r.Windows, r.Interval)
-	fmt.Fprintf(out, "%d nodes, moves land after %s, scored from %s to %s\n\n",
+	fmt.Fprintf(out, "%d nodes, moves land after %s, scored from %s to %s\n",
 		r.Nodes, r.Lead, r.ScoredFrom.Format(time.RFC3339), r.End.Format(time.RFC3339))
+	if r.MoveWindow != "" {
+		fmt.Fprintf(out, "moves begin only in %s\n", r.MoveWindow)
+	}
+	fmt.Fprintln(out)
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
 	others := r.Resources[1:]
 	fmt.Fprint(table, "policy\timbalance\t")

@@ -1,6 +1,7 @@
 package backtest
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -19,6 +20,10 @@ func (r *run) result() (*Result, error) {
 		Keys: r.keys.total, Nodes: r.cfg.Nodes, Windows: count, Interval: interval.String(), Lead: r.policies[0].lead.String(),
 		Start: first, ScoredFrom: time.UnixMilli(first.UnixMilli() + unscored*interval.Milliseconds()).UTC(), End: last.Add(interval),
 		initial: r.initial,
+	}
+	if window := r.cfg.Planner.MoveWindow; !window.Always() {
+		text, _ := window.MarshalText() // it cannot fail
+		result.MoveWindow = fmt.Sprintf("%s (%s)", text, r.cfg.Planner.TimeZone)
 	}
 	for _, w := range r.windows {
 		result.Events += w.totals[requests].load

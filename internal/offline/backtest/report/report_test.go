@@ -14,10 +14,12 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/test/browser"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -100,6 +102,34 @@ func TestInABrowser(t *testing.T) {
 			page.Await(`innerWidth === 400 && document.documentElement.scrollWidth <= innerWidth`)
 		})
 	}
+}
+
+func TestCostsAndCapacityInABrowser(t *testing.T) {
+	cfg := backtest.Config{Nodes: 4, Slots: ring.DefaultSlots, ScoreFrom: 0.5, Planner: decide.Defaults(), Limits: control.Capacity{CPU: 1}}
+	cfg.Planner.Interval = time.Hour
+	const hours, keys = 10, 400
+	result := must.Get(backtest.Run(t.Context(), cfg, func(yield func(*events.Event, error) bool) {
+		for i := range hours * keys {
+			e := events.Event{Time: start.Add(time.Duration(i/keys) * time.Hour), Key: fmt.Append(nil, "key", i%keys), Count: 36000, CPU: 10 * time.Microsecond}
+			if i%keys < 12 {
+				e.CPU = 15 * time.Millisecond
+			}
+			if !yield(&e, nil) {
+				return
+			}
+		}
+	}))
+	path := filepath.Join(t.TempDir(), "report.html")
+	must.Get(0, os.WriteFile(path, written(t, result), 0o600))
+	page, cpu := browser.Start(t).Open(t, "file://"+path), result.Resources[1].Imbalance
+	page.AwaitText("#verdict", "would help", "less CPU", "in requests")
+	page.AwaitText("#policies .predictive", fmt.Sprintf("%.3f %.3f", cpu["predictive"], result.Policies[2].Imbalance))
+	page.AwaitText("#close-up", "CPU per node", "cores")
+	// The keys take 1.84 cores, and a node has 0.9 to give.
+	page.AwaitText("#capacity", "4 nodes are enough", fmt.Sprintf("The next day 3 nodes %d nodes", result.Capacity.Day.Unbalanced), "limit in CPU")
+	page.Screenshot("report-costs")
+	page.Resize(400, 800)
+	page.Await(`innerWidth === 400 && document.documentElement.scrollWidth <= innerWidth`)
 }
 
 // The charts are drawn from the timeline, so the figures must follow from that too.

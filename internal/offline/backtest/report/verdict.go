@@ -29,6 +29,8 @@ type verdict struct {
 	Reasons        []string
 	// Key is one that has more than a node's share of the load, and AboutKey ends the sentence that names it.
 	Key, AboutKey string
+	// Others is about the trace's other resources.
+	Others string
 }
 
 func verdictOf(result *backtest.Result) verdict {
@@ -65,9 +67,6 @@ func verdictOf(result *backtest.Result) verdict {
 	default:
 		v.Tone, v.Headline = "good", fmt.Sprintf("Foreshard would help: the busiest node %s", fmt.Sprintf(r.words.less, 100*gain))
 	}
-	if len(others) > 0 {
-		v.Reasons = append(v.Reasons, describeOthers(others))
-	}
 	if fanoutGain >= minGain {
 		v.Reasons = append(v.Reasons, fmt.Sprintf("A request for several keys touches %.2f nodes, down from %.2f.", *predictive.Fanout, *static.Fanout))
 	}
@@ -77,6 +76,9 @@ func verdictOf(result *backtest.Result) verdict {
 	if dominated {
 		v.explainFloor(r)
 	}
+	if len(others) > 0 {
+		v.Others = describeOthers(others)
+	}
 	return v
 }
 
@@ -85,7 +87,7 @@ func describeOthers(others []backtest.Resource) string {
 	for _, r := range others {
 		changes = append(changes, fmt.Sprintf("from %.2f to %.2f in %s", r.Imbalance[backtest.Static], r.Imbalance[backtest.Predictive], r.Resource.Title()))
 	}
-	return "The imbalance goes " + strings.Join(changes, ", and ") + "."
+	return "Meanwhile the imbalance goes " + strings.Join(changes, ", and ") + "."
 }
 
 func describeBalance(r judged, gain float64) string {
@@ -97,7 +99,7 @@ func describeBalance(r judged, gain float64) string {
 	case gain > -equalImbalance && gain < equalImbalance:
 		text += fmt.Sprintf(" With Foreshard it is much the same, %.2f.", predictive.Imbalance)
 	default:
-		text += fmt.Sprintf(" With Foreshard that is %.2f times.", predictive.Imbalance)
+		text += fmt.Sprintf(" With Foreshard that is %.2f.", predictive.Imbalance)
 	}
 	if predictive.Moves == 0 {
 		return text + fmt.Sprintf(" That took %s while it was learning, and none after.", pluralize(len(r.Changes), "move"))
