@@ -1,7 +1,8 @@
 // Package redishook reports the key accesses of a go-redis client that a service already has.
 //
 // Each key of each command that a server has answered becomes one event. Values are not reported,
-// only their sizes. The keys of one command or one pipeline share a request id, from which
+// only their sizes, with the command's name and the name of this host.
+// The keys of one command or one pipeline share a request id, from which
 // Foreshard learns which keys are used together; [WithRequest] widens that.
 //
 // It knows the commands of Redis 7 and Valkey 9, and reports nothing for those of modules.
@@ -10,6 +11,7 @@ package redishook
 import (
 	"context"
 	"errors"
+	"os"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
@@ -123,12 +125,18 @@ func ran(err error) bool {
 	return true
 }
 
+var hostname = sync.OnceValue(func() string {
+	name, _ := os.Hostname() // without one, events have no address
+	return name
+})
+
 var requests = sync.Pool{New: func() any { return new(request) }}
 
 func (h hook) report(ctx context.Context, cmds []redis.Cmder) {
 	r := requests.Get().(*request)
 	r.template.Request, _ = ctx.Value(requestKey{}).(uint64)
 	r.template.Client, _ = ctx.Value(clientKey{}).(uint64)
+	r.template.ClientAddress = hostname()
 	for _, cmd := range cmds {
 		if ran(cmd.Err()) {
 			r.add(cmd)

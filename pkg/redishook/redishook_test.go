@@ -3,7 +3,10 @@ package redishook_test
 import (
 	"context"
 	"fmt"
+	"math"
+	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -12,6 +15,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/redishook"
@@ -107,6 +111,53 @@ func useEveryWay(t *testing.T, client redis.UniversalClient, r *recorder) {
 	r.want(t)
 }
 
+// byteCounter sums what events say was sent and received.
+type byteCounter struct{ in, out float64 }
+
+func (c *byteCounter) RecordRequest(all []events.Event) {
+	for _, e := range all {
+		c.in, c.out = c.in+float64(e.BytesIn), c.out+float64(e.BytesOut)
+	}
+}
+
+func TestBytesAreThoseThatTheServerCounts(t *testing.T) {
+	t.Parallel()
+	ctx, client := t.Context(), redis.NewClient(&redis.Options{Addr: testenv.Redis(t).Addr, PoolSize: 1})
+	defer client.Close()
+	var said byteCounter
+	redishook.Add(client, &said)
+	counted := func() byteCounter {
+		stats := client.InfoMap(ctx, "stats").Val()["Stats"]
+		return byteCounter{must.Get(strconv.ParseFloat(stats["total_net_input_bytes"], 64)), must.Get(strconv.ParseFloat(stats["total_net_output_bytes"], 64))}
+	}
+	value := strings.Repeat("x", 200)
+	for name, use := range map[string]func(){
+		"strings": func() { client.Set(ctx, "s", value, 0); client.Get(ctx, "s"); client.MGet(ctx, "s", "none", "s") },
+		"hashes": func() {
+			client.HSet(ctx, "h", "a", value, "b", value)
+			client.HGetAll(ctx, "h")
+			client.HScan(ctx, "h", 0, "", 0)
+		},
+		"sorted": func() { client.ZAdd(ctx, "z", redis.Z{Member: value}); client.ZRangeWithScores(ctx, "z", 0, -1) },
+		"streams": func() {
+			client.XAdd(ctx, &redis.XAddArgs{Stream: "x", Values: []string{"f", value}})
+			client.XRangeN(ctx, "x", "-", "+", 5)
+		},
+		"scripts": func() { client.Eval(ctx, "return {ARGV[1], {ARGV[1]}}", []string{"k"}, value) },
+		"channel": func() { client.SPublish(ctx, "news", value); client.Do(ctx, "SET", "t", value, "GET") },
+	} {
+		before := counted()
+		said = byteCounter{}
+		for range 200 {
+			use()
+		}
+		after := counted()
+		if in, out := said.in/(after.in-before.in), said.out/(after.out-before.out); !(math.Abs(in-1) < 0.02 && math.Abs(out-1) < 0.1) {
+			t.Errorf("%s: the events have %.2f of the bytes in, and %.2f of the bytes out", name, in, out)
+		}
+	}
+}
+
 func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 	t.Parallel()
 	fleet := testenv.Fleet(t, testenv.EmbeddedKafka(t))
@@ -134,7 +185,8 @@ func TestEventsReachKafkaWithTheirIDs(t *testing.T) {
 	}
 	named := got["a"].Request == events.ID("request") && got["b"].Request == got["a"].Request && got["b"].Client == events.ID("session")
 	grouped := got["c"].Request == got["d"].Request && got["c"].Request != got["e"].Request && got["c"].Request != 0
-	if len(got) != 5 || !named || !grouped {
+	described := got["c"].Command == "mget" && got["c"].ClientAddress == must.Get(os.Hostname())
+	if len(got) != 5 || !described || !named || !grouped {
 		t.Errorf("%+v", got)
 	}
 }

@@ -2,7 +2,6 @@ package redishook
 
 import (
 	"encoding"
-	"math"
 	"net"
 	"reflect"
 	"strconv"
@@ -31,55 +30,40 @@ type request struct {
 func (r *request) add(cmd redis.Cmder) {
 	clear(r.args)
 	r.args = r.args[:0]
-	written := 0
+	written, sent := 0, headerBytes(len(cmd.Args()))
 	for _, arg := range cmd.Args() {
 		r.args = append(r.args, r.bytesOf(arg))
-		written += len(r.args[len(r.args)-1])
+		length := len(r.args[len(r.args)-1])
+		written, sent = written+length, sent+headerBytes(length)+length+len("\r\n")
 	}
 	spec := command.Lookup(r.args)
 	if spec == nil {
 		return
 	}
 	r.keys = spec.AppendKeys(r.keys[:0], r.args)
+	if spec.Name == "spublish" && len(r.args) > 1 { // a shard channel is in a slot, as a key is
+		r.keys = append(r.keys, command.Key{At: 1, Op: command.Read})
+	}
+	if len(r.keys) == 0 {
+		return
+	}
+	reply := sizeOfReply(cmd)
 	written -= len(r.args[0])
 	for _, key := range r.keys {
 		written -= len(r.args[key.At])
 	}
 	for i, key := range r.keys {
-		e := r.template
+		e, part := r.template, partOfReply(cmd, reply, i, len(r.keys))
+		e.Command, e.BytesIn, e.BytesOut = spec.Name, sizeOf(sent/len(r.keys)), sizeOf(part.whole)
 		e.Key, e.Op = r.args[key.At], key.Op.Event()
 		switch e.Op {
 		case events.Read:
-			e.Size = sizeOf(bytesRead(cmd, i, len(r.keys)))
+			e.Size = sizeOf(part.values)
 		case events.Write:
 			e.Size = sizeOf(written / len(r.keys))
 		}
 		r.events = append(r.events, e)
 	}
-}
-
-func sizeOf(bytes int) uint32 { return uint32(min(int64(max(bytes, 0)), math.MaxUint32)) }
-
-// bytesRead returns how many bytes a command has read of its ith key, or zero if its reply does not say.
-func bytesRead(cmd redis.Cmder, i, keys int) (bytes int) {
-	switch c := cmd.(type) {
-	case *redis.StringCmd:
-		return len(c.Val())
-	case *redis.SliceCmd:
-		if values := c.Val(); len(values) == keys {
-			text, _ := values[i].(string)
-			return len(text)
-		}
-	case *redis.StringSliceCmd:
-		for _, value := range c.Val() {
-			bytes += len(value)
-		}
-	case *redis.MapStringStringCmd:
-		for field, value := range c.Val() {
-			bytes += len(field) + len(value)
-		}
-	}
-	return bytes / keys
 }
 
 // bytesOf returns an argument as go-redis sends it. The result must not be changed.

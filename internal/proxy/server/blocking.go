@@ -97,7 +97,6 @@ func (s *session) block() {
 	if !s.locate() {
 		return
 	}
-	s.record(s.appendAccesses(s.accesses[:0]))
 	var timedOut <-chan time.Time
 	if timeout > 0 {
 		timedOut = time.After(timeout)
@@ -108,7 +107,15 @@ func (s *session) block() {
 	}
 	// As in Redis, commands pipelined after a blocking one do not run once the client has disconnected.
 	s.quitting = err != nil && s.inputCtx.Err() != nil
-	s.answerOrFail(reply, err)
+	if err != nil {
+		reply = s.metrics.failure(err)
+	}
+	t := s.replies.reserve(0, s.firstInPipeline)
+	s.addAccesses(&t.call, 0)
+	for i := range t.call.accesses {
+		t.call.accesses[i].sent = command.Lookup(b.nonBlocking)
+	}
+	t.complete(reply)
 	s.now = s.Now()
 }
 

@@ -36,7 +36,6 @@ type splitPart struct {
 
 // fanOut sends each node its keys as one command.
 func (s *session) fanOut() {
-	s.record(s.appendAccesses(s.accesses[:0]))
 	f := &splitCmd{pending: s.reserveReply(), join: s.handler.join, writes: s.spec.Flags&command.Writes != 0}
 	f.outstanding.Store(1)
 	defer f.partDone()

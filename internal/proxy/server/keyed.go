@@ -7,7 +7,6 @@ import (
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -62,14 +61,12 @@ func (s *session) route() {
 	case s.multiSlot:
 		s.runBlocking((*session).fanOut)
 	case s.cache == nil || !s.answerFromCache():
-		s.record(s.appendAccesses(s.accesses[:0]))
-		s.sendTo(s.slots[0], (*session).sendToOwner)
+		s.sendTo(s.slots[0], s.reserveReply(), (*session).sendToOwner)
 	}
 }
 
-// sendTo reserves the command's reply and queues the command for the slot's owner. If that would block, it runs otherwise.
-func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
-	t := s.reserveReply()
+// sendTo queues the command for the slot's owner. If that would block, it runs otherwise.
+func (s *session) sendTo(slot ring.Slot, t *pendingReply, otherwise func(*session)) {
 	s.request.Slot, s.request.Commands, s.request.To = slot, s.Frame, t
 	if !s.sender.Try(&s.request) {
 		s.runBlocking(otherwise)
@@ -79,6 +76,7 @@ func (s *session) sendTo(slot ring.Slot, otherwise func(*session)) {
 func (s *session) reserveReply() *pendingReply {
 	t := s.sampleLatency(s.replies.reserve(len(s.Frame), s.firstInPipeline))
 	t.observer, t.edit = s.observer, s.editReply
+	s.addAccesses(&t.call, 0)
 	if s.cache != nil {
 		t.done = s.announceWrites()
 	}
@@ -97,31 +95,6 @@ func (s *session) sendAnywhere() {
 	if err := s.sendToAny(routing.Request{Commands: s.Frame, Needs: s.request.Needs, To: t}); err != nil {
 		t.complete(s.metrics.failure(err))
 	}
-}
-
-// appendAccesses appends an event for each key. They share memory with the command.
-func (s *session) appendAccesses(accesses []events.Event) []events.Event {
-	for i, key := range s.keys {
-		accesses = append(accesses, events.Event{Time: s.now, Client: s.id, Op: key.Op.Event(), Key: s.Args[key.At]})
-		access := &accesses[len(accesses)-1]
-		if key.Op == command.Write {
-			access.Size = uint32(s.size / len(s.keys))
-		}
-		// A key too long for an event still counts toward its slot.
-		if len(access.Key) > events.MaxKeyBytes {
-			access.Key, access.Slot, access.HasSlot = nil, uint32(s.slots[i]), true
-		}
-	}
-	return accesses
-}
-
-func (s *session) record(accesses []events.Event) {
-	if len(accesses) == 1 {
-		s.Events.Record(accesses[0])
-	} else if len(accesses) > 1 {
-		s.Events.RecordRequest(accesses)
-	}
-	s.accesses = accesses
 }
 
 func (s *session) checkPairs() (refusal string) {

@@ -18,7 +18,8 @@ const localBufferBytes = 64 << 10
 func (p *Proxy) Dial() (net.Conn, error) {
 	end := &localEnd{arrived: make(chan struct{}, 1)}
 	end.hasSpace.L = &end.mu
-	s, err := p.admit(end, 0) // go-redis closes a connection only when it has given up on it
+	host, _ := os.Hostname()        // without one, events have no address
+	s, err := p.admit(end, host, 0) // go-redis closes a connection only when it has given up on it
 	if err != nil {
 		return nil, err
 	}

@@ -27,10 +27,10 @@ func (s *session) answerFromCache() (answered bool) {
 	if reply == nil {
 		return false
 	}
-	accesses := s.appendAccesses(s.accesses[:0])
-	accesses[0].Op = events.Cached
-	s.record(accesses)
-	s.answer(reply)
+	t := s.replies.reserve(0, s.firstInPipeline)
+	s.addAccesses(&t.call, 0)
+	t.call.accesses[0].op = events.Cached
+	t.complete(reply)
 	return true
 }
 

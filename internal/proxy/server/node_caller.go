@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -73,8 +74,12 @@ func (c *nodeCaller) askAny(frame []byte) (resp.Value, error) {
 
 // askAll sends a command to every node, and returns the replies by node name.
 func (c *nodeCaller) askAll(frame []byte, needs ...*routing.Setup) map[string]nodeReply {
+	return c.askEach(c.proxy.Control.State().Nodes, frame, needs...)
+}
+
+func (c *nodeCaller) askEach(nodes []control.Node, frame []byte, needs ...*routing.Setup) map[string]nodeReply {
 	byNode := map[string]replyChan{}
-	for _, node := range c.proxy.Control.State().Nodes {
+	for _, node := range nodes {
 		m := make(replyChan, 1)
 		byNode[node.Name] = m.orSendError(c.sender.SendTo(c.proxy.routingCtx, node.Name, routing.Request{Commands: frame, Needs: needs, To: m}))
 	}

@@ -73,6 +73,7 @@ type Proxy struct {
 	space   ring.Space
 	metrics metrics
 	latency *latency
+	costs   commandCosts
 	clients atomic.Int64
 
 	learnedSpecs sync.Map // by lower-case name, the specs of commands that the table lacks
@@ -117,6 +118,7 @@ func Start(world World) *Proxy {
 	p.background.Go(func() { p.watchState(time.Minute, p.latency.observe) })
 	p.background.Go(func() { p.loadScriptsOnNewNodes(state.Nodes) })
 	p.background.Go(p.rereadLibraries)
+	p.background.Go(p.readCommandCosts)
 	return p
 }
 

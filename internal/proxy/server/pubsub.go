@@ -94,7 +94,9 @@ func (s *session) checkChannel() (refusal string) {
 // publish goes to the owner of the channel's slot, which keeps a channel's messages in order.
 func (s *session) publish() {
 	if s.locate() {
-		s.sendTo(s.space.Slot(s.Args[1]), (*session).publishAnywhere)
+		slot, t := s.space.Slot(s.Args[1]), s.reserveReply()
+		s.addChannel(&t.call, slot)
+		s.sendTo(slot, t, (*session).publishAnywhere)
 	}
 }
 

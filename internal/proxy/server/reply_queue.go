@@ -44,6 +44,7 @@ type replyQueue struct {
 	outOfOrderBytes         int // of replies that wait for an earlier one
 	timer                   *time.Timer
 	lingering, dropped      bool
+	recorder                callRecorder
 }
 
 // A pendingReply is one reply's position in the queue. It is reused after it has been completed.
@@ -56,6 +57,7 @@ type pendingReply struct {
 	endsBatch       bool
 	firstInPipeline bool
 	stopwatch       stopwatch
+	call            call
 
 	// These are called, if set, before the client can see the answer.
 	observer store.Receiver
@@ -129,6 +131,9 @@ func (t *pendingReply) complete(answer []byte) {
 	if t.firstInPipeline && answer[0] == '-' {
 		answer = withoutRetry(answer)
 	}
+	if len(t.call.accesses) > 0 {
+		t.call.divideReply(answer)
+	}
 	r := t.queue
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -174,6 +179,11 @@ func (r *replyQueue) fill(t *pendingReply, answer []byte, maxUnread int) (due bo
 func (r *replyQueue) advance() (last bool) {
 	t := r.head
 	t.stopwatch.stop()
+	if len(t.call.accesses) > 0 {
+		r.recorder.record(&t.call, r.recorder.proxy.Now())
+	} else {
+		t.call.elements = 0
+	}
 	r.head, last = t.next, t.endsBatch
 	r.inFlight, r.inFlightBytes, r.outOfOrderBytes = r.inFlight-1, r.inFlightBytes-t.bytes, r.outOfOrderBytes-len(t.answer)
 	if r.freeCount < maxFreeReplies && cap(t.answer) <= maxFreeReplyBytes {

@@ -24,7 +24,8 @@ func (p *Proxy) Serve(ctx context.Context, listener net.Listener) {
 			clock.Real{}.Sleep(ctx, 100*time.Millisecond)
 			continue
 		}
-		p.accept(socket.Adopt(conn))
+		host, _, _ := net.SplitHostPort(conn.RemoteAddr().String()) // empty unless it is TCP
+		p.accept(socket.Adopt(conn), host)
 	}
 }
 
@@ -33,8 +34,8 @@ func (p *Proxy) Serve(ctx context.Context, listener net.Listener) {
 const socketPatience = 100 * time.Millisecond
 
 // accept serves a connection, or tells its client why not.
-func (p *Proxy) accept(client socket.Socket) {
-	s, err := p.admit(client, socketPatience)
+func (p *Proxy) accept(client socket.Socket, host string) {
+	s, err := p.admit(client, host, socketPatience)
 	if err == nil {
 		s.resume = client.Resume
 		client.Start(socketReader{s})

@@ -13,7 +13,6 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -73,7 +72,6 @@ type session struct {
 	multiSlot bool
 	request   routing.Request
 	observer  store.Receiver
-	accesses  []events.Event
 	// size is that of the command as the client sent it.
 	size int
 	// editReply, if set, undoes in the reply what the proxy has changed in the command. cursor is set for a scan of one key.
@@ -81,8 +79,8 @@ type session struct {
 	cursor    *memberCursor
 }
 
-// admit returns the session of a new client.
-func (p *Proxy) admit(client io.WriteCloser, patience time.Duration) (*session, error) {
+// admit returns the session of a new client, which is on the host with the given address.
+func (p *Proxy) admit(client io.WriteCloser, address string, patience time.Duration) (*session, error) {
 	p.acceptMu.Lock()
 	defer p.acceptMu.Unlock()
 	if p.acceptCtx.Err() != nil {
@@ -95,6 +93,7 @@ func (p *Proxy) admit(client io.WriteCloser, patience time.Duration) (*session, 
 	p.sessions.Add(1)
 	const exactInJavaScript = 1 << 53
 	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
+	s.replies.recorder = callRecorder{proxy: p, client: s.id, address: address}
 	s.nodeCaller = nodeCaller{proxy: p, beforeWaiting: s.flush}
 	s.inputCtx, s.cancelInput = context.WithCancel(context.Background())
 	s.client = routing.NewClient(clock.Real{}, patience)
@@ -227,7 +226,6 @@ func (s *session) runCommands() {
 	s.parser.Keep()
 	if s.deferred == nil {
 		s.Command, s.request, s.cursor, s.editReply = resp.Command{}, routing.Request{}, nil, nil
-		clear(s.accesses)
 		s.flush()
 	}
 	s.metrics.commands.Add(float64(s.handled))

@@ -8,7 +8,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
-	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -25,7 +24,7 @@ type transaction struct {
 	// hasSlot is set once a key has decided the request's slot, and crossSlot if another key is in a different one.
 	hasSlot, crossSlot bool
 	aborted            bool
-	accesses           []events.Event
+	call               call
 	written            [][]byte
 	// edits are by the place of their command, and cursors in the order of theirs.
 	edits   map[int]replyEdit
@@ -85,10 +84,8 @@ func (s *session) enqueue() {
 		}
 		t.request.Commands, t.request.More = append(t.request.Commands, s.Frame...), t.request.More+1
 		t.request.Needs = append(t.request.Needs, s.request.Needs...)
-		for _, access := range s.appendAccesses(s.accesses[:0]) {
-			access.Key = bytes.Clone(access.Key)
-			t.accesses = append(t.accesses, access)
-		}
+		s.addAccesses(&t.call, t.call.elements)
+		t.call.elements++
 		for _, key := range s.appendWritten(nil) {
 			t.written = append(t.written, bytes.Clone(key))
 		}
@@ -134,9 +131,8 @@ func (s *session) commit(t *transaction) {
 		s.awaitReplies()
 		defer s.awaitReplies()
 	}
-	s.record(t.accesses)
-	s.accesses = nil
 	pending := s.sampleLatency(s.replies.reserve(len(t.request.Commands), s.firstInPipeline))
+	pending.call = t.call
 	if len(t.written) > 0 {
 		pending.done = s.cache.Writing(s.id, t.written)
 	}
