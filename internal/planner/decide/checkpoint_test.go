@@ -15,6 +15,8 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
+	"github.com/foreshard/foreshard/internal/planner/resource"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/affinity"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -82,8 +84,9 @@ func TestStoredCheckpointStillLoads(t *testing.T) {
 }
 
 // busyFleet has 128 nodes and load on every slot, each with a daily peak of its own, and a quarter
-// of the nodes twice as busy as the rest. It returns once the core has seen so many hours.
-func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State) {
+// of the nodes twice as busy as the rest. With costs, each slot also has its own CPU, bytes and
+// memory for a request. It returns once the core has seen so many hours.
+func busyFleet(b *testing.B, slots, nodeCount, hours int, costs bool) (*Core, *control.State) {
 	b.Helper()
 	fleet := control.Fleet{ID: "bench", Slots: slots}
 	for n := range nodeCount {
@@ -110,6 +113,9 @@ func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State
 		for slot, scale := range scales {
 			daily := 1 + 0.5*math.Sin(float64(hour+slot)*math.Pi/12)
 			w.Slots[slot] = summary.SlotLoad{Slot: ring.Slot(slot), Load: math.Ceil(scale * daily * (0.9 + 0.2*random.Float64()))}
+			if s := &w.Slots[slot]; costs {
+				s.CPU, s.BytesOut, s.KeyMemory = s.Load*scales[(slot+4)%slots]*1e-8, s.Load*scales[(slot+8)%slots], s.Load*scales[(slot+8)%slots]
+			}
 		}
 		if err := c.Observe(w, state); err != nil {
 			b.Fatal(err)
@@ -120,9 +126,12 @@ func busyFleet(b *testing.B, slots, nodeCount, hours int) (*Core, *control.State
 
 // BenchmarkPlan times a whole decision: forecast, solve and explain.
 func BenchmarkPlan(b *testing.B) {
-	for _, size := range []struct{ slots, nodes int }{{ring.DefaultSlots, 128}, {16 * ring.DefaultSlots, 128}, {ring.DefaultSlots, 1280}} {
-		b.Run(fmt.Sprintf("slots=%d/nodes=%d", size.slots, size.nodes), func(b *testing.B) {
-			c, state := busyFleet(b, size.slots, size.nodes, 50)
+	for _, size := range []struct {
+		slots, nodes int
+		suffix       string
+	}{{ring.DefaultSlots, 128, ""}, {ring.DefaultSlots, 128, "-all-resources"}, {16 * ring.DefaultSlots, 128, ""}, {ring.DefaultSlots, 1280, ""}} {
+		b.Run(fmt.Sprintf("slots=%d/nodes=%d%s", size.slots, size.nodes, size.suffix), func(b *testing.B) {
+			c, state := busyFleet(b, size.slots, size.nodes, 50, size.suffix != "")
 			var plan *Plan
 			for b.Loop() {
 				plan = c.Decide(state, nil).Plan
@@ -137,7 +146,7 @@ func BenchmarkPlan(b *testing.B) {
 // BenchmarkMemory reports all that the process has taken from the system after four weeks of
 // history, a plan and a checkpoint. Run it alone.
 func BenchmarkMemory(b *testing.B) {
-	c, state := busyFleet(b, ring.DefaultSlots, 128, 4*7*24)
+	c, state := busyFleet(b, ring.DefaultSlots, 128, 4*7*24, true)
 	var checkpoint []byte
 	for b.Loop() {
 		c.Outlook(c.Decide(state, nil))
@@ -147,4 +156,23 @@ func BenchmarkMemory(b *testing.B) {
 	runtime.ReadMemStats(&stats)
 	b.ReportMetric(float64(stats.Sys)/(1<<20), "process-MiB")
 	b.ReportMetric(float64(len(checkpoint))/(1<<20), "checkpoint-MiB")
+}
+
+func TestStoredResourcesStillLoad(t *testing.T) {
+	const name = "checkpoint-resources.v1"
+	c := newSimCluster(t, 2)
+	if os.Getenv("UPDATE_GOLDEN") != "" {
+		c.store(0, simKeys{count: 20, size: 1e6, requests: 500, cpu: 200e-6})
+		c.play(4)
+		testenv.Golden(t, name, must.Get(c.MarshalBinary()))
+	}
+	restored, err := Restore(c.cfg, c.space, must.Get(os.ReadFile("testdata/"+name)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := restored.resources
+	if cpu := restored.recentUse(primaryName(0), resource.CPU); math.Abs(cpu-0.107) > 0.01 || len(r.Watched) != 1 || r.Calibration.Windows == 0 ||
+		restored.costs[resource.CPU].model.Next() != restored.End() || math.Abs(sum(restored.slotMemory(c.log.State()))-20e6) > 1e6 {
+		t.Errorf("restored %v cores, %d watched plans and %d calibrated windows", cpu, len(r.Watched), r.Calibration.Windows)
+	}
 }

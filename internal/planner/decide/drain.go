@@ -21,6 +21,8 @@ func (c *Core) PlaceDrain(state *control.State, node string, able func(node stri
 	v := c.view(&draining)
 	p := v.problem
 	p.Knit, p.ColdestFirst, p.Barred = false, 0, make([][]bool, len(p.Nodes))
+	// The others' slots are fixed, so the busiest of them may be beyond help. The rest must still count.
+	p.Sharpness = 2
 	for _, target := range state.Nodes {
 		p.Barred[drained] = append(p.Barred[drained], !able(target.Name))
 	}
