@@ -23,6 +23,9 @@ var (
 	}
 )
 
+// toKeepUsage are the commands that keep a move from pushing a cache's hot keys out.
+var toKeepUsage = []string{"RANDOMKEY", "OBJECT IDLETIME __foreshard:probe", "OBJECT FREQ __foreshard:probe"}
+
 // toRepair are the commands that settle a key on both ends of a move, or take a slot's keys back. They are never run here.
 var toRepair = []string{"ASKING", "DUMP k", "RESTORE k 0 none", "PEXPIRETIME k", "DEL k", "SET k v", "WAIT 0 0", "WATCH k", "MULTI", "EXEC"}
 
@@ -73,22 +76,26 @@ func (r *report) checkPermissions(ctx context.Context, target Target, name strin
 	if !target.Advising {
 		needed = slices.Concat(toAdvise, toMove)
 	}
-	var missing []string
-	for _, line := range needed {
-		args := strings.Fields(line)
-		// A replica refuses writes, but only once the ACL has allowed them.
-		if _, err := peer.Server.Do(ctx, args...); errors.Is(err, store.ErrUnsupported) && errors.As(err, new(resp.Error)) {
-			missing = append(missing, args[0])
-			if slices.Contains([]string{"CLUSTER", "CLIENT", "MEMORY"}, args[0]) {
-				missing[len(missing)-1] += " " + args[1]
-			}
-		}
-	}
-	if len(missing) > 0 {
+	if missing := deniedOf(ctx, peer, needed); len(missing) > 0 {
 		r.problem(name, "give the user the ACL in docs/cluster.md; --mode advise needs less", "it does not allow %s", strings.Join(missing, ", "))
 	} else if !target.Advising {
 		r.checkRepairRights(ctx, name, peer)
 	}
+}
+
+// deniedOf runs commands, and names those that the user may not.
+func deniedOf(ctx context.Context, peer *cluster.Peer, lines []string) (missing []string) {
+	for _, line := range lines {
+		args := strings.Fields(line)
+		// A replica refuses writes, but only once the ACL has allowed them.
+		if _, err := peer.Server.Do(ctx, args...); errors.Is(err, store.ErrUnsupported) && errors.As(err, new(resp.Error)) {
+			missing = append(missing, args[0])
+			if slices.Contains([]string{"CLUSTER", "CLIENT", "MEMORY", "OBJECT"}, args[0]) {
+				missing[len(missing)-1] += " " + args[1]
+			}
+		}
+	}
+	return missing
 }
 
 // checkRepairRights only warns, since most moves need none of these.
@@ -122,6 +129,11 @@ func (r *report) checkPrimary(ctx context.Context, target Target, name string, p
 	}
 	times.add(name, stats)
 	r.checkRoom(name, stats)
+	if stats.Policy.Evictable() != store.EvictsNothing && !target.Advising {
+		if missing := deniedOf(ctx, peer, toKeepUsage); len(missing) > 0 {
+			r.warn(name, "give the user the ACL in docs/cluster.md", "it does not allow %s, so moved keys would push hotter ones out", strings.Join(missing, ", "))
+		}
+	}
 	if open := peer.View.Open().Without(state.Busy()); len(open) > 0 {
 		r.warn(name, "wait for whoever is moving them, or run redis-cli --cluster fix", "slots %s are open, so it can take part in no move", open)
 	}

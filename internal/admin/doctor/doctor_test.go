@@ -103,6 +103,22 @@ func TestStandaloneNodes(t *testing.T) {
 	finds(t, p, "has keys in db1")
 }
 
+func TestAFullCacheIsHealthy(t *testing.T) {
+	t.Parallel()
+	server := testenv.Redis(t, "--maxmemory", "4mb", "--maxmemory-policy", "allkeys-lru")
+	client, p := redistest.Connect(t, server.Addr), Target{Nodes: []control.Node{{Name: "a", Addr: server.Addr}}}
+	client.Fill("key:", 8000, 1000)
+	client.Must("EVAL", "for i = 1, 500 do redis.call('set', i, string.rep('x', 1000)) end", 0) // in place of that pipeline's buffers
+	finds(t, p)
+	if all := Check(t.Context(), Target{Nodes: p.Nodes, Stores: dialer}); !strings.Contains(all[0].Found, "a full cache") {
+		t.Errorf("found %q", all)
+	}
+	client.Script("CONFIG SET maxmemory-policy allkeys-random")
+	finds(t, p, "evicts Foreshard's own keys")
+	client.Script("CONFIG SET maxmemory-policy volatile-lru")
+	finds(t, p, "volatile-lru may evict only 0 of its")
+}
+
 func TestUnlikeNodesAreReportedTogether(t *testing.T) {
 	t.Parallel()
 	var p Target
@@ -127,6 +143,9 @@ func TestClusters(t *testing.T) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})
 		p := Target{Seeds: []string{c.Servers[0].Addr}}
 		finds(t, p)
+		c.Servers[0].Script("ACL SETUSER default -randomkey -object|freq\nCONFIG SET maxmemory 1gb maxmemory-policy volatile-lru")
+		finds(t, p, "it does not allow RANDOMKEY, OBJECT FREQ, so", "would be given keys that are now never evicted")
+		c.Servers[0].Script("CONFIG SET maxmemory 0")
 		c.Servers[4].Script("ACL SETUSER default -dump -wait -exec")
 		finds(t, p, "warning server "+c.Servers[4].Addr+": it does not allow DUMP, WAIT, EXEC, so")
 		c.Servers[4].Script("ACL SETUSER default -cluster|setslot -migrate")

@@ -112,6 +112,9 @@ func (r *report) checkStore(ctx context.Context, target Target, node control.Nod
 		r.checkTap(ctx, target, name, node.Addr, control.Watched)
 		return "", nil
 	}
+	if stats.Policy == "allkeys-random" {
+		r.warn(name, "prefer allkeys-lru or allkeys-lfu", "allkeys-random evicts Foreshard's own keys even while they are in use")
+	}
 	if !r.inspect(ctx, name, preflight.Node{Name: node.Name, Addr: node.Addr, Conn: conn, Dial: preflight.DialStores(target.Stores), TryWrite: true}, all) {
 		return "", nil
 	}
