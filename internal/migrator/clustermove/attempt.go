@@ -44,6 +44,7 @@ func (j *job) attempt(ctx context.Context, session *Session) error {
 		return err
 	}
 	if move.Phase == control.Planned {
+		session.reconciled = true
 		if err := j.start(ctx, session, behind); err != nil {
 			return err
 		}
@@ -51,6 +52,7 @@ func (j *job) attempt(ctx context.Context, session *Session) error {
 	if err := session.reconcile(ctx); err != nil {
 		return err
 	}
+	session.reconciled = true
 	j.countEarlierKeys(session.EarlierKeys)
 	if behind {
 		j.move.Stopped = behindReason
@@ -98,7 +100,9 @@ func (j *job) moveRest(ctx context.Context, session *Session) error {
 		}
 		j.failingSince = time.Time{}
 		j.report(ctx, session)
-		j.pace(ctx, began, session)
+		if err := j.pace(ctx, began, session); err != nil {
+			return err
+		}
 	}
 	return session.Announce(ctx)
 }

@@ -6,8 +6,6 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
-	"github.com/foreshard/foreshard/internal/redis/preflight"
-	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -31,9 +29,7 @@ func (m batchLimit) within(cfg claims.Config, seconds float64) batchLimit {
 // nextBatch takes the next slots off those that are left, and refuses the ones that must stay.
 // Without keepKeys it forgets their names. It fails if the target has no room for them.
 func (s *Session) nextBatch(ctx context.Context, most batchLimit, keepKeys bool) (batch []slotContents, err error) {
-	if s.targetStats.Policy.Evictable() != store.EvictsNothing {
-		most.bytes = min(most.bytes, max(preflight.Free(s.targetStats), evictionStep(s.targetStats)))
-	}
+	most.bytes = min(most.bytes, s.bytesAtOnce())
 	var total amount
 	var inspected []slotContents
 	lasting, largest := 0, 0

@@ -6,22 +6,29 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 func TestFullCaches(t *testing.T) {
 	eachMeans(t, clustertest.Options{Replicas: true}, func(f *fixture) {
-		movesBetweenCaches(f)
+		f.run("every policy, and two that differ", everyPolicy)
+		f.run("keys keep their usage, and cold ones push no hot one out", usageIsKept)
+		f.run("keys that cannot be evicted need room", roomForLastingKeys)
+		f.run("without the rights to keep usage", withoutCacheRights)
+		f.run("a successor or a cancel at some steps, with all keys evicted there", interruptedInACache)
 		if f.atomic {
-			f.run("a target that evicts all it can gets no half of a value", evictsWhileImporting)
+			f.run("an end that evicts all it can leaves no half of a value", evictsDuringAnExport)
 			return
 		}
 		f.run("a key that a timeout leaves on both ends is not read once it is evicted", timedOutInACache)
+		if !f.IsValkey() { // which waits for its replicas before it closes a slot
+			f.run("a key that is deleted while the target stalls stays deleted", deletedDuringAStall)
+		}
 		f.run("a slot is taken back to a full source, which evicts the marker", takenBackInACache)
 		f.run("a source fails over, and evicts what it is written meanwhile", failoverInACache)
 	})
@@ -31,16 +38,9 @@ func TestFullCachesOnRedis8(t *testing.T) {
 	t.Parallel()
 	testenv.SkipIfShort(t)
 	f := newFixture(t, testenv.Redis8, clustertest.Options{})
-	movesBetweenCaches(f)
-	f.run("a key that a timeout leaves on both ends is not read once it is evicted", timedOutInACache)
-}
-
-func movesBetweenCaches(f *fixture) {
-	f.run("every policy, and two that differ", everyPolicy)
 	f.run("keys keep their usage, and cold ones push no hot one out", usageIsKept)
-	f.run("keys that cannot be evicted need room", roomForLastingKeys)
-	f.run("without the rights to keep usage", withoutCacheRights)
 	f.run("a successor or a cancel at some steps, with all keys evicted there", interruptedInACache)
+	f.run("a key that a timeout leaves on both ends is not read once it is evicted", timedOutInACache)
 }
 
 // ownKeys is how many keys of a kilobyte a cache is filled with.
@@ -94,21 +94,18 @@ func usageAt(policy store.Policy, level int) store.Usage {
 func evicted(s *clustertest.Server) int64 { return s.Number("stats", "evicted_keys") }
 
 func everyPolicy(f *fixture) {
-	f.startMigrator(nil)
 	for _, policies := range [][2]store.Policy{
 		{"allkeys-lru", "allkeys-lru"}, {"allkeys-lfu", "allkeys-lfu"}, {"allkeys-random", "allkeys-random"},
 		{"volatile-lru", "volatile-lfu"}, {"volatile-lfu", "volatile-lru"}, {"volatile-random", "volatile-ttl"},
 		{"noeviction", "volatile-random"}, {"volatile-ttl", "allkeys-lru"}, {"allkeys-lru", "noeviction"},
 	} {
 		f.caches(policies[0], policies[1])
-		slots, w := f.takeCached(2, 80, max(policies[0].Evictable(), policies[1].Evictable()))
-		for slot := range slots.All() {
-			f.source().Store(clustertest.Tag(slot)+"more", 200, true, store.Usage{})
-		}
+		slots, w := f.takeCached(1, 160, max(policies[0].Evictable(), policies[1].Evictable()))
+		f.source().Store(clustertest.Tag(slots[0].First)+"more", 500, true, store.Usage{})
 		f.fillUp(cold, f.source(), f.target())
-		before, stop := evicted(f.target()), w.Run()
+		before, r := evicted(f.target()), f.startMigrator(func(step) { w.Write(5) })
 		f.ends(f.move(slots, f.target()), "moved")
-		stop()
+		r.stop()
 		w.Check()
 		if arrived, evicts := f.keysIn(f.target(), slots), evicted(f.target()) > before; arrived < 200 || evicts == (policies[1] == "noeviction") {
 			f.t.Errorf("%s: the target has %d of the keys, and has evicted others: %t", policies, arrived, evicts)
@@ -117,6 +114,8 @@ func everyPolicy(f *fixture) {
 }
 
 func usageIsKept(f *fixture) {
+	f.allowAsDocumented()
+	defer f.allow(f.rights)
 	f.startMigrator(nil)
 	for _, policies := range [][2]store.Policy{{"allkeys-lru", "allkeys-lru"}, {"volatile-lfu", "volatile-lfu"}, {"allkeys-lfu", "allkeys-lru"}} {
 		f.caches(policies[0], policies[1])
@@ -126,16 +125,14 @@ func usageIsKept(f *fixture) {
 			got, err := strconv.ParseInt(s.Must("OBJECT", string(want.Measure), key), 10, 64)
 			return err == nil && (got == want.Value || want.Measure == store.IdleTime && got > want.Value-2 && got < want.Value+1000)
 		}
-		slots, _ := f.take(4, 0)
-		for slot := range slots.All() {
-			source.Store(clustertest.Tag(slot)+"cold", 250, true, usageAt(policies[0], cold))
-			source.Store(clustertest.Tag(slot)+"hot", 50, true, usageAt(policies[0], hot))
-		}
+		slots, _ := f.take(1, 0)
+		hotKeys := clustertest.Tag(slots[0].First) + "hot"
+		source.Store(clustertest.Tag(slots[0].First)+"cold", 1000, true, usageAt(policies[0], cold))
+		source.Store(hotKeys, 200, true, usageAt(policies[0], hot))
 		hottest := clustertest.Tag(f.ownSlot(target)) + "hottest"
 		target.Store(hottest, 1000, true, usageAt(policies[1], hot))
 		f.fillUp(warm, source, target)
 		source.Must("CONFIG", "SET", "maxmemory", "1gb") // so that only the move deletes its keys
-		hotKeys, expiry := clustertest.Tag(slots[0].Last)+"hot", source.Must("PEXPIRETIME", clustertest.Tag(slots[0].Last)+"hot1")
 		before := evicted(target)
 		moved := f.ends(f.move(slots, target), "moved")[0]
 
@@ -145,16 +142,14 @@ func usageIsKept(f *fixture) {
 		}
 		kept := 0
 		for i := 1; i <= 50; i++ {
-			if has(target, fmt.Sprint(hotKeys, i), usageAt(policies[1], hot)) {
+			key := fmt.Sprint(hotKeys, i)
+			if left := target.TTL(f.t.Context(), key).Val(); has(target, key, usageAt(policies[1], hot)) && left > time.Minute && left <= time.Hour+time.Minute {
 				kept++
 			}
 		}
 		// A server evicts the coldest of a sample, which is now and then a hot one.
 		if kept < 45 || len(target.Keys(f.t.Context(), hottest+"*").Val()) < 980 {
-			f.t.Errorf("%s: %d of 50 hot keys have their usage, or the target's own have been evicted", policies, kept)
-		}
-		if now := target.Must("PEXPIRETIME", hotKeys+"1"); now != "-2" && must.Get(strconv.Atoi(now))/60_000-must.Get(strconv.Atoi(expiry))/60_000 > 1 || now == "-1" {
-			f.t.Errorf("%s: an expiry of %s has become %s", policies, expiry, now)
+			f.t.Errorf("%s: %d of 50 hot keys have their usage and expiry, or the target's own have been evicted", policies, kept)
 		}
 		for i := 1; i <= 200; i++ {
 			if key := fmt.Sprint(clustertest.Tag(f.ownSlot(source)), "own", i); source.Must("EXISTS", key) == "1" && !has(source, key, usageAt(policies[0], warm)) {
@@ -237,33 +232,36 @@ func interruptedInACache(f *fixture) {
 	}
 }
 
-// The source sends a snapshot, and then the commands that have changed it. An APPEND to a key that had been evicted would make a new value.
-func evictsWhileImporting(f *fixture) {
-	f.caches("allkeys-lru", "allkeys-lru")
+// The source sends a snapshot, and then the commands that have changed it. An APPEND to a key that only one end has evicted would make a value that no client wrote.
+func evictsDuringAnExport(f *fixture) {
+	const keys, appendToAll = 60, "for i = 1, ARGV[1] do redis.call('append', KEYS[1] .. i, '!') end return 1"
 	source, target := f.source(), f.target()
-	slots, _ := f.take(1, 0)
-	prefix := clustertest.Tag(slots[0].First)
-	const keys = 60
-	source.Store(prefix, keys, false, store.Usage{})
-	f.fillUp(cold, target)
 	source.Must("CONFIG", "SET", "rdb-key-save-delay", 20_000)
 	defer source.Must("CONFIG", "SET", "rdb-key-save-delay", 0)
-	_, g := f.startHeld("GETSLOTMIGRATIONS", 6)
-	plan := f.move(slots, target)
-	f.mustReach(g, plan)
-	testenv.Eventually(f.t, func() error {
-		if f.keysIn(target, slots) == 0 {
-			return errors.New("no key has arrived")
-		}
-		return nil
-	})
-	f.EvictAll(target)
-	f.ok(f.Client(nil).Eval(f.t.Context(), "for i = 1, ARGV[1] do if redis.call('exists', KEYS[1] .. i) == 1 then redis.call('append', KEYS[1] .. i, '!') end end return 1", []string{prefix}, keys).Err())
-	g.open()
-	f.ends(plan, "moved")
-	for _, key := range target.Keys(f.t.Context(), prefix+"*").Val() {
-		if length := target.Must("STRLEN", key); length != "1001" {
-			f.t.Fatalf("%q has %s bytes", key, length)
+	for end, want := range map[*clustertest.Server]string{source: "1", target: "1001"} {
+		f.caches("allkeys-lru", "allkeys-lru")
+		slots, _ := f.take(1, 0)
+		prefix := clustertest.Tag(slots[0].First)
+		source.Store(prefix, keys, false, store.Usage{})
+		f.fillUp(cold, target)
+		r, g := f.startHeld("GETSLOTMIGRATIONS", 6)
+		plan := f.move(slots, target)
+		f.mustReach(g, plan)
+		testenv.Eventually(f.t, func() error {
+			if f.keysIn(target, slots) == 0 {
+				return errors.New("no key has arrived")
+			}
+			return nil
+		})
+		f.EvictAll(end)
+		inTime := source.Eval(f.t.Context(), appendToAll, []string{prefix}, keys).Err() == nil // else the slot has been handed over
+		g.open()
+		f.ends(plan, "moved")
+		r.stop()
+		for _, key := range target.Keys(f.t.Context(), prefix+"*").Val() {
+			if length := target.Must("STRLEN", key); inTime && length != want {
+				f.t.Fatalf("%q has %s bytes, want %s", key, length, want)
+			}
 		}
 	}
 }

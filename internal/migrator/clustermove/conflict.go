@@ -147,7 +147,7 @@ func (s *Session) tryMigrate(ctx context.Context, keys []string, options ...stri
 			delete(s.maybeCopied, key)
 		}
 	}
-	if timedOut(err) {
+	if unknown && refused(err) { // else the source's connection is lost, and the next session does this
 		if failure := s.stopLateCopies(ctx, slotOf(keys[0])); failure != nil {
 			return fmt.Errorf("%s, and then: %s", err.Error(), failure.Error()) // not wrapped, so that it is retried
 		}

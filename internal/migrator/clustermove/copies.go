@@ -69,7 +69,7 @@ type guard struct {
 	ioErrors string
 }
 
-// stopLateCopies is for a MIGRATE that has timed out. The target may yet run it, and bring back a key that a client has deleted
+// stopLateCopies is for a MIGRATE of unknown outcome. The target may yet run it, and bring back a key that a client has deleted
 // there meanwhile. A stalled target reads a little from each connection in turn, so a STABLE that is sent now comes first.
 func (s *Session) stopLateCopies(ctx context.Context, id ring.Slot) error {
 	if s.mayDrop(true) == store.EvictsNothing {

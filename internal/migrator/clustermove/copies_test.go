@@ -2,14 +2,42 @@ package clustermove_test
 
 import (
 	"errors"
+	"net"
+	"regexp"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
+
+// timeOut moves slots, stalls the target at the first MIGRATE, and returns once that has timed out. hold gets the later steps.
+func (f *fixture) timeOut(slots ring.Ranges, hold func(step)) (r *runner, plan string) {
+	source, target, stalled := f.source(), f.target(), false
+	f.cfg.MigrateTimeout = time.Second
+	defer func() { f.cfg.MigrateTimeout = testenv.WaitTimeout }()
+	timeouts := func() string { return regexp.MustCompile("IOERR.*").FindString(source.Must("INFO", "errorstats")) }
+	r = f.startMigrator(func(s step) {
+		if stalled {
+			hold(s)
+		} else if s.command == "MIGRATE KEYS" {
+			target.Signal(syscall.SIGSTOP)
+			stalled = true
+		}
+	})
+	earlier := timeouts()
+	plan = f.move(slots, target)
+	f.await(plan, func(*control.Move) bool { return timeouts() != earlier })
+	return r, plan
+}
 
 // The migrator does nothing from the timeout until clients have written, the source has evicted that, and they have read again.
 func timedOutInACache(f *fixture) {
@@ -18,20 +46,9 @@ func timedOutInACache(f *fixture) {
 		source, target := f.source(), f.target()
 		slots, w := f.takeCached(1, 20, policies[0].Evictable())
 		f.fillUp(cold, source, target)
-		f.cfg.MigrateTimeout = 200 * time.Millisecond
 		g, hold := newGate("", 1)
-		stalled := false
-		first := f.startMigrator(func(s step) {
-			if stalled {
-				hold(s)
-			} else if s.command == "MIGRATE KEYS" {
-				target.Signal(syscall.SIGSTOP)
-				stalled = true
-			}
-		})
+		first, plan := f.timeOut(slots, hold)
 		f.t.Cleanup(g.open)
-		plan := f.move(slots, target)
-		f.mustReach(g, plan)
 		target.Signal(syscall.SIGCONT)
 		testenv.Eventually(f.t, func() error {
 			if f.keysIn(target, slots) == 0 {
@@ -52,7 +69,6 @@ func timedOutInACache(f *fixture) {
 			}
 		}
 		check()
-		f.cfg.MigrateTimeout = testenv.WaitTimeout
 		if i == 0 { // with keys that cannot be evicted, a successor would keep both values
 			first.retired.Store(true)
 			successor := f.startMigrator(nil)
@@ -106,4 +122,48 @@ func failoverInACache(f *fixture) {
 	first.stop()
 	w.Check()
 	f.AwaitHealthy()
+}
+
+// The target has more to restore than it reads at once, so it runs a client's commands in the midst of that.
+func deletedDuringAStall(f *fixture) {
+	f.caches("allkeys-lru", "allkeys-lru")
+	source, target := f.source(), f.target()
+	slots, _ := f.take(1, 0)
+	source.Fill(clustertest.Tag(slots[0].First), 60, 1000)
+	keys := source.AllKeys()
+	f.fillUp(cold, source, target)
+	client := must.Get(net.Dial("tcp", target.Addr))
+	defer client.Close()
+	replies := resp.NewReader(client)
+	must.Get(client.Write(resp.AppendCommand(nil, "PING")))
+	must.Get(replies.Reply())
+
+	timedOut, holdFirst := newGate("", 1)
+	retrying, holdSecond := newGate("", 2)
+	earlier := strings.Count(f.logged.String(), "IOERR")
+	r, plan := f.timeOut(slots, func(s step) {
+		holdFirst(s)
+		holdSecond(s)
+	})
+	f.t.Cleanup(timedOut.open)
+	f.t.Cleanup(retrying.open)
+	var deletes []byte
+	for _, key := range keys {
+		deletes = resp.AppendCommand(resp.AppendCommand(deletes, "ASKING"), "DEL", key)
+	}
+	must.Get(client.Write(deletes))
+	timedOut.open()
+	f.await(plan, func(*control.Move) bool { return strings.Count(f.logged.String(), "IOERR") > earlier })
+	target.Signal(syscall.SIGCONT)
+	deleted := true // unless the slot was closed first
+	for range 2 * len(keys) {
+		deleted = resp.Value(must.Get(replies.Reply())).Err() == nil && deleted
+	}
+	f.mustReach(retrying, plan)
+	if back := f.keysIn(target, slots); deleted && back > 0 {
+		f.t.Errorf("%d deleted keys are back", back)
+	}
+	retrying.open()
+	f.ends(plan, "moved")
+	r.stop()
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -132,6 +133,8 @@ func (j *job) run(ctx context.Context) {
 		// A move that is cleaning may have open slots, so there is no giving it up.
 		if move.Phase != control.Cleaning && (now.Sub(patientSince) > j.Config.ClusterPatience || errors.Is(err, store.ErrUnsupported)) {
 			j.Abort(ctx, move, err.Error())
+		} else if other := j.heldUp(move, session, err); other != nil && now.Sub(j.failingSince) > j.Config.ClusterPatience {
+			j.Abort(ctx, move, fmt.Sprintf("it has given way to move %s, since it was waiting: %v", other.ID, err))
 		} else if now.After(nextTrouble) && now.Sub(j.failingSince) > claims.ReportInterval {
 			nextTrouble = now.Add(max(troubleEvery, now.Sub(j.failingSince)/4))
 			j.withShortTimeout(ctx, func(ctx context.Context) { j.ReportTrouble(ctx, move.ID, err) })

@@ -20,6 +20,7 @@ func TestFaults(t *testing.T) {
 		f.run("a cancel at each step leaves no slot open", cancelledAtEachStep)
 		f.run("a move waits for the target's replica, and has at most one batch at risk", waitsForReplica)
 		f.run("a move that waits for a replica holds up no other", waitingMoveHoldsUpNoOther)
+		f.run("one that has begun gives way to another", begunMoveGivesWay)
 		if !f.atomic {
 			f.run("a timeout leaves two copies, and the later write wins", timedOutMigrate)
 			f.run("a slot that the target refuses is taken back, from each step", takenBackFromEachStep)

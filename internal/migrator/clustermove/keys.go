@@ -179,7 +179,7 @@ func (s *Session) send(ctx context.Context, keys []sizedKey) error {
 				return err
 			}
 		}
-		if s.asNewBytes > evictionStep(s.targetStats) || len(s.asNew) >= batchKeys {
+		if s.asNewBytes >= s.bytesAtOnce() || len(s.asNew) >= batchKeys {
 			if err := s.carryUsage(ctx); err != nil {
 				return err
 			}
@@ -198,10 +198,10 @@ func (s *Session) send(ctx context.Context, keys []sizedKey) error {
 // forOneMigrate returns how many of the keys to send together, and their size.
 func (s *Session) forOneMigrate(keys []sizedKey) (count, bytes int) {
 	const framing = 8 // of an argument in RESP
-	guarded, nameBytes := s.mayDrop(true) != store.EvictsNothing, 0
+	guarded, most, nameBytes := s.mayDrop(true) != store.EvictsNothing, min(migrateBytes, s.bytesAtOnce()), 0
 	for _, key := range keys[:min(len(keys), migrateKeys)] {
 		nameBytes += len(key.name) + framing
-		if count > 0 && (bytes+key.bytes > migrateBytes || guarded && nameBytes > guardedNameBytes) {
+		if count > 0 && (bytes+key.bytes > most || guarded && nameBytes > guardedNameBytes) {
 			break
 		}
 		count, bytes = count+1, bytes+key.bytes

@@ -23,18 +23,23 @@ func (j *job) countEarlierKeys(arrivedKeys int) {
 }
 
 // pace waits for the limits, for a target that evicts, and for a source that answers slowly. No slot is open meanwhile.
-func (j *job) pace(ctx context.Context, began time.Time, session *Session) {
+func (j *job) pace(ctx context.Context, began time.Time, session *Session) error {
+	evicting, err := session.timeForEvictions(ctx, j.unthrottled.bytes)
+	if err != nil {
+		return err
+	}
 	j.backoff.Observe(session.RoundTrip, j.Config.LatencyRise)
 	j.Meter.BackedOff(j.backoff.Pause)
 	now := j.Clock.Now()
-	until := now.Add(max(j.backoff.Pause, session.EvictionTime-now.Sub(began), j.Throttle(began, now, j.unthrottled.keys, j.unthrottled.bytes)))
+	until := now.Add(max(j.backoff.Pause, evicting-now.Sub(began), j.Throttle(began, now, j.unthrottled.keys, j.unthrottled.bytes)))
 	j.unthrottled = amount{}
 	for slots, _ := session.Left(); slots > 0 && now.Before(until) && ctx.Err() == nil; now = j.Clock.Now() {
 		if _, err := j.Claimed(j.Claim); err != nil {
-			return
+			break
 		}
 		j.Clock.Sleep(ctx, min(until.Sub(now), claims.PollInterval))
 	}
+	return nil
 }
 
 // report counts a slot as a key, so that a move of empty slots shows progress too.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/cluster/clustertest"
@@ -104,6 +105,30 @@ func waitingMoveHoldsUpNoOther(f *fixture) {
 	f.ends(f.move(free, f.Owner(clustertest.Thirds[2].Last)), "moved")
 	reconnect()
 	f.ends(plan, "moved")
+	w.Check()
+	other.Check()
+}
+
+func begunMoveGivesWay(f *fixture) {
+	waiting, w := f.take(3, 5)
+	free, other := f.take(1, 5)
+	cut, reconnect := f.cutOff(f.target())
+	f.cfg.KeysPerSecond, f.cfg.ClusterPatience = 5, time.Second // a slot in each batch
+	f.AwaitHealthy()
+	text := "NODE"
+	if f.atomic {
+		text = "MIGRATESLOTS"
+	}
+	_, g := f.startHeld(text, 1)
+	plan := f.move(waiting, f.target())
+	f.mustReach(g, plan)
+	cut()
+	g.open()
+	f.await(plan, troubled(f.ReplicaOf(f.target()).Addr))
+	f.ends(f.move(free, f.Owner(clustertest.Thirds[2].Last)), "moved")
+	f.ends(plan, "moved", "aborted: has given way")
+	reconnect()
+	f.AwaitSync(f.ReplicaOf(f.target()), f.target())
 	w.Check()
 	other.Check()
 }

@@ -17,6 +17,8 @@ const (
 	// A full target is given a fiftieth of its memory in one batch, and made to evict a fiftieth of its keys in one second.
 	// Keys look new until their batch has ended, so a larger one would push out keys that are hotter than its own.
 	evictionSteps = 50
+	// maxEvictionTime is for a batch of one slot that is far larger than that.
+	maxEvictionTime = 2 * time.Second
 	// sampledKeys is how many random keys stand for all of a server's.
 	sampledKeys = 256
 )
@@ -26,7 +28,13 @@ func isEvicting(stats store.Stats) bool {
 	return stats.Policy.Evictable() != store.EvictsNothing && (stats.EvictedKeys > 0 || !stats.HasRoomFor(0))
 }
 
-func evictionStep(stats store.Stats) int { return int(stats.MaxMemory / evictionSteps) }
+// bytesAtOnce returns how much the target may be sent before the keys are given their usage.
+func (s *Session) bytesAtOnce() int {
+	if s.targetStats.Policy.Evictable() == store.EvictsNothing {
+		return math.MaxInt
+	}
+	return max(preflight.Free(s.targetStats), int(s.targetStats.MaxMemory/evictionSteps))
+}
 
 // measureEnds fails if the source has keys in other databases. Those could be neither sized nor sent by MIGRATE.
 func (s *Session) measureEnds(ctx context.Context) (err error) {
@@ -141,13 +149,14 @@ func (s *Session) sampleOf(ctx context.Context, p *cluster.Peer, stats store.Sta
 	return keys, nil
 }
 
-// timeForEvictions returns how long a batch should take, for what the target has evicted since it began.
-func (s *Session) timeForEvictions(ctx context.Context) (time.Duration, error) {
+// timeForEvictions returns how long a batch of so many bytes should take, for what it has made the target evict.
+func (s *Session) timeForEvictions(ctx context.Context, bytes int) (time.Duration, error) {
 	before := s.targetStats
 	if before.Policy.Evictable() == store.EvictsNothing {
 		return 0, nil
 	}
 	after, err := s.target.Server.Stats(ctx)
-	share := float64(after.EvictedKeys-before.EvictedKeys) / float64(max(before.Keys, after.Keys, 1))
-	return time.Duration(min(max(share*evictionSteps, 0), 2) * float64(time.Second)), err
+	evicted := float64(after.EvictedKeys-before.EvictedKeys) / float64(max(before.Keys, after.Keys, 1))
+	sent := float64(bytes) / float64(before.MaxMemory) // evictions beyond that are for clients' writes
+	return min(time.Duration(max(min(evicted, sent), 0)*evictionSteps*float64(time.Second)), maxEvictionTime), err
 }

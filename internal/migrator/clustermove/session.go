@@ -74,8 +74,6 @@ type Session struct {
 	Arrived ring.Ranges
 	// RoundTrip is how long the source took to answer, before the last batch.
 	RoundTrip time.Duration
-	// EvictionTime is the least that the last batch should take, for what it has made the target evict.
-	EvictionTime time.Duration
 
 	// EarlierKeys counts the keys of the slots that had arrived when the session began.
 	EarlierKeys int
@@ -92,6 +90,8 @@ type Session struct {
 	openAtOnce int
 	// keepLock is set while other movers must stay off the ends between attempts too, as when a slot is open.
 	keepLock bool
+	// reconciled is set once the ends are this session's, and no slot is open from an earlier one.
+	reconciled bool
 
 	// These are set by inspectEnds.
 	targetProfile store.Profile
@@ -148,7 +148,7 @@ func (s *Session) Left() (slots, keys int) {
 }
 
 // Next moves the next few slots. If it succeeds, it leaves none open.
-func (s *Session) Next(ctx context.Context) (err error) {
+func (s *Session) Next(ctx context.Context) error {
 	if err := s.measureEnds(ctx); err != nil {
 		return err
 	}
@@ -159,11 +159,7 @@ func (s *Session) Next(ctx context.Context) (err error) {
 	if err := next(ctx); err != nil {
 		return err
 	}
-	if err := s.carryUsage(ctx); err != nil {
-		return err
-	}
-	s.EvictionTime, err = s.timeForEvictions(ctx)
-	return err
+	return s.carryUsage(ctx)
 }
 
 // noneOpen forgets what only matters while slots are open.

@@ -73,15 +73,23 @@ func takenBackFromEachStep(f *fixture) {
 	}
 }
 
-func targetWithoutWrites(f *fixture) {
-	// With no more than the manual's ACL.
+// allowAsDocumented leaves the migrators no more than the manual's ACL.
+func (f *fixture) allowAsDocumented() {
+	blocks := redistest.DocumentedACLs("cluster.md")
+	if !f.atomic {
+		blocks = blocks[:2]
+	}
 	f.allow("-@all")
-	defer f.allow(f.rights)
-	for _, block := range redistest.DocumentedACLs("cluster.md")[:2] {
+	for _, block := range blocks {
 		for line := range strings.Lines(block) {
 			f.allow(strings.NewReplacer("ACL SETUSER foreshard", "", ">PASSWORD", "", "%R~*", "", "~*", "").Replace(line))
 		}
 	}
+}
+
+func targetWithoutWrites(f *fixture) {
+	f.allowAsDocumented()
+	defer f.allow(f.rights)
 	for setting, cause := range map[string]string{"maxmemory": "OOM", "min-replicas-to-write": "NOREPLICAS"} {
 		slots, w := f.take(1, 300)
 		r, _ := f.refuseFrom(func() { f.target().Must("CONFIG", "SET", setting, 9) }, "", 0)

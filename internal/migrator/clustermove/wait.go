@@ -51,3 +51,19 @@ func (s *Session) checkReady(ctx context.Context) error {
 	}
 	return nil
 }
+
+// heldUp returns a move that could begin if this one ended, which waits for a replica and has no slot open. The log has no
+// record by which a move gives up its nodes and goes on later, so it can only end, with the slots that have arrived.
+func (j *job) heldUp(move *control.Move, session *Session, cause error) *control.Move {
+	state := j.Control.State()
+	if move.Phase == control.Cleaning || state.Paused || !errors.Is(cause, preflight.ErrWait) || session == nil || !session.reconciled || session.keepLock {
+		return nil
+	}
+	for _, other := range state.Active() {
+		// One with the same target would wait for the same replica.
+		if other.Phase == control.Planned && other.Claim == 0 && other.Copy() != move.Copy() && (other.Touches(move.From) || other.Touches(move.To)) {
+			return other
+		}
+	}
+	return nil
+}
