@@ -1,9 +1,26 @@
 package main
 
+import "slices"
+
 const e2e = "../internal/test/e2e"
 
 // fewAllocations is what "none for each event" leaves room for: those of a batch.
 const fewAllocations = 0.1
+
+// hitRatioRows compares the move in one benchmark of a full cache with its peers.
+func hitRatioRows(what, benchmark string, peers ...string) []row {
+	names := map[string]string{"reshard": "redis-cli", "no-copy": "no copy"}
+	ours := benchmark + " foreshard-"
+	rows := []row{
+		{what: what + ": during the move", ours: ours + "during-%", unit: "%", peer: "before", theirs: ours + "before-%"},
+		{what: what + ": after it", ours: ours + "after-%", unit: "%", peer: "before", theirs: ours + "before-%"},
+		{what: what + ": deepest dip", ours: ours + "dip", unit: "points", atMost: 2},
+	}
+	for _, peer := range peers {
+		rows = append(rows, row{what: what + ": deepest dip", ours: ours + "dip", unit: "points", peer: names[peer], theirs: benchmark + " " + peer + "-dip", atMost: 1})
+	}
+	return rows
+}
 
 var suites = []suite{
 	{"analyzer", "Analyzer, per core", []run{{".", "Analyzer", "3x"}}, []row{
@@ -66,6 +83,11 @@ var suites = []suite{
 		{what: "Keys moved on Valkey", ours: "ClusterMove/valkey/foreshard keys/s", unit: "/s", peer: "its cli", theirs: "ClusterMove/valkey/reshard/pipeline=10 keys/s", atLeast: 2},
 		{what: "Keys moved on Valkey", ours: "ClusterMove/valkey/foreshard#01 keys/s", unit: "/s", peer: "with pipelines of 1,000", theirs: "ClusterMove/valkey/reshard/pipeline=1000 keys/s"},
 	}},
+	{"full-cache", "Hit ratio of a full cache", []run{{e2e, "FullCacheIn", "1x"}}, slices.Concat(
+		hitRatioRows("Redis, LRU", "FullCacheInCluster/redis-lru", "reshard", "no-copy"),
+		hitRatioRows("Redis, LFU", "FullCacheInCluster/redis-lfu", "reshard", "no-copy"),
+		hitRatioRows("Valkey, LRU", "FullCacheInCluster/valkey-lru", "reshard", "no-copy"),
+	)},
 	{"tap", "Throughput that the tap takes", []run{{e2e, "Tap", "1x"}}, []row{
 		{what: "Redis", ours: "Tap/redis/pipeline=1 %-less-throughput", unit: "%", atMost: 5},
 		{what: "Redis, pipelines of 32", ours: "Tap/redis/pipeline=32 %-less-throughput", unit: "%", atMost: 5},

@@ -141,8 +141,10 @@ func BenchmarkFullCacheInCluster(b *testing.B) {
 	}{{"redis-lru", "allkeys-lru", testenv.Redis}, {"redis-lfu", "allkeys-lfu", testenv.Redis}, {"valkey-lru", "allkeys-lru", testenv.Valkey}} {
 		b.Run(kind.name, func(b *testing.B) {
 			var clusters [4]*clustertest.Cluster
+			// The histograms of each command that a move is the first to use would take a few percent of so small a cache.
+			args := []string{"--maxmemory", cacheMemory, "--maxmemory-policy", kind.policy, "--latency-tracking", "no"}
 			for i := range clusters {
-				clusters[i] = clustertest.Start(b, kind.start, clustertest.Options{Args: []string{"--maxmemory", cacheMemory, "--maxmemory-policy", kind.policy}})
+				clusters[i] = clustertest.Start(b, kind.start, clustertest.Options{Args: args})
 			}
 			ours, theirs, bare := clusters[1], clusters[2], clusters[3]
 			all := start(b, "foreshard run --tap off", "--cluster", ours.Servers[0].Addr, "--data-dir", b.TempDir()).awaitReady()
