@@ -33,7 +33,7 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	if n.initial.Replica {
 		return fmt.Errorf("node %s %w", holder, n.initial.CheckStandalone())
 	}
-	if err := n.checkDeletable(ctx); err != nil {
+	if err := j.checkDeletable(ctx, n); err != nil {
 		return err
 	}
 	// A forced rollback could not fence an owner that did not answer, and that may only have hung.
@@ -60,12 +60,12 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 			return err
 		}
 		for _, task := range j.tasks {
-			if err := deleteKeys(ctx, n, task.Token, j.keysOf(task, keys)); err != nil {
+			if err := j.deleteKeys(ctx, task.Claim, n, j.keysOf(task, keys)); err != nil {
 				return err
 			}
 		}
 	}
-	if err := n.checkDeletable(ctx); err != nil {
+	if err := j.checkDeletable(ctx, n); err != nil {
 		return err
 	}
 	if err := j.awaitDeletions(ctx, n); err != nil {
@@ -80,7 +80,7 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 }
 
 // deleteKeys leaves the keys that are pinned, which are a script's.
-func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) error {
+func (e *Executor) deleteKeys(ctx context.Context, c claims.Claim, n *node, keys []string) error {
 	if len(keys) == 0 {
 		return nil
 	}
@@ -88,7 +88,8 @@ func deleteKeys(ctx context.Context, n *node, token store.Token, keys []string) 
 	for i, key := range keys {
 		deletions[i].Key = key
 	}
-	if err := n.Write(ctx, token, deletions); !errors.As(err, &store.RestoreError{}) {
+	err := e.withToken(ctx, c, n, func() error { return n.Write(ctx, c.Token, deletions) })
+	if !errors.As(err, &store.RestoreError{}) {
 		return err
 	}
 	return nil

@@ -281,7 +281,7 @@ func TestAMisplacedKeyOnTheTargetIsNeverDeleted(t *testing.T) {
 }
 
 func TestAFullTargetAbortsBeforeItEvicts(t *testing.T) {
-	for _, policy := range []string{"allkeys-lru", "noeviction"} {
+	for _, policy := range []string{"volatile-lru", "noeviction"} {
 		f := fleetOf(t, testenv.Redis(t), testenv.Redis(t, "--maxmemory", "6mb", "--maxmemory-policy", policy))
 		f.client.Fill("k", 1000, 8000)
 		keys := f.a.AllKeys()

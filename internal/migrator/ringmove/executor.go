@@ -9,6 +9,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
+	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 // An Executor is the [claims.Executor] of a ring.
@@ -18,11 +19,13 @@ type Executor struct {
 	mu     sync.Mutex
 	scans  map[scanKey]bool // those under way
 	serial int
+	// markers has, by node, the tokens last seen on each that may evict them.
+	markers map[string]store.Marker
 }
 
 // New returns the executor for a worker.
 func New(worker *claims.Worker) *Executor {
-	return &Executor{Worker: worker, scans: map[scanKey]bool{}}
+	return &Executor{Worker: worker, scans: map[scanKey]bool{}, markers: map[string]store.Marker{}}
 }
 
 // A scanKey identifies a scan of a node, which serves all the moves that need it.

@@ -53,10 +53,13 @@ func (e *Executor) fence(ctx context.Context, n *node, state *control.State) err
 
 // raiseMarker brings the node's marker up to its fence in state, and its ownership record up to the log's epoch.
 func (e *Executor) raiseMarker(ctx context.Context, n *node, state *control.State) error {
-	for {
-		marker, err := ownership.Update(ctx, e.Control, n, n.name, ownership.LatestEpoch)
+	for tries := 0; ; tries++ {
+		marker, err := ownership.Refresh(ctx, e.Control, e.Nodes, n, n.name, ownership.LatestEpoch)
 		if err != nil {
 			return err
+		}
+		if tries > maxRestores && marker.Evictable == store.EvictsAny {
+			return errEvictsAtOnce
 		}
 		epoch, known := marker.Epoch(state.FleetID)
 		if !known {
@@ -103,6 +106,11 @@ func (e *Executor) grantToken(ctx context.Context, c claims.Claim, nodes ...*nod
 		}
 		if err := n.Grant(ctx, c.Token); err != nil {
 			return err
+		}
+		if n.evictable() == store.EvictsAny { // the token must not be there without the pins
+			if _, err := e.tokens(ctx, n); err != nil {
+				return err
+			}
 		}
 	}
 	_, err := e.Step(ctx, c, control.KindReport, nil)

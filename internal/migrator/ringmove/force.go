@@ -7,11 +7,13 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
+	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 // rollBackIfEmpty forces a rollback from an owner that has restarted with none of a move's keys, and
 // reports whether it did. Routers have sent it no command for them since, so nothing is lost
 // that was not already. Where it has some, only an operator can say which node's are better.
+// Between two caches that may evict any key there is no such choice, since the slots begin empty.
 func (e *Executor) rollBackIfEmpty(ctx context.Context, owner *node, move *control.Move) bool {
 	if owner.initial.RunID == move.Run {
 		return false
@@ -21,22 +23,31 @@ func (e *Executor) rollBackIfEmpty(ctx context.Context, owner *node, move *contr
 		return false
 	}
 	defer former.Close()
-	if sealed, _ := e.sealed(ctx, former, move); !sealed {
+	if sealed, _ := e.sealed(ctx, former, move); !sealed && !former.evictsOwnKeys() {
 		return false
 	}
-	within := e.newJob().inSlots(move.Slots)
-	for cursor, more := uint64(0), true; more; more = cursor != 0 {
-		var keys []string
-		keys, cursor, err = owner.Scan(ctx, cursor, maxPageKeys)
-		if err != nil || slices.ContainsFunc(keys, within) {
-			return false
-		}
+	bothEvictAny := former.evictsOwnKeys() && owner.evictable() == store.EvictsAny
+	// An owner that evicts its seal may have been sent commands since it restarted.
+	if !bothEvictAny && (owner.evictsOwnKeys() || e.mayHaveKeys(ctx, owner, move)) {
+		return false
 	}
 	e.Log.Warn("returning to the copy, because the new owner has restarted without its keys", "id", move.ID, "node", owner.name)
 	r := move.Step(control.KindRollback)
 	r.Forced, r.Reason = true, "node "+owner.name+" restarted without its keys"
 	_, err = e.Append(ctx, r)
 	return err == nil
+}
+
+func (e *Executor) mayHaveKeys(ctx context.Context, n *node, move *control.Move) bool {
+	within := e.newJob().inSlots(move.Slots)
+	for cursor, more := uint64(0), true; more; more = cursor != 0 {
+		keys, next, err := n.Scan(ctx, cursor, maxPageKeys)
+		if err != nil || slices.ContainsFunc(keys, within) {
+			return true
+		}
+		cursor = next
+	}
+	return false
 }
 
 // forceRollback returns the slots to the copy as it is, if the owner is dead or has lost its data.
@@ -76,8 +87,11 @@ func (e *Executor) switchToCopy(ctx context.Context, c claims.Claim, move *contr
 	}
 	if sealed, err := e.sealed(ctx, newOwner, move); err != nil {
 		return err
-	} else if !sealed {
+	} else if !sealed && !newOwner.evictsOwnKeys() {
 		return permanentf("node %s has lost its copy since the switch", newOwner.name)
+	}
+	if err := e.dropStale(ctx, c, move, newOwner); err != nil {
+		return err
 	}
 	if _, err := e.Step(ctx, c, control.KindShadow, nil); err != nil {
 		return err
@@ -89,4 +103,25 @@ func (e *Executor) switchToCopy(ctx context.Context, c claims.Claim, move *contr
 		return e.fence(ctx, owner, frozen)
 	})
 	return err
+}
+
+// dropStale deletes the evictable keys from a cache that runs full. The owner's last changes may not have been
+// mirrored, and there a miss is better than an old value.
+func (e *Executor) dropStale(ctx context.Context, c claims.Claim, move *control.Move, n *node) error {
+	if !n.runsFull() {
+		return nil
+	}
+	j, evictable := e.newJob(), n.evictable()
+	task := &moveTask{Claim: c, slots: move.Slots, copy: n}
+	for cursor, more := uint64(0), true; more; more = cursor != 0 {
+		keys, next, err := n.Scan(ctx, cursor, maxPageKeys)
+		if err == nil {
+			_, err = j.dropEvictable(ctx, task, n, evictable, j.keysOf(task, keys))
+		}
+		if err != nil {
+			return err
+		}
+		cursor = next
+	}
+	return nil
 }

@@ -131,8 +131,7 @@ func (e *Executor) seal(ctx context.Context, c claims.Claim, n *node) error {
 	if err := n.Grant(ctx, seal); err != nil {
 		return err
 	}
-	_, err = n.Read(ctx, c.Token, nil, 0, 0)
-	return err
+	return e.checkToken(ctx, c, n)
 }
 
 // checkNewOwner is the last check of a node before it is handed the slots.
@@ -142,6 +141,9 @@ func (e *Executor) checkNewOwner(ctx context.Context, newOwner *node) error {
 	}
 	if err := newOwner.latest.CheckStandalone(); err != nil {
 		return permanentError{err}
+	}
+	if newOwner.refuses {
+		return fmt.Errorf("it is %w, and finds no keys to evict", store.ErrFull)
 	}
 	return newOwner.checkEvictions()
 }
@@ -255,7 +257,7 @@ func (j *job) grantSplitTask(ctx context.Context, part, whole *moveTask) error {
 		return err
 	}
 	for _, n := range []*node{j.owner, part.copy} {
-		if _, err := n.Read(ctx, whole.Token, nil, 0, 0); err != nil {
+		if err := j.checkToken(ctx, whole.Claim, n); err != nil {
 			return err
 		}
 	}

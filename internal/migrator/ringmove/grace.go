@@ -92,6 +92,7 @@ func (e *Executor) checkOwner(ctx context.Context, move *control.Move, history *
 
 // mirrorBack keeps the former owner up to date until the grace period is over and the owner's replicas
 // have the keys. If a rollback is asked for, the copy is there already, and only has to be verified.
+// A former owner that runs full keeps only what it cannot evict, so a rollback to it copies again.
 func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *ownerHistory) error {
 	j := e.newJob()
 	j.watcher, j.reverse = t.watcher, true
@@ -123,13 +124,22 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *own
 	if err != nil {
 		return err
 	}
-	for move.Phase == control.Switched && needed() {
+	for cursor, pruned := uint64(0), false; move.Phase == control.Switched && needed(); {
 		began := e.Clock.Now()
 		if err := j.collect(); err != nil {
 			return err
 		}
-		if _, err := j.mirrorPending(ctx, task); err != nil {
+		changed := task.pending
+		task.pending = nil
+		if _, err := j.syncLasting(ctx, task, changed); err != nil {
 			return err
+		}
+		if !pruned && (j.owner.runsFull() || task.copy.runsFull()) {
+			cursor, err = j.prune(ctx, task, cursor)
+			if err != nil {
+				return err
+			}
+			pruned = cursor == 0
 		}
 		// A fifth of the time at most, so that a large key which keeps changing does not block both nodes.
 		e.Clock.Sleep(ctx, min(max(mirrorEvery, 4*e.Clock.Now().Sub(began)), ownerRetry))
@@ -141,7 +151,7 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *own
 			return err
 		}
 	}
-	if move.RollingBack() && !move.Forced {
+	if move.RollingBack() && !move.Forced && task.copy.lost == store.EvictsNothing {
 		err := j.checkSeal(ctx, j.owner, move)
 		if err == nil {
 			err = j.checkTask(ctx, task)
@@ -153,4 +163,19 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *own
 		return claims.ErrLost
 	}
 	return nil
+}
+
+// prune deletes from a page of the former owner's keys those that a forced rollback must not bring back: what it
+// could evict, if it runs full, and what the owner lacks. The owner announces no DEL of a key that it was never given.
+func (j *job) prune(ctx context.Context, task *moveTask, cursor uint64) (next uint64, err error) {
+	keys, next, err := task.copy.Scan(ctx, cursor, maxPageKeys)
+	if err != nil {
+		return 0, fmt.Errorf("node %s: %w", task.copy.name, err)
+	}
+	evictable := store.EvictsNothing
+	if task.copy.runsFull() {
+		evictable = task.copy.evictable()
+	}
+	_, err = j.dropEvictable(ctx, task, j.owner, evictable, j.keysOf(task, keys))
+	return next, err
 }

@@ -22,6 +22,8 @@ type job struct {
 	nodes   []*node // every connection, the owner's too
 	tasks   []*moveTask
 	backoff claims.Backoff
+	// evictionPause follows the current page, for the keys that it has made targets evict.
+	evictionPause time.Duration
 	// endScan lets other moves away from the owner begin, once this job only waits.
 	endScan func()
 	// reverse is whether the job copies to a former owner. It then has one task.
@@ -47,6 +49,8 @@ type moveTask struct {
 	// unannounced keys may change unseen, so the freeze copies them again. The values are their costs.
 	unannounced map[string]int
 	progress    control.Progress
+	// usages has those of the current page's keys in the copy's measure, if that is not the owner's.
+	usages map[string]store.Usage
 	// filter matches the keys that the checks keep from moving. The mirror of a grace period has none.
 	filter *store.KeyFilter
 	// nextCheck is when to look again at a target that the task waits for.
@@ -92,7 +96,7 @@ func (j *job) close() {
 }
 
 func (j *job) addTask(c claims.Claim, slots ring.Ranges) *moveTask {
-	task := &moveTask{Claim: c, slots: slots, unannounced: map[string]int{}, mismatched: map[ring.Slot]string{}}
+	task := &moveTask{Claim: c, slots: slots, unannounced: map[string]int{}, usages: map[string]store.Usage{}, mismatched: map[ring.Slot]string{}}
 	j.Hold(task.MoveID, +1)
 	j.tasks = append(j.tasks, task)
 	return task

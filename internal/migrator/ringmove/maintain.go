@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
@@ -17,15 +18,20 @@ const (
 )
 
 // Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
-// connect, records their replicas, and removes the records of stray keys that have gone, and the
+// connect, records their replicas, puts back what they have evicted, and removes the records of stray keys that have gone, and the
 // tokens and watchers that killed or stopped migrators have left.
 func (e *Executor) Maintain(ctx context.Context) {
 	reported := map[string]ownership.Cause{}
 	for ctx.Err() == nil {
 		pause := claims.PollInterval // until this migrator serves a node
 		state := e.Control.State()
+		e.forgetRemovedNodes(state)
 		for index, member := range state.Nodes {
 			if !e.Serves(index) {
+				if _, remembered := e.remembered(member.Name); remembered {
+					pause = maintenanceInterval
+					e.rereadTokens(ctx, member.Name)
+				}
 				continue
 			}
 			pause = maintenanceInterval
@@ -36,6 +42,14 @@ func (e *Executor) Maintain(ctx context.Context) {
 			}
 		}
 		e.Clock.Sleep(ctx, pause)
+	}
+}
+
+// rereadTokens keeps this migrator from ever putting back a pin that an operator has removed long before.
+func (e *Executor) rereadTokens(ctx context.Context, name string) {
+	if n, err := e.open(ctx, name); err == nil {
+		_, _ = e.tokens(ctx, n) // the migrator that serves the node reports its failures
+		n.Close()
 	}
 }
 
@@ -51,7 +65,14 @@ func (e *Executor) maintainNode(ctx context.Context, name string) error {
 	if err := e.raiseMarker(ctx, n, e.Control.State()); err != nil {
 		return err
 	}
-	tokens, err := n.Tokens(ctx)
+	if n.evictsOwnKeys() {
+		for _, move := range e.Control.State().MovesWhere(func(m *control.Move) bool { return m.KeepsCopy() && m.Owner() == name }) {
+			if _, err := e.sealed(ctx, n, move); err != nil {
+				return err
+			}
+		}
+	}
+	tokens, err := e.tokens(ctx, n)
 	if err == nil {
 		err = preflight.RememberReplicas(ctx, n, n.addr, tokens)
 	}

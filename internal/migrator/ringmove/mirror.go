@@ -2,6 +2,7 @@ package ringmove
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -48,14 +49,17 @@ func (j *job) read(
 	ctx context.Context, task *moveTask, keys []string, meanwhile func(batch []string) error,
 ) (entries []store.Entry, rest []string, err error) {
 	batch := keys[:min(len(keys), batchKeys)]
-	maxKey := task.copy.profile.KeyLimit(j.Config.MaxKeyBytes)
+	budget, maxKey := j.batchLimit(task), task.copy.profile.KeyLimit(j.Config.MaxKeyBytes)
+	if err := j.keepUsage(ctx, task); err != nil {
+		return nil, nil, err
+	}
 	var copyErr error
 	j.Clock.Both(
-		func() { entries, err = j.owner.Read(ctx, task.Token, batch, batchBytes, maxKey) },
+		func() { entries, err = j.readOn(ctx, task, j.owner, batch, budget, maxKey) },
 		func() { copyErr = meanwhile(batch) },
 	)
 	if err != nil {
-		return nil, nil, fmt.Errorf("node %s: %w", j.owner.name, err)
+		return nil, nil, err
 	}
 	if copyErr != nil {
 		err := j.leaveRefused(ctx, task, copyErr)
@@ -64,7 +68,11 @@ func (j *job) read(
 	if left, err := j.leaveUnmovable(ctx, task, entries); left || err != nil {
 		return nil, j.keysOf(task, keys), err
 	}
-	for _, entry := range entries {
+	for i, entry := range entries {
+		if usage, translated := task.usages[entry.Key]; translated && entry.Dump != nil {
+			entries[i].Usage = usage
+		}
+		task.copy.getsLastingKeys = task.copy.getsLastingKeys || entry.Dump != nil && entry.ExpiresAt == 0
 		if entry.ChangesUnannounced {
 			task.unannounced[entry.Key] = entry.Size() + keyCost
 		} else if len(task.unannounced) > 0 {
@@ -75,6 +83,17 @@ func (j *job) read(
 		return nil, nil, permanentf("the move has more than %d streams or other keys that change unannounced: move fewer slots at a time", maxUnannouncedKeys)
 	}
 	return entries, keys[len(entries):], nil
+}
+
+func (j *job) readOn(ctx context.Context, task *moveTask, n *node, keys []string, budget, maxKey int) (entries []store.Entry, err error) {
+	err = j.withToken(ctx, task.Claim, n, func() (err error) {
+		entries, err = n.Read(ctx, task.Token, keys, budget, maxKey)
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("node %s: %w", n.name, err)
+	}
+	return entries, nil
 }
 
 // syncKeys gives keys on the copy the state that they have on the owner, which may be not to exist.
@@ -93,18 +112,27 @@ func (j *job) syncKeys(ctx context.Context, task *moveTask, keys []string) (copi
 	return copied, j.leaveRefused(ctx, task, write(nil))
 }
 
+// write deletes the keys that the copy refuses and could evict, since it may have their old values.
 func (j *job) write(ctx context.Context, task *moveTask, entries []store.Entry) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	memory := 0
-	for _, entry := range entries {
-		memory += entry.Footprint()
-	}
-	if err := j.checkRoom(ctx, task.copy, memory); err != nil {
+	if err := j.checkRoom(ctx, task.copy, entries); err != nil {
 		return err
 	}
-	if err := task.copy.Write(ctx, task.Token, entries); err != nil {
+	err := j.writeCopy(ctx, task, entries)
+	if slices.ContainsFunc(entries, func(e store.Entry) bool { return e.Dump != nil }) {
+		task.copy.refuses = errors.Is(err, store.ErrFull)
+	}
+	if errors.Is(err, store.ErrFull) && task.copy.evictable() != store.EvictsNothing {
+		return j.writeCopy(ctx, task, task.copy.withoutEvictable(entries))
+	}
+	return err
+}
+
+func (j *job) writeCopy(ctx context.Context, task *moveTask, entries []store.Entry) error {
+	err := j.withToken(ctx, task.Claim, task.copy, func() error { return task.copy.Write(ctx, task.Token, entries) })
+	if err != nil {
 		return fmt.Errorf("node %s: %w", task.copy.name, err)
 	}
 	return nil
@@ -136,7 +164,7 @@ func (j *job) collect() error {
 // collectAll collects every change that the owner has made so far.
 func (j *job) collectAll(ctx context.Context, task *moveTask) error {
 	id := j.uniqueID()
-	err := j.owner.Signal(ctx, task.Token, id)
+	err := j.withToken(ctx, task.Claim, j.owner, func() error { return j.owner.Signal(ctx, task.Token, id) })
 	if err == nil {
 		err = j.watcher.Await(ctx, id)
 	}

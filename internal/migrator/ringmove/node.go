@@ -3,7 +3,6 @@ package ringmove
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -21,8 +20,11 @@ type node struct {
 	// initial is from when the connection was opened, and latest from measured.
 	initial, latest store.Stats
 	measured        time.Time
-	// evicted counts the keys that the node has evicted since initial.
-	evicted int64
+	evictionHistory
+	// keepsUsage is set once reads return usage, as of usagePolicy. readsTouch is set if they make keys look used all the same.
+	keepsUsage, readsTouch bool
+	usagePolicy            store.Policy
+	sampleCursor           uint64
 	// profile is from the latest inspection, if there has been one, and firstProfile from the first.
 	profile, firstProfile store.Profile
 	// pins and acceptsStrays are as they were last read.
@@ -57,14 +59,19 @@ func (e *Executor) refreshStats(ctx context.Context, n *node) error {
 	if err != nil {
 		return err
 	}
-	switch {
-	case n.measured.IsZero():
-	case stats.EvictedKeys < n.latest.EvictedKeys || stats.Commands < n.latest.Commands: // CONFIG RESETSTAT
-		n.evicted += stats.EvictedKeys
-	default:
-		n.evicted += stats.EvictedKeys - n.latest.EvictedKeys
+	measured := e.Clock.Now()
+	eviction := store.Eviction{Policy: stats.Policy, Evicted: stats.EvictedKeys}
+	if stats.Policy.Evictable() == store.EvictsExpiring || n.evictable() == store.EvictsExpiring { // elsewhere ConfigSets decides nothing
+		eviction, err = n.Eviction(ctx)
+		if err != nil {
+			return err
+		}
 	}
-	n.latest, n.measured = stats, e.Clock.Now()
+	if !n.measured.IsZero() {
+		n.observe(eviction, stats.Commands < n.latest.Commands) // as after CONFIG RESETSTAT
+	}
+	n.latest, n.measured, n.eviction = stats, measured, eviction
+	n.wasCache = n.wasCache || n.evictable() != store.EvictsNothing
 	return nil
 }
 
@@ -114,36 +121,6 @@ func (e *Executor) checkClocks(ctx context.Context, a, b *node) error {
 			a.name, b.name, skew.Round(time.Millisecond))
 	}
 	return nil
-}
-
-// checkRoom makes sure that the node takes so many more bytes. A full node may answer OK and
-// evict, the copy's keys and its own alike.
-func (j *job) checkRoom(ctx context.Context, n *node, bytes int) error {
-	if n.latest.MaxMemory > 0 || j.Clock.Now().Sub(n.measured) > statsMaxAge {
-		if err := j.refreshStats(ctx, n); err != nil {
-			return err
-		}
-	}
-	if j.reverse {
-		bytes -= int(n.latest.Reserve()) // it had these keys before, and may have given them up for lack of room
-	}
-	if !n.latest.HasRoomFor(bytes) {
-		return fmt.Errorf("node %s would run %w: it uses %d of its %d bytes", n.name, store.ErrFull, n.latest.UsedMemory, n.latest.MaxMemory)
-	}
-	return n.checkEvictions()
-}
-
-func (n *node) checkEvictions() error {
-	if n.evicted > 0 {
-		return fmt.Errorf("node %s ran %w and evicted %d keys, so its copy may have holes", n.name, store.ErrFull, n.evicted)
-	}
-	return nil
-}
-
-// sealed reports whether one of a switched move's nodes still has what it had at the switch.
-func (e *Executor) sealed(ctx context.Context, n *node, move *control.Move) (bool, error) {
-	tokens, err := n.Tokens(ctx)
-	return slices.Contains(tokens, store.Seal(e.Control.State().FleetID, move.ID, move.Seal, move.Switches)), err
 }
 
 func (e *Executor) checkSeal(ctx context.Context, owner *node, move *control.Move) error {

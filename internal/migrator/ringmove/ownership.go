@@ -15,10 +15,7 @@ func (e *Executor) checkOwnership(ctx context.Context, n *node) error {
 	if err != nil {
 		return fmt.Errorf("node %s: %w", n.name, err)
 	}
-	if ownership.FleetOf(marker) == "" {
-		return ownership.CheckUnclaimed(ctx, e.Control, e.Nodes, n.name)
-	}
-	if err := ownership.Check(ctx, e.Control, n.name, marker); err != nil {
+	if err := ownership.CheckNode(ctx, e.Control, e.Nodes, n.name, marker); err != nil {
 		return err
 	}
 	e.warnIfRestored(n.name, marker)
@@ -42,7 +39,7 @@ func (e *Executor) warnIfRestored(name string, marker store.Marker) {
 
 // recordOwnership tells the node how far the log has come. No older log is used with it afterwards.
 func (e *Executor) recordOwnership(ctx context.Context, n *node) error {
-	_, err := ownership.Update(ctx, e.Control, n, n.name, ownership.LatestOffset)
+	_, err := ownership.Refresh(ctx, e.Control, e.Nodes, n, n.name, ownership.LatestOffset)
 	return err
 }
 

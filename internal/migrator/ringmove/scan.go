@@ -92,7 +92,9 @@ func (j *job) pace(ctx context.Context, began time.Time, work copyStats) error {
 		}
 	}
 	j.Meter.BackedOff(j.backoff.Pause)
-	return j.mirrorFor(ctx, max(j.backoff.Pause, j.Throttle(began, now, work.keys, work.bytes)))
+	pause := max(j.backoff.Pause, j.evictionPause, j.Throttle(began, now, work.keys, work.bytes))
+	j.evictionPause = 0
+	return j.mirrorFor(ctx, pause)
 }
 
 // advance takes the task a step on, and records its progress with that.

@@ -14,8 +14,8 @@ import (
 // A script that uses keys which it has not declared finds them only on the node where it first ran.
 // A proxy that notices such a script pins its slots. Where none has, the keys themselves give it away.
 
-func (n *node) readPins(ctx context.Context) error {
-	tokens, err := n.Tokens(ctx)
+func (e *Executor) readPins(ctx context.Context, n *node) error {
+	tokens, err := e.tokens(ctx, n)
 	if err != nil {
 		return fmt.Errorf("node %s: %w", n.name, err)
 	}
@@ -28,8 +28,8 @@ func (n *node) isPinned(key string) bool {
 }
 
 // checkDeletable fails while the node is pinned as a whole, since a script's keys cannot be told from copies there.
-func (n *node) checkDeletable(ctx context.Context) error {
-	if err := n.readPins(ctx); err != nil {
+func (e *Executor) checkDeletable(ctx context.Context, n *node) error {
+	if err := e.readPins(ctx, n); err != nil {
 		return err
 	}
 	if at := slices.IndexFunc(n.pins, func(pin store.Pin) bool { return pin.All }); at >= 0 {
@@ -46,7 +46,7 @@ func (j *job) leavePinned(ctx context.Context, task *moveTask) error {
 		return err
 	}
 	var copyErr error
-	j.Clock.Both(func() { err = j.owner.readPins(ctx) }, func() { copyErr = task.copy.readPins(ctx) })
+	j.Clock.Both(func() { err = j.readPins(ctx, j.owner) }, func() { copyErr = j.readPins(ctx, task.copy) })
 	if err := cmp.Or(err, copyErr); err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func (j *job) checkUnused(ctx context.Context, target *node, keys []string) erro
 	if len(keys) == 0 {
 		return nil
 	}
-	if err := target.readPins(ctx); err != nil {
+	if err := j.readPins(ctx, target); err != nil {
 		return err
 	}
 	if keys := slices.DeleteFunc(keys, target.isPinned); len(keys) > 0 {
@@ -151,7 +151,7 @@ func (j *job) strays(ctx context.Context, keys []string) ([]string, error) {
 		return nil, err
 	}
 	gone, err := j.owner.Missing(ctx, keys)
-	if err := cmp.Or(err, j.owner.readPins(ctx)); err != nil {
+	if err := cmp.Or(err, j.readPins(ctx, j.owner)); err != nil {
 		return nil, err
 	}
 	after, err := j.Control.Sync(ctx)

@@ -107,7 +107,7 @@ func (j *job) copy(ctx context.Context) error {
 	for _, target := range j.copyNodes() {
 		err := j.scan(ctx, target, progressSpan{}, func(task *moveTask, keys []string) (copyStats, error) {
 			if task.mayWrite {
-				return j.syncKeys(ctx, task, keys)
+				return j.syncLasting(ctx, task, keys)
 			}
 			return copyStats{}, j.checkUnused(ctx, target, keys)
 		})
@@ -130,7 +130,7 @@ func (j *job) copy(ctx context.Context) error {
 	}
 	j.passBegan = j.Clock.Now()
 	return j.scan(ctx, j.owner, progressSpan{0, 1}, func(task *moveTask, keys []string) (copyStats, error) {
-		copied, err := j.syncKeys(ctx, task, keys)
+		copied, err := j.copyPage(ctx, task, keys)
 		task.progress.Keys += int64(copied.keys)
 		task.progress.Bytes += int64(copied.bytes)
 		return copied, err

@@ -59,6 +59,10 @@ func (j *job) verify(ctx context.Context) error {
 	const ownersPart = 0.75
 	j.passBegan = j.Clock.Now()
 	err := j.scan(ctx, j.owner, progressSpan{0, ownersPart}, func(task *moveTask, keys []string) (copyStats, error) {
+		keys, err := j.withoutLost(ctx, task, keys)
+		if err != nil {
+			return copyStats{}, err
+		}
 		return j.verifyKeys(ctx, task, keys)
 	})
 	for _, target := range j.copyNodes() {
@@ -81,8 +85,12 @@ func (j *job) shadowReads(ctx context.Context) error {
 	for {
 		reads := j.RecentReads(ctx, j.inSlots(j.allSlots()))
 		err := j.forEachTask(ctx, func(task *moveTask) error {
-			read, err := j.verifyKeys(ctx, task, j.keysOf(task, reads))
+			keys := j.keysOf(task, reads)
+			read, err := j.verifyKeys(ctx, task, keys)
 			j.Meter.ShadowedReads(read.keys)
+			if task.copy.isFull() { // no client reads them there, so they age
+				task.pending = append(task.pending, j.keysOf(task, keys)...)
+			}
 			return err
 		})
 		left := j.shadowUntil.Sub(j.Clock.Now())
@@ -119,8 +127,9 @@ func (j *job) mismatchError(task *moveTask, keys ...string) error {
 func (j *job) mismatches(ctx context.Context, task *moveTask, keys []string, unannouncedToo bool) (wrong []string, read copyStats, err error) {
 	for len(keys) > 0 {
 		var originals, copies []store.Entry
+		budget := j.batchLimit(task)
 		originals, keys, err = j.read(ctx, task, keys, func(batch []string) (err error) {
-			copies, err = j.readCopy(ctx, task, batch)
+			copies, err = j.readCopy(ctx, task, batch, budget)
 			return err
 		})
 		if err != nil {
@@ -147,12 +156,12 @@ func (j *job) mismatches(ctx context.Context, task *moveTask, keys []string, una
 }
 
 // readCopy allows twice the size, since the same value can take more memory on another node.
-func (j *job) readCopy(ctx context.Context, task *moveTask, keys []string) ([]store.Entry, error) {
-	copies, err := task.copy.Read(ctx, task.Token, keys, 2*batchBytes, 2*j.Config.MaxKeyBytes)
+func (j *job) readCopy(ctx context.Context, task *moveTask, keys []string, budget int) ([]store.Entry, error) {
+	copies, err := j.readOn(ctx, task, task.copy, keys, 2*budget, 2*j.Config.MaxKeyBytes)
 	if err != nil {
-		return nil, fmt.Errorf("node %s: %w", task.copy.name, err)
+		return nil, err
 	}
-	return copies, nil
+	return copies, j.undoTouch(ctx, task, copies...)
 }
 
 // differingKeys compares originals with copies, which are of the same keys, but may end sooner or later.
@@ -163,7 +172,7 @@ func (j *job) differingKeys(ctx context.Context, task *moveTask, originals, copi
 			for _, entry := range originals[i:] {
 				rest = append(rest, entry.Key)
 			}
-			copies, err = j.readCopy(ctx, task, rest)
+			copies, err = j.readCopy(ctx, task, rest, j.batchLimit(task))
 			if err != nil {
 				return nil, err
 			}
@@ -193,7 +202,10 @@ func (j *job) expiresSoon(at int64) bool {
 
 func (j *job) sameState(ctx context.Context, task *moveTask, original, copied store.Entry) (bool, error) {
 	if (original.Memory == 0) != (copied.Memory == 0) {
-		return j.expiresSoon(max(original.ExpiresAt, copied.ExpiresAt)), nil
+		if soon := j.expiresSoon(max(original.ExpiresAt, copied.ExpiresAt)); soon || original.Memory == 0 {
+			return soon, nil
+		}
+		return j.mayLack(ctx, task.copy, original)
 	}
 	if original.ExpiresAt != copied.ExpiresAt || original.FieldExpiries != copied.FieldExpiries {
 		return false, nil
@@ -207,6 +219,16 @@ func (j *job) sameState(ctx context.Context, task *moveTask, original, copied st
 		return false, err
 	}
 	got, err := task.copy.Checksum(ctx, original.Key)
+	if err == nil && got != want && task.copy.evictable().Covers(original.ExpiresAt != 0) {
+		var gone []string
+		gone, err = task.copy.Missing(ctx, []string{original.Key})
+		if len(gone) > 0 { // since it was read
+			return j.mayLack(ctx, task.copy, original)
+		}
+	}
+	if err == nil {
+		err = j.undoTouch(ctx, task, copied)
+	}
 	if got != want && original.Opaque && j.forced(task.MoveID) {
 		task.pending = append(task.pending, original.Key) // it may really differ
 		return true, err

@@ -82,7 +82,7 @@ func (r *Router) catchUp(ctx context.Context, name string, marker store.Marker) 
 		}
 	}
 	// While Kafka is down the marker must do, or a router could not reconnect.
-	switch err := ownership.Check(ctx, r.Control, name, marker); ownership.CauseOf(err) {
+	switch err := r.checkOwnership(ctx, name, marker); ownership.CauseOf(err) {
 	case "":
 	case ownership.LogBehind:
 		r.stopRouting(err)
@@ -94,6 +94,14 @@ func (r *Router) catchUp(ctx context.Context, name string, marker store.Marker) 
 		return behind.err
 	}
 	return nil
+}
+
+// checkOwnership asks the other nodes only about one that evicts, since clients wait meanwhile.
+func (r *Router) checkOwnership(ctx context.Context, name string, marker store.Marker) error {
+	if ownership.MayBeEvicted(marker) {
+		return ownership.CheckNode(ctx, r.Control, r.Nodes, name, marker)
+	}
+	return ownership.Check(ctx, r.Control, name, marker)
 }
 
 // A logBehind is a node's proof that the log, as of state, is old or one of two.

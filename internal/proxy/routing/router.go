@@ -50,6 +50,8 @@ type nodeLinks struct {
 	name, addr string
 	// All clients share these, one for each protocol.
 	resp2, resp3 link
+	// recordMissing is the node's last answer to keepRecords, and rereading is set while that is acted on.
+	recordMissing, rereading atomic.Bool
 
 	mu sync.Mutex
 	// Each pinned link belongs to one [Pin]. Idle ones wait for the next.
@@ -64,11 +66,11 @@ func New(world World) *Router {
 	return r
 }
 
-// Run keeps idle connections' names up to date, so that no freeze waits for them, and aborts
-// overdue freezes. When ctx ends it closes the connections.
+// Run keeps idle connections' names up to date, so that no freeze waits for them, aborts
+// overdue freezes, and looks after the records that nodes evict. When ctx ends it closes the connections.
 func (r *Router) Run(ctx context.Context) {
 	const checkEvery = 100 * time.Millisecond
-	namedEpoch := int64(-1)
+	namedEpoch, recordsKept := int64(-1), r.Clock.Now()
 	for state := r.Control.State(); ctx.Err() == nil; state = r.Control.Wait(ctx, state, checkEvery) {
 		if state.Epoch > namedEpoch {
 			namedEpoch = state.Epoch
@@ -79,6 +81,10 @@ func (r *Router) Run(ctx context.Context) {
 			}
 		}
 		r.abortOverdue(ctx, state)
+		if now := r.Clock.Now(); now.Sub(recordsKept) >= recordInterval {
+			recordsKept = now
+			r.keepRecords(ctx)
+		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

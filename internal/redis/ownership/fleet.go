@@ -31,17 +31,26 @@ func CheckFleet(ctx context.Context, log control.Log, dialer store.Dialer) (wron
 		return nil, nil
 	}
 	results, ours := make([]error, len(state.Nodes)), make([]bool, len(state.Nodes))
+	markers := make([]store.Marker, len(state.Nodes))
 	var checking sync.WaitGroup
 	for i, node := range state.Nodes {
 		checking.Go(func() {
 			asking, cancel := context.WithTimeout(ctx, askTimeout)
 			defer cancel()
 			if marker, err := MarkerAt(asking, dialer, node.Addr); err == nil {
+				markers[i] = marker
 				results[i], ours[i] = Check(ctx, log, node.Name, marker), FleetOf(marker) == state.FleetID
 			}
 		})
 	}
 	checking.Wait()
+	if slices.ContainsFunc(markers, MayBeEvicted) && !slices.ContainsFunc(markers, func(m store.Marker) bool { return stored(m) != "" }) {
+		asking, cancel := context.WithTimeout(ctx, askTimeout)
+		defer cancel()
+		if err := checkEveryNode(asking, log, dialer); CauseOf(err) != "" {
+			return nil, err
+		}
+	}
 	for _, result := range results {
 		switch cause := CauseOf(result); {
 		case cause == LogBehind, cause == OtherFleet && !slices.Contains(ours, true):
@@ -51,27 +60,4 @@ func CheckFleet(ctx context.Context, log control.Log, dialer store.Dialer) (wron
 		}
 	}
 	return wrongNodes, nil
-}
-
-// CheckUnclaimed is [Check] for a node that no fleet has claimed, because it is new or has lost its data. The
-// fleet's first claimed node speaks for it, so that an old log or another fleet's cannot claim it.
-func CheckUnclaimed(ctx context.Context, log control.Log, dialer store.Dialer, node string) error {
-	var otherFleet error
-	for _, other := range log.State().Nodes {
-		if other.Name == node {
-			continue
-		}
-		marker, err := MarkerAt(ctx, dialer, other.Addr)
-		if err != nil || FleetOf(marker) == "" {
-			continue
-		}
-		switch err := Check(ctx, log, other.Name, marker); CauseOf(err) {
-		case OtherFleet:
-			otherFleet = err
-		case WrongServer:
-		default:
-			return err
-		}
-	}
-	return otherFleet
 }

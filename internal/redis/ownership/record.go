@@ -8,7 +8,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
@@ -78,12 +77,7 @@ func parseLine(line string, into any) error {
 	return nil
 }
 
-func stored(marker store.Marker) string {
-	if at := slices.IndexFunc(marker.Tokens, func(t store.Token) bool { return t.Name == Field }); at >= 0 {
-		return marker.Tokens[at].Value
-	}
-	return ""
-}
+func stored(marker store.Marker) string { return marker.Token(Field).Value }
 
 // Replace stores the node's record as of state, unless it has changed since marker was read. It checks nothing.
 func Replace(ctx context.Context, log control.Log, state *control.State, conn store.Fences, node string, marker store.Marker) (replaced bool, err error) {
@@ -120,12 +114,16 @@ const (
 
 // Update checks the log against the node, and then brings the node's record up to date. It returns the marker that it has checked.
 func Update(ctx context.Context, log control.Log, conn store.Fences, node string, scope Scope) (store.Marker, error) {
+	return update(ctx, log, conn, node, scope, func(marker store.Marker) error { return Check(ctx, log, node, marker) })
+}
+
+func update(ctx context.Context, log control.Log, conn store.Fences, node string, scope Scope, check func(store.Marker) error) (store.Marker, error) {
 	for {
 		marker, err := conn.Marker(ctx)
 		if err != nil {
 			return marker, err
 		}
-		if err := Check(ctx, log, node, marker); err != nil {
+		if err := check(marker); err != nil {
 			return marker, err
 		}
 		state := log.State()

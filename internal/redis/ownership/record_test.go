@@ -63,7 +63,7 @@ func TestOnlyTheCurrentLogClaimsANodeThatLostItsData(t *testing.T) {
 	log.Must(t, control.Record{Kind: control.KindNote})
 	must.Get(ownership.Update(t.Context(), log, must.Get(nodes.Open(t.Context(), "b:1")), "b", ownership.LatestOffset))
 	for want, log := range map[ownership.Cause]control.Log{"": log, ownership.LogBehind: backup, ownership.OtherFleet: other} {
-		if err := ownership.CheckUnclaimed(t.Context(), log, nodes, "a"); ownership.CauseOf(err) != want || (err == nil) != (want == "") {
+		if err := ownership.CheckNode(t.Context(), log, nodes, "a", store.Marker{}); ownership.CauseOf(err) != want || (err == nil) != (want == "") {
 			t.Errorf("want %q, got %v", want, err)
 		}
 	}

@@ -34,7 +34,7 @@ type Store interface {
 	Inspector
 	// Stats returns the node's own figures.
 	Stats(ctx context.Context) (Stats, error)
-	// Eviction returns the node's policy, and the count of its evictions at the same instant.
+	// Eviction returns the node's policy and evictions, with what shows whether the policy may have changed and changed back.
 	Eviction(ctx context.Context) (Eviction, error)
 	// KeepUsage has later reads return each key's [Usage], if the user may ask for that. It reports whether
 	// they also make the key look used, as on Redis 7.0. Call it again when the node's policy has changed.

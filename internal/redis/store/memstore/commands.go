@@ -41,7 +41,7 @@ func (pipe) Listen(func([]byte)) {}
 
 func (p pipe) Rename(name string) error { return p.do(func(*Node) { p.name = name }) }
 
-// run knows GET, SET with or without PX, DEL, INCR, and XACK, which stands for all of a stream's
+// run knows GET, SET with or without PX, DEL, INCR, HEXISTS of a token, and XACK, which stands for all of a stream's
 // group commands: it counts like INCR, and tells watchers only when it creates its key.
 func (n *Node) run(protocol store.Protocol, args []string) []byte {
 	n.commands++
@@ -69,6 +69,8 @@ func (n *Node) run(protocol store.Protocol, args []string) []byte {
 		return resp.AppendInt(nil, 1)
 	case name == "DEL":
 		return resp.AppendInt(nil, 0)
+	case name == "HEXISTS" && key == store.TokensKey && len(args) == 3:
+		return resp.AppendInt(nil, int64(min(len(n.tokens[args[2]]), 1)))
 	case name == "INCR" || name == "XACK":
 		return n.count(key, v, name == "XACK")
 	}

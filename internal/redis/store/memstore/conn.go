@@ -80,7 +80,7 @@ func (c *conn) Stats(context.Context) (stats store.Stats, err error) {
 		for i := range n.data {
 			stats.Keys += int64(len(n.data[i]))
 		}
-		stats.MaxMemory, stats.EvictedKeys = n.maxMemory, n.eviction.Evicted
+		stats.MaxMemory, stats.Policy, stats.EvictedKeys = n.maxMemory, n.eviction.Policy, n.eviction.Evicted
 		if n.maxMemory > 0 {
 			stats.UsedMemory = n.usedMemory()
 		}

@@ -44,6 +44,14 @@ func (n *Node) Evict(key string) bool {
 	return true
 }
 
+// Has reports whether the node has a key.
+func (n *Node) Has(key string) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	_, found := n.get(key)
+	return found
+}
+
 func (n *Node) usedMemory() (bytes int64) {
 	for _, bucket := range n.data {
 		for key, v := range bucket {
