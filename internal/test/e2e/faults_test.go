@@ -117,11 +117,7 @@ var faults = []fault{
 	{name: "Kafka is unreachable", inject: func(r *faultFleet, _ *control.Move) { r.whileStopped(r.kafka.Process, r.checkKeepsServing) }},
 	{name: "stages start on another fleet's log, and on an old one", inject: startSecondLogs},
 	{name: "the target dies", onNode: true, inject: func(r *faultFleet, m *control.Move) { r.node(m.To).Restart() }},
-	{name: "the target fills up", onNode: true, inject: func(r *faultFleet, m *control.Move) {
-		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 1)
-		r.awaitIdle()
-		r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 0)
-	}},
+	targetFills,
 	{name: "connections are cut", onNode: true, inject: func(r *faultFleet, m *control.Move) {
 		r.node([]string{m.From, m.To}[r.random.IntN(2)]).client.Must("CLIENT", "KILL", "TYPE", "normal")
 	}},
@@ -132,6 +128,12 @@ var faults = []fault{
 		r.rollBack(m)
 	}},
 }
+
+var targetFills = fault{name: "the target fills up", onNode: true, inject: func(r *faultFleet, m *control.Move) {
+	r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 1)
+	r.awaitIdle()
+	r.node(m.To).client.Must("CONFIG", "SET", "maxmemory", 0)
+}}
 
 // nodeFaults are those in which Valkey could differ from Redis.
 var nodeFaults = slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return !f.onNode })
@@ -261,6 +263,9 @@ func (r *faultFleet) round(f fault, phase control.Phase, thenRollBack bool) erro
 		random := rand.New(rand.NewPCG(r.random.Uint64(), 0))
 		clients.Go(func() { r.history.runClient(running, client, random, spared) })
 	}
+	if r.history.evictable != store.EvictsNothing {
+		clients.Go(func() { r.keepEvicting(running) })
+	}
 
 	plan := r.plan()
 	move := r.awaitPhase(plan+".1", phase)
@@ -331,25 +336,36 @@ func TestFaults(t *testing.T) {
 		}
 		newFaultFleet(t, broker, durableValkey).survive(some)
 	})
+	t.Run("lose nothing but evictable keys on Redis", func(t *testing.T) {
+		newCacheFleet(t, broker, redistest.Durable, "allkeys-random", "allkeys-lru", "allkeys-lfu").survive(cacheFaults())
+	})
+	t.Run("lose nothing but evictable keys on Valkey", func(t *testing.T) {
+		if *soakMoves == 0 {
+			t.Skip("`make soak` runs this")
+		}
+		newCacheFleet(t, broker, durableValkey, "volatile-random", "volatile-ttl", "volatile-lru").survive(cacheFaults())
+	})
 
-	for missing, f := range map[string]fault{
-		noReplicaWait: failover,
-		noFence:       {inject: stopProxy},
-		noSignalWait:  {inject: func(*faultFleet, *control.Move) {}},
-	} {
-		t.Run("are caught without the "+missing, func(t *testing.T) {
-			const tries = 30
-			r := newFaultFleet(t, broker, redistest.Durable)
-			startUnsafeMigrator(t, missing, r.topics)
-			for round := range tries {
-				if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) || errors.Is(err, errStray) {
-					t.Logf("in round %d: %.100s", round, err)
-					return
-				} else if err != nil {
-					t.Fatal(err)
-				}
-			}
-			t.Errorf("%d rounds lost no write", tries)
-		})
+	noFault := fault{inject: func(*faultFleet, *control.Move) {}}
+	for missing, f := range map[string]fault{noReplicaWait: failover, noFence: {inject: stopProxy}, noSignalWait: noFault} {
+		t.Run("are caught without the "+missing, func(t *testing.T) { newFaultFleet(t, broker, redistest.Durable).catchWithout(missing, f) })
 	}
+	t.Run("are caught on caches without the "+noSignalWait, func(t *testing.T) {
+		newCacheFleet(t, broker, redistest.Durable, "allkeys-lru", "allkeys-lru", "allkeys-lru").catchWithout(noSignalWait, noFault)
+	})
+}
+
+// catchWithout checks that the suite finds what a migrator does that lacks a safeguard.
+func (r *faultFleet) catchWithout(missing string, f fault) {
+	const tries = 30
+	startUnsafeMigrator(r.T, missing, r.topics)
+	for round := range tries {
+		if err := r.round(f, control.Shadowing, false); errors.Is(err, errNotLinearizable) || errors.Is(err, errStray) {
+			r.Logf("in round %d: %.100s", round, err)
+			return
+		} else if err != nil {
+			r.Fatal(err)
+		}
+	}
+	r.Errorf("%d rounds lost no write", tries)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/anishathalye/porcupine"
 	"github.com/redis/go-redis/v9"
 
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/must"
 )
 
@@ -70,24 +71,40 @@ type input struct {
 // unknown is the output of a command that may or may not have run.
 const unknown = int64(-1)
 
-func modelFrom(initial int64) porcupine.Model {
-	return porcupine.Model{
-		Init: func() any { return initial },
-		Step: func(state, in, out any) (bool, any) {
-			number, op, answer := state.(int64), in.(input), out.(int64)
-			switch op.effect {
-			case reads:
-				return answer == number, number
-			case counts:
-				return answer == number+1 || answer == unknown, number + 1
-			case adds:
-				return true, number + 1
-			case sets:
-				return true, op.unique
+// modelFrom returns the model of a key. An evictable one may have become zero before any operation.
+func modelFrom(initial int64, evictable bool) porcupine.Model {
+	if !evictable {
+		return porcupine.Model{
+			Init: func() any { return initial },
+			Step: func(state, in, out any) (bool, any) { return step(state.(int64), in.(input), out.(int64)) },
+		}
+	}
+	model := porcupine.NondeterministicModel{
+		Init: func() []any { return []any{initial} },
+		Step: func(state, in, out any) (next []any) {
+			for _, number := range []int64{state.(int64), 0} {
+				if possible, after := step(number, in.(input), out.(int64)); possible {
+					next = append(next, after)
+				}
 			}
-			return answer == unknown || (answer == 1) == (number != 0), int64(0)
+			return next
 		},
 	}
+	return model.ToModel()
+}
+
+func step(number int64, op input, answer int64) (possible bool, after int64) {
+	switch op.effect {
+	case reads:
+		return answer == number, number
+	case counts:
+		return answer == number+1 || answer == unknown, number + 1
+	case adds:
+		return true, number + 1
+	case sets:
+		return true, op.unique
+	}
+	return answer == unknown || (answer == 1) == (number != 0), 0
 }
 
 // A history records the clients' commands on each key, and the replies.
@@ -96,6 +113,8 @@ type history struct {
 	kindOf map[string]string
 	began  time.Time
 	unique atomic.Int64
+	// evictable is what the nodes' policies cover.
+	evictable store.Evictable
 
 	mu            sync.Mutex
 	initial       map[string]int64
@@ -121,13 +140,15 @@ func newHistory(tags []string) *history {
 	return h
 }
 
+func (h *history) mayMiss(key string) bool { return h.evictable.Covers(h.kindOf[key] == "expiry") }
+
 // renewGroups gives every group a full stream to read, and begins their counts anew.
 func (h *history) renewGroups(client *redis.Client) error {
 	const renew = `redis.call('DEL', KEYS[1])
 		for i = 1, ARGV[1] do redis.call('XADD', KEYS[1], i..'-1', 'f', 'v') end
 		return redis.call('XGROUP', 'CREATE', KEYS[1], 'g', 0)`
 	for _, key := range h.keys {
-		if used, begun := h.initial[key]; h.kindOf[key] == "group" && (!begun || used > streamEntries/4) {
+		if used, begun := h.initial[key]; h.kindOf[key] == "group" && (!begun || used > streamEntries/4 || used == 0 && h.mayMiss(key)) {
 			if err := client.Eval(context.Background(), renew, []string{key}, streamEntries).Err(); err != nil {
 				return err
 			}
@@ -175,6 +196,8 @@ func (h *history) do(client *redis.Client, key string, op operation) (int64, err
 	switch {
 	case err == nil || errors.Is(err, redis.Nil):
 		call.Output, err = number, nil
+	case strings.HasPrefix(err.Error(), "NOGROUP ") && h.mayMiss(key):
+		call.Input, call.Output, number, err = input{effect: reads}, int64(0), 0, nil
 	case didNotRun(err), op.effect == reads, op.effect == addsToHLL:
 		return 0, err
 	case strings.HasPrefix(err.Error(), "NOGROUP "):
@@ -207,7 +230,7 @@ var errNotLinearizable = errors.New("a write was lost, doubled or reordered")
 func (h *history) verify(client *redis.Client) error {
 	for _, key := range h.keys {
 		if h.kindOf[key] == "hll" {
-			if elements := h.hllElements[key]; len(elements) > 0 {
+			if elements := h.hllElements[key]; len(elements) > 0 && !h.mayMiss(key) {
 				if grew, err := client.PFAdd(context.Background(), key, elements...).Result(); err != nil || grew != 0 {
 					return errors.Join(err, fmt.Errorf("%w: %q lacks elements", errNotLinearizable, key))
 				}
@@ -219,7 +242,7 @@ func (h *history) verify(client *redis.Client) error {
 		if err != nil {
 			return err
 		}
-		switch porcupine.CheckOperationsTimeout(modelFrom(h.initial[key]), h.calls[key], time.Minute) {
+		switch porcupine.CheckOperationsTimeout(modelFrom(h.initial[key], h.mayMiss(key)), h.calls[key], time.Minute) {
 		case porcupine.Illegal:
 			return fmt.Errorf("%w: %q from %d: %v", errNotLinearizable, key, h.initial[key], h.calls[key])
 		case porcupine.Unknown:

@@ -21,13 +21,18 @@ type reader struct {
 // commit appends to the log, which is the world's one order of events.
 func (w *world) commit(r control.Record) (*control.State, error) {
 	if move := w.state.Move(r.Move); r.Kind == control.KindSwitch && move != nil && w.chance(20*w.faultRate) {
+		w.emptiedAtSwitch[move.ID] = !w.owns(move.Copy())
 		w.restart(move.Copy()) // at the worst moment, which chance alone would seldom find
 	}
+	before := w.state
 	state, err := control.Apply(w.state, w.state.Next, r)
 	w.state = state
 	w.note("%s %s by %s %s (refused: %v)", r.Kind, r.Move, r.Origin, r.Reason, err)
 	if err == nil {
 		w.seen[r.Kind]++
+		if r.Kind == control.KindSwitch {
+			w.allowMisses(before.Move(r.Move))
+		}
 		if r.Forced {
 			w.seen["rescue"]++
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
@@ -267,9 +268,16 @@ func (p remotePipe) Rename(name string) error {
 	return p.enqueue(func() error { return p.node.Rename(name) })
 }
 
-func (p remotePipe) Send(command []byte, _ store.Receiver) error {
+func (p remotePipe) Send(command []byte, to store.Receiver) error {
 	command = bytes.Clone(command)
+	key := resp.Value(command).Elements()[1].Text()
 	return p.enqueue(func() error {
+		if store.IsOwn(key) {
+			return p.node.Send(command, to)
+		}
+		if p.node.Err() == nil {
+			p.world.followMiss(p.world.nodes[p.addr], key)
+		}
 		return p.node.Send(command, receiver(func(reply []byte) { p.world.checkReply(p.addr, command, reply) }))
 	})
 }

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/memstore"
 	"github.com/foreshard/foreshard/internal/test/must"
@@ -38,9 +37,7 @@ func (w *world) addReplicas() {
 	// No client writes these, so no failover has an excuse for losing them.
 	for _, tag := range tags {
 		for _, node := range []*memstore.Node{w.oracle, w.nodes[addrOf(w.state.Placement.Owner(slotOf(tag)))]} {
-			pipe, _, _ := memstore.Fleet{"": node}.Pipe(context.Background(), "", store.RESP2, "")
-			_ = pipe.Send(resp.AppendCommand(nil, "SET", tag+"cold", "1"), receiver(func([]byte) {}))
-			pipe.Close()
+			send(node, "SET", tag+"cold", "1")
 		}
 	}
 	for _, name := range nodeNames {
@@ -110,7 +107,7 @@ func (w *world) discardStrays(name string) {
 func (w *world) returnToCopies() {
 	unsealed := w.state.MovesWhere(func(m *control.Move) bool { return m.KeepsCopy() && !w.isSealed(m.Owner(), m) })
 	for _, move := range unsealed {
-		if move.Phase == control.Switched {
+		if move.Phase == control.Switched && (len(w.caches) == 0 || w.isSealed(move.Copy(), move)) { // else see finishUnsealed
 			record := move.Step(control.KindRollback)
 			record.Forced, record.Origin, record.Time = true, "operator", w.now()
 			must.Get(w.commit(record))

@@ -16,7 +16,6 @@ import (
 	"github.com/foreshard/foreshard/internal/migrator/claims"
 	"github.com/foreshard/foreshard/internal/migrator/ringmove"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
-	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/memstore"
@@ -60,6 +59,10 @@ type world struct {
 	replicas map[string]*replica
 	offset   int64
 	unjudged map[string]bool
+	// caches are by their names. mayMiss has the keys that their owners may have lost since the last command,
+	// and changed those that they have written or lost since the last switch.
+	caches                            map[string]*cache
+	mayMiss, changed, emptiedAtSwitch map[string]bool
 
 	// These are the chances, at each step, of a long delay and of a fault. They differ by seed.
 	slowness, faultRate float64
@@ -85,6 +88,7 @@ func newWorld(seed uint64, s omission) *world {
 		scheduler: &scheduler{random: rand.New(rand.NewPCG(seed, 0))},
 		omission:  s, state: founding(), nodes: memstore.Fleet{}, seen: map[control.Kind]int{},
 		replicas: map[string]*replica{}, unjudged: map[string]bool{},
+		caches: map[string]*cache{}, mayMiss: map[string]bool{}, changed: map[string]bool{}, emptiedAtSwitch: map[string]bool{},
 	}
 	w.slowness = pick(w, []float64{0, 0.002, 0.02})
 	w.faultRate = pick(w, []float64{0, 0.001, 0.004, 0.01})
@@ -202,6 +206,9 @@ func (w *world) anyKey() string { return pick(w, tags) + pick(w, []string{"1", "
 
 func (w *world) anyCommand() []string {
 	key := w.anyKey()
+	if len(w.caches) > 0 && w.chance(0.03) {
+		return []string{pick(w, []string{"GET", "GET", "GET", "DEL"}), pick(w, tags) + pick(w, []string{"lasting", "expiring"})}
+	}
 	return pick(w, [][]string{
 		{"INCR", key}, {"INCR", key}, {"INCR", key}, {"GET", key}, {"DEL", key},
 		{"SET", key, fmt.Sprint(w.random.IntN(2e8)), "PX", fmt.Sprint(1 + w.random.IntN(2000))},
@@ -213,6 +220,9 @@ func (w *world) checkReply(addr string, command, reply []byte) {
 	w.commands++
 	args := resp.Value(command).Elements()
 	key := args[1].Text()
+	if args[0].Text() != "GET" {
+		w.changed[key] = true
+	}
 	if r := w.replicas[addr]; r != nil && args[0].Text() != "GET" {
 		r.unreplicated[key] = true
 	}
@@ -227,6 +237,9 @@ func (w *world) checkReply(addr string, command, reply []byte) {
 
 // audit compares what the fleet is left with against the oracle.
 func (w *world) audit() error {
+	for key := range w.mayMiss {
+		w.followMiss(w.nodes[addrOf(w.state.Placement.Owner(slotOf(key)))], key)
+	}
 	want, got := w.oracle.Contents(), map[string]string{}
 	for _, name := range nodeNames {
 		for key, value := range w.nodes[addrOf(name)].Contents() {
@@ -262,7 +275,7 @@ func (w *world) tokensOn(node string) (tokens []store.Token) {
 
 // withoutRecords leaves out what a node keeps for good.
 func withoutRecords(tokens []store.Token) []store.Token {
-	return slices.DeleteFunc(tokens, func(t store.Token) bool { return t.Name == ownership.Field || strings.HasPrefix(t.Name, "replicas/") })
+	return slices.DeleteFunc(tokens, func(t store.Token) bool { return !t.IsClaim() && !t.IsSeal() })
 }
 
 // owns reports whether the node has the only copy of anything: the loss of that is for Redis's
