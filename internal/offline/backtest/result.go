@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -99,8 +100,12 @@ func (r *Result) WriteTable(w io.Writer) error {
 	}
 	table.Flush() // an error comes out again below
 	fmt.Fprintf(out, "\nImbalance is the busiest node's requests over the mean. No placement could do better than %.3f", r.Floor)
+	var floors []string
 	for _, other := range others {
-		fmt.Fprintf(out, ", or %.3f in %s", other.Floor, other.Resource)
+		floors = append(floors, fmt.Sprintf("%.3f in %s", other.Floor, other.Resource))
+	}
+	if len(floors) > 0 {
+		fmt.Fprintf(out, "\n(%s)", strings.Join(floors, ", "))
 	}
 	fmt.Fprintln(out, ".")
 	r.writeCapacity(out)

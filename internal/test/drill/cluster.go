@@ -96,7 +96,7 @@ func (f *Fleet) await(s Server, want string, command ...any) {
 // clusterOwners returns the address of each slot's owner, as a client would learn it.
 func (f *Fleet) clusterOwners() []string {
 	owners := make([]string, clusterSlots)
-	for _, r := range must.Get(f.Nodes[0].ClusterSlots(f.t.Context()).Result()) {
+	for _, r := range must.Get(f.Nodes[0].ClusterSlots(f.t.Context()).Result()) { //nolint:staticcheck // most clients still use it
 		for slot := r.Start; slot <= r.End; slot++ {
 			owners[slot] = r.Nodes[0].Addr
 		}

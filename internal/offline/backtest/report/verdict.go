@@ -87,7 +87,10 @@ func describeOthers(others []backtest.Resource) string {
 	for _, r := range others {
 		changes = append(changes, fmt.Sprintf("from %.2f to %.2f in %s", r.Imbalance[backtest.Static], r.Imbalance[backtest.Predictive], r.Resource.Title()))
 	}
-	return "Meanwhile the imbalance goes " + strings.Join(changes, ", and ") + "."
+	if last := len(changes) - 1; last > 0 {
+		changes[last] = "and " + changes[last]
+	}
+	return "Meanwhile the imbalance goes " + strings.Join(changes, ", ") + "."
 }
 
 func describeBalance(r judged, gain float64) string {
