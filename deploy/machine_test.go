@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -14,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -135,6 +137,19 @@ func (m *machine) operate(planner, token, command string) {
 	if output, err := cmd.CombinedOutput(); err != nil {
 		m.Fatalf("foreshard %s: %v\n%s", command, err, output)
 	}
+}
+
+// approveProposal carries out the plan that waits. The planner may replace it between the two requests.
+func (m *machine) approveProposal(planner, token string) {
+	m.Helper()
+	client := api.Client{Server: "http://" + planner, Token: token}
+	testenv.Eventually(m, func() error {
+		var status api.Status
+		if err := client.Get(m.Context(), &status, "status"); err != nil || status.Outlook.Proposed == "" {
+			return errors.Join(err, errors.New("no plan waits: "+status.Outlook.Reason))
+		}
+		return client.Post(m.Context(), api.Request{}, &api.Result{}, "plans", status.Outlook.Proposed, "approve")
+	})
 }
 
 // checkTokens checks that the APIs ask for tokens. On loopback a stage would also start without them.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"maps"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -93,6 +94,11 @@ func describePhase(move api.Move) string {
 	return text
 }
 
+var hostAndPort = regexp.MustCompile(`\S+:\d+`)
+
+// gistOf is the same for sentences that differ only by an address, so that one can stand for all.
+func gistOf(sentence string) string { return hostAndPort.ReplaceAllString(sentence, "HOST:PORT") }
+
 // movesListed is the most moves that are listed without --details. More are counted.
 const movesListed = 6
 
@@ -119,7 +125,7 @@ func writeMoveSummary(w io.Writer, moves []api.Move) {
 	fmt.Fprintf(w, "  %s\n", describeProgress(moves))
 	notes := map[string]bool{}
 	for _, move := range moves {
-		if note := move.Reason + move.Trouble; note != "" && !notes[note] && len(notes) < listed {
+		if note := gistOf(move.Reason + move.Trouble); note != "" && !notes[note] && len(notes) < listed {
 			notes[note] = true
 			writeMoveRows(w, []api.Move{move})
 		}

@@ -68,18 +68,21 @@ type progressWriter struct {
 	// shown has the last news of each move, and under the empty id that of the whole.
 	shown   map[string]string
 	shownAt time.Time
-	// troubles are those that were written.
-	troubles map[string]bool
+	// troubledSince is when each move's trouble began, and notes are the troubles and failures that were written.
+	troubledSince map[string]time.Time
+	notes         map[string]bool
 }
 
 const (
 	// progressEvery is the longest silence while there is some progress.
 	progressEvery = time.Minute
-	maxTroubles   = 10
+	// briefTrouble is not worth a line: a cluster often takes a moment to settle between moves.
+	briefTrouble = 10 * time.Second
+	maxNotes     = 10
 )
 
 func newProgressWriter(out io.Writer, details bool) *progressWriter {
-	return &progressWriter{out: out, details: details, shown: map[string]string{}, troubles: map[string]bool{}}
+	return &progressWriter{out: out, details: details, shown: map[string]string{}, troubledSince: map[string]time.Time{}, notes: map[string]bool{}}
 }
 
 func (p *progressWriter) write(moves []api.Move, now time.Time) {
@@ -98,8 +101,14 @@ func (p *progressWriter) write(moves []api.Move, now time.Time) {
 		fmt.Fprintln(p.out, line)
 	}
 	for _, move := range moves {
-		if note := move.Reason + move.Trouble; note != "" && !p.troubles[note] && len(p.troubles) < maxTroubles {
-			p.troubles[note] = true
+		if move.Trouble == "" {
+			delete(p.troubledSince, move.ID)
+		} else if p.troubledSince[move.ID].IsZero() {
+			p.troubledSince[move.ID] = now
+		}
+		lasting := move.Trouble != "" && now.Sub(p.troubledSince[move.ID]) >= briefTrouble
+		if note := gistOf(move.Reason + move.Trouble); (lasting || move.Reason != "") && !p.notes[note] && len(p.notes) < maxNotes {
+			p.notes[note] = true
 			p.writeMove(move)
 		}
 	}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -17,8 +18,11 @@ func writePlan(w io.Writer, plan api.Plan, details bool) {
 	listed := details || len(plan.Moves) <= movesListed
 	if f := plan.Forecast; f != nil {
 		writeCost(w, plan)
-		writePromises(w, plan)
 		writeForecast(w, f)
+		writePromises(w, plan)
+		for _, unfixed := range f.Unfixed {
+			fmt.Fprintf(w, "  not fixed: %s\n", plain(unfixed))
+		}
 	} else if len(plan.Moves) > 1 {
 		fmt.Fprintf(w, "  %s\n", sizeOf(plan))
 	}
@@ -91,8 +95,9 @@ func writePromises(w io.Writer, plan api.Plan) {
 			}
 			fmt.Fprintln(w, strings.Join(heading, "\t"))
 		}
-		fmt.Fprintf(w, "  %s\t%.2f\t%s", promise.Resource.Title(), promise.Before, plantext.Promised(promise))
-		if measured, found := plantext.Measured(plan.Outcome, promise.Resource); found {
+		measured, found := plantext.Measured(plan.Outcome, promise.Resource)
+		fmt.Fprintf(w, "  %s\t%.2f\t%s", promise.Resource.Title(), cmp.Or(measured.Before, promise.Before), plantext.Promised(promise))
+		if found {
 			fmt.Fprintf(w, "\t%.2f", measured.After)
 		} else if plan.Outcome != nil && len(plan.Outcome.Resources) > 0 {
 			fmt.Fprint(w, "\t-")
@@ -100,6 +105,8 @@ func writePromises(w io.Writer, plan api.Plan) {
 		fmt.Fprintln(w)
 	}
 	switch {
+	case plan.Outcome != nil && plantext.HasFigures(plan.Outcome):
+		fmt.Fprintf(w, "  outcome: it %s\n", plantext.Verdict(plan.Outcome.Verdict))
 	case plan.Outcome != nil:
 		fmt.Fprintf(w, "  outcome: it %s: %s\n", plantext.Verdict(plan.Outcome.Verdict), plain(plan.Outcome.Summary))
 	case plan.Status == api.Done && len(plan.Forecast.Promises) > 0:
@@ -107,7 +114,7 @@ func writePromises(w io.Writer, plan api.Plan) {
 	}
 }
 
-// writeForecast says what the plan does to requests over the horizon, and what it leaves undone.
+// writeForecast says what the plan does to requests over the horizon.
 func writeForecast(w io.Writer, f *api.Forecast) {
 	if f.Before.Imbalance > 0 {
 		fmt.Fprintf(w, "  forecast imbalance of requests %.2f → %.2f", f.Before.Imbalance, f.After.Imbalance)
@@ -116,9 +123,6 @@ func writeForecast(w io.Writer, f *api.Forecast) {
 		}
 		fmt.Fprintln(w)
 		writePeak(w, f)
-	}
-	for _, unfixed := range f.Unfixed {
-		fmt.Fprintf(w, "  not fixed: %s\n", plain(unfixed))
 	}
 }
 

@@ -72,12 +72,13 @@ func TestWaitingForALargePlanPrintsAFewLines(t *testing.T) {
 		for i := range moves {
 			for step := range 5 {
 				moves[i].Phase, moves[i].Scanned = control.Copying, float64(step)/5
+				moves[i].Trouble = "the cluster is settling"
 				if i >= 40 {
-					moves[i].Trouble = "a replica lags"
+					moves[i].Trouble, now = fmt.Sprintf("replica r%d:6379 lags", i), now.Add(3*time.Second)
 				}
 				progress.write(moves, now)
 			}
 			moves[i].Phase, moves[i].Outcome, moves[i].Trouble = control.Done, control.Moved, ""
 		}
-	}).fits(12).says("50% 80 moves: 1 copying, 40 moved, 39 waiting", "p-1.41 n0 → n14 copying: a replica lags")
+	}).fits(20).omits("settling", "r41").says("50% 80 moves: 1 copying, 40 moved, 39 waiting", "p-1.41 n0 → n14 copying, 80% done: replica r40:6379 lags")
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/foreshard/foreshard/internal/admin/plantext"
 	"github.com/foreshard/foreshard/internal/api"
@@ -71,6 +72,19 @@ func writeCapacity(w io.Writer, status api.Status) {
 	} else {
 		fmt.Fprintf(w, "  The next day needs %s; the next week, %s.\n", needs(c.Day), needs(c.Week))
 	}
+	if unknown := withoutLimit(status.Outlook.Nodes); len(unknown) > 0 {
+		fmt.Fprintf(w, "  That leaves out %s, for lack of a limit: `foreshard node set` states one.\n", strings.Join(unknown, " and "))
+	}
+}
+
+// withoutLimit names the resources that capacity cannot count. Requests need no limit, since CPU stands for them.
+func withoutLimit(nodes []decide.NodeOutlook) (titles []string) {
+	for _, kind := range []resource.Kind{resource.CPU, resource.Network, resource.Memory} {
+		if slices.ContainsFunc(nodes, func(n decide.NodeOutlook) bool { r, found := useOf(n, kind); return found && r.Limit == 0 }) {
+			titles = append(titles, kind.Title())
+		}
+	}
+	return titles
 }
 
 func describePart(part float64) string {
@@ -80,22 +94,24 @@ func describePart(part float64) string {
 	return fmt.Sprintf("%.0f%%", 100*part)
 }
 
-// writeUnseen says what cannot be measured, once for all the nodes that it holds for.
+// writeUnseen says what cannot be measured, once for all the nodes of which it differs only by an address.
 func writeUnseen(w io.Writer, nodes []decide.NodeOutlook) {
 	const listed = 5
 	var texts []string
 	names := map[string][]string{}
 	for _, node := range nodes {
 		for _, text := range node.Unseen {
-			if names[text] == nil {
+			gist := gistOf(text)
+			if names[gist] == nil {
 				texts = append(texts, text)
 			}
-			names[text] = append(names[text], node.Name)
+			names[gist] = append(names[gist], node.Name)
 		}
 	}
 	for _, text := range texts[:min(len(texts), listed)] {
-		where := describeNodes(names[text])
-		if len(names[text]) == len(nodes) {
+		affected := names[gistOf(text)]
+		where := describeNodes(affected)
+		if len(affected) == len(nodes) {
 			where = "any node"
 		}
 		fmt.Fprintf(w, "Not measured on %s: %s\n", where, plain(text))

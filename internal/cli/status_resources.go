@@ -11,11 +11,14 @@ import (
 	"github.com/foreshard/foreshard/internal/planner/resource"
 )
 
+// noWeight is the weight below which a resource is shown as not counting.
+const noWeight = 0.005
+
 // mostUneven returns the resource whose imbalance matters most to plans, if any counts.
 func mostUneven(resources []decide.ResourceOutlook) (r decide.ResourceOutlook, found bool) {
 	excess := func(r decide.ResourceOutlook) float64 { return r.Weight * (r.Imbalance - 1) }
 	for _, other := range resources {
-		if other.Weight > 0 && other.Imbalance > 0 && (!found || excess(other) > excess(r)) {
+		if other.Weight >= noWeight && other.Imbalance > 0 && (!found || excess(other) > excess(r)) {
 			r, found = other, true
 		}
 	}
@@ -33,18 +36,26 @@ func writeResources(w io.Writer, outlook decide.Outlook) {
 	if len(outlook.Resources) == 0 {
 		return
 	}
-	leading, _ := mostUneven(outlook.Resources)
 	fmt.Fprint(w, "\nRESOURCE\tIMBALANCE\tFORECAST\tBUSIEST NODE\tWEIGHT\t\n")
 	for _, r := range outlook.Resources {
-		note := ""
-		switch {
-		case r.Weight == 0:
-			note = "does not count: idle, or not in --balance"
-		case r.Resource == leading.Resource && r.Imbalance > outlook.Threshold:
-			note = "counts most"
-		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.2f\t%s\n", r.Resource.Title(), describeRatio(r.Imbalance), describeRatio(r.ForecastImbalance), cmp.Or(r.Busiest, "-"), r.Weight, note)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.2f\t%s\n", r.Resource.Title(), describeRatio(r.Imbalance), describeRatio(r.ForecastImbalance),
+			cmp.Or(r.Busiest, "-"), r.Weight, strings.Join(notesOn(r, outlook), "; "))
 	}
+}
+
+func notesOn(r decide.ResourceOutlook, outlook decide.Outlook) (notes []string) {
+	if r.Weight < noWeight {
+		notes = append(notes, "does not count now")
+	} else if !slices.ContainsFunc(outlook.Resources, func(other decide.ResourceOutlook) bool { return other != r && other.Weight >= r.Weight }) {
+		notes = append(notes, "counts most")
+	}
+	if uneven, _ := mostUneven(outlook.Resources); r == uneven && r.Imbalance > outlook.Threshold {
+		notes = append(notes, "most uneven")
+	}
+	if r.Resource == resource.Memory && !slices.ContainsFunc(outlook.Nodes, func(n decide.NodeOutlook) bool { return !n.Cache }) {
+		notes = append(notes, "the nodes evict, so full is normal")
+	}
+	return notes
 }
 
 func describeRatio(imbalance float64) string {
@@ -144,7 +155,7 @@ func byPressure(outlook decide.Outlook) []decide.NodeOutlook {
 			total += used.Use
 		}
 		for _, node := range outlook.Nodes {
-			if used, _ := useOf(node, r.Resource); total > 0 && r.Weight > 0 {
+			if used, _ := useOf(node, r.Resource); total > 0 && r.Weight >= noWeight {
 				pressure[node.Name] = max(pressure[node.Name], used.Use/total)
 			}
 		}

@@ -96,7 +96,7 @@ func TestStatusNamesANodeThatIsNearlyFullUnlessItIsACache(t *testing.T) {
 	status := statusOfNodes(3)
 	printStatus(t, status, false).says(
 		"imbalance 1.98 now, 1.99 forecast, in memory", "node n2 is nearly out of memory: it uses 31 MiB of 32 MiB (97%)",
-		"memory 1.98 1.99 n2 1.00 counts most", "requests 3.00 3.00 n0 0.00 does not count", "n2 40% → 60% of 100% 31 MiB of 32 MiB",
+		"memory 1.98 1.99 n2 1.00 counts most; most uneven", "requests 3.00 3.00 n0 0.00 does not count", "n2 40% → 60% of 100% 31 MiB of 32 MiB",
 	).omits("node n0", "HITS")
 
 	full := &status.Outlook.Nodes[2]
@@ -109,12 +109,12 @@ func TestStatusSaysWhyAutoModeWaitsAndWhatIsNotMeasured(t *testing.T) {
 	o := &status.Outlook
 	o.AutoStopped, o.NextMoveWindow = "two plans made things worse", status.Now.Add(16*time.Hour)
 	for n := range o.Nodes {
-		o.Nodes[n].Unseen = []string{"MONITOR is denied"}
+		o.Nodes[n].Unseen = []string{fmt.Sprintf("MONITOR is denied at 10.0.0.%d:6379", n)}
 	}
 	o.Nodes[1].Unseen = append(o.Nodes[1].Unseen, "\x1b[2J")
 	printStatus(t, status, false).says(
 		"STOPPED: two plans made things worse", "`foreshard resume`", "until Thu 2026-03-05 01:00 UTC, in 16 h",
-		"Not measured on any node: MONITOR is denied\nNot measured on n1: \"\\x1b[2J\"",
+		"Not measured on any node: MONITOR is denied at 10.0.0.0:6379\nNot measured on n1: \"\\x1b[2J\"",
 	)
 }
 
@@ -123,9 +123,10 @@ func TestStatusGivesTheFleetsCapacity(t *testing.T) {
 	c := &decide.FleetCapacity{Day: decide.NodesNeeded{Balanced: 2, Unbalanced: 4}, Week: decide.NodesNeeded{Balanced: 3, Unbalanced: 6, Resource: resource.CPU, Use: 0.7}}
 	status.Outlook.Capacity = c
 	printStatus(t, status, false).says("enough for the next week, whose peak takes 70% of the fleet's limit of CPU",
-		"day needs 2 nodes with balancing and 4 without; the next week, 3 nodes with balancing and 6 without")
+		"day needs 2 nodes with balancing and 4 without; the next week, 3 nodes with balancing and 6 without").omits("leaves out")
+	status.Outlook.Nodes[0].Resources[1].Limit = 0
 	c.FullAt, c.FullOf = status.Now.Add(96*time.Hour), resource.Memory
-	printStatus(t, status, false).says("too small for its memory from Sun 2026-03-08 09:00 UTC, in 4 days")
+	printStatus(t, status, false).says("too small for its memory from Sun 2026-03-08 09:00 UTC, in 4 days", "leaves out memory, for lack of a limit")
 	c.FullAt = status.Now.Add(-time.Minute)
 	printStatus(t, status, false).says("too small for its memory now")
 }

@@ -1,11 +1,13 @@
 package planner
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/foreshard/foreshard/internal/admin/plantext"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 )
 
@@ -118,12 +120,13 @@ func (g gauges) setLastPlan(proposals []Proposal) {
 		return
 	}
 	for _, p := range proposals[at].Promises {
-		for figure, value := range map[string]float64{"before": p.Before, "promised": p.After, "low": p.Low, "high": p.High} {
+		m, measured := plantext.Measured(proposals[at].Outcome, p.Resource)
+		if measured {
+			g.set(lastPlanDesc, m.After, string(p.Resource), "measured")
+		}
+		for figure, value := range map[string]float64{"before": cmp.Or(m.Before, p.Before), "promised": p.After, "low": p.Low, "high": p.High} {
 			g.set(lastPlanDesc, value, string(p.Resource), figure)
 		}
-	}
-	for _, m := range proposals[at].Outcome.Resources {
-		g.set(lastPlanDesc, m.After, string(m.Resource), "measured")
 	}
 }
 

@@ -2,6 +2,7 @@
 package plantext
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strconv"
@@ -107,11 +108,17 @@ func Measured(o *decide.Outcome, kind resource.Kind) (decide.Measured, bool) {
 
 // Promise puts a promise in one phrase, with what was measured if the outcome has that.
 func Promise(p decide.Promise, o *decide.Outcome) string {
-	text := fmt.Sprintf("imbalance of %s %.2f before, %s promised", p.Resource.Title(), p.Before, Promised(p))
-	if m, found := Measured(o, p.Resource); found {
+	m, found := Measured(o, p.Resource)
+	text := fmt.Sprintf("imbalance of %s %.2f before, %s promised", p.Resource.Title(), cmp.Or(m.Before, p.Before), Promised(p))
+	if found {
 		text += fmt.Sprintf(", %.2f measured", m.After)
 	}
 	return text
+}
+
+// HasFigures reports whether an outcome's figures tell all that its summary does.
+func HasFigures(o *decide.Outcome) bool {
+	return o.Verdict == decide.Kept || o.Verdict == decide.Missed || o.Verdict == decide.Worse
 }
 
 // RestartAuto says how to start auto mode again once it has stopped.

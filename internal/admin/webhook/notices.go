@@ -72,7 +72,8 @@ func proposed(p Proposal) []string {
 	const unfixedShown = 2
 	lines := []string{fmt.Sprintf("plan %s is proposed.", p.ID), "Why: " + p.Reason + ".", fmt.Sprintf("It moves %s.", sizeOf(p))}
 	if len(p.Promises) > 0 {
-		lines = append(lines, "Expected: "+plantext.Promise(p.Promises[0], nil)+".")
+		promise := p.Promises[0]
+		lines = append(lines, fmt.Sprintf("It promises to take the imbalance of %s from %.2f to %s.", promise.Resource.Title(), promise.Before, plantext.Promised(promise)))
 	}
 	if p.EvictedBytes > 0 {
 		lines = append(lines, "The targets will evict about "+resource.Bytes(float64(p.EvictedBytes))+" to make room.")
@@ -107,7 +108,10 @@ func started(p Proposal, origin string, paused bool) []string {
 }
 
 func outcome(p Proposal) []string {
-	lines := []string{fmt.Sprintf("plan %s %s.", p.ID, plantext.Verdict(p.Outcome.Verdict)), "Outcome: " + p.Outcome.Summary + "."}
+	lines := []string{fmt.Sprintf("plan %s %s.", p.ID, plantext.Verdict(p.Outcome.Verdict))}
+	if !plantext.HasFigures(p.Outcome) {
+		return append(lines, "Why: "+p.Outcome.Summary+".")
+	}
 	for _, promise := range p.Promises {
 		lines = append(lines, "• "+plantext.Promise(promise, p.Outcome))
 	}

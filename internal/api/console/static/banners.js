@@ -28,12 +28,12 @@ function nearLimits(nodes) {
     i === LISTED - 1 && all.length > LISTED && ` ${all.length - LISTED} more limits are near.`));
 }
 
-/** Says what cannot be measured, once for all the nodes that it holds for. */
+/** Says what cannot be measured, once for all the nodes of which it differs only by an address. */
 function unseen(nodes) {
-  const byText = Map.groupBy(nodes.flatMap(({ name, unseen: texts = [] }) => texts.map((text) => ({ name, text }))), ({ text }) => text);
-  return [...byText].slice(0, LISTED).map(([text, [first, ...others]]) => {
+  const byText = Map.groupBy(nodes.flatMap(({ name, unseen: texts = [] }) => texts.map((text) => ({ name, text }))), ({ text }) => text.replace(/\S+:\d+/g, ''));
+  return [...byText.values()].slice(0, LISTED).map(([first, ...others]) => {
     const some = others.length ? `${first.name} and ${others.length} more` : first.name;
-    return banner('info', `Not measured on ${others.length + 1 === nodes.length ? 'any node' : some}.`, formatMessage(text));
+    return banner('info', `Not measured on ${others.length + 1 === nodes.length ? 'any node' : some}.`, formatMessage(first.text));
   });
 }
 

@@ -16,6 +16,8 @@ const RAMPS = {
 const CANVAS_WIDTH = 2048;
 const LABEL_HEIGHT = 15;
 const MAX_NAMES = 6;
+/** A slot is labelled from this part of an average node's load. */
+const NAMED_SHARE = 0.05;
 
 const ramp = () => RAMPS[dark.matches ? 'dark' : 'light'];
 
@@ -107,17 +109,19 @@ function rowTitle(map, row) {
 
 const nameIn = (names, field, value) => names?.find((entry) => entry[field] === value)?.name;
 
-/** Names the hottest rows by the tag, key or pattern behind them, as far as the labels do not overlap. */
-function rowNames({ map, time, layout, scale, colour }) {
+/** Names the hottest rows by the tag, key or pattern behind them, each name once and without overlaps. */
+function rowNames({ map, time, layout }) {
   const latest = time.indexAt(time.latest);
+  const nodes = state.view.node ? 1 : state.data.status.nodes.length;
+  const least = (NAMED_SHARE * map.rows.reduce((sum, row) => sum + row.total[latest], 0)) / nodes;
   const named = map.rows.map((row, r) => {
-    const ofSlot = row.busiest[latest] >= row.total[latest] / 2 && nameIn(map.slot_names, 'slot', row.busiest_slot[latest]);
+    const ofSlot = row.busiest[latest] >= Math.max(least, row.total[latest] / 8) && nameIn(map.slot_names, 'slot', row.busiest_slot[latest]);
     const name = ofSlot || (map.by === 'node' && row.slots > 1 && nameIn(map.node_names, 'node', row.node));
-    return { name, load: row[colour][latest], middle: layout.places[r] + layout.rowHeight / 2 };
-  }).filter(({ name, load }) => name && load >= scale.max / 8).sort((a, b) => b.load - a.load);
+    return { name, load: row.total[latest], middle: layout.places[r] + layout.rowHeight / 2 };
+  }).filter(({ name }) => name).sort((a, b) => b.load - a.load);
   const shown = [];
   for (const row of named) {
-    if (shown.length < MAX_NAMES && shown.every((other) => Math.abs(other.middle - row.middle) > LABEL_HEIGHT + 2)) shown.push(row);
+    if (shown.length < MAX_NAMES && shown.every((other) => other.name !== row.name && Math.abs(other.middle - row.middle) > LABEL_HEIGHT + 2)) shown.push(row);
   }
   return shown.map(({ name, middle }) => h('span.rowname', { dir: 'ltr', style: { top: `${middle}px` } }, name));
 }

@@ -11,13 +11,15 @@ const VERDICTS = {
 
 const measuredOf = ({ outcome }, { resource }) => outcome?.resources?.find((measured) => measured.resource === resource);
 
+const beforeOf = (plan, promise) => measuredOf(plan, promise)?.before || promise.before;
+
 export const verdictBadge = ({ outcome }) => outcome && badge(...(VERDICTS[outcome.verdict] ?? ['', outcome.verdict]));
 
 /** Puts a measured plan's own promise and its outcome in one line. */
 export function outcomeLine(plan) {
   const [promise] = plan.forecast?.promises ?? [];
   const measured = promise && measuredOf(plan, promise);
-  return measured && `${capitalize(resourceTitle(promise.resource))}: ${ratio(promise.before)} before, ${ratio(promise.after)} promised, ${ratio(measured.after)} measured`;
+  return measured && `${capitalize(resourceTitle(promise.resource))}: ${ratio(beforeOf(plan, promise))} before, ${ratio(promise.after)} promised, ${ratio(measured.after)} measured`;
 }
 
 export function promiseTable(plan) {
@@ -25,13 +27,13 @@ export function promiseTable(plan) {
   const measured = promises.some((promise) => measuredOf(plan, promise));
   const row = (promise) => [
     h(promise.resource === resource ? 'strong' : 'span', capitalize(resourceTitle(promise.resource))),
-    ratio(promise.before),
+    ratio(beforeOf(plan, promise)),
     [ratio(promise.after), h('span.hint', ` ${ratio(promise.low)}–${ratio(promise.high)}`)],
     ...(measured ? [h('strong', measuredOf(plan, promise) ? ratio(measuredOf(plan, promise).after) : '–')] : []),
   ];
   return [
     promises.length > 0 && h('div.promises', table(['Imbalance of', 'Before ', 'Promised ', ...(measured ? ['Measured '] : [])], promises.map(row))),
-    plan.outcome && h('p.outcome', { class: VERDICTS[plan.outcome.verdict]?.[0] }, formatMessage(plan.outcome.summary)),
+    ['failed', 'unmeasured'].includes(plan.outcome?.verdict) && h('p.unfixed', formatMessage(plan.outcome.summary)),
     !plan.outcome && plan.status === 'done' && promises.length > 0 && hint('The outcome is measured over the next few windows.'),
   ];
 }

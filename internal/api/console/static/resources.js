@@ -8,6 +8,8 @@ import { state } from './store.js';
 
 /** The part of a limit from which a node is named, as in `foreshard status`. */
 const NEAR_LIMIT = 0.9;
+/** A weight below this is shown as 0.00. */
+const NO_WEIGHT = 0.005;
 const NODES_SHOWN = 4;
 
 /** A cache is meant to fill its memory. */
@@ -19,7 +21,7 @@ export const shortages = (node) => node.resources?.filter((used) => nearLimit(no
 /** Returns the resource whose imbalance matters most to plans, if any counts. */
 export function mostUneven({ resources = [] }) {
   const excess = (r) => r.weight * (r.imbalance - 1);
-  return resources.filter((r) => r.weight > 0 && r.imbalance > 0).sort((a, b) => excess(b) - excess(a))[0];
+  return resources.filter((r) => r.weight >= NO_WEIGHT && r.imbalance > 0).sort((a, b) => excess(b) - excess(a))[0];
 }
 
 function nodeRows(id, rows, cells) {
@@ -45,9 +47,12 @@ function useBars(kind, nodes) {
 }
 
 function weightBadge(r, outlook) {
-  if (r.weight === 0) return h('span', { title: 'The nodes use no more than when idle, or --balance leaves it out' }, badge('', 'Does not count'));
-  return r === mostUneven(outlook) && r.imbalance > outlook.threshold && badge('warn', 'Counts most');
+  if (r.weight < NO_WEIGHT) return h('span', { title: 'It has no forecast yet, the nodes are idle, or --balance leaves it out' }, badge('', 'Does not count'));
+  if (r === mostUneven(outlook) && r.imbalance > outlook.threshold) return badge('warn', 'Most uneven');
+  return outlook.resources.every((other) => other === r || other.weight < r.weight) && badge('info', 'Counts most');
 }
+
+const meanUse = (kind, nodes) => nodes.reduce((sum, node) => sum + (node.resources?.find((used) => used.resource === kind)?.use ?? 0), 0) / nodes.length;
 
 function resourceCard(r, outlook) {
   const figure = (name, value) => h('div', h('dt', name), h('dd', value));
@@ -56,7 +61,8 @@ function resourceCard(r, outlook) {
     h('dl.figures',
       figure('Imbalance', r.imbalance ? ratio(r.imbalance) : '–'),
       figure('Forecast', r.forecast_imbalance ? ratio(r.forecast_imbalance) : '–'),
-      figure('Weight', ratio(r.weight))),
+      figure('Weight', ratio(r.weight)),
+      outlook.nodes.length > NODES_SHOWN + 1 && figure('Mean', amount(r.resource, meanUse(r.resource, outlook.nodes)))),
     useBars(r.resource, outlook.nodes));
 }
 
@@ -89,14 +95,16 @@ function capacityText({ full_at: fullAt, full_of: fullOf, week }, now) {
 }
 
 export function capacityPanel() {
-  const { now, nodes, outlook: { active, capacity } } = state.data.status;
+  const { now, nodes, outlook: { active, capacity, nodes: expected } } = state.data.status;
   if (!active) return null;
   if (!capacity) {
     return panel('capacity', 'Capacity', null, empty('Not known yet', 'It takes a forecast and a limit: ', h('code', 'maxmemory'), ', or one given with ', h('code', 'foreshard node set'), '.'));
   }
+  const unknown = ['cpu', 'network', 'memory'].filter((kind) => expected.some((node) => node.resources?.some((used) => used.resource === kind && !used.limit)));
   const needs = (n) => (n > nodes.length ? h('strong.short', count(n)) : count(n));
   const row = (period, needed) => [period, needs(needed.balanced), needs(needed.unbalanced), `${percent(needed.use)} ${resourceTitle(needed.resource)}`];
   return panel('capacity', 'Capacity', capacity.full_at && badge('bad', 'Needs more nodes'),
     h('p', capacityText(capacity, now)),
-    table(['Nodes needed', 'Balanced ', 'As placed ', 'Peak use '], [row('Next day', capacity.day), row('Next week', capacity.week)]));
+    table(['Nodes needed', 'Balanced ', 'As placed ', 'Peak use '], [row('Next day', capacity.day), row('Next week', capacity.week)]),
+    unknown.length > 0 && hint(`This leaves out ${unknown.map(resourceTitle).join(' and ')}, for lack of a limit: `, h('code', 'foreshard node set'), ' states one.'));
 }

@@ -19,13 +19,13 @@ function topTable({ by, sort, node, seconds, total, entries }) {
   if (!entries.length) return empty(total[sort] ? DIMENSIONS[by][2] : `No event says what it cost in ${resourceTitle(sort)}`);
   const kinds = Object.keys(COLUMNS).filter((kind) => entries.some((entry) => entry.use[kind] > 0));
   const share = (entry) => (node ? entry.node_share : entry.fleet_share)[sort];
-  const titles = [DIMENSIONS[by][1], ...(node ? [] : ['Most on']), ...kinds.map((kind) => `${COLUMNS[kind]} `), `Of ${node ? 'the node’s' : 'all'} ${resourceTitle(sort)} `];
+  const titles = [DIMENSIONS[by][1], `Of ${node ? 'the node’s' : 'all'} ${resourceTitle(sort)} `, ...kinds.map((kind) => `${COLUMNS[kind]} `), ...(node ? [] : ['Most on '])];
   return [
     expandable('top', entries, 6, (shown) => table(titles, shown.map((entry) => [
       h('code.keyname', { dir: 'ltr' }, by === 'tag' ? `{${keyName(entry)}}` : keyName(entry)),
-      ...(node ? [] : [h('span.nowrap', entry.node, entry.node_share[sort] > 0 && h('span.hint', ` ${percent(entry.node_share[sort])} there`))]),
-      ...kinds.map((kind) => (entry.use[kind] > 0 ? amount(kind, entry.use[kind]) : '–')),
       [h('span.part', percent(share(entry))), meter(share(entry))],
+      ...kinds.map((kind) => (entry.use[kind] > 0 ? amount(kind, entry.use[kind]) : '–')),
+      ...(node ? [] : [[entry.node, entry.node_share[sort] > 0 && h('span.hint', ` ${percent(entry.node_share[sort])} there`)]]),
     ]))),
     hint(`Over the last ${duration(seconds)}.`, kinds.includes('cpu') && ' CPU is in percent of a core.'),
   ];
