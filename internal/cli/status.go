@@ -175,7 +175,13 @@ func writeBlockers(w io.Writer, nodes []decide.NodeOutlook, details bool) {
 const hottestShown = 5
 
 func writeHotSlots(w io.Writer, status api.Status) {
-	slots := status.Outlook.HotSlots
+	// The busiest slots of an even load are not hot.
+	const leastShare = 0.001
+	total := 0.0
+	for _, node := range status.Outlook.Nodes {
+		total += node.Load
+	}
+	slots := slices.DeleteFunc(slices.Clone(status.Outlook.HotSlots), func(s decide.HotSlot) bool { return s.Load < leastShare*total })
 	if len(slots) == 0 || status.Kind != "cluster" {
 		return
 	}
