@@ -134,6 +134,27 @@ func TestColdKeysStayBehindAndWarmOnesDoNot(t *testing.T) {
 	}
 }
 
+func TestAHotKeyThatAgesOutOfTheCopyIsCopiedAgain(t *testing.T) {
+	f := caches(t, testenv.Redis8, "allkeys-lru", "allkeys-lru")
+	f.overfill(f.b)
+	f.client.Script("SET hot 1")
+	shadow := f.before(control.KindShadow)
+	f.startMigrator()
+	id := f.planAllButResidents()
+	shadow.meanwhile(func() {
+		f.b.Script("DEL hot")
+		for until := info(f.b, "evicted_keys") + len(f.b.AllKeys())/5; info(f.b, "evicted_keys") < until; {
+			f.overfill(f.b)
+		}
+		for _, key := range f.b.AllKeys() {
+			setUsage(f.b, key, store.IdleTime, 1000)
+		}
+		f.answers(f.client, "1", "GET", "hot")
+	})
+	f.ends(id, control.Moved)
+	f.answers(f.b, "1", "GET", "hot")
+}
+
 // evictExpiring has a node with a volatile policy evict every key that it can.
 func (f *fleet) evictExpiring(node redistest.Client, oneOfThem string) {
 	node.Must("CONFIG", "SET", "maxmemory", 1)

@@ -106,6 +106,11 @@ func (j *job) checkBeforeFreeze(ctx context.Context, task *moveTask) error {
 	if err := cmp.Or(j.inspect(ctx, j.owner, false), j.inspect(ctx, task.copy, true)); err != nil {
 		return err
 	}
+	if task.copy.evictable() != store.EvictsNothing {
+		if err := cmp.Or(j.refreshStats(ctx, task.copy), task.copy.checkEvictions()); err != nil {
+			return err
+		}
+	}
 	// The stream's id also changes when a first replica connects, or long after the last has left.
 	if first, now := task.copy.firstProfile.Replication, task.copy.profile.Replication; first.Backlog && now.Backlog && first.ID != now.ID {
 		return fmt.Errorf("node %s has followed another server meanwhile, which may have undone part of the copy", task.copy.name)

@@ -44,6 +44,10 @@ func (j *job) shadowAndSwitch(ctx context.Context) error {
 			task.nextCheck = j.Clock.Now().Add(ownerRetry)
 			continue
 		}
+		if failed == nil && !j.refreshed && task.hasAged() {
+			err = j.refreshCopies(ctx)
+			continue
+		}
 		if failed == nil {
 			failed = j.cutOver(ctx, task)
 		}

@@ -24,6 +24,9 @@ type job struct {
 	backoff claims.Backoff
 	// evictionPause follows the current page, for the keys that it has made targets evict.
 	evictionPause time.Duration
+	// refreshed is set once copies that have aged were refreshed, and verified is when the last comparison ended.
+	refreshed bool
+	verified  time.Time
 	// endScan lets other moves away from the owner begin, once this job only waits.
 	endScan func()
 	// reverse is whether the job copies to a former owner. It then has one task.
@@ -49,6 +52,8 @@ type moveTask struct {
 	// unannounced keys may change unseen, so the freeze copies them again. The values are their costs.
 	unannounced map[string]int
 	progress    control.Progress
+	// evictedAtCopy is how many keys the copy's node had evicted when the copy was complete.
+	evictedAtCopy int64
 	// usages has those of the current page's keys in the copy's measure, if that is not the owner's.
 	usages map[string]store.Usage
 	// filter matches the keys that the checks keep from moving. The mirror of a grace period has none.

@@ -18,8 +18,8 @@ const (
 )
 
 // Maintain gives new and restarted nodes their marker, without which a router needs Kafka to
-// connect, records their replicas, puts back what they have evicted, and removes the records of stray keys that have gone, and the
-// tokens and watchers that killed or stopped migrators have left.
+// connect, records their replicas, puts back what they have evicted, and removes the records of stray
+// keys that have gone, and the tokens and watchers that killed or stopped migrators have left.
 func (e *Executor) Maintain(ctx context.Context) {
 	reported := map[string]ownership.Cause{}
 	for ctx.Err() == nil {

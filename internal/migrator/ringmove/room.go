@@ -123,11 +123,14 @@ func (j *job) dropEvictable(ctx context.Context, task *moveTask, holder *node, e
 		return nil, j.deleteKeys(ctx, task.Claim, task.copy, keys)
 	}
 	usages, err := holder.Usages(ctx, keys)
-	if err == nil {
-		err = j.checkToken(ctx, task.Claim, holder) // a flush must not pass for deletions
-	}
 	if err != nil {
 		return nil, fmt.Errorf("node %s: %w", holder.name, err)
+	}
+	// A flush, or a restart from an old snapshot, must not pass for deletions. The watcher fails after either.
+	if holder == j.owner {
+		if err := j.collectAll(ctx, task); err != nil {
+			return nil, err
+		}
 	}
 	var dropped []string
 	for _, u := range usages {

@@ -130,7 +130,8 @@ func (j *job) copy(ctx context.Context) error {
 	}
 	j.passBegan = j.Clock.Now()
 	return j.scan(ctx, j.owner, progressSpan{0, 1}, func(task *moveTask, keys []string) (copyStats, error) {
-		copied, err := j.copyPage(ctx, task, keys)
+		copied, err := j.copyPage(ctx, task, keys, nil)
+		task.evictedAtCopy = task.copy.evicted
 		task.progress.Keys += int64(copied.keys)
 		task.progress.Bytes += int64(copied.bytes)
 		return copied, err

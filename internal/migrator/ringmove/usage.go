@@ -19,6 +19,8 @@ const (
 	victimRank, blindVictimRank = 0.1, 0.5
 	// evictionsPerSecond is the part of its keys that a copy may make a target evict in a second.
 	evictionsPerSecond = 0.1
+	// agedShare is the part of its keys that a target evicts before its copy is refreshed.
+	agedShare = 0.1
 	// A batch counts as used memory on both nodes, and a cache evicts for it. So it takes at most one part in batchShare of a cache.
 	batchShare    = 256
 	minBatchBytes = 16 << 10
@@ -73,8 +75,9 @@ func (s keySample) ranked(evictable store.Evictable) keySample {
 
 func (s keySample) at(rank float64) store.Usage { return s[int(rank*float64(len(s)))].Usage }
 
-// copyPage copies a page of the owner's keys. To a full cache it does not copy those that are colder than what they would push out.
-func (j *job) copyPage(ctx context.Context, task *moveTask, keys []string) (copyStats, error) {
+// copyPage copies a page of the owner's keys. To a full cache it does not copy those that are colder than what they would push out,
+// or those for which skip, if it is set, is true.
+func (j *job) copyPage(ctx context.Context, task *moveTask, keys []string, skip func(store.KeyUsage) bool) (copyStats, error) {
 	target := task.copy
 	if len(keys) == 0 || !target.isFull() {
 		return j.syncKeys(ctx, task, keys)
@@ -92,6 +95,9 @@ func (j *job) copyPage(ctx context.Context, task *moveTask, keys []string) (copy
 	}
 	cold := task.rank(keySample(page).ranked(target.evictable()), residents.ranked(target.evictable()))
 	defer clear(task.usages)
+	for _, u := range page {
+		cold[u.Key] = cold[u.Key] || skip != nil && skip(u)
+	}
 
 	evicted := target.evicted
 	copied, err := j.syncKeys(ctx, task, slices.DeleteFunc(j.keysOf(task, keys), func(key string) bool { return cold[key] }))
@@ -103,17 +109,39 @@ func (j *job) copyPage(ctx context.Context, task *moveTask, keys []string) (copy
 	return copied, err
 }
 
+// hasAged reports whether a full target has evicted much since the copy was made. No client reads the copy, so
+// its hot keys go like cold ones.
+func (task *moveTask) hasAged() bool {
+	target := task.copy
+	return target.isFull() && float64(target.evicted-task.evictedAtCopy) > agedShare*float64(target.latest.Keys)
+}
+
+// refreshCopies gives the copies that have aged the keys that are warm by now, with their current usage.
+func (j *job) refreshCopies(ctx context.Context) error {
+	j.refreshed = true
+	return j.scan(ctx, j.owner, progressSpan{1, 1}, func(task *moveTask, keys []string) (copyStats, error) {
+		if !task.hasAged() {
+			return copyStats{}, nil
+		}
+		sinceVerified := int64(j.Clock.Now().Sub(j.verified) / time.Second)
+		return j.copyPage(ctx, task, keys, func(u store.KeyUsage) bool {
+			ownUse := j.owner.readsTouch && u.Usage.Measure == store.IdleTime && u.Usage.Value >= sinceVerified
+			return ownUse || !task.copy.evictable().Covers(u.Expires)
+		})
+	})
+}
+
 // rank returns those of a page's keys that are to stay behind, given a sample of the target's. Both are ranked. If one node
 // has LRU and the other LFU, a key gets the usage of the target's key with the same rank.
 func (task *moveTask) rank(page, residents keySample) (cold map[string]bool) {
+	cold = map[string]bool{}
 	if len(residents) == 0 {
-		return nil
+		return cold
 	}
 	target, victim := task.copy, residents.at(blindVictimRank)
 	if target.eviction.Policy.EvictsColdest() {
 		victim = residents.at(victimRank)
 	}
-	cold = map[string]bool{}
 	for i, u := range page {
 		if u.Usage.Measure != victim.Measure {
 			u.Usage = residents.at((float64(i) + 0.5) / float64(len(page)))

@@ -25,6 +25,7 @@ func (j *job) shadow(ctx context.Context, atLeast time.Duration) error {
 	err := j.forEachTask(ctx, func(task *moveTask) error { return j.advance(ctx, task, control.KindShadow) })
 	for pass := 1; err == nil; pass++ {
 		if err = j.verify(ctx); err == nil {
+			j.verified = j.Clock.Now()
 			err = j.shadowReads(ctx)
 		}
 		if err != nil || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return len(task.mismatched) > 0 }) {
