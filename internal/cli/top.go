@@ -24,7 +24,7 @@ func topCommand() *cobra.Command {
 last half minute.
 
 Each amount comes with its share of the fleet's use, or with --node of that node's. A resource that the events say
-nothing about has no column. Memory is known only for keys.`,
+nothing about has no column. CPU is the time inside commands, in milliseconds a second. Memory is known only for keys.`,
 		Example: "  foreshard top --by tag\n  foreshard top --by command --node redis-2 --sort cpu",
 		Args:    cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
@@ -60,7 +60,7 @@ func writeTop(w io.Writer, top fleetview.Top) {
 	})
 	header := []string{top.By.String()}
 	for _, kind := range kinds {
-		header = append(header, cmp.Or(map[resource.Kind]string{resource.Requests: "accesses/s", resource.CPU: "cpu cores"}[kind], string(kind)))
+		header = append(header, cmp.Or(map[resource.Kind]string{resource.Requests: "accesses/s", resource.CPU: "cpu ms/s"}[kind], string(kind)))
 	}
 	if top.By.HasSlot() {
 		header = append(header, "slot")
@@ -88,7 +88,7 @@ func topRow(top fleetview.Top, entry fleetview.TopEntry, kinds resource.Set) []s
 		case resource.Requests:
 			amount = describeRate(entry.Use.Requests)
 		case resource.CPU:
-			amount = fmt.Sprintf("%.4f", entry.Use.CPU)
+			amount = describeRate(1000 * entry.Use.CPU)
 		}
 		row = append(row, amount+shareInBrackets(shares.Of(kind)))
 	}

@@ -49,6 +49,7 @@ func (a *analyzerFixture) second(all []events.Event) summary.Tick {
 }
 
 func TestWindowsAndTicksOfBusyAnalyzersKeepTheShares(t *testing.T) {
+	testenv.SkipIfShort(t)
 	const seconds, perSecond = 2 * summary.BreakdownTicks, 16_000
 	for _, detailed := range []bool{false, true} {
 		analyzers := []*analyzerFixture{newAnalyzerFixture(0), newAnalyzerFixture(1)}

@@ -25,7 +25,7 @@ func (s Summary) SlotUsers(kind resource.Kind) map[ring.Slot]SlotUser {
 		for _, row := range s.Top(Query{By: by, Sort: kind}) {
 			earlier, found := users[row.Slot]
 			mostOfTag := by == Key && earlier.By == Tag && row.Of(kind) > earlier.Of(kind)/2
-			// The tap sums a key's samples into one event for each second, but a rare key's is one sample.
+			// One event can sum many accesses, so a large share is evidence too.
 			if (!found || mostOfTag) && (row.Samples >= minSlotSamples || row.NodeShare.Of(kind) >= 0.25) {
 				users[row.Slot] = SlotUser{by, row}
 			}

@@ -111,6 +111,16 @@ func (s Summary) Scaled(factor float64) Summary {
 	return scaled
 }
 
+// Len returns the number of entries.
+func (s Summary) Len() (entries int) {
+	for _, node := range s {
+		for _, list := range node.Entries {
+			entries += len(list)
+		}
+	}
+	return entries
+}
+
 // Total returns a node's use, or with an empty name the fleet's.
 func (s Summary) Total(node string) (total Use) {
 	for _, name := range s.names(node) {

@@ -18,6 +18,7 @@ import (
 )
 
 func TestSharesOfEachNodeAreNearTheExactOnes(t *testing.T) {
+	testenv.SkipIfShort(t)
 	type place struct {
 		node string
 		by   Dimension

@@ -15,7 +15,7 @@ const (
 	// A partition that falls this far behind the closed windows is an outlier: it has a source with a wrong clock,
 	// or is being fed history. Its windows would be late anyway, so the others do not wait for it.
 	outlierWindows, minOutlierLag = 16, time.Minute
-	// These bound the windows that wait for a silent partition, and the slots in them.
+	// These bound the windows that wait for a silent partition, and the slots and names in them.
 	maxPendingWindows, maxPendingSlots = 1 << 16, 1 << 22
 )
 
@@ -100,6 +100,8 @@ func (a *Assembler) Add(offset int64, r Report) ([]*Window, error) {
 	return windows, nil
 }
 
+func (w *Window) size() int { return len(w.Slots) + w.Breakdown.Len() }
+
 func later(a, b time.Time) time.Time {
 	if b.After(a) {
 		return b
@@ -112,9 +114,9 @@ func (a *Assembler) addPending(offset int64, w *Window) {
 	if !found {
 		a.pending = slices.Insert(a.pending, at, pendingWindow{&Window{Start: w.Start, Interval: a.interval}, offset})
 	}
-	a.pendingSlots -= len(a.pending[at].Slots)
+	a.pendingSlots -= a.pending[at].size()
 	a.pending[at].Merge(w)
-	a.pendingSlots += len(a.pending[at].Slots)
+	a.pendingSlots += a.pending[at].size()
 }
 
 func (a *Assembler) deliver() []*Window {
@@ -132,7 +134,7 @@ func (a *Assembler) deliver() []*Window {
 		}
 		windows = append(windows, w)
 		a.pending[0] = pendingWindow{}
-		a.pending, a.pendingSlots, a.next = a.pending[1:], a.pendingSlots-len(w.Slots), w.End()
+		a.pending, a.pendingSlots, a.next = a.pending[1:], a.pendingSlots-w.size(), w.End()
 	}
 	return a.appendEmpty(windows, through)
 }

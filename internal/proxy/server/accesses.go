@@ -118,16 +118,21 @@ type callRecorder struct {
 	client  uint64
 	address string
 	events  []events.Event
+	// now is the time of the replies that will be written together, or zero before the first of them.
+	now time.Time
 }
 
 // record needs the reply queue's lock, which also keeps the events in the order of the client's commands.
-func (r *callRecorder) record(c *call, now time.Time) {
+func (r *callRecorder) record(c *call) {
+	if r.now.IsZero() {
+		r.now = r.proxy.Now()
+	}
 	all, keyStart := r.events[:0], 0
 	for i := range c.accesses {
 		a := &c.accesses[i]
 		all = append(all, events.Event{})
 		e := &all[i]
-		e.Time, e.Client, e.ClientAddress, e.Op, e.Command = now, r.client, r.address, a.op, a.spec.Name
+		e.Time, e.Client, e.ClientAddress, e.Op, e.Command = r.now, r.client, r.address, a.op, a.spec.Name
 		if a.keyEnd < 0 {
 			e.Slot, e.HasSlot = uint32(a.slot), true
 		} else {

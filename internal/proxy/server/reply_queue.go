@@ -138,7 +138,7 @@ func (t *pendingReply) complete(answer []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if due := r.fill(t, answer, r.maxUnread); due {
-		r.out.Flush()
+		r.flush()
 	} else if !r.lingering && r.out.Len() > 0 {
 		r.startLingering()
 	}
@@ -180,7 +180,7 @@ func (r *replyQueue) advance() (last bool) {
 	t := r.head
 	t.stopwatch.stop()
 	if len(t.call.accesses) > 0 {
-		r.recorder.record(&t.call, r.recorder.proxy.Now())
+		r.recorder.record(&t.call)
 	} else {
 		t.call.elements = 0
 	}
@@ -193,6 +193,12 @@ func (r *replyQueue) advance() (last bool) {
 	return last
 }
 
+// flush writes the replies. The calls that are answered next get a new time.
+func (r *replyQueue) flush() {
+	r.recorder.now = time.Time{}
+	r.out.Flush()
+}
+
 func (r *replyQueue) startLingering() {
 	r.lingering = true
 	if r.timer != nil {
@@ -203,7 +209,7 @@ func (r *replyQueue) startLingering() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.lingering = false
-		r.out.Flush()
+		r.flush()
 	})
 }
 
@@ -212,7 +218,7 @@ func (r *replyQueue) endBatch() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.head == nil {
-		r.out.Flush()
+		r.flush()
 	} else {
 		r.tail.endsBatch = true
 	}
