@@ -112,6 +112,7 @@ var suites = []suite{
 		{what: "Hits on all cores, `learned`", ours: "CacheParallelHits/learned ns/op", unit: "ns", peer: "otter", theirs: "CacheParallelHits/otter ns/op", speedup: true},
 	}},
 	{"planner", "Planner", []run{{"../internal/planner/decide", "Plan$", "3x"}, {"../internal/planner/decide", "Memory", "1x"}}, []row{
+		{what: "A decision for four resources", ours: "Plan/slots=16384/nodes=128-all-resources ns/op", unit: "ns", peer: "requests alone", theirs: "Plan/slots=16384/nodes=128 ns/op", atMost: 3},
 		{what: "A decision for 16 times the slots", ours: "Plan/slots=262144/nodes=128 ns/op", unit: "ns", peer: "16,384 slots, 128 nodes", theirs: "Plan/slots=16384/nodes=128 ns/op", atMost: 24},
 		{what: "A decision for 10 times the nodes", ours: "Plan/slots=16384/nodes=1280 ns/op", unit: "ns", peer: "16,384 slots, 128 nodes", theirs: "Plan/slots=16384/nodes=128 ns/op", atMost: 10},
 		{what: "Memory after four weeks", ours: "Memory process-MiB", unit: "MiB", atMost: 1024},

@@ -16,7 +16,11 @@ const worsePlansToStop = 2
 // admitAutomatically carries out the pending plan, if auto mode may do that now.
 func (t *term) admitAutomatically(ctx context.Context, state *control.State, cause decide.Cause) {
 	plan := t.pendingPlan()
-	if t.cfg.Mode != Auto || plan == nil || state.Paused || slices.Contains([]decide.Cause{decide.NoLoad, decide.InFlight, decide.Measuring}, cause) {
+	if t.cfg.Mode != Auto || plan == nil || state.Paused || cause == decide.InFlight || cause == decide.Measuring {
+		return
+	}
+	// A move window is chosen because there is little traffic then, or none.
+	if cause == decide.NoLoad && t.cfg.MoveWindow.Always() {
 		return
 	}
 	if t.autoStopped(state) != "" && plan.Cause != decide.Draining || !t.core.NextMoveWindow(t.env.Now(), plan).IsZero() {
@@ -27,6 +31,18 @@ func (t *term) admitAutomatically(ctx context.Context, state *control.State, cau
 	} else if err := t.admit(ctx, stageName); err != nil {
 		t.warnOnce(err)
 	}
+}
+
+// decideOnPending decides with the pending plan, which keeps its id for an operator to approve. As a move window
+// opens, the best plan counts for more than that.
+func (t *term) decideOnPending(state *control.State) decide.Decision {
+	pending := t.pendingPlan()
+	if pending != nil && t.cfg.Mode == Auto && !t.cfg.MoveWindow.Always() && t.autoStopped(state) == "" && t.core.NextMoveWindow(t.env.Now(), pending).IsZero() {
+		if fresh := t.core.Decide(state, nil); fresh.Plan != nil {
+			return fresh
+		}
+	}
+	return t.core.Decide(state, pending)
 }
 
 // autoStopped says why auto mode has stopped, or is empty. An operator starts it again by approving a plan, or with resume.

@@ -115,6 +115,7 @@ func TestAutomaticMovesKeepToTheirWindow(t *testing.T) {
 		t.Errorf("a minute before the window: %+v", o)
 	}
 	r.expectMoves(0)
+	r.slots = nil // the night has no traffic
 	r.window()
 	r.awaitPlans(1)
 	r.window()

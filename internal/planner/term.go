@@ -277,7 +277,7 @@ func needsDecisionNow(before, after *control.State) bool {
 
 func (t *term) decide(ctx context.Context, state *control.State) {
 	began := time.Now()
-	d := t.core.Decide(state, t.pendingPlan())
+	d := t.decideOnPending(state)
 	t.metrics.deciding.Observe(time.Since(began).Seconds())
 	t.metrics.decisions.WithLabelValues(string(d.Cause)).Inc()
 	t.decidedState, t.needsDecision = state, false

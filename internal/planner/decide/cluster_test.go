@@ -234,7 +234,11 @@ func TestAFullCacheIsNotOutOfMemory(t *testing.T) {
 	c.maxMemory, c.policy = 22e6, "allkeys-lfu"
 	c.store(-1, simKeys{count: 60e3, size: 1000})
 	c.play(3)
-	node := c.Outlook(c.last).Nodes[0]
+	o := c.Outlook(c.last)
+	if !o.Capacity.FullAt.IsZero() || o.Capacity.Week.Balanced != 3 {
+		t.Errorf("%+v", o.Capacity)
+	}
+	node := o.Nodes[0]
 	if c.last.Cause != Balanced || !node.Cache || !node.FullAt.IsZero() || node.Evictions != 1 {
 		t.Errorf("%s: %+v", c.last.Reason, node)
 	}

@@ -87,13 +87,13 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 		c.resources.NoKnitUntil = c.now().Add(c.cfg.Backoff)
 	}
 	switch {
-	case pending != nil && c.gain(before, solver.Evaluate(p, planned)) > keepPendingGain*max(gain, c.requiredGain()):
+	case pending != nil && c.gain(before, solver.Evaluate(p, planned)) > keepPendingGain*max(gain, c.requiredGain(p)):
 		if !need.urgent() {
 			need = Decision{Cause: pending.Cause, Reason: pending.Reason, resource: pending.Resource}
 		}
 		need.Plan = c.plan(v, need, planned, before, solver.Evaluate(p, planned))
 		need.Plan.ID, need.Plan.Time, need.Plan.Moves = pending.ID, pending.Time, pending.Moves
-	case wanted && gain > c.requiredGain():
+	case wanted && gain > c.requiredGain(p):
 		if !need.urgent() {
 			trust.FruitlessSearches = 0
 			need = Decision{Cause: Fanout, Reason: fmt.Sprintf(
@@ -158,5 +158,12 @@ func (c *Core) gain(before, after solver.Score) float64 {
 	return gain
 }
 
-// requiredGain is the gain that a plan must exceed.
-func (c *Core) requiredGain() float64 { return max(minGain*(c.agent.Threshold()-1), 1e-6) }
+// requiredGain is the gain that a plan must exceed. The threshold is learned from balance alone, so it has no say in
+// what less fanout is worth.
+func (c *Core) requiredGain(p *solver.Problem) float64 {
+	threshold := c.agent.Threshold()
+	if len(p.Groups) > 0 {
+		threshold = c.cfg.Threshold.Start
+	}
+	return max(minGain*(threshold-1), 1e-6)
+}

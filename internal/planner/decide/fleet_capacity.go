@@ -52,13 +52,16 @@ func (c *Core) fleetCapacity(v *planningView) (capacity *FleetCapacity) {
 func (c *Core) roomFor(v *planningView, r *resourceView) (room float64) {
 	for n, node := range v.state.Nodes {
 		limit := r.limits[n]
-		if r.kind == resource.Memory {
-			limit = c.memoryLimit(node)
+		if u := c.resources.Nodes[node.Name].Usage; r.kind == resource.Memory && limit == 0 && u != nil {
+			limit = float64(u.SystemMemory)
 		}
 		switch {
 		case node.Draining:
 		case limit == 0:
 			return 0
+		case r.kind == resource.Memory && c.memoryLimit(node) == 0 && c.isCache(node.Name):
+			// A full cache fits, and needs the nodes that it has to keep its hit ratio.
+			room += max(limit-r.base[n], r.loads[n][0]*1.001)
 		default:
 			room += max(limit*(1-c.cfg.Headroom)-r.base[n], 0)
 		}

@@ -9,11 +9,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 )
 
-const (
-	// gapMargin is how long before and after such a sample a node is assumed to be unmeasured.
-	gapMargin = 3 * time.Second
-	maxGaps   = 64
-)
+const maxGaps = 64
 
 // A measurementGap is a period in which some node's load was not measured. Windows that overlap it count as
 // partial: otherwise that node would look idle, and be given slots.
@@ -24,7 +20,7 @@ type measurementGap struct {
 }
 
 func (m *learnedState) noteGap(s sample.Sample) {
-	b := measurementGap{s.Time.Add(-gapMargin), s.Time.Add(gapMargin), fmt.Sprintf("the load of node %s is not measured: %s", s.Node, s.MeasurementGap)}
+	b := measurementGap{s.Time.Add(-sample.GapMargin), s.Time.Add(sample.GapMargin), fmt.Sprintf("the load of node %s is not measured: %s", s.Node, s.MeasurementGap)}
 	if last := len(m.Gaps) - 1; last >= 0 && !b.From.After(m.Gaps[last].Until) {
 		b.From, m.Gaps = m.Gaps[last].From, m.Gaps[:last]
 	}

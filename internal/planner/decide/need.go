@@ -15,6 +15,8 @@ const (
 	noiseErrors = 2
 	// During its first warmupWindows, the planner waits until it has seen warmupAccesses for each slot in use.
 	warmupWindows, warmupAccesses = 4, 10
+	// minWarmup is how long a live fleet is watched before its first plan, unless warmupWindows are shorter.
+	minWarmup = 20 * time.Second
 	// maxWarmup bounds the wait for a census, for the nodes' counters, and for more nodes to join.
 	maxWarmup = time.Minute
 	// A slot map is fragmented if it has more ranges than this for each node, and two nodes more.
@@ -180,7 +182,7 @@ func (c *Core) tooFewAccesses(v *planningView) bool {
 	if v.idle || m.WarmupWindows >= warmupWindows {
 		return false
 	}
-	return m.RecentAccesses < warmupAccesses*float64(m.UsedSlots) || c.hasCounters() && c.resources.Observed < maxWarmup
+	return m.RecentAccesses < warmupAccesses*float64(m.UsedSlots) || c.hasCounters() && c.resources.Observed < minWarmup
 }
 
 // awaitsNodes reports whether a census or the first calibration is still to come, so that one plan can do the job.

@@ -141,7 +141,8 @@ func (c *Core) recentUse(name string, kind resource.Kind) float64 {
 
 // idle reports whether the nodes' own counters say that there is no traffic. Empty windows are then the truth.
 func (c *Core) idle(state *control.State) bool {
-	return c.hasCounters() && !slices.ContainsFunc(state.Nodes, func(n control.Node) bool {
+	watched := c.resources.Clock.Sub(c.resources.FirstSample) >= min(c.cfg.Interval, minWarmup/2)
+	return c.hasCounters() && watched && !slices.ContainsFunc(state.Nodes, func(n control.Node) bool {
 		rates, ok := c.resources.Counters.Recent(n.Name, min(c.cfg.Interval, maxRecent), c.resources.Nodes[n.Name].Changed)
 		return !n.Gone && (!ok || rates[usage.Requests] >= idleRequests)
 	})

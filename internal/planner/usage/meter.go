@@ -157,14 +157,14 @@ func (h *history) totalsAt(t time.Time) Amounts {
 	return totals
 }
 
-// Recent returns a node's rates over about the given time before its last reading, and over at least its last two.
+// Recent returns a node's rates over at least the given time before its last reading, if it has that many.
 // It leaves out readings before notBefore, unless there are no others.
 func (m *Meter) Recent(node string, period time.Duration, notBefore time.Time) (Amounts, bool) {
 	h := m.Nodes[node]
 	if h == nil || len(h.Readings) < 2 {
 		return Amounts{}, false
 	}
-	at := min(max(h.search(h.last().Time.Add(-period)), h.search(notBefore)), len(h.Readings)-2)
+	at := min(max(h.search(h.last().Time.Add(1-period))-1, h.search(notBefore)), len(h.Readings)-2)
 	return m.Rates(node, h.Readings[at].Time, h.last().Time)
 }
 

@@ -24,7 +24,10 @@ func (m *Meter) Noise(nodes []string, c Counter, period time.Duration) float64 {
 		if h == nil || len(h.Readings) < 2 {
 			return 0
 		}
-		step = max(step, h.last().Time.Sub(h.Readings[len(h.Readings)-2].Time))
+		// An extra reading can come between two polls.
+		for i := max(len(h.Readings)-4, 1); i < len(h.Readings); i++ {
+			step = max(step, h.Readings[i].Time.Sub(h.Readings[i-1].Time))
+		}
 		if end.IsZero() || h.last().Time.Before(end) {
 			end = h.last().Time
 		}
