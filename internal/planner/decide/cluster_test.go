@@ -91,6 +91,7 @@ func TestOnePlanRelievesEachKindOfHotShardAndKeepsItsPromise(t *testing.T) {
 			first := owners(c.log.State())
 			c.play(2)
 			c.grow(test.joining)
+			c.Outlook(c.decision()) // before their first samples
 			c.play(13)
 			if len(c.plans) != 1 || len(c.outcomes) != 1 {
 				t.Errorf("%d plans and %d outcomes, and then: %s", len(c.plans), len(c.outcomes), c.last.Reason)

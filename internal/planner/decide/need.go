@@ -19,6 +19,9 @@ const (
 	minWarmup = 20 * time.Second
 	// maxWarmup bounds the wait for a census, for the nodes' counters, and for more nodes to join.
 	maxWarmup = time.Minute
+	// For settlingTime after a plan has kept its promise, what is left must pass the highest threshold. The
+	// estimates that a finer plan needs take that long to gather.
+	settlingTime = 10 * time.Minute
 	// A slot map is fragmented if it has more ranges than this for each node, and two nodes more.
 	tidyRanges = 32
 )
@@ -90,6 +93,9 @@ func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the forecast imbalance of %.2f%s is within the threshold of %.2f", excess, in, threshold)
 	case (max(peak, v.now.Imbalances[index])-1)*mean <= c.negligible(r.kind):
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the nodes differ%s by no more than idle ones would", in)
+	case excess <= c.cfg.Threshold.Max && !c.cfg.Threshold.Fixed && c.now().Sub(c.resources.Kept) < settlingTime && c.hasCounters():
+		d.Cause, d.Reason = Uncertain, fmt.Sprintf(
+			"the forecast imbalance of %.2f%s is over the threshold of %.2f, but too small for another plan so soon after the last", excess, in, threshold)
 	case excess-noise <= threshold:
 		d.Cause, d.Reason = Uncertain, fmt.Sprintf(
 			"the forecast imbalance of %.2f%s is over the threshold of %.2f, but by less than chance could explain with this few accesses", excess, in, threshold)

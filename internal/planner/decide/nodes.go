@@ -86,7 +86,10 @@ func (c *Core) noteCounters(s sample.Sample) (decide bool) {
 func (c *Core) noteNodes(state *control.State) {
 	r, index := &c.resources, nodeIndex(state)
 	member := func(name string) bool { _, is := index[name]; return is }
-	known := slices.ContainsFunc(state.Nodes, func(n control.Node) bool { return c.nodeState(n.Name).Member })
+	known := false
+	for _, node := range state.Nodes {
+		known = c.nodeState(node.Name).Member || known
+	}
 	// A sample can come before the record that adds its node.
 	maps.DeleteFunc(r.Nodes, func(name string, n *nodeState) bool {
 		return n == nil || !member(name) && (n.Member || r.Clock.Sub(n.Sampled) > time.Minute)

@@ -60,6 +60,8 @@ type resourceState struct {
 	// Tightest is the resource that counted most in the last decision.
 	Tightest resource.Kind  `json:"tightest,omitempty"`
 	Watched  []*watchedPlan `json:"watched,omitempty"`
+	// Kept is when a plan was last found to have kept its promise.
+	Kept time.Time `json:"kept,omitzero"`
 	// Slowness is how many times longer than their first estimate plans have taken. Zero means not known.
 	Slowness float64 `json:"slowness,omitempty"`
 	Holds    []*hold `json:"holds,omitempty"`

@@ -196,6 +196,9 @@ func (c *Core) outcome(w *watchedPlan, state *control.State) *Outcome {
 	}
 	o.LatencyAfter = c.slowestLatency(state, from)
 	o.judge(w)
+	if o.Verdict == Kept {
+		c.resources.Kept = o.Time
+	}
 	return o
 }
 
