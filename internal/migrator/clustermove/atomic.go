@@ -82,11 +82,7 @@ func (s *Session) nextAtomically(ctx context.Context) error {
 // checkFitsWhole has the next session move key by key, if a batch would take over half of what the target can evict.
 // The target evicts none of the keys of a migration that is running, however cold.
 func (s *Session) checkFitsWhole(ctx context.Context, batch []slotContents) error {
-	bytes := 0
-	for _, c := range batch {
-		bytes += c.bytes
-	}
-	free := preflight.Free(s.targetStats)
+	bytes, free := bytesOf(batch), preflight.Free(s.targetStats)
 	room, err := s.roomOn(ctx, s.target, s.targetStats, bytes)
 	if err != nil || bytes == 0 || bytes <= free || bytes <= max(free, 0)+(room-max(free, 0))/2 {
 		return err

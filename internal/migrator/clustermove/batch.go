@@ -84,6 +84,13 @@ func idsOf(batch []slotContents) []ring.Slot {
 	return ids
 }
 
+func bytesOf(batch []slotContents) (bytes int) {
+	for _, c := range batch {
+		bytes += c.bytes
+	}
+	return bytes
+}
+
 func filterSlots(ids []ring.Slot, match func(ring.Slot) bool) []ring.Slot {
 	return slices.DeleteFunc(slices.Clone(ids), func(id ring.Slot) bool { return !match(id) })
 }

@@ -26,8 +26,9 @@ func TestFullCaches(t *testing.T) {
 			return
 		}
 		f.run("a key that a timeout leaves on both ends is not read once it is evicted", timedOutInACache)
-		if !f.IsValkey() { // which waits for its replicas before it closes a slot
+		if !f.IsValkey() { // which closes a slot only once its replicas have, and first tries all slots in one batch
 			f.run("a key that is deleted while the target stalls stays deleted", deletedDuringAStall)
+			f.run("the marker is evicted while its slot waits its turn", markerEvictedInTheMove)
 		}
 		f.run("a slot is taken back to a full source, which evicts the marker", takenBackInACache)
 		f.run("a source fails over, and evicts what it is written meanwhile", failoverInACache)

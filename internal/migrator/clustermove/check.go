@@ -102,7 +102,10 @@ func (s *Session) checkBatch(ctx context.Context, batch []slotContents) error {
 	if slices.ContainsFunc(batch, func(c slotContents) bool { return !owns(s.source, c.id) }) {
 		return errClusterChanged
 	}
-	return s.checkNoneOpen()
+	if err := s.checkNoneOpen(); err != nil {
+		return err
+	}
+	return s.checkNoCopies(ctx, idsOf(batch))
 }
 
 // checkAgreement fails unless a primary knows both ends as they are. Above all the source's configEpoch must

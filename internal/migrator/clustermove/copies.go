@@ -96,6 +96,19 @@ func (s *Session) stopLateCopies(ctx context.Context, id ring.Slot) error {
 	return s.open(ctx, ids)
 }
 
+// checkNoCopies fails if the target holds keys of slots that are about to move, for the next session to delete.
+// The source may have evicted the returnedKey that marked them since this one began.
+func (s *Session) checkNoCopies(ctx context.Context, ids []ring.Slot) error {
+	if s.sourceStats.Policy.Evictable() != store.EvictsAny {
+		return nil
+	}
+	held, err := cluster.CountKeys(ctx, s.target.Server, ids)
+	if err == nil && slices.Max(held) > 0 {
+		return fmt.Errorf("%s holds keys of slots that have yet to move: %w", s.target.Addr, errClusterChanged)
+	}
+	return err
+}
+
 var errCannotDrop = errors.New("they cannot be deleted")
 
 // dropDoubtful deletes the target's evictable keys of slots that the source still owns, unless this claim has seen each of them
@@ -141,7 +154,7 @@ func (s *Session) dropDoubtful(ctx context.Context, ids []ring.Slot, held []int)
 // dropCopies closes a slot on the target, and deletes its keys there that the policy covers. It deletes them
 // on the source too, where a failover may have brought older values back.
 func (s *Session) dropCopies(ctx context.Context, id ring.Slot, policy store.Evictable) error {
-	if policy == store.EvictsNothing {
+	if policy == store.EvictsNothing || owns(s.target, id) {
 		return nil
 	}
 	if err := s.checkScriptRights(ctx); errors.Is(err, errNoScriptRights) {

@@ -5,6 +5,7 @@ import (
 	"net"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -101,6 +102,38 @@ func takenBackInACache(f *fixture) {
 		r.stop()
 		w.Check()
 	}
+}
+
+// The copies cannot be deleted when the move begins, since the source's replica is cut off.
+func markerEvictedInTheMove(f *fixture) {
+	f.caches("allkeys-lru", "allkeys-lru")
+	source, target := f.source(), f.target()
+	earlier, _ := f.takeCached(1, 2, store.EvictsAny)
+	slots, w := f.takeCached(1, 600, store.EvictsAny)
+	f.fillUp(cold, source, target)
+	cut, reconnect := f.cutOff(source)
+	r, _ := f.refuseFrom(func() { target.Must("CONFIG", "SET", "min-replicas-to-write", 9) }, "", 0)
+	f.ends(f.move(slots, target), "aborted: NOREPLICAS")
+	r.stop()
+	target.Must("CONFIG", "SET", "min-replicas-to-write", 0)
+	w.Write(300)
+
+	g, hold := newGate("KEYS", 1)
+	cutOnce := sync.OnceFunc(cut)
+	r = f.startMigrator(func(s step) {
+		cutOnce()
+		hold(s)
+	})
+	f.t.Cleanup(g.open)
+	plan := f.move(earlier.Union(slots), target)
+	f.mustReach(g, plan)
+	f.EvictAll(source)
+	g.open()
+	f.ends(plan, "moved")
+	r.stop()
+	w.Check()
+	reconnect()
+	f.AwaitSync(f.ReplicaOf(source), source)
 }
 
 // Redis does not tell a replica which slots are open, so its successor takes writes of keys that the target has.

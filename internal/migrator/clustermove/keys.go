@@ -160,7 +160,10 @@ func (s *Session) sendPage(ctx context.Context, names []string) error {
 	if err != nil {
 		return err
 	}
-	page := []slotContents{{keys: keys}}
+	page := make([]slotContents, 1)
+	for _, key := range keys {
+		page[0].add(key)
+	}
 	if err := s.readUsage(ctx, page); err != nil {
 		return err
 	}

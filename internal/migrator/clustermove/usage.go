@@ -99,7 +99,9 @@ func (s *Session) likelyVictim(ctx context.Context) (sizedKey, error) {
 // for that, since the slot may yet stay where it is.
 func (s *Session) leaveColdBehind(ctx context.Context, batch []slotContents) error {
 	policy := min(s.sourceStats.Policy.Evictable(), s.targetStats.Policy.Evictable())
-	if policy == store.EvictsNothing || s.targetStats.HasRoomFor(0) {
+	target := s.targetStats
+	mustEvict := target.EvictedKeys > 0 || target.UsedMemory+int64(bytesOf(batch)) > target.MaxMemory
+	if policy == store.EvictsNothing || target.HasRoomFor(0) || !mustEvict {
 		return nil
 	}
 	victim, err := s.likelyVictim(ctx)
