@@ -87,6 +87,9 @@ var suites = []suite{
 		hitRatioRows("Redis, LRU", "FullCacheInCluster/redis-lru", "reshard", "no-copy"),
 		hitRatioRows("Redis, LFU", "FullCacheInCluster/redis-lfu", "reshard", "no-copy"),
 		hitRatioRows("Valkey, LRU", "FullCacheInCluster/valkey-lru", "reshard", "no-copy"),
+		hitRatioRows("Ring, Redis, LRU", "FullCacheInRing/redis-lru", "no-copy"),
+		hitRatioRows("Ring, Redis, LFU", "FullCacheInRing/redis-lfu", "no-copy"),
+		hitRatioRows("Ring, Valkey, LRU", "FullCacheInRing/valkey-lru", "no-copy"),
 	)},
 	{"tap", "Throughput that the tap takes", []run{{e2e, "Tap", "1x"}}, []row{
 		{what: "Redis", ours: "Tap/redis/pipeline=1 %-less-throughput", unit: "%", atMost: 5},
