@@ -142,15 +142,15 @@ func usageIsKept(f *fixture) {
 			f.t.Errorf("%s: %d keys were sent for 200 hot ones, and %d evicted", policies, moved.Progress.Keys, evicted(target)-before)
 		}
 		kept := 0
-		for i := 1; i <= 50; i++ {
+		for i := 1; i <= 200; i++ {
 			key := fmt.Sprint(hotKeys, i)
 			if left := target.TTL(f.t.Context(), key).Val(); has(target, key, usageAt(policies[1], hot)) && left > time.Minute && left <= time.Hour+time.Minute {
 				kept++
 			}
 		}
 		// A server evicts the coldest of a sample, which is now and then a hot one.
-		if kept < 45 || len(target.Keys(f.t.Context(), hottest+"*").Val()) < 980 {
-			f.t.Errorf("%s: %d of 50 hot keys have their usage and expiry, or the target's own have been evicted", policies, kept)
+		if kept < 180 || len(target.Keys(f.t.Context(), hottest+"*").Val()) < 980 {
+			f.t.Errorf("%s: %d of 200 hot keys have their usage and expiry, or the target's own have been evicted", policies, kept)
 		}
 		for i := 1; i <= 200; i++ {
 			if key := fmt.Sprint(clustertest.Tag(f.ownSlot(source)), "own", i); source.Must("EXISTS", key) == "1" && !has(source, key, usageAt(policies[0], warm)) {

@@ -182,7 +182,7 @@ func (s *Session) send(ctx context.Context, keys []sizedKey) error {
 				return err
 			}
 		}
-		if s.asNewBytes >= s.bytesAtOnce() || len(s.asNew) >= batchKeys {
+		if s.asNewBytes+bytes > s.bytesAsNew() || len(s.asNew) >= batchKeys {
 			if err := s.carryUsage(ctx); err != nil {
 				return err
 			}
@@ -201,7 +201,7 @@ func (s *Session) send(ctx context.Context, keys []sizedKey) error {
 // forOneMigrate returns how many of the keys to send together, and their size.
 func (s *Session) forOneMigrate(keys []sizedKey) (count, bytes int) {
 	const framing = 8 // of an argument in RESP
-	guarded, most, nameBytes := s.mayDrop(true) != store.EvictsNothing, min(migrateBytes, s.bytesAtOnce()), 0
+	guarded, most, nameBytes := s.mayDrop(true) != store.EvictsNothing, min(migrateBytes, s.bytesAsNew()), 0
 	for _, key := range keys[:min(len(keys), migrateKeys)] {
 		nameBytes += len(key.name) + framing
 		if count > 0 && (bytes+key.bytes > most || guarded && nameBytes > guardedNameBytes) {

@@ -28,12 +28,21 @@ func isEvicting(stats store.Stats) bool {
 	return stats.Policy.Evictable() != store.EvictsNothing && (stats.EvictedKeys > 0 || !stats.HasRoomFor(0))
 }
 
-// bytesAtOnce returns how much the target may be sent before the keys are given their usage.
+// bytesAtOnce returns the most that a batch should send the target, for the sake of the keys that it evicts.
 func (s *Session) bytesAtOnce() int {
 	if s.targetStats.Policy.Evictable() == store.EvictsNothing {
 		return math.MaxInt
 	}
 	return max(preflight.Free(s.targetStats), int(s.targetStats.MaxMemory/evictionSteps))
+}
+
+// bytesAsNew returns how much MIGRATE may send before the keys are given their usage. Until then
+// LFU takes even the hottest for cold, and evicts any that it samples.
+func (s *Session) bytesAsNew() int {
+	if s.targetStats.Policy.Measure() == store.Frequency {
+		return s.bytesAtOnce() / 4
+	}
+	return s.bytesAtOnce()
 }
 
 // measureEnds fails if the source has keys in other databases. Those could be neither sized nor sent by MIGRATE.
