@@ -21,8 +21,8 @@ const (
 	censusPause, censusPausePerKey = 5 * time.Second, 200 * time.Microsecond
 	// censusDelay is the longest that a census waits for the node's moves to end.
 	censusDelay = time.Minute
-	// A census is due once the keys or the data have changed by a tenth, and the data by leastDataChange.
-	leastDataChange = 1 << 20
+	// A census is due once the keys or the data have changed by a tenth, and by at least these amounts.
+	leastKeysChange, leastDataChange = 100, 1 << 20
 )
 
 // A censusTaker takes a node's census beside its polls, which it would otherwise delay.
@@ -45,7 +45,7 @@ func (c *censusTaker) due(state *control.State, node string, slots ring.Ranges, 
 	if c.done != nil || len(c.parts) > 0 || now.Before(c.notBefore) || state.InStartedMove(node) && since < censusDelay {
 		return false
 	}
-	return since >= censusEvery || !slices.Equal(slots, c.slots) || changed(keys, c.keys, 0) || changed(dataBytes, c.dataBytes, leastDataChange)
+	return since >= censusEvery || !slices.Equal(slots, c.slots) || changed(keys, c.keys, min(c.keys, leastKeysChange)) || changed(dataBytes, c.dataBytes, leastDataChange)
 }
 
 // startCensus begins a census if one is due.

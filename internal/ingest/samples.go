@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/ingest/tap"
 	"github.com/foreshard/foreshard/internal/kafka"
+	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -47,7 +48,9 @@ type poller struct {
 	meter      *tap.Meter  // nil for nodes in memory
 	failing    bool
 	unmetered  bool
-	census     censusTaker
+	// madeAnew is set while the node is in a cluster other than the fleet's.
+	madeAnew bool
+	census   censusTaker
 	// inspection is the latest, and polls counts the polls since the connection was opened.
 	inspection *sample.Inspection
 	polls      int
@@ -114,13 +117,17 @@ func (p *poller) poll(ctx context.Context) error {
 		return err
 	}
 	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes)
-	s := sample.Sample{
-		Node: p.node.Name, Time: p.env.Now(), RunID: stats.RunID,
-		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
-		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
-		LatencySeconds: stats.RoundTrip.Seconds(), Census: p.census.nextPart(),
-	}
+	s := sample.Of(p.node.Name, p.env.Now(), stats)
+	s.Census = p.census.nextPart()
 	s.Usage = p.usage(ctx, stats)
+	p.checkCluster(ctx, stats)
+	if p.madeAnew {
+		reason := "the cluster at " + p.node.Addr + " has been made anew, and has none of this fleet's servers: restart Foreshard with another --data-dir or --fleet"
+		p.reportMeasurementGap(ctx, p.node, s.Time, reason)
+		if s.Usage != nil {
+			s.Usage.Unseen = []string{reason}
+		}
+	}
 	s.Inspection = p.inspect(ctx, stats)
 	return p.publishSample(ctx, s)
 }
@@ -144,10 +151,28 @@ func (p *poller) usage(ctx context.Context, stats store.Stats) *sample.Usage {
 	return &usage
 }
 
+// checkCluster finds out, as often as the node is inspected, whether its cluster has been made anew. The node then
+// answers as before, but the fleet's slot map is no longer true of it.
+func (p *poller) checkCluster(ctx context.Context, stats store.Stats) {
+	state := p.env.Control.State()
+	if state.Kind() != control.Cluster || !stats.Cluster || p.meter == nil || p.polls%inspectEvery != 0 {
+		return
+	}
+	server, err := p.env.Servers.Connect(ctx, p.node.Addr, store.ClientPrefix+"-poller")
+	if err != nil {
+		return
+	}
+	defer server.Close()
+	if view, err := cluster.ReadView(ctx, server); err == nil {
+		p.madeAnew = view.OfAnotherCluster(state)
+	}
+}
+
+const inspectEvery = 3
+
 // inspect returns the node's inspection, and renews it at every third poll, since that connects to each replica.
 func (p *poller) inspect(ctx context.Context, stats store.Stats) *sample.Inspection {
-	const every = 3
-	state, due := p.env.Control.State(), p.polls%every == 0
+	state, due := p.env.Control.State(), p.polls%inspectEvery == 0
 	p.polls++
 	if !due || state.Kind() == control.Watched {
 		return p.inspection

@@ -72,7 +72,14 @@ func (f FleetSpec) create(ctx context.Context, env stage.Env, mode Mode) error {
 	case len(f.Seeds) > 0:
 		follower := f.follower(env)
 		defer follower.Close()
-		return follower.CreateFleet(ctx)
+		if mode != Advise {
+			return follower.CreateFleet(ctx)
+		}
+		faults, err := follower.CreateFleetToAdvise(ctx)
+		for _, fault := range faults {
+			env.Log.Warn("advising on a cluster that is not healthy", "error", fault)
+		}
+		return err
 	case f.Nodes[0].Addr != "":
 		env.Log.Info("creating the fleet, after checking where its keys are", "nodes", len(f.Nodes))
 		return operator.CreateFleet(ctx, f.Nodes, f.Slots, mode == Advise)

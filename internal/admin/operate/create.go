@@ -12,8 +12,8 @@ import (
 )
 
 // draft returns the record that would create a fleet of the nodes, and the state that it would
-// give, after checking that each node is fit for it.
-func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (control.Record, *control.State, error) {
+// give, after checking that each node is fit for it. If mayWatch, keys outside database 0 make the fleet a watched one.
+func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int, mayWatch bool) (control.Record, *control.State, error) {
 	record := control.Create(control.Fleet{ID: newFleetID(), Slots: slots, Nodes: nodes})
 	state, err := control.Apply(&control.State{}, 0, record)
 	if err != nil {
@@ -22,7 +22,9 @@ func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 	byRun := map[string]string{}
 	for _, node := range nodes {
 		stats, err := checkServer(ctx, dialer, node)
-		if err != nil {
+		if mayWatch && len(stats.OtherDatabases) > 0 && !stats.Cluster && !stats.Replica {
+			record.Fleet.Watched = true
+		} else if err != nil {
 			return record, nil, err
 		}
 		if other, taken := byRun[stats.RunID]; taken {
@@ -36,7 +38,7 @@ func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 // DraftUnused returns the state that a new fleet of the nodes would have. It refuses nodes that
 // have been in a fleet, because that one's placement may be another.
 func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (*control.State, error) {
-	_, state, err := draft(ctx, dialer, nodes, slots)
+	_, state, err := draft(ctx, dialer, nodes, slots, false)
 	if err != nil {
 		return nil, err
 	}
@@ -46,7 +48,7 @@ func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node,
 // CreateFleet creates the fleet, unless another process just has. It refuses nodes that are another fleet's or have keys that the
 // placement would hide, or if mayWatch creates a fleet that is only watched.
 func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
-	record, drafted, err := draft(ctx, o.Nodes, nodes, slots)
+	record, drafted, err := draft(ctx, o.Nodes, nodes, slots, mayWatch)
 	if mayWatch && errors.As(err, new(noAnswerError)) {
 		return fmt.Errorf("%w. If it is not Redis or Valkey, name the nodes without addresses, as in --node %s", err, nodes[0].Name)
 	}
@@ -78,6 +80,9 @@ func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots i
 
 // createToAdvise writes nothing to the nodes. The fleet is only watched if its placement would hide keys, or the nodes are another's.
 func (o Operator) createToAdvise(ctx context.Context, record control.Record, drafted *control.State) error {
+	if record.Fleet.Watched {
+		return o.appendCreate(ctx, record)
+	}
 	err := o.checkAllKeys(ctx, drafted, true)
 	if err != nil && !control.Refused(err) {
 		return err

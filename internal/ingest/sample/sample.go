@@ -41,6 +41,16 @@ type Sample struct {
 	MeasurementGap string `json:"blind,omitempty"`
 }
 
+// Of returns the sample that a node's figures give.
+func Of(node string, at time.Time, stats store.Stats) Sample {
+	return Sample{
+		Node: node, Time: at, RunID: stats.RunID,
+		Commands: stats.Commands, CPUSeconds: stats.CPU.Seconds(), EvictedKeys: stats.EvictedKeys, ExpiredKeys: stats.ExpiredKeys,
+		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
+		LatencySeconds: stats.RoundTrip.Seconds(),
+	}
+}
+
 // GapMargin is how long before and after a sample with a MeasurementGap the node's load is taken to be unknown.
 const GapMargin = 3 * time.Second
 

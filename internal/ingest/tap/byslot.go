@@ -24,21 +24,19 @@ const (
 	negligible = 1e-15
 )
 
-// A slotHistory is a decaying sum of the bursts, by slot and over all slots.
-type slotHistory struct {
-	bySlot map[ring.Slot]sampleSum
-	all    sampleSum
-}
+// A slotHistory is a decaying sum of the bursts by slot.
+type slotHistory struct{ bySlot map[ring.Slot]sampleSum }
 
 type sampleSum struct{ accesses, bytesIn, written float64 }
 
+// plus returns the sum with another, which is multiplied by a factor.
+func (s sampleSum) plus(more sampleSum, factor float64) sampleSum {
+	return sampleSum{s.accesses + factor*more.accesses, s.bytesIn + factor*more.bytesIn, s.written + factor*more.written}
+}
+
 func (h *slotHistory) decay() {
-	decayed := func(s sampleSum) sampleSum {
-		return sampleSum{s.accesses * slotDecay, s.bytesIn * slotDecay, s.written * slotDecay}
-	}
-	h.all = decayed(h.all)
 	for slot, s := range h.bySlot {
-		h.bySlot[slot] = decayed(s)
+		h.bySlot[slot] = sampleSum{}.plus(s, slotDecay)
 		if s.accesses < 0.01 {
 			delete(h.bySlot, slot)
 		}
@@ -49,23 +47,21 @@ func (h *slotHistory) add(r row) {
 	if h.bySlot == nil {
 		h.bySlot = map[ring.Slot]sampleSum{}
 	}
-	with := func(s sampleSum) sampleSum {
-		s.accesses, s.bytesIn = s.accesses+1, s.bytesIn+r.bytesIn
-		if r.op != events.Read {
-			s.written += r.bytesIn
-		}
-		return s
+	sample := sampleSum{accesses: 1, bytesIn: r.bytesIn}
+	if r.op != events.Read {
+		sample.written = r.bytesIn
 	}
-	h.bySlot[r.slot], h.all = with(h.bySlot[r.slot]), with(h.all)
+	h.bySlot[r.slot] = h.bySlot[r.slot].plus(sample, 1)
 }
 
-// typical returns a slot's samples, filled up with the server's means. It is false if there are no samples.
-func (h *slotHistory) typical(slot ring.Slot) (sampleSum, bool) {
-	if h.all.accesses < 1 {
-		return sampleSum{}, false
+// prior returns what a slot with few samples is taken to be like. A busy slot counts for no more than a light one,
+// since it says no more about the others. It is false if there are no samples.
+func (h *slotHistory) prior() (sampleSum, bool) {
+	var all sampleSum
+	for _, s := range h.bySlot {
+		all = all.plus(s, min(1, priorAccesses/s.accesses))
 	}
-	own, prior := h.bySlot[slot], priorAccesses/h.all.accesses
-	return sampleSum{own.accesses + priorAccesses, own.bytesIn + prior*h.all.bytesIn, own.written + prior*h.all.written}, true
+	return sampleSum{}.plus(all, priorAccesses/max(all.accesses, 1)), all.accesses >= 1
 }
 
 // keylessRows returns a read row and a write row for the load, with the bytes that the server's totals suggest.
@@ -173,10 +169,12 @@ func (e *estimator) bySlotStats(p nodeSlots, rows []row, stats *slotStats, chang
 // With no samples they are the geometric mean of bytes and time, since large values inflate the first and stalls the second.
 func (e *estimator) slotRows(p nodeSlots, stats *slotStats, replicas int) []row {
 	rows := make([]row, 0, len(stats.used))
+	prior, sampled := e.slots.prior()
 	for _, slot := range slices.Sorted(maps.Keys(stats.used)) {
 		r := row{rowName: rowName{slot: slot}, cost: stats.used[slot]}
 		r.count = math.Sqrt(r.bytesIn * (r.micros + 1))
-		if typical, known := e.slots.typical(slot); known {
+		if sampled {
+			typical := e.slots.bySlot[slot].plus(prior, 1)
 			r.count = r.bytesIn * typical.accesses / typical.bytesIn
 			// A slot's bytes out include its writes, once for each replica.
 			r.bytesOut = max(r.bytesOut-float64(replicas)*r.bytesIn*typical.written/typical.bytesIn, min(r.bytesOut, statusBytes*r.count))

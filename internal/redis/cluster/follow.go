@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
@@ -44,15 +43,23 @@ func (f *Follower) CreateFleet(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, p := range survey.Primaries() {
-		if p.Unreachable != nil && !p.Failing {
-			return fmt.Errorf("the cluster has a primary that Foreshard must reach at the address it announces: %w", p.Unreachable)
-		}
+	if faults := survey.Faults(); len(faults) > 0 {
+		return faults[0]
 	}
-	if uncovered := survey.Uncovered(); len(uncovered) > 0 {
-		return fmt.Errorf("%d slots are on no primary, such as %s: see `redis-cli --cluster check`", uncovered.Len(), uncovered[0])
+	return f.create(ctx, survey)
+}
+
+// CreateFleetToAdvise is CreateFleet for a cluster that need not be healthy. It returns what is wrong with it.
+func (f *Follower) CreateFleetToAdvise(ctx context.Context) (faults []error, err error) {
+	survey, err := f.surveyor.Survey(ctx, &control.State{})
+	if err != nil {
+		return nil, err
 	}
-	r := control.CreateCluster(strings.ToLower(rand.Text()[:12]), survey.Topology())
+	return survey.Faults(), f.create(ctx, survey)
+}
+
+func (f *Follower) create(ctx context.Context, survey *Survey) error {
+	r := control.CreateCluster(strings.ToLower(rand.Text()[:12]), survey.CoveredTopology())
 	r.Origin = f.origin
 	if state, err := f.control.Append(ctx, r); state == nil || !state.Created() {
 		return err

@@ -29,6 +29,31 @@ func found(t *testing.T, seed string) *controltest.Log {
 	return log
 }
 
+func TestAFailedReplicaIsLeftOutAndAnUncoveredSlotIsNoBarToAdvice(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, testenv.Redis, clustertest.Options{Replicas: true})
+	dead := c.ReplicaOf(c.Servers[0])
+	dead.Kill()
+	for _, s := range c.Running() {
+		s.Must("CLUSTER", "DELSLOTS", 0, 6000)
+	}
+	c.Servers[0].Must("CONFIG", "SET", "cluster-node-timeout", 500)
+	log := controltest.NewLog(t)
+	follower := cluster.NewFollower(log, dialer, "test", c.Servers[0].Addr)
+	defer follower.Close()
+	testenv.WantError(t, follower.CreateFleet(t.Context()), "2 slots are on no primary")
+	if faults, err := follower.CreateFleetToAdvise(t.Context()); err != nil || len(faults) != 1 {
+		t.Fatalf("%v, with the faults %v", err, faults)
+	}
+	testenv.Eventually(t, func() error {
+		state, err := follower.Refresh(t.Context())
+		if err == nil && (len(state.Replicas) != 2 || state.Resolve(dead.Addr) != dead.Addr || state.Placement.Owner(6000) != c.Servers[1].Addr) {
+			return fmt.Errorf("the replicas are %v, and slot 6000 is on %s", state.Replicas, state.Placement.Owner(6000))
+		}
+		return err
+	})
+}
+
 func TestTheLogFollowsTheCluster(t *testing.T) {
 	clustertest.EachServer(t, func(t *testing.T, start redistest.Starter) {
 		c := clustertest.Start(t, start, clustertest.Options{Replicas: true})

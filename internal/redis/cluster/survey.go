@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"net"
 	"slices"
@@ -58,17 +59,46 @@ func (s *Survey) Uncovered() ring.Ranges {
 	return slots
 }
 
-// Topology returns what the control log keeps of the survey.
+// Topology returns what the control log keeps of the survey. It leaves out a replica that has failed.
 func (s *Survey) Topology() control.Topology {
 	t := control.Topology{Slots: map[string]ring.Ranges{}}
 	for _, p := range s.Peers {
 		if p.Serving() {
 			t.Primaries, t.Slots[p.ID] = append(t.Primaries, control.Member{ID: p.ID, Addr: p.Addr}), p.Slots
-		} else if of := s.Peer(p.Of); of != nil && of.Serving() {
+		} else if of := s.Peer(p.Of); of != nil && of.Serving() && (p.View != nil || !p.Failing) {
 			t.Replicas = append(t.Replicas, control.Member{ID: p.ID, Addr: p.Addr, Of: p.Of})
 		}
 	}
 	return t
+}
+
+// CoveredTopology is Topology with each slot that no primary claims given to the one that has the slot before it, since
+// a placement has an owner for every slot. The servers refuse such a slot's keys, so it has no load.
+func (s *Survey) CoveredTopology() control.Topology {
+	t := s.Topology()
+	for _, gap := range s.Uncovered() {
+		neighbour := gap.First - 1
+		if gap.First == 0 {
+			neighbour = gap.Last + 1
+		}
+		if at := slices.IndexFunc(s.Peers, func(p *Peer) bool { return p.Serving() && p.Slots.Contains(neighbour) }); at >= 0 {
+			t.Slots[s.Peers[at].ID] = t.Slots[s.Peers[at].ID].Union(ring.Ranges{gap})
+		}
+	}
+	return t
+}
+
+// Faults returns what keeps slots from being moved: primaries that cannot be reached, and slots that have none.
+func (s *Survey) Faults() (faults []error) {
+	for _, p := range s.Primaries() {
+		if p.Unreachable != nil && !p.Failing {
+			faults = append(faults, fmt.Errorf("the cluster has a primary that Foreshard must reach at the address it announces: %w", p.Unreachable))
+		}
+	}
+	if uncovered := s.Uncovered(); len(uncovered) > 0 {
+		faults = append(faults, fmt.Errorf("%d slots are on no primary, such as %s: see `redis-cli --cluster check`", uncovered.Len(), uncovered[0]))
+	}
+	return faults
 }
 
 // dropReplaced leaves out the silent members without slots at whose address another one answers. A server that is

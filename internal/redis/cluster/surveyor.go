@@ -81,11 +81,15 @@ type round struct {
 }
 
 func (s *Surveyor) newRound(state *control.State) *round {
-	known := slices.Clone(state.Replicas)
+	return &round{Surveyor: s, known: membersOf(state), failures: map[string]error{}}
+}
+
+func membersOf(state *control.State) []control.Member {
+	members := slices.Clone(state.Replicas)
 	for _, node := range state.Nodes {
-		known = append(known, control.Member{ID: node.ID, Addr: node.Addr})
+		members = append(members, control.Member{ID: node.ID, Addr: node.Addr})
 	}
-	return &round{Surveyor: s, known: known, failures: map[string]error{}}
+	return members
 }
 
 // ask asks, side by side, those of the addresses that have not been.
@@ -134,10 +138,10 @@ func (r *round) askOne(ctx context.Context, a *answer) {
 		a.err = fmt.Errorf("%s is not part of a cluster: name standalone nodes with --node", a.addr)
 	case err != nil:
 		a.err = err
-	case !slices.ContainsFunc(view.Members, func(m *Member) bool { return len(m.Slots) > 0 }):
+	case !view.hasSlots():
 		// So says a server that was taken out of the cluster and reset, too, which keeps its id.
 		a.err = fmt.Errorf("%s knows of no primary with slots: it has left its cluster, or that has yet to be created", a.addr)
-	case len(r.known) > 0 && !slices.ContainsFunc(r.known, func(m control.Member) bool { return view.Member(m.ID) != nil }):
+	case view.hasNoneOf(r.known):
 		a.err = fmt.Errorf("the cluster at %s: %w", a.addr, errOtherCluster)
 	default:
 		a.view = view

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -65,6 +66,19 @@ func (v *View) Open() ring.Ranges {
 		}
 	}
 	return ring.RangesOf(slots)
+}
+
+// OfAnotherCluster reports whether the viewer is in a cluster that has none of the fleet's servers.
+func (v *View) OfAnotherCluster(state *control.State) bool {
+	return v.hasSlots() && v.hasNoneOf(membersOf(state))
+}
+
+func (v *View) hasSlots() bool {
+	return slices.ContainsFunc(v.Members, func(m *Member) bool { return len(m.Slots) > 0 })
+}
+
+func (v *View) hasNoneOf(members []control.Member) bool {
+	return len(members) > 0 && !slices.ContainsFunc(members, func(m control.Member) bool { return v.Member(m.ID) != nil })
 }
 
 // ReadView asks a server for its view.
