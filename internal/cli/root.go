@@ -24,6 +24,7 @@ load, and moves key ranges, live and without losing a write, before a node is ov
 
 Every flag is also a FORESHARD_* variable, and a key in the YAML file named by --config.`,
 		Example: `  foreshard demo
+  foreshard inspect --cluster 127.0.0.1:7000
   foreshard run --cluster 127.0.0.1:7000
   foreshard backtest accesses.csv.gz --report report.html`,
 		Version: process.Version(),
@@ -32,7 +33,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Try it:", []*cobra.Command{demoCommand(), backtestCommand(), forecastCommand(), cachesimCommand()}},
+		{"Try it:", []*cobra.Command{inspectCommand(), demoCommand(), backtestCommand(), forecastCommand(), cachesimCommand()}},
 		{"Run it:", []*cobra.Command{runCommand(), proxyCommand(), ingestCommand(), analyzerCommand(), plannerCommand(), migratorCommand()}},
 		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), topCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
 		{"Change a fleet:", []*cobra.Command{

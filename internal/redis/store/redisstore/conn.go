@@ -77,6 +77,9 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 			return err
 		}
 	}
+	if name == "" {
+		return nil
+	}
 	_, err := c.do(ctx, "CLIENT", "SETNAME", name)
 	return err
 }
