@@ -188,11 +188,11 @@ func TestComposeRunsAsProcesses(t *testing.T) {
 	}
 
 	// Some metrics exist only once a plan has been measured, or while the whole fleet is too small.
-	for _, node := range []string{"a", "c"} {
-		operate("node set " + node + " requests=10")
-	}
+	operate("node set a requests=10")
+	operate("node set c requests=10")
+	monitor.await(`sum(foreshard_planner_node_resource_limit{resource="requests"}) == 30`)
 	m.approveProposal(monitor.targets["planner"], env["FORESHARD_OPERATE_TOKEN"])
-	monitor.await(`foreshard_planner_last_plan_imbalance_ratio{figure="measured"} < ignoring (figure) foreshard_planner_last_plan_imbalance_ratio{figure="before"}`)
+	monitor.await(`foreshard_planner_last_plan_imbalance_ratio{figure="measured", resource="requests"} >= 1 < 2.9`) // it was 3
 	monitor.await(`foreshard_planner_capacity_nodes_needed{period="day", balancing="with"} > 3 and on () foreshard_planner_time_to_capacity_seconds < 60`)
 
 	t.Run("promtool accepts the metrics", func(t *testing.T) {

@@ -1,7 +1,7 @@
 package deploy
 
 import (
-	"errors"
+	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
@@ -15,7 +15,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -132,23 +131,38 @@ func (m *machine) stop(processes ...*testenv.Process) {
 // operate runs one of the operator's commands.
 func (m *machine) operate(planner, token, command string) {
 	m.Helper()
-	cmd := exec.Command(entrypoint(m.T, "foreshard"), strings.Fields(command)...)
-	cmd.Env = []string{"FORESHARD_SERVER=http://" + planner, "FORESHARD_TOKEN=" + token}
-	if output, err := cmd.CombinedOutput(); err != nil {
-		m.Fatalf("foreshard %s: %v\n%s", command, err, output)
+	if _, err := m.tryToOperate(planner, token, command); err != nil {
+		m.Fatal(err)
 	}
 }
 
-// approveProposal carries out the plan that waits. The planner may replace it between the two requests.
+func (m *machine) tryToOperate(planner, token, command string) (output string, err error) {
+	cmd := exec.Command(entrypoint(m.T, "foreshard"), strings.Fields(command)...)
+	cmd.Env = []string{"FORESHARD_SERVER=http://" + planner, "FORESHARD_TOKEN=" + token}
+	printed, err := cmd.CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("foreshard %s: %w\n%s", command, err, printed)
+	}
+	return string(printed), nil
+}
+
+// approveProposal carries out the plan that waits. The planner may replace it between the two commands.
 func (m *machine) approveProposal(planner, token string) {
 	m.Helper()
-	client := api.Client{Server: "http://" + planner, Token: token}
 	testenv.Eventually(m, func() error {
-		var status api.Status
-		if err := client.Get(m.Context(), &status, "status"); err != nil || status.Outlook.Proposed == "" {
-			return errors.Join(err, errors.New("no plan waits: "+status.Outlook.Reason))
+		var status struct {
+			Outlook struct {
+				Proposed string `json:"proposed_plan"`
+			}
 		}
-		return client.Post(m.Context(), api.Request{}, &api.Result{}, "plans", status.Outlook.Proposed, "approve")
+		output, err := m.tryToOperate(planner, token, "status --json")
+		if err == nil {
+			err = json.Unmarshal([]byte(output), &status)
+		}
+		if err == nil {
+			_, err = m.tryToOperate(planner, token, "approve "+status.Outlook.Proposed)
+		}
+		return err
 	})
 }
 
