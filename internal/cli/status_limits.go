@@ -77,9 +77,9 @@ func writeCapacity(w io.Writer, status api.Status) {
 	}
 }
 
-// withoutLimit names the resources that capacity cannot count. Requests need no limit, since CPU stands for them.
+// withoutLimit names the resources that capacity cannot count. CPU stands for requests, and memory has its machine's.
 func withoutLimit(nodes []decide.NodeOutlook) (titles []string) {
-	for _, kind := range []resource.Kind{resource.CPU, resource.Network, resource.Memory} {
+	for _, kind := range []resource.Kind{resource.CPU, resource.Network} {
 		if slices.ContainsFunc(nodes, func(n decide.NodeOutlook) bool { r, found := useOf(n, kind); return found && r.Limit == 0 }) {
 			titles = append(titles, kind.Title())
 		}

@@ -124,9 +124,9 @@ func TestStatusGivesTheFleetsCapacity(t *testing.T) {
 	status.Outlook.Capacity = c
 	printStatus(t, status, false).says("enough for the next week, whose peak takes 70% of the fleet's limit of CPU",
 		"day needs 2 nodes with balancing and 4 without; the next week, 3 nodes with balancing and 6 without").omits("leaves out")
-	status.Outlook.Nodes[0].Resources[1].Limit = 0
+	status.Outlook.Nodes[0].Resources[0].Limit = 0
 	c.FullAt, c.FullOf = status.Now.Add(96*time.Hour), resource.Memory
-	printStatus(t, status, false).says("too small for its memory from Sun 2026-03-08 09:00 UTC, in 4 days", "leaves out memory, for lack of a limit")
+	printStatus(t, status, false).says("too small for its memory from Sun 2026-03-08 09:00 UTC, in 4 days", "leaves out CPU, for lack of a limit")
 	c.FullAt = status.Now.Add(-time.Minute)
 	printStatus(t, status, false).says("too small for its memory now")
 }

@@ -100,7 +100,7 @@ export function capacityPanel() {
   if (!capacity) {
     return panel('capacity', 'Capacity', null, empty('Not known yet', 'It takes a forecast and a limit: ', h('code', 'maxmemory'), ', or one given with ', h('code', 'foreshard node set'), '.'));
   }
-  const unknown = ['cpu', 'network', 'memory'].filter((kind) => expected.some((node) => node.resources?.some((used) => used.resource === kind && !used.limit)));
+  const unknown = ['cpu', 'network'].filter((kind) => expected.some((node) => node.resources?.some((used) => used.resource === kind && !used.limit)));
   const needs = (n) => (n > nodes.length ? h('strong.short', count(n)) : count(n));
   const row = (period, needed) => [period, needs(needed.balanced), needs(needed.unbalanced), `${percent(needed.use)} ${resourceTitle(needed.resource)}`];
   return panel('capacity', 'Capacity', capacity.full_at && badge('bad', 'Needs more nodes'),
