@@ -1,7 +1,9 @@
 package ringmove_test
 
 import (
+	"bufio"
 	"errors"
+	"net"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -10,11 +12,11 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
-	"github.com/foreshard/foreshard/pkg/events"
 )
 
 func TestTheDrainWaitsForALateInvalidation(t *testing.T) {
@@ -73,25 +75,22 @@ func TestOnlyTheRouterThatLagsIsKilled(t *testing.T) {
 	f.ok(application.Ping(t.Context()).Err())
 }
 
-// An announcer says when a proxy is about to route a command.
-type announcer chan struct{}
-
-func (a announcer) Record(events.Event)          { a <- struct{}{} }
-func (a announcer) RecordRequest([]events.Event) {}
-
 func TestARouterCanStartInsideAFreeze(t *testing.T) {
 	f := newFleet(t)
 	f.client.Must("SET", "n", "1")
-	beforeSwitch, answer := f.before(control.KindSwitch), make(chan int64)
-	id := f.move()
+	beforeSwitch, id := f.before(control.KindSwitch), f.move()
+	var replies *bufio.Reader
 	beforeSwitch.meanwhile(func() {
-		read := make(announcer)
-		newcomer := redistest.Connect(t, redistest.Proxy(t, server.World{Control: f.log, Nodes: f.nodes, Events: read}))
-		go func() { answer <- newcomer.Incr(t.Context(), "n").Val() }()
-		<-read
+		newcomer := must.Get(net.Dial("tcp", redistest.Proxy(t, server.World{Control: f.log, Nodes: f.nodes})))
+		t.Cleanup(func() { newcomer.Close() })
+		f.ok(newcomer.SetDeadline(time.Now().Add(testenv.WaitTimeout)))
+		// The answer to the PING shows that the proxy has read the INCR.
+		must.Get(newcomer.Write(resp.AppendCommand(resp.AppendCommand(nil, "PING"), "INCR", "n")))
+		replies = bufio.NewReader(newcomer)
+		must.Get(replies.ReadString('\n'))
 	})
-	if got := <-answer; got != 2 {
-		t.Errorf("the held INCR answered %d", got)
+	if got, err := replies.ReadString('\n'); got != ":2\r\n" {
+		t.Errorf("the held INCR answered %q (%v)", got, err)
 	}
 	f.ends(id, control.Moved)
 	f.answers(f.b, "2", "GET", "n")
