@@ -271,6 +271,22 @@ func TestARollbackBringsBackNoKeyThatStayedBehind(t *testing.T) {
 	}
 }
 
+func TestAKeyThatStayedBehindIsDeletedThoughTheTargetHasRoomByTheSwitch(t *testing.T) {
+	f := caches(t, testenv.Redis, "noeviction", "allkeys-lru")
+	f.cfg.Grace = time.Hour
+	f.client.Script("SET cold old")
+	setUsage(f.a, "cold", store.IdleTime, 100_000)
+	f.overfill(f.b)
+	beforeSwitch := f.before(control.KindSwitch)
+	f.startMigrator()
+	id := f.planAllButResidents()
+	// It then looks like a target that came close to its limit, and never had to evict.
+	beforeSwitch.meanwhile(func() { f.b.Script("CONFIG SET maxmemory 64mb\nCONFIG RESETSTAT") })
+	f.awaitPhase(id, control.Switched)
+	f.answers(f.client, "0", "DEL", "cold")
+	testenv.Eventually(t, func() error { return has(f.a, "cold", "<nil>") })
+}
+
 func TestTheDeathOfAFullCacheLeavesMissesAndNoOldValues(t *testing.T) {
 	f := caches(t, testenv.Redis, "volatile-lru", "volatile-lru")
 	f.cfg.Grace = time.Hour

@@ -84,13 +84,17 @@ func (j *job) cutOver(ctx context.Context, task *moveTask) error {
 		if move, err := j.Claimed(task.Claim); err != nil || move.Phase != control.Frozen {
 			return cmp.Or(err, errThawed)
 		}
-		return j.seal(ctx, task.Claim, j.owner)
+		if err := j.seal(ctx, task.Claim, j.owner); err != nil || j.owner.lost != store.EvictsAny {
+			return err
+		}
+		// The owner may have been given its token again after a flush. Only the watcher can tell that from an eviction.
+		return j.collectAll(ctx, task)
 	})
 	if err != nil {
 		back.Close()
 		return err
 	}
-	watch := &reverseWatch{task.Claim, back, task.copy.firstProfile}
+	watch := &reverseWatch{task.Claim, back, task.copy.firstProfile, task.copy.lost != store.EvictsNothing}
 	j.Start([]*control.Move{switched}, func(func()) { j.grace(ctx, task.MoveID, watch) })
 	return nil
 }

@@ -22,6 +22,8 @@ type reverseWatch struct {
 	watcher store.Watcher
 	// profile is the new owner's from before the copy.
 	profile store.Profile
+	// lacksKeys is set if the new owner may lack keys that the former one has.
+	lacksKeys bool
 }
 
 // An ownerHistory is what a grace period remembers from one look at the owner to the next.
@@ -134,7 +136,7 @@ func (e *Executor) mirrorBack(ctx context.Context, t *reverseWatch, history *own
 		if _, err := j.syncLasting(ctx, task, changed); err != nil {
 			return err
 		}
-		if !pruned && (j.owner.runsFull() || task.copy.runsFull()) {
+		if !pruned && (t.lacksKeys || j.owner.runsFull() || task.copy.runsFull()) {
 			cursor, err = j.prune(ctx, task, cursor)
 			if err != nil {
 				return err

@@ -1,8 +1,10 @@
 package ringmove_test
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -88,4 +90,25 @@ func TestAnOldLogIsFoundWhenEveryRecordIsEvicted(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestAFlushOfTheSourceInTheFreezeDoesNotPassForAnEviction(t *testing.T) {
+	f := caches(t, testenv.Redis, "allkeys-lru", "noeviction")
+	f.overfill(f.a)
+	var frozen atomic.Bool
+	f.aroundWrites(func(_ []store.Entry, write func() error) error {
+		if frozen.Swap(false) {
+			return cmp.Or(f.a.FlushAll(t.Context()).Err(), write())
+		}
+		return write()
+	})
+	freeze := f.before(control.KindFreeze)
+	f.startMigrator()
+	id := f.planAllButResidents()
+	freeze.meanwhile(func() {
+		f.client.Script("SET k flushed")
+		frozen.Store(true)
+	})
+	f.ends(id, control.Moved)
+	f.answers(f.client, "<nil>", "GET", "k")
 }
