@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/planner/resource"
+	"github.com/foreshard/foreshard/internal/planner/usage"
 )
 
 const (
@@ -18,6 +19,8 @@ const (
 	assumedBandwidth = 125e6
 	// Traffic whose balance is this uncertain counts for half beside memory.
 	doubtfulNoise = 0.1
+	// simpleCommand is the most seconds that one like GET takes, and lightCPU the cores up to which a server is lightly loaded.
+	simpleCommand, lightCPU = 5e-6, 0.04
 	// censusNoise is the standard error that is allowed for in a node's share of memory.
 	censusNoise = 0.01
 )
@@ -66,20 +69,27 @@ func (c *Core) weighResources(v *planningView) {
 	}
 }
 
-// confidenceInCPU rises from 0 to 1 as the busiest node's traffic comes to take more CPU than an idle node uses.
-// Below that, differences in CPU are mostly chance, and requests stand in for it.
+// confidenceInCPU is from 0 to 1. On lightly loaded servers with simple commands, CPU goes mostly to waking up, and
+// its differences are mostly chance, so requests stand in for it. It counts once some node is busy, or once costly
+// commands take as much as an idle server does. That sum is the same wherever they run, so a plan does not change it.
 func (c *Core) confidenceInCPU(v *planningView) float64 {
 	_, r := v.resource(resource.CPU)
 	if r == nil || !c.cfg.Balance.Has(resource.CPU) || slices.Max(r.total) == 0 {
 		return 0
 	}
-	confidence := 0.0
+	idle := c.resources.Calibration.IdleCPU
+	if idle == 0 {
+		return 1
+	}
+	busiest, costly := 0.0, 0.0
 	for n, loads := range r.loads {
-		if peak := slices.Max(loads); peak > 0 {
-			confidence = max(confidence, min((peak/r.base[n]-1)/2, 1))
+		busiest = max(busiest, slices.Max(loads)/c.resources.Nodes[v.name(n)].servers())
+		if rates, ok := c.resources.Counters.Recent(v.name(n), c.recentPeriod(), time.Time{}); ok {
+			costly += max(rates[usage.Commands]-simpleCommand*rates[usage.Requests], 0)
 		}
 	}
-	return confidence
+	costly *= slices.Max(r.total) / max(r.total[0], slices.Max(r.total)/10)
+	return min(max(busiest/lightCPU-1, costly/idle-0.5, 0), 1)
 }
 
 // tightness is the largest part of its limit that any node is forecast to use.

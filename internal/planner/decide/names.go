@@ -23,8 +23,9 @@ func (c *Core) describeUsers(node string, kind resource.Kind) string {
 		parts = append(parts, fmt.Sprintf("%s is %.0f%% of its %s", by.Describe(rows[0].Entry), 100*rows[0].NodeShare.Of(kind), kind.Title()))
 		return true
 	}
-	// A pattern that all keys have says nothing.
-	if !name(breakdown.Key, namedShare) && !name(breakdown.Tag, namedShare) && len(c.users.Top(breakdown.Query{By: breakdown.Pattern, Sort: resource.Requests, Limit: 2})) > 1 {
+	// A pattern that nearly all keys have says nothing.
+	patterns := c.users.Top(breakdown.Query{By: breakdown.Pattern, Sort: resource.Requests, Limit: 1})
+	if !name(breakdown.Key, namedShare) && !name(breakdown.Tag, namedShare) && len(patterns) > 0 && patterns[0].FleetShare.Of(resource.Requests) < 0.9 {
 		name(breakdown.Pattern, 2*namedShare)
 	}
 	if kind == resource.CPU {
