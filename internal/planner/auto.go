@@ -83,7 +83,7 @@ func (t *term) noteOutcomes(state *control.State) {
 		}
 		t.proposals[at].Outcome = o
 		t.publishAt(at)
-		t.checkpoints.next = time.Time{}
+		t.checkpoints.hurry()
 	}
 	t.needsDecision = t.needsDecision || len(outcomes) > 0
 }

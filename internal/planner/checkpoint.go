@@ -29,7 +29,15 @@ const checkpointRate = 32 << 10
 type checkpoints struct {
 	kafka.Checkpoints
 	dirty bool
-	next  time.Time
+	// next is when it is due, and earliest when it may be if something important has changed.
+	next, earliest time.Time
+}
+
+// hurry brings the next checkpoint forward.
+func (c *checkpoints) hurry() {
+	if c.earliest.Before(c.next) {
+		c.next = c.earliest
+	}
 }
 
 func (c *checkpoints) due() bool { return c.dirty && !time.Now().Before(c.next) }
@@ -49,6 +57,7 @@ type checkpointHeader struct {
 func (t *term) checkpoint(ctx context.Context) {
 	size, err := t.storeCheckpoint(ctx)
 	t.checkpoints.next = time.Now().Add(max(t.cfg.CheckpointEvery, time.Duration(size/checkpointRate)*time.Second))
+	t.checkpoints.earliest = time.Now().Add(time.Duration(size/checkpointRate) * time.Second / 16)
 	if err != nil {
 		t.warnOnce(fmt.Errorf("storing a checkpoint: %w", err))
 		return

@@ -29,7 +29,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 // to their defaults. The backtest shares them.
 func DecisionFlags(flags *pflag.FlagSet, c *decide.Config) {
 	d := decide.Defaults()
-	flags.TextVar(&c.Balance, "balance", d.Balance, "the `resources` to even out: all, or some of requests, cpu, network, memory and writes (bytes written to a full cache)")
+	flags.TextVar(&c.Balance, "balance", d.Balance, "the `resources` to even out: all, or some of requests, cpu, network, memory and writes (bytes written)")
 	flags.DurationVar(&c.Lead, "lead", 0, "how long after its last window a plan takes effect (default: one interval)")
 	flags.DurationVar(&c.Horizon, "horizon", 0, "how far ahead to balance, up to 168h (default: 24h, or 7 intervals if longer)")
 	flags.StringVar(&c.TimeZone, "time-zone", d.TimeZone, "the time zone whose clock the load follows, such as Europe/Berlin")

@@ -219,6 +219,7 @@ func (t *term) noteApproval(state *control.State) {
 	if at := slices.IndexFunc(state.Plans, func(p control.Plan) bool { return p.ID == plan.ID }); at >= 0 {
 		t.closeProposal(Approved, state.Plans[at].Origin, "")
 		t.core.Watch(plan, state)
-		t.decidedState, t.checkpoints.next = state, time.Time{} // a successor must know what to measure
+		t.decidedState = state
+		t.checkpoints.hurry() // a successor must know what to measure
 	}
 }

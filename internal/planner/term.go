@@ -197,7 +197,7 @@ func (t *term) handleSummary(record *kgo.Record) error {
 			continue // priming has covered it
 		}
 		state := t.env.Control.State()
-		if t.catchingUp() {
+		if t.catchingUp() && slices.ContainsFunc(state.Moves, func(m *control.Move) bool { return m.Active() || m.Since.After(w.Start) }) {
 			state = nil // the current placement may not be the one that served that window
 		}
 		err = errors.Join(err, t.core.Observe(w, state))

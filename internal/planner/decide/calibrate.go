@@ -42,6 +42,11 @@ type calibration struct {
 	Seconds map[string]float64 `json:"seconds,omitempty"`
 	// IdleCPU is what a server uses without traffic, in cores.
 	IdleCPU float64 `json:"idle_cpu"`
+	// Costly is the cores that the fleet's commands take beyond what simple ones would. PeakCostly is its highest, and decays.
+	Costly     float64 `json:"costly,omitempty"`
+	PeakCostly float64 `json:"peak_costly,omitempty"`
+	// Commands is the running mean of the nodes' own count, for which events give the accesses to keys.
+	Commands float64 `json:"commands,omitempty"`
 }
 
 type scaling struct {
@@ -141,7 +146,7 @@ func (c *calibration) weightOfNext(name string, interval time.Duration) float64 
 // dueToTraffic returns the part of a node's use that would leave with its slots.
 func (c *Core) dueToTraffic(name string, rates usage.Amounts, kind resource.Kind) float64 {
 	if kind == resource.CPU {
-		return max(rates[usage.CPU]-c.resources.Calibration.IdleCPU*c.resources.Nodes[name].servers(), 0)
+		return max(rates[usage.CPU]-max(c.resources.Calibration.IdleCPU*c.resources.Nodes[name].servers(), rates[usage.Own]), 0)
 	}
 	return rates[counterOf[kind]]
 }
@@ -149,8 +154,17 @@ func (c *Core) dueToTraffic(name string, rates usage.Amounts, kind resource.Kind
 // learnOverheads updates what a server uses when idle, and what a request uses beyond what events state.
 func (c *Core) learnOverheads(w uncalibratedWindow, measured map[int]usage.Amounts, state *control.State) {
 	cal, idle := &c.resources.Calibration, math.Inf(1)
-	for n, rates := range measured {
-		servers := c.resources.Nodes[state.Nodes[n].Name].servers()
+	var costly, commands float64
+	for n, node := range state.Nodes {
+		rates, ok := measured[n]
+		if !ok {
+			continue
+		}
+		costly += max(rates[usage.Commands]-simpleCommand*rates[usage.Requests], 0)
+		if w.Nodes[node.Name][0].Requests > 0 {
+			commands += rates[usage.Requests]
+		}
+		servers := c.resources.Nodes[node.Name].servers()
 		outside := max(rates[usage.CPU]-rates[usage.Commands]-rates[usage.Own], 0) / servers
 		if rates[usage.Requests] >= idleRequests {
 			outside *= idlePart
@@ -159,6 +173,10 @@ func (c *Core) learnOverheads(w uncalibratedWindow, measured map[int]usage.Amoun
 	}
 	weight := cal.weightOfNext("", c.cfg.Interval)
 	cal.IdleCPU += weight * (idle - cal.IdleCPU)
+	cal.Costly, cal.Commands = cal.Costly+weight*(costly-cal.Costly), cal.Commands+weight*(commands-cal.Commands)
+	if cal.Seconds[""] >= time.Minute.Seconds() { // a shorter mean can be one stall
+		cal.PeakCostly = max(cal.PeakCostly*math.Exp2(-days(c.cfg.Interval)), cal.Costly)
+	}
 	for k, kind := range calibratedKinds {
 		var unstated, requests float64
 		for n, node := range state.Nodes {
@@ -177,6 +195,8 @@ func (c *Core) learnFactors(w uncalibratedWindow, measured map[int]usage.Amounts
 	for n, rates := range measured {
 		name := state.Nodes[n].Name
 		weight := cal.weightOfNext(name, c.cfg.Interval)
+		node := c.resources.Nodes[name]
+		node.KeylessCPU += weight * (max(min(rates[usage.Own], rates[usage.CPU])-cal.IdleCPU*node.servers(), 0) - node.KeylessCPU)
 		for k, kind := range calibratedKinds {
 			s, sums := &cal.Kinds[k], w.Nodes[name][k]
 			predicted := sums.ScaledStated + s.perRequest()*sums.ScaledRequests

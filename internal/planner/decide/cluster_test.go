@@ -4,8 +4,10 @@ import (
 	"math"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/test/testenv"
 )
@@ -262,5 +264,42 @@ func TestCapacitySaysHowManyNodesAreNeededWithBalancingAndWithout(t *testing.T) 
 	}
 	if capacity := c.Outlook(c.decision()).Capacity; capacity.FullOf != resource.Network || capacity.FullAt.IsZero() || capacity.Day.Balanced != 5 {
 		t.Errorf("with 150 kB/s on three nodes of 40: %+v", capacity)
+	}
+}
+
+func TestAQuietNightDoesNotUndoTheDaysPlacement(t *testing.T) {
+	testenv.SkipIfShort(t)
+	c := newSimCluster(t, 3)
+	c.store(-1, simKeys{count: 600, size: 20e3, requests: 400, cpu: 1e-6})
+	c.slots[11304].requests += 600
+	c.play(12)
+	for slot := range c.slots {
+		c.slots[slot].requests = 0
+	}
+	c.learned.RecentAccesses = 0 // as it is after an hour
+	c.play(8)
+	if len(c.plans) != 1 || c.truth(resource.Memory) < 1.3 {
+		t.Errorf("%d plans, and memory at %.2f: %s", len(c.plans), c.truth(resource.Memory), c.plans[len(c.plans)-1].Reason)
+	}
+}
+
+func TestANodeThatHasYetToEvictIsACacheIfItsPeersAre(t *testing.T) {
+	c := newSimCluster(t, 2)
+	for n, evicted := range []int64{5, 0} {
+		c.Sample(sample.Sample{Node: primaryName(n), Time: c.now, EvictedKeys: evicted, UsedMemory: 95e6, MaxMemory: 100e6,
+			Usage: &sample.Usage{DataBytes: 94e6, EvictionPolicy: "volatile-lru"}})
+	}
+	if d := c.decision(); len(d.view.now.Overloads) > 0 || !c.isCache(primaryName(1)) {
+		t.Error(d.Reason)
+	}
+}
+
+func TestMemoryThatNoSlotHoldsMovesNoSlots(t *testing.T) {
+	c := newSimCluster(t, 2)
+	c.store(-1, simKeys{count: 2000, size: 1000})
+	c.step()
+	c.Sample(sample.Sample{Node: primaryName(0), Time: c.now.Add(time.Second), UsedMemory: 500e6, Usage: &sample.Usage{DataBytes: 499e6}})
+	if memory := sum(c.decision().view.memory); memory > 10e6 {
+		t.Errorf("slots with 2 MB are thought to hold %.0f bytes", memory)
 	}
 }

@@ -220,40 +220,6 @@ func (c *Core) observeGroups(w *summary.Window, elapsed time.Duration) {
 	c.groups.Merge(w.Affinity)
 }
 
-// reward adds a window to the current period, and rewards the threshold's agent when the period ends.
-func (c *Core) reward(w *summary.Window, state *control.State) {
-	m := &c.learned
-	m.Period.Add(NodeLoads(w, state, c.capacityOf), days(w.Interval), m.Moves.Moved)
-	m.Moves.Moved = 0
-	if m.Period.Windows < minPeriodWindows || m.Period.Days < days(minPeriod) {
-		return
-	}
-	if outcome := m.Period.Outcome(); m.Period.Load > 0 {
-		if delay, measured := c.measuredDelay(state, time.Duration(m.Period.Days*float64(day))); measured {
-			outcome.Delay = delay
-		}
-		c.agent.Learn(outcome.Reward(), threshold.Situation{
-			Uneven: imbalanceOf(c.recentByNode(state), sharesOf(state)) > c.cfg.Threshold.Max,
-			Spent:  c.budget() < c.cfg.ChurnBurst/2,
-		})
-	}
-	m.Period = threshold.Tally{}
-}
-
-// NodeLoads returns each node's accesses in a window, with its share and its capacity for that window. The
-// capacity function gives accesses per second.
-func NodeLoads(w *summary.Window, state *control.State, capacity func(control.Node) float64) []threshold.NodeLoad {
-	nodes := make([]threshold.NodeLoad, len(state.Nodes))
-	for n, share := range sharesOf(state) {
-		nodes[n] = threshold.NodeLoad{Share: share, Capacity: capacity(state.Nodes[n]) * w.Interval.Seconds()}
-	}
-	index := nodeIndex(state)
-	for _, s := range w.Slots {
-		nodes[index[state.Placement.Owner(s.Slot)]].Load += s.Load
-	}
-	return nodes
-}
-
 // SlotLoads returns each slot's smoothed recent load, in accesses per second.
 func (c *Core) SlotLoads() []float64 { return c.learned.Recent.perSecond(c.space, c.cfg.Interval) }
 

@@ -63,7 +63,10 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 	p, trust := v.problem, &c.learned.Trust
 	need := c.reasonToMove(v)
 	if wait, must := c.reasonToWait(v, need); must {
-		wait.Plan = pending
+		if pending != nil {
+			wait.Plan = new(*pending)
+			wait.Plan.Reason = c.reasonNow(pending, need).Reason
+		}
 		return wait
 	}
 	explore := c.groups.Len() > 0 && !c.cfg.ColdestFirst && trust.searchDue()
@@ -83,14 +86,21 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 	if need.Cause == Fragmented && 4*after.Ranges > 3*before.Ranges {
 		gain = 0
 	}
+	// An overload that no move lessens is no reason to go by less than an imbalance would have to be.
+	if !v.relieves(placement, before, after) && pending == nil {
+		switch {
+		case need.urgent() && c.measuring():
+			return v.awaitOutcome(need)
+		case need.Cause == Capacity && len(p.Groups) == 0 && !c.reasonToBalance(v).urgent():
+			gain = 0
+		}
+	}
 	if p.Knit && 4*after.Ranges > 3*before.Ranges {
 		c.resources.NoKnitUntil = c.now().Add(c.cfg.Backoff)
 	}
 	switch {
 	case pending != nil && c.gain(before, solver.Evaluate(p, planned)) > keepPendingGain*max(gain, c.requiredGain(p)):
-		if !need.urgent() {
-			need = Decision{Cause: pending.Cause, Reason: pending.Reason, resource: pending.Resource}
-		}
+		need = c.reasonNow(pending, need)
 		need.Plan = c.plan(v, need, planned, before, solver.Evaluate(p, planned))
 		need.Plan.ID, need.Plan.Time, need.Plan.Moves = pending.ID, pending.Time, pending.Moves
 	case wanted && gain > c.requiredGain(p):
@@ -106,6 +116,18 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 		trust.backOff()
 	}
 	return need
+}
+
+// reasonNow returns the reason for a pending plan as it stands, since the first may name a time that has passed.
+func (c *Core) reasonNow(pending *Plan, need Decision) Decision {
+	if need.urgent() {
+		return need
+	}
+	d := Decision{Cause: pending.Cause, Reason: pending.Reason, resource: pending.Resource}
+	if pending.Cause == Imbalance || pending.Cause == Capacity {
+		d.Reason = "it would still make the fleet more even, although " + need.Reason
+	}
+	return d
 }
 
 // solve adds affinity to the problem if it is trusted. It returns the best placement and the current

@@ -26,6 +26,9 @@ func (c *Core) fleetCapacity(v *planningView) (capacity *FleetCapacity) {
 			capacity = &FleetCapacity{}
 		}
 		_, _, imbalance := v.busiest(i)
+		if r.fills {
+			imbalance = 1
+		}
 		demands := c.demandsOf(v, r, ahead)
 		for period, needed := range map[time.Duration]*NodesNeeded{day: &capacity.Day, week: &capacity.Week} {
 			peak := 0.0

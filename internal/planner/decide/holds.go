@@ -24,7 +24,7 @@ type hold struct {
 	Since    time.Time `json:"since"`
 	Until    time.Time `json:"until"`
 	Failures int       `json:"failures"`
-	// Condition is a hash of the two nodes' settings, and TargetMemory what the target used.
+	// Condition is a hash of the two nodes' settings, and TargetMemory what the target used once the move had ended.
 	Condition    uint64 `json:"condition"`
 	TargetMemory int64  `json:"target_memory"`
 }
@@ -44,7 +44,7 @@ func (c *Core) noteHold(state *control.State, m *control.Move) {
 		}
 		h := r.Holds[at]
 		h.Reason, h.Since, h.Until = m.Reason, m.Since, c.now().Add(max(c.cfg.Backoff, minHold)<<min(h.Failures, maxDoublings))
-		h.Condition, h.TargetMemory, h.Failures = c.conditionOf(state, h), c.nodeCosts.Node(m.To).Memory, h.Failures+1
+		h.Condition, h.TargetMemory, h.Failures = c.conditionOf(state, h), 0, h.Failures+1
 	}
 }
 
@@ -75,7 +75,13 @@ func (c *Core) activeHolds(state *control.State) (active []*hold) {
 			continue
 		}
 		resumed := slices.ContainsFunc(state.Actions, func(a control.Action) bool { return a.Action == string(control.KindResume) && a.Time.After(h.Since) })
-		if resumed || c.conditionOf(state, h) != h.Condition || c.nodeCosts.Node(h.To).Memory < h.TargetMemory*8/10 {
+		// The failed move's own copy is no change.
+		if target := c.resources.Nodes[h.To]; target.Moving || !target.Sampled.After(target.Changed) {
+			h.TargetMemory = 0
+		} else if h.TargetMemory == 0 {
+			h.TargetMemory = target.UsedMemory
+		}
+		if resumed || c.conditionOf(state, h) != h.Condition || c.resources.Nodes[h.To].UsedMemory < h.TargetMemory*8/10 {
 			h.Until = time.Time{}
 			continue
 		}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/planner/resource"
-	"github.com/foreshard/foreshard/internal/planner/usage"
 )
 
 const (
@@ -29,6 +28,9 @@ const (
 func (c *Core) weighResources(v *planningView) {
 	cpu := c.confidenceInCPU(v)
 	priors := map[resource.Kind]float64{resource.CPU: minImportance + (1-minImportance)*cpu, resource.Requests: 1 - (1-minImportance)*cpu}
+	// The forecast's accesses count too, or a quiet night would leave the day's placement to memory alone.
+	accesses := max(c.learned.RecentAccesses, slices.Max(v.total)*c.cfg.Interval.Seconds()*float64(c.learned.WarmupWindows))
+	traffic := 1 / (1 + math.Pow(countingNoise(v.problem.Shares(), accesses)/doubtfulNoise, 2))
 	scores, confidences := make([]float64, len(v.resources)), make([]float64, len(v.resources))
 	for _, r := range v.resources {
 		r.tightness = c.tightness(v, r)
@@ -38,15 +40,16 @@ func (c *Core) weighResources(v *planningView) {
 		r.tightness *= cpu
 	}
 	for i, r := range v.resources {
-		if !c.cfg.Balance.Has(r.kind) || slices.Max(r.total) == 0 {
-			continue
-		}
-		confidences[i] = 1
-		if r.kind != resource.Memory {
-			confidences[i] = 1 / (1 + math.Pow(v.countingNoise/doubtfulNoise, 2))
-		}
-		if r.kind == resource.CPU {
-			confidences[i] *= cpu
+		switch chosen := c.cfg.Balance.Has(r.kind); {
+		case slices.Max(r.total) == 0:
+		case chosen && r.kind == resource.Memory:
+			confidences[i] = 1
+		case chosen && r.kind == resource.CPU:
+			confidences[i] = traffic * cpu
+		case chosen:
+			confidences[i] = traffic
+		case r.kind == resource.Requests && c.cfg.Balance.Has(resource.CPU):
+			confidences[i] = traffic * (1 - cpu)
 		}
 		if confidences[i] > 0 {
 			scores[i] = r.tightness + farFromLimits*max(priors[r.kind], minImportance)
@@ -81,14 +84,10 @@ func (c *Core) confidenceInCPU(v *planningView) float64 {
 	if idle == 0 {
 		return 1
 	}
-	busiest, costly := 0.0, 0.0
+	busiest, costly := 0.0, max(c.resources.Calibration.Costly, c.resources.Calibration.PeakCostly)
 	for n, loads := range r.loads {
 		busiest = max(busiest, slices.Max(loads)/c.resources.Nodes[v.name(n)].servers())
-		if rates, ok := c.resources.Counters.Recent(v.name(n), c.recentPeriod(), time.Time{}); ok {
-			costly += max(rates[usage.Commands]-simpleCommand*rates[usage.Requests], 0)
-		}
 	}
-	costly *= slices.Max(r.total) / max(r.total[0], slices.Max(r.total)/10)
 	return min(max(busiest/lightCPU-1, costly/idle-0.5, 0), 1)
 }
 
@@ -102,7 +101,7 @@ func (c *Core) tightness(v *planningView, r *resourceView) (most float64) {
 		case limit > 0:
 		case r.kind == resource.CPU:
 			limit = r.recent[n]
-		case r.kind == resource.Network:
+		case r.kind == resource.Network || r.kind == resource.Writes:
 			limit = assumedBandwidth
 		case r.kind == resource.Memory && known.Usage != nil:
 			limit = float64(known.Usage.SystemMemory)
@@ -115,14 +114,14 @@ func (c *Core) tightness(v *planningView, r *resourceView) (most float64) {
 }
 
 // countingNoise is the relative standard error, from counting alone, of the load of the node with the smallest share.
-func (c *Core) countingNoise(shares []float64) float64 {
+func countingNoise(shares []float64, accesses float64) float64 {
 	least := 1.0
 	for _, share := range shares {
 		if share > 0 {
 			least = min(least, share)
 		}
 	}
-	return math.Sqrt((1 - least) / max(least*c.learned.RecentAccesses, 1))
+	return math.Sqrt((1 - least) / max(least*accesses, 1))
 }
 
 // noiseOf returns the standard error of a node's forecast use over its share: from counting, or from how much its

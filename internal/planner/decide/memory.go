@@ -11,6 +11,9 @@ import (
 // that have not shrunk yet, and the like.
 const unexplainedMemory = 1 << 20
 
+// maxCensusError is how many times more than a census says its slots are believed to hold.
+const maxCensusError = 4
+
 // emptySlotBytes is what a slot without keys counts for, so that a new node gets its share of those too.
 const emptySlotBytes = 8
 
@@ -42,6 +45,9 @@ func (c *Core) scaleMemory(state *control.State) {
 			data = usual * counted[n]
 			miss := float64(max(node.Usage.DataBytes, 0)) - data
 			data += math.Copysign(max(math.Abs(miss)-unexplainedMemory, 0), miss)
+		}
+		if node.Counted { // the rest is in something that no slot holds, such as a search index
+			data = min(data, maxCensusError*counted[n])
 		}
 		node.BaseMemory = max(float64(node.UsedMemory)-data, 0)
 		for _, slot := range c.slotsOf[n] {

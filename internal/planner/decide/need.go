@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/resource"
+	"github.com/foreshard/foreshard/internal/planner/solver"
 )
 
 const (
@@ -22,6 +23,8 @@ const (
 	// For settlingTime after a plan has kept its promise, what is left must pass the highest threshold. The
 	// estimates that a finer plan needs take that long to gather.
 	settlingTime = 10 * time.Minute
+	// cacheMemoryThreshold is high because a cache that has given slots away has room for a while, and fills it by itself.
+	cacheMemoryThreshold = 1.25
 	// A slot map is fragmented if it has more ranges than this for each node, and two nodes more.
 	tidyRanges = 32
 )
@@ -35,6 +38,11 @@ func (c *Core) reasonToMove(v *planningView) Decision {
 		o := worst(v.now.Overloads)
 		return Decision{Cause: Capacity, Reason: c.describeOverload(v, o), resource: v.kindOf(o)}
 	}
+	return c.reasonToBalance(v)
+}
+
+// reasonToBalance is reasonToMove for a fleet that is within its limits.
+func (c *Core) reasonToBalance(v *planningView) Decision {
 	need, rank := Decision{Cause: NoLoad, Reason: "there is no load to plan for"}, math.Inf(-1)
 	for i, r := range v.resources {
 		if r.importance == 0 || r.kind != resource.Memory && v.idle && !c.learned.LastWindowUsable {
@@ -71,10 +79,14 @@ func (v *planningView) holdsNothing(node control.Node) bool {
 
 // thresholdOf returns the imbalance above which a resource is worth a plan. It is higher for those that count less.
 func (c *Core) thresholdOf(r *resourceView) float64 {
-	if r.importance == 1 {
-		return c.agent.Threshold()
+	threshold := c.agent.Threshold()
+	if r.importance < 1 {
+		threshold = 1 + (threshold-1)/math.Sqrt(max(r.importance, 0.01))
 	}
-	return 1 + (c.agent.Threshold()-1)/math.Sqrt(max(r.importance, 0.01))
+	if r.fills {
+		return max(threshold, cacheMemoryThreshold)
+	}
+	return threshold
 }
 
 // judge says whether one resource is out of balance, and by how much.
@@ -172,15 +184,27 @@ func (c *Core) reasonToWait(v *planningView, need Decision) (Decision, bool) {
 	case c.awaitsNodes(v.state):
 		return but(Uncertain, "the nodes have yet to say what their slots hold and cost")
 	case need.Cause == Capacity:
-	case c.now().Sub(c.resources.Joined) < min(2*c.cfg.Interval, maxWarmup) && c.hasCounters():
+	case c.latest().Sub(c.resources.Joined) < c.joinWait() && c.hasCounters():
 		return but(Uncertain, "a node has just joined, and more may follow")
 	case c.measuring() && !slices.ContainsFunc(v.state.Nodes, v.holdsNothing):
-		if active := len(v.state.Active()); active > 0 {
-			return but(InFlight, fmt.Sprintf("%d moves are in flight, and their outcome comes first", active))
-		}
-		return but(Measuring, "the last plan's outcome is being measured")
+		return v.awaitOutcome(need), true
 	}
 	return Decision{}, false
+}
+
+func (v *planningView) awaitOutcome(need Decision) Decision {
+	if active := len(v.state.Active()); active > 0 {
+		return Decision{Cause: InFlight, Reason: fmt.Sprintf("%s, but %d moves are in flight, and their outcome comes first", need.Reason, active)}
+	}
+	return Decision{Cause: Measuring, Reason: need.Reason + ", but the last plan's outcome is being measured"}
+}
+
+// relieves reports whether a placement does what is urgent: it drains a node, lessens an overload, or fills an empty node.
+func (v *planningView) relieves(placement []int, before, after solver.Score) bool {
+	return after.SlotsOnDraining < before.SlotsOnDraining || after.Penalty < (1-minRelief)*before.Penalty ||
+		slices.ContainsFunc(v.state.Nodes, func(n control.Node) bool {
+			return v.holdsNothing(n) && slices.Contains(placement, v.state.NodeIndex(n.Name))
+		})
 }
 
 func (c *Core) tooFewAccesses(v *planningView) bool {

@@ -32,6 +32,8 @@ type nodeState struct {
 	Counted bool `json:"counted,omitempty"`
 	// BaseMemory is the part of its used memory that would not leave with its slots.
 	BaseMemory float64 `json:"base_memory,omitempty"`
+	// KeylessCPU is what commands without keys, such as SCAN, take beyond the idle use. It stays on the node too.
+	KeylessCPU float64 `json:"keyless_cpu,omitempty"`
 
 	// Member is set once the node has been seen in the fleet, and Empty while it has no slots.
 	Member bool `json:"member,omitempty"`
@@ -65,7 +67,8 @@ func (c *Core) noteCounters(s sample.Sample) (decide bool) {
 	// Until the first event there are no windows to decide after.
 	step := min(c.cfg.Interval, 15*time.Second)
 	decide = c.learned.End.IsZero() && (node.Usage == nil || s.Time.Truncate(step).After(r.Clock)) ||
-		r.Calibration.Windows == 0 && len(r.Calibration.Pending) > 0
+		r.Calibration.Windows == 0 && len(r.Calibration.Pending) > 0 ||
+		r.Clock.Sub(r.Joined) < c.joinWait() && s.Time.Sub(r.Joined) >= c.joinWait()
 	if s.Time.After(r.Clock) || r.Clock.Sub(s.Time) >= time.Hour {
 		r.Clock = s.Time
 	}
@@ -126,6 +129,9 @@ func (c *Core) hasCounters() bool {
 	return !c.resources.Clock.IsZero() && c.learned.End.Sub(c.resources.Clock) < max(maxRecent, 2*c.cfg.Interval)
 }
 
+// joinWait is how long after one node has joined the planner waits for more.
+func (c *Core) joinWait() time.Duration { return min(2*c.cfg.Interval, maxWarmup) }
+
 func (c *Core) recentPeriod() time.Duration { return min(recentWindows*c.cfg.Interval, maxRecent) }
 
 // recentCounters returns a node's recent rates by its own counters, since its slots last changed.
@@ -136,7 +142,7 @@ func (c *Core) recentCounters(name string) (usage.Amounts, bool) {
 // recentUse returns how much of a resource other than memory a node uses now: by its counters, or else by its events.
 func (c *Core) recentUse(name string, kind resource.Kind) float64 {
 	rates, ok := c.recentCounters(name)
-	if !ok || kind == resource.Writes {
+	if !ok || c.meterOf(kind) != &c.resources.Counters {
 		rates, _ = c.resources.Events.Recent(name, recentWindows*c.cfg.Interval, c.resources.Nodes[name].Changed)
 	}
 	return rates[counterOf[kind]]
@@ -152,14 +158,22 @@ func (c *Core) idle(state *control.State) bool {
 }
 
 // isCache reports whether a node evicts to stay within its maxmemory, which is then no limit to plan by. Under a
-// volatile policy that is known only once it has.
+// volatile policy that is known only once some node with that policy has.
 func (c *Core) isCache(name string) bool {
 	node := c.resources.Nodes[name]
 	if node.Usage == nil || node.Usage.EvictionPolicy == "" {
 		return c.learned.EvictingNodes[name]
 	}
 	policy := node.Usage.EvictionPolicy
-	return node.MaxMemory > 0 && (strings.HasPrefix(policy, "allkeys-") || policy != "noeviction" && c.learned.EvictingNodes[name])
+	if node.MaxMemory == 0 || policy == "noeviction" {
+		return false
+	}
+	for other := range c.learned.EvictingNodes {
+		if known := c.resources.Nodes[other]; known != nil && known.Usage != nil && known.Usage.EvictionPolicy == policy {
+			return true
+		}
+	}
+	return strings.HasPrefix(policy, "allkeys-")
 }
 
 func (n *nodeState) servers() float64 {

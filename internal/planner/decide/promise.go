@@ -84,6 +84,9 @@ func (c *Core) promise(v *planningView, index int, placement []int, after [][]fl
 			if shares[n] > 0 {
 				uses[n] += r.base[n]
 			}
+			if limit := float64(c.resources.Nodes[v.name(n)].MaxMemory); r.kind == resource.Memory && c.isCache(v.name(n)) && limit > 0 {
+				uses[n] = min(uses[n], limit)
+			}
 		}
 		return uses
 	}
@@ -93,11 +96,16 @@ func (c *Core) promise(v *planningView, index int, placement []int, after [][]fl
 	if r.kind != resource.Memory {
 		noise = c.measurementNoise(v, r.kind, c.recentPeriod())
 	}
-	total := sum(then)
+	total, forecast := sum(then), uses(r.loads)
 	for n, variance := range c.errorVariances(v, r, placement) {
 		if fair := shares[n] * total; fair > 0 {
 			ratio := then[n] / fair
-			spread := noiseErrors * math.Sqrt(variance/(fair*fair)+noise*noise*max(ratio, 1))
+			// The outcome may be measured before the forecast's first step, or after it.
+			drift := 0.0
+			if measured := sum(r.recent); measured > 0 && len(v.state.Active()) == 0 {
+				drift = (forecast[n]/sum(forecast) - r.recent[n]/measured) / shares[n] / noiseErrors
+			}
+			spread := noiseErrors * math.Sqrt(variance/(fair*fair)+noise*noise*max(ratio, 1)+drift*drift)
 			p.Low, p.High = max(p.Low, ratio-spread), max(p.High, ratio+spread)
 		}
 	}

@@ -97,7 +97,7 @@ type slotLoads struct {
 func (c *Core) loadsIn(w *summary.Window) slotLoads {
 	loads := slotLoads{w.Loads(c.space), map[resource.Kind][]float64{}}
 	for _, kind := range costKinds {
-		if kind == resource.Writes && len(c.learned.EvictingNodes) == 0 {
+		if kind == resource.Writes && c.costs[kind] == nil && len(c.learned.EvictingNodes) == 0 && !muchIsWritten(w) {
 			continue
 		}
 		if c.costs[kind] == nil && !slices.ContainsFunc(w.Slots, func(s summary.SlotLoad) bool { return costOf(s, kind) > 0 }) {
@@ -110,6 +110,16 @@ func (c *Core) loadsIn(w *summary.Window) slotLoads {
 		loads.costs[kind] = costs
 	}
 	return loads
+}
+
+// muchIsWritten reports whether writes are enough of the network's traffic to be evened out apart. A link has a limit
+// in each direction, and the sum of both can be even while one node sends and another receives.
+func muchIsWritten(w *summary.Window) bool {
+	var written, all float64
+	for _, s := range w.Slots {
+		written, all = written+costOf(s, resource.Writes), all+costOf(s, resource.Network)
+	}
+	return written > all/5
 }
 
 // maxSeriesLoad keeps even a node's sum within what a forecast takes.

@@ -73,7 +73,7 @@ func (c *Core) view(state *control.State) *planningView {
 	c.limitMemory(v)
 	c.measureResources(v)
 	c.limitResources(v)
-	v.countingNoise = c.countingNoise(p.Shares())
+	v.countingNoise = countingNoise(p.Shares(), c.learned.RecentAccesses)
 	for _, r := range v.resources {
 		r.noise = c.noiseOf(v, r.kind)
 	}

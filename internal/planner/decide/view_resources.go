@@ -25,6 +25,8 @@ type resourceView struct {
 	noise float64
 	// importance is from 0 to 1, and tightness the most that any node uses of its limit.
 	importance, tightness float64
+	// fills is set for the memory of caches that evict.
+	fills bool
 }
 
 // cut returns the resource's part of each node's loads.
@@ -90,7 +92,7 @@ func (c *Core) costCurve(kind resource.Kind, requests loadCurve, v *planningView
 	scaling, stated := c.resources.Calibration.scalingOf(kind), c.costs[kind]
 	perRequest := scaling.perRequest()
 	switch {
-	case kind == resource.Writes && !slices.ContainsFunc(serving(v.state), c.isCache), stated == nil && perRequest == 0:
+	case stated == nil && perRequest == 0:
 		return cv, false
 	case stated == nil:
 		cv = loadCurve{times: requests.times, weights: requests.weights, loads: make([][]float64, len(requests.loads))}
@@ -130,6 +132,7 @@ func (v *planningView) sumLoads() {
 // measureResources sets each resource's recent use, idle use and limits.
 func (c *Core) measureResources(v *planningView) {
 	for _, r := range v.resources {
+		r.fills = r.kind == resource.Memory && len(c.learned.EvictingNodes) > 0 && slices.ContainsFunc(serving(v.state), c.isCache)
 		for n, node := range v.state.Nodes {
 			known := c.resources.Nodes[node.Name]
 			var base, recent float64
@@ -139,7 +142,7 @@ func (c *Core) measureResources(v *planningView) {
 			case r.kind == resource.Memory:
 				recent = r.loads[n][0]
 			case r.kind == resource.CPU:
-				base, recent = c.resources.Calibration.IdleCPU*known.servers(), c.recentUse(node.Name, r.kind)
+				base, recent = c.resources.Calibration.IdleCPU*known.servers()+known.KeylessCPU, c.recentUse(node.Name, r.kind)
 			default:
 				recent = c.recentUse(node.Name, r.kind)
 			}
@@ -158,26 +161,26 @@ func (c *Core) limitOf(node control.Node, kind resource.Kind) float64 {
 	case resource.Memory:
 		return cmp.Or(c.memoryLimit(node), float64(c.resources.Nodes[node.Name].MaxMemory))
 	case resource.CPU:
-		return cmp.Or(node.Capacity.CPU, c.coresOf(node.Name))
+		return c.coresOf(node)
 	}
 	return 0
 }
 
-// coresOf returns what a node's servers would use together when the busiest of them uses one core. A server
-// that uses more already has threads for I/O, and its limit is not known.
-func (c *Core) coresOf(name string) float64 {
-	rates, ok := c.recentCounters(name)
-	busiest, replicas := rates[usage.CPU], c.resources.Nodes[name].servers()-1
+// coresOf returns what a node's servers would use together when the busiest of them uses its stated capacity, or
+// else one core. A server that uses more than that already has threads for I/O, and its limit is not known.
+func (c *Core) coresOf(node control.Node) float64 {
+	rates, ok := c.recentCounters(node.Name)
+	each, busiest, replicas := cmp.Or(node.Capacity.CPU, 1), rates[usage.CPU], c.resources.Nodes[node.Name].servers()-1
 	if primary := rates[usage.PrimaryCPU]; replicas > 0 && primary > 0 {
 		busiest = max(primary, (rates[usage.CPU]-primary)/replicas)
 	}
 	switch {
 	case !ok || busiest <= 0:
-		return 1
-	case busiest > 1.05:
+		return each
+	case busiest > 1.05 && node.Capacity.CPU == 0:
 		return 0
 	}
-	return rates[usage.CPU] / busiest
+	return each * rates[usage.CPU] / busiest
 }
 
 // limitResources gives the solver each node's share of each resource after the first, and its stated limits. It also
@@ -188,8 +191,8 @@ func (c *Core) limitResources(v *planningView) {
 	for i, r := range v.resources[1:] {
 		nodes, stated := solverNodes(v.state), &p.Resources[i+1]
 		for n, node := range v.state.Nodes {
-			limit := map[resource.Kind]float64{resource.CPU: node.Capacity.CPU, resource.Network: float64(node.Capacity.Network)}[r.kind]
-			if limit > 0 && c.cfg.Balance.Has(r.kind) {
+			limit := r.limits[n]
+			if (r.kind == resource.CPU && node.Capacity.CPU > 0 || r.kind == resource.Network) && limit > 0 && c.cfg.Balance.Has(r.kind) {
 				if stated.Limits == nil {
 					stated.Limits = make([]float64, len(nodes))
 				}

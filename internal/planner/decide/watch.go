@@ -2,7 +2,6 @@ package decide
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -16,8 +15,9 @@ const (
 	maxWatched = 16
 	// outcomePatience is how much longer than it should an outcome waits for the nodes' samples.
 	outcomePatience = 2 * time.Minute
-	// minWorsening is by how much a plan must have raised an imbalance, beyond its promised range, to count as worse.
-	minWorsening = 0.03
+	// minWorsening is by how much an imbalance must be above both what it was and what was promised, to count as
+	// worse. A wide promise allows up to maxWorsening.
+	minWorsening, maxWorsening = 0.03, 0.15
 )
 
 // A watchedPlan is an approved plan that has no outcome yet.
@@ -28,6 +28,8 @@ type watchedPlan struct {
 	Shares  []map[string]float64 `json:"shares"`
 	Slots   int                  `json:"slots"`
 	Seconds float64              `json:"seconds"`
+	// Tightest is the resource that counted most.
+	Tightest resource.Kind `json:"tightest,omitempty"`
 	// Before is zero where it could not be measured.
 	Before  []float64 `json:"before"`
 	Latency float64   `json:"latency"`
@@ -44,7 +46,7 @@ type watchedPlan struct {
 func (c *Core) Watch(plan *Plan, state *control.State) {
 	c.refresh(state)
 	r := &c.resources
-	w := &watchedPlan{ID: plan.ID, Promises: plan.Promises, Slots: plan.Slots(), Seconds: plan.Seconds}
+	w := &watchedPlan{ID: plan.ID, Promises: plan.Promises, Slots: plan.Slots(), Seconds: plan.Seconds, Tightest: r.Tightest}
 	for _, p := range plan.Promises {
 		shares := c.lastShares[p.Resource]
 		if shares == nil {
@@ -71,9 +73,11 @@ func sharesByName(state *control.State, shares []float64) map[string]float64 {
 	return byName
 }
 
-// meterOf returns the nodes' counters, or the events' sums for what the nodes do not count.
+// meterOf returns the nodes' counters, or the events' sums for what the nodes do not count. They count commands, which
+// are not accesses if they have several keys.
 func (c *Core) meterOf(kind resource.Kind) *usage.Meter {
-	if kind == resource.Writes || !c.hasCounters() {
+	cal := &c.resources.Calibration
+	if kind == resource.Writes || !c.hasCounters() || kind == resource.Requests && cal.Kinds[0].Requests > 1.1*cal.Commands {
 		return &c.resources.Events
 	}
 	return &c.resources.Counters
@@ -81,6 +85,11 @@ func (c *Core) meterOf(kind resource.Kind) *usage.Meter {
 
 // measuredImbalance returns the busiest node's use over its share, or zero if one's use is not known or all are zero.
 func measuredImbalance(state *control.State, shares map[string]float64, use func(name string) (float64, bool)) float64 {
+	for name, share := range shares {
+		if share > 0 && state.NodeIndex(name) < 0 {
+			return 0
+		}
+	}
 	var uses, parts []float64
 	for _, node := range state.Nodes {
 		if shares[node.Name] == 0 {
@@ -95,8 +104,7 @@ func measuredImbalance(state *control.State, shares map[string]float64, use func
 	if sum(uses) == 0 {
 		return 0
 	}
-	// The shares may no longer add up, if a node has left.
-	return max(imbalanceOf(uses, parts)*sum(parts), 1)
+	return imbalanceOf(uses, parts)
 }
 
 func (c *Core) slowestLatency(state *control.State, since time.Time) (slowest float64) {
@@ -167,6 +175,10 @@ func (c *Core) outcome(w *watchedPlan, state *control.State) *Outcome {
 		o.Verdict, o.Summary = Failed, "no slot moved: "+w.Failure
 		return o
 	}
+	if slices.ContainsFunc(state.Moves, func(m *control.Move) bool { return m.Plan != w.ID && m.Began.After(w.Began) && !w.Began.IsZero() }) {
+		o.Verdict, o.Summary = Unmeasured, "other moves began before it could be measured"
+		return o
+	}
 	settled, moving := w.Ended, len(state.Active()) > 0
 	for _, name := range serving(state) {
 		settled = later(settled, c.resources.Nodes[name].Changed)
@@ -177,7 +189,7 @@ func (c *Core) outcome(w *watchedPlan, state *control.State) *Outcome {
 		if c.latest().Sub(w.Ended) < 2*max(period, c.cfg.Interval)+outcomePatience {
 			return nil
 		}
-		o.Verdict, o.Summary = Unmeasured, "the nodes could not be measured between this plan's moves and the next"
+		o.Verdict, o.Summary = Unmeasured, "the nodes could not be measured after its moves"
 		return o
 	}
 	for i, p := range w.Promises {
@@ -215,58 +227,4 @@ func commonSpan(meter *usage.Meter, nodes []string, notBefore time.Time) (from, 
 		}
 	}
 	return from, until, until.After(from)
-}
-
-// judge sets the verdict by the plan's own resource.
-func (o *Outcome) judge(w *watchedPlan) {
-	if len(o.Resources) == 0 || o.Resources[0].Resource != w.Promises[0].Resource {
-		o.Verdict, o.Summary = Unmeasured, "there was no traffic to measure"
-	} else {
-		m, p := o.Resources[0], w.Promises[0]
-		o.Summary = fmt.Sprintf("the busiest node went from %.2f to %.2f times its share of %s; the plan promised %.2f (%.2f to %.2f)",
-			m.Before, m.After, m.Resource.Title(), p.After, p.Low, p.High)
-		switch {
-		case m.After <= p.High:
-			o.Verdict = Kept
-		case m.After > m.Before+max(minWorsening, (p.High-p.After)/2):
-			o.Verdict = Worse
-		default:
-			o.Verdict = Missed
-		}
-	}
-	if w.Failure != "" {
-		o.Verdict, o.Summary = Failed, fmt.Sprintf("only %d of %d slots moved: %s; %s", w.Moved, w.Slots, w.Failure, o.Summary)
-	}
-}
-
-// measuredDelay returns the threshold's measure of delay over the period that has just ended, from the nodes'
-// counters: how far the busiest is over its share of the tightest resource and, if they have answered polls, how much
-// slower than the quickest they are.
-func (c *Core) measuredDelay(state *control.State, period time.Duration) (delay float64, ok bool) {
-	r, kind := &c.resources, cmp.Or(c.resources.Tightest, resource.Requests)
-	if !c.hasCounters() || c.lastShares[kind] == nil {
-		return 0, false
-	}
-	imbalance := measuredImbalance(state, c.lastShares[kind], func(name string) (float64, bool) {
-		if kind == resource.Memory {
-			return float64(r.Nodes[name].UsedMemory), true
-		}
-		rates, ok := c.meterOf(kind).Recent(name, period, time.Time{})
-		return rates[counterOf[kind]], ok
-	})
-	if imbalance == 0 {
-		return 0, false
-	}
-	var waited, requests float64
-	quickest := math.Inf(1)
-	for _, name := range serving(state) {
-		rates, _ := r.Counters.Recent(name, period, time.Time{})
-		if latency := r.Counters.Latency(name, r.Clock.Add(-period)); latency > 0 {
-			waited, requests, quickest = waited+latency*rates[usage.Requests], requests+rates[usage.Requests], min(quickest, latency)
-		}
-	}
-	if waited == 0 {
-		return 1 - 1/imbalance, true
-	}
-	return (1 - 1/imbalance + 1 - quickest*requests/waited) / 2, true
 }

@@ -16,7 +16,8 @@ const (
 	CPU      Kind = "cpu"      // cores
 	Network  Kind = "network"  // bytes per second, in and out together
 	Memory   Kind = "memory"   // bytes
-	// Writes is in bytes written per second. It counts only on a cache that evicts, whose memory is always full.
+	// Writes is in bytes written per second. It counts on a cache that evicts, whose memory is always
+	// full, and wherever it is a large part of the network's traffic.
 	Writes Kind = "writes"
 )
 

@@ -64,7 +64,7 @@ func newSearch(p *Problem) *search {
 	weightedLoad := make([]float64, len(p.Slots))
 	for i, slot := range p.Slots {
 		weightedLoad[i] = s.priority(i)
-		takesRoom := slot.Bytes > 0 && s.limits.overMemory(slot.Node) && !p.Nodes[slot.Node].Draining
+		takesRoom := (slot.Bytes > 0 && s.limits.overMemory(slot.Node) || slot.Load != nil && s.limits.exceeded(slot.Node)) && !p.Nodes[slot.Node].Draining
 		mayJoin := p.RangeCost > 0 && !p.Nodes[slot.Node].Draining
 		if !slot.Fixed && (!s.idle(i) || takesRoom || mayJoin) {
 			s.slots = append(s.slots, i)
@@ -90,7 +90,8 @@ func (s *search) priority(slot int) (priority float64) {
 }
 
 func (s *search) idle(slot int) bool {
-	return s.p.Slots[slot].Load == nil && len(s.fanout.groupsOf(slot)) == 0
+	load := s.p.Slots[slot].Load
+	return (load == nil || len(s.p.Resources) > 1 && s.balance.size(load) == 0) && len(s.fanout.groupsOf(slot)) == 0
 }
 
 // sweepAtFallingPrices starts with a prohibitive price on disruption and lowers it sweep by sweep, so that the budget goes
