@@ -161,9 +161,7 @@ func (c *Core) learnOverheads(w uncalibratedWindow, measured map[int]usage.Amoun
 			continue
 		}
 		costly += max(rates[usage.Commands]-simpleCommand*rates[usage.Requests], 0)
-		if w.Nodes[node.Name][0].Requests > 0 {
-			commands += rates[usage.Requests]
-		}
+		commands += rates[usage.Requests]
 		servers := c.resources.Nodes[node.Name].servers()
 		outside := max(rates[usage.CPU]-rates[usage.Commands]-rates[usage.Own], 0) / servers
 		if rates[usage.Requests] >= idleRequests {
@@ -229,6 +227,44 @@ func (s *scaling) scale(count int, slots []int, step, forget float64) {
 		factor := float64(s.Factors[slot])
 		s.Factors[slot] = float32(min(max(step*(factor+forget*(mean-factor)), 1/maxFactor), maxFactor))
 	}
+}
+
+// anchor scales each node's forecast to the share that its counters show, for a while after its slots have changed.
+// Until then the forecast rests on how other nodes' totals were divided, and not on this node's own.
+func (c *Core) anchor(v *planningView) {
+	changed := slices.ContainsFunc(v.state.Nodes, func(n control.Node) bool { return c.latest().Sub(c.resources.Nodes[n.Name].Changed) < settlingTime })
+	// A longer window's forecast is for another time of day than the counters.
+	if !changed || !c.hasCounters() || v.idle || len(v.state.Active()) > 0 || c.cfg.Interval > time.Minute {
+		return
+	}
+	for _, r := range v.resources {
+		if r.kind == resource.Memory || !c.measuredSinceChange(v, r.kind) {
+			continue
+		}
+		var measured, forecast float64
+		for n := range r.loads {
+			measured, forecast = measured+max(r.recent[n]-r.base[n], 0), forecast+r.loads[n][0]
+		}
+		for n, slots := range c.slotsOf {
+			if r.loads[n][0] <= 0 || measured == 0 {
+				continue
+			}
+			scale := min(max((r.recent[n]-r.base[n])/measured*forecast/r.loads[n][0], 0.5), 2)
+			for _, slot := range slots {
+				for t := r.first; t < min(r.end, len(v.problem.Slots[slot].Load)); t++ {
+					v.problem.Slots[slot].Load[t] *= scale
+				}
+			}
+		}
+	}
+	v.sumLoads()
+}
+
+func (c *Core) measuredSinceChange(v *planningView, kind resource.Kind) bool {
+	return !slices.ContainsFunc(v.state.Nodes, func(n control.Node) bool {
+		first, last, ok := c.meterOf(kind).Span(n.Name, c.resources.Nodes[n.Name].Changed)
+		return !ok || last.Sub(first) < c.recentPeriod()/2
+	})
 }
 
 // negligible is the difference between nodes, in a resource's unit, that their counters show even when all is even.

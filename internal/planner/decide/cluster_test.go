@@ -279,7 +279,7 @@ func TestAQuietNightDoesNotUndoTheDaysPlacement(t *testing.T) {
 	c.learned.RecentAccesses = 0 // as it is after an hour
 	c.play(8)
 	if len(c.plans) != 1 || c.truth(resource.Memory) < 1.3 {
-		t.Errorf("%d plans, and memory at %.2f: %s", len(c.plans), c.truth(resource.Memory), c.plans[len(c.plans)-1].Reason)
+		t.Errorf("%d plans, and memory at %.2f; the last: %+v", len(c.plans), c.truth(resource.Memory), c.plans[len(c.plans)-1])
 	}
 }
 

@@ -152,6 +152,8 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 	var loads slotLoads
 	if !w.Partial {
 		loads = c.loadsIn(w)
+	}
+	if !w.Partial && !c.disturbedByMoves(w, state) {
 		if state != nil {
 			c.correctForChance(loads, state)
 		}

@@ -42,6 +42,8 @@ type resourceState struct {
 	FirstSample time.Time `json:"first_sample,omitzero"`
 	// Observed is the length of the usable windows so far.
 	Observed time.Duration `json:"observed"`
+	// Disturbed is the length of the latest windows in a row in which a cluster's slots moved.
+	Disturbed time.Duration `json:"disturbed,omitempty"`
 	// Counters has the nodes' own figures, and Events the sums of their slots' events.
 	Counters usage.Meter `json:"counters"`
 	Events   usage.Meter `json:"events"`
@@ -138,6 +140,22 @@ func costOf(s summary.SlotLoad, kind resource.Kind) float64 {
 		return s.Written
 	}
 	return s.Bytes * s.Writes / s.Load
+}
+
+// maxDisturbed is for how long in a row windows go unlearned because of moves. A longer move is a paced one.
+const maxDisturbed = 5 * time.Minute
+
+// disturbedByMoves reports whether a window is no guide to the future: the tap cannot tell all of a cluster's moves'
+// commands and bytes from its clients'.
+func (c *Core) disturbedByMoves(w *summary.Window, state *control.State) bool {
+	r := &c.resources
+	if state == nil || state.Kind() != control.Cluster || !c.hasCounters() || c.requests.model.Next().IsZero() ||
+		!slices.ContainsFunc(state.Moves, func(m *control.Move) bool { return m.Began.Before(w.End()) && (m.Active() || m.Since.After(w.Start)) }) {
+		r.Disturbed = 0
+		return false
+	}
+	r.Disturbed = min(r.Disturbed+w.Interval, week)
+	return r.Disturbed <= maxDisturbed
 }
 
 // correctForChance replaces a window's loads by better estimates, where the slots' keys are known or are a cluster's.

@@ -72,6 +72,7 @@ func (c *Core) view(state *control.State) *planningView {
 	c.barMoves(v)
 	c.limitMemory(v)
 	c.measureResources(v)
+	c.anchor(v)
 	c.limitResources(v)
 	v.countingNoise = countingNoise(p.Shares(), c.learned.RecentAccesses)
 	for _, r := range v.resources {
