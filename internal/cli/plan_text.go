@@ -27,6 +27,9 @@ func writePlan(w io.Writer, plan api.Plan, details bool) {
 		fmt.Fprintf(w, "  %s\n", sizeOf(plan))
 	}
 	if listed {
+		if plan.Forecast != nil {
+			fmt.Fprintln(w, "  moves:") // this also keeps their columns apart from the promises'
+		}
 		writeMoveRows(w, plan.Moves)
 		return
 	}
