@@ -21,10 +21,12 @@ func TestFullCaches(t *testing.T) {
 		f.run("keys that cannot be evicted need room", roomForLastingKeys)
 		f.run("without the rights to keep usage", withoutCacheRights)
 		f.run("a successor or a cancel at some steps, with all keys evicted there", interruptedInACache)
+		f.run("leftover keys on a full target cost the source none", leftoversInACache)
 		if f.atomic {
 			f.run("an end that evicts all it can leaves no half of a value", evictsDuringAnExport)
 			return
 		}
+		f.run("a successor deletes no key that neither end is about to evict", interruptedWithRoom)
 		f.run("a key that a timeout leaves on both ends is not read once it is evicted", timedOutInACache)
 		if !f.IsValkey() { // which closes a slot only once its replicas have, and first tries all slots in one batch
 			f.run("a key that is deleted while the target stalls stays deleted", deletedDuringAStall)

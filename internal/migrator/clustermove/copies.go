@@ -16,21 +16,37 @@ import (
 
 // A source sends clients to the target for any key of an open slot that it lacks. So in a cache no key may be on both
 // ends: once the source had evicted a later value, clients would read the target's copy. This file keeps that from happening,
-// at the price of misses. It does nothing unless one of the ends is evicting.
+// at the price of misses. It does nothing unless one of the ends evicts.
 
 // guardedNameBytes keeps MIGRATE and its guard, which both name the keys, within the 16 KiB that a server reads at once.
 const guardedNameBytes = 7000
 
 var ioErrorCount = regexp.MustCompile(`errorstat_IOERR:count=([0-9]+)`)
 
-// mayDrop returns the keys that may be deleted to be rid of a doubt: those that the target may evict and, for keys
-// that the source is serving or is answering as missing, those that the source may.
+// mayDrop returns the keys that may be deleted to be rid of a doubt: those that an evicting end may evict. The source's policy
+// goes beyond the target's only for keys that the source is serving, or is answering as missing.
 func (s *Session) mayDrop(sourceServes bool) (policy store.Evictable) {
-	if isEvicting(s.sourceStats) || isEvicting(s.targetStats) {
-		policy = s.targetStats.Policy.Evictable()
+	if isEvicting(s.sourceStats) {
+		policy = s.sourceStats.Policy.Evictable()
 	}
-	if sourceServes && isEvicting(s.sourceStats) {
+	if !sourceServes {
+		policy = min(policy, s.targetStats.Policy.Evictable())
+	}
+	if isEvicting(s.targetStats) {
+		policy = max(policy, s.targetStats.Policy.Evictable())
+	}
+	return policy
+}
+
+// mayDropClosed is mayDrop for a slot that is closed on the source. That has served it alone for any length of time,
+// so an eviction counts however much room there is now. The target's count only for leftovers, which no client sees.
+func (s *Session) mayDropClosed(leftovers bool) store.Evictable {
+	policy := s.mayDrop(true)
+	if s.sourceStats.EvictedKeys > 0 {
 		policy = max(policy, s.sourceStats.Policy.Evictable())
+	}
+	if leftovers && s.targetStats.EvictedKeys > 0 {
+		policy = max(policy, s.targetStats.Policy.Evictable())
 	}
 	return policy
 }
@@ -90,7 +106,7 @@ func (s *Session) stopLateCopies(ctx context.Context, id ring.Slot) error {
 			}
 		}
 	}
-	if err := s.dropCopies(ctx, id, s.mayDrop(false)); err != nil && !errors.Is(err, errCannotDrop) {
+	if err := s.dropCopies(ctx, id, s.mayDrop(false), true); err != nil && !errors.Is(err, errCannotDrop) {
 		return err
 	}
 	return s.open(ctx, ids)
@@ -122,15 +138,18 @@ func (s *Session) dropDoubtful(ctx context.Context, ids []ring.Slot, held []int)
 		return err
 	}
 	for i, id := range ids {
-		closed := s.source.View.Migrating[id] == ""
-		policy := s.mayDrop(closed)
-		if _, foreign := s.openState(id); held[i] == 0 || policy == store.EvictsNothing || foreign || !owns(s.source, id) || owns(s.target, id) {
+		marked, foreign := s.openState(id)
+		closed, policy := s.source.View.Migrating[id] == "", s.mayDrop(false)
+		if closed {
+			policy = s.mayDropClosed(!marked)
+		}
+		if held[i] == 0 || policy == store.EvictsNothing || foreign || !owns(s.source, id) || owns(s.target, id) {
 			continue
 		}
 		if !closed && s.openedHere(id) && len(s.maybeCopied) == 0 {
 			continue
 		}
-		err := s.dropCopies(ctx, id, policy)
+		err := s.dropCopies(ctx, id, policy, marked)
 		switch {
 		case errors.Is(err, errCannotDrop) && closed && policy == store.EvictsAny:
 			s.refuseUncleared(id, err)
@@ -151,9 +170,9 @@ func (s *Session) dropDoubtful(ctx context.Context, ids []ring.Slot, held []int)
 	return refreshViews(ctx, s.ends()...)
 }
 
-// dropCopies closes a slot on the target, and deletes its keys there that the policy covers. It deletes them
-// on the source too, where a failover may have brought older values back.
-func (s *Session) dropCopies(ctx context.Context, id ring.Slot, policy store.Evictable) error {
+// dropCopies closes a slot on the target, and deletes its keys there that the policy covers. If the slot was open on either end, it deletes
+// them on the source too, where a failover may have brought older values back. Otherwise the source's are the current ones.
+func (s *Session) dropCopies(ctx context.Context, id ring.Slot, policy store.Evictable, wasOpen bool) error {
 	if policy == store.EvictsNothing || owns(s.target, id) {
 		return nil
 	}
@@ -176,10 +195,10 @@ func (s *Session) dropCopies(ctx context.Context, id ring.Slot, policy store.Evi
 				dropped = append(dropped, key.Text())
 			}
 		})
-		if err != nil || len(dropped) == 0 {
+		s.unreplicated.add(len(dropped), 0)
+		if err != nil || len(dropped) == 0 || !wasOpen {
 			return err
 		}
-		s.unreplicated.add(len(dropped), 0)
 		_, err = s.source.Server.Do(ctx, evictCommand(policy, dropped)...)
 		return unlessRefused(err)
 	}

@@ -200,3 +200,48 @@ func deletedDuringAStall(f *fixture) {
 	f.ends(plan, "moved")
 	r.stop()
 }
+
+// One of the leftovers has no expiry, so the move does not begin.
+func leftoversInACache(f *fixture) {
+	f.caches("noeviction", "volatile-lru")
+	target := f.target()
+	slots, w := f.takeCached(1, 2, store.EvictsNothing)
+	target.Must("CLUSTER", "SETSLOT", int(slots[0].First), "IMPORTING", f.source().ID)
+	conn := target.Conn()
+	defer conn.Close()
+	for i, key := range w.Keys() {
+		f.ok(errors.Join(conn.Do(f.t.Context(), "ASKING").Err(), conn.Set(f.t.Context(), key, "stale", time.Duration(i)*time.Hour).Err()))
+	}
+	target.Must("CLUSTER", "SETSLOT", int(slots[0].First), "STABLE")
+	f.fillUp(cold, target)
+	f.startMigrator(nil)
+	f.ends(f.move(slots, target), "aborted: holds 1 keys of slot")
+	w.Check()
+	target.Must("FLUSHALL")
+}
+
+// Both ends have evicted keys once. The target has since been given far more memory, and so has the source unless it is full.
+func interruptedWithRoom(f *fixture) {
+	for sourcePolicy, mayMiss := range map[store.Policy]store.Evictable{"allkeys-lru": store.EvictsNothing, "volatile-lru": store.EvictsExpiring} {
+		f.caches(sourcePolicy, "allkeys-lru")
+		for _, end := range []*clustertest.Server{f.source(), f.target()} {
+			end.Store(clustertest.Tag(f.ownSlot(end)), 1, true, store.Usage{})
+			f.EvictAll(end)
+			end.Must("CONFIG", "SET", "maxmemory", "1gb")
+		}
+		slots, w := f.takeCached(1, 300, mayMiss)
+		if mayMiss != store.EvictsNothing {
+			f.fillUp(cold, f.source())
+		}
+		first, g := f.startHeld("KEYS", 2)
+		plan := f.move(slots, f.target())
+		f.mustReach(g, plan)
+		first.retired.Store(true)
+		successor := f.startMigrator(nil)
+		f.ends(plan, "moved")
+		g.open()
+		first.stop()
+		successor.stop()
+		w.Check()
+	}
+}

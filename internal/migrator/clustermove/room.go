@@ -23,9 +23,10 @@ const (
 	sampledKeys = 256
 )
 
-// isEvicting tells a cache that runs full from a server that only has a policy, and has kept every key so far.
+// isEvicting tells a cache that runs full, or soon will again, from a server that has a policy and plenty of room.
 func isEvicting(stats store.Stats) bool {
-	return stats.Policy.Evictable() != store.EvictsNothing && (stats.EvictedKeys > 0 || !stats.HasRoomFor(0))
+	refilling := stats.EvictedKeys > 0 && stats.UsedMemory > stats.MaxMemory/2
+	return stats.Policy.Evictable() != store.EvictsNothing && (refilling || !stats.HasRoomFor(0))
 }
 
 // bytesAtOnce returns the most that a batch should send the target, for the sake of the keys that it evicts.
