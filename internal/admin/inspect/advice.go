@@ -103,8 +103,7 @@ func (a *analysis) changeTheKeys(t Trouble) (Advice, bool) {
 
 // writeShare is that of the node's busiest slot, which a culprit of this size is in.
 func (a *analysis) writeShare(t Trouble) float64 {
-	m := a.measured[slices.IndexFunc(a.measured, func(m *measuredNode) bool { return m.Name == t.Node })]
-	slot, _ := a.topSlot(m, t.Resource)
+	slot, _ := a.topSlot(a.node(t.Node), t.Resource)
 	load := a.slotLoads(t.Node)[slot]
 	return partOf(load.Writes, load.Load)
 }

@@ -2,7 +2,6 @@ package inspect
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/admin/plantext"
@@ -40,7 +39,7 @@ func (a *analysis) explain(t *Trouble, m *measuredNode) {
 			cause += fmt.Sprintf(" It holds the %s.", a.entryOf(user.By, user.Row).Describe())
 		}
 	case OnePattern, OneCommand:
-		cause = fmt.Sprintf("The %s is %s.", t.Culprit.Describe(), of)
+		cause = fmt.Sprintf("The %s is %s. Its keys could not be seen.", t.Culprit.Describe(), of)
 		if a.seesKeys(m, t.Resource) {
 			cause = fmt.Sprintf("The %s is %s, and no one key or hash tag stands out.", t.Culprit.Describe(), of)
 		}
@@ -138,35 +137,55 @@ func (a *analysis) topSlot(m *measuredNode, kind resource.Kind) (top ring.Slot, 
 	return top, partOf(most, total)
 }
 
+type figure func(*measuredNode) float64
+
+// ratios returns one figure over another, on a node and on the others that have slots. It is true if the node's is clearly higher.
+func (a *analysis) ratios(m *measuredNode, amount, count figure) (here, there float64, higher bool) {
+	var amounts, counts float64
+	for _, other := range a.withSlots() {
+		if other != m {
+			amounts, counts = amounts+amount(other), counts+count(other)
+		}
+	}
+	here, there = partOf(amount(m), count(m)), partOf(amounts, counts)
+	return here, there, there > 0 && here > clearFactor*there
+}
+
+// requestCosts returns the command time or the bytes of a request, on a node and on the others. It is true if the
+// difference adds up to something.
+func (a *analysis) requestCosts(m *measuredNode, kind resource.Kind) (here, there float64, higher bool) {
+	cost := func(m *measuredNode) float64 {
+		return breakdown.Use{CPU: m.commandCPU, Network: m.Use.Network}.Of(kind)
+	}
+	here, there, higher = a.ratios(m, cost, func(m *measuredNode) float64 { return m.Use.Requests })
+	othersAreBusy := totalOf(a.measured, resource.Requests)-m.Use.Requests > negligible.Requests
+	return here, there, higher && othersAreBusy && (here-there)*m.Use.Requests > negligible.Of(kind)
+}
+
+// costlier reports whether a node differs from the others more in what a request takes than in how many it gets.
+func (a *analysis) costlier(m *measuredNode, kind resource.Kind) bool {
+	cost, othersCost, higher := a.requestCosts(m, kind)
+	requests, othersRequests, _ := a.ratios(m, func(m *measuredNode) float64 { return m.Use.Requests }, func(m *measuredNode) float64 { return m.share })
+	return higher && cost*othersRequests > requests*othersCost
+}
+
 // compare says how the node's requests, keys or slots differ from the other nodes'. It is empty if they do not.
 func (a *analysis) compare(m *measuredNode, kind resource.Kind) string {
-	others := slices.DeleteFunc(a.withSlots(), func(other *measuredNode) bool { return other == m })
-	each := func(nodes []*measuredNode, amount, count func(*measuredNode) float64) float64 {
-		var amounts, counts float64
-		for _, m := range nodes {
-			amounts, counts = amounts+amount(m), counts+count(m)
-		}
-		return partOf(amounts, counts)
-	}
-	var here, there float64
-	stands := func(amount, count func(*measuredNode) float64) bool {
-		here, there = each([]*measuredNode{m}, amount, count), each(others, amount, count)
-		return there > 0 && here > clearFactor*there
-	}
 	one := func(*measuredNode) float64 { return 1 }
 	keys := func(m *measuredNode) float64 { return float64(m.Keys) }
-	requests := func(m *measuredNode) float64 { return m.Use.Requests }
-	busy := totalOf(others, resource.Requests) > negligible.Requests
-	switch {
-	case kind == resource.CPU && busy && stands(func(m *measuredNode) float64 { return m.commandCPU }, requests):
+	stored := func(m *measuredNode) float64 { return a.names.Total(m.Name).Memory }
+	if here, there, higher := a.requestCosts(m, kind); higher && kind == resource.CPU {
 		return fmt.Sprintf("A request takes %s here, and %s on the other nodes.", duration(here), duration(there))
-	case kind == resource.Network && busy && stands(func(m *measuredNode) float64 { return m.Use.Network }, requests):
+	} else if higher {
 		return fmt.Sprintf("A request carries %s here, and %s on the other nodes.", resource.Bytes(here), resource.Bytes(there))
-	case kind == resource.Memory && stands(func(m *measuredNode) float64 { return a.names.Total(m.Name).Memory }, keys):
+	}
+	if here, there, higher := a.ratios(m, stored, keys); higher && kind == resource.Memory {
 		return fmt.Sprintf("A key takes %s here, and %s on the other nodes.", resource.Bytes(here), resource.Bytes(there))
-	case stands(func(m *measuredNode) float64 { return float64(m.Slots) }, one):
+	}
+	if _, there, higher := a.ratios(m, func(m *measuredNode) float64 { return float64(m.Slots) }, one); higher {
 		return fmt.Sprintf("It has %s, and the other nodes %s on average.", plantext.Count(m.Slots, "slot"), Rate(there))
-	case kind == resource.Memory && stands(keys, one):
+	}
+	if _, there, higher := a.ratios(m, keys, one); higher && kind == resource.Memory {
 		return fmt.Sprintf("It has %s, and the other nodes %s on average.", plantext.Count(m.Keys, "key"), Rate(there))
 	}
 	return ""

@@ -38,13 +38,14 @@ func (a *analysis) troubles() []Trouble {
 			urgency[kind] = float64(len(a.measured)) + t.OfLimit // above any imbalance's
 		}
 	}
-	// More requests take more CPU and bytes. That is one trouble, which is named by the limit if one is near.
+	// More requests take more CPU and bytes. That is one trouble, which is named by the resource only if its limit is
+	// near, or if what a request takes matters more than their number.
 	if requests, found := byKind[resource.Requests]; found {
 		for _, kind := range []resource.Kind{resource.CPU, resource.Network} {
 			t := byKind[kind]
 			switch {
 			case t.Node != requests.Node:
-			case t.OfLimit >= nearLimit/2 || t.Imbalance > followFactor*requests.Imbalance:
+			case t.OfLimit >= nearLimit/2 || t.Imbalance > followFactor*requests.Imbalance || a.costlier(a.node(t.Node), kind):
 				delete(byKind, resource.Requests)
 			default:
 				delete(byKind, kind)
@@ -130,6 +131,10 @@ func noiseOf(m *measuredNode, nodes []*measuredNode, kind resource.Kind) float64
 	}
 	relative := partOf(math.Sqrt(squares/float64(max(steps-1, 1)*steps)), m.Use.Of(kind))
 	return relative * imbalanceOf(m, nodes, kind)
+}
+
+func (a *analysis) node(name string) *measuredNode {
+	return a.measured[slices.IndexFunc(a.measured, func(m *measuredNode) bool { return m.Name == name })]
 }
 
 // withSlots returns the measured nodes that have slots.
