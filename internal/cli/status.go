@@ -88,7 +88,7 @@ func writeFleetLine(w io.Writer, status api.Status) {
 		fmt.Fprint(w, ", PAUSED")
 	}
 	if r, found := mostUneven(outlook.Resources); found {
-		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast, in %s", r.Imbalance, r.ForecastImbalance, r.Resource.Title())
+		fmt.Fprintf(w, "; imbalance %.2f now, %s forecast, in %s", r.Imbalance, describeRatio(r.ForecastImbalance), r.Resource.Title())
 	} else if outlook.Imbalance > 0 {
 		fmt.Fprintf(w, "; imbalance %.2f now, %.2f forecast", outlook.Imbalance, outlook.ForecastImbalance)
 	}

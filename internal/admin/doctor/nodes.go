@@ -154,6 +154,8 @@ func (r *report) checkTap(ctx context.Context, target Target, name, addr string,
 	switch {
 	case err != nil:
 		r.problem(name, remedy, "its load cannot be measured: %v", err)
+	case reading.Denied != nil && reading.Source == tap.Totals:
+		r.warn(name, remedy, "its hot keys cannot be found, and its slots' loads cannot be told apart: %v", reading.Denied)
 	case reading.Denied != nil:
 		r.warn(name, remedy, "its hot keys cannot be found: %v", reading.Denied)
 	default:

@@ -3,10 +3,11 @@ package census
 import (
 	"context"
 	"fmt"
-	"hash/maphash"
 	"math"
 	"slices"
 	"strconv"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -16,7 +17,7 @@ import (
 func (c *count) byScan(ctx context.Context) error {
 	var sampled []Key
 	var usualBytes, hugeKeyBytes float64
-	seed, seen := maphash.MakeSeed(), map[uint64]bool{} // SCAN can repeat keys
+	seen := map[uint64]bool{} // SCAN can repeat keys
 	cursor := "0"
 	for pages := 0; ; pages++ {
 		reply, err := c.Server.Do(ctx, "SCAN", cursor, "COUNT", strconv.Itoa(page))
@@ -29,7 +30,7 @@ func (c *count) byScan(ctx context.Context) error {
 		}
 		var names []string
 		for _, name := range parts[1].Elements() {
-			if id := maphash.Bytes(seed, name.Bytes()); !seen[id] {
+			if id := xxhash.Sum64(name.Bytes()); !seen[id] {
 				seen[id], names = true, append(names, name.Text())
 			}
 		}

@@ -3,8 +3,9 @@ package tap
 import (
 	"context"
 	"fmt"
-	"hash/maphash"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -24,7 +25,6 @@ const (
 // A sizeCache knows the sizes of a node's sampled keys, and the subscribers of its channels. MEMORY USAGE does not
 // count as a use of a key, so it changes nothing about what a cache evicts.
 type sizeCache struct {
-	seed          maphash.Seed
 	recent, older map[uint64]float32
 	turnedAt      time.Time
 	// bySlot and mean are running means of the sizes that were looked up. They stand in for those that were not.
@@ -36,9 +36,9 @@ type sizeCache struct {
 
 func (c *sizeCache) id(a *access) uint64 {
 	if a.shape.reply == replyMessage {
-		return ^maphash.String(c.seed, a.key)
+		return ^xxhash.Sum64String(a.key)
 	}
-	return maphash.String(c.seed, a.key)
+	return xxhash.Sum64String(a.key)
 }
 
 func (c *sizeCache) get(a *access) (float64, bool) {
@@ -53,7 +53,7 @@ func (c *sizeCache) get(a *access) (float64, bool) {
 // fill sets the size of each access whose cost depends on it.
 func (c *sizeCache) fill(ctx context.Context, server store.Server, p nodeSlots, accesses []*access, now time.Time) error {
 	if c.recent == nil {
-		c.seed, c.bySlot = maphash.MakeSeed(), map[ring.Slot]float32{}
+		c.bySlot = map[ring.Slot]float32{}
 	}
 	if now.Sub(c.turnedAt) > sizeLifetime || len(c.recent) >= maxSizes {
 		c.recent, c.older, c.turnedAt = map[uint64]float32{}, c.recent, now

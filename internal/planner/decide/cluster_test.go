@@ -186,6 +186,24 @@ func TestTheTightestResourceIsNotMadeWorseForAnother(t *testing.T) {
 	}
 }
 
+func TestAPlanIsNamedAfterANodeThatItRelieves(t *testing.T) {
+	testenv.SkipIfShort(t)
+	c := newSimCluster(t, 6)
+	c.store(-1, simKeys{count: 20e3, size: 100, requests: 600})
+	c.slots[16000].requests += 1200
+	c.play(10)
+	c.store(0, simKeys{count: 600, size: 100, requests: 600})
+	c.play(15)
+	if len(c.plans) < 2 || !strings.Contains(c.plans[0].Reason, primaryName(5)) || !strings.Contains(c.plans[1].Reason, primaryName(0)) {
+		t.Errorf("%d plans, and then: %s", len(c.plans), c.last.Reason)
+	}
+	for _, plan := range c.plans[1:] {
+		if strings.Contains(plan.Reason, primaryName(5)) {
+			t.Errorf("no move can help it, yet: %s", plan.Reason)
+		}
+	}
+}
+
 func TestAPlanThatMakesThingsWorseIsCalledSo(t *testing.T) {
 	testenv.SkipIfShort(t)
 	c := newSimCluster(t, 3)
@@ -238,7 +256,7 @@ func TestAFullCacheIsNotOutOfMemory(t *testing.T) {
 	c.store(-1, simKeys{count: 60e3, size: 1000})
 	c.play(3)
 	o := c.Outlook(c.last)
-	if !o.Capacity.FullAt.IsZero() || o.Capacity.Week.Balanced != 3 {
+	if !o.Capacity.FullAt.IsZero() || o.Capacity.Week.Balanced != 3 || o.Capacity.Week.Use > 0.1 {
 		t.Errorf("%+v", o.Capacity)
 	}
 	node := o.Nodes[0]

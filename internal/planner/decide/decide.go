@@ -98,12 +98,19 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 	if p.Knit && 4*after.Ranges > 3*before.Ranges {
 		c.resources.NoKnitUntil = c.now().Add(c.cfg.Backoff)
 	}
+	named, relieving := c.reasonFor(v, need, placement, after)
+	if !relieving && len(p.Groups) == 0 && !p.Knit {
+		gain = 0
+	}
 	switch {
 	case pending != nil && c.gain(before, solver.Evaluate(p, planned)) > keepPendingGain*max(gain, c.requiredGain(p)):
+		after = solver.Evaluate(p, planned)
+		need, _ = c.reasonFor(v, need, planned, after)
 		need = c.reasonNow(pending, need)
-		need.Plan = c.plan(v, need, planned, before, solver.Evaluate(p, planned))
+		need.Plan = c.plan(v, need, planned, before, after)
 		need.Plan.ID, need.Plan.Time, need.Plan.Moves = pending.ID, pending.Time, pending.Moves
 	case wanted && gain > c.requiredGain(p):
+		need = named
 		if !need.urgent() {
 			trust.FruitlessSearches = 0
 			need = Decision{Cause: Fanout, Reason: fmt.Sprintf(

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/planner/solver"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -99,6 +100,16 @@ func (c *Core) unfixed(v *planningView, placement []int, score solver.Score) (un
 		unfixed = append(unfixed, c.describeBarred(v)...)
 	}
 	return unfixed
+}
+
+// describeUnsampled warns of moves from a node whose slots cannot be told apart.
+func (c *Core) describeUnsampled(moves []control.Transfer) []string {
+	for _, m := range moves {
+		if u := c.resources.Nodes[m.From].Usage; u != nil && u.TotalsOnly {
+			return []string{fmt.Sprintf("only the totals of node %s can be measured, so its slots are taken to be alike: if a few keys are its load, this may not help", m.From)}
+		}
+	}
+	return nil
 }
 
 func (c *Core) outOfBudget(v *planningView, score solver.Score) bool {

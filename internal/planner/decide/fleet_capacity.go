@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 )
 
@@ -23,12 +24,14 @@ func (c *Core) fleetCapacity(v *planningView) (capacity *FleetCapacity) {
 			continue
 		}
 		if capacity == nil {
-			capacity = &FleetCapacity{}
+			capacity = &FleetCapacity{Day: NodesNeeded{Resource: resource.CPU}, Week: NodesNeeded{Resource: resource.CPU}}
 		}
 		_, _, imbalance := v.busiest(i)
 		if r.fills {
 			imbalance = 1
 		}
+		// A cache needs the nodes that it has, but must not look like a fleet that is about to run out.
+		fullByDesign := r.fills && !slices.ContainsFunc(v.state.Nodes, func(n control.Node) bool { return n.Capacity.Memory > 0 })
 		demands := c.demandsOf(v, r, ahead)
 		for period, needed := range map[time.Duration]*NodesNeeded{day: &capacity.Day, week: &capacity.Week} {
 			peak := 0.0
@@ -39,8 +42,10 @@ func (c *Core) fleetCapacity(v *planningView) (capacity *FleetCapacity) {
 			}
 			count := func(use float64) int { return int(min(max(math.Ceil(use*nodes), 1), math.MaxInt32)) }
 			needed.Unbalanced = max(needed.Unbalanced, count(max(imbalance, 1)*peak/room))
-			if use := peak / room; use*(1-c.cfg.Headroom) > needed.Use {
-				needed.Balanced, needed.Resource, needed.Use = count(use), r.kind, use*(1-c.cfg.Headroom)
+			use := peak / room
+			needed.Balanced = max(needed.Balanced, count(use))
+			if !fullByDesign && use*(1-c.cfg.Headroom) > needed.Use {
+				needed.Resource, needed.Use = r.kind, use*(1-c.cfg.Headroom)
 			}
 		}
 		at := slices.IndexFunc(demands, func(d demand) bool { return d.use > room })

@@ -25,6 +25,8 @@ const (
 	settlingTime = 10 * time.Minute
 	// cacheMemoryThreshold is high because a cache that has given slots away has room for a while, and fills it by itself.
 	cacheMemoryThreshold = 1.25
+	// minNodeRelief is by how much of its share a node's load must fall for a plan to be named after it.
+	minNodeRelief = 0.005
 	// A slot map is fragmented if it has more ranges than this for each node, and two nodes more.
 	tidyRanges = 32
 )
@@ -91,10 +93,16 @@ func (c *Core) thresholdOf(r *resourceView) float64 {
 
 // judge says whether one resource is out of balance, and by how much.
 func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
+	n, _, _ := v.busiest(index)
+	return c.judgeNode(v, index, n, v.now.Imbalances[index])
+}
+
+// judgeNode judges a resource by one node's peak, and by the fleet's imbalance over the horizon.
+func (c *Core) judgeNode(v *planningView, index, n int, imbalance float64) (d Decision, excess float64) {
 	r := v.resources[index]
 	threshold, noise := c.thresholdOf(r), noiseErrors*r.noise
-	n, t, peak := v.busiest(index)
-	ratio, average := v.withBase(r, peak), v.withBase(r, v.now.Imbalances[index])
+	t, peak := r.peakOverShare(r.loads[n], v.problem.SharesOf(index)[n])
+	ratio, average := v.withBase(r, peak), v.withBase(r, imbalance)
 	excess, d.resource = max(ratio, average), r.kind
 	var in, of string
 	if r.kind != resource.Requests {
@@ -103,7 +111,7 @@ func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
 	switch mean := slices.Max(r.total) / float64(len(serving(v.state))); {
 	case excess <= threshold:
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the forecast imbalance of %.2f%s is within the threshold of %.2f", excess, in, threshold)
-	case (max(peak, v.now.Imbalances[index])-1)*mean <= c.negligible(r.kind):
+	case (max(peak, imbalance)-1)*mean <= c.negligible(r.kind):
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the nodes differ%s by no more than idle ones would", in)
 	case excess <= c.cfg.Threshold.Max && !c.cfg.Threshold.Fixed && c.now().Sub(c.resources.Kept) < settlingTime && c.hasCounters():
 		d.Cause, d.Reason = Uncertain, fmt.Sprintf(
@@ -143,13 +151,58 @@ func (v *planningView) withBase(r *resourceView, imbalance float64) float64 {
 // busiest returns the node whose peak in a resource is highest relative to its share of the fleet's peak.
 func (v *planningView) busiest(index int) (node, point int, ratio float64) {
 	r := v.resources[index]
-	fleetPeak := slices.Max(r.total)
 	for n, share := range v.problem.SharesOf(index) {
-		if t := peakOf(r.loads[n]); share > 0 && r.loads[n][t] > ratio*share*fleetPeak {
-			node, point, ratio = n, t, r.loads[n][t]/(share*fleetPeak)
+		if t, peak := r.peakOverShare(r.loads[n], share); peak > ratio {
+			node, point, ratio = n, t, peak
 		}
 	}
 	return node, point, ratio
+}
+
+// peakOverShare returns when a node's loads peak, and their height over its share of the fleet's peak.
+func (r *resourceView) peakOverShare(loads []float64, share float64) (point int, ratio float64) {
+	if fair := share * slices.Max(r.total); fair > 0 {
+		point = peakOf(loads)
+		return point, loads[point] / fair
+	}
+	return 0, 0
+}
+
+// reasonFor returns the imbalance that a placement lessens. That is not the worst one if, say, one hash tag is a
+// node's whole load. A placement that relieves no node over the threshold has no reason.
+func (c *Core) reasonFor(v *planningView, need Decision, placement []int, after solver.Score) (d Decision, found bool) {
+	if need.Cause != Imbalance || slices.ContainsFunc(v.state.Nodes, v.holdsNothing) {
+		return need, true
+	}
+	loads, most := v.problem.Loads(placement), 0.0
+	for i, r := range v.resources {
+		if r.importance == 0 {
+			continue
+		}
+		worst, _, _ := v.busiest(i)
+		then := r.cut(loads)
+		for n, share := range v.problem.SharesOf(i) {
+			_, from := r.peakOverShare(r.loads[n], share)
+			_, to := r.peakOverShare(then[n], share)
+			relief, imbalance := from-to, 1.0
+			if n == worst {
+				relief, imbalance = max(relief, v.now.Imbalances[i]-after.Imbalances[i]), v.now.Imbalances[i]
+			}
+			if relief < minNodeRelief {
+				continue
+			}
+			if n == worst && r.kind == need.resource {
+				return need, true
+			}
+			if other, _ := c.judgeNode(v, i, n, imbalance); other.Cause == Imbalance && relief*r.importance > most {
+				d, most = other, relief*r.importance
+			}
+		}
+	}
+	if most == 0 {
+		return need, false
+	}
+	return d, true
 }
 
 // peakOf returns the first point within 0.01% of the highest, so that a flat forecast peaks now.

@@ -105,7 +105,7 @@ type NodesNeeded struct {
 	// Balanced is with perfect balance, and Unbalanced with today's imbalance.
 	Balanced   int `json:"balanced"`
 	Unbalanced int `json:"unbalanced"`
-	// Resource is the one that decides Balanced, and Use the part of the fleet's limit in it that the peak takes.
+	// Resource is the one nearest the fleet's limit, a full cache's memory aside, and Use the part of it that the peak takes.
 	Resource resource.Kind `json:"resource"`
 	Use      float64       `json:"use"`
 }

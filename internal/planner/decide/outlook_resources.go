@@ -20,10 +20,11 @@ func (c *Core) addResources(o *Outlook, v *planningView) {
 				busiest = n
 			}
 		}
-		o.Resources = append(o.Resources, ResourceOutlook{
-			Resource: r.kind, Imbalance: imbalanceOf(r.recent, shares), ForecastImbalance: v.withBase(r, v.now.Imbalances[i]),
-			Busiest: v.name(busiest), Weight: r.importance,
-		})
+		outlook := ResourceOutlook{Resource: r.kind, Imbalance: imbalanceOf(r.recent, shares), Busiest: v.name(busiest), Weight: r.importance}
+		if slices.Max(r.total) > 0 {
+			outlook.ForecastImbalance = v.withBase(r, v.now.Imbalances[i])
+		}
+		o.Resources = append(o.Resources, outlook)
 		for n := range o.Nodes {
 			o.Nodes[n].Resources = append(o.Nodes[n].Resources, c.nodeResource(v, r, n))
 		}

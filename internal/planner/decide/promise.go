@@ -22,6 +22,9 @@ const unsampledError = 0.5
 // A first estimate of the time for a move, in seconds. What plans really take corrects it.
 const secondsPerKey, secondsPerByte, secondsPerClusterSlot, secondsPerRingMove = 1. / 20e3, 1. / 50e6, 0.001, 10
 
+// secondsPerClusterMove is for the checks before a move, and for the news of it to spread.
+const secondsPerClusterMove = 2
+
 // secondsToRefill is how long a migrator takes to make a full cache evict all that it holds.
 const secondsToRefill = 50
 
@@ -31,6 +34,7 @@ func (c *Core) plan(v *planningView, need Decision, placement []int, before, aft
 		ID: planID(c.now(), moves), Time: c.now(), Cause: need.Cause, Reason: need.Reason, Resource: need.resource, Moves: moves,
 		Before: v.expectation(v.loads, before), Unfixed: c.unfixed(v, placement, after),
 	}
+	plan.Unfixed = append(plan.Unfixed, c.describeUnsampled(moves)...)
 	loads := v.problem.Loads(placement)
 	plan.After = v.expectation(v.resources[0].cut(loads), after)
 	for slot, n := range placement {
@@ -161,7 +165,7 @@ func (c *Core) sizePlan(v *planningView, plan *Plan) {
 		}
 		seconds := moved*secondsPerKey + bytes*secondsPerByte
 		if v.state.Kind() == control.Cluster {
-			seconds += float64(m.Slots.Len()) * secondsPerClusterSlot
+			seconds += secondsPerClusterMove + float64(m.Slots.Len())*secondsPerClusterSlot
 		}
 		if target := c.resources.Nodes[m.To]; c.isCache(m.To) && target.MaxMemory > 0 {
 			seconds += max(bytes-float64(max(target.MaxMemory-target.UsedMemory, 0)), 0) / float64(target.MaxMemory) * secondsToRefill

@@ -56,7 +56,7 @@ func (c *Core) Watch(plan *Plan, state *control.State) {
 			if p.Resource == resource.Memory {
 				return float64(r.Nodes[name].UsedMemory), true
 			}
-			rates, ok := c.meterOf(p.Resource).Recent(name, c.recentPeriod(), time.Time{})
+			rates, ok := c.meterOf(p.Resource).Recent(name, c.recentPeriod(), r.Nodes[name].Changed)
 			return rates[counterOf[p.Resource]], ok
 		})
 		w.Shares, w.Before = append(w.Shares, shares), append(w.Before, before)
