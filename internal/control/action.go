@@ -16,8 +16,8 @@ const ActionCancel = "cancel"
 type Action struct {
 	Time   time.Time `json:"time"`
 	Origin string    `json:"origin"`
-	// Action is approve, dismiss, move, cancel, abort, rollback, finish, pause, resume, recover, conflict, or one of add-node,
-	// set-node, replace-node and remove-node.
+	// Action is approve, dismiss, move, cancel, abort, rollback, finish, pause, resume, recover, conflict, colocate, home,
+	// leave-home, or one of add-node, set-node, replace-node and remove-node.
 	Action string `json:"action"`
 	// Subject is a plan, a move or a node.
 	Subject string `json:"subject,omitempty"`

@@ -22,6 +22,8 @@ func Apply(s *State, offset int64, r Record) (*State, error) {
 	if err := next.apply(offset, r); err != nil {
 		return s.Skip(offset), err
 	}
+	next.settlePrefixes()
+	next.noteRehash(s, r)
 	next.noteAction(r)
 	next.forgetOldPlans()
 	next.index()
@@ -37,7 +39,7 @@ func (s *State) Skip(offset int64) *State {
 
 func (s *State) apply(offset int64, r Record) error {
 	if r.Kind == KindCreate {
-		return s.create(r)
+		return s.createWithHashing(r)
 	}
 	if r.Kind == KindRecover {
 		return s.recover(r)
@@ -79,6 +81,9 @@ func (s *State) admit(offset int64, r Record) error {
 	s.Moves = slices.Clone(s.Moves)
 	for i, transfer := range plan.Moves {
 		if err := s.checkTransfer(transfer); err != nil {
+			return err
+		}
+		if err := s.checkHome(transfer.Slots, transfer.To); err != nil {
 			return err
 		}
 		if err := s.checkFree(transfer.Slots, busy); err != nil {

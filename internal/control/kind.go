@@ -84,6 +84,15 @@ func (ringRules) checkNode(s *State, at int, node Node) error {
 }
 
 func (ringRules) apply(s *State, offset int64, r Record) error {
+	switch r.Kind {
+	case KindRehash:
+		return s.rehash(offset, r)
+	case KindHome:
+		return s.goHome(offset, r)
+	case KindLeaveHome:
+		s.Home = false
+		return nil
+	}
 	return s.advance(offset, r, ringSteps, s.advanceInRing)
 }
 
@@ -116,6 +125,8 @@ var errWatched = errors.New("the fleet's keys are sharded by something else, so 
 
 func (watchedRules) checkRoutable() error { return errWatched }
 func (watchedRules) checkMovable() error  { return errWatched }
+
+func (watchedRules) apply(*State, int64, Record) error { return errWatched }
 
 func (w watchedRules) checkNode(s *State, at int, node Node) error {
 	if !s.EventsOnly() {

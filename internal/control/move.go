@@ -270,6 +270,9 @@ func (s *State) advanceInRing(before, m *Move, offset int64, r Record) error {
 	case KindRollback:
 		m.Forced, m.Attempts = r.Forced, 0
 		m.setReason(r.Reason)
+		if !r.Forced { // a forced one may be all that saves the keys
+			return s.checkHome(m.Slots, m.Copy())
+		}
 	case KindAbort:
 		m.abort(r.Reason, r.Time)
 	}

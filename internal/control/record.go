@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -14,7 +15,7 @@ import (
 // hold it, so that older releases can follow a fleet that uses no later feature.
 const (
 	baseVersion = 1
-	// latestVersion adds nodes without an address, and the recover record.
+	// latestVersion adds nodes without an address, the recover record, and a hashing other than the default.
 	latestVersion = 2
 )
 
@@ -41,6 +42,9 @@ const (
 	KindNote        Kind = "note"
 	KindPause       Kind = "pause"
 	KindResume      Kind = "resume"
+	KindRehash      Kind = "rehash"
+	KindHome        Kind = "home"
+	KindLeaveHome   Kind = "leave-home"
 )
 
 // The kinds of record about one move. The table of steps says where each is legal.
@@ -80,6 +84,8 @@ type Record struct {
 	// Owned and Epoch are the placement and the epoch that a recover record sets.
 	Owned map[string]ring.Ranges `json:"owned,omitempty"`
 	Epoch int64                  `json:"epoch,omitempty"`
+	// Colocate has all the prefixes that the fleet has after a rehash record.
+	Colocate []ring.Prefix `json:"colocate,omitempty"`
 
 	Move string `json:"move,omitempty"`
 	// Prev is the offset of the move's previous record, as the writer knows it. In an
@@ -102,6 +108,9 @@ type Fleet struct {
 	Nodes []Node `json:"nodes,omitempty"`
 	// Watched gives the fleet the kind [Watched].
 	Watched bool `json:"watched,omitempty"`
+	// Hashing is how its keys get their slots, and Database is as in [State].
+	Hashing  ring.Hashing `json:"hashing,omitzero"`
+	Database int          `json:"database,omitempty"`
 }
 
 func (f *Fleet) eventsOnly() bool { return f.Watched && withoutAddrs(f.Nodes) }
@@ -159,7 +168,12 @@ func (r Record) Encode() ([]byte, error) {
 	return json.Marshal(struct {
 		header
 		Record
-	}{headerFor(r.Kind == KindRecover || r.Fleet != nil && r.Fleet.eventsOnly()), r})
+	}{headerFor(r.needsLatest()), r})
+}
+
+func (r Record) needsLatest() bool {
+	return slices.Contains([]Kind{KindRecover, KindRehash, KindHome, KindLeaveHome}, r.Kind) ||
+		r.Fleet != nil && (r.Fleet.eventsOnly() || !r.Fleet.Hashing.IsZero())
 }
 
 // DecodeRecord reads the stored form of a record.

@@ -29,7 +29,7 @@ func (s *State) recover(r Record) error {
 		return fmt.Errorf("epoch %d is not above the log's, %d", r.Epoch, s.Epoch)
 	}
 	*s = State{Next: s.Next, FleetID: r.Fleet.ID, Epoch: r.Epoch, Paused: s.Paused, Actions: s.Actions, kind: Ring, recovered: s.Next}
-	space, err := ring.NewSpace(r.Fleet.Slots)
+	space, err := r.Fleet.Space()
 	if err != nil {
 		return err
 	}
@@ -44,5 +44,8 @@ func (s *State) recover(r Record) error {
 		}
 	}
 	s.Placement, err = ring.NewPlacement(space, r.Owned)
-	return err
+	if err != nil {
+		return err
+	}
+	return s.setDatabase(r.Fleet.Database)
 }

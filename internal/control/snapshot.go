@@ -14,12 +14,16 @@ type snapshot struct {
 	Owned     map[string]ring.Ranges `json:"placement"`
 	InCluster bool                   `json:"cluster,omitempty"`
 	Watched   bool                   `json:"watched,omitempty"`
+	Hashing   ring.Hashing           `json:"hashing,omitzero"`
 }
 
 // Snapshot returns the stored form of a created fleet's state, from which a reader can go on
 // folding at Next.
 func (s *State) Snapshot() ([]byte, error) {
-	return json.Marshal(snapshot{headerFor(s.eventsOnly), *s, s.Space().Len(), s.Placement.ByNode(), s.kind == Cluster, s.kind == Watched})
+	hashing := s.Space().Hashing()
+	return json.Marshal(snapshot{
+		headerFor(s.eventsOnly || !hashing.IsZero()), *s, s.Space().Len(), s.Placement.ByNode(), s.kind == Cluster, s.kind == Watched, hashing,
+	})
 }
 
 // Restore reads what [State.Snapshot] wrote.
@@ -31,7 +35,7 @@ func Restore(data []byte) (*State, error) {
 	if err := json.Unmarshal(data, &stored); err != nil {
 		return nil, err
 	}
-	space, err := ring.NewSpace(stored.Slots)
+	space, err := (&Fleet{Slots: stored.Slots, Hashing: stored.Hashing}).Space()
 	if err != nil {
 		return nil, err
 	}

@@ -26,6 +26,10 @@ type State struct {
 	Plans  []Plan  `json:"plans"`
 	Moves  []*Move `json:"moves"`
 	Paused bool    `json:"paused"`
+	// Database is the one on the nodes that has the fleet's keys.
+	Database int `json:"database,omitempty"`
+	// Home is set while a pool's slots may move only to where twemproxy has them.
+	Home bool `json:"home,omitempty"`
 	// Actions are the latest, oldest first.
 	Actions []Action `json:"actions,omitempty"`
 	// Replicas are a cluster's, and Placed is the offset of the last record that changed its nodes or slots.
@@ -36,6 +40,8 @@ type State struct {
 	eventsOnly bool
 	recovered  int64   // Next after the last recover record that this reader has folded
 	frozen     []*Move // the frozen ones of Moves, so that routing need not search all
+	// rehashes counts the changes of hashing that this reader has folded. rehashedAt is the epoch that the last began.
+	rehashes, rehashedAt int64
 }
 
 // A Plan is a set of moves decided together.

@@ -9,6 +9,7 @@ import (
 	"hash"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -28,7 +29,7 @@ const (
 // client addresses are hidden in the same way, and commands keep their names.
 // A nil Redactor hides nothing. It is safe for concurrent use.
 type Redactor struct {
-	space   ring.Space
+	space   atomic.Pointer[ring.Space]
 	hashers sync.Pool
 }
 
@@ -39,18 +40,22 @@ type keyHasher struct {
 }
 
 // NewRedactor returns a redactor for a fleet with the given slots: [ring.ClusterSpace] for a
-// cluster, and else the zero Space unless the fleet was created with --slot-count. Give all of a
+// cluster, and else the zero Space unless the fleet has --slot-count, --colocate or --twemproxy. Give all of a
 // fleet's producers the same secret, of 16 bytes or more.
 func NewRedactor(secret string, space ring.Space) (*Redactor, error) {
 	if len(secret) < minSecretBytes {
 		return nil, fmt.Errorf("a secret of %d bytes could be guessed: use at least %d", len(secret), minSecretBytes)
 	}
-	r := &Redactor{space: space}
+	r := &Redactor{}
+	r.SetSpace(space)
 	r.hashers.New = func() any {
 		return &keyHasher{Hash: hmac.New(sha256.New, []byte(secret)), addresses: map[string]string{}}
 	}
 	return r, nil
 }
+
+// SetSpace changes the slots that later events get, for a fleet whose prefixes have changed.
+func (r *Redactor) SetSpace(space ring.Space) { r.space.Store(&space) }
 
 // Redact returns e with its key hidden, and appended to buffer, which may be nil. It hides the client's address
 // too. What is absent, or has been redacted, stays as it is.
@@ -66,10 +71,11 @@ func (r *Redactor) Redact(e Event, buffer []byte) Event {
 	if e.HasSlot && (len(e.Key) == 0 || IsRedacted(e.Key)) {
 		return e
 	}
+	space := r.space.Load()
 	if !e.HasSlot {
-		e.Slot, e.HasSlot = uint32(r.space.Slot(e.Key)), true
+		e.Slot, e.HasSlot = uint32(space.Slot(e.Key)), true
 	}
-	if tag := ring.Tag(e.Key); len(tag) < len(e.Key) {
+	if tag := space.Tag(e.Key); len(tag) < len(e.Key) {
 		e.RedactedTag = binary.BigEndian.Uint64(digest(s, tag))
 	}
 	e.Key = hex.AppendEncode(append(buffer, '#'), digest(s, e.Key))[len(buffer):]

@@ -46,6 +46,15 @@ func NewPlacement(space Space, slotsByNode map[string]Ranges) (*Placement, error
 // Space returns the space whose slots p places.
 func (p *Placement) Space() Space { return p.space }
 
+// WithHashing returns a placement like p whose space has the given hashing.
+func (p *Placement) WithHashing(h Hashing) (*Placement, error) {
+	space, err := p.space.With(h)
+	if err != nil {
+		return nil, err
+	}
+	return &Placement{space: space, names: p.names, owners: p.owners}, nil
+}
+
 // Owner returns the node that owns slot.
 func (p *Placement) Owner(slot Slot) string { return p.names[p.owners[slot]] }
 

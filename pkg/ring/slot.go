@@ -25,9 +25,11 @@ const (
 )
 
 // A Space divides all keys among a fixed number of slots. The zero Space has [DefaultSlots].
+// Spaces that have a [Hashing] are == only if one is a copy of the other: compare those with [Space.Equal].
 type Space struct {
 	extraBits uint8
 	cluster   bool
+	custom    *customHashing // nil for the zero Hashing
 }
 
 // NewSpace returns the space with the given number of slots,
@@ -42,9 +44,13 @@ func NewSpace(slots int) (Space, error) {
 // Len returns the number of slots.
 func (s Space) Len() int { return DefaultSlots << s.extraBits }
 
-// Slot returns the slot of key: the top bits of the xxhash64 of its [Tag], except in a [ClusterSpace].
+// Slot returns the slot of key: the top bits of the xxhash64 of its [Tag], except in a [ClusterSpace]
+// and where a [Hashing] says otherwise.
 func (s Space) Slot(key []byte) Slot {
-	if s.cluster {
+	switch {
+	case s.custom != nil:
+		return s.customSlot(key)
+	case s.cluster:
 		return Slot(crc16(Tag(key)) % DefaultSlots)
 	}
 	return s.slotOfHash(xxhash.Sum64(Tag(key)))
@@ -54,8 +60,8 @@ func (s Space) Slot(key []byte) Slot {
 // faster than computing the two separately. The keys lie one after another in keys: key i begins at starts[i]
 // and ends where the next begins, or at the end of keys. It panics if hashes or slots is shorter than starts.
 func (s Space) HashKeys(keys []byte, starts []int32, hashes []uint64, slots []Slot) {
-	// Outside a cluster, the slot of a key without a tag comes from the hash of the whole key.
-	slotFromHash := !s.cluster && bytes.IndexByte(keys, '{') < 0
+	// By default, the slot of a key without a tag comes from the hash of the whole key.
+	slotFromHash := !s.cluster && s.custom == nil && bytes.IndexByte(keys, '{') < 0
 	for i := len(starts) - 1; i >= 0; i-- {
 		key := keys[starts[i]:]
 		keys = keys[:starts[i]]
@@ -73,9 +79,12 @@ func (s Space) shift() uint8 { return 64 - 14 - s.extraBits }
 
 // Tag returns the part of key that decides its slot. By Redis's rule, that is the text
 // between the first "{" and the first "}" after it, or the whole key if there is no such text.
-func Tag(key []byte) []byte {
-	if open := bytes.IndexByte(key, '{'); open >= 0 {
-		if length := bytes.IndexByte(key[open+1:], '}'); length > 0 {
+// A fleet may have other rules, which [Space.Tag] follows.
+func Tag(key []byte) []byte { return between(key, '{', '}') }
+
+func between(key []byte, opening, closing byte) []byte {
+	if open := bytes.IndexByte(key, opening); open >= 0 {
+		if length := bytes.IndexByte(key[open+1:], closing); length > 0 {
 			return key[open+1 : open+1+length]
 		}
 	}

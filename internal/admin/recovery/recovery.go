@@ -26,8 +26,9 @@ type Recovery struct {
 	Dialer store.Dialer
 	// Nodes add to those that the log and the nodes' records name, or correct their addresses.
 	Nodes []control.Node
-	// SlotCount is used if neither the nodes nor the log say.
+	// SlotCount and Hashing are used if neither the nodes nor the log say.
 	SlotCount int
+	Hashing   ring.Hashing
 	// Prefer decides the slots that are in doubt: the first of these nodes that may be the owner gets each.
 	Prefer []string
 	Origin string
@@ -50,6 +51,7 @@ type Findings struct {
 	Recovered bool `json:"recovered"`
 
 	nodes  []*node
+	space  ring.Space
 	record control.Record
 }
 
@@ -93,21 +95,25 @@ func (r Recovery) Find(ctx context.Context) (*Findings, error) {
 			return nil, fmt.Errorf("--prefer: there is no node named %q", name)
 		}
 	}
-	fresh, err := control.Apply(&control.State{}, 0, control.Create(fleet))
+	space, err := fleet.Space()
+	if err != nil {
+		return nil, err
+	}
+	base, err := control.RingOf(space, fleet.Nodes)
 	if err != nil {
 		return nil, err
 	}
 	for _, n := range nodes {
 		r.Scanning(n.Name)
-		if err := r.countKeys(ctx, n, fresh.Space()); err != nil {
+		if err := r.countKeys(ctx, n, space); err != nil {
 			return nil, fmt.Errorf("node %s: %w", n.Name, err)
 		}
 	}
-	fallback := fresh.Placement
-	if state.Created() && state.Space() == fresh.Space() {
+	fallback := cmp.Or(space.Home(), base.Placement())
+	if state.Created() && state.Space().Len() == space.Len() {
 		fallback = state.Placement
 	}
-	f := &Findings{FleetID: fleet.ID, nodes: nodes}
+	f := &Findings{FleetID: fleet.ID, nodes: nodes, space: space}
 	f.record = control.Recover(fleet, r.place(f, newEvidence(nodes, fallback)), epoch+epochMargin)
 	f.record.Origin = r.Origin
 	if _, err := control.Apply(state, state.Next, f.record); err != nil {
@@ -123,17 +129,19 @@ func (r Recovery) Find(ctx context.Context) (*Findings, error) {
 // fleetOf returns the fleet that the nodes are in, and the highest epoch that they or the log have seen.
 func (r Recovery) fleetOf(nodes []*node) (fleet control.Fleet, epoch int64, err error) {
 	state := r.Log.State()
-	fleet.Slots, epoch = r.SlotCount, state.Epoch
+	fleet.Slots, fleet.Hashing, epoch = r.SlotCount, r.Hashing, state.Epoch
 	if state.Created() {
-		fleet.Slots = state.Space().Len()
+		fleet.Slots, fleet.Hashing = state.Space().Len(), state.Space().Hashing()
 	}
 	var first *node
+	var newest *ownership.Record
 	for _, n := range nodes {
 		fleet.Nodes = append(fleet.Nodes, n.Node)
 		_, marked := n.marker.Written()
 		epoch = max(epoch, marked)
-		if n.record != nil {
-			fleet.Slots, epoch = n.record.SlotCount, max(epoch, n.record.Epoch)
+		if n.record != nil && (newest == nil || compareRecords(n.record, newest) > 0) {
+			newest = n.record
+			fleet.Slots, fleet.Hashing, epoch = newest.SlotCount, newest.Hashing, max(epoch, newest.Epoch)
 		}
 		switch id := ownership.FleetOf(n.marker); {
 		case id == "":
@@ -213,7 +221,7 @@ func (n *node) keysIn(slots ring.Ranges) (count int64) {
 // needed reports whether the log differs from the findings, or some node refuses it.
 func (r Recovery) needed(ctx context.Context, f *Findings) (bool, error) {
 	state := r.Log.State()
-	if f.Changed > 0 || len(state.Nodes) != len(f.nodes) {
+	if f.Changed > 0 || len(state.Nodes) != len(f.nodes) || !state.Space().Equal(f.space) {
 		return true, nil
 	}
 	for _, n := range f.nodes {

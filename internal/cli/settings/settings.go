@@ -47,7 +47,9 @@ func applyVariables(flags *pflag.FlagSet) (err error) {
 			return
 		}
 		values := []string{value}
-		if isList(flag) {
+		if flag.Annotations[keepsCommas] != nil {
+			values = strings.Fields(value)
+		} else if isList(flag) {
 			values = strings.Split(value, ",")
 		}
 		if err = set(flags, flag, values); err != nil {
@@ -55,6 +57,13 @@ func applyVariables(flags *pflag.FlagSet) (err error) {
 		}
 	})
 	return err
+}
+
+const keepsCommas = "keeps-commas"
+
+// KeepCommas marks a repeatable flag whose values may have commas. In its variable, spaces separate them.
+func KeepCommas(flags *pflag.FlagSet, name string) {
+	flags.Lookup(name).Annotations = map[string][]string{keepsCommas: {}}
 }
 
 // isList reports whether the flag may be given more than once.

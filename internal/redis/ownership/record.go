@@ -37,8 +37,9 @@ type Position struct {
 
 // A Placement is what a recovery needs.
 type Placement struct {
-	SlotCount int         `json:"slot_count"`
-	Slots     ring.Ranges `json:"slots"`
+	SlotCount int          `json:"slot_count"`
+	Hashing   ring.Hashing `json:"hashing,omitzero"`
+	Slots     ring.Ranges  `json:"slots"`
 	// Frozen are those of Slots that were about to be switched, by the node that was to get them.
 	Frozen map[string]ring.Ranges `json:"frozen,omitempty"`
 	Nodes  []control.Node         `json:"nodes"`
@@ -83,7 +84,10 @@ func stored(marker store.Marker) string { return marker.Token(Field).Value }
 func Replace(ctx context.Context, log control.Log, state *control.State, conn store.Fences, node string, marker store.Marker) (replaced bool, err error) {
 	r := Record{
 		Position{FleetID: state.FleetID, Node: node, Offset: state.Next - 1, Epoch: state.Epoch},
-		Placement{SlotCount: state.Space().Len(), Slots: state.Placement.ByNode()[node], Frozen: map[string]ring.Ranges{}, Nodes: state.Nodes},
+		Placement{
+			SlotCount: state.Space().Len(), Hashing: state.Space().Hashing(),
+			Slots: state.Placement.ByNode()[node], Frozen: map[string]ring.Ranges{}, Nodes: state.Nodes,
+		},
 	}
 	for _, move := range state.Moves {
 		if move.Phase == control.Frozen && move.Owner() == node {
