@@ -21,7 +21,8 @@ func proxyCommand() *cobra.Command {
 reports the accesses as events. Run as many as you need.
 
 Transactions, scripts and most commands with several keys work within one slot: give their keys
-the same {hash tag}. Clients need a password if FORESHARD_PROXY_PASSWORD is set.`,
+the same {hash tag}, or see --split-transactions here and --colocate of "foreshard run".
+Clients need a password if FORESHARD_PROXY_PASSWORD is set.`,
 		Example: "  foreshard proxy --brokers localhost:9092 --listen 127.0.0.1:7379",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -36,6 +36,8 @@ func (c *Config) Flags(flags *pflag.FlagSet, addrFlag string) {
 	flags.StringVar(&c.Username, "proxy-user", "", "`user` that the proxy's clients log in as (default \"default\")")
 	flags.StringVar(&c.Password, "proxy-password", "", "`password` of the proxy's clients; prefer FORESHARD_PROXY_PASSWORD, which ps does not show")
 	flags.BoolVar(&c.AllowAdmin, "proxy-admin", false, "let the proxy's clients run FLUSHALL, CONFIG SET, SLOWLOG and MIGRATE")
+	flags.BoolVar(&c.SplitTransactions, "split-transactions", false,
+		"run a MULTI without WATCH, or a blocking pop, slot by slot if its keys are in several; it is then not atomic")
 	flags.IntVar(&c.MaxClients, "proxy-max-clients", server.DefaultMaxClients, "connections that the proxy takes")
 	flags.IntVar(&c.MaxCommandBytes, "proxy-max-command-bytes", server.DefaultMaxCommandBytes,
 		"size of the largest command or transaction; keep it within the nodes' proto-max-bulk-len")

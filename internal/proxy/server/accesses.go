@@ -63,8 +63,12 @@ func (s *session) addAccesses(c *call, element int) {
 	if n > 1 {
 		a.bytesIn, a.calls = clampBytes(s.size/n), 1/float32(n)
 	}
-	if s.multiSlot {
+	switch {
+	case !s.multiSlot:
+	case s.handler.join != nil && s.multi == nil:
 		a.calls *= float32(min(n, len(s.Control.State().Nodes)))
+	default: // it is sent slot by slot
+		a.calls = 1
 	}
 	eachHasElement := s.multi == nil && s.spec.Name == "mget"
 	for i, key := range s.keys {

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 )
@@ -25,8 +24,8 @@ type blockingCmd struct {
 	waitQueue string
 	// flatten is set if the non-blocking form returns nested arrays where the command returns a flat one.
 	flatten bool
-	// ignoresWrongType is set if the command goes on waiting when a key of another type appears.
-	ignoresWrongType bool
+	// moves is set if the second key is where the element goes.
+	moves bool
 }
 
 const listPops, setPops = "list", "sorted set"
@@ -40,15 +39,15 @@ func (s *session) parseBlocking() blockingCmd {
 	}
 	switch name {
 	case "blmove", "brpoplpush":
-		return blockingCmd{nonBlocking: append(nonBlocking, args[1:last]...), timeout: args[last], unit: time.Second, waitQueue: listPops}
+		return blockingCmd{nonBlocking: append(nonBlocking, args[1:last]...), timeout: args[last], unit: time.Second, waitQueue: listPops, moves: true}
 	case "blmpop", "bzmpop":
-		return blockingCmd{nonBlocking: append(nonBlocking, args[2:]...), timeout: args[1], unit: time.Second, waitQueue: waitQueue, ignoresWrongType: true}
+		return blockingCmd{nonBlocking: append(nonBlocking, args[2:]...), timeout: args[1], unit: time.Second, waitQueue: waitQueue}
 	case "xread", "xreadgroup":
 		return parseBlockingRead(args)
 	}
 	words := strings.Fields(map[string]string{"blpop": "lmpop left", "brpop": "lmpop right", "bzpopmin": "zmpop min", "bzpopmax": "zmpop max"}[name])
 	nonBlocking = slices.Concat([][]byte{[]byte(words[0]), strconv.AppendInt(nil, int64(last-1), 10)}, args[1:last], [][]byte{[]byte(words[1])})
-	return blockingCmd{nonBlocking: nonBlocking, timeout: args[last], unit: time.Second, waitQueue: waitQueue, flatten: true, ignoresWrongType: true}
+	return blockingCmd{nonBlocking: nonBlocking, timeout: args[last], unit: time.Second, waitQueue: waitQueue, flatten: true}
 }
 
 func parseBlockingRead(args [][]byte) blockingCmd {
@@ -125,11 +124,14 @@ func (s *session) awaitElement(b *blockingCmd, timedOut <-chan time.Time) (resp.
 	if err := s.resolveLastIDs(b); err != nil {
 		return nil, err
 	}
-	frame := resp.AppendCommand(nil, b.nonBlocking...)
-	if reply, err := s.attempt(frame); err != nil || !reply.Null() {
+	if reply, err := s.tryInTurn(b, s.tryKeys); err != nil || !reply.Null() {
 		return reply, err
 	}
-	w := s.waiters.join(s.Args, s.keys, b.waitQueue)
+	awaited := s.keys
+	if b.moves {
+		awaited = awaited[:1]
+	}
+	w := s.waiters.join(s.Args, awaited, b.waitQueue)
 	defer s.waiters.leave(w)
 	s.setBlocked(true)
 	defer s.setBlocked(false)
@@ -143,24 +145,10 @@ func (s *session) awaitElement(b *blockingCmd, timedOut <-chan time.Time) (resp.
 		if s.inputCtx.Err() != nil {
 			return nil, errClientGone
 		}
-		reply, err := s.attempt(frame)
-		var refusal resp.Error
-		if otherType := errors.As(err, &refusal) && refusal.Code() == "WRONGTYPE"; !reply.Null() && (!otherType || !b.ignoresWrongType) {
+		if reply, err := s.tryInTurn(b, s.retryKeys); err != nil || !reply.Null() {
 			return reply, err
 		}
 	}
-}
-
-// attempt sends the non-blocking form once. It stops waiting for a frozen slot if the client disconnects, so that
-// no element is popped and lost.
-func (s *session) attempt(frame []byte) (resp.Value, error) {
-	if s.cache != nil {
-		if done := s.announceWrites(); done != nil {
-			defer done()
-		}
-	}
-	m := make(replyChan, 1)
-	return s.await(m.orSendError(s.sender.Send(s.inputCtx, &routing.Request{Slot: s.slots[0], Commands: frame, To: m})))
 }
 
 // resolveLastIDs replaces each $ of an XREAD by the stream's last id, or every attempt would begin at a later one.
@@ -173,7 +161,7 @@ func (s *session) resolveLastIDs(b *blockingCmd) error {
 		if string(ids[i]) != "$" {
 			continue
 		}
-		reply, err := s.attempt(resp.AppendCommand(nil, "XREVRANGE", string(s.Args[key.At]), "+", "-", "COUNT", "1"))
+		reply, err := s.attempt(s.slots[0], resp.AppendCommand(nil, "XREVRANGE", string(s.Args[key.At]), "+", "-", "COUNT", "1"))
 		if err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package server_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -105,14 +106,67 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 	c.send("LLEN %s", key).gets("1")
 }
 
+func TestAWaitGoesOnOrFailsAsOnTheNodeWhenItsKeyChanges(t *testing.T) {
+	eachRelease(t, func(t *testing.T, start redistest.Starter) {
+		f, plain := fleetOf(t, start, "a"), start(t).Addr
+		const group, read = "XREADGROUP GROUP g c BLOCK 0 STREAMS {k}s >", "XREAD BLOCK 0 STREAMS {k}s $"
+		// Where the change must not end the wait, end does.
+		for _, test := range []struct{ wait, change, end string }{
+			{group, "DEL {k}s", ""},
+			{group, "SET {k}s text", ""},
+			{group, "PEXPIRE {k}s 1", ""},
+			{group, "RENAME {k}s {k}t", ""},
+			{group, "XGROUP DESTROY {k}s g", ""},
+			{read, "DEL {k}s", "XADD {k}s 2-0 f v"},
+			{read, "SET {k}s text", `EVAL "redis.call('DEL', KEYS[1]) redis.call('XADD', KEYS[1], '2-0', 'f', 'v')" 1 {k}s`},
+			{"BLMOVE {k}l {k}m LEFT LEFT 0", "SET {k}l text", `EVAL "redis.call('DEL', KEYS[1]) redis.call('RPUSH', KEYS[1], 'x')" 1 {k}l`},
+			{"BLMOVE {k}l {k}m LEFT LEFT 0", "SET {k}m text", "RPUSH {k}l x"},
+		} {
+			var replies []string
+			for _, addr := range []string{f.addr, plain} {
+				c := dial(t, addr).send("FLUSHALL\nXADD {k}s 1-0 f v\nXGROUP CREATE {k}s g $").gets("OK", "1-0", "OK")
+				waiting := dial(t, addr).send("%s", test.wait)
+				c.await("blocked_clients:1\r", "INFO clients")
+				node := f.dialNode("a").send("CONFIG RESETSTAT").gets("OK")
+				c.do("%s", test.change)
+				if addr == f.addr && test.end != "" && strings.HasPrefix(test.change, "SET") && !strings.Contains(test.change, "{k}m") {
+					node.await("errorstat_WRONGTYPE", "INFO errorstats") // the proxy has met the other type
+				}
+				if test.end != "" {
+					c.do("%s", test.end)
+				}
+				replies = append(replies, show(waiting.reply()))
+			}
+			if replies[0] != replies[1] {
+				t.Errorf("after %s, %s is answered %q, and by one server %q", test.change, test.wait, replies[0], replies[1])
+			}
+		}
+	})
+}
+
+func TestAKeyOfAnotherTypeDoesNotHideTheOtherAwaitedKeys(t *testing.T) {
+	f := newFleet(t)
+	popper, reader := f.dial().send("BLPOP {k}x {k}list 0"), f.dial().send("XREAD BLOCK 0 STREAMS {k}x {k}stream 5 $")
+	f.awaitBlocked(2)
+	f.dial().send("SET {k}x text\nRPUSH {k}list a\nXADD {k}stream 1-0 f v").gets("OK", "1", "1-0")
+	popper.gets("[{k}list a]")
+	reader.gets("[[{k}stream [[1-0 [f v]]]]]")
+}
+
+func TestAWaitingMoveDoesNotHoldUpThoseWhoWaitForItsTarget(t *testing.T) {
+	f := newFleet(t)
+	mover := f.dial().send("BLMOVE {k}from {k}to LEFT LEFT 0")
+	f.awaitBlocked(1)
+	popper := f.dial().send("BLPOP {k}to 0")
+	f.awaitBlocked(2)
+	f.dial().send("RPUSH {k}to x").gets("1")
+	popper.gets("[{k}to x]")
+	mover.Close()
+}
+
 func TestAWaitEnds(t *testing.T) {
 	f := newFleet(t)
-	c := f.dial().send("BLPOP q 0.01\nXREAD BLOCK 0 BLOCK 1 STREAMS s 0\nXGROUP CREATE s g $ MKSTREAM").gets("nil", "nil", "OK")
-	reader := f.dial().send("XREADGROUP GROUP g c BLOCK 0 STREAMS s >")
-	f.awaitBlocked(1)
-	c.send("DEL s").gets("1")
-	reader.gets("NOGROUP …")
-
+	c := f.dial().send("BLPOP q 0.01\nXREAD BLOCK 0 BLOCK 1 STREAMS s 0").gets("nil", "nil")
 	c.send("BLPOP %s 0", f.keyOn("a"))
 	f.awaitBlocked(1)
 	f.servers["a"].Kill()

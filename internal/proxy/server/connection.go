@@ -131,7 +131,7 @@ func (s *session) rename(name []byte) (refusal string) {
 	if len(name) > maxNameBytes || bytes.ContainsFunc(name, func(c rune) bool { return c < '!' || c > '~' }) {
 		return fmt.Sprintf("ERR Client names cannot contain spaces, newlines or special characters, or be longer than %d bytes.", maxNameBytes)
 	}
-	s.name = string(name)
+	s.clientList.rename(s, string(name))
 	return ""
 }
 
@@ -146,11 +146,6 @@ func (s *session) getName() {
 }
 
 func (s *session) clientID() { s.answer(resp.AppendInt(nil, int64(s.id))) }
-
-func (s *session) clientInfo() {
-	s.answer(s.verbatim(fmt.Sprintf("id=%d name=%s db=0 sub=%d psub=%d ssub=%d user=%s resp=%d\n",
-		s.id, s.name, len(s.topics[channels]), len(s.topics[patterns]), len(s.topics[shardChannels]), s.Username, s.protocol)))
-}
 
 func (s *session) ping() {
 	switch {
@@ -180,6 +175,7 @@ func (s *session) reset() {
 	s.awaitNodes(s.hub.unsubscribe(s, s.topics.all()))
 	s.setProtocol(store.RESP2)
 	s.setLoggedIn(s.Password == "")
-	s.multi, s.name = nil, ""
+	s.multi = nil
+	s.clientList.rename(s, "")
 	s.answer([]byte("+RESET\r\n"))
 }

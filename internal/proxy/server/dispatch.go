@@ -22,7 +22,7 @@ func (s *session) handle() {
 	s.spec = command.Lookup(s.Args)
 	switch {
 	case s.spec != nil:
-		s.dispatch()
+		s.dispatch(handlers[s.spec])
 	case command.Is(s.Args[0], "post") || command.Is(s.Args[0], "host:"):
 		s.quitting = true // a web page has made a browser connect, and the request's body would be taken for commands
 	case !s.loggedIn:
@@ -32,8 +32,8 @@ func (s *session) handle() {
 	}
 }
 
-func (s *session) dispatch() {
-	s.handler = handlers[s.spec]
+func (s *session) dispatch(special *handler) {
+	s.handler = special
 	if s.handler == nil && s.spec.Keyed() {
 		s.handler = &defaultHandler
 	}
@@ -88,11 +88,14 @@ func (s *session) handleUnknown() {
 	s.spec = spec.(*command.Spec).Narrow(s.Args)
 	// A renamed command, such as WATCH, would bypass the handler that it has under its own name.
 	hasHandler := handlers[command.Lookup([][]byte{[]byte(s.spec.Name)})] != nil
-	if hasHandler || s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0 {
+	switch special := moduleHandlers[s.spec.Name]; {
+	case special == nil && s.spec.Flags&command.NodeWide != 0:
+		s.refuse(oneNodeOnly(s.spec.Name))
+	case hasHandler || s.spec.Flags&(command.Blocks|command.Admin|command.Incomplete) != 0:
 		s.refuse(s.unsupported())
-		return
+	default:
+		s.dispatch(special)
 	}
-	s.dispatch()
 }
 
 // answer gives a reply that needs no node.

@@ -40,12 +40,8 @@ func (s *session) fanOut() {
 	f.outstanding.Store(1)
 	defer f.partDone()
 
-	allKeys := make([]int, len(s.keys))
-	for keyIndex := range allKeys {
-		allKeys[keyIndex] = keyIndex
-	}
 	placement := s.Control.State().Placement
-	for pending := groupBy(allKeys, func(keyIndex int) string { return placement.Owner(s.slots[keyIndex]) }); len(pending) > 0; {
+	for pending := groupBy(s.keyIndexes(), func(keyIndex int) string { return placement.Owner(s.slots[keyIndex]) }); len(pending) > 0; {
 		p := &splitPart{cmd: f, keyIndexes: pending[0]}
 		pending = pending[1:]
 		f.outstanding.Add(1)
@@ -55,7 +51,7 @@ func (s *session) fanOut() {
 		}
 		if errors.Is(err, routing.ErrDifferentNodes) {
 			// Some of its slots are frozen or have moved: send one part for each slot.
-			pending = append(pending, groupBy(p.keyIndexes, func(keyIndex int) ring.Slot { return s.slots[keyIndex] })...)
+			pending = append(pending, groupBy(p.keyIndexes, s.slotOfKey)...)
 			continue
 		}
 		f.parts = append(f.parts, p)
@@ -66,28 +62,49 @@ func (s *session) fanOut() {
 	}
 }
 
+func (s *session) keyIndexes() []int {
+	all := make([]int, len(s.keys))
+	for keyIndex := range all {
+		all[keyIndex] = keyIndex
+	}
+	return all
+}
+
+func (s *session) slotOfKey(keyIndex int) ring.Slot { return s.slots[keyIndex] }
+
 // groupBy keeps the order within each group, since the last value of a key is the one that counts.
-func groupBy[K comparable](keyIndexes []int, key func(keyIndex int) K) (groups [][]int) {
+func groupBy[T any, K comparable](all []T, key func(T) K) (groups [][]T) {
 	index := map[K]int{}
-	for _, keyIndex := range keyIndexes {
-		k := key(keyIndex)
+	for _, one := range all {
+		k := key(one)
 		at, seen := index[k]
 		if !seen {
-			at, index[k], groups = len(groups), len(groups), append(groups, make([]int, 0, min(len(keyIndexes), 8)))
+			at, index[k], groups = len(groups), len(groups), append(groups, make([]T, 0, min(len(all), 8)))
 		}
-		groups[at] = append(groups[at], keyIndex)
+		groups[at] = append(groups[at], one)
 	}
 	return groups
 }
 
-func (s *session) sendPart(p *splitPart) error {
-	width := (len(s.Args) - 1) / len(s.keys)
-	request := routing.Request{Slot: s.slots[p.keyIndexes[0]], To: p, Commands: make([]byte, 0, 256)}
-	request.Commands = resp.AppendBulk(resp.AppendArray(request.Commands, 1+width*len(p.keyIndexes)), s.Args[0])
-	for _, keyIndex := range p.keyIndexes {
+// appendPart appends the current command with only some of its keys.
+func (s *session) appendPart(frame []byte, keyIndexes []int) []byte {
+	trailing := s.Args[len(s.Args)-s.handler.trailing:]
+	width := (len(s.Args) - 1 - len(trailing)) / len(s.keys)
+	frame = resp.AppendBulk(resp.AppendArray(frame, 1+width*len(keyIndexes)+len(trailing)), s.Args[0])
+	for _, keyIndex := range keyIndexes {
 		for _, arg := range s.Args[s.keys[keyIndex].At:][:width] {
-			request.Commands = resp.AppendBulk(request.Commands, arg)
+			frame = resp.AppendBulk(frame, arg)
 		}
+	}
+	for _, arg := range trailing {
+		frame = resp.AppendBulk(frame, arg)
+	}
+	return frame
+}
+
+func (s *session) sendPart(p *splitPart) error {
+	request := routing.Request{Slot: s.slots[p.keyIndexes[0]], To: p, Commands: s.appendPart(make([]byte, 0, 256), p.keyIndexes)}
+	for _, keyIndex := range p.keyIndexes {
 		if s.slots[keyIndex] != request.Slot {
 			request.Others = append(request.Others, s.slots[keyIndex])
 		}
@@ -104,14 +121,16 @@ func (p *splitPart) Receive(reply []byte, err error) {
 }
 
 func (f *splitCmd) partDone() {
-	if f.outstanding.Add(-1) > 0 {
-		return
+	if f.outstanding.Add(-1) == 0 {
+		f.pending.complete(f.joined(f.pending.queue.metrics))
 	}
+}
+
+func (f *splitCmd) joined(m *metrics) []byte {
 	if err := f.failure(); err != nil {
-		f.pending.complete(f.pending.queue.metrics.failure(err))
-		return
+		return m.failure(err)
 	}
-	f.pending.complete(f.join(f.parts))
+	return f.join(f.parts)
 }
 
 // failure returns a part's error unchanged only if no part can have written anything.

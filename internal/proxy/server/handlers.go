@@ -16,8 +16,10 @@ type handler struct {
 	// run, if set, takes the place of routing.
 	run func(*session)
 	// join is set if the keys may be in different slots. It makes one reply of the nodes' replies.
-	join   joiner
-	traits traits
+	join joiner
+	// trailing is how many arguments follow the keys of such a command. Every part gets them.
+	trailing int
+	traits   traits
 }
 
 type traits uint8
@@ -29,6 +31,8 @@ const (
 	anyNode
 	// neverQueued marks a command that acts at once inside MULTI.
 	neverQueued
+	// popsFirst marks a command that pops from the first of its keys that is not empty, so they can be tried in turn.
+	popsFirst
 	beforeLogin
 	whileSubscribed
 	admin
@@ -53,7 +57,8 @@ func init() {
 		"sscan hscan zscan":       {prepare: (*session).prepareMemberScan},
 		"migrate pfdebug":         {traits: admin},
 
-		"blpop brpop bzpopmin bzpopmax blmpop bzmpop blmove brpoplpush xread xreadgroup": {run: (*session).block, traits: waits},
+		"blpop brpop bzpopmin bzpopmax blmpop bzmpop": {run: (*session).block, traits: waits | popsFirst},
+		"blmove brpoplpush xread xreadgroup":          {run: (*session).block, traits: waits},
 
 		"multi":   {run: (*session).beginMulti, traits: neverQueued},
 		"discard": {run: (*session).discard, traits: neverQueued},
@@ -93,6 +98,7 @@ func init() {
 		"client|getname": {run: (*session).getName},
 		"client|id":      {run: (*session).clientID},
 		"client|info":    {run: (*session).clientInfo},
+		"client|list":    {run: (*session).listClients, traits: waits},
 
 		"client|setinfo client|capa client|no-evict readonly readwrite": {run: func(s *session) { s.answer(ok) }},
 

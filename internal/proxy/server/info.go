@@ -3,32 +3,55 @@ package server
 import (
 	"cmp"
 	"fmt"
+	"os"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 )
 
-// info needs no node unless it is asked for the keyspace, because clients call it as they connect.
+// info describes the proxy, and adds up the nodes' memory and counters. It counts keys only if it is asked for the
+// keyspace by name, since that may take a scan.
 func (s *session) info() {
 	asked := func(names ...string) bool {
 		return slices.ContainsFunc(s.Args[1:], func(arg []byte) bool {
 			return slices.ContainsFunc(names, func(name string) bool { return command.Is(arg, name) })
 		})
 	}
-	state := s.Control.State()
+	all, state, uptime := len(s.Args) == 1 || asked("default", "all", "everything"), s.Control.State(), time.Since(s.started)
+	own := []string{fmt.Sprint("foreshard_epoch:", state.Epoch), fmt.Sprint("foreshard_nodes:", len(state.Nodes))}
+	var totals fleetTotals
+	if all || asked("memory", "stats", "cpu") {
+		s.flush()
+		nodes, silent := s.readNodeInfos(state)
+		totals, own = nodes, append(own, fmt.Sprint("foreshard_silent_nodes:", silent))
+	}
 	var sections []string
-	for _, section := range [][2]string{
-		{"Server", "redis_version:" + advertisedVersion + "\r\nredis_mode:standalone"},
-		{"Clients", fmt.Sprintf("connected_clients:%d\r\nblocked_clients:%d\r\nmaxclients:%d", s.clients.Load(), s.waiters.blocked.Load(), s.MaxClients)},
-		{"Persistence", "loading:0"},
-		{"Replication", "role:master\r\nconnected_slaves:0"},
-		{"Cluster", "cluster_enabled:0"},
-		{"Foreshard", fmt.Sprintf("foreshard_epoch:%d\r\nforeshard_nodes:%d", state.Epoch, len(state.Nodes))},
+	for _, section := range []struct {
+		name  string
+		lines []string
+	}{
+		{"Server", []string{
+			"redis_version:" + advertisedVersion, "redis_mode:standalone", "os:" + runtime.GOOS, fmt.Sprint("arch_bits:", strconv.IntSize),
+			fmt.Sprint("process_id:", os.Getpid()), fmt.Sprint("uptime_in_seconds:", int(uptime.Seconds())), fmt.Sprint("uptime_in_days:", int(uptime.Hours()/24)),
+		}},
+		{"Clients", []string{
+			fmt.Sprint("connected_clients:", s.clients.Load()), fmt.Sprint("blocked_clients:", s.waiters.blocked.Load()), fmt.Sprint("maxclients:", s.MaxClients),
+		}},
+		{"Memory", totals.memory()},
+		{"Persistence", []string{"loading:0"}},
+		{"Stats", totals.stats()},
+		{"Replication", []string{"role:master", "connected_slaves:0"}},
+		{"CPU", totals.cpu()},
+		{"Cluster", []string{"cluster_enabled:0"}},
+		{"Foreshard", own},
 	} {
-		if len(s.Args) == 1 || asked(strings.ToLower(section[0]), "default", "all", "everything") {
-			sections = append(sections, "# "+section[0]+"\r\n"+section[1]+"\r\n")
+		if all || asked(strings.ToLower(section.name)) {
+			sections = append(sections, strings.Join(append([]string{"# " + section.name}, section.lines...), "\r\n")+"\r\n")
 		}
 	}
 	if asked("keyspace") {

@@ -11,7 +11,6 @@ import (
 )
 
 const (
-	crossSlot    = "CROSSSLOT Keys in request don't hash to the same slot"
 	ownNames     = "ERR names that begin with " + store.OwnPrefix + " are Foreshard's own"
 	notRun       = "TRYAGAIN the command did not run: "
 	onlyDatabase = "ERR DB index is out of range: Foreshard supports database 0 only"
@@ -39,8 +38,8 @@ func (s *session) locate() bool {
 	case refusal != "":
 	case len(s.keys) == 0 && s.handler.traits&anyNode == 0:
 		refusal = s.noKeys()
-	case s.multiSlot && (s.handler.join == nil || s.multi != nil):
-		refusal = crossSlot
+	case s.multiSlot && !s.maySpanSlots(s.SplitTransactions):
+		refusal = s.crossSlotRefusal()
 	default:
 		return true
 	}

@@ -40,10 +40,12 @@ func (m replyChan) Receive(reply []byte, err error) {
 	m <- nodeReply{bytes.Clone(reply), resp.Value(reply).Err()}
 }
 
+func (m replyChan) fail(err error) { m <- nodeReply{err: err} }
+
 // orSendError delivers the error of a failed send in place of the reply.
 func (m replyChan) orSendError(sendErr error) replyChan {
 	if sendErr != nil {
-		m <- nodeReply{err: sendErr}
+		m.fail(sendErr)
 	}
 	return m
 }

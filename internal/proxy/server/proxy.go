@@ -58,7 +58,9 @@ type Rules struct {
 	Username, Password string
 	// AllowAdmin lets clients empty the fleet and change its nodes' settings.
 	AllowAdmin bool
-	MaxClients int
+	// SplitTransactions runs a MULTI without WATCH, and a blocking pop, slot by slot if its keys are in several.
+	SplitTransactions bool
+	MaxClients        int
 	// MaxCommandBytes is the size of the largest command or transaction.
 	MaxCommandBytes int
 	// MaxUnreadBytes is how far a client may fall behind in reading before it is dropped.
@@ -75,6 +77,7 @@ type Proxy struct {
 	latency *latency
 	costs   commandCosts
 	clients atomic.Int64
+	started time.Time
 
 	learnedSpecs sync.Map // by lower-case name, the specs of commands that the table lacks
 	history      placementHistory
@@ -83,6 +86,8 @@ type Proxy struct {
 	functions    functionSync
 	waiters      keyWaiters
 	hub          pubsubHub
+	nodeInfos    nodeInfos
+	clientList   clientList
 
 	// routingCtx outlives acceptCtx, so that commands in flight when the proxy stops are answered.
 	acceptCtx, routingCtx      context.Context
@@ -94,7 +99,7 @@ type Proxy struct {
 // Start returns a running proxy, which has yet to be given connections.
 func Start(world World) *Proxy {
 	state := world.Control.State()
-	p := &Proxy{World: world, space: state.Space()}
+	p := &Proxy{World: world, space: state.Space(), started: time.Now()}
 	p.Username = cmp.Or(p.Username, "default")
 	p.MaxClients = cmp.Or(p.MaxClients, DefaultMaxClients)
 	p.MaxCommandBytes = cmp.Or(p.MaxCommandBytes, DefaultMaxCommandBytes)

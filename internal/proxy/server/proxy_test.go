@@ -77,7 +77,7 @@ func TestRefusalsAreClearAndRunNothing(t *testing.T) {
 	c := dial(t, f.proxy(server.World{}))
 	c.send("RPUSH {a}l 1").gets("1")
 	for command, want := range map[string]string{
-		"RENAME {a}l b":                      "CROSSSLOT Keys in request don't hash to the same slot",
+		"RENAME {a}l b":                      "CROSSSLOT Keys in request don't hash to the same slot…",
 		"MSETNX a 1 b 2":                     "CROSSSLOT …",
 		"BLPOP a b 0":                        "CROSSSLOT …",
 		"SORT {a}l STORE b":                  "CROSSSLOT …",

@@ -123,6 +123,8 @@ func (t *pendingReply) Receive(reply []byte, err error) {
 	t.complete(reply)
 }
 
+func (t *pendingReply) fail(err error) { t.complete(t.queue.metrics.failure(err)) }
+
 // complete sets the reply. It keeps no reference to answer.
 func (t *pendingReply) complete(answer []byte) {
 	if t.done != nil {

@@ -246,7 +246,7 @@ func TestScriptsKeepANodesTokensSmall(t *testing.T) {
 func TestDramatiqKeepsItsJobsThroughAMove(t *testing.T) {
 	for namespace, moves := range map[string]bool{"dramatiq": false, "{dramatiq}": true} {
 		t.Run(namespace, func(t *testing.T) {
-			path := "PYTHONPATH=" + testenv.Fetched(t, "dramatiq")
+			path := "PYTHONPATH=" + testenv.Fetched(t, "applications/python")
 			f := newFleet(t)
 			run := func(step, want string) {
 				_, port, _ := net.SplitHostPort(f.proxy(server.World{})) // as after a restart

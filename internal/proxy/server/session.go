@@ -24,6 +24,7 @@ const maxInbox = 1 << 20
 type session struct {
 	*Proxy
 	id      uint64
+	began   time.Time
 	replies *replyQueue
 	// inputCtx ends when no more commands will come.
 	inputCtx      context.Context
@@ -92,13 +93,14 @@ func (p *Proxy) admit(client io.WriteCloser, address string, patience time.Durat
 	p.clients.Add(1)
 	p.sessions.Add(1)
 	const exactInJavaScript = 1 << 53
-	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
+	s := &session{Proxy: p, id: 1 + rand.Uint64N(exactInJavaScript-1), began: time.Now(), replies: newReplies(client, p.MaxUnreadBytes, &p.metrics)}
 	s.replies.recorder = callRecorder{proxy: p, client: s.id, address: address}
 	s.nodeCaller = nodeCaller{proxy: p, beforeWaiting: s.flush}
 	s.inputCtx, s.cancelInput = context.WithCancel(context.Background())
 	s.client = routing.NewClient(clock.Real{}, patience)
 	s.setProtocol(store.RESP2)
 	s.setLoggedIn(p.Password == "")
+	p.clientList.add(s)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -273,6 +275,7 @@ func (s *session) finish() {
 	for _, stop := range s.stopCallbacks {
 		stop()
 	}
+	s.clientList.remove(s)
 	s.clients.Add(-1)
 	s.sessions.Done()
 }

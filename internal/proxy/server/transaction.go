@@ -8,6 +8,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -21,11 +22,13 @@ var (
 // node is ever left inside a MULTI, where it could be neither shared nor renamed.
 type transaction struct {
 	request routing.Request
-	// hasSlot is set once a key has decided the request's slot, and crossSlot if another key is in a different one.
-	hasSlot, crossSlot bool
-	aborted            bool
-	call               call
-	written            [][]byte
+	// keys include the watched ones.
+	keys keySpread
+	// split is set if the transaction may run slot by slot.
+	split   *splitTransaction
+	aborted bool
+	call    call
+	written [][]byte
 	// edits are by the place of their command, and cursors in the order of theirs.
 	edits   map[int]replyEdit
 	cursors []*memberCursor
@@ -42,17 +45,12 @@ func (t *transaction) editReplies(reply resp.Value) []byte {
 	return resp.AppendValues(nil, replies...)
 }
 
-func (t *transaction) addSlot(slot ring.Slot) {
-	t.crossSlot = t.crossSlot || t.hasSlot && slot != t.request.Slot
-	t.hasSlot, t.request.Slot = true, slot
-}
-
 // A watchState is the state of a client's WATCH commands.
 type watchState struct {
 	active bool
 	// dirty is set if a change of the keys may have been missed. EXEC then fails.
 	dirty bool
-	slot  ring.Slot
+	keys  keySpread
 	pin   *routing.Pin
 }
 
@@ -61,7 +59,10 @@ func (s *session) beginMulti() {
 		s.answer(resp.AppendError(nil, "ERR MULTI calls can not be nested"))
 		return
 	}
-	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}, edits: map[int]replyEdit{}}
+	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}, keys: s.watch.keys, edits: map[int]replyEdit{}}
+	if s.SplitTransactions && !s.watch.active {
+		s.multi.split = &splitTransaction{pushing: map[ring.Slot]bool{}}
+	}
 	s.answer(ok)
 }
 
@@ -73,8 +74,9 @@ func (s *session) enqueue() {
 	case len(t.request.Commands)+len(s.Frame) > s.MaxCommandBytes || t.request.More >= resp.MaxArgs/2:
 		s.refuse(fmt.Sprintf("ERR a transaction may have %d bytes and %d commands at most", s.MaxCommandBytes, resp.MaxArgs/2))
 	case s.locate():
-		if len(s.keys) > 0 {
-			t.addSlot(s.slots[0])
+		s.addKeys(&t.keys)
+		if t.split != nil {
+			s.addPieces(t.split)
 		}
 		if s.editReply != nil {
 			t.edits[t.request.More] = s.editReply
@@ -110,14 +112,11 @@ func (s *session) exec() {
 	}
 	s.multi = nil
 	defer s.endWatch()
-	if s.watch.pin != nil {
-		t.addSlot(s.watch.slot)
-	}
 	switch {
 	case t.aborted:
 		s.refuse("EXECABORT Transaction discarded because of previous errors.")
-	case t.crossSlot:
-		s.refuse(crossSlot)
+	case t.keys.crosses && t.split == nil:
+		s.refuse(t.keys.refusal(!s.watch.active))
 	case s.watch.dirty:
 		s.answer(s.null(nullArray))
 	default:
@@ -143,12 +142,14 @@ func (s *session) commit(t *transaction) {
 	if len(t.cursors) > 0 {
 		t.request.Bind = func(runID string) []byte { return bindCursors(t.request.Commands, runID, t.cursors...) }
 	}
-	t.request.To = &execReceiver{pending: pending, left: 1 + t.request.More}
+	t.request.Slot, t.request.To = t.keys.slot, &execReceiver{to: pending, left: 1 + t.request.More}
 	var err error
 	switch {
+	case t.keys.crosses:
+		err = s.runSplit(t.split, pending)
 	case s.watch.active:
 		err = s.watch.pin.Send(&t.request)
-	case t.hasSlot:
+	case t.keys.hasSlot:
 		err = s.sender.Send(s.routingCtx, &t.request)
 	default:
 		err = s.sendToAny(t.request)
@@ -156,13 +157,16 @@ func (s *session) commit(t *transaction) {
 	if errors.Is(err, routing.ErrUnpinned) {
 		pending.complete(s.null(nullArray))
 	} else if err != nil {
-		pending.complete(s.metrics.failure(err))
+		pending.fail(err)
 	}
 }
 
 // An execReceiver takes the replies from MULTI to EXEC, and passes on the last.
 type execReceiver struct {
-	pending *pendingReply
+	to interface {
+		store.Receiver
+		fail(error)
+	}
 	left    int
 	begun   bool
 	failure error
@@ -179,9 +183,9 @@ func (o *execReceiver) Receive(reply []byte, err error) {
 		o.failure = cmp.Or[error](o.failure, resp.Error("EXECABORT Transaction discarded because of: "+refusal.Error()))
 	}
 	if o.left == 0 && o.failure != nil {
-		o.pending.complete(o.pending.queue.metrics.failure(o.failure))
+		o.to.fail(o.failure)
 	} else if o.left == 0 {
-		o.pending.Receive(reply, err)
+		o.to.Receive(reply, err)
 	}
 }
 
@@ -193,8 +197,10 @@ func (s *session) watchKeys() {
 	if !s.locate() {
 		return
 	}
-	if s.watch.pin != nil && s.slots[0] != s.watch.slot {
-		s.refuse(crossSlot)
+	keys := s.watch.keys
+	s.addKeys(&keys)
+	if keys.crosses {
+		s.refuse(keys.refusal(false))
 		return
 	}
 	s.awaitReplies()
@@ -207,7 +213,10 @@ func (s *session) watchKeys() {
 		err = s.watch.pin.Send(request)
 	}
 	_, err = s.await(m.orSendError(err))
-	s.watch.active, s.watch.slot, s.watch.dirty = true, request.Slot, s.watch.dirty || err != nil
+	s.watch.active, s.watch.dirty = true, s.watch.dirty || err != nil
+	if s.watch.pin != nil {
+		s.watch.keys = keys
+	}
 	if errors.Is(err, routing.ErrUnpinned) {
 		err = nil // the EXEC will fail, as after a change of an earlier key
 	}

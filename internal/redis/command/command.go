@@ -21,6 +21,8 @@ const (
 	Admin
 	// Incomplete is set if the command has keys that [Spec.AppendKeys] cannot find.
 	Incomplete
+	// NodeWide is set if a module's command acts on keys that it does not name, wherever on the node those are.
+	NodeWide
 )
 
 // A Spec describes a command, or a subcommand such as "object|encoding".

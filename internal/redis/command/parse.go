@@ -10,7 +10,7 @@ import (
 // Parse reads one element of a node's reply to COMMAND INFO, so that commands of modules and of
 // newer releases can be learned. It returns nil if the node does not know the command.
 func Parse(info resp.Value) *Spec {
-	const name, arity, flags, keySpecs, subcommands = 0, 1, 2, 8, 9
+	const name, arity, flags, tips, keySpecs, subcommands = 0, 1, 2, 7, 8, 9
 	fields := info.Elements()
 	if len(fields) <= subcommands {
 		return nil
@@ -27,6 +27,12 @@ func Parse(info resp.Value) *Spec {
 	// A module may find its keys by code of its own, and specify only some of them.
 	if slices.Contains(flagNames, "movablekeys") && !slices.ContainsFunc(spec.keySpecs, func(r keySpec) bool { return r.counted || r.keyword != "" }) {
 		spec.Flags |= Incomplete
+	}
+	if corrected := moduleKeys[spec.Name]; corrected != nil {
+		spec.keySpecs, spec.Flags = corrected, spec.Flags&^Incomplete
+	}
+	if slices.Contains(flagNames, "module") && isNodeWide(spec.Name, words(fields[tips])) {
+		spec.Flags |= NodeWide
 	}
 	for _, info := range fields[subcommands].Elements() {
 		if sub := Parse(info); sub != nil {
