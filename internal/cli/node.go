@@ -2,6 +2,8 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +14,7 @@ import (
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
@@ -22,7 +25,7 @@ func nodeCommand() *cobra.Command {
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.AddCommand(nodeAddCommand(), nodeSetCommand(), nodeDrainCommand(), nodeReplaceCommand(), nodeRemoveCommand(),
-		nodeAcceptReplicasCommand(), nodeAcceptStraysCommand())
+		nodeAcceptReplicasCommand(), nodeAcceptStraysCommand(), nodeAcceptClientsCommand())
 	return cmd
 }
 
@@ -98,15 +101,31 @@ Foreshard cannot reach have the node's release and modules. In a cluster, use CL
 }
 
 func nodeAcceptStraysCommand() *cobra.Command {
-	var login redisstore.Config
-	r := newRemote(&cobra.Command{
+	return nodeAcceptCommand(&cobra.Command{
 		Use:   "accept-strays NAME ...",
 		Short: "Let slots move from nodes that have keys in other nodes' slots",
 		Long: `Takes your word, for good, that no script uses the keys which these nodes have in slots that they do
 not own, such as a monitor's. See them with foreshard audit first. Like that, it connects to the nodes itself.`,
 		Example: "  foreshard node accept-strays a b c",
 		Args:    cobra.MinimumNArgs(1),
-	}, func(r *remote, names []string) error {
+	}, operate.AcceptStrays, "Stray keys no longer stop moves from %s.\n")
+}
+
+func nodeAcceptClientsCommand() *cobra.Command {
+	return nodeAcceptCommand(&cobra.Command{
+		Use:   "accept-clients [IP|NAME ...]",
+		Short: "Let slots move while these clients use the nodes directly",
+		Long: `Takes your word that the clients from these IP addresses, or with these CLIENT SETNAME names, need
+none of the fleet's keys, as with a monitor that writes one of its own. The list replaces the last, and
+may be empty. It connects to the nodes itself, so repeat it after a node has joined.`,
+		Example: "  foreshard node accept-clients 10.0.0.9 healthcheck",
+	}, operate.AcceptClients, "Moves wait for every direct client but these: %s.\n")
+}
+
+// nodeAcceptCommand completes a command that records an operator's word on the nodes themselves.
+func nodeAcceptCommand(cmd *cobra.Command, accept func(context.Context, store.Dialer, *control.State, []string) error, done string) *cobra.Command {
+	var login redisstore.Config
+	r := newRemote(cmd, func(r *remote, names []string) error {
 		dialer, err := login.Dialer()
 		if err != nil {
 			return err
@@ -115,11 +134,11 @@ not own, such as a monitor's. See them with foreshard audit first. Like that, it
 		if err != nil {
 			return err
 		}
-		if err := operate.AcceptStrays(r.Context(), dialer, state, names); err != nil {
+		if err := accept(r.Context(), dialer, state, names); err != nil {
 			return err
 		}
 		return r.print(api.Result{}, func(w io.Writer) {
-			fmt.Fprintf(w, "Stray keys no longer stop moves from %s.\n", strings.Join(names, ", "))
+			fmt.Fprintf(w, done, cmp.Or(strings.Join(names, ", "), "none"))
 		})
 	})
 	login.Flags(r.Flags())

@@ -16,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
+	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/stage"
 )
 
@@ -37,6 +38,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
+	cfg.Quiet = max(3*cfg.Shadow, preflight.MinQuiet)
 	s := &Stage{env: env, cfg: cfg}
 	s.meter = newMeter(env.Metrics, s.nodesServed)
 	env.Readiness.Set(name, errJoining)

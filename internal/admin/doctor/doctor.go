@@ -81,6 +81,7 @@ func Check(ctx context.Context, target Target) []Finding {
 	case state.Created():
 		target.Advising = target.Advising || state.Kind() == control.Watched
 		r.checkRing(ctx, target, state.Nodes)
+		r.checkBypass(ctx, target, state)
 	default:
 		r.checkRing(ctx, target, target.Nodes)
 	}

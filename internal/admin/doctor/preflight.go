@@ -7,7 +7,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/preflight"
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
@@ -51,6 +53,23 @@ func (r *report) inspect(ctx context.Context, check string, node preflight.Node,
 	}
 	all.byName[p.Name] = &p
 	return p.WriteBlock == ""
+}
+
+// checkBypass names the clients that use a ring's nodes directly. One that has merely used a key of late may be an operator.
+func (r *report) checkBypass(ctx context.Context, target Target, state *control.State) {
+	if target.Advising || target.Servers == nil {
+		return
+	}
+	rule := preflight.BypassRuleFor(state, preflight.DefaultQuiet, time.Second/2)
+	add := r.warn
+	if rule.Twemproxy {
+		add = r.problem
+	}
+	for _, clients := range preflight.FindAllBypassers(ctx, target.Servers, state.Nodes, rule) {
+		for _, f := range clients.Findings() {
+			add("node "+clients.Node, f.Remedy, "it%s, so moves wait", strings.TrimPrefix(f.Text, clients.Node))
+		}
+	}
 }
 
 // A sharedFinding is one that some targets have, with the sources that it is about.

@@ -141,7 +141,7 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 			newOwners = placed
 		}
 	}
-	if err := o.checkWith(state, newOwners, profiles); err != nil {
+	if err := o.checkWith(ctx, state, newOwners, profiles); err != nil {
 		return "", err
 	}
 	node.Draining = true

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -62,12 +64,12 @@ func (o Operator) profiles(ctx context.Context, state *control.State, wanted fun
 
 // CheckMoves refuses transfers that a migrator would refuse, and adds its other findings to the warnings.
 func (o Operator) CheckMoves(ctx context.Context, state *control.State, transfers []control.Transfer) error {
-	return o.checkWith(state, transfers, o.profiles(ctx, state, func(name string) bool {
+	return o.checkWith(ctx, state, transfers, o.profiles(ctx, state, func(name string) bool {
 		return slices.ContainsFunc(transfers, func(t control.Transfer) bool { return t.From == name || t.To == name })
 	}))
 }
 
-func (o Operator) checkWith(state *control.State, transfers []control.Transfer, profiles map[string]store.Profile) error {
+func (o Operator) checkWith(ctx context.Context, state *control.State, transfers []control.Transfer, profiles map[string]store.Profile) error {
 	var found, pins preflight.Findings
 	movable := false
 	for _, t := range transfers {
@@ -91,9 +93,26 @@ func (o Operator) checkWith(state *control.State, transfers []control.Transfer, 
 		return refusef("%s", refusals)
 	}
 	if o.Preflight != nil {
-		o.Preflight.Warnings = found.Add(pins)
+		o.Preflight.Warnings = found.Add(pins).Add(o.bypassed(ctx, state, transfers))
 	}
 	return nil
+}
+
+// bypassed returns a finding for each node whose direct clients the transfers will wait for.
+func (o Operator) bypassed(ctx context.Context, state *control.State, transfers []control.Transfer) (found preflight.Findings) {
+	if o.Servers == nil || state.Kind() != control.Ring {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, statsTimeout)
+	defer cancel()
+	rule := preflight.BypassRuleFor(state, preflight.MinQuiet, 0)
+	sources := slices.DeleteFunc(slices.Clone(state.Nodes), func(n control.Node) bool {
+		return !rule.Twemproxy && !slices.ContainsFunc(transfers, func(t control.Transfer) bool { return t.From == n.Name })
+	})
+	for _, clients := range preflight.FindAllBypassers(ctx, o.Servers, sources, rule) {
+		found = found.Add(clients.Findings())
+	}
+	return found
 }
 
 // ableTargets returns the nodes to drain a node to: those that the planner could choose, or else those that
@@ -168,11 +187,28 @@ func AcceptStrays(ctx context.Context, dialer store.Dialer, state *control.State
 		}
 		nodes = append(nodes, node)
 	}
+	return onEach(ctx, dialer, nodes, preflight.AcceptStrays)
+}
+
+// AcceptClients lets moves go on while these clients use a ring's nodes directly: see [preflight.AcceptClients].
+func AcceptClients(ctx context.Context, dialer store.Dialer, state *control.State, clients []string) error {
+	if state.Kind() != control.Ring {
+		return refusef("direct clients stop moves only between standalone nodes that Foreshard shards")
+	}
+	for _, client := range clients {
+		if _, port, err := net.SplitHostPort(client); err == nil && strings.Trim(port, "0123456789") == "" || len(strings.Fields(client)) != 1 {
+			return refusef("%q is neither an IP address without a port nor a connection's name", client)
+		}
+	}
+	return onEach(ctx, dialer, state.Nodes, func(ctx context.Context, conn store.Store) error { return preflight.AcceptClients(ctx, conn, clients) })
+}
+
+func onEach(ctx context.Context, dialer store.Dialer, nodes []control.Node, do func(context.Context, store.Store) error) error {
 	var failures []error
 	for _, node := range nodes {
 		conn, err := dialer.Open(ctx, node.Addr)
 		if err == nil {
-			err = preflight.AcceptStrays(ctx, conn)
+			err = do(ctx, conn)
 			conn.Close()
 		}
 		if err != nil {

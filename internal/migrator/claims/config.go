@@ -14,6 +14,9 @@ import (
 type Config struct {
 	// Shadow is the least time for which a complete copy is mirrored and checked before its freeze.
 	Shadow time.Duration
+	// Quiet is how long a client that bypasses Foreshard must have left a source's keys alone. With zero,
+	// only twemproxy is looked for.
+	Quiet time.Duration
 	// Grace is how long after its switch a move can be rolled back.
 	Grace time.Duration
 	// FreezeTimeout is how long a freeze may last before anyone may abort it.
@@ -56,7 +59,7 @@ type World struct {
 	Name    string
 	Control control.Log
 	Nodes   store.Dialer
-	// Servers is for a cluster, in place of Nodes.
+	// Servers is for a cluster, in place of Nodes, and to see the clients of standalone nodes. It is nil for nodes in memory.
 	Servers store.ServerDialer
 	Clock   clock.Clock
 	Log     *slog.Logger

@@ -62,6 +62,9 @@ func (j *job) mustWait(ctx context.Context, move *control.Move) bool {
 	} else if j.answersOnlyReads(ctx, target, err) {
 		err = fmt.Errorf("%w: node %s answers no write, as under CLIENT PAUSE", preflight.ErrWait, target.name)
 	}
+	if err == nil {
+		err = j.checkBypass(ctx, owner.name, j.Config.Quiet/8)
+	}
 	if !errors.Is(err, preflight.ErrWait) {
 		return false
 	}
@@ -116,6 +119,9 @@ func (j *job) checkBeforeFreeze(ctx context.Context, task *moveTask) error {
 		return fmt.Errorf("node %s has followed another server meanwhile, which may have undone part of the copy", task.copy.name)
 	}
 	err := j.findings(task.MoveID, j.owner, task.copy).Err()
+	if err == nil {
+		err = j.checkBypass(ctx, j.owner.name, j.Config.Shadow/10)
+	}
 	if err == nil && !j.reverse {
 		err = j.awaitReplicas(ctx, task.copy, &task.goal)
 	}

@@ -21,11 +21,13 @@ type Executor struct {
 	serial int
 	// markers has, by node, the tokens last seen on each that may evict them.
 	markers map[string]store.Marker
+	// sightings has, by node, the direct clients that MONITOR last showed there.
+	sightings map[string]sighting
 }
 
 // New returns the executor for a worker.
 func New(worker *claims.Worker) *Executor {
-	return &Executor{Worker: worker, scans: map[scanKey]bool{}, markers: map[string]store.Marker{}}
+	return &Executor{Worker: worker, scans: map[scanKey]bool{}, markers: map[string]store.Marker{}, sightings: map[string]sighting{}}
 }
 
 // A scanKey identifies a scan of a node, which serves all the moves that need it.

@@ -77,7 +77,7 @@ func (f *fleet) ok(err error) {
 func (f *fleet) startMigrator() (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	m := claims.NewWorker(f.cfg, claims.World{
-		Name: fmt.Sprint("migrator", time.Now().UnixNano()), Control: gatedLog{f.log, f, ctx}, Nodes: f.nodes,
+		Name: fmt.Sprint("migrator", time.Now().UnixNano()), Control: gatedLog{f.log, f, ctx}, Nodes: f.nodes, Servers: redisstore.NewDialer("", "", nil),
 		Clock: clock.Real{}, Log: testenv.Logger(f), Meter: &f.meter, Serves: func(int) bool { return true },
 		RecentReads: func(context.Context, func(string) bool) []string { return f.reads() },
 	})

@@ -27,6 +27,8 @@ type job struct {
 	// refreshed is set once copies that have aged were refreshed, and verified is when the last comparison ended.
 	refreshed bool
 	verified  time.Time
+	// monitored is when MONITOR last showed no client that bypasses Foreshard.
+	monitored time.Time
 	// endScan lets other moves away from the owner begin, once this job only waits.
 	endScan func()
 	// reverse is whether the job copies to a former owner. It then has one task.

@@ -172,4 +172,5 @@ func (e *Executor) forgetRemovedNodes(state *control.State) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	maps.DeleteFunc(e.markers, func(node string, _ store.Marker) bool { return state.NodeIndex(node) < 0 })
+	maps.DeleteFunc(e.sightings, func(node string, _ sighting) bool { return state.NodeIndex(node) < 0 })
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/migrator/claims"
@@ -24,6 +25,7 @@ func (e *Executor) transfer(ctx context.Context, owner string, moves []*control.
 		}
 	}
 	release()
+	j.monitored = time.Time{} // it looks again before the first freeze
 	if len(j.tasks) == 0 {
 		return
 	}

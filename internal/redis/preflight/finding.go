@@ -45,6 +45,7 @@ const (
 	LowerValueLimit   Code = "lower_value_limit"
 	Pinned            Code = "pinned"
 	StrayKeys         Code = "stray_keys"
+	Bypassed          Code = "bypassed"
 )
 
 // A Finding is one thing that is wrong with a move.

@@ -24,6 +24,12 @@ type Connection struct {
 	// Command is the last that it ran, and Unread whether the node holds part of another.
 	Command string
 	Unread  bool
+	// Idle is how long it has been silent, in whole seconds.
+	Idle time.Duration
+	// Library is what it has told CLIENT SETINFO.
+	Library string
+	// Blocked is set while it waits for a key, and Replication for a link to a replica or a primary.
+	Blocked, Replication bool
 }
 
 // A Server is one connection that takes any command, for one goroutine. Like a [Store], it never

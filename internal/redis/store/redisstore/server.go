@@ -84,9 +84,12 @@ func (s *server) Connections(ctx context.Context) ([]store.Connection, error) {
 	var all []store.Connection
 	for line := range strings.Lines(reply.Text()) {
 		id, _ := strconv.ParseInt(clientField(line, "id"), 10, 64)
+		flags := clientField(line, "flags")
 		all = append(all, store.Connection{
 			ID: id, Name: clientField(line, "name"), Addr: clientField(line, "addr"), Command: clientField(line, "cmd"),
 			Unread: clientField(line, "qbuf") != "0" || clientField(line, "argv-mem") != "0",
+			Idle:   time.Duration(integer(clientField(line, "idle"))) * time.Second, Library: clientField(line, "lib-name"),
+			Blocked: strings.Contains(flags, "b"), Replication: strings.ContainsAny(flags, "SM"),
 		})
 	}
 	return all, err
