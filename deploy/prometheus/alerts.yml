@@ -10,6 +10,13 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} of fleet {{ $labels.fleet }} does not answer.
           runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodedown
+      - alert: ForeshardNodeIsReplica
+        expr: max by (fleet, node) (foreshard_ingest_node_is_replica) == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Node {{ $labels.node }} of fleet {{ $labels.fleet }} has turned into a replica, and takes no writes.
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodeisreplica
       - alert: ForeshardNoProxy
         expr: max by (fleet) (last_over_time(foreshard_proxy_clients[1d])) unless on (fleet) foreshard_proxy_clients
         for: 2m
@@ -71,6 +78,13 @@ groups:
         annotations:
           summary: The {{ $labels.stage }} at {{ $labels.instance }} has an old placement.
           runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardbehindcontrollog
+      - alert: ForeshardNoSentinel
+        expr: foreshard_nodes_without_sentinel > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} of fleet {{ $labels.fleet }} hears from no Sentinel with a quorum for some nodes."
+          runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnosentinel
 
   - name: foreshard-moves
     rules:

@@ -23,6 +23,19 @@ tests:
               summary: Node a of fleet bad does not answer.
               runbook_url: https://github.com/foreshard/foreshard/blob/main/docs/runbook.md#foreshardnodedown
 
+  - name: ForeshardNodeIsReplica # a failover that is followed at once is none
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_ingest_node_is_replica{fleet="bad", node="a"}', values: 0 0 1x10}
+      - {series: 'foreshard_ingest_node_is_replica{fleet="good", node="a"}', values: 0 0 0 0 0 1 0}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: &NodeIsReplica sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardNodeIsReplica", alertstate="firing"})
+      - eval_time: 5m
+        expr: *NodeIsReplica
+        exp_samples:
+          - {labels: '{fleet="bad", node="a"}', value: 1}
+
   - name: ForeshardNoProxy # a cluster never had one
     interval: 1m
     input_series:
@@ -123,6 +136,19 @@ tests:
         expr: *BehindControlLog
         exp_samples:
           - {labels: '{fleet="bad", stage="proxy"}', value: 1}
+
+  - name: ForeshardNoSentinel # Sentinels may restart
+    interval: 1m
+    input_series:
+      - {series: 'foreshard_nodes_without_sentinel{fleet="bad", instance="proxy"}', values: 0 2x10}
+      - {series: 'foreshard_nodes_without_sentinel{fleet="good", instance="proxy"}', values: 0x6 1 1 0}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: &NoSentinel sum without (alertname, alertstate, severity) (ALERTS{alertname="ForeshardNoSentinel", alertstate="firing"})
+      - eval_time: 8m
+        expr: *NoSentinel
+        exp_samples:
+          - {labels: '{fleet="bad", instance="proxy"}', value: 1}
 
   - name: ForeshardNoMigrator # a job that starts in time will do
     interval: 1m

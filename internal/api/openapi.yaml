@@ -286,12 +286,17 @@ paths:
     post:
       tags: [operate]
       operationId: replaceNode
-      summary: Point a node's name at a replica that has been promoted
+      summary: Point a node's name at a replica that has been promoted, or at a Sentinel service
       requestBody:
         required: true
         content:
           application/json:
-            schema: {type: object, required: [addr], properties: {addr: {type: string}, force: {type: boolean, description: Take a server that cannot show that it has replicated from this fleet.}}}
+            schema:
+              type: object
+              properties:
+                addr: {type: string}
+                node: {type: string, description: "In place of addr, NAME=SERVICE/sentinel=HOST:PORT. It turns the control log to version 2."}
+                force: {type: boolean, description: Take a server that cannot show that it has replicated from this fleet.}
       responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
   /v1/nodes/{id}/accept-replicas:
     parameters: [{$ref: "#/components/parameters/Node"}]
@@ -429,6 +434,9 @@ components:
       properties:
         name: {type: string}
         addr: {type: string}
+        service: {type: string, description: The name under which Sentinel watches the node.}
+        sentinels: {$ref: "#/components/schemas/Strings"}
+        replica_of: {type: string, description: "Set if a standalone node has turned into a replica of this address, and so takes no writes."}
         id: {type: string, description: A cluster's id of the primary.}
         replicas: {$ref: "#/components/schemas/Strings"}
         weight: {type: number}
@@ -657,7 +665,7 @@ components:
       properties:
         time: {$ref: "#/components/schemas/Time"}
         origin: {type: string}
-        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node, conflict]}
+        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node, failover, conflict]}
         subject: {type: string, description: "A plan, a move or a node."}
     Stage:
       type: object

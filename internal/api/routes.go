@@ -51,7 +51,11 @@ func unlessAdvising(action func(fleetCall, context.Context) (any, error)) func(f
 }
 
 func (c fleetCall) status(context.Context) (any, error) {
-	status := statusOf(c.fleet, c.Control.State(), c.view.Outlook())
+	state := c.Control.State()
+	status := statusOf(c.fleet, state, c.view.Outlook())
+	for i, node := range state.Nodes {
+		status.Nodes[i].ReplicaOf = c.view.ReplicaOf(node)
+	}
 	status.Now, status.Interval = c.now.UTC(), c.planner.Interval().Seconds()
 	if err := c.storageErr(); err != nil {
 		status.Storage = err.Error()
@@ -148,7 +152,15 @@ func (c fleetCall) drainNode(ctx context.Context) (any, error) {
 }
 
 func (c fleetCall) replaceNode(ctx context.Context) (any, error) {
-	return Result{}, c.ReplaceNode(ctx, c.id, c.Addr, c.Force)
+	if c.Node == "" {
+		return Result{}, c.ReplaceNode(ctx, c.id, c.Addr, c.Force)
+	}
+	node, err := operate.ParseNode(c.Node)
+	if err != nil {
+		return nil, badRequest(err)
+	}
+	node.Name = c.id
+	return Result{}, c.ReplaceNodeWith(ctx, node, c.Force)
 }
 
 func (c fleetCall) acceptReplicas(ctx context.Context) (any, error) {

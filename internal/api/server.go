@@ -51,8 +51,11 @@ func Routes(mux *http.ServeMux, env stage.Env, p *planner.Planner, view *fleetvi
 			ctx, cancel := context.WithTimeout(r.Context(), actionTimeout)
 			defer cancel()
 			c := fleetCall{
-				Operator: operate.Operator{Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Origin: stage.RequestOrigin(r), Preflight: &operate.Preflight{}},
-				planner:  p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
+				Operator: operate.Operator{
+					Control: env.Control, Nodes: env.Nodes, Servers: env.Servers, Sentinels: env.Sentinels,
+					Origin: stage.RequestOrigin(r), Preflight: &operate.Preflight{},
+				},
+				planner: p, view: view, fleet: env.Kafka.Fleet, id: r.PathValue("id"), query: r.URL.Query(), now: env.Now(),
 				storageErr: env.StorageErr,
 			}
 			var answer any

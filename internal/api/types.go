@@ -35,6 +35,11 @@ type Status struct {
 type Node struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
+	// Service and Sentinels are set for a node that follows Sentinel.
+	Service   string   `json:"service,omitempty"`
+	Sentinels []string `json:"sentinels,omitempty"`
+	// ReplicaOf is set for a standalone node that has turned into a replica, and so takes no writes.
+	ReplicaOf string `json:"replica_of,omitempty"`
 	// ID and Replicas are set only in a cluster.
 	ID       string           `json:"id,omitempty"`
 	Replicas []string         `json:"replicas,omitempty"`
@@ -115,7 +120,7 @@ type Forecast struct {
 type Request struct {
 	Slots ring.Ranges `json:"slots,omitempty"`
 	To    string      `json:"to,omitempty"`
-	// Node is NAME=HOST:PORT, and may be followed by attributes as in --node.
+	// Node is NAME=HOST:PORT or NAME=SERVICE/sentinel=HOST:PORT, and may be followed by attributes as in --node.
 	Node string `json:"node,omitempty"`
 	// Attributes are NAME=VALUE.
 	Attributes []string `json:"attributes,omitempty"`

@@ -18,7 +18,7 @@ func statusOf(fleet string, state *control.State, outlook fleetview.Outlook) Sta
 	for _, n := range state.Nodes {
 		status.Nodes = append(status.Nodes, Node{
 			Name: n.Name, Addr: n.Addr, ID: n.ID, Replicas: replicasOf(state, n), Weight: n.Weight, Zone: n.Zone, Rack: n.Rack, Capacity: n.Capacity,
-			Draining: n.Draining, Slots: owned[n.Name].Len(), Ranges: owned[n.Name],
+			Draining: n.Draining, Slots: owned[n.Name].Len(), Ranges: owned[n.Name], Service: n.Sentinel.Service, Sentinels: n.Sentinel.List(),
 		})
 	}
 	return status

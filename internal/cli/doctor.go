@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -30,12 +31,13 @@ planner at --server. It connects to the nodes itself, and leaves nothing on them
 		Args: cobra.NoArgs,
 	}, func(r *remote, _ []string) error {
 		dialer, err := login.Dialer()
-		if err = errors.Join(err, fleet.parse(), planner.Mode(mode).Validate()); err != nil {
+		sentinels, sentinelsErr := login.Sentinels()
+		if err = errors.Join(cmp.Or(err, sentinelsErr), fleet.parse(), planner.Mode(mode).Validate()); err != nil {
 			return err
 		}
 		findings := doctor.Check(r.Context(), doctor.Target{
 			Kafka: brokers, Planner: r.Client, Nodes: fleet.Nodes, Seeds: fleet.Seeds,
-			Advising: planner.Mode(mode) == planner.Advise, Stores: dialer, Servers: dialer,
+			Advising: planner.Mode(mode) == planner.Advise, Stores: dialer, Servers: dialer, Sentinels: sentinels,
 		})
 		if err := r.print(findings, func(w io.Writer) { writeFindings(w, findings) }); err != nil {
 			return err

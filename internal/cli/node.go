@@ -33,12 +33,14 @@ func nodeAddCommand() *cobra.Command {
 	return newRemote(&cobra.Command{
 		Use:     "add NAME=HOST:PORT",
 		Short:   "Join an empty node, and move its share of the slots to it",
-		Example: "  foreshard node add d=10.0.0.4:6379/weight=2/zone=east --wait",
+		Example: "  foreshard node add d=10.0.0.4:6379/weight=2/zone=east --wait\n  foreshard node add d=cache-d/sentinel=10.0.0.7:26379/sentinel=10.0.0.8:26379",
 		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
-		if _, err := operate.ParseNode(args[0]); err != nil {
+		node, err := operate.ParseNode(args[0])
+		if err != nil {
 			return err
 		}
+		warnOfSentinels(r, node)
 		return r.start(api.Request{Node: args[0]}, control.Moved, "The node has joined. Its slots are all in other moves, so none moves to it yet.", "nodes")
 	}).waitable().Command
 }
@@ -71,14 +73,21 @@ func nodeDrainCommand() *cobra.Command {
 func nodeReplaceCommand() *cobra.Command {
 	var request api.Request
 	r := newRemote(&cobra.Command{
-		Use:     "replace NAME=HOST:PORT",
-		Short:   "Point a node's name at a replica that has been promoted in its place",
-		Example: "  foreshard node replace b=10.0.0.12:6379",
+		Use:   "replace NAME=HOST:PORT",
+		Short: "Point a node's name at a replica that has been promoted in its place, or at a Sentinel service",
+		Long: `Points a node's name at a replica that has been promoted in its place. Given as
+NAME=SERVICE/sentinel=HOST:PORT, the node follows that service's failovers from now on. Given an address again, it no longer does.`,
+		Example: "  foreshard node replace b=10.0.0.12:6379\n  foreshard node replace b=cache-b/sentinel=10.0.0.7:26379/sentinel=10.0.0.8:26379",
 		Args:    cobra.ExactArgs(1),
 	}, func(r *remote, args []string) error {
 		node, err := operate.ParseNode(args[0])
 		if err != nil {
 			return err
+		}
+		if !node.Sentinel.IsZero() {
+			warnOfSentinels(r, node)
+			request.Node = args[0]
+			return r.act(request, fmt.Sprintf("Node %s follows service %s.", node.Name, node.Sentinel.Service), "nodes", node.Name, "replace")
 		}
 		request.Addr = node.Addr
 		return r.act(request, fmt.Sprintf("Node %s is at %s.", node.Name, node.Addr), "nodes", node.Name, "replace")

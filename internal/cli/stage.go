@@ -66,6 +66,10 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err != nil {
 		return err
 	}
+	sentinels, err := f.nodes.Sentinels()
+	if err != nil {
+		return err
+	}
 	if err := f.kafka.Validate(); err != nil {
 		return err
 	}
@@ -89,6 +93,10 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
 	}
 	labelMetrics(&env, cmd.Name())
+	background := []stage.Task{control.Watch, warnOfInapplicableFlags(env, cmd.Flags())}
+	if reachesNodes := cmd.Flags().Lookup("sentinel-user") != nil; reachesNodes {
+		background = append(background, followSentinels(&env, sentinels, cmd.Name()))
+	}
 	if f.ensureFleet != nil {
 		if err := f.ensureFleet(ctx, env); err != nil {
 			return err
@@ -101,7 +109,7 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 	if err != nil {
 		return err
 	}
-	return server.Run(ctx, append(tasks, control.Watch, warnOfInapplicableFlags(env, cmd.Flags()))...)
+	return server.Run(ctx, append(tasks, background...)...)
 }
 
 // beginRedaction waits for the fleet if there is a secret, because a hidden key must come with its slot.

@@ -115,10 +115,16 @@ func writeNodes(w io.Writer, status api.Status) {
 		if node.Draining {
 			note = "draining"
 		}
+		if node.ReplicaOf != "" {
+			note = fmt.Sprintf("IS A REPLICA of %s, and takes no writes: `foreshard doctor` says what to do", plain(node.ReplicaOf))
+		}
 		if slices.Contains(outlook.Silent, node.Name) {
 			note = "DOES NOT ANSWER: `foreshard doctor` says why"
 		}
 		identity = plain(node.Addr)
+		if node.Service != "" {
+			identity += " (" + plain(node.Service) + ")"
+		}
 		if status.Kind == "cluster" {
 			identity = fmt.Sprintf("%s\t%d", node.ID, len(node.Replicas))
 		}

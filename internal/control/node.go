@@ -17,6 +17,8 @@ import (
 type Node struct {
 	Name string `json:"name"`
 	Addr string `json:"addr"`
+	// Sentinel is set if Addr follows a service's failovers.
+	Sentinel Sentinel `json:"sentinel,omitzero"`
 	// ID is a cluster's own for the primary.
 	ID string `json:"id,omitempty"`
 	// Gone nodes have left their cluster, and are kept while a move or a slot still names them.
@@ -53,12 +55,20 @@ func (n Node) Validate() error {
 	if err := n.validateName(); err != nil {
 		return err
 	}
-	host, port, _ := net.SplitHostPort(n.Addr)
-	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || host == "" {
+	if !isHostPort(n.Addr) {
 		return fmt.Errorf("node %s: address %q is not HOST:PORT", n.Name, n.Addr)
 	}
 	return n.validateAttributes()
 }
+
+func isHostPort(addr string) bool {
+	host, port, _ := net.SplitHostPort(addr)
+	number, err := strconv.ParseUint(port, 10, 16)
+	return err == nil && number != 0 && host != ""
+}
+
+// HasServer reports whether the node has an address, or Sentinels that know it.
+func (n Node) HasServer() bool { return n.Addr != "" || !n.Sentinel.IsZero() }
 
 // ValidateWithoutAddr is Validate for a node of a fleet that is watched through events alone.
 func (n Node) ValidateWithoutAddr() error {
@@ -76,6 +86,9 @@ func (n Node) validateName() error {
 }
 
 func (n Node) validateAttributes() error {
+	if err := n.Sentinel.Validate(); err != nil && !n.Sentinel.IsZero() {
+		return fmt.Errorf("node %s: %w", n.Name, err)
+	}
 	if !(n.Weight >= 0 && n.Weight <= ring.MaxWeight) {
 		return fmt.Errorf("node %s: weight %v is not a positive number up to %d", n.Name, n.Weight, ring.MaxWeight)
 	}
@@ -168,9 +181,11 @@ func (s *State) changeNode(offset int64, r Record) error {
 		err = fmt.Errorf("there is no node named %q", r.Node.Name)
 	case r.Kind == KindSetNode:
 		node, was := *r.Node, s.Nodes[at]
-		node.Addr, node.Fence, node.ID, node.Gone = was.Addr, was.Fence, was.ID, was.Gone
+		node.Addr, node.Sentinel, node.Fence, node.ID, node.Gone = was.Addr, was.Sentinel, was.Fence, was.ID, was.Gone
 		node.Draining = node.Draining || was.Gone
 		err = s.setNode(at, node)
+	case r.Kind == KindReplaceNode && !r.Node.Sentinel.IsZero():
+		err = s.replaceBySentinel(offset, r, at)
 	case r.Kind == KindReplaceNode:
 		err = s.replaceNode(offset, r, at)
 	case r.Kind == KindRemoveNode:
@@ -186,7 +201,7 @@ func (s *State) changeNode(offset int64, r Record) error {
 func (s *State) replaceNode(offset int64, r Record, at int) error {
 	s.Epoch++
 	node := s.Nodes[at]
-	node.Addr, node.Fence = r.Node.Addr, s.Epoch
+	node.Addr, node.Sentinel, node.Fence = r.Node.Addr, Sentinel{}, s.Epoch
 	for _, m := range s.MovesWhere(func(m *Move) bool { return m.Active() && m.Touches(node.Name) }) {
 		m = s.edit(m, offset)
 		m.Claim = 0

@@ -8,10 +8,10 @@ import (
 )
 
 type metrics struct {
-	fromRaw, fromHTTP, deadLetters prometheus.Counter
-	samples, failedSamples         prometheus.Counter
-	requests                       *prometheus.CounterVec
-	nodeUp, nodeLatency            *prometheus.GaugeVec
+	fromRaw, fromHTTP, deadLetters   prometheus.Counter
+	samples, failedSamples           prometheus.Counter
+	requests                         *prometheus.CounterVec
+	nodeUp, nodeLatency, nodeDemoted *prometheus.GaugeVec
 }
 
 func newMetrics(registerer prometheus.Registerer) metrics {
@@ -37,6 +37,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 		failedSamples: samples.WithLabelValues("failed"),
 		requests:      requests,
 		nodeUp:        byNode("node_up", "1 if a node answered its last poll."),
+		nodeDemoted:   byNode("node_is_replica", "1 if a standalone node was a replica at its last poll."),
 		nodeLatency:   byNode("node_round_trip_seconds", "How long a node took to answer at its last poll."),
 	}
 }
@@ -44,6 +45,7 @@ func newMetrics(registerer prometheus.Registerer) metrics {
 func (m metrics) observePoll(node string, roundTrip time.Duration, err error) {
 	if err != nil {
 		m.nodeUp.WithLabelValues(node).Set(0)
+		m.nodeDemoted.DeleteLabelValues(node)
 		m.nodeLatency.DeleteLabelValues(node)
 		return
 	}
@@ -51,8 +53,17 @@ func (m metrics) observePoll(node string, roundTrip time.Duration, err error) {
 	m.nodeLatency.WithLabelValues(node).Set(roundTrip.Seconds())
 }
 
+func (m metrics) observeRole(node string, demoted bool) {
+	value := 0.0
+	if demoted {
+		value = 1
+	}
+	m.nodeDemoted.WithLabelValues(node).Set(value)
+}
+
 // forget deletes the gauges of a node that has left, or that another process polls now.
 func (m metrics) forget(node string) {
 	m.nodeUp.DeleteLabelValues(node)
+	m.nodeDemoted.DeleteLabelValues(node)
 	m.nodeLatency.DeleteLabelValues(node)
 }

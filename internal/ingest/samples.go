@@ -48,6 +48,7 @@ type poller struct {
 	meter      *tap.Meter  // nil for nodes in memory
 	failing    bool
 	unmetered  bool
+	demoted    bool
 	// madeAnew is set while the node is in a cluster other than the fleet's.
 	madeAnew bool
 	census   censusTaker
@@ -118,6 +119,7 @@ func (p *poller) poll(ctx context.Context) error {
 	}
 	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes)
 	s := sample.Of(p.node.Name, p.env.Now(), stats)
+	s.Demotion = p.noteRole(stats)
 	s.Census = p.census.nextPart()
 	s.Usage = p.usage(ctx, stats)
 	p.checkCluster(ctx, stats)
@@ -130,6 +132,20 @@ func (p *poller) poll(ctx context.Context) error {
 	}
 	s.Inspection = p.inspect(ctx, stats)
 	return p.publishSample(ctx, s)
+}
+
+// noteRole reports a standalone node that is a replica. A cluster tells its clients of a failover by itself.
+func (p *poller) noteRole(stats store.Stats) *sample.Demotion {
+	demoted := stats.Replica && !stats.Cluster
+	p.metrics.observeRole(p.node.Name, demoted)
+	if demoted && !p.demoted {
+		p.env.Log.Warn("a node has turned into a replica, and takes no writes", "node", p.node.Name, "addr", p.node.Addr, "primary", stats.PrimaryAddr)
+	}
+	p.demoted = demoted
+	if !demoted {
+		return nil
+	}
+	return &sample.Demotion{Addr: p.node.Addr, Primary: stats.PrimaryAddr}
 }
 
 // usage returns nil if the node's counters cannot be read. It starts a census if one is due.
@@ -183,6 +199,9 @@ func (p *poller) inspect(ctx context.Context, stats store.Stats) *sample.Inspect
 		return p.inspection
 	}
 	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes*3/2) // about, for INFO everything
+	if p.demoted {
+		profile.WriteBlock = store.Demoted
+	}
 	p.inspection = &sample.Inspection{Profile: profile}
 	for _, pin := range store.Pins(profile.Tokens) {
 		p.inspection.Pins = append(p.inspection.Pins, sample.Pin{Slots: pin.Slots(state.Space()), Reason: pin.Reason})

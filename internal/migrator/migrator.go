@@ -71,6 +71,7 @@ func (s *Stage) Run(ctx context.Context) error {
 	worker := claims.NewWorker(s.cfg.Config, claims.World{
 		Name: process.Name(name), Control: s.env.Control, Nodes: s.env.Nodes, Servers: s.env.Servers, Clock: clock.Real{},
 		Log: s.env.Log, Meter: s.meter, Serves: s.serves, Redact: s.env.Kafka.Redaction.Name, RecentReads: s.recentReads(group),
+		ConfirmPrimary: s.env.ConfirmPrimary,
 	})
 	stopped := make(chan struct{})
 	go func() {

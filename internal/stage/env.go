@@ -4,6 +4,7 @@
 package stage
 
 import (
+	"context"
 	"log/slog"
 	"time"
 
@@ -25,6 +26,10 @@ type Env struct {
 	// Servers opens raw connections to the same nodes, for cluster commands and the tap. It is nil for nodes in
 	// memory.
 	Servers store.ServerDialer
+	// Sentinels reaches the nodes' Sentinels. ConfirmPrimary fails for the address of a server that they
+	// may have replaced. Both may be nil where no node has any.
+	Sentinels      store.ServerDialer
+	ConfirmPrimary func(ctx context.Context, addr string) error
 	// Now is the clock that events are timed by. The demo runs it far faster than the wall clock.
 	Now func() time.Time
 	// SessionTimeout is how long a consumer group waits for a silent member. Zero means the default.

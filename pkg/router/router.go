@@ -22,6 +22,7 @@ import (
 	"github.com/foreshard/foreshard/internal/proxy/nearcache"
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
+	"github.com/foreshard/foreshard/internal/redis/sentinel"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/pkg/events"
 )
@@ -45,6 +46,10 @@ type Config struct {
 	Username, Password string
 	// TLS, if set, is used to connect to the nodes.
 	TLS *tls.Config
+	// SentinelUsername, SentinelPassword and SentinelTLS log in to the nodes' Sentinels, if they have any.
+	// Without SentinelTLS, TLS is used for them too.
+	SentinelUsername, SentinelPassword string
+	SentinelTLS                        *tls.Config
 	// SampleEvery reports one request in so many, with its count scaled to match. The default reports all.
 	SampleEvery int
 	// RedactSecret, if it is set, hides key names from Kafka, as an [events.Redactor] does.
@@ -66,6 +71,8 @@ type Router struct {
 	near     *nearcache.Cache
 	control  *kafkalog.Log
 	producer *events.Producer
+	// stopFollowing returns once the Sentinels are no longer followed.
+	stopFollowing func()
 }
 
 // Open returns a router once it knows the current placement. The fleet must exist.
@@ -98,9 +105,11 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, err
 	}
+	sentinels := redisstore.NewSentinelDialer(cfg.SentinelUsername, cfg.SentinelPassword, cmp.Or(cfg.SentinelTLS, cfg.TLS))
+	follower := sentinel.NewFollower(log, nodes, sentinels, process.Name("router"), logger)
 	world := server.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
-		Nodes: nodes,
+		Nodes: follower,
 		Rules: server.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
 	}
 	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)
@@ -108,7 +117,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, errors.Join(err, producer.Close(ctx))
 	}
-	r := &Router{control: log, producer: producer, near: near, proxy: server.Start(world)}
+	r := &Router{control: log, producer: producer, near: near, stopFollowing: follower.Start(), proxy: server.Start(world)}
 	r.Client = redis.NewClient(&redis.Options{
 		Dialer:     func(context.Context, string, string) (net.Conn, error) { return r.proxy.Dial() },
 		MaxRetries: -1,
@@ -127,6 +136,7 @@ func (r *Router) Close() error {
 	}
 	r.near.Close()
 	r.proxy.Close()
+	r.stopFollowing()
 	r.control.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()

@@ -47,6 +47,11 @@ type Target struct {
 
 	Stores  store.Dialer
 	Servers store.ServerDialer
+	// Sentinels is needed only for nodes that have any.
+	Sentinels store.ServerDialer
+
+	// inFleet is set if the nodes are those of a fleet that exists.
+	inFleet bool
 }
 
 // A report collects findings, in order.
@@ -68,7 +73,7 @@ func (r *report) problem(check, remedy, format string, args ...any) {
 func Check(ctx context.Context, target Target) []Finding {
 	var r report
 	state, advising := r.readFleet(ctx, target)
-	target.Advising = advising
+	target.Advising, target.inFleet = advising, state.Created()
 	if state.Created() {
 		r.checkMoves(state)
 		r.checkOwnership(ctx, target, state)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -76,7 +77,15 @@ func (r *report) checkRing(ctx context.Context, target Target, nodes []control.N
 	var all profiles
 	var mu sync.Mutex
 	dumps := map[string][]byte{} // by version
+	var located []control.Node
 	inParallel(r, nodes, func(r *report, node control.Node) {
+		node = r.checkSentinels(ctx, target, node)
+		if node.Addr == "" && !node.Sentinel.IsZero() {
+			return
+		}
+		mu.Lock()
+		located = append(located, node)
+		mu.Unlock()
 		if version, dump := r.checkStore(ctx, target, node, &times, &all); dump != nil {
 			mu.Lock()
 			defer mu.Unlock()
@@ -84,7 +93,8 @@ func (r *report) checkRing(ctx context.Context, target Target, nodes []control.N
 		}
 	})
 	if len(dumps) > 1 {
-		inParallel(r, nodes, func(r *report, node control.Node) { r.checkDumps(ctx, target, node, dumps) })
+		slices.SortFunc(located, func(a, b control.Node) int { return strings.Compare(a.Name, b.Name) })
+		inParallel(r, located, func(r *report, node control.Node) { r.checkDumps(ctx, target, node, dumps) })
 	}
 	r.checkTargets(&all, false, preflight.DumpFormat) // checkDumps has tried the real thing
 	r.checkClocks(&times)
@@ -103,6 +113,10 @@ func (r *report) checkStore(ctx context.Context, target Target, node control.Nod
 		return "", nil
 	}
 	times.add(name, stats)
+	if stats.Replica && !stats.Cluster {
+		r.problem(name, replicaRemedy(node, stats, target.inFleet), "it is a replica of %s, and takes no writes", stats.PrimaryAddr)
+		return "", nil
+	}
 	if err := stats.CheckStandalone(); err != nil {
 		r.problem(name, "--node needs standalone primaries that use only database 0; give a cluster as --cluster", "it %v", err)
 		return "", nil

@@ -9,6 +9,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
+	"github.com/foreshard/foreshard/internal/redis/sentinel"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -60,6 +61,10 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 	if err != nil {
 		return "", err
 	}
+	node, err = o.locate(ctx, node)
+	if err != nil {
+		return "", err
+	}
 	record := control.Record{Kind: control.KindAddNode, Node: &node}
 	joined, err := control.Apply(state, state.Next, record)
 	if err != nil {
@@ -84,6 +89,15 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 		}
 	}
 	return o.appendWithPlan(ctx, record)
+}
+
+// locate gives an address to a node that is given as a service.
+func (o Operator) locate(ctx context.Context, node control.Node) (control.Node, error) {
+	nodes := []control.Node{node}
+	if err := sentinel.Locate(ctx, o.Sentinels, nodes); err != nil {
+		return node, control.Refusal{Cause: err}
+	}
+	return nodes[0], nil
 }
 
 func (o Operator) appendWithPlan(ctx context.Context, record control.Record) (string, error) {
@@ -151,16 +165,26 @@ func (o Operator) DrainNode(ctx context.Context, name string) (string, error) {
 // ReplaceNode points a node's name at a replica that has been promoted in its place.
 // Unless forced, the server must show that it has replicated from this fleet.
 func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced bool) error {
+	return o.ReplaceNodeWith(ctx, control.Node{Name: name, Addr: addr}, forced)
+}
+
+// ReplaceNodeWith is [Operator.ReplaceNode] for an address or a service. A node that is given an address no longer follows its Sentinels.
+func (o Operator) ReplaceNodeWith(ctx context.Context, with control.Node, forced bool) error {
 	state, err := o.stateForNodeChange(ctx)
 	if err != nil {
 		return err
 	}
+	with, err = o.locate(ctx, with)
+	if err != nil {
+		return err
+	}
+	name, addr := with.Name, with.Addr
 	node, err := nodeNamed(state, name)
 	if err != nil {
 		return err
 	}
 	oldAddr, fleet := node.Addr, o.statsOfAll(ctx, state)
-	node.Addr = addr
+	node.Addr, node.Sentinel = addr, with.Sentinel
 	misaddressed := o.misaddressed(ctx, state, func(n control.Node) bool { return n.Name == name || n.Addr == addr })
 	for _, wrong := range misaddressed {
 		delete(fleet, wrong.Name)
@@ -173,7 +197,7 @@ func (o Operator) ReplaceNode(ctx context.Context, name, addr string, forced boo
 	if old, answers := fleet[name]; answers && !old.Replica && old.RunID != newOwner.RunID {
 		return refusef("node %s still takes writes at %s: stop that server, or make it a replica, first", name, oldAddr)
 	}
-	if !forced {
+	if onlySentinels := addr == oldAddr && !node.Sentinel.IsZero(); !forced && !onlySentinels {
 		if err := o.checkReplicatedFromFleet(ctx, state, node); err != nil {
 			return fmt.Errorf("%w; --force uses it all the same", err)
 		}

@@ -19,6 +19,8 @@ type Operator struct {
 	Control control.Log
 	Nodes   store.Dialer
 	Servers store.ServerDialer
+	// Sentinels is needed only for a node that is given as a service.
+	Sentinels store.ServerDialer
 	// Origin goes on record with everything that the operator does.
 	Origin string
 	// Loads has the recent load of each slot, or is nil if that is not known.

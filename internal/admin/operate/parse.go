@@ -3,6 +3,8 @@ package operate
 import (
 	"errors"
 	"fmt"
+	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -11,10 +13,11 @@ import (
 )
 
 // ParseNode reads NAME=HOST:PORT, which may be followed by attributes, each after a slash:
-// a=10.0.0.1:6379/weight=2/zone=east.
+// a=10.0.0.1:6379/weight=2/zone=east. With Sentinels, a service takes the place of the address, which is then
+// left empty: a=mymaster/sentinel=10.0.0.1:26379/sentinel=10.0.0.2:26379.
 func ParseNode(text string) (control.Node, error) {
 	node, err := ParseNodeOrName(text)
-	if err == nil && node.Addr == "" {
+	if err == nil && !node.HasServer() {
 		err = fmt.Errorf("%q is not NAME=HOST:PORT", text)
 	}
 	return node, err
@@ -24,7 +27,7 @@ func ParseNode(text string) (control.Node, error) {
 func ParseNodeOrName(text string) (control.Node, error) {
 	if strings.Contains(text, "@") || strings.Contains(text, "://") {
 		// It is not quoted, since it may hold a password.
-		return control.Node{}, errors.New("a node is NAME=HOST:PORT, and not a URL: the password goes in FORESHARD_REDIS_PASSWORD")
+		return control.Node{}, errors.New("a node is NAME=HOST:PORT, and not a URL: the password goes in FORESHARD_REDIS_PASSWORD, and that of Sentinels in FORESHARD_SENTINEL_PASSWORD")
 	}
 	parts := strings.Split(text, "/")
 	name, addr, hasAddr := strings.Cut(parts[0], "=")
@@ -32,13 +35,40 @@ func ParseNodeOrName(text string) (control.Node, error) {
 	if !hasAddr && strings.Contains(name, ":") { // an address without a name
 		return node, fmt.Errorf("%q is not NAME=HOST:PORT", text)
 	}
-	if err := setAttributes(&node, parts[1:]); err != nil {
+	attributes, sentinels := cutSentinels(parts[1:])
+	if len(sentinels) > 0 {
+		if _, _, err := net.SplitHostPort(addr); err == nil || addr == "" {
+			return node, fmt.Errorf("node %s has Sentinels, so give the name of its service, as in %[1]s=mymaster/sentinel=%s", name, sentinels[0])
+		}
+		node.Addr, node.Sentinel = "", control.Sentinel{Service: addr, Addrs: strings.Join(sentinels, ",")}
+	}
+	if err := setAttributes(&node, attributes); err != nil {
 		return node, err
 	}
-	if !hasAddr {
+	if !hasAddr || len(sentinels) > 0 {
 		return node, node.ValidateWithoutAddr()
 	}
 	return node, node.Validate()
+}
+
+// cutSentinels takes the Sentinels out of a node's attributes, and gives each the usual port if it has none.
+func cutSentinels(attributes []string) (others, sentinels []string) {
+	for _, attribute := range attributes {
+		list, isSentinel := strings.CutPrefix(attribute, "sentinel=")
+		if !isSentinel {
+			others = append(others, attribute)
+			continue
+		}
+		for addr := range strings.SplitSeq(list, ",") {
+			addr = strings.TrimSpace(addr)
+			if !strings.Contains(addr, ":") {
+				addr += ":26379"
+			}
+			sentinels = append(sentinels, addr)
+		}
+	}
+	slices.Sort(sentinels)
+	return others, slices.Compact(sentinels)
 }
 
 func setAttributes(node *control.Node, attributes []string) error {
@@ -65,6 +95,8 @@ func setAttributes(node *control.Node, attributes []string) error {
 			node.Capacity.Network, err = parseBandwidth(value)
 		case "draining":
 			node.Draining, err = strconv.ParseBool(value)
+		case "sentinel":
+			return fmt.Errorf("`foreshard node replace %s=SERVICE/sentinel=HOST:PORT` gives a node its Sentinels", node.Name)
 		default:
 			return fmt.Errorf("node %s: %q is not one of weight, zone, rack, requests, cpu, memory, network and draining", node.Name, name)
 		}

@@ -1,5 +1,5 @@
 // Package fleetview reads what the API shows and planning does not need: hot keys, key statistics,
-// key models and consumer lag. Every planner process has a view, active or standing by.
+// key models, consumer lag and demoted nodes. Every planner process has a view, active or standing by.
 package fleetview
 
 import (
@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/stage"
 )
@@ -22,12 +23,14 @@ type View struct {
 	planner *planner.Planner
 	keys    keyCache
 	lags    lagCache
+
+	demotions demotions
 }
 
 // New returns the view of the process that p runs in. It knows no keys until [View.Run] has read them.
 func New(env stage.Env, p *planner.Planner) *View {
 	env.Readiness.Note("models", "loading")
-	return &View{env: env, planner: p}
+	return &View{env: env, planner: p, demotions: demotions{byNode: map[string]sample.Demotion{}}}
 }
 
 // Run waits until the fleet is created, and then keeps the view up to date until ctx ends.

@@ -28,10 +28,10 @@ type keyCache struct {
 	lastWarning string
 }
 
-// followKeys reads the hot and the keys topic until ctx ends.
+// followKeys reads the hot, the keys and the samples topic until ctx ends.
 func (v *View) followKeys(ctx context.Context) error {
 	cfg := v.env.Kafka
-	hot, keys := cfg.Topic(kafka.Hot), cfg.Topic(kafka.Keys)
+	hot, keys, samples := cfg.Topic(kafka.Hot), cfg.Topic(kafka.Keys), cfg.Topic(kafka.Samples)
 	spans, err := cfg.Spans(ctx, keys)
 	for ; err != nil; spans, err = cfg.Spans(ctx, keys) {
 		(clock.Real{}).Sleep(ctx, retryAfter)
@@ -40,7 +40,7 @@ func (v *View) followKeys(ctx context.Context) error {
 		}
 	}
 	client, err := cfg.Client(kgo.WithContext(ctx), kgo.KeepControlRecords(), kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{
-		hot: {0: kgo.NewOffset().AtEnd()}, keys: {0: kgo.NewOffset().AtStart()},
+		hot: {0: kgo.NewOffset().AtEnd()}, keys: {0: kgo.NewOffset().AtStart()}, samples: {0: kgo.NewOffset().AtEnd()},
 	}))
 	if err != nil {
 		return err
@@ -58,7 +58,11 @@ func (v *View) followKeys(ctx context.Context) error {
 			if record.Topic == keys {
 				next = record.Offset + 1
 			}
-			if !record.Attrs.IsControl() {
+			switch {
+			case record.Attrs.IsControl():
+			case record.Topic == samples:
+				v.addSample(record.Value)
+			default:
 				v.reportBadRecord(record.Topic, v.addRecord(record, record.Topic == hot))
 			}
 		}

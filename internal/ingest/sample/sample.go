@@ -36,6 +36,8 @@ type Sample struct {
 	Census *Census `json:"census,omitempty"`
 	// Inspection is renewed every few samples. It is absent for nodes whose slots Foreshard does not move.
 	Inspection *Inspection `json:"inspection,omitempty"`
+	// Demotion is set for a standalone node that has turned into a replica.
+	Demotion *Demotion `json:"demotion,omitempty"`
 
 	// MeasurementGap says why the node's load could not be measured just now. Such a sample has no figures.
 	MeasurementGap string `json:"blind,omitempty"`
@@ -49,6 +51,12 @@ func Of(node string, at time.Time, stats store.Stats) Sample {
 		Keys: stats.Keys, Clients: stats.Clients, UsedMemory: stats.UsedMemory, MaxMemory: stats.MaxMemory,
 		LatencySeconds: stats.RoundTrip.Seconds(),
 	}
+}
+
+// A Demotion says that the server at Addr is a replica of Primary.
+type Demotion struct {
+	Addr    string `json:"addr"`
+	Primary string `json:"primary"`
 }
 
 // GapMargin is how long before and after a sample with a MeasurementGap the node's load is taken to be unknown.

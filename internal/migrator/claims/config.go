@@ -61,9 +61,11 @@ type World struct {
 	Nodes   store.Dialer
 	// Servers is for a cluster, in place of Nodes, and to see the clients of standalone nodes. It is nil for nodes in memory.
 	Servers store.ServerDialer
-	Clock   clock.Clock
-	Log     *slog.Logger
-	Meter   Meter
+	// ConfirmPrimary, if it is set, fails for the address of a server that Sentinel may have replaced.
+	ConfirmPrimary func(ctx context.Context, addr string) error
+	Clock          clock.Clock
+	Log            *slog.Logger
+	Meter          Meter
 	// Serves reports whether this migrator is the one to move slots away from the node with
 	// this index. Two that both think so waste work, and harm nothing.
 	Serves func(node int) bool

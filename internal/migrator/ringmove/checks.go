@@ -49,28 +49,39 @@ func (j *job) findings(id string, owner, target *node) preflight.Findings {
 
 // mustWait reports whether the checks hold a move up, and tells operators why. What else is amiss is for an attempt to find.
 func (j *job) mustWait(ctx context.Context, move *control.Move) bool {
-	owner, err := j.connect(ctx, move.Owner())
-	if err != nil || j.inspectOnce(ctx, owner, false) != nil {
-		return false
-	}
-	target, err := j.connect(ctx, move.Copy())
-	if err != nil {
-		return false
-	}
-	if err = j.inspectOnce(ctx, target, true); err == nil {
-		err = j.findings(move.ID, owner, target).Err()
-	} else if j.answersOnlyReads(ctx, target, err) {
-		err = fmt.Errorf("%w: node %s answers no write, as under CLIENT PAUSE", preflight.ErrWait, target.name)
-	}
-	if err == nil {
-		err = j.checkBypass(ctx, owner.name, j.Config.Quiet/8)
-	}
+	err := j.checkBeforeClaim(ctx, move)
 	if !errors.Is(err, preflight.ErrWait) {
 		return false
 	}
 	j.ReportTrouble(ctx, move.ID, err)
 	j.RetryAfter(move.ID, ownerRetry)
 	return true
+}
+
+func (j *job) checkBeforeClaim(ctx context.Context, move *control.Move) error {
+	if err := j.awaitFailover(ctx, move); err != nil {
+		return err
+	}
+	owner, err := j.connect(ctx, move.Owner())
+	if err == nil {
+		err = j.inspectOnce(ctx, owner, false)
+	}
+	if err != nil {
+		return err
+	}
+	target, err := j.connect(ctx, move.Copy())
+	if err != nil {
+		return err
+	}
+	if err = j.inspectOnce(ctx, target, true); err == nil {
+		err = j.findings(move.ID, owner, target).Err()
+	} else if j.answersOnlyReads(ctx, target, err) {
+		err = fmt.Errorf("%w: node %s answers no write, as under CLIENT PAUSE", preflight.ErrWait, target.name)
+	}
+	if err != nil {
+		return err
+	}
+	return j.checkBypass(ctx, owner.name, j.Config.Quiet/8)
 }
 
 // answersOnlyReads finds a pause on a node whose INFO does not show one.
@@ -106,6 +117,9 @@ func (j *job) checkBeforeFreeze(ctx context.Context, task *moveTask) error {
 	if _, err := j.Claimed(task.Claim); err != nil {
 		return err
 	}
+	if err := j.confirmPrimaries(ctx, j.owner, task.copy); err != nil {
+		return err
+	}
 	if err := cmp.Or(j.inspect(ctx, j.owner, false), j.inspect(ctx, task.copy, true)); err != nil {
 		return err
 	}
@@ -121,6 +135,9 @@ func (j *job) checkBeforeFreeze(ctx context.Context, task *moveTask) error {
 	err := j.findings(task.MoveID, j.owner, task.copy).Err()
 	if err == nil {
 		err = j.checkBypass(ctx, j.owner.name, j.Config.Shadow/10)
+	}
+	if err == nil {
+		err = j.awaitClaimReplicated(ctx, task)
 	}
 	if err == nil && !j.reverse {
 		err = j.awaitReplicas(ctx, task.copy, &task.goal)

@@ -71,6 +71,9 @@ func (j *job) deleteCopies(ctx context.Context, holder string, moves []*control.
 	if err := j.awaitDeletions(ctx, n); err != nil {
 		return err
 	}
+	if err := j.confirmPrimaries(ctx, n); err != nil { // its successor may still have the copy
+		return err
+	}
 	for _, task := range slices.Clone(j.tasks) {
 		if err := j.finish(ctx, task, n); err != nil {
 			return err

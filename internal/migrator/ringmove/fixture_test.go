@@ -34,9 +34,10 @@ type fleet struct {
 	client   redistest.Client
 
 	// These are for a test to change before it starts a migrator.
-	cfg   claims.Config
-	nodes store.Dialer
-	reads func() []string
+	cfg     claims.Config
+	nodes   store.Dialer
+	reads   func() []string
+	confirm func(context.Context, string) error
 
 	meter meter
 	mu    sync.Mutex
@@ -79,7 +80,7 @@ func (f *fleet) startMigrator() (stop func()) {
 	m := claims.NewWorker(f.cfg, claims.World{
 		Name: fmt.Sprint("migrator", time.Now().UnixNano()), Control: gatedLog{f.log, f, ctx}, Nodes: f.nodes, Servers: redisstore.NewDialer("", "", nil),
 		Clock: clock.Real{}, Log: testenv.Logger(f), Meter: &f.meter, Serves: func(int) bool { return true },
-		RecentReads: func(context.Context, func(string) bool) []string { return f.reads() },
+		RecentReads: func(context.Context, func(string) bool) []string { return f.reads() }, ConfirmPrimary: f.confirm,
 	})
 	var running sync.WaitGroup
 	running.Go(func() { m.Run(ctx, ringmove.New(m)) })

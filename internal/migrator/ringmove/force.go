@@ -13,6 +13,7 @@ import (
 // rollBackIfEmpty forces a rollback from an owner that has restarted with none of a move's keys, and
 // reports whether it did. Routers have sent it no command for them since, so nothing is lost
 // that was not already. Where it has some, only an operator can say which node's are better.
+// A replica that Sentinel has promoted without the seal has only what the copy had before the switch.
 // Between two caches that may evict any key there is no such choice, since the slots begin empty.
 func (e *Executor) rollBackIfEmpty(ctx context.Context, owner *node, move *control.Move) bool {
 	if owner.initial.RunID == move.Run {
@@ -28,12 +29,15 @@ func (e *Executor) rollBackIfEmpty(ctx context.Context, owner *node, move *contr
 	}
 	bothEvictAny := former.evictsOwnKeys() && owner.evictable() == store.EvictsAny
 	// An owner that evicts its seal may have been sent commands since it restarted.
-	if !bothEvictAny && (owner.evictsOwnKeys() || e.mayHaveKeys(ctx, owner, move)) {
+	if !bothEvictAny && (owner.evictsOwnKeys() || !e.hasSentinels(owner.name) && e.mayHaveKeys(ctx, owner, move)) {
 		return false
 	}
-	e.Log.Warn("returning to the copy, because the new owner has restarted without its keys", "id", move.ID, "node", owner.name)
+	e.Log.Warn("returning to the copy, because the new owner has lost its keys", "id", move.ID, "node", owner.name)
 	r := move.Step(control.KindRollback)
 	r.Forced, r.Reason = true, "node "+owner.name+" restarted without its keys"
+	if e.hasSentinels(owner.name) {
+		r.Reason = "node " + owner.name + " failed over or restarted without all its keys"
+	}
 	_, err = e.Append(ctx, r)
 	return err == nil
 }

@@ -84,6 +84,9 @@ func (j *job) cutOver(ctx context.Context, task *moveTask) error {
 		if move, err := j.Claimed(task.Claim); err != nil || move.Phase != control.Frozen {
 			return cmp.Or(err, errThawed)
 		}
+		if err := j.confirmPrimaries(ctx, j.owner, task.copy); err != nil {
+			return err
+		}
 		if err := j.seal(ctx, task.Claim, j.owner); err != nil || j.owner.lost != store.EvictsAny {
 			return err
 		}

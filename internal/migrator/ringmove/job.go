@@ -62,7 +62,8 @@ type moveTask struct {
 	filter *store.KeyFilter
 	// nextCheck is when to look again at a target that the task waits for.
 	nextCheck time.Time
-	goal      replicaGoal
+	// goal is for the target's replicas, and ownerGoal for the owner's.
+	goal, ownerGoal replicaGoal
 	// rejected is set once a replica of the target has rejected part of the copy.
 	rejected bool
 	// mismatched has, by slot, a key that this pass has repaired, and mismatchedBefore is that of the pass before.

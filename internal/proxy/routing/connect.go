@@ -2,6 +2,7 @@ package routing
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -76,6 +77,9 @@ func (r *Router) catchUp(ctx context.Context, name string, marker store.Marker) 
 	ctx, cancel := r.Clock.WithTimeout(ctx, catchUpTimeout)
 	defer cancel()
 	state := r.Control.State()
+	if marker.Announced {
+		return r.checkAnnounced(state, name, marker)
+	}
 	if needed, known := marker.Epoch(state.FleetID); !known || needed > state.Epoch {
 		if _, err := r.Control.Sync(ctx); err != nil {
 			return fmt.Errorf("the placement may be stale, and Kafka does not answer: %w", err)
@@ -92,6 +96,16 @@ func (r *Router) catchUp(ctx context.Context, name string, marker store.Marker) 
 	}
 	if behind := r.behind.Load(); behind != nil && !r.Control.State().RecoveredSince(behind.state) {
 		return behind.err
+	}
+	return nil
+}
+
+// checkAnnounced is for a promoted replica that the log does not have yet, as while Kafka is down. It may lack the last
+// fence. But a migrator lets the ownership record of its claim reach the replicas before any freeze, so a state that
+// is as new as that record has every move that may have switched. The link sends nothing for those.
+func (r *Router) checkAnnounced(state *control.State, name string, marker store.Marker) error {
+	if marker.Token(ownership.Field).Value == "" || ownership.CheckState(state, name, marker) != nil || r.behind.Load() != nil {
+		return errors.New("it has failed over, the placement may be stale, and Kafka does not answer")
 	}
 	return nil
 }

@@ -67,8 +67,15 @@ func (r *Router) queueOn(l *link, state *control.State, request *Request, client
 	}
 	if l.mayLackKeys && l.pipe.Err() == nil {
 		for _, move := range l.lostMoves(state) {
-			if move.Slots.Contains(request.Slot) || slices.ContainsFunc(request.Others, move.Slots.Contains) {
-				return nil, fmt.Errorf("it has restarted without the keys of move %s, which node %s still has", move.ID, move.Copy())
+			if request.isFor(move.Slots) {
+				return nil, fmt.Errorf("it has restarted or failed over without the keys of move %s, which node %s still has", move.ID, move.Copy())
+			}
+		}
+	}
+	if l.marker.Announced && l.pipe.Err() == nil {
+		for _, move := range state.Moves {
+			if move.Outcome == "" && move.Owner() == l.node.name && (move.Phase != control.Planned || move.Claim != 0) && request.isFor(move.Slots) {
+				return nil, fmt.Errorf("it has failed over during move %s, whose slots wait until Kafka has recorded that", move.ID)
 			}
 		}
 	}

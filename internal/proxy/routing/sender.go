@@ -136,6 +136,10 @@ func (r *Request) owner(state *control.State) (string, error) {
 	return owner, nil
 }
 
+func (r *Request) isFor(slots ring.Ranges) bool {
+	return slots.Contains(r.Slot) || slices.ContainsFunc(r.Others, slots.Contains)
+}
+
 func (s *Sender) awaitOwner(ctx context.Context, request *Request) (*control.State, string, error) {
 	for {
 		state := s.router.Control.State()

@@ -150,6 +150,8 @@ func CheckWrites(node store.Profile) Findings {
 		c.add(Refuse, NoWrites, "see its log, fix its disk, and run BGSAVE", "takes no writes, because it failed to write its snapshot or append-only file")
 	case store.Loading:
 		c.add(Wait, NoWrites, "let it finish", "takes no writes while it loads its data")
+	case store.Demoted:
+		c.add(Refuse, NoWrites, "`foreshard doctor` says what to do", "takes no writes, because it is a replica")
 	case store.Paused:
 		c.add(Wait, NoWrites, "let its failover end, or run CLIENT UNPAUSE", "takes no writes while it is paused")
 	}

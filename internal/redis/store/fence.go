@@ -91,6 +91,8 @@ type Marker struct {
 	// Evictable is [EvictsAny] if the node may evict its marker and its tokens. Evicted counts the keys that it has evicted.
 	Evictable Evictable
 	Evicted   int64
+	// Announced is set if the server is not the one that was dialed, but the successor that Sentinel has announced.
+	Announced bool
 }
 
 // Token returns the token of this name. Its value is empty if the node has none.

@@ -95,6 +95,8 @@ const (
 	SaveFailed     WriteBlock = "save_failed"
 	Loading        WriteBlock = "loading"
 	Paused         WriteBlock = "paused"
+	// Demoted is for a standalone node that has turned into a replica.
+	Demoted WriteBlock = "demoted"
 )
 
 // Persistence is what a node keeps on disk.

@@ -14,6 +14,13 @@ type ServerDialer interface {
 	Connect(ctx context.Context, addr, name string) (Server, error)
 }
 
+// A SentinelDialer connects to Sentinels.
+type SentinelDialer interface {
+	ServerDialer
+	// Subscribe calls onMessage for each message on the channels, until ctx ends or the connection fails.
+	Subscribe(ctx context.Context, addr, name string, channels []string, onMessage func()) error
+}
+
 // ClientPrefix begins the name of every connection that Foreshard makes.
 const ClientPrefix = "foreshard"
 

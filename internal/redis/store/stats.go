@@ -22,7 +22,9 @@ type Stats struct {
 	ReplyBytes int
 
 	Replica bool
-	Cluster bool
+	// PrimaryAddr is the server that a replica follows.
+	PrimaryAddr string
+	Cluster     bool
 	// Keys counts database 0, and Expiring those of its keys that have an expiry. OtherDatabases names the others that hold keys.
 	Keys, Expiring int64
 	OtherDatabases []string

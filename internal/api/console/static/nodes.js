@@ -29,13 +29,15 @@ export const overloaded = (node) => node.capacity > 0 && node.load > node.capaci
 
 function byUrgency(a, b) {
   const pressure = (node) => (node.threshold ? node.peak / node.threshold : 0);
-  return b.silent - a.silent || shortages(b).length - shortages(a).length || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining
+  return b.silent - a.silent || Boolean(b.replica_of) - Boolean(a.replica_of)
+    || shortages(b).length - shortages(a).length || Boolean(b.full_at) - Boolean(a.full_at) || b.draining - a.draining
     || Boolean(b.blockers) - Boolean(a.blockers) || pressure(b) - pressure(a);
 }
 
 function warning(node) {
   const { now } = state.data.status;
   if (node.silent) return badge('bad', 'Does not answer');
+  if (node.replica_of) return badge('bad', 'Is a replica');
   if (node.draining) return badge('info', 'Draining');
   const short = shortages(node).find(({ resource }) => resource !== 'requests');
   if (short) return badge('bad', `${percent(short.use / short.limit)} of its ${short.resource === 'cpu' ? 'CPU' : short.resource}`);

@@ -33,7 +33,8 @@ type Config struct {
 	// ServerName, if it is set, is what every certificate must be for, in place of its node's address.
 	ServerName string
 	// Timeout is how long a node may be silent when it owes an answer. Zero means 5 seconds.
-	Timeout time.Duration
+	Timeout  time.Duration
+	Sentinel SentinelLogin
 
 	// flags are the command's, in which --cluster gives the default for ServerName.
 	flags *pflag.FlagSet
@@ -46,6 +47,7 @@ func (c *Config) Flags(flags *pflag.FlagSet) {
 	c.TLS.Flags(flags, "redis", "the nodes")
 	flags.StringVar(&c.ServerName, "redis-tls-server-name", "",
 		"`name` that the nodes' certificates are for, if not their addresses (default a host name in --cluster)")
+	c.Sentinel.flags(flags)
 	c.flags = flags
 	flags.DurationVar(&c.Timeout, "redis-timeout", defaultTimeout, "how long a node may take to answer")
 }

@@ -26,6 +26,8 @@ type dialer struct {
 	username, password string
 	tls                *tls.Config
 	timeout            time.Duration
+	// sentinel is set if it dials Sentinels, whose login has other flags.
+	sentinel bool
 }
 
 // A conn is one connection that runs one command at a time. General clients reconnect and
@@ -67,7 +69,7 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 		_, err := c.do(ctx, "AUTH", cmp.Or(d.username, "default"), d.password)
 		if errors.As(err, new(resp.Error)) {
 			// Not the node's own words: to an unknown command it quotes the arguments.
-			return fmt.Errorf("%s refuses the login: check --redis-user and --redis-password", c.addr)
+			return fmt.Errorf("%s refuses the login: check --%[2]s-user and --%[2]s-password", c.addr, d.flagPrefix())
 		} else if err != nil {
 			return err
 		}
@@ -81,7 +83,20 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 		return nil
 	}
 	_, err := c.do(ctx, "CLIENT", "SETNAME", name)
+	if d.sentinel && errors.Is(err, errNoPassword) {
+		return fmt.Errorf("the Sentinel at %s wants a password: set FORESHARD_SENTINEL_PASSWORD", c.addr)
+	}
+	if d.sentinel && errors.As(err, new(resp.Error)) { // only a node needs the name
+		return nil
+	}
 	return err
+}
+
+func (d *dialer) flagPrefix() string {
+	if d.sentinel {
+		return "sentinel"
+	}
+	return "redis"
 }
 
 // keepAlive sends empty lines until the socket is closed, so that the node's `timeout` does not close it.

@@ -14,6 +14,8 @@ var forbidden = []string{
 	"can't run this command", "ACL failure",
 }
 
+var errNoPassword = store.Unsupported("the node wants a password: set FORESHARD_REDIS_PASSWORD")
+
 // classify turns a node's refusal into the error that callers act on.
 func classify(refusal resp.Error) error {
 	text, _, _ := strings.Cut(string(refusal), " script: ") // the rest locates it in our Lua
@@ -23,7 +25,7 @@ func classify(refusal resp.Error) error {
 	case "OOM":
 		return store.ErrFull
 	case "NOAUTH":
-		return store.Unsupported("the node wants a password: set FORESHARD_REDIS_PASSWORD")
+		return errNoPassword
 	case "READONLY":
 		return store.Unsupported("the node is a replica")
 	}

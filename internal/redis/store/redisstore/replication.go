@@ -34,18 +34,20 @@ func (c *conn) replicationIn(info map[string]string) store.Replication {
 		if integer(link["port"]) == 0 || link["type"] == "rdb-channel" {
 			continue
 		}
-		host := link["ip"]
-		if net.ParseIP(host).IsLoopback() { // it runs on the primary's machine, which need not be ours
-			if primary, _, _ := net.SplitHostPort(c.addr); !net.ParseIP(primary).IsLoopback() && primary != "localhost" {
-				host = primary
-			}
-		}
 		r.Links = append(r.Links, store.Link{
-			Addr: net.JoinHostPort(host, link["port"]), Online: link["state"] == "online",
+			Addr: net.JoinHostPort(c.reachable(link["ip"]), link["port"]), Online: link["state"] == "online",
 			Offset: integer(link["offset"]), Lag: time.Duration(integer(link["lag"])) * time.Second,
 		})
 	}
 	return r
+}
+
+// reachable takes a host as the node knows it. A loopback address is the node's machine, which need not be ours.
+func (c *conn) reachable(host string) string {
+	if own, _, _ := net.SplitHostPort(c.addr); net.ParseIP(host).IsLoopback() && !net.ParseIP(own).IsLoopback() && own != "localhost" {
+		return own
+	}
+	return host
 }
 
 // parseFields reads a value of INFO such as "name=search,ver=21005".

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"net"
 	"regexp"
 	"slices"
 	"strings"
@@ -32,6 +33,9 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Policy: policyIn(info), Clients: number("connected_clients"),
 		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
 		CPU: seconds("used_cpu_user") + seconds("used_cpu_sys"),
+	}
+	if stats.Replica {
+		stats.PrimaryAddr = net.JoinHostPort(c.reachable(info["master_host"]), info["master_port"])
 	}
 	for name, value := range info {
 		if name == "db0" {
