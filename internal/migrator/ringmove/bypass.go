@@ -61,6 +61,22 @@ func (j *job) checkNoTwemproxy(ctx context.Context, state *control.State, source
 	return nil
 }
 
+// checkOldCopyUnused keeps the old copy while twemproxy uses it after all, as one that had no connection until the switch may.
+// What it writes there is nowhere else.
+func (e *Executor) checkOldCopyUnused(ctx context.Context, move *control.Move) error {
+	state := e.Control.State()
+	home := state.Space().Home()
+	if home == nil || e.Servers == nil || move.Slots.Without(home.ByNode()[move.Copy()]).Len() == move.Slots.Len() {
+		return nil
+	}
+	member, _ := state.Node(move.Copy())
+	found, _ := preflight.FindBypassers(ctx, e.Servers, member, preflight.BypassRuleFor(state, e.Config.Quiet, 0)) // cleaning reports a node that fails
+	if len(found.Addrs) > 0 {
+		return fmt.Errorf("the copy on %s is kept, since it may have writes that %s lacks: %w", move.Copy(), move.Owner(), found.Findings().Err())
+	}
+	return nil
+}
+
 // findBypassers remembers what MONITOR has shown. Otherwise a move would begin as soon as one look missed the client.
 func (e *Executor) findBypassers(ctx context.Context, member control.Node, rule preflight.BypassRule) (preflight.Bypassers, error) {
 	e.mu.Lock()

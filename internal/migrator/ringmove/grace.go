@@ -1,6 +1,7 @@
 package ringmove
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -88,7 +89,7 @@ func (e *Executor) checkOwner(ctx context.Context, move *control.Move, history *
 	if err := e.checkReplicated(ctx, owner, move.ID, &history.goal); err != nil {
 		return fmt.Errorf("the copy on %s is kept until the owner's replicas have the keys, or until `foreshard finish %s`: %w", move.Copy(), move.ID, err)
 	}
-	if err := e.confirmPrimaries(ctx, owner); err != nil {
+	if err := cmp.Or(e.checkOldCopyUnused(ctx, move), e.confirmPrimaries(ctx, owner)); err != nil {
 		return err
 	}
 	_, err = e.Append(ctx, move.Step(control.KindClean))

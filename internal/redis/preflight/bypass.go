@@ -42,7 +42,7 @@ type BypassRule struct {
 
 // BypassRuleFor returns the rule for a ring.
 func BypassRuleFor(state *control.State, quiet, monitor time.Duration) BypassRule {
-	return BypassRule{Quiet: quiet, Monitor: monitor}
+	return BypassRule{Quiet: quiet, Monitor: monitor, Twemproxy: state.Pool() != nil}
 }
 
 // Bypassers are the clients that use one node directly.

@@ -19,7 +19,7 @@ func Proxy(t testing.TB, world server.World) string {
 		t.Fatal(err)
 	}
 	if world.Events == nil {
-		world.Events = discardEvents{}
+		world.Events = DiscardEvents{}
 	}
 	world.Name, world.Now, world.Log = "proxy", time.Now, testenv.Logger(t)
 	p := server.Start(world)
@@ -31,7 +31,8 @@ func Proxy(t testing.TB, world server.World) string {
 	return listener.Addr().String()
 }
 
-type discardEvents struct{}
+// DiscardEvents is a recorder that keeps nothing.
+type DiscardEvents struct{}
 
-func (discardEvents) Record(events.Event)          {}
-func (discardEvents) RecordRequest([]events.Event) {}
+func (DiscardEvents) Record(events.Event)          {}
+func (DiscardEvents) RecordRequest([]events.Event) {}
