@@ -43,6 +43,7 @@ soak: servers
 
 # WITH="-drills large-values -servers redis -modes cluster" chooses: see the flags in internal/test/drill/drills_test.go.
 drills: servers
+	$(if $(WITH),,$(STATIC) $(GO_TEST) -timeout 0 ./internal/admin/inspect -run EveryDrill -args -all-drills)
 	cd internal/test/drill && $(STATIC) $(GO_TEST) -timeout 0 -run '^TestDrills$$' -drills all $(WITH)
 
 # ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.

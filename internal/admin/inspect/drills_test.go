@@ -39,29 +39,29 @@ type truth struct {
 	remedy   Remedy
 }
 
-func oneTrouble(node int, kind resource.Kind, cause Cause, name string) truth {
-	return truth{[]planted{{node, kind, cause, name, 1}}, MoveSlots}
+func troubleOnFirst(kind resource.Kind, cause Cause, name string) truth {
+	return truth{[]planted{{0, kind, cause, name, 1}}, MoveSlots}
 }
 
 var (
 	emptyNodes = truth{[]planted{{anyNode, resource.Requests, EmptyNodes, "", 0}}, MoveSlots}
 	truths     = map[string]truth{
-		"costly-commands":      oneTrouble(0, resource.CPU, OneCommand, "lpos"),
-		"large-values":         oneTrouble(0, resource.Network, OnePattern, "k:*"),
-		"one-node-nearly-full": oneTrouble(0, resource.Memory, OnePattern, "k:*"),
+		"costly-commands":      troubleOnFirst(resource.CPU, OneCommand, "lpos"),
+		"large-values":         troubleOnFirst(resource.Network, OnePattern, "k:*"),
+		"one-node-nearly-full": troubleOnFirst(resource.Memory, OnePattern, "k:*"),
 		"three-troubles": {[]planted{
 			{0, resource.CPU, OneCommand, "lpos", 1}, {1, resource.Memory, OnePattern, "archive:*", 1}, {2, resource.Network, OnePattern, "page:*", 1},
 		}, MoveSlots},
-		"full-cache":         oneTrouble(0, resource.Requests, OnePattern, "k:*"),
+		"full-cache":         troubleOnFirst(resource.Requests, OnePattern, "k:*"),
 		"double-the-cluster": emptyNodes,
 		"one-more-primary":   emptyNodes,
 		// The tenant's 60% are on a node with a third of the rest.
 		"one-large-tenant":  {[]planted{{anyNode, resource.Requests, OneTag, "acme", 0.6 / (0.6 + 0.4/3)}}, SplitTag},
-		"reads-on-replicas": oneTrouble(0, resource.Requests, OnePattern, "k:*"),
+		"reads-on-replicas": troubleOnFirst(resource.Requests, OnePattern, "k:*"),
 		"nothing-wrong":     {nil, Nothing},
-		"costly-script":     oneTrouble(0, resource.CPU, OneCommand, "eval"),
-		"sharded-pubsub":    oneTrouble(0, resource.Requests, OnePattern, "room:*"),
-		"monitor-denied":    oneTrouble(0, resource.Requests, OneCommand, "get"),
+		"costly-script":     troubleOnFirst(resource.CPU, OneCommand, "eval"),
+		"sharded-pubsub":    troubleOnFirst(resource.Requests, OnePattern, "room:*"),
+		"monitor-denied":    troubleOnFirst(resource.Requests, OneCommand, "get"),
 		"hot-counter":       {[]planted{{1, resource.Requests, OneKey, "", 0.5 / (0.5 + 0.5/3)}}, SplitKey},
 	}
 )

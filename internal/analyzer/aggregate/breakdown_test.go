@@ -118,10 +118,7 @@ func tapSecond(pick func() int, samples int, scale float64, earlier map[int]floa
 
 func TestSampledTrafficHasAHotKeyOnlyIfItIsSkewed(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
-	zipf := func(exponent float64, keys int) func() int {
-		next := testenv.Zipf(1, exponent, keys)
-		return func() int { return int(next()) }
-	}
+	zipf := func(exponent float64, keys int) func() int { return testenv.Zipf(1, exponent, keys) }
 	even := func(keys int) func() int { return func() int { return random.IntN(keys) } }
 	for _, c := range []struct {
 		name    string

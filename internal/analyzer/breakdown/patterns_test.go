@@ -50,9 +50,9 @@ func TestSegmentsWithManyValuesAreLearned(t *testing.T) {
 		key  func() string
 		want []string
 	}{
-		{func() string { return "user:" + wordOf(int(popular())) + ":cart" }, []string{"user:*:cart"}},
-		{func() string { return fmt.Sprint("user:", wordOf(int(popular())), ":post:", random.IntN(99)) }, []string{"user:*:post:*"}},
-		{func() string { return fmt.Sprint("{", wordOf(int(popular())%60), "}:order:", random.IntN(99)) }, []string{"{*}:order:*"}},
+		{func() string { return "user:" + wordOf(popular()) + ":cart" }, []string{"user:*:cart"}},
+		{func() string { return fmt.Sprint("user:", wordOf(popular()), ":post:", random.IntN(99)) }, []string{"user:*:post:*"}},
+		{func() string { return fmt.Sprint("{", wordOf(popular()%60), "}:order:", random.IntN(99)) }, []string{"{*}:order:*"}},
 		{func() string { return fmt.Sprint("shop:", wordOf(random.IntN(36)), ":", random.IntN(999)) }, kinds},
 		{func() string {
 			return []string{wordOf(random.IntN(9999)) + ":cart", fmt.Sprint("session:", random.IntN(999))}[random.IntN(2)]

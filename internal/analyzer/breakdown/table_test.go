@@ -39,7 +39,7 @@ func TestSharesOfEachNodeAreNearTheExactOnes(t *testing.T) {
 		case draw < 0.405: // few calls, and most of the work
 			e.Key, pattern, e.Command, e.CPU, e.BytesOut = fmt.Append(nil, "queue:", random.IntN(4)), "queue:*", "lrange", time.Millisecond, 50_000
 		default:
-			e.Key = fmt.Append(nil, "user:", wordOf(int(popular())), ":cart")
+			e.Key = fmt.Append(nil, "user:", wordOf(popular()), ":cart")
 		}
 		if tag != "" {
 			e.Key = fmt.Append(nil, "{", tag, "}:order:", random.IntN(20_000))

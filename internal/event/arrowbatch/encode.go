@@ -77,7 +77,7 @@ func (t *recordBuilder) add(name string, kind arrow.DataType, valid []bool, cont
 }
 
 func (t *recordBuilder) addBinary(name string, starts *[]int32, values []byte) {
-	offsets := append(*starts, int32(len(values))) //nolint:gocritic // the batch keeps the capacity, but not the element
+	offsets := append(*starts, int32(len(values))) // the batch keeps the capacity, but not the element
 	*starts = offsets[:t.rows]
 	t.add(name, arrow.BinaryTypes.Binary, nil, arrow.Int32Traits.CastToBytes(offsets), values)
 }

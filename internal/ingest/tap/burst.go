@@ -124,7 +124,7 @@ func (t *serverTap) runMonitor(ctx context.Context, end time.Time) error {
 }
 
 func (b *burst) add(line *monitor.Line, onReplica bool) {
-	load := isLoad(line.Spec) && !(onReplica && isReplicated(line.Spec))
+	load := isLoad(line.Spec) && (!onReplica || !isReplicated(line.Spec))
 	if line.Scripted() {
 		if load {
 			b.count(line.Spec.Name, sampledCalls{all: 1, scripted: 1})

@@ -69,7 +69,7 @@ func TestCostsGoToTheSlotsThatCauseThem(t *testing.T) {
 			defer subscriber.Close()
 			must.Get(subscriber.Receive(t.Context()))
 			go func() {
-				for range subscriber.Channel() { //nolint:revive // it only has to read
+				for range subscriber.Channel() { // it only has to read
 				}
 			}()
 		}

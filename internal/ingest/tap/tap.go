@@ -160,7 +160,7 @@ func (t *Tap) measure(ctx context.Context, end time.Time) (Reading, error) {
 		r.Events, r.Commands = t.estimate(p, servers, end.Add(-time.Microsecond))
 	}
 	t.world.Shared.update(t.node.Addr, func(n *serverNotes) {
-		n.totalsOnly, n.unseen = r.Source == Totals, append(unseen, t.sizes.unseen(t.node.Addr)...)
+		n.totalsOnly, n.unseen = r.Source == Totals, slices.Concat(unseen, t.sizes.unseen(t.node.Addr))
 	})
 	return r, nil
 }

@@ -39,7 +39,7 @@ func (j *job) pace(ctx context.Context, began time.Time, session *Session) error
 		}
 		j.Clock.Sleep(ctx, min(until.Sub(now), claims.PollInterval))
 	}
-	return nil
+	return nil //nolint:nilerr // a lost claim only ends the pause, and the next step acts on it
 }
 
 // report counts a slot as a key, so that a move of empty slots shows progress too.

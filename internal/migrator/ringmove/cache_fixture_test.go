@@ -39,14 +39,14 @@ func caches(t *testing.T, start redistest.Starter, policyA, policyB string) *fle
 	return fleetOf(t, node(policyA), node(policyB))
 }
 
-func info(node redistest.Client, field string) int {
-	_, rest, _ := strings.Cut(node.Must("INFO"), "\n"+field+":")
+func evictedKeys(node redistest.Client) int {
+	_, rest, _ := strings.Cut(node.Must("INFO"), "\nevicted_keys:")
 	return must.Get(strconv.Atoi(strings.Fields(rest)[0]))
 }
 
 // overfill writes expiring keys to a node until it has evicted some more.
 func (f *fleet) overfill(node redistest.Client) {
-	for before := info(node, "evicted_keys"); info(node, "evicted_keys") == before; {
+	for before := evictedKeys(node); evictedKeys(node) == before; {
 		batch := node.Pipeline()
 		for range 20 {
 			batch.Set(f.Context(), fmt.Sprint(residentTag, rand.Uint64()), redistest.Value(0, valueBytes), time.Hour)

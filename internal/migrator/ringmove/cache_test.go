@@ -30,13 +30,13 @@ func TestFullCachesMoveAndRollBackUnderTraffic(t *testing.T) {
 			f.overfill(f.a)
 			f.overfill(f.b)
 			c := &cacheClient{fleet: f, values: map[string]string{}, mayMissLasting: strings.Contains(setup, "allkeys")}
-			stop, evicted := c.run(), info(f.b, "evicted_keys")
+			stop, evicted := c.run(), evictedKeys(f.b)
 			f.startMigrator()
 			id := f.planAllButResidents()
 			if move := f.await(id, func(m *control.Move) bool { return m.Switches > 0 || !m.Active() }); move.Attempts != 1 || move.Switches == 0 {
 				t.Fatalf("the move is %+v", move)
 			}
-			if info(f.b, "evicted_keys") == evicted {
+			if evictedKeys(f.b) == evicted {
 				t.Error("the target has evicted nothing")
 			}
 			hits := c.hits.Load()
@@ -113,7 +113,7 @@ func TestColdKeysStayBehindAndWarmOnesDoNot(t *testing.T) {
 		for i := range keys {
 			setUsage(f.a, fmt.Sprint("k", i), source.measure, map[bool]int{true: source.warm, false: source.cold}[i%warmEvery == 0])
 		}
-		evicted := info(f.b, "evicted_keys")
+		evicted := evictedKeys(f.b)
 		f.startMigrator()
 		f.ends(f.planAllButResidents(), control.Moved)
 
@@ -128,8 +128,8 @@ func TestColdKeysStayBehindAndWarmOnesDoNot(t *testing.T) {
 		}
 		// An LFU source does not say how long its keys have been idle, so only their order is kept.
 		copied := f.meter.copied.Load()
-		if source.measure == store.IdleTime && (copied != keys/warmEvery || info(f.b, "evicted_keys")-evicted > keys/4) || copied >= keys {
-			t.Errorf("from %s, %d keys were copied and %d evicted", source.policy, copied, info(f.b, "evicted_keys")-evicted)
+		if source.measure == store.IdleTime && (copied != keys/warmEvery || evictedKeys(f.b)-evicted > keys/4) || copied >= keys {
+			t.Errorf("from %s, %d keys were copied and %d evicted", source.policy, copied, evictedKeys(f.b)-evicted)
 		}
 	}
 }
@@ -143,7 +143,7 @@ func TestAHotKeyThatAgesOutOfTheCopyIsCopiedAgain(t *testing.T) {
 	id := f.planAllButResidents()
 	shadow.meanwhile(func() {
 		f.b.Script("DEL hot")
-		for until := info(f.b, "evicted_keys") + len(f.b.AllKeys())/5; info(f.b, "evicted_keys") < until; {
+		for until := evictedKeys(f.b) + len(f.b.AllKeys())/5; evictedKeys(f.b) < until; {
 			f.overfill(f.b)
 		}
 		for _, key := range f.b.AllKeys() {

@@ -82,7 +82,7 @@ func (c *Core) storedKeys(state *control.State) (keys float64) {
 // limitLoad sets each node's maximum load and, for --survive, the nodes that each slot would fail over to.
 func (c *Core) limitLoad(v *planningView) {
 	p, state := v.problem, v.state
-	_, cpu := v.resource(resource.CPU)
+	cpu := v.resource(resource.CPU)
 	for n, node := range state.Nodes {
 		// Where CPU is planned for itself, its limit needs no detour through requests.
 		if cpu != nil && c.cfg.Balance.Has(resource.CPU) && p.Survive == solver.NoLoss {

@@ -168,7 +168,7 @@ func TestBalanceChoosesTheResources(t *testing.T) {
 		c.store(n, simKeys{count: 600, size: size, requests: 200})
 	}
 	c.play(8)
-	_, network := c.last.view.resource(resource.Network)
+	network := c.last.view.resource(resource.Network)
 	if len(c.plans) > 0 || network.importance != 0 || imbalanceOf(network.recent, sharesOf(c.log.State())) < 2.9 {
 		t.Errorf("%d plans, and network counts %v and is at %v", len(c.plans), network.importance, network.recent)
 	}

@@ -26,7 +26,7 @@ func (c *Core) fleetCapacity(v *planningView) (capacity *FleetCapacity) {
 		if capacity == nil {
 			capacity = &FleetCapacity{Day: NodesNeeded{Resource: resource.CPU}, Week: NodesNeeded{Resource: resource.CPU}}
 		}
-		_, _, imbalance := v.busiest(i)
+		_, imbalance := v.busiest(i)
 		if r.fills {
 			imbalance = 1
 		}

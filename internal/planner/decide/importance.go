@@ -35,7 +35,7 @@ func (c *Core) weighResources(v *planningView) {
 	for _, r := range v.resources {
 		r.tightness = c.tightness(v, r)
 	}
-	if _, r := v.resource(resource.CPU); r != nil {
+	if r := v.resource(resource.CPU); r != nil {
 		v.resources[0].tightness = max(v.resources[0].tightness, (1-cpu)*r.tightness)
 		r.tightness *= cpu
 	}
@@ -76,7 +76,7 @@ func (c *Core) weighResources(v *planningView) {
 // its differences are mostly chance, so requests stand in for it. It counts once some node is busy, or once costly
 // commands take as much as an idle server does. That sum is the same wherever they run, so a plan does not change it.
 func (c *Core) confidenceInCPU(v *planningView) float64 {
-	_, r := v.resource(resource.CPU)
+	r := v.resource(resource.CPU)
 	if r == nil || !c.cfg.Balance.Has(resource.CPU) || slices.Max(r.total) == 0 {
 		return 0
 	}

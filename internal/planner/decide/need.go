@@ -64,7 +64,7 @@ func (c *Core) reasonToBalance(v *planningView) Decision {
 		return need
 	}
 	if at := slices.IndexFunc(v.state.Nodes, func(n control.Node) bool { return v.holdsNothing(n) }); at >= 0 {
-		if _, memory := v.resource(resource.Memory); memory != nil && memory.importance > 0 {
+		if memory := v.resource(resource.Memory); memory != nil && memory.importance > 0 {
 			return Decision{Cause: Imbalance, Reason: fmt.Sprintf("node %s has no slots", v.name(at)), resource: resource.Memory}
 		}
 	}
@@ -93,7 +93,7 @@ func (c *Core) thresholdOf(r *resourceView) float64 {
 
 // judge says whether one resource is out of balance, and by how much.
 func (c *Core) judge(v *planningView, index int) (d Decision, excess float64) {
-	n, _, _ := v.busiest(index)
+	n, _ := v.busiest(index)
 	return c.judgeNode(v, index, n, v.now.Imbalances[index])
 }
 
@@ -111,6 +111,9 @@ func (c *Core) judgeNode(v *planningView, index, n int, imbalance float64) (d De
 	switch mean := slices.Max(r.total) / float64(len(serving(v.state))); {
 	case excess <= threshold:
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the forecast imbalance of %.2f%s is within the threshold of %.2f", excess, in, threshold)
+		if slices.ContainsFunc(v.state.Moves, (*control.Move).Transferring) {
+			d.Reason += ", once the moves in flight have finished"
+		}
 	case (max(peak, imbalance)-1)*mean <= c.negligible(r.kind):
 		d.Cause, d.Reason = Balanced, fmt.Sprintf("the nodes differ%s by no more than idle ones would", in)
 	case excess <= c.cfg.Threshold.Max && !c.cfg.Threshold.Fixed && c.now().Sub(c.resources.Kept) < settlingTime && c.hasCounters():
@@ -149,14 +152,14 @@ func (v *planningView) withBase(r *resourceView, imbalance float64) float64 {
 }
 
 // busiest returns the node whose peak in a resource is highest relative to its share of the fleet's peak.
-func (v *planningView) busiest(index int) (node, point int, ratio float64) {
+func (v *planningView) busiest(index int) (node int, ratio float64) {
 	r := v.resources[index]
 	for n, share := range v.problem.SharesOf(index) {
-		if t, peak := r.peakOverShare(r.loads[n], share); peak > ratio {
-			node, point, ratio = n, t, peak
+		if _, peak := r.peakOverShare(r.loads[n], share); peak > ratio {
+			node, ratio = n, peak
 		}
 	}
-	return node, point, ratio
+	return node, ratio
 }
 
 // peakOverShare returns when a node's loads peak, and their height over its share of the fleet's peak.
@@ -179,7 +182,7 @@ func (c *Core) reasonFor(v *planningView, need Decision, placement []int, after 
 		if r.importance == 0 {
 			continue
 		}
-		worst, _, _ := v.busiest(i)
+		worst, _ := v.busiest(i)
 		then := r.cut(loads)
 		for n, share := range v.problem.SharesOf(i) {
 			_, from := r.peakOverShare(r.loads[n], share)

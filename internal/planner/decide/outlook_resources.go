@@ -67,7 +67,7 @@ func (c *Core) fullAt(v *planningView, n int) (at time.Time, of string) {
 	if c.isCache(node.Name) {
 		model.MaxMemory = 0
 	}
-	if _, cpu := v.resource(resource.CPU); cpu != nil {
+	if cpu := v.resource(resource.CPU); cpu != nil {
 		capacity.CPU = 0
 	}
 	at, of = model.FullAt(v.curveOf(n), capacity).First()

@@ -38,12 +38,12 @@ func (r *resourceView) cut(all [][]float64) [][]float64 {
 	return loads
 }
 
-func (v *planningView) resource(kind resource.Kind) (index int, r *resourceView) {
-	index = slices.IndexFunc(v.resources, func(r *resourceView) bool { return r.kind == kind })
+func (v *planningView) resource(kind resource.Kind) *resourceView {
+	index := slices.IndexFunc(v.resources, func(r *resourceView) bool { return r.kind == kind })
 	if index < 0 {
-		return -1, nil
+		return nil
 	}
-	return index, v.resources[index]
+	return v.resources[index]
 }
 
 // addLoads gives the problem its points, and each slot its load at them, for every resource that is measured.
@@ -204,7 +204,7 @@ func (c *Core) limitResources(v *planningView) {
 			}
 		}
 		p.SoftLimits = p.SoftLimits || r.kind != resource.Memory && exceedsFleet(nodes, slices.Max(r.total))
-		if _, memory := v.resource(resource.Memory); memory != nil && (r.kind == resource.Memory || r.kind == resource.Writes) {
+		if memory := v.resource(resource.Memory); memory != nil && (r.kind == resource.Memory || r.kind == resource.Writes) {
 			weighByMemory(nodes, memory.limits)
 		}
 		fitShares(nodes, slices.Max(r.total))

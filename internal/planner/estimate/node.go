@@ -215,7 +215,8 @@ func (n *nodeEstimate) divide() {
 			n.own[i] = 1
 		default:
 			// Squared, so that the few samples of a cold slot hardly count.
-			n.own[i] = 1 / (1 + math.Pow(ownSamples*n.sampleWeight/expected, 2))
+			shortfall := ownSamples * n.sampleWeight / expected
+			n.own[i] = 1 / (1 + shortfall*shortfall)
 		}
 		rest, sum = rest-n.own[i]*seen, sum+(1-n.own[i])*n.weights[i]
 	}
