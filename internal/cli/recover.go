@@ -89,7 +89,8 @@ func (o *recoverOptions) run(r *remote) error {
 	defer log.Close()
 
 	job := recovery.Recovery{
-		Log: log, Dialer: dialer, Nodes: o.fleet.Nodes, SlotCount: o.fleet.Slots, Prefer: o.prefer, Origin: process.Name("recover"),
+		Log: log, Dialer: dialer, Nodes: o.fleet.Nodes, SlotCount: o.fleet.Slots, Hashing: o.fleet.Hashing,
+		Prefer: o.prefer, Origin: process.Name("recover"),
 		Scanning: func(node string) { fmt.Fprintf(r.ErrOrStderr(), "scanning node %s\n", node) },
 	}
 	findings, err := job.Find(ctx)

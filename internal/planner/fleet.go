@@ -11,6 +11,7 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // A FleetSpec is what an operator has said of a fleet that may have yet to be created.
@@ -18,8 +19,16 @@ type FleetSpec struct {
 	// Nodes are standalone. Either all have an address, or none has.
 	Nodes []control.Node
 	Slots int
+	// Hashing and Database are those of [control.Fleet].
+	Hashing  ring.Hashing
+	Database int
 	// Seeds are servers of a cluster.
 	Seeds []string
+}
+
+// Fleet returns the fleet of standalone nodes that the spec describes, without an id.
+func (f FleetSpec) Fleet() control.Fleet {
+	return control.Fleet{Slots: f.Slots, Nodes: f.Nodes, Hashing: f.Hashing, Database: f.Database}
 }
 
 // Empty reports whether the spec names neither nodes nor a cluster.
@@ -82,13 +91,13 @@ func (f FleetSpec) create(ctx context.Context, env stage.Env, mode Mode) error {
 		return err
 	case f.Nodes[0].Addr != "":
 		env.Log.Info("creating the fleet, after checking where its keys are", "nodes", len(f.Nodes))
-		return operator.CreateFleet(ctx, f.Nodes, f.Slots, mode == Advise)
+		return operator.Create(ctx, f.Fleet(), mode == Advise)
 	case mode != Advise:
 		return fmt.Errorf("node %s has no address: give NAME=HOST:PORT, or say --mode advise to forecast and plan from events alone", f.Nodes[0].Name)
 	}
 	env.Log.Warn("creating a fleet of nodes without addresses, which is seen through its events alone; "+
 		"its control log has version 2, so stages from releases that read only version 1 cannot join it", "nodes", len(f.Nodes))
-	return operator.CreateEventsOnlyFleet(ctx, f.Nodes, f.Slots)
+	return operator.CreateEventsOnlyFleet(ctx, f.Fleet())
 }
 
 func (f FleetSpec) follower(env stage.Env) *cluster.Follower {

@@ -11,16 +11,17 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// draft returns the record that would create a fleet of the nodes, and the state that it would
+// draft returns the record that would create the fleet, and the state that it would
 // give, after checking that each node is fit for it. If mayWatch, keys outside database 0 make the fleet a watched one.
-func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int, mayWatch bool) (control.Record, *control.State, error) {
-	record := control.Create(control.Fleet{ID: newFleetID(), Slots: slots, Nodes: nodes})
+func draft(ctx context.Context, dialer store.Dialer, fleet control.Fleet, mayWatch bool) (control.Record, *control.State, error) {
+	fleet.ID = newFleetID()
+	record := control.Create(fleet)
 	state, err := control.Apply(&control.State{}, 0, record)
 	if err != nil {
 		return record, nil, err
 	}
 	byRun := map[string]string{}
-	for _, node := range nodes {
+	for _, node := range fleet.Nodes {
 		stats, err := checkServer(ctx, dialer, node)
 		if mayWatch && len(stats.OtherDatabases) > 0 && !stats.Cluster && !stats.Replica {
 			record.Fleet.Watched = true
@@ -35,22 +36,27 @@ func draft(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots
 	return record, state, nil
 }
 
-// DraftUnused returns the state that a new fleet of the nodes would have. It refuses nodes that
+// DraftUnused returns the state that a new fleet would have. It refuses nodes that
 // have been in a fleet, because that one's placement may be another.
-func DraftUnused(ctx context.Context, dialer store.Dialer, nodes []control.Node, slots int) (*control.State, error) {
-	_, state, err := draft(ctx, dialer, nodes, slots, false)
+func DraftUnused(ctx context.Context, dialer store.Dialer, fleet control.Fleet) (*control.State, error) {
+	_, state, err := draft(ctx, dialer, fleet, false)
 	if err != nil {
 		return nil, err
 	}
-	return state, Operator{Nodes: dialer}.checkUnused(ctx, nodes)
+	return state, Operator{Nodes: dialer}.checkUnused(ctx, fleet.Nodes)
 }
 
-// CreateFleet creates the fleet, unless another process just has. It refuses nodes that are another fleet's or have keys that the
-// placement would hide, or if mayWatch creates a fleet that is only watched.
+// CreateFleet is [Operator.Create] for a fleet with the default hashing.
 func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots int, mayWatch bool) error {
-	record, drafted, err := draft(ctx, o.Nodes, nodes, slots, mayWatch)
+	return o.Create(ctx, control.Fleet{Slots: slots, Nodes: nodes}, mayWatch)
+}
+
+// Create gives the fleet an id and creates it, unless another process just has. It refuses nodes that are another fleet's or have keys that the
+// placement would hide, or if mayWatch creates a fleet that is only watched.
+func (o Operator) Create(ctx context.Context, fleet control.Fleet, mayWatch bool) error {
+	record, drafted, err := draft(ctx, o.Nodes, fleet, mayWatch)
 	if mayWatch && errors.As(err, new(noAnswerError)) {
-		return fmt.Errorf("%w. If it is not Redis or Valkey, name the nodes without addresses, as in --node %s", err, nodes[0].Name)
+		return fmt.Errorf("%w. If it is not Redis or Valkey, name the nodes without addresses, as in --node %s", err, fleet.Nodes[0].Name)
 	}
 	if err != nil {
 		return err
@@ -58,12 +64,12 @@ func (o Operator) CreateFleet(ctx context.Context, nodes []control.Node, slots i
 	if mayWatch {
 		return o.createToAdvise(ctx, record, drafted)
 	}
-	err = o.checkUnused(ctx, nodes)
+	err = o.checkUnused(ctx, fleet.Nodes)
 	if err == nil {
 		err = o.checkAllKeys(ctx, drafted, false)
 		if control.Refused(err) {
 			err = fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
-				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node flags", err)
+				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node and --colocate flags", err)
 		}
 	}
 	if err != nil {
@@ -92,8 +98,9 @@ func (o Operator) createToAdvise(ctx context.Context, record control.Record, dra
 }
 
 // CreateEventsOnlyFleet creates a watched fleet of nodes that have no address, and so are asked nothing.
-func (o Operator) CreateEventsOnlyFleet(ctx context.Context, nodes []control.Node, slots int) error {
-	return o.appendCreate(ctx, control.Create(control.Fleet{ID: newFleetID(), Slots: slots, Nodes: nodes, Watched: true}))
+func (o Operator) CreateEventsOnlyFleet(ctx context.Context, fleet control.Fleet) error {
+	fleet.ID, fleet.Watched = newFleetID(), true
+	return o.appendCreate(ctx, control.Create(fleet))
 }
 
 func newFleetID() string { return strings.ToLower(rand.Text()[:12]) }
