@@ -46,6 +46,9 @@ func scanCommand(cmd *cobra.Command, run func(*remote, operate.Auditor, *control
 		auditor := operate.Auditor{Nodes: dialer, State: r.Control, Running: true}
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.Nodes) > 0 && !r.Flags().Changed("server") {
+			if err := fleet.locate(r.Context(), login); err != nil {
+				return err
+			}
 			draft, err := operate.DraftUnused(r.Context(), dialer, fleet.Fleet())
 			if err != nil {
 				return err

@@ -25,7 +25,7 @@ type fleetFlags struct {
 
 func (f *fleetFlags) register(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.texts, "node", nil,
-		"a node of a new fleet, as `NAME=HOST:PORT`, or in advise mode NAME alone; add /weight=2, /zone=Z, /rack=R, /requests=PER_SECOND, /cpu=CORES, /memory=4gb or /network=10gbit")
+		"a node of a new fleet, as `NAME=HOST:PORT`, NAME=SERVICE/sentinel=HOST:PORT, or in advise mode NAME alone; add /weight=2, /zone=Z, /rack=R, /requests=PER_SECOND, /cpu=CORES, /memory=4gb or /network=10gbit")
 	flags.IntVar(&f.Slots, "slot-count", ring.DefaultSlots, "the number of slots of a new fleet, a power of two")
 	flags.StringArrayVar(&f.prefixes, "colocate", nil, "keep all keys of a new fleet that begin with this `prefix` in one slot; may be repeated, and prefixes with commas between them share a slot")
 	settings.KeepCommas(flags, "colocate")
@@ -49,7 +49,7 @@ func (f *fleetFlags) parse() error {
 		if err != nil {
 			return fmt.Errorf("--node: %w", err)
 		}
-		if len(f.Nodes) > 0 && (node.Addr == "") != (f.Nodes[0].Addr == "") {
+		if len(f.Nodes) > 0 && node.HasServer() != f.Nodes[0].HasServer() {
 			return fmt.Errorf("--node: of %s and %s, only one has an address: give every node one, or none", f.Nodes[0].Name, node.Name)
 		}
 		f.Nodes = append(f.Nodes, node)
@@ -87,6 +87,9 @@ func (f *fleetFlags) Ensure(ctx context.Context, env stage.Env, mode planner.Mod
 		if err := f.checkHashing(env); err != nil {
 			return err
 		}
+	}
+	if err := f.locateForFleet(ctx, env); err != nil {
+		return err
 	}
 	if err := f.FleetSpec.Ensure(ctx, env, mode); err != nil {
 		return err

@@ -62,6 +62,9 @@ func (o *inspectOptions) run(cmd *cobra.Command) error {
 	if err := o.parse(); err != nil {
 		return err
 	}
+	if err := o.fleet.locate(cmd.Context(), o.login); err != nil {
+		return err
+	}
 	progress := newInspectProgress(cmd.ErrOrStderr())
 	o.cfg.Progress = progress.write
 	d, err := inspect.Run(cmd.Context(), o.cfg)

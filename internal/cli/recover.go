@@ -62,6 +62,9 @@ func (o *recoverOptions) run(r *remote) error {
 	if err = errors.Join(err, o.fleet.parse()); err != nil {
 		return err
 	}
+	if err := o.fleet.locate(ctx, o.login); err != nil {
+		return err
+	}
 	switch {
 	case len(o.kafka.Brokers) > 0 && r.Flags().Changed("data-dir"):
 		return errors.New("give --brokers or --data-dir, not both")

@@ -172,7 +172,7 @@ func (r Record) Encode() ([]byte, error) {
 }
 
 func (r Record) needsLatest() bool {
-	return slices.Contains([]Kind{KindRecover, KindRehash, KindHome, KindLeaveHome}, r.Kind) ||
+	return slices.Contains([]Kind{KindRecover, KindRehash, KindHome, KindLeaveHome}, r.Kind) || r.hasSentinels() ||
 		r.Fleet != nil && (r.Fleet.eventsOnly() || !r.Fleet.Hashing.IsZero())
 }
 

@@ -22,7 +22,8 @@ type snapshot struct {
 func (s *State) Snapshot() ([]byte, error) {
 	hashing := s.Space().Hashing()
 	return json.Marshal(snapshot{
-		headerFor(s.eventsOnly || !hashing.IsZero()), *s, s.Space().Len(), s.Placement.ByNode(), s.kind == Cluster, s.kind == Watched, hashing,
+		headerFor(s.eventsOnly || !hashing.IsZero() || HasSentinels(s.Nodes)),
+		*s, s.Space().Len(), s.Placement.ByNode(), s.kind == Cluster, s.kind == Watched, hashing,
 	})
 }
 

@@ -59,7 +59,7 @@ func (r Recovery) withGivenNodes(known []control.Node) []control.Node {
 	members := slices.Clone(known)
 	for _, given := range r.Nodes {
 		if at := slices.IndexFunc(members, func(n control.Node) bool { return n.Name == given.Name }); at >= 0 {
-			members[at].Addr = given.Addr
+			members[at].Addr, members[at].Sentinel = given.Addr, cmp.Or(given.Sentinel, members[at].Sentinel)
 		} else {
 			members = append(members, given)
 		}
