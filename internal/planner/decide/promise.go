@@ -13,8 +13,11 @@ import (
 // divisionError is the standard error in what a plan moves to or from a node, beyond that of sampling. It is
 // largest for CPU, which also depends on how requests arrive and on what else the machine does.
 var divisionError = map[resource.Kind]float64{
-	resource.Requests: 0.02, resource.CPU: 0.08, resource.Network: 0.03, resource.Memory: 0.04, resource.Writes: 0.05,
+	resource.Requests: 0.02, resource.CPU: 0.06, resource.Network: 0.025, resource.Memory: 0.03, resource.Writes: 0.04,
 }
+
+// missRate is how often a promise's range may fail to hold the busiest node. Any node can turn out to be that one.
+const missRate = 0.01
 
 // unsampledError stands in for it when slots leave a node of which only the totals are known.
 const unsampledError = 0.5
@@ -101,15 +104,16 @@ func (c *Core) promise(v *planningView, index int, placement []int, after [][]fl
 		noise = c.measurementNoise(v, r.kind, c.recentPeriod())
 	}
 	total, forecast := sum(then), uses(r.loads)
+	standardErrors := math.Sqrt2 * math.Erfcinv(2*missRate/float64(len(shares)))
 	for n, variance := range c.errorVariances(v, r, placement) {
 		if fair := shares[n] * total; fair > 0 {
 			ratio := then[n] / fair
 			// The outcome may be measured before the forecast's first step, or after it.
 			drift := 0.0
 			if measured := sum(r.recent); measured > 0 && len(v.state.Active()) == 0 {
-				drift = (forecast[n]/sum(forecast) - r.recent[n]/measured) / shares[n] / noiseErrors
+				drift = (forecast[n]/sum(forecast) - r.recent[n]/measured) / shares[n] / standardErrors
 			}
-			spread := noiseErrors * math.Sqrt(variance/(fair*fair)+noise*noise*max(ratio, 1)+drift*drift)
+			spread := standardErrors * math.Sqrt(variance/(fair*fair)+noise*noise*max(ratio, 1)+drift*drift)
 			p.Low, p.High = max(p.Low, ratio-spread), max(p.High, ratio+spread)
 		}
 	}
