@@ -54,6 +54,9 @@ type Config struct {
 	SampleEvery int
 	// RedactSecret, if it is set, hides key names from Kafka, as an [events.Redactor] does.
 	RedactSecret string
+	// SplitTransactions runs a TxPipeline without Watch, or a blocking pop, slot by slot if its keys are in
+	// several. It is then atomic only within each slot. By default it fails with CROSSSLOT.
+	SplitTransactions bool
 	// NearCache is off by default.
 	NearCache NearCache
 	// Logger is told of nodes that cannot be reached. The default is [slog.Default].
@@ -110,7 +113,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 	world := server.World{
 		Name: process.Name("router"), Control: log, Events: producer, Now: time.Now, Log: logger,
 		Nodes: follower,
-		Rules: server.Rules{AllowAdmin: true}, // the service has the nodes' password anyway
+		Rules: server.Rules{AllowAdmin: true, SplitTransactions: cfg.SplitTransactions}, // the service has the nodes' password anyway
 	}
 	near, err := nearcache.Install(nearcache.Config(cfg.NearCache), &world)
 	if err != nil {

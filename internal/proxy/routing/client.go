@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/base/clock"
+	"github.com/foreshard/foreshard/internal/control"
 )
 
 // ErrAbandoned is the refusal of a request whose client has hung up.
@@ -17,6 +18,9 @@ var ErrAbandoned = errors.New("the client hung up while a command was waiting")
 //
 // [Client.HangUp] is for any goroutine, and the rest for the sender's. A nil client never hangs up.
 type Client struct {
+	// Hashed, if set, is the state whose hashing gave the client's requests their slots.
+	Hashed *control.State
+
 	clock   clock.Clock
 	maxWait time.Duration
 	ctx     context.Context
@@ -33,6 +37,13 @@ func NewClient(clock clock.Clock, maxWait time.Duration) *Client {
 	c := &Client{clock: clock, maxWait: maxWait}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
+}
+
+var errRehashed = errors.New("the fleet's colocated prefixes have changed meanwhile")
+
+// hasStaleSlots reports whether a request's slots may no longer be on the node that has its keys.
+func (c *Client) hasStaleSlots(state *control.State, request *Request) bool {
+	return c != nil && c.Hashed != nil && request.Slot != noSlot && !state.RoutesAlike(c.Hashed)
 }
 
 // HangUp says that the client has closed its connection.

@@ -56,6 +56,8 @@ func (r *Router) queueOn(l *link, state *control.State, request *Request, client
 		return nil, ErrAbandoned
 	case r.Control.State().Epoch != state.Epoch:
 		return nil, errRouteAgain
+	case client.hasStaleSlots(state, request):
+		return nil, errRehashed
 	case l.closed:
 		return nil, errClosed
 	case l.pipe == nil:
