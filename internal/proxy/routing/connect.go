@@ -53,7 +53,7 @@ func (r *Router) dial(ctx context.Context, l *link) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err != nil {
-		if l.failure == nil && !l.closed {
+		if l.failure == nil && !l.closed && r.Control.State().Epoch == state.Epoch { // or else it may have been replaced
 			r.Log.Warn("cannot connect to a node", "addr", l.node.addr, "error", err)
 		}
 		l.failure, l.failedAt = err, r.Clock.Now()

@@ -69,7 +69,7 @@ func (f *fleet) on(server *testenv.Server) redistest.Client {
 func (f *fleet) startProxy(log control.Log, near nearcache.Config) (redistest.Client, *sentinel.Follower) {
 	follower := sentinel.NewFollower(log, nodes, sentinels, "proxy", testenv.Logger(f))
 	f.Cleanup(follower.Start())
-	world := server.World{Control: log, Nodes: follower, Events: redistest.DiscardEvents{}}
+	world := server.World{Control: log, Nodes: follower, Events: redistest.DiscardEvents{}, Now: time.Now}
 	cache := must.Get(nearcache.Install(near, &world))
 	client := redistest.Connect(f.T, redistest.Proxy(f.T, world))
 	f.Cleanup(cache.Close)
