@@ -15,9 +15,14 @@ import (
 // The errors of scripts whose keys cannot be pinned.
 const (
 	ErrKeyless  = "ERR a script that calls commands must name at least one key: keys decide which node runs it"
+	errOneNode = " in a script covers the keys of one node only: call it outside the script, " +
+		"or for KEYS and SCAN begin the pattern with the hash tag or the colocated prefix of the declared keys"
 	errReadOnly = "ERR a read-only script reads a key that it does not declare, which a move could separate from it: " +
 		"declare the key, give it the {hash tag} of the others, or do not run the script as read-only"
 )
+
+// wholeNodeCommands name no key, and act on all of a node's.
+var wholeNodeCommands = []string{"keys", "scan", "dbsize", "randomkey", "flushall", "flushdb", "swapdb"}
 
 //go:embed guard.lua
 var guardSource string
@@ -32,7 +37,9 @@ var guardLine = func() string {
 		}
 	}
 	return strings.NewReplacer("$TOKENS", store.TokensKey, "$PIN", store.PinPrefix, "$ALL", store.PinAll, "$COUNT", store.PinCount,
-		"$NONE", store.PinNone, "$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly).Replace(line.String())
+		"$NONE", store.PinNone, "$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly,
+		"$HASHING", hashingMark, "$ONENODE", errOneNode, "$WHOLE", strings.Join(wholeNodeCommands, "=true,")+"=true",
+		"$WIDE", "'"+strings.Join(command.NodeWidePrefixes, "','")+"'", "$KEYED", command.KeyedSearchPrefix).Replace(line.String())
 }()
 
 // Guard returns a script that does what source does, and pins the keys that it uses without declaring them. It
@@ -64,7 +71,7 @@ func (ts tokens) layouts() (fields string, hasBitfield bool) {
 	found := map[string]bool{}
 	for at := range ts {
 		spec := command.Lookup([][]byte{[]byte(ts.literal(at))})
-		if spec == nil || spec.HasSubcommands() {
+		if spec == nil || spec.HasSubcommands() || slices.Contains(wholeNodeCommands, spec.Name) {
 			continue
 		}
 		if number, simple := numbers[spec.Layout()]; spec.Name == "bitfield" {

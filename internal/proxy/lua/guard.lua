@@ -5,7 +5,36 @@ do
   local real, try, layouts, route, safe = redis, redis.pcall, {$LAYOUTS}, KEYS[1], {}
   for i = 1, #KEYS do safe[KEYS[i]] = true end
 
-  local function tag(key) return key:match('^[^{]*{([^}]+)}') end
+  local hashing, rules = ARGV[#ARGV], nil
+  if hashing and hashing:sub(1, #'$HASHING') == '$HASHING' then ARGV[#ARGV] = nil else hashing = nil end
+
+  -- Keys with the same tag share a slot. The second result says that every key that begins with this one has its tag.
+  local function tag(key)
+    if not hashing then
+      local found = key:match('^[^{]*{([^}]+)}')
+      return found or key, found
+    end
+    rules = rules or cjson.decode(hashing:sub(#'$HASHING' + 1))
+    local open = rules.tag[1] and key:find(string.char(rules.tag[1]), 1, true)
+    local close = open and key:find(string.char(rules.tag[2]), open + 1, true)
+    local found = close and close > open + 1 and key:sub(open + 1, close - 1)
+    local decided = found
+    for i = 1, #rules.prefixes, 2 do
+      local prefix, group = rules.prefixes[i], rules.prefixes[i + 1]
+      if key:sub(1, #prefix) == prefix then
+        if group ~= '' then return group, true end
+        return '$HASHING' .. prefix .. (found or key), found
+      end
+      decided = decided and prefix:sub(1, #key) ~= key
+    end
+    return found or key, decided
+  end
+
+  local function staysInSlot(start)
+    local found, decided = tag(start)
+    return route and decided and found == tag(route)
+  end
+
   local function failed(reply) return type(reply) == 'table' and reply.err and reply end
   local function weight(field) return math.ceil(#field / 128) end
 
@@ -55,7 +84,7 @@ do
   local function checkKey(key)
     if type(key) == 'number' then key = ('%.17g'):format(key) end
     if safe[key] or type(key) ~= 'string' then return end
-    local failure = not (route and (tag(key) or key) == (tag(route) or route)) and pin(key)
+    local failure = not (route and tag(key) == tag(route)) and pin(key)
     safe[key] = not failure
     return failure
   end
@@ -63,7 +92,19 @@ do
   local function checkPatterns(args)
     for i = 3, #args do
       local option, fixed = tostring(args[i - 1]):lower(), tostring(args[i]):match('^([^*]*)%*')
-      if fixed and (option == 'by' or option == 'get') and not (route and tag(fixed) == (tag(route) or route)) then return pin() end
+      if fixed and (option == 'by' or option == 'get') and not staysInSlot(fixed) then return pin() end
+    end
+  end
+
+  -- A command that looks through a node's keys would miss the other nodes', and find a move's copies.
+  local function checkWhole(lower, args)
+    local pattern, whole = lower == 'keys' and args[1], ({$WHOLE})[lower]
+    for i = 2, lower == 'scan' and #args - 1 or 0, 2 do
+      if tostring(args[i]):lower() == 'match' then pattern = args[i + 1] end
+    end
+    for _, prefix in ipairs({$WIDE}) do whole = whole or lower:sub(1, #prefix) == prefix and lower:sub(1, #'$KEYED') ~= '$KEYED' end
+    if whole and not (pattern and staysInSlot(tostring(pattern):match('^[^*?[\\]*'))) then
+      return {err = route and 'ERR ' .. lower .. '$ONENODE' or '$KEYLESS'}
     end
   end
 
@@ -75,6 +116,8 @@ do
       local keys, lower = layout == 2 and {...} or try('COMMAND', 'GETKEYS', name, ...), name:lower()
       -- Other errors say that the command has no keys, or is wrong and will fail by itself.
       if keys.err and not (keys.err:find('Invalid') or keys.err:find(' args') or keys.err:find(' arguments')) then return keys end
+      if lower == 'json.mget' then keys = {...} keys[#keys] = nil end
+      failure = (not keys[1] or lower:find('.', 1, true)) and checkWhole(lower, {...})
       for i = 1, #keys do failure = failure or checkKey(keys[i]) end
       if lower == 'sort' or lower == 'sort_ro' then failure = failure or checkPatterns({name, ...}) end
       if lower == 'bitfield' and keys[1] and not failure then

@@ -1,6 +1,7 @@
 package lua
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/redis/command"
@@ -73,6 +74,8 @@ func (v *variables) reachOfCall(open int) (reach Reach, keyed bool) {
 	expands := v.is(closed-1, ")", "...")
 	var keys []int
 	switch layout := spec.Layout(); {
+	case !v.library && slices.Contains(wholeNodeCommands, spec.Name):
+		return Unknown, true // the guard must see it
 	case layout == command.NoKeys:
 		return Declared, false
 	case layout == command.FirstArgument && len(starts) > 1:

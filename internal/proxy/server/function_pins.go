@@ -13,7 +13,6 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // rereadEvery is how often the libraries are read while functions are being called, since another proxy may change them.
@@ -28,44 +27,62 @@ redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])`
 // gets no guard as a script does. Its keys are then unknown, and a call that may use undeclared ones pins the whole node.
 type functionReach struct {
 	reach lua.Reach
+	// keyless is set if the function touches no key, so that any node can run it.
+	keyless bool
 	// pin is made anew with each reading, so a pin that has been removed comes back if it is still needed.
 	pin []*routing.Setup
 	// pinned holds the names of the nodes that have confirmed pin.
 	pinned *sync.Map
 }
 
+type libraryReading struct {
+	reach lua.Reach
+	// allKeyless is set if no function touches a key. Otherwise keyless names those that do not.
+	allKeyless bool
+	keyless    []string
+}
+
 // readLibraries returns each node's libraries, and notes the reach of their functions. The caller holds the functions' lock.
 func (c *nodeCaller) readLibraries() map[string]nodeReply {
 	f := &c.proxy.functions
 	replies := c.askAll(resp.AppendCommand(nil, "FUNCTION", "LIST", "WITHCODE"))
-	reaches, byCode := map[string]functionReach{}, map[string]lua.Reach{}
+	reaches, byCode := map[string]functionReach{}, map[string]libraryReading{}
 	for _, l := range replies {
 		if old := f.reaches.Load(); l.err != nil && old != nil { // the node may have the only copy of a library
 			for name, r := range *old {
-				if r.reach >= reaches[name].reach {
-					reaches[name] = r
-				}
+				addReach(reaches, name, r)
 			}
 		}
 		for _, library := range l.reply.Elements() {
 			code := field(library, "library_code").Text()
-			reach, known := f.reachByCode[code]
+			read, known := f.byCode[code]
 			if !known {
-				reach = lua.LibraryReach(code)
+				read = libraryReading{lua.LibraryReach(code), lua.TouchesNoKey(code), lua.KeylessFunctions(code)}
 			}
-			byCode[code] = reach
+			byCode[code] = read
 			pin := newSetup("EVAL", pinNode, "1", store.TokensKey, store.PinAll, store.CauseLibrary+field(library, "library_name").Text())
-			found := functionReach{reach, []*routing.Setup{pin}, new(sync.Map)}
+			found := functionReach{reach: read.reach, pin: []*routing.Setup{pin}, pinned: new(sync.Map)}
 			for _, function := range field(library, "functions").Elements() {
-				if name := functionKey(field(function, "name").Bytes()); reach >= reaches[name].reach {
-					reaches[name] = found
-				}
+				given := field(function, "name").Text()
+				found.keyless = read.allKeyless || slices.Contains(read.keyless, given)
+				addReach(reaches, functionKey([]byte(given)), found)
 			}
 		}
 	}
-	f.reachByCode = byCode
+	f.byCode = byCode
 	f.reaches.Store(&reaches)
 	return replies
+}
+
+// addReach keeps the wider reach, where nodes have different versions of a function.
+func addReach(reaches map[string]functionReach, name string, added functionReach) {
+	old, known := reaches[name]
+	keyless := added.keyless && (!known || old.keyless)
+	if old.reach > added.reach {
+		added = old
+	}
+	added.keyless = keyless
+	reaches[name] = added
 }
 
 // functionKey folds a function's name, as the servers do.
@@ -85,24 +102,30 @@ func (p *Proxy) rereadLibraries() {
 	})
 }
 
-// pinForFunction has the node pinned before a call that may use keys outside its slot, or refuses the call.
-func (s *session) pinForFunction() (refusal string) {
-	if len(s.keys) == 0 || s.multiSlot { // the first runs read-only, and the second not at all
-		return ""
-	}
+// findFunction returns what is known of the called function.
+func (s *session) findFunction() (found functionReach, known bool, refusal string) {
 	s.functions.called.Store(true)
-	found, known := (*s.functions.reaches.Load())[functionKey(s.Args[1])]
-	if !known { // another proxy may just have loaded it
-		s.flush()
-		s.functions.mu.Lock()
-		replies := s.readLibraries()
-		s.functions.mu.Unlock()
-		found, known = (*s.functions.reaches.Load())[functionKey(s.Args[1])]
-		if owner := s.firstKeyOwner(); !known && replies[owner].err != nil {
-			return fmt.Sprintf(notRun+"cannot read the functions of node %s to find their keys: %v", owner, replies[owner].err)
+	found, known = (*s.functions.reaches.Load())[functionKey(s.Args[1])]
+	if known {
+		return found, true, ""
+	}
+	// Another proxy may just have loaded it.
+	s.flush()
+	s.functions.mu.Lock()
+	replies := s.readLibraries()
+	s.functions.mu.Unlock()
+	found, known = (*s.functions.reaches.Load())[functionKey(s.Args[1])]
+	for node, r := range replies {
+		if !known && r.err != nil && (len(s.keys) == 0 || node == s.firstKeyOwner()) {
+			refusal = fmt.Sprintf(notRun+"cannot read the functions of node %s to find their keys: %v", node, r.err)
 		}
 	}
-	untagged := func(key command.Key) bool { return len(ring.Tag(s.Args[key.At])) == len(s.Args[key.At]) }
+	return found, known, refusal
+}
+
+// pinForFunction has the node pinned before a call that may use keys outside its slot, or refuses the call.
+func (s *session) pinForFunction(found functionReach) (refusal string) {
+	untagged := func(key command.Key) bool { return !s.space.SharesSlot(s.Args[key.At]) }
 	if found.reach == lua.Declared || found.reach == lua.Suffixed && !slices.ContainsFunc(s.keys, untagged) {
 		return ""
 	}

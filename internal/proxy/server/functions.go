@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
-	"github.com/foreshard/foreshard/internal/proxy/lua"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -27,8 +26,8 @@ type functionSync struct {
 	called atomic.Bool
 	// reaches is by the function's name. It is set from the first sync on.
 	reaches atomic.Pointer[map[string]functionReach]
-	// reachByCode spares reading a library again. It is guarded by mu.
-	reachByCode map[string]lua.Reach
+	// byCode spares reading a library again. It is guarded by mu.
+	byCode map[string]libraryReading
 }
 
 type librarySync struct {
@@ -116,10 +115,23 @@ func (p *Proxy) loadScriptsOnNewNodes(known []control.Node) {
 func (s *session) prepareCall() (refusal string) {
 	s.syncFunctions()
 	s.observer = &s.functions
-	if refusal := s.pinForFunction(); refusal != "" {
-		return refusal
+	if s.multiSlot { // it does not run
+		return ""
 	}
-	return s.checkKeyless(nil)
+	found, known, refusal := s.findFunction()
+	switch {
+	case refusal != "":
+		return refusal
+	case len(s.keys) > 0:
+		return s.pinForFunction(found)
+	case string(s.Args[2]) != "0":
+		return s.noKeys()
+	case !known:
+		return "ERR Function not found"
+	case !found.keyless:
+		return "ERR a function that may use keys must be called with at least one: keys decide which node runs it"
+	}
+	return ""
 }
 
 func (s *session) changeFunctions() {

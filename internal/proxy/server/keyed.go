@@ -107,8 +107,8 @@ func (s *session) checkPairs() (refusal string) {
 func (s *session) checkSortPatterns() (refusal string) {
 	for _, at := range command.AppendSortPatterns(nil, s.Args) {
 		fixed, _, varies := bytes.Cut(s.Args[at], []byte("*"))
-		if varies && (len(ring.Tag(fixed)) == len(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
-			return crossSlot + ": a pattern after BY or GET needs the key's {hash tag} before its *"
+		if varies && (!s.space.SharesSlot(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
+			return crossSlot + ": a pattern after BY or GET needs the key's hash tag or colocated prefix before its *"
 		}
 	}
 	return ""

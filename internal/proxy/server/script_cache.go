@@ -40,6 +40,8 @@ type script struct {
 	needs  []*routing.Setup
 	// keyless is set if the script calls no command that could touch a key.
 	keyless bool
+	// firstKey, if set, may decide the slot of a call that declares no key.
+	firstKey *lua.FirstKey
 	// needsWrite is set if the script cannot be run read-only: it publishes, or states its own flags.
 	needsWrite bool
 }
@@ -64,7 +66,7 @@ func parseDigest(text []byte) (d digest, valid bool) {
 }
 
 func newScript(source []byte) *script {
-	s := &script{name: hexDigest(source), keyless: touchesNoKey(source), needsWrite: needsWriteRight.Match(source)}
+	s := &script{name: hexDigest(source), keyless: lua.TouchesNoKey(string(source)), firstKey: lua.FindFirstKey(string(source)), needsWrite: needsWriteRight.Match(source)}
 	guarded := lua.Guard(string(source), string(s.name))
 	s.source, s.needs = []byte(guarded), []*routing.Setup{newSetup("SCRIPT", "LOAD", guarded)}
 	s.sent = hexDigest(s.source)
@@ -80,24 +82,19 @@ func (s *script) size() (size int) {
 	return size + len(s.source)
 }
 
-// restoreName puts the digest that the client knows into an error.
-func (s *script) restoreName(reply resp.Value) []byte {
+// editError puts the digest that the client knows into an error. If only the source could tell where the script
+// must run, it has the client send that.
+func (s *script) editError(reply resp.Value) []byte {
 	if reply.Err() == nil {
 		return reply
+	}
+	if s.source == nil && bytes.Contains(reply, []byte(lua.ErrKeyless)) {
+		return resp.AppendError(nil, "NOSCRIPT No matching script. Please use EVAL.")
 	}
 	return bytes.ReplaceAll(reply, s.sent, s.name)
 }
 
-var (
-	anyCall         = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\b`)
-	harmlessCall    = regexp.MustCompile(`(redis|server)\s*\.\s*p?call\s*\(\s*['"](?i:time|ping|echo|publish|spublish)['"]\s*[,)]`)
-	needsWriteRight = regexp.MustCompile(`^#!|['"](?i:s?publish)['"]`)
-)
-
-// touchesNoKey is a check of the text that catches honest mistakes. It is not a security boundary.
-func touchesNoKey(source []byte) bool {
-	return len(anyCall.FindAllIndex(source, -1)) == len(harmlessCall.FindAllIndex(source, -1))
-}
+var needsWriteRight = regexp.MustCompile(`^#!|['"](?i:s?publish)['"]`)
 
 func (l *scriptCache) find(d digest) *script {
 	l.mu.RLock()

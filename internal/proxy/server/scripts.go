@@ -15,7 +15,7 @@ import (
 // SCRIPT LOAD of a guarded script leaves a field among each node's tokens, which maps the digest that clients know to
 // that of the guarded script. So other proxies can run it, and this one after a restart.
 const (
-	scriptField = "script/v1/"
+	scriptField = "script/v2/"
 	// Tokens are read whole, so a new field replaces another once there are 256. Clients see that as NOSCRIPT at worst.
 	recordScript = `#!lua flags=allow-oom
 if redis.call('HGET', KEYS[1], ARGV[1]) == ARGV[2] then return end
@@ -45,8 +45,7 @@ func (s *session) prepareEval() (refusal string) {
 		s.scripts.add(&s.scripts.evaluated, found)
 	}
 	if found.guarded() {
-		s.replaceScript(found.source)
-		s.editReply = found.restoreName
+		s.guardScript(found, found.source)
 	}
 	return s.checkKeyless(found)
 }
@@ -64,14 +63,36 @@ func (s *session) prepareEvalSHA() (refusal string) {
 	}
 	s.request.Needs = found.needs
 	if found.guarded() {
-		s.replaceScript(found.sent)
-		s.editReply = found.restoreName
+		s.guardScript(found, found.sent)
 	}
 	return s.checkKeyless(found)
 }
 
 func (s *session) replaceScript(with []byte) {
 	s.Command = resp.NewCommand(slices.Concat([][]byte{s.Args[0], with}, s.Args[2:])...)
+}
+
+// guardScript sends the guarded script, as its source or its digest, in place of the client's.
+func (s *session) guardScript(found *script, as []byte) {
+	args := slices.Concat([][]byte{s.Args[0], as}, s.Args[2:])
+	// After a wrong number of keys, the argument would become one of them.
+	if hashing := s.hashingArgument.of(s.space); hashing != nil && (len(s.keys) > 0 || string(s.Args[2]) == "0") {
+		args = append(args, hashing)
+	}
+	s.Command, s.editReply = resp.NewCommand(args...), found.editError
+}
+
+// A hashingArgument remembers the last [lua.HashingArgument].
+type hashingArgument struct {
+	space ring.Space
+	text  []byte
+}
+
+func (h *hashingArgument) of(space ring.Space) []byte {
+	if h.space != space {
+		h.space, h.text = space, lua.HashingArgument(space)
+	}
+	return h.text
 }
 
 // askForScript looks for a script that another proxy has loaded, on the owner of the first slot or on any node.
@@ -117,11 +138,26 @@ func (s *session) checkKeyless(known *script) (refusal string) {
 	case string(s.Args[2]) != "0":
 		return s.noKeys()
 	case known != nil && !known.keyless:
-		return lua.ErrKeyless
+		return s.declareFirstKey(known)
 	case known == nil || !known.needsWrite:
 		name := append(bytes.TrimSuffix([]byte(s.spec.Name), []byte("_ro")), "_ro"...)
 		s.Command = resp.NewCommand(slices.Concat([][]byte{name}, s.Args[1:])...)
 	}
+	return ""
+}
+
+// declareFirstKey runs a script that declares no key in the slot of the first key that it uses, if a hash tag or a
+// colocated prefix says that its other keys belong there too.
+func (s *session) declareFirstKey(known *script) (refusal string) {
+	if known.firstKey == nil {
+		return lua.ErrKeyless
+	}
+	start := known.firstKey.Start(s.Args[3:])
+	if !s.space.SharesSlot(start) || isOwn(start) {
+		return lua.ErrKeyless
+	}
+	s.Command = resp.NewCommand(slices.Concat(s.Args[:2], [][]byte{[]byte("1"), start}, s.Args[3:])...)
+	s.keys, s.slots = s.spec.AppendKeys(s.keys, s.Args), append(s.slots, s.space.Slot(start))
 	return ""
 }
 

@@ -60,6 +60,7 @@ type session struct {
 	multi    *transaction
 	watch    watchState
 	topics   subscriptions
+	hashingArgument hashingArgument
 
 	// The rest describes the current command.
 	resp.Command
