@@ -14,7 +14,7 @@ import (
 
 // The errors of scripts whose keys cannot be pinned.
 const (
-	ErrKeyless  = "ERR a script that calls commands must name at least one key: keys decide which node runs it"
+	ErrKeyless = "ERR a script that calls commands must name at least one key: keys decide which node runs it"
 	errOneNode = " in a script covers the keys of one node only: call it outside the script, " +
 		"or for KEYS and SCAN begin the pattern with the hash tag or the colocated prefix of the declared keys"
 	errReadOnly = "ERR a read-only script reads a key that it does not declare, which a move could separate from it: " +

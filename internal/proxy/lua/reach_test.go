@@ -1,6 +1,7 @@
 package lua_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/proxy/lua"
@@ -74,9 +75,28 @@ func TestAScriptThatPlainlyUsesItsOwnKeysIsSentAsItIs(t *testing.T) {
 	}
 }
 
+func TestWhichFunctionsTouchNoKey(t *testing.T) {
+	const get, clean = "function(_, args) return redis.call('GET', args[1]) end", "redis.register_function('clean', function(_, args) return args[1] end) "
+	for library, want := range map[string]string{
+		clean + "redis.register_function('f', " + get + ")":                                                            "clean",
+		"local get = " + get + " " + clean + "redis.register_function('f', function(k, a) return get(k, a) end)":       "clean",
+		"local call = redis.call local function f() return call('DBSIZE') end redis.register_function('f', f)" + clean: "clean",
+		"local m = {} local n = 1 " + clean + "m.get = " + get + " redis.register_function('f', m.get)":                "clean",
+		"local a, get do get = " + get + " end local function f() return get() end redis.register_function('f', f)":    "",
+		"local r = redis redis.register_function('f', function() return r.call('DBSIZE') end)":                         "",
+		"local flags = {'no-writes'} redis.register_function{function_name = 'f', flags = flags, callback = " + get + "}" +
+			"redis.register_function{callback = function() return redis.call('TIME') end, function_name = 'now', flags = flags}": "now",
+	} {
+		if got := strings.Join(lua.KeylessFunctions("#!lua name=lib\n"+library), " "); got != want || lua.TouchesNoKey(library) {
+			t.Errorf("got %q, want %q: %s", got, want, library)
+		}
+	}
+}
+
 // Clients can send any text, and a panic would end the proxy.
 func FuzzGuard(f *testing.F) {
-	const source = "#!lua\nlocal c, k = redis.call, KEYS[1] local function f(a, ...) return redis.call('get', a .. [=[x]=] .. \"\\\"\") end for _, v in ipairs(KEYS) do f(v, {1}) end --[[ ]]"
+	const source = "#!lua\nlocal c, k = redis.call, KEYS[1] local function f(a, ...) return redis.call('get', a .. [=[x]=] .. \"\\\"\") end for _, v in ipairs(KEYS) do f(v, {1}) end --[[ ]]" +
+		" redis.register_function{function_name = 'f'}"
 	for end := range len(source) {
 		f.Add(source[:end])
 		f.Add(source[end:])
@@ -84,6 +104,10 @@ func FuzzGuard(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, source string) {
 		lua.LibraryReach(source)
+		lua.KeylessFunctions(source)
+		if key := lua.FindFirstKey(source); key != nil {
+			key.Start(nil)
+		}
 		if guarded := lua.Guard(source, "digest"); len(guarded) < len(source) {
 			t.Errorf("%q becomes %q", source, guarded)
 		}

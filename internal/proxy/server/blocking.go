@@ -145,6 +145,10 @@ func (s *session) awaitElement(b *blockingCmd, timedOut <-chan time.Time) (resp.
 		if s.inputCtx.Err() != nil {
 			return nil, errClientGone
 		}
+		s.findSlots() // the fleet's prefixes may have changed
+		if s.multiSlot && !s.handler.has(popsFirst) {
+			return nil, resp.Error(s.crossSlotRefusal())
+		}
 		if reply, err := s.tryInTurn(b, s.retryKeys); err != nil || !reply.Null() {
 			return reply, err
 		}

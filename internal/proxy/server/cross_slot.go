@@ -3,6 +3,7 @@ package server
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -26,6 +27,8 @@ type keySpread struct {
 	first, other string
 	// shared is the length of the prefix that all keys have. It does not end inside a word.
 	shared int
+	// colocated is set if one of the two has a colocated prefix, which counts for more than a hash tag.
+	colocated bool
 }
 
 // addKeys adds the current command's keys.
@@ -38,6 +41,9 @@ func (s *session) addKeys(k *keySpread) {
 			k.hasSlot, k.slot, k.first, k.shared = true, s.slots[i], string(key), len(key)
 		case !k.crosses && s.slots[i] != k.slot:
 			k.crosses, k.other = true, string(key)
+			k.colocated = slices.ContainsFunc(s.space.Colocated(), func(prefix ring.Prefix) bool {
+				return strings.HasPrefix(k.first, prefix.Text) || strings.HasPrefix(k.other, prefix.Text)
+			})
 		}
 		k.narrow(key)
 	}
@@ -58,20 +64,27 @@ func inWord[T string | []byte](key T, at int) bool {
 	return at < len(key) && (key[at] > unicode.MaxASCII || unicode.IsLetter(rune(key[at])) || unicode.IsDigit(rune(key[at])))
 }
 
-// plainPrefix matches what has a letter, and can be typed into a shell as it is.
+// plainPrefix matches what can be typed into a shell as it is.
 var plainPrefix = regexp.MustCompile(`^[\w:./@][\w:./@-]*$`)
 
 // refusal names two keys and the settings that would let them be used together. splittable says that
 // --split-transactions is one of those.
-func (k *keySpread) refusal(splittable bool) string {
-	remedy := "give the keys the same {hash tag}"
-	if prefix := k.first[:k.shared]; plainPrefix.MatchString(prefix) && strings.ContainsFunc(prefix, unicode.IsLetter) {
-		remedy = fmt.Sprintf("keep the keys in one slot with --colocate %s or give them the same {hash tag}", prefix)
-	}
+func (k *keySpread) refusal(space ring.Space, splittable bool) string {
+	var remedies []string
 	if splittable {
-		remedy = "start the proxy with --split-transactions if this need not be atomic, or " + remedy
+		remedies = append(remedies, "start the proxy with --split-transactions if this need not be atomic")
 	}
-	return fmt.Sprintf("%s: %s and %s. To run it, %s", crossSlot, showKey(k.first), showKey(k.other), remedy)
+	prefix, tag := k.first[:k.shared], space.HashTag()
+	switch {
+	case plainPrefix.MatchString(prefix) && strings.ContainsFunc(prefix, unicode.IsLetter):
+		remedies = append(remedies, fmt.Sprintf("keep the keys in one slot with --colocate %[1]s (on a fleet that exists: foreshard colocate add %[1]s)", prefix))
+	case tag == "" || k.colocated:
+		remedies = append(remedies, "keep the keys in one slot with --colocate PREFIX,PREFIX")
+	}
+	if tag != "" && !k.colocated {
+		remedies = append(remedies, fmt.Sprintf("give the keys the same %chash tag%c", tag[0], tag[1]))
+	}
+	return fmt.Sprintf("%s: %s and %s. To run it, %s", crossSlot, showKey(k.first), showKey(k.other), strings.Join(remedies, ", or "))
 }
 
 // showKey gives ASCII on one line, since clients decode an error as text.
@@ -94,5 +107,5 @@ func (s *session) maySpanSlots(splitting bool) bool {
 func (s *session) crossSlotRefusal() string {
 	var keys keySpread
 	s.addKeys(&keys)
-	return keys.refusal(s.maySpanSlots(true))
+	return keys.refusal(s.space, s.maySpanSlots(true))
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/command"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -18,11 +19,30 @@ const (
 
 func isOwn(name []byte) bool { return bytes.HasPrefix(name, []byte(store.OwnPrefix)) }
 
-// locate finds the command's keys and their slots, or refuses it and reports false.
-func (s *session) locate() bool {
-	s.keys, s.slots, s.multiSlot = s.spec.AppendKeys(s.keys[:0], s.Args), s.slots[:0], false
-	s.request.Needs, s.request.Bind, s.observer, s.editReply, s.cursor, s.size = nil, nil, nil, nil, nil, len(s.Frame)
-	refusal := ""
+// currentHashing returns a state with the hashing that the fleet has now.
+func (p *Proxy) currentHashing() *control.State {
+	known := p.hashed.Load()
+	state := p.Control.State()
+	if state.Space() == known.Space() && state.RoutesAlike(known) {
+		return known
+	}
+	p.hashed.Store(state)
+	return state
+}
+
+// hashBy has keys get their slots as in a state. The sender refuses those slots once they may be on other nodes than their keys.
+func (s *session) hashBy(state *control.State) {
+	if s.client.Hashed != state {
+		s.client.Hashed, s.space = state, state.Space()
+	}
+}
+
+// findSlots gives the command's keys their slots.
+func (s *session) findSlots() (refusal string) {
+	if s.multi == nil {
+		s.hashBy(s.currentHashing())
+	}
+	s.slots, s.multiSlot = s.slots[:0], false
 	for _, key := range s.keys {
 		if isOwn(s.Args[key.At]) {
 			refusal = ownNames
@@ -31,6 +51,14 @@ func (s *session) locate() bool {
 		s.slots = append(s.slots, slot)
 		s.multiSlot = s.multiSlot || slot != s.slots[0]
 	}
+	return refusal
+}
+
+// locate finds the command's keys and their slots, or refuses it and reports false.
+func (s *session) locate() bool {
+	s.keys = s.spec.AppendKeys(s.keys[:0], s.Args)
+	s.request.Needs, s.request.Bind, s.observer, s.editReply, s.cursor, s.size = nil, nil, nil, nil, nil, len(s.Frame)
+	refusal := s.findSlots()
 	if refusal == "" && s.handler.prepare != nil {
 		refusal = s.handler.prepare(s)
 	}

@@ -170,6 +170,7 @@ func (s *session) flushKeys() {
 	}
 	err := s.eachPage(func(keys []resp.Value) (more bool, err error) {
 		begun = true
+		s.hashBy(s.currentHashing())
 		m := make(replyChan, len(keys))
 		for _, key := range keys {
 			unlink := resp.AppendCommand(nil, []byte("UNLINK"), key.Bytes())

@@ -15,7 +15,7 @@ const keptEpochs = 2048
 type placementHistory struct {
 	mu     sync.Mutex
 	latest *control.State
-	// since is the epoch from which all changes are recorded, and each node has kept its index in State.Nodes.
+	// since is the epoch from which all changes are recorded, each key has kept its slot, and each node its index in State.Nodes.
 	since   int64
 	changes []ownerChange
 }
@@ -34,7 +34,9 @@ func (h *placementHistory) observe(state *control.State) {
 		return
 	}
 	h.latest = state
-	if before == nil || len(state.Nodes) < len(before.Nodes) || !slices.EqualFunc(before.Nodes, state.Nodes[:len(before.Nodes)], sameServer) {
+	// A change of prefixes gives keys other slots, so those that have moved no longer tell which keys have.
+	if before == nil || state.Space() != before.Space() || !state.RoutesAlike(before) ||
+		len(state.Nodes) < len(before.Nodes) || !slices.EqualFunc(before.Nodes, state.Nodes[:len(before.Nodes)], sameServer) {
 		h.since, h.changes = state.Epoch, nil
 		return
 	}

@@ -17,7 +17,6 @@ import (
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/events"
-	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // The limits of a proxy that is given none.
@@ -72,12 +71,13 @@ type Proxy struct {
 	World
 	router  *routing.Router
 	cache   NearCache
-	space   ring.Space
 	metrics metrics
 	latency *latency
 	costs   commandCosts
 	clients atomic.Int64
 	started time.Time
+	// hashed is an early state with the fleet's current hashing, which sessions share so that they keep no others alive.
+	hashed atomic.Pointer[control.State]
 
 	learnedSpecs sync.Map // by lower-case name, the specs of commands that the table lacks
 	history      placementHistory
@@ -99,7 +99,8 @@ type Proxy struct {
 // Start returns a running proxy, which has yet to be given connections.
 func Start(world World) *Proxy {
 	state := world.Control.State()
-	p := &Proxy{World: world, space: state.Space(), started: time.Now()}
+	p := &Proxy{World: world, started: time.Now()}
+	p.hashed.Store(state)
 	p.Username = cmp.Or(p.Username, "default")
 	p.MaxClients = cmp.Or(p.MaxClients, DefaultMaxClients)
 	p.MaxCommandBytes = cmp.Or(p.MaxCommandBytes, DefaultMaxCommandBytes)

@@ -61,11 +61,11 @@ func (s *session) scanPages(at *scanCursor, options [][]byte, wanted int) (keys 
 		if rescan {
 			options = append(slices.Clip(options), []byte("COUNT"), []byte(bulkPage))
 		}
-		page, _, err := s.scanNode(node, &at.position, options)
+		page, state, err := s.scanNode(node, &at.position, options)
 		if err != nil {
 			return nil, false, err
 		}
-		keys = append(keys, slices.DeleteFunc(page, func(key resp.Value) bool { return !slots.Contains(s.space.Slot(key.Bytes())) })...)
+		keys = append(keys, slices.DeleteFunc(page, func(key resp.Value) bool { return !slots.Contains(state.Space().Slot(key.Bytes())) })...)
 		if at.position == 0 {
 			at.node++
 		}
@@ -95,7 +95,7 @@ func (s *session) nextNode(at *scanCursor) (node string, slots ring.Ranges) {
 		default:
 			*at = scanCursor{epoch: state.Epoch, span: min(state.Epoch-at.epoch, fullRescan)}
 		}
-		slots = ring.Ranges{{First: 0, Last: ring.Slot(s.space.Len() - 1)}}
+		slots = ring.Ranges{{First: 0, Last: ring.Slot(state.Space().Len() - 1)}}
 		if at.span < fullRescan {
 			if moved, known := s.history.movedBetween(at.epoch-at.span, at.epoch); known {
 				slots = moved

@@ -179,7 +179,7 @@ func TestAFunctionThatMayUseOtherKeysPinsItsNode(t *testing.T) {
 	f.expectPins("a call without a hash tag", "*")
 
 	load("plain", "return redis.call('INCR', ARGV[1])")
-	c.send("FCALL plain 0 n").gets("ERR Can not execute a script with write flag…")
+	c.send("FCALL plain 0 n").gets(keylessCall)
 	node := f.dialNode("a")
 	testenv.Eventually(t, func() error {
 		other.do("FCALL plain 1 app n")

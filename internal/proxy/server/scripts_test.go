@@ -3,6 +3,7 @@ package server_test
 import (
 	"crypto/sha1"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/foreshard/foreshard/internal/proxy/lua"
@@ -12,8 +13,9 @@ import (
 )
 
 const (
-	counting = "return(redis.call('INCR',KEYS[1]))"
-	library  = `"#!lua name=lib\nredis.register_function('count', function(KEYS) ` + counting + ` end)"`
+	keylessCall = "ERR a function that may use keys must be called with at least one…"
+	counting    = "return(redis.call('INCR',KEYS[1]))"
+	library     = `"#!lua name=lib\nredis.register_function('count', function(KEYS) ` + counting + ` end)"`
 )
 
 func digest(script string) string { return fmt.Sprintf("%x", sha1.Sum([]byte(script))) }
@@ -55,10 +57,39 @@ func TestAScriptWithoutKeysCannotWrite(t *testing.T) {
 	const writing = "return(redis.call('SET','k',1))"
 	dial(t, f.proxy(server.World{})).send("SCRIPT LOAD %q", writing).gets(digest(writing))
 	f.dial().send(`EVAL "return {ARGV[1], #redis.call('time')}" 0 x`+"\nEVALSHA %s 0\nFUNCTION LOAD %s\nFCALL count 0\nDBSIZE", digest(writing), library).
-		gets("[x 2]", lua.ErrKeyless+"…", "lib", "ERR Can not execute a script with write flag…", "0")
+		gets("[x 2]", "NOSCRIPT …", "lib", keylessCall, "0")
+	f.dial().send("EVAL %q 0", writing).gets(lua.ErrKeyless)
 	f.dial().send(`EVAL "local r = redis return r.call('SET','k',1)" 0`).gets(lua.ErrKeyless + "…")
 	f.dial().send(`EVAL "#!lua\nlocal r = redis return r.call('SET','k',1)" 0`).gets(lua.ErrKeyless + "…")
 	f.dial().send(`EVAL "return redis.call('PUBLISH','news',1)" 0`).gets("0")
+}
+
+func TestAFunctionWithoutKeysRunsOnlyIfAnyNodeWouldAnswerAlike(t *testing.T) {
+	c := newFleet(t).dial()
+	c.send("FUNCTION LOAD %q", `#!lua name=lib
+local function size() return redis.call('DBSIZE') end
+local function greet(_, args) return 'hello ' .. args[1] end
+redis.register_function('greet', greet)
+redis.register_function{function_name = 'size', callback = size, flags = {'no-writes'}}
+redis.register_function{function_name = 'get', callback = function(_, args) return redis.call('GET', args[1]) end, flags = {'no-writes'}}`).gets("lib")
+	c.send("FCALL greet 0 you\nFCALL size 0\nFCALL_RO get 0 k\nFCALL none 0\nMULTI\nFCALL size 0\nEXEC").
+		gets("hello you", keylessCall, keylessCall, "ERR Function not found", "OK", keylessCall, "EXECABORT …")
+}
+
+func TestAScriptNeverAnswersForOneNodeAlone(t *testing.T) {
+	f := fleetOf(t, withAllModules, "a", "b")
+	c, other := f.dial().send("MSET {t}1 x {t}2 x far x\nJSON.SET {t}j $ 1").gets("OK", "OK"), dial(t, f.proxy(server.World{}))
+	for _, call := range []string{"'KEYS', '*'", "'keys', '{u}*'", "'SCAN', 0", "'db' .. 'size'", "'FLUSHALL'", "'FT.SEARCH', 'idx', '*'", "'TS.MGET', 'FILTER', 'a=b'"} {
+		script := "return redis.call(" + call + ")"
+		if got := c.do("EVAL %q 1 {t}", script); !strings.Contains(got, "in a script covers the keys of one node only") {
+			t.Errorf("%s is answered %s", script, got)
+		}
+	}
+	c.send(`EVAL "return #redis.call('SCAN', 0, 'COUNT', 99, 'MATCH', '{t}[12]')[2] + redis.call('FT.SUGLEN', '{t}s')" 1 {t}`).gets("2")
+
+	const counting = "return #redis.call('KEYS', ARGV[1]) -- of KEYS"
+	c.send("SCRIPT LOAD %q\nEVALSHA %[2]s 0 *\nEVALSHA %[2]s 0 {t}?", counting, digest(counting)).gets(digest(counting), lua.ErrKeyless, "3")
+	other.send("EVALSHA %s 0 *\nEVALSHA %[1]s 0 {t}?\nEVAL %[2]q 0 {t}?", digest(counting), counting).gets("NOSCRIPT …", "NOSCRIPT …", "3")
 }
 
 func TestTheFurtherLinesOfAScriptsErrorAreNobodysReply(t *testing.T) {

@@ -60,6 +60,8 @@ type session struct {
 	multi    *transaction
 	watch    watchState
 	topics   subscriptions
+	// space gives keys their slots. It stays the same throughout a transaction.
+	space           ring.Space
 	hashingArgument hashingArgument
 
 	// The rest describes the current command.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -50,8 +51,10 @@ type watchState struct {
 	active bool
 	// dirty is set if a change of the keys may have been missed. EXEC then fails.
 	dirty bool
-	keys  keySpread
-	pin   *routing.Pin
+	// hashed is the state that gave keys their slot.
+	hashed *control.State
+	keys   keySpread
+	pin    *routing.Pin
 }
 
 func (s *session) beginMulti() {
@@ -59,6 +62,7 @@ func (s *session) beginMulti() {
 		s.answer(resp.AppendError(nil, "ERR MULTI calls can not be nested"))
 		return
 	}
+	s.hashBy(cmp.Or(s.watch.hashed, s.currentHashing()))
 	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}, keys: s.watch.keys, edits: map[int]replyEdit{}}
 	if s.SplitTransactions && !s.watch.active {
 		s.multi.split = &splitTransaction{pushing: map[ring.Slot]bool{}}
@@ -116,7 +120,7 @@ func (s *session) exec() {
 	case t.aborted:
 		s.refuse("EXECABORT Transaction discarded because of previous errors.")
 	case t.keys.crosses && t.split == nil:
-		s.refuse(t.keys.refusal(!s.watch.active))
+		s.refuse(t.keys.refusal(s.space, !s.watch.active))
 	case s.watch.dirty:
 		s.answer(s.null(nullArray))
 	default:
@@ -197,10 +201,15 @@ func (s *session) watchKeys() {
 	if !s.locate() {
 		return
 	}
+	if s.watch.hashed != nil && s.watch.hashed != s.client.Hashed { // the prefixes have changed since the last WATCH
+		s.watch.dirty = true
+		s.answer(ok)
+		return
+	}
 	keys := s.watch.keys
 	s.addKeys(&keys)
 	if keys.crosses {
-		s.refuse(keys.refusal(false))
+		s.refuse(keys.refusal(s.space, false))
 		return
 	}
 	s.awaitReplies()
@@ -215,7 +224,7 @@ func (s *session) watchKeys() {
 	_, err = s.await(m.orSendError(err))
 	s.watch.active, s.watch.dirty = true, s.watch.dirty || err != nil
 	if s.watch.pin != nil {
-		s.watch.keys = keys
+		s.watch.hashed, s.watch.keys = s.client.Hashed, keys
 	}
 	if errors.Is(err, routing.ErrUnpinned) {
 		err = nil // the EXEC will fail, as after a change of an earlier key
