@@ -38,7 +38,7 @@ var guardLine = func() string {
 	}
 	return strings.NewReplacer("$TOKENS", store.TokensKey, "$PIN", store.PinPrefix, "$ALL", store.PinAll, "$COUNT", store.PinCount,
 		"$NONE", store.PinNone, "$ROUTE", store.RoutingKey, "$MAX", strconv.Itoa(store.MaxPinnedKeys), "$KEYLESS", ErrKeyless, "$READONLY", errReadOnly,
-		"$HASHING", hashingMark, "$ONENODE", errOneNode, "$WHOLE", strings.Join(wholeNodeCommands, "=true,")+"=true",
+		"$HASHING", hashingMark, "$GUESSED", Guessed, "$ONENODE", errOneNode, "$WHOLE", strings.Join(wholeNodeCommands, "=true,")+"=true",
 		"$WIDE", "'"+strings.Join(command.NodeWidePrefixes, "','")+"'", "$KEYED", command.KeyedSearchPrefix).Replace(line.String())
 }()
 

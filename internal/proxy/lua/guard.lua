@@ -66,7 +66,7 @@ do
 
   -- Without a key it pins the whole node.
   local function pin(key)
-    if not route then return {err = '$KEYLESS'} end
+    if not route or KEYS[2] == '$GUESSED' then return {err = '$KEYLESS'} end
     local field = key and '$PIN' .. key or '$ALL'
     local pins = try('HMGET', '$TOKENS', '$ALL', '$PIN' .. route, field)
     if pins.err then return pins end

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
 // harmlessCommands give the same result on any node.
@@ -45,6 +46,9 @@ type FirstKey struct {
 	argument int
 	pattern  bool
 }
+
+// Guessed, as a call's second key, tells the guard that the first is a [FirstKey]. It then refuses keys of other slots.
+const Guessed = store.OwnPrefix + "guessed"
 
 // FindFirstKey returns nil if the script has none that is plain to see.
 func FindFirstKey(source string) *FirstKey {

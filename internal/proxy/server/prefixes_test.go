@@ -41,8 +41,8 @@ func TestScriptsFollowColocatedPrefixes(t *testing.T) {
 		f.expectPins(keys, want)
 	}
 	c.send("EVALSHA %s 2 app", digest(using)).gets("ERR syntax error…")
-	c.send(`EVAL "return #redis.call('KEYS', 'app:*')" 0`+"\nRPUSH jobs:l x\nSORT jobs:l GET app:*\nRENAME app:x other:x").
-		gets("2", "1", "[2]", `CROSSSLOT Keys in request don't hash to the same slot: "app:x" and "other:x". To run it, keep the keys in one slot with --colocate PREFIX,PREFIX`)
+	c.send(`EVAL "return #redis.call('KEYS', 'app:*')" 0`+"\nRPUSH jobs:l 7\nSET app:7 found\nSORT jobs:l GET app:*\nRENAME app:x other:x").
+		gets("2", "1", "OK", "[found]", `CROSSSLOT Keys in request don't hash to the same slot: "app:x" and "other:x". To run it, keep the keys in one slot with --colocate PREFIX,PREFIX`)
 }
 
 func TestWhatBeganBeforeAChangeOfPrefixesDoesNotReachTheOldNode(t *testing.T) {

@@ -147,17 +147,17 @@ func (s *session) checkKeyless(known *script) (refusal string) {
 }
 
 // declareFirstKey runs a script that declares no key in the slot of the first key that it uses, if a hash tag or a
-// colocated prefix says that its other keys belong there too.
+// colocated prefix suggests that its other keys are there too. The guard refuses those that are not.
 func (s *session) declareFirstKey(known *script) (refusal string) {
-	if known.firstKey == nil {
+	if known.firstKey == nil || !known.guarded() {
 		return lua.ErrKeyless
 	}
 	start := known.firstKey.Start(s.Args[3:])
 	if !s.space.SharesSlot(start) || isOwn(start) {
 		return lua.ErrKeyless
 	}
-	s.Command = resp.NewCommand(slices.Concat(s.Args[:2], [][]byte{[]byte("1"), start}, s.Args[3:])...)
-	s.keys, s.slots = s.spec.AppendKeys(s.keys, s.Args), append(s.slots, s.space.Slot(start))
+	s.Command = resp.NewCommand(slices.Concat(s.Args[:2], [][]byte{[]byte("2"), start, []byte(lua.Guessed)}, s.Args[3:])...)
+	s.keys, s.slots = s.spec.AppendKeys(s.keys, s.Args)[:1], append(s.slots, s.space.Slot(start))
 	return ""
 }
 

@@ -87,6 +87,8 @@ func TestAScriptNeverAnswersForOneNodeAlone(t *testing.T) {
 	}
 	c.send(`EVAL "return #redis.call('SCAN', 0, 'COUNT', 99, 'MATCH', '{t}[12]')[2] + redis.call('FT.SUGLEN', '{t}s')" 1 {t}`).gets("2")
 
+	c.send(`EVAL "redis.call('GET', ARGV[1]) return redis.call('GET', ARGV[2])" 0 {t}1 far`).gets(lua.ErrKeyless + "…")
+
 	const counting = "return #redis.call('KEYS', ARGV[1]) -- of KEYS"
 	c.send("SCRIPT LOAD %q\nEVALSHA %[2]s 0 *\nEVALSHA %[2]s 0 {t}?", counting, digest(counting)).gets(digest(counting), lua.ErrKeyless, "3")
 	other.send("EVALSHA %s 0 *\nEVALSHA %[1]s 0 {t}?\nEVAL %[2]q 0 {t}?", digest(counting), counting).gets("NOSCRIPT …", "NOSCRIPT …", "3")
