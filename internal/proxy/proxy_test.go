@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"crypto/tls"
+	"errors"
 	"net"
 	"runtime"
 	"strings"
@@ -61,14 +62,14 @@ func TestPasswordsAndTLSOnBothSides(t *testing.T) {
 	client := connect("outer", secure)
 	redistest.UseGoRedis(t, client)
 
-	// A proxy that stops tells its blocked clients that they have taken nothing.
+	// A proxy that stops closes its blocked clients' connections, as Redis does.
 	answer := make(chan error)
 	go func() { answer <- client.BLPop(t.Context(), 0, "empty").Err() }()
 	for !strings.Contains(must.Get(client.Info(t.Context()).Result()), "blocked_clients:1") {
 		runtime.Gosched()
 	}
 	stop()
-	if err := <-answer; !redis.HasErrorPrefix(err, "TRYAGAIN") {
+	if err := <-answer; err == nil || errors.As(err, new(redis.Error)) {
 		t.Errorf("a blocked client is told %v", err)
 	}
 }

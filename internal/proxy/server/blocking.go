@@ -104,8 +104,12 @@ func (s *session) block() {
 	if err == nil && b.flatten && !reply.Null() {
 		reply = resp.AppendValues(nil, appendFlattened(nil, reply)...)
 	}
-	// As in Redis, commands pipelined after a blocking one do not run once the client has disconnected.
+	// As on Redis, a wait that ends with its connection gets no reply, and the commands behind it do not run. Workers
+	// connect again after a closed connection, where an error would end some of them.
 	s.quitting = err != nil && s.inputCtx.Err() != nil
+	if s.quitting && !errors.As(err, new(resp.Error)) {
+		return
+	}
 	if err != nil {
 		reply = s.metrics.failure(err)
 	}

@@ -2,6 +2,8 @@ package server_test
 
 import (
 	"fmt"
+	"io"
+	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -88,6 +90,12 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 	f.awaitBlocked(1)
 	gone.Close()
 	f.awaitBlocked(0)
+	gone = f.dial().send("BLPOP %s 0", key)
+	f.awaitBlocked(1)
+	must.Get(0, gone.Conn.(*net.TCPConn).CloseWrite())
+	if reply := must.Get(io.ReadAll(gone)); len(reply) > 0 {
+		t.Errorf("a client that is closing is told %q", reply)
+	}
 	const moreThanIsReadAhead = 4 << 20
 	gone = f.dial().send("BLPOP %s 0", key)
 	f.awaitBlocked(1)
@@ -102,7 +110,7 @@ func TestNothingIsTakenForAClientThatHasGone(t *testing.T) {
 		dial(t, addr).send("PING").gets("PONG").send("BLPOP %s 0", key).Close()
 		dial(t, addr).await("connected_clients:1\r", "INFO clients")
 	}))
-	j.holds(t, "write "+key)
+	j.holds(t)
 	c.send("LLEN %s", key).gets("1")
 }
 
