@@ -2,6 +2,7 @@ package decide
 
 import (
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 type limits = map[resource.Kind]float64
@@ -247,6 +249,20 @@ func TestADrainedNodesDataGoesWhereThereIsRoom(t *testing.T) {
 	}
 	if !ok || slots != 4096 || len(moves) != 2 {
 		t.Errorf("%d slots in %d moves", slots, len(moves))
+	}
+}
+
+func TestAMoveOnAnIdleClusterIsNotLearnedAsItsLoad(t *testing.T) {
+	c := newSimCluster(t, 3)
+	c.store(-1, simKeys{count: 6000, size: 1000})
+	c.play(2)
+	c.record(control.Admit(control.Plan{ID: "by-hand", Moves: []control.Transfer{{From: primaryName(0), To: primaryName(1), Slots: ring.Ranges{{Last: 9}}}}}))
+	c.slots[0].requests, c.slots[0].network, c.slots[0].cpu = 200, 1e6, 0.1
+	c.step()
+	c.slots[0].requests = 0
+	c.play(3)
+	if peak := slices.Max(c.last.view.total); peak > 0 || len(c.plans) > 0 {
+		t.Errorf("%d plans, and a forecast of %v accesses a second", len(c.plans), peak)
 	}
 }
 

@@ -138,7 +138,9 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 		return fmt.Errorf("the %s window at %s does not follow the %s windows up to %s",
 			w.Interval, w.Start.Format(time.RFC3339), c.cfg.Interval, m.End.Format(time.RFC3339))
 	}
-	if m.gapIn(w.Start, w.End()) != "" {
+	// With nothing learned yet, a move's own commands would be all that is known of the load.
+	disturbed := !w.Partial && c.disturbedByMoves(w, state)
+	if m.gapIn(w.Start, w.End()) != "" || disturbed && m.WarmupWindows == 0 {
 		gap := *w
 		gap.Partial, w = true, &gap
 	}
@@ -153,7 +155,7 @@ func (c *Core) Observe(w *summary.Window, state *control.State) error {
 	if !w.Partial {
 		loads = c.loadsIn(w)
 	}
-	if !w.Partial && !c.disturbedByMoves(w, state) {
+	if !w.Partial && !disturbed {
 		if state != nil {
 			c.correctForChance(loads, state)
 		}

@@ -149,7 +149,7 @@ const maxDisturbed = 5 * time.Minute
 // commands and bytes from its clients'.
 func (c *Core) disturbedByMoves(w *summary.Window, state *control.State) bool {
 	r := &c.resources
-	if state == nil || state.Kind() != control.Cluster || !c.hasCounters() || c.requests.model.Next().IsZero() ||
+	if state == nil || state.Kind() != control.Cluster || !c.hasCounters() ||
 		!slices.ContainsFunc(state.Moves, func(m *control.Move) bool { return m.Began.Before(w.End()) && (m.Active() || m.Since.After(w.Start)) }) {
 		r.Disturbed = 0
 		return false
