@@ -266,6 +266,20 @@ func TestAMoveOnAnIdleClusterIsNotLearnedAsItsLoad(t *testing.T) {
 	}
 }
 
+func TestForeshardsOwnReadsOfARingAreNoTraffic(t *testing.T) {
+	for requests, idle := range map[float64]bool{7: true, 100: false} {
+		f := newSimFleet(t, every(5*time.Second), nodes("a", "b"))
+		for second := range 30 {
+			for _, name := range []string{"a", "b"} {
+				f.Sample(sample.Sample{Node: name, Time: f.now.Add(time.Duration(second) * time.Second), Usage: &sample.Usage{Requests: requests * float64(second)}})
+			}
+		}
+		if got := f.decision().view.idle; got != idle {
+			t.Errorf("at %v requests a second and no events, idle is %v", requests, got)
+		}
+	}
+}
+
 func TestAFullCacheIsNotOutOfMemory(t *testing.T) {
 	c := newSimCluster(t, 3)
 	c.maxMemory, c.policy = 22e6, "allkeys-lfu"

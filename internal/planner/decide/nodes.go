@@ -16,6 +16,8 @@ import (
 const (
 	// idleRequests per second on a node are no traffic: monitoring sends as many.
 	idleRequests = 2
+	// ownRequests are no traffic either on a ring that reports none: each migrator reads Foreshard's own keys several times a second.
+	ownRequests = 25
 	// recentWindows is how long "recent" is for a node's counters, though never longer than maxRecent.
 	recentWindows, maxRecent = 4, 5 * time.Minute
 )
@@ -153,8 +155,16 @@ func (c *Core) idle(state *control.State) bool {
 	watched := c.resources.Clock.Sub(c.resources.FirstSample) >= min(c.cfg.Interval, minWarmup/2)
 	return c.hasCounters() && watched && !slices.ContainsFunc(state.Nodes, func(n control.Node) bool {
 		rates, ok := c.resources.Counters.Recent(n.Name, min(c.cfg.Interval, maxRecent), c.resources.Nodes[n.Name].Changed)
-		return !n.Gone && (!ok || rates[usage.Requests] >= idleRequests)
+		return !n.Gone && (!ok || c.isTraffic(state, rates))
 	})
+}
+
+// isTraffic reports whether a node's counters show more requests than an unused node's would.
+func (c *Core) isTraffic(state *control.State, rates usage.Amounts) bool {
+	if state.Kind() == control.Ring && !c.learned.LastWindowUsable {
+		return rates[usage.Requests] >= ownRequests
+	}
+	return rates[usage.Requests] >= idleRequests
 }
 
 // isCache reports whether a node evicts to stay within its maxmemory, which is then no limit to plan by. Under a

@@ -30,7 +30,7 @@ func (c *Core) addResources(o *Outlook, v *planningView) {
 		}
 	}
 	for n := range o.Nodes {
-		c.addCounters(&o.Nodes[n])
+		c.addCounters(v, &o.Nodes[n])
 	}
 	o.Capacity, o.Ranges = c.fleetCapacity(v), v.ranges(v.now)
 }
@@ -46,7 +46,7 @@ func (c *Core) nodeResource(v *planningView, r *resourceView, n int) NodeResourc
 	return use
 }
 
-func (c *Core) addCounters(node *NodeOutlook) {
+func (c *Core) addCounters(v *planningView, node *NodeOutlook) {
 	known := c.resources.Nodes[node.Name]
 	node.Cache = c.isCache(node.Name)
 	if known.Usage != nil {
@@ -55,7 +55,7 @@ func (c *Core) addCounters(node *NodeOutlook) {
 	rates, _ := c.recentCounters(node.Name)
 	node.Evictions = rates[usage.Evictions]
 	// A move's own reads count as hits.
-	if lookups := rates[usage.Hits] + rates[usage.Misses]; lookups > 0 && rates[usage.Requests] >= idleRequests && !known.Moving {
+	if lookups := rates[usage.Hits] + rates[usage.Misses]; lookups > 0 && c.isTraffic(v.state, rates) && !known.Moving {
 		node.HitRatio = new(rates[usage.Hits] / lookups)
 	}
 }
