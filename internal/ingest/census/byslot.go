@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/redis/cluster"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -24,8 +26,9 @@ type slotSample struct {
 	slot  ring.Slot
 	keys  int
 	sized []Key
-	// listed is how many of its keys have been asked for.
+	// listed is how many of its keys have been asked for, and seen has the hashes of their names.
 	listed       int
+	seen         []uint64
 	bytes, error float64
 }
 
@@ -101,7 +104,7 @@ func (c *count) sizeSlots(ctx context.Context, slots []*slotSample, limit, budge
 			return err
 		}
 		for i := range lists {
-			lists[i] = lists[i][min(slots[i].listed, len(lists[i])):] // the order of a slot's keys stays much the same
+			lists[i] = slots[i].unseen(lists[i])
 		}
 		sized, err := c.size(ctx, slices.Concat(lists...))
 		if err != nil {
@@ -114,6 +117,20 @@ func (c *count) sizeSlots(ctx context.Context, slots []*slotSample, limit, budge
 		slots = slots[len(lists):]
 	}
 	return nil
+}
+
+// unseen returns the names that no earlier round has listed. Their order changes while the server resizes its table.
+func (s *slotSample) unseen(names []string) []string {
+	earlier := s.seen
+	names = slices.DeleteFunc(names, func(name string) bool {
+		_, found := slices.BinarySearch(earlier, xxhash.Sum64String(name))
+		return found
+	})
+	for _, name := range names {
+		s.seen = append(s.seen, xxhash.Sum64String(name))
+	}
+	slices.Sort(s.seen)
+	return names
 }
 
 func (s *slotSample) add(sized []Key, listed int) {

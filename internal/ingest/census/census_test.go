@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -37,10 +38,12 @@ func take(t *testing.T, client redistest.Client, inCluster bool, budget int) Res
 	server := must.Get(redisstore.NewDialer("", "", nil).Connect(t.Context(), addr, "foreshard"))
 	defer server.Close()
 	stats := must.Get(server.Stats(t.Context()))
+	_, rest, _ := strings.Cut(client.Must("INFO", "memory"), "\nused_memory_dataset:")
+	dataBytes := must.Get(strconv.ParseInt(strings.Fields(rest)[0], 10, 64))
 	return must.Get(Take(t.Context(), Request{
 		Server: server, Addr: addr, Clock: clock.Real{}, Slots: allSlots, Cluster: inCluster, Budget: budget,
 		SlotOf: func(key string) ring.Slot { return ring.ClusterSpace().Slot([]byte(key)) },
-		Keys:   stats.Keys, DataBytes: stats.UsedMemory - 3<<20,
+		Keys:   stats.Keys, DataBytes: dataBytes,
 	}))
 }
 
@@ -106,7 +109,7 @@ func TestACensusUsesWhatIsAllowed(t *testing.T) {
 			client.Must("ACL", "SETUSER", "default", step.denied)
 		}
 		result := take(t, client, true, DefaultBudget)
-		if c := result.Census; c.Keys[3] != 500 || c.Bytes[3] < 3_000_000 || c.Bytes[3] > 5_500_000 || !strings.Contains(fmt.Sprint(result.Unseen), step.says) {
+		if c := result.Census; c.Keys[3] != 500 || c.Bytes[3] < 3_000_000 || c.Bytes[3] > 6_000_000 || !strings.Contains(fmt.Sprint(result.Unseen), step.says) {
 			t.Errorf("with %q: %d keys of %d bytes, and %q", step.denied, c.Keys[3], c.Bytes[3], result.Unseen)
 		}
 	}

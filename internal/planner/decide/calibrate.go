@@ -151,6 +151,12 @@ func (c *Core) dueToTraffic(name string, rates usage.Amounts, kind resource.Kind
 	return rates[counterOf[kind]]
 }
 
+// statedExactly reports whether events have all of a resource that would move with slots. A ring's proxies see every
+// byte of their clients. The rest is mostly Foreshard's own checks, and a plan that chased those would never end.
+func (c *Core) statedExactly(state *control.State, kind resource.Kind) bool {
+	return kind == resource.Network && state.Kind() == control.Ring && c.costs[kind] != nil
+}
+
 // learnOverheads updates what a server uses when idle, and what a request uses beyond what events state.
 func (c *Core) learnOverheads(w uncalibratedWindow, measured map[int]usage.Amounts, state *control.State) {
 	cal, idle := &c.resources.Calibration, math.Inf(1)
@@ -176,6 +182,10 @@ func (c *Core) learnOverheads(w uncalibratedWindow, measured map[int]usage.Amoun
 		cal.PeakCostly = max(cal.PeakCostly*math.Exp2(-days(c.cfg.Interval)), cal.Costly)
 	}
 	for k, kind := range calibratedKinds {
+		if c.statedExactly(state, kind) {
+			cal.Kinds[k] = scaling{}
+			continue
+		}
 		var unstated, requests float64
 		for n, node := range state.Nodes {
 			if rates, ok := measured[n]; ok && w.Nodes[node.Name][k].Requests > 0 {
@@ -197,6 +207,10 @@ func (c *Core) learnFactors(w uncalibratedWindow, measured map[int]usage.Amounts
 		node.KeylessCPU += weight * (max(min(rates[usage.Own], rates[usage.CPU])-cal.IdleCPU*node.servers(), 0) - node.KeylessCPU)
 		for k, kind := range calibratedKinds {
 			s, sums := &cal.Kinds[k], w.Nodes[name][k]
+			if c.statedExactly(state, kind) {
+				node.KeylessNetwork += weight * (max(rates[usage.Network]-sums.Stated, 0) - node.KeylessNetwork)
+				continue
+			}
 			predicted := sums.ScaledStated + s.perRequest()*sums.ScaledRequests
 			if predicted <= 0 {
 				continue

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/foreshard/foreshard/internal/control"
+	"github.com/foreshard/foreshard/internal/control/controltest"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -277,6 +278,21 @@ func TestForeshardsOwnReadsOfARingAreNoTraffic(t *testing.T) {
 		if got := f.decision().view.idle; got != idle {
 			t.Errorf("at %v requests a second and no events, idle is %v", requests, got)
 		}
+	}
+}
+
+func TestTrafficThatNoProxyReportsMovesNoSlotsOfARing(t *testing.T) {
+	testenv.SkipIfShort(t)
+	c := newSimCluster(t, 1)
+	c.log = controltest.NewLog(t, nodes("a", "b", "c")...)
+	c.store(-1, simKeys{count: 60e3, size: 100, requests: 900})
+	for range 10 {
+		c.play(1)
+		c.counters["a"].BytesOut += 50e3 * c.cfg.Interval.Seconds()
+	}
+	network := c.last.view.resource(resource.Network)
+	if len(c.plans) > 0 || !(network.recent[0] > 1.8*network.recent[1]) {
+		t.Errorf("%d plans, with traffic of %.0f", len(c.plans), network.recent)
 	}
 }
 

@@ -36,6 +36,8 @@ type nodeState struct {
 	BaseMemory float64 `json:"base_memory,omitempty"`
 	// KeylessCPU is what commands without keys, such as SCAN, take beyond the idle use. It stays on the node too.
 	KeylessCPU float64 `json:"keyless_cpu,omitempty"`
+	// KeylessNetwork is the traffic of a ring's node that no proxy or router reports.
+	KeylessNetwork float64 `json:"keyless_network,omitempty"`
 
 	// Member is set once the node has been seen in the fleet, and Empty while it has no slots.
 	Member bool `json:"member,omitempty"`

@@ -143,6 +143,8 @@ func (c *Core) measureResources(v *planningView) {
 				recent = r.loads[n][0]
 			case r.kind == resource.CPU:
 				base, recent = c.resources.Calibration.IdleCPU*known.servers()+known.KeylessCPU, c.recentUse(node.Name, r.kind)
+			case r.kind == resource.Network:
+				base, recent = known.KeylessNetwork, c.recentUse(node.Name, r.kind)
 			default:
 				recent = c.recentUse(node.Name, r.kind)
 			}

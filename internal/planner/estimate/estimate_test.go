@@ -94,6 +94,23 @@ func TestTheSlotsThatLookBusiestAreAsBusyAsTheyLook(t *testing.T) {
 	}
 }
 
+func TestSlotsThatNothingUsesGetNoLoad(t *testing.T) {
+	tr := newTrial(func(*rand.Rand) float64 { return 0 })
+	var used []int
+	for slot := range slots {
+		tr.keys[slot], tr.bytes[slot] = 1, 100
+		if slot%9 == 0 {
+			tr.truth[slot], used = 4*sampleWeight, append(used, slot)
+		}
+	}
+	for window := range 4 {
+		raw, w := tr.window()
+		if part := sumAt(w.Requests, used) / sumAt(raw, used); !(part > 0.95) {
+			t.Errorf("window %d: the slots in use get %.2f of the load", window, part)
+		}
+	}
+}
+
 func TestASlotThatTurnsHotShowsAtOnce(t *testing.T) {
 	tr := newTrial(func(*rand.Rand) float64 { return 0.1 })
 	for range 20 {

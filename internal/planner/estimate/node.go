@@ -68,7 +68,8 @@ func (n *nodeEstimate) findSampleWeight() float64 {
 		if 2*len(loads) > len(n.Slots) {
 			return min(1, small)
 		}
-		return small
+		// The smallest loads are single samples. The usual one is too, unless few slots are in use.
+		return max(loads[len(loads)/50], small/5)
 	}
 	for _, slot := range n.Slots {
 		if now, before := n.w.Requests[slot], float64(n.Last[slot])*n.total/earlier; now+before > 0 {
@@ -195,6 +196,28 @@ func (n *nodeEstimate) shrink(empty bool) {
 			continue
 		}
 		n.weights[i], n.Variance[slot] = expected*(prior+seen)/(prior+expected), float32(min(q/(prior+seen), 100))
+	}
+	n.limitUnseen(empty)
+}
+
+// limitUnseen holds the slots that were never sampled to about the load of those sampled once (Good-Turing). Where a
+// few slots are in use and the rest not at all, as with channels, a gamma distribution gives the unused ones far more.
+func (n *nodeEstimate) limitUnseen(empty bool) {
+	var unseen []int
+	var weight, once float64
+	for i, slot := range n.Slots {
+		switch seen := float64(n.Seen[slot]); {
+		case n.empty[i] != empty:
+		case seen == 0:
+			unseen, weight = append(unseen, i), weight+n.weights[i]
+		case seen < 1.75*n.sampleWeight:
+			once += seen
+		}
+	}
+	if limit := once + math.Sqrt(once*n.sampleWeight) + n.sampleWeight; weight > limit {
+		for _, i := range unseen {
+			n.weights[i] *= limit / weight
+		}
 	}
 }
 
