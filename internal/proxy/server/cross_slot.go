@@ -29,6 +29,8 @@ type keySpread struct {
 	shared int
 	// colocated is set if one of the two has a colocated prefix, which counts for more than a hash tag.
 	colocated bool
+	// watched is set if some of the keys are, as they often are in a library whose names for them cannot be changed.
+	watched bool
 }
 
 // addKeys adds the current command's keys.
@@ -78,7 +80,7 @@ func (k *keySpread) refusal(space ring.Space, splittable bool) string {
 	switch {
 	case plainPrefix.MatchString(prefix) && strings.ContainsFunc(prefix, unicode.IsLetter):
 		remedies = append(remedies, fmt.Sprintf("keep the keys in one slot with --colocate %[1]s (on a fleet that exists: foreshard colocate add %[1]s)", prefix))
-	case tag == "" || k.colocated:
+	case tag == "" || k.colocated || k.watched:
 		remedies = append(remedies, "keep the keys in one slot with --colocate PREFIX,PREFIX")
 	}
 	if tag != "" && !k.colocated {
@@ -88,11 +90,11 @@ func (k *keySpread) refusal(space ring.Space, splittable bool) string {
 }
 
 // showKey gives ASCII on one line, since clients decode an error as text.
-func showKey(key string) string {
+func showKey[T string | []byte](key T) string {
 	if len(key) > maxShownKey {
-		return strconv.QuoteToASCII(key[:maxShownKey]) + "..."
+		return strconv.QuoteToASCII(string(key[:maxShownKey])) + "..."
 	}
-	return strconv.QuoteToASCII(key)
+	return strconv.QuoteToASCII(string(key))
 }
 
 // maySpanSlots reports whether the current command can run with keys in different slots, given whether transactions

@@ -26,6 +26,7 @@ func TestACrossSlotErrorNamesTheKeysAndWhatWouldHelp(t *testing.T) {
 		"MULTI\nINCR a:1\nINCR a:2\nINCR b\nEXEC":     `"a:1" and "a:2". To run it, ` + split + tag,
 		"WATCH app:1\nMULTI\nINCR app:2\nEXEC":        `"app:1" and "app:2". To run it, ` + colocate("app:") + tag,
 		"WATCH app:1\nWATCH app:2\nUNWATCH":           `"app:1" and "app:2". To run it, ` + colocate("app:") + tag,
+		"WATCH unacked\nMULTI\nRPUSH celery x\nEXEC":  `"unacked" and "celery". To run it, keep the keys in one slot with --colocate PREFIX,PREFIX, or ` + tag,
 		"WATCH a\nMULTI\nDEL a b\nDISCARD":            `"a" and "b". To run it, ` + tag,
 		"MULTI\nINCR a\nSINTER app:1 app:2\nDISCARD":  `"app:1" and "app:2". To run it, ` + colocate("app:") + tag,
 	} {

@@ -136,7 +136,8 @@ func (s *session) checkSortPatterns() (refusal string) {
 	for _, at := range command.AppendSortPatterns(nil, s.Args) {
 		fixed, _, varies := bytes.Cut(s.Args[at], []byte("*"))
 		if varies && (!s.space.SharesSlot(fixed) || s.space.Slot(fixed) != s.slots[0] || isOwn(fixed)) {
-			return crossSlot + ": a pattern after BY or GET needs the key's hash tag or colocated prefix before its *"
+			return fmt.Sprintf("%s: %s and %s. A pattern after BY or GET needs the key's hash tag or colocated prefix before its *",
+				crossSlot, showKey(s.Args[1]), showKey(s.Args[at]))
 		}
 	}
 	return ""

@@ -207,6 +207,7 @@ func (s *session) watchKeys() {
 		return
 	}
 	keys := s.watch.keys
+	keys.watched = true
 	s.addKeys(&keys)
 	if keys.crosses {
 		s.refuse(keys.refusal(s.space, false))

@@ -17,8 +17,8 @@ assert r.pipeline(transaction=False).get("py:1").get("py:2").execute() == [b"v",
 try:
     r.pipeline().incr("py:x").incr("py:y").execute()
     raise AssertionError("a transaction crossed slots")
-except redis.ResponseError as error:
-    assert "same slot" in str(error) and r.exists("py:x", "py:y") == 0
+except redis.exceptions.ClusterCrossSlotError as error:
+    assert '"py:x" and "py:y"' in str(error) and r.exists("py:x", "py:y") == 0
 
 
 def double(pipe: redis.client.Pipeline) -> None:
