@@ -47,7 +47,7 @@ type FirstKey struct {
 	pattern  bool
 }
 
-// Guessed, as a call's second key, tells the guard that the first is a [FirstKey]. It then refuses keys of other slots.
+// Guessed is a call's second key if the first is a [FirstKey]. The guard then refuses keys of other slots.
 const Guessed = store.OwnPrefix + "guessed"
 
 // FindFirstKey returns nil if the script has none that is plain to see.

@@ -10,11 +10,11 @@ job = app.task(record, name="job")
 
 
 @app.task(name="total")
-def total(numbers):
+def total(numbers: list[int]) -> int:
     return sum(numbers)
 
 
-def send(batch):
+def send(batch: range) -> None:
     first, second, *rest = batch
     results[job.delay(first)] = first
     results[job.apply_async([second], countdown=0.05)] = second

@@ -2,10 +2,12 @@ from django.conf import settings
 from django.core.cache import cache
 from harness import URL, record, report, run
 
-settings.configure(CACHES={"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": URL}})
+settings.configure(
+    CACHES={"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": URL}}
+)
 
 
-def send(batch):
+def send(batch: range) -> None:
     values = {f"{name}{n}": n for n in batch for name in ("kept", "deleted")}
     cache.set_many(values)
     assert cache.get_many([*values, "none"]) == values

@@ -6,14 +6,14 @@ broker = RedisBroker(url=URL)
 dramatiq.set_broker(broker)
 
 
-def job(n):
+def job(n: int) -> None:
     record(n)
 
 
 actors = [dramatiq.actor(job, actor_name=name, queue_name=name) for name in ("default", "mail")]
 
 
-def send(batch):
+def send(batch: range) -> None:
     for n in batch:
         actors[n % 2].send_with_options(args=[n], delay=1 if n == 0 else None)
 

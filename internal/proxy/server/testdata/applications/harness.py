@@ -1,9 +1,10 @@
-"""What the applications' tests share. Jobs are counted in a file, so that the count does not depend on Redis."""
+"""What the scripts share. Jobs are counted in a file, so that the count does not depend on Redis."""
 
 import os
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 PORT = int(os.environ["PORT"])
@@ -11,23 +12,23 @@ URL = f"redis://127.0.0.1:{PORT}"
 DONE = Path("done")
 
 
-def record(n):
+def record(n: int) -> int:
     with DONE.open("a") as done:
         done.write(f"{n}\n")
     return n
 
 
-def recorded():
+def recorded() -> list[int]:
     return [int(line) for line in DONE.read_text().split()] if DONE.exists() else []
 
 
-def until(condition):
+def until(condition: Callable[[], bool]) -> None:
     while not condition():
         time.sleep(0.02)
 
 
-def run(send):
-    """Sends a batch of jobs for each line of input, while the batch before it is being worked off."""
+def run(send: Callable[[range], None]) -> int:
+    """Sends a batch of jobs for each line of input, while the one before is being worked off."""
     sent = 0
     for _ in sys.stdin:
         batch = range(sent, sent + 4)
@@ -39,7 +40,7 @@ def run(send):
     return sent
 
 
-def report(sent):
+def report(sent: int) -> None:
     counts = Counter(recorded())
     counts.subtract(range(sent))
     wrong = {n: surplus for n, surplus in counts.items() if surplus}

@@ -7,7 +7,7 @@ from redis import Redis
 client = Redis(host="127.0.0.1", port=PORT)
 
 
-def job():
+def job() -> None:
     # Two holders of the lock would record the same number.
     with redis_lock.Lock(client, "counter"):
         n = int(client.get("count") or 0)

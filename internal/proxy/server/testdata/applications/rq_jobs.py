@@ -6,15 +6,19 @@ from harness import PORT, URL, record, report, run, until
 from redis import Redis
 from rq import Queue
 
-queues = [Queue(name, connection=Redis(port=PORT, host="127.0.0.1")) for name in ("high", "default")]
+queues = [
+    Queue(name, connection=Redis(port=PORT, host="127.0.0.1")) for name in ("high", "default")
+]
 jobs = {}
 
 
-def send(batch):
+def send(batch: range) -> None:
     a, b, c, d = batch
     jobs[a] = queues[0].enqueue(record, a)
     jobs[b] = queues[1].enqueue(record, b, depends_on=jobs[a])
-    jobs[c] = queues[1].enqueue_in(timedelta(0), record, c) if a == 0 else queues[1].enqueue(record, c)
+    jobs[c] = (
+        queues[1].enqueue_in(timedelta(0), record, c) if a == 0 else queues[1].enqueue(record, c)
+    )
     [jobs[d]] = queues[1].enqueue_many([Queue.prepare_data(record, [d])])
 
 
