@@ -200,7 +200,7 @@ func (p *poller) inspect(ctx context.Context, stats store.Stats) *sample.Inspect
 	}
 	p.shared.CountOwn(p.node.Addr, 0, stats.ReplyBytes*3/2) // about, for INFO everything
 	if p.demoted {
-		profile.WriteBlock = store.Demoted
+		profile.WriteBlock, profile.Replicas = store.Demoted, nil // those that it had have not been lost
 	}
 	p.inspection = &sample.Inspection{Profile: profile}
 	for _, pin := range store.Pins(profile.Tokens) {

@@ -52,7 +52,7 @@ func StartSentinel(t testing.TB, primary, password string, quorum int, lines ...
 	if password != "" {
 		lines = append(lines, "requirepass "+password)
 	}
-	file := filepath.Join(t.TempDir(), "sentinel.conf")
+	file := filepath.Join(dirInMemory(t), "sentinel.conf")
 	if err := os.WriteFile(file, []byte(strings.Join(lines, "\n")+"\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
@@ -62,6 +62,16 @@ func StartSentinel(t testing.TB, primary, password string, quorum int, lines ...
 	}
 	testenv.Eventually(t, func() error { return s.Ping(t.Context()).Err() })
 	return s
+}
+
+// dirInMemory spares a Sentinel the disk. It syncs its configuration at each step of a failover, and stops for 30 seconds if that is slow.
+func dirInMemory(t testing.TB) string {
+	dir, err := os.MkdirTemp("/dev/shm", "sentinel") //nolint:usetesting // t.TempDir is on the disk
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
 }
 
 // Service returns what a node says of the Sentinels that watch it.
