@@ -101,8 +101,12 @@ func (c Client) AllKeys() []string {
 
 // hasMoveTokens tells the tokens of moves and scans from what a node keeps for good in the same hash.
 func (c Client) hasMoveTokens() bool {
-	names := c.HKeys(context.Background(), store.TokensKey).Val()
-	return slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, "v1/") })
+	// A connection whose last command has read a key would hold moves up.
+	ctx, batch := context.Background(), c.Pipeline()
+	names := batch.HKeys(ctx, store.TokensKey)
+	batch.Ping(ctx)
+	_, _ = batch.Exec(ctx) // a user who may not read them has none
+	return slices.ContainsFunc(names.Val(), func(name string) bool { return strings.HasPrefix(name, "v1/") })
 }
 
 // Fill sets the keys PREFIX0 to PREFIX(count-1), each to a value of the given size.
