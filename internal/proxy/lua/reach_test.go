@@ -1,6 +1,7 @@
 package lua_test
 
 import (
+	"maps"
 	"strings"
 	"testing"
 
@@ -93,6 +94,20 @@ func TestWhichFunctionsTouchNoKey(t *testing.T) {
 	}
 }
 
+func TestWhichFunctionsCoverAWholeNode(t *testing.T) {
+	got := lua.NodeWideFunctions(`#!lua name=lib
+local call = redis.call
+local function search(query) return call('FT.SEARCH', 'idx', query) end
+local all = function() return call('KEYS', '*') end
+redis.register_function('find', function(_, args) return search(args[1]) end)
+redis.register_function('all', all)
+redis.register_function('page', function() return call('SCAN', 0) end)
+redis.register_function('own', function(keys) return {call('KEYS', keys[1] .. '*'), call('SCAN', 0, 'MATCH', keys[1] .. '*'), call('FT.SUGLEN', keys[1])} end)`)
+	if want := map[string]string{"find": "ft.search", "all": "keys", "page": "scan"}; !maps.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
 // Clients can send any text, and a panic would end the proxy.
 func FuzzGuard(f *testing.F) {
 	const source = "#!lua\nlocal c, k = redis.call, KEYS[1] local function f(a, ...) return redis.call('get', a .. [=[x]=] .. \"\\\"\") end for _, v in ipairs(KEYS) do f(v, {1}) end --[[ ]]" +
@@ -105,6 +120,7 @@ func FuzzGuard(f *testing.F) {
 	f.Fuzz(func(t *testing.T, source string) {
 		lua.LibraryReach(source)
 		lua.KeylessFunctions(source)
+		lua.NodeWideFunctions(source)
 		if key := lua.FindFirstKey(source); key != nil {
 			key.Start(nil)
 		}

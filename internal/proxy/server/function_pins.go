@@ -29,6 +29,8 @@ type functionReach struct {
 	reach lua.Reach
 	// keyless is set if the function touches no key, so that any node can run it.
 	keyless bool
+	// nodeWide, if set, is a command that it calls which covers the keys of one node.
+	nodeWide string
 	// pin is made anew with each reading, so a pin that has been removed comes back if it is still needed.
 	pin []*routing.Setup
 	// pinned holds the names of the nodes that have confirmed pin.
@@ -40,6 +42,7 @@ type libraryReading struct {
 	// allKeyless is set if no function touches a key. Otherwise keyless names those that do not.
 	allKeyless bool
 	keyless    []string
+	nodeWide   map[string]string
 }
 
 // readLibraries returns each node's libraries, and notes the reach of their functions. The caller holds the functions' lock.
@@ -57,14 +60,14 @@ func (c *nodeCaller) readLibraries() map[string]nodeReply {
 			code := field(library, "library_code").Text()
 			read, known := f.byCode[code]
 			if !known {
-				read = libraryReading{lua.LibraryReach(code), lua.TouchesNoKey(code), lua.KeylessFunctions(code)}
+				read = libraryReading{lua.LibraryReach(code), lua.TouchesNoKey(code), lua.KeylessFunctions(code), lua.NodeWideFunctions(code)}
 			}
 			byCode[code] = read
 			pin := newSetup("EVAL", pinNode, "1", store.TokensKey, store.PinAll, store.CauseLibrary+field(library, "library_name").Text())
 			found := functionReach{reach: read.reach, pin: []*routing.Setup{pin}, pinned: new(sync.Map)}
 			for _, function := range field(library, "functions").Elements() {
 				given := field(function, "name").Text()
-				found.keyless = read.allKeyless || slices.Contains(read.keyless, given)
+				found.keyless, found.nodeWide = read.allKeyless || slices.Contains(read.keyless, given), read.nodeWide[given]
 				addReach(reaches, functionKey([]byte(given)), found)
 			}
 		}

@@ -122,6 +122,8 @@ func (s *session) prepareCall() (refusal string) {
 	switch {
 	case refusal != "":
 		return refusal
+	case len(s.keys) > 0 && found.nodeWide != "":
+		return oneNodeOnly("the function's " + found.nodeWide)
 	case len(s.keys) > 0:
 		return s.pinForFunction(found)
 	case string(s.Args[2]) != "0":

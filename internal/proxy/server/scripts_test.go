@@ -74,6 +74,7 @@ redis.register_function{function_name = 'size', callback = size, flags = {'no-wr
 redis.register_function{function_name = 'get', callback = function(_, args) return redis.call('GET', args[1]) end, flags = {'no-writes'}}`).gets("lib")
 	c.send("FCALL greet 0 you\nFCALL size 0\nFCALL_RO get 0 k\nFCALL none 0\nMULTI\nFCALL size 0\nEXEC").
 		gets("hello you", keylessCall, keylessCall, "ERR Function not found", "OK", keylessCall, "EXECABORT …")
+	c.send("FCALL size 1 k\nFCALL greet 1 k you").gets("ERR the function's dbsize covers the keys of one node only…", "hello you")
 }
 
 func TestAScriptNeverAnswersForOneNodeAlone(t *testing.T) {

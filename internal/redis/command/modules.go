@@ -22,11 +22,15 @@ var NodeWidePrefixes = []string{"ft.", "_ft.", "ts.mget", "ts.mrange", "ts.mrevr
 // KeyedSearchPrefix begins the commands for suggestion dictionaries.
 const KeyedSearchPrefix = "ft.sug"
 
-// isNodeWide goes by a command's name, and by the tips with which a module tells a cluster's clients to ask every node.
-func isNodeWide(name string, tips []string) bool {
+// HasNodeWideName reports whether a lower-case name is that of a known module's command with the flag [NodeWide].
+func HasNodeWideName(name string) bool {
 	named := slices.ContainsFunc(NodeWidePrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
-	return named && !strings.HasPrefix(name, KeyedSearchPrefix) ||
-		slices.ContainsFunc(tips, func(tip string) bool {
-			return strings.HasPrefix(tip, "request_policy:") && tip != "request_policy:multi_shard"
-		})
+	return named && !strings.HasPrefix(name, KeyedSearchPrefix)
+}
+
+// isNodeWide also goes by the tips with which a module tells a cluster's clients to ask every node.
+func isNodeWide(name string, tips []string) bool {
+	return HasNodeWideName(name) || slices.ContainsFunc(tips, func(tip string) bool {
+		return strings.HasPrefix(tip, "request_policy:") && tip != "request_policy:multi_shard"
+	})
 }
