@@ -62,20 +62,27 @@ func (j *judge) decide(ctx context.Context) {
 		return
 	}
 	j.announced = Report{}
-	var held error
-	if !slices.ContainsFunc(reports, func(r Report) bool { return r.Promoting && r.Primary == current }) {
-		j.promotingAt = time.Time{}
-	} else if j.promotingAt.IsZero() {
-		j.promotingAt, held = time.Now(), errPromoting
-	} else if time.Since(j.promotingAt) < maxPromotion {
-		held = errPromoting // the replica gets the last writes, and those that it would miss are not sent
-	}
-	j.gate.hold(current, held)
+	j.gate.hold(current, j.promotion(current, reports))
 	for _, r := range reports {
 		if r.Quorate && r.Addr == current.Addr {
 			j.gate.confirm(r.Addr, r.asked)
 		}
 	}
+}
+
+// promotion returns why commands wait while a replica is being promoted. It then gets the last writes, and misses no later one.
+func (j *judge) promotion(current Primary, reports []Report) error {
+	if !slices.ContainsFunc(reports, func(r Report) bool { return r.Promoting && r.Primary == current }) {
+		j.promotingAt = time.Time{}
+		return nil
+	}
+	if j.promotingAt.IsZero() {
+		j.promotingAt = time.Now()
+	}
+	if time.Since(j.promotingAt) >= maxPromotion {
+		return nil
+	}
+	return errPromoting
 }
 
 // followAnnouncement acts on one Sentinel's word, since only a majority can have given it a higher epoch.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -284,26 +285,18 @@ func TestWrongSentinelsAreIgnored(t *testing.T) {
 	}
 }
 
+var infoCalls = regexp.MustCompile(`cmdstat_info:calls=(\d+)`)
+
 func TestWithoutSentinelsOnlyAPrimaryWithItsReplicasIsUsed(t *testing.T) {
 	f := newFleet(t)
 	client, follower := f.startProxy(f.log, nearcache.Config{})
 	first := f.on(f.first)
-	awaitCounts := func(more int) {
-		t.Helper()
-		// Each count is an INFO, and so is each look at them.
-		var seen []string
-		testenv.Eventually(t, func() error {
-			stats := first.Must("INFO", "commandstats")
-			_, calls, _ := strings.Cut(stats, "cmdstat_info:")
-			seen = append(seen, calls)
-			var before, now int
-			fmt.Sscanf(seen[0], "calls=%d", &before)
-			fmt.Sscanf(calls, "calls=%d", &now)
-			if counted := now - before - (len(seen) - 1); counted < more {
-				return fmt.Errorf("counted %d times", counted)
-			}
-			return nil
-		})
+	looks := 0
+	// Each count of the replicas is an INFO, and so is each look at their number.
+	counts := func() int {
+		looks++
+		calls := infoCalls.FindStringSubmatch(first.Must("INFO", "commandstats"))
+		return must.Get(strconv.Atoi(calls[1])) - looks
 	}
 	testenv.Eventually(t, func() error {
 		if !strings.Contains(first.Must("CLIENT", "LIST"), "name=foreshard ") {
@@ -312,7 +305,13 @@ func TestWithoutSentinelsOnlyAPrimaryWithItsReplicasIsUsed(t *testing.T) {
 		return nil
 	})
 	f.sentinel.Kill()
-	awaitCounts(8) // which outlasts the lease
+	before := counts()
+	testenv.Eventually(t, func() error {
+		if counted := counts() - before; counted < 8 { // which outlasts the lease
+			return fmt.Errorf("the replicas were counted %d times", counted)
+		}
+		return nil
+	})
 	f.eventually(client, "OK", "SET", "k", 1)
 	if follower.Unwatched() != 1 {
 		t.Error("the node counts as watched")

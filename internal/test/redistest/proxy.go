@@ -34,5 +34,8 @@ func Proxy(t testing.TB, world server.World) string {
 // DiscardEvents is a recorder that keeps nothing.
 type DiscardEvents struct{}
 
-func (DiscardEvents) Record(events.Event)          {}
+// Record implements [server.Recorder].
+func (DiscardEvents) Record(events.Event) {}
+
+// RecordRequest implements [server.Recorder].
 func (DiscardEvents) RecordRequest([]events.Event) {}
