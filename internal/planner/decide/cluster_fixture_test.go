@@ -92,7 +92,7 @@ func (c *simCluster) store(node int, keys simKeys) {
 	}
 	for _, weight := range popularity {
 		slot := c.random.IntN(len(c.slots))
-		for node >= 0 && c.log.State().Placement.Owner(ring.Slot(slot)) != primaryName(node) {
+		for node >= 0 && c.log.State().Placement.Owner(ring.Slot(slot)) != c.log.State().Nodes[node].Name {
 			slot = c.random.IntN(len(c.slots))
 		}
 		s, rate := &c.slots[slot], keys.requests*weight/total
@@ -200,10 +200,12 @@ func (c *simCluster) approve(plan *Plan) {
 }
 
 // truth returns the busiest serving node's use of a resource over the mean.
-func (c *simCluster) truth(kind resource.Kind) float64 {
+func (c *simCluster) truth(kind resource.Kind) float64 { return c.truthIn(owners(c.log.State()), kind) }
+
+func (c *simCluster) truthIn(placement []int, kind resource.Kind) float64 {
 	state := c.log.State()
 	uses := make([]float64, len(state.Nodes))
-	for slot, n := range owners(state) {
+	for slot, n := range placement {
 		s := c.slots[slot]
 		uses[n] += map[resource.Kind]float64{
 			resource.Requests: s.requests, resource.CPU: s.cpu + s.requests*requestSeconds, resource.Network: s.network, resource.Memory: s.bytes, resource.Writes: s.written,

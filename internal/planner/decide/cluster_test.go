@@ -296,6 +296,24 @@ func TestTrafficThatNoProxyReportsMovesNoSlotsOfARing(t *testing.T) {
 	}
 }
 
+func TestTheFirstPlanOnARingIsNotFooledByLuckySlots(t *testing.T) {
+	testenv.SkipIfShort(t)
+	c := newSimCluster(t, 1)
+	c.log = controltest.NewLog(t, nodes("a", "b", "c")...)
+	for n, requests := range []float64{2400, 400, 400} {
+		c.store(n, simKeys{count: 600, size: 500, requests: requests})
+	}
+	c.store(-1, simKeys{count: 60e3, size: 500})
+	for range 4 {
+		c.step()
+		c.last = c.decision()
+	}
+	p, got := c.last.Plan.Promises[0], c.truthIn(c.last.view.placementAfter(c.last.Plan), resource.Requests)
+	if !(got <= p.After+0.045) {
+		t.Errorf("%.2f, after a promise of %+v", got, p)
+	}
+}
+
 func TestAFullCacheIsNotOutOfMemory(t *testing.T) {
 	c := newSimCluster(t, 3)
 	c.maxMemory, c.policy = 22e6, "allkeys-lfu"

@@ -55,6 +55,11 @@ func (c *Core) addLoads(v *planningView) {
 			kinds, curves = append(kinds, kind), append(curves, curve)
 		}
 	}
+	if factors := c.evidenceOverForecast(requests); factors != nil {
+		for _, curve := range curves {
+			c.redivide(curve, factors)
+		}
+	}
 	if v.memory != nil {
 		curve := loadCurve{weights: []float64{1}, loads: make([][]float64, len(v.memory))}
 		for slot := range v.memory {
@@ -85,6 +90,35 @@ func (c *Core) addLoads(v *planningView) {
 			}
 		}
 	}
+}
+
+// redivide divides each node's young forecast among its slots by all the evidence so far. The forecast is near the mean
+// of the first few estimates, and the earliest of those still flatter the slots that were lucky.
+func (c *Core) redivide(cv loadCurve, factors []float64) {
+	for _, slots := range c.slotsOf {
+		var before, after float64
+		for _, slot := range slots {
+			if cv.loads[slot] != nil {
+				before, after = before+cv.loads[slot][0], after+cv.loads[slot][0]*factors[slot]
+			}
+		}
+		for _, slot := range slots {
+			for t := 0; t < len(cv.loads[slot]) && after > 0; t++ {
+				cv.loads[slot][t] *= factors[slot] * before / after
+			}
+		}
+	}
+}
+
+// evidenceOverForecast returns the factors for redivide, or nil once the forecast is no longer young.
+func (c *Core) evidenceOverForecast(requests loadCurve) (factors []float64) {
+	for slot, weight := range c.resources.Estimator.Weights {
+		factors = append(factors, 0)
+		if loads := requests.loads[slot]; loads != nil && loads[0] > 0 {
+			factors[slot] = float64(weight) / loads[0]
+		}
+	}
+	return factors
 }
 
 // costCurve returns the slots' forecast use of a resource, scaled to the nodes' totals.

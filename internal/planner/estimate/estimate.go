@@ -17,6 +17,8 @@ const (
 	wantedSamples, minWindows, maxHalfLife = 24, 8, time.Hour
 	// ownSamples is the number of samples in a window at which a slot's own figure for that window counts for half.
 	ownSamples = 8
+	// youngWindows is for how long the estimates of the first windows, which had little evidence, weigh much in a forecast.
+	youngWindows = 7
 )
 
 // A Window is what was seen of each slot in one window.
@@ -41,12 +43,15 @@ type Node struct {
 // An Estimator holds the evidence from earlier windows, which stays with a slot when it moves. The zero
 // Estimator has none. It is stored as JSON.
 type Estimator struct {
-	// Windows is the decaying count of windows.
+	// Windows is the decaying count of windows, and Count their number until youngWindows have passed.
 	Windows float64 `json:"windows"`
+	Count   int     `json:"count,omitempty"`
 	// Seen is the decaying sum of each slot's requests, and Expected the same of what one key of it was expected to get.
 	Seen     []float32 `json:"seen"`
 	Expected []float32 `json:"expected"`
 	Last     []float32 `json:"last"`
+	// Weights are the slots' loads by all the evidence, but for a common factor. They are kept for the first youngWindows.
+	Weights []float32 `json:"weights,omitempty"`
 	// Variance is that of each slot's estimate, relative to its square.
 	Variance []float32                       `json:"variance"`
 	Costs    map[resource.Kind]*costEvidence `json:"costs,omitempty"`
@@ -55,20 +60,25 @@ type Estimator struct {
 // Fits reports whether the estimator is empty, or is whole and for so many slots.
 func (e *Estimator) Fits(slots int) bool {
 	if e.Seen == nil {
-		return len(e.Costs) == 0 && e.Variance == nil
+		return len(e.Costs) == 0 && e.Variance == nil && e.Weights == nil
 	}
 	for _, c := range e.Costs {
 		if c == nil || len(c.Sum) != slots || len(c.Requests) != slots || len(c.Expected) != slots {
 			return false
 		}
 	}
-	return len(e.Seen) == slots && len(e.Expected) == slots && len(e.Last) == slots && len(e.Variance) == slots
+	return len(e.Seen) == slots && len(e.Expected) == slots && len(e.Last) == slots && len(e.Variance) == slots && (e.Weights == nil || len(e.Weights) == slots)
 }
 
 // Correct learns from a window, and replaces its requests and costs by estimates with the same total for each node.
 func (e *Estimator) Correct(w Window) {
 	if slots := len(w.Requests); e.Seen == nil {
 		e.Seen, e.Expected, e.Last, e.Variance = make([]float32, slots), make([]float32, slots), make([]float32, slots), make([]float32, slots)
+		e.Weights = make([]float32, slots)
+	}
+	e.Count = min(e.Count+1, youngWindows+1)
+	if e.Count > youngWindows {
+		e.Weights = nil
 	}
 	nodes, samples := make([]*nodeEstimate, len(w.Nodes)), 0.0
 	for n, node := range w.Nodes {
@@ -85,6 +95,9 @@ func (e *Estimator) Correct(w Window) {
 		}
 		for i, slot := range node.Slots {
 			w.Requests[slot] = node.own[i]*w.Requests[slot] + node.shared[i]
+			if e.Weights != nil {
+				e.Weights[slot] = float32(node.weights[i])
+			}
 		}
 	}
 }

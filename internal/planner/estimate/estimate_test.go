@@ -94,7 +94,7 @@ func TestTheSlotsThatLookBusiestAreAsBusyAsTheyLook(t *testing.T) {
 	}
 }
 
-func TestSlotsThatNothingUsesGetNoLoad(t *testing.T) {
+func TestASmallWorkingSetGetsAllTheLoadAndSharesItEvenly(t *testing.T) {
 	tr := newTrial(func(*rand.Rand) float64 { return 0 })
 	var used []int
 	for slot := range slots {
@@ -108,6 +108,14 @@ func TestSlotsThatNothingUsesGetNoLoad(t *testing.T) {
 		if part := sumAt(w.Requests, used) / sumAt(raw, used); !(part > 0.95) {
 			t.Errorf("window %d: the slots in use get %.2f of the load", window, part)
 		}
+	}
+	mean := make([]float64, slots)
+	for slot, weight := range tr.Weights {
+		mean[slot] = float64(weight) / 4
+	}
+	slices.SortFunc(used, func(a, b int) int { return cmp.Compare(mean[b], mean[a]) })
+	if busiest := used[:len(used)*2/5]; !(sumAt(mean, busiest) < 1.1*sumAt(tr.truth, busiest)) {
+		t.Errorf("those that look busiest are flattered by %.2f", sumAt(mean, busiest)/sumAt(tr.truth, busiest))
 	}
 }
 

@@ -1,6 +1,7 @@
 package estimate
 
 import (
+	"cmp"
 	"math"
 	"slices"
 )
@@ -11,6 +12,8 @@ const (
 	relaxation = 0.02
 	// minDispersion keeps a slot's own samples from counting for nothing, however alike the slots look.
 	minDispersion = 0.01
+	// minPeers is how many hot slots it takes to tell what they differ by from chance.
+	minPeers = 30
 )
 
 // A nodeEstimate is the work on one node in one window. Its slices are in the order of Slots.
@@ -105,6 +108,7 @@ func (n *nodeEstimate) learn() {
 	}
 	n.shrink(true)
 	n.shrink(false)
+	n.shrinkHot()
 }
 
 // weighByKeys is for a node without samples. What was expected of its slots stays with them when they move, so
@@ -198,6 +202,37 @@ func (n *nodeEstimate) shrink(empty bool) {
 		n.weights[i], n.Variance[slot] = expected*(prior+seen)/(prior+expected), float32(min(q/(prior+seen), 100))
 	}
 	n.limitUnseen(empty)
+}
+
+// shrinkHot draws hot slots that are much alike toward their mean. Where many are hot, as with a small working set,
+// the hottest of them were lucky too.
+func (n *nodeEstimate) shrinkHot() {
+	var hot []int
+	for i := range n.Slots {
+		if n.hot[i] {
+			hot = append(hot, i)
+		}
+	}
+	if len(hot) < minPeers {
+		return
+	}
+	slices.SortFunc(hot, func(a, b int) int { return cmp.Compare(n.weights[a], n.weights[b]) })
+	median := n.weights[hot[len(hot)/2]]
+	peers := slices.DeleteFunc(hot, func(i int) bool { return n.farAbove(n.weights[i], median) || n.farAbove(median, n.weights[i]) })
+	var mean, variance float64
+	for _, i := range peers {
+		mean += n.weights[i] / float64(len(peers))
+	}
+	for _, i := range peers {
+		variance += (n.weights[i] - mean) * (n.weights[i] - mean) / float64(len(peers))
+	}
+	if len(peers) < minPeers || variance == 0 {
+		return
+	}
+	own := max(1-n.sampleWeight*mean/variance, 0)
+	for _, i := range peers {
+		n.weights[i] = mean + own*(n.weights[i]-mean)
+	}
 }
 
 // limitUnseen holds the slots that were never sampled to about the load of those sampled once (Good-Turing). Where a
