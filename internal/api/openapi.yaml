@@ -251,6 +251,41 @@ paths:
       summary: Let paused moves go on
       responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
 
+  /v1/prefixes/add:
+    post:
+      tags: [operate]
+      operationId: addPrefixes
+      summary: Bring the keys of each prefix into one slot, which gives the control log version 2
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [prefixes], properties: {prefixes: {type: array, description: Each as in --colocate., items: {type: string}}}}
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
+  /v1/prefixes/remove:
+    post:
+      tags: [operate]
+      operationId: removePrefixes
+      summary: Spread the keys of each prefix over the nodes again
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [prefixes], properties: {prefixes: {type: array, description: Each as in --colocate., items: {type: string}}}}
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
+  /v1/home:
+    post:
+      tags: [operate]
+      operationId: goHome
+      summary: Keep a twemproxy pool's slots at home, and move there those that are in no other move
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
+  /v1/home/leave:
+    post:
+      tags: [operate]
+      operationId: leaveHome
+      summary: Let a twemproxy pool's slots leave home again
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Error"}}
+
   /v1/nodes:
     post:
       tags: [operate]
@@ -665,7 +700,7 @@ components:
       properties:
         time: {$ref: "#/components/schemas/Time"}
         origin: {type: string}
-        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node, failover, conflict]}
+        action: {type: string, enum: [approve, dismiss, move, cancel, rollback, finish, pause, resume, add-node, set-node, replace-node, remove-node, failover, conflict, colocate, home, leave-home]}
         subject: {type: string, description: "A plan, a move or a node."}
     Stage:
       type: object

@@ -32,6 +32,11 @@ var routes = map[string]func(fleetCall, context.Context) (any, error){
 	"POST /v1/pause":               fleetCall.pause,
 	"POST /v1/resume":              fleetCall.resume,
 
+	"POST /v1/prefixes/add":    unlessAdvising(fleetCall.addPrefixes),
+	"POST /v1/prefixes/remove": unlessAdvising(fleetCall.removePrefixes),
+	"POST /v1/home":            unlessAdvising(fleetCall.goHome),
+	"POST /v1/home/leave":      fleetCall.leaveHome,
+
 	"POST /v1/nodes":                      unlessAdvising(fleetCall.addNode),
 	"POST /v1/nodes/{id}/set":             fleetCall.setNode,
 	"POST /v1/nodes/{id}/drain":           unlessAdvising(fleetCall.drainNode),

@@ -128,6 +128,8 @@ type Request struct {
 	Force      bool     `json:"force,omitempty"`
 	// Lose confirms the loss of these slots with a removed node.
 	Lose ring.Ranges `json:"lose,omitempty"`
+	// Prefixes are as in --colocate.
+	Prefixes []string `json:"prefixes,omitempty"`
 }
 
 // A Result says what an action has started.

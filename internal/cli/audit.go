@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/api"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
@@ -43,6 +44,7 @@ func scanCommand(cmd *cobra.Command, run func(*remote, operate.Auditor, *control
 		if err = errors.Join(err, fleet.parse()); err != nil {
 			return err
 		}
+		useDatabase(dialer, r.Flags(), noFleet)
 		auditor := operate.Auditor{Nodes: dialer, State: r.Control, Running: true}
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.Nodes) > 0 && !r.Flags().Changed("server") {
@@ -66,6 +68,7 @@ func scanCommand(cmd *cobra.Command, run func(*remote, operate.Auditor, *control
 		case state.Kind() == control.Watched:
 			return errors.New("the fleet's keys are sharded by something else and Foreshard only watches them, so none is misplaced and none may be touched. " + handOver)
 		}
+		store.UseDatabase(dialer, state.NodeDatabase)
 		return run(r, auditor, state)
 	})
 	fleet.register(cmd.Flags())

@@ -17,6 +17,7 @@ import (
 
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/cli/settings"
 	"github.com/foreshard/foreshard/internal/event/trace"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/offline/backtest"
@@ -31,7 +32,7 @@ type backtestOptions struct {
 	kafka                        kafka.Config
 	reading                      trace.Options
 	topic, from, to              string
-	limits                       []string
+	limits, prefixes             []string
 	asJSON                       bool
 	placements, report           string
 	loadThreshold, saveThreshold string
@@ -51,6 +52,7 @@ many nodes the day and the week after the trace need.
 Reading a topic joins no consumer group and writes nothing. A TRACE of - is standard input.`,
 		Example: `  foreshard backtest accesses.csv.gz --nodes 12 --report report.html
   foreshard backtest orders.csv --interval 24h --json --placements placements.csv
+  foreshard backtest monitor.log --twemproxy nutcracker.yml --interval 1m
   foreshard backtest --topic foreshard.default.access --brokers kafka:9092 --from 2026-03-01`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: o.run,
@@ -69,6 +71,8 @@ Reading a topic joins no consumer group and writes nothing. A TRACE of - is stan
 	flags.StringVar(&o.from, "from", "", "leave out events before this `time`: RFC 3339, or a date in UTC")
 	flags.StringVar(&o.to, "to", "", "leave out events from this `time` on")
 	flags.IntVar(&o.cfg.Slots, "slot-count", ring.DefaultSlots, "how many slots the fleet has")
+	flags.StringArrayVar(&o.prefixes, "colocate", nil, "keep all keys that begin with this `prefix` in one slot, as the fleet does")
+	settings.KeepCommas(flags, "colocate")
 	flags.Float64Var(&o.cfg.Capacity, "capacity", 0, "what each node can bear, in accesses per second")
 	flags.StringSliceVar(&o.limits, "limits", nil, "what each node can bear in the trace's other `resources`, such as cpu=1,network=1gbit,memory=4gb")
 	flags.Float64SliceVar(&o.cfg.FixedThresholds, "compare-thresholds", nil, "also score the predictive policy at each of these fixed thresholds")
@@ -83,7 +87,7 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	if cmd.Flags().Changed("lead") && o.cfg.Planner.Lead == 0 {
 		o.cfg.Planner.Lead = time.Nanosecond // to the planner, zero means the default
 	}
-	if err := cmp.Or(o.parseLimits(), o.cfg.Validate()); err != nil {
+	if err := cmp.Or(o.parseLimits(), o.parseHashing(cmd), o.cfg.Validate()); err != nil {
 		return err
 	}
 	from, to, err := o.bounds(args)
@@ -142,6 +146,22 @@ func (o *backtestOptions) run(cmd *cobra.Command, args []string) error {
 	encoder := json.NewEncoder(cmd.OutOrStdout())
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(result)
+}
+
+func (o *backtestOptions) parseHashing(cmd *cobra.Command) (err error) {
+	o.cfg.Hashing.Colocate, err = ring.AddPrefixes(nil, o.prefixes...)
+	switch pool := poolOf(cmd.Flags()); {
+	case err != nil:
+		return fmt.Errorf("--colocate: %w", err)
+	case pool == nil:
+	case cmd.Flags().Changed("nodes") && o.cfg.Nodes != len(pool.Nodes):
+		return fmt.Errorf("--nodes %d: pool %q has %d", o.cfg.Nodes, pool.Name, len(pool.Nodes))
+	case len(pool.Nodes) == 1:
+		return fmt.Errorf("pool %q has one server, so there is nothing to balance", pool.Name)
+	default:
+		o.cfg.Hashing.Twemproxy, o.cfg.Members, o.cfg.Nodes = &pool.Hashing, pool.Nodes, len(pool.Nodes)
+	}
+	return nil
 }
 
 func (o *backtestOptions) parseLimits() error {

@@ -1,11 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -13,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/cli/settings"
 	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -20,10 +24,12 @@ import (
 // fleetFlags describe a fleet that may have yet to be created.
 type fleetFlags struct {
 	texts, prefixes []string
+	flags           *pflag.FlagSet
 	planner.FleetSpec
 }
 
 func (f *fleetFlags) register(flags *pflag.FlagSet) {
+	f.flags = flags
 	flags.StringArrayVar(&f.texts, "node", nil,
 		"a node of a new fleet, as `NAME=HOST:PORT`, NAME=SERVICE/sentinel=HOST:PORT, or in advise mode NAME alone; add /weight=2, /zone=Z, /rack=R, /requests=PER_SECOND, /cpu=CORES, /memory=4gb or /network=10gbit")
 	flags.IntVar(&f.Slots, "slot-count", ring.DefaultSlots, "the number of slots of a new fleet, a power of two")
@@ -32,6 +38,7 @@ func (f *fleetFlags) register(flags *pflag.FlagSet) {
 }
 
 func (f *fleetFlags) registerCluster(flags *pflag.FlagSet) {
+	f.flags = flags
 	flags.StringSliceVar(&f.Seeds, "cluster", nil, "any server of a Redis Cluster or Valkey Cluster, as `HOST:PORT`, or several with commas")
 }
 
@@ -54,7 +61,7 @@ func (f *fleetFlags) parse() error {
 		}
 		f.Nodes = append(f.Nodes, node)
 	}
-	return f.checkSeeds()
+	return cmp.Or(f.checkSeeds(), f.takePool())
 }
 
 func (f *fleetFlags) checkSeeds() error {
@@ -78,13 +85,26 @@ func (f *fleetFlags) checkSeeds() error {
 	return nil
 }
 
+// takePool makes the pool of --twemproxy the fleet. An explicit --server wins, and the pool then gives only the password.
+func (f *fleetFlags) takePool() error {
+	pool := poolOf(f.flags)
+	switch {
+	case pool == nil || f.flags.Changed("server"):
+		return nil
+	case !f.Empty():
+		return errors.New("give --twemproxy without --node or --cluster: its pool names the nodes")
+	}
+	f.Nodes, f.Hashing.Twemproxy, f.Database = pool.Nodes, &pool.Hashing, pool.Database
+	return nil
+}
+
+const hashingVersionNote = "--colocate and --twemproxy give the control log version 2, at which stages and routers from releases that read only version 1 stop"
+
 // Ensure creates the fleet if there is none, and fails if the flags would give keys other slots than the fleet does.
 func (f *fleetFlags) Ensure(ctx context.Context, env stage.Env, mode planner.Mode) error {
 	if !env.Control.State().Created() && !f.Empty() && !f.Hashing.IsZero() {
-		env.Log.Warn("creating a fleet with its own hashing: its control log has version 2, so stages and routers from releases that read only version 1 cannot join it")
-	}
-	if env.Control.State().Created() {
-		if err := f.checkHashing(env); err != nil {
+		env.Log.Warn(hashingVersionNote)
+		if err := f.samplePool(ctx, env.Nodes, env.Log); err != nil {
 			return err
 		}
 	}
@@ -94,17 +114,52 @@ func (f *fleetFlags) Ensure(ctx context.Context, env stage.Env, mode planner.Mod
 	if err := f.FleetSpec.Ensure(ctx, env, mode); err != nil {
 		return err
 	}
-	return f.checkHashing(env) // another process may have created it meanwhile
+	return f.checkHashing(env)
+}
+
+// samplePool fits the hashing to a pool's keys, and warns of stale ones.
+func (f *fleetFlags) samplePool(ctx context.Context, dialer store.Dialer, log *slog.Logger) error {
+	if f.Hashing.Twemproxy == nil {
+		return nil
+	}
+	if len(f.prefixes) > 0 {
+		log.Warn("twemproxy puts the keys of a colocated prefix elsewhere, so none of its clients may use them")
+	}
+	sample, err := operate.SamplePool(ctx, dialer, f.Fleet())
+	f.Hashing.Twemproxy.UnsignedChar = sample.UnsignedChar
+	switch {
+	case 3*sample.Stale > sample.Keys:
+		log.Warn("many keys are on a server where this pool does not look for them. If twemproxy finds them, it runs with another file or pool: "+
+			"send no clients here, and see docs/twemproxy.md", "stale", sample.Stale, "sampled", sample.Keys)
+	case sample.Stale > 0:
+		log.Warn("some keys are on a server where twemproxy does not look for them, and neither will Foreshard: `foreshard audit` lists them",
+			"stale", sample.Stale, "sampled", sample.Keys)
+	}
+	return err
 }
 
 func (f *fleetFlags) checkHashing(env stage.Env) error {
-	space := env.Control.State().Space()
+	state := env.Control.State()
+	has := state.Space().Hashing().Colocate
 	for _, given := range f.prefixes {
-		has := space.Hashing().Colocate
 		if with, _ := ring.AddPrefixes(has, given); !reflect.DeepEqual(with, ring.Settle(has)) {
 			return fmt.Errorf("--colocate %[1]q: the fleet exists without this prefix, and keys that begin so may be on any node. "+
 				"Start without the flag, and run `foreshard colocate add %[1]q`, which brings them together while clients go on", given)
 		}
+	}
+	for _, prefix := range has {
+		if !f.Empty() && !slices.ContainsFunc(f.Hashing.Colocate, func(given ring.Prefix) bool { return given.Text == prefix.Text }) {
+			env.Log.Warn("the fleet keeps a prefix that no --colocate names: `foreshard colocate remove` takes it away", "prefix", prefix.Text)
+		}
+	}
+	if f.flags.Changed("slot-count") && f.Slots != state.Space().Len() {
+		env.Log.Warn("ignoring --slot-count: a fleet keeps the slots that it was created with", "slots", state.Space().Len())
+	}
+	if state.Pool() != nil && len(f.texts) > 0 {
+		env.Log.Warn("the fleet keeps the hashing of the twemproxy pool that it was created from")
+	}
+	if pool := poolOf(f.flags); pool != nil { // another process may just have created it
+		return pool.Differs(state)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -40,7 +41,8 @@ key patterns, keys, commands and clients its load is, and what would help.
 It only reads, and needs no Kafka, data directory or port. It uses whatever commands the nodes allow, and says what
 it could not see.`,
 		Example: `  foreshard inspect --cluster 127.0.0.1:7000
-  foreshard inspect --node 10.0.0.1:6379 --node 10.0.0.2:6379 --for 2m --report fleet.html`,
+  foreshard inspect --node 10.0.0.1:6379 --node 10.0.0.2:6379 --for 2m --report fleet.html
+  foreshard inspect --twemproxy nutcracker.yml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
 	}
@@ -94,7 +96,7 @@ func (o *inspectOptions) parse() (err error) {
 	if err := o.fleet.parse(); err != nil {
 		return err
 	}
-	o.cfg.Seeds, o.cfg.Nodes = o.fleet.Seeds, o.fleet.Nodes
+	o.cfg.Seeds, o.cfg.Nodes, o.cfg.Hashing = o.fleet.Seeds, o.fleet.Nodes, o.fleet.Hashing
 	for i := range unnamed {
 		byAddr := o.cfg.Nodes[i]
 		byAddr.Name = byAddr.Addr
@@ -103,12 +105,14 @@ func (o *inspectOptions) parse() (err error) {
 		}
 	}
 	if o.redaction.Secret != "" {
-		if err := o.redaction.Init(ring.Space{}); err != nil {
+		space, err := ring.Space{}.With(o.cfg.Hashing)
+		if err := cmp.Or(err, o.redaction.Init(space)); err != nil {
 			return err
 		}
 	}
 	o.cfg.Redactor = o.redaction.Redactor
 	o.cfg.Servers, err = o.login.Dialer()
+	useDatabase(o.cfg.Servers, o.fleet.flags, noFleet)
 	return errors.Join(err, o.cfg.Validate(), checkOutput("report", o.report, nil))
 }
 

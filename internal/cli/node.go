@@ -143,6 +143,7 @@ func nodeAcceptCommand(cmd *cobra.Command, accept func(context.Context, store.Di
 		if err != nil {
 			return err
 		}
+		store.UseDatabase(dialer, state.NodeDatabase)
 		if err := accept(r.Context(), dialer, state, names); err != nil {
 			return err
 		}

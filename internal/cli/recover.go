@@ -39,6 +39,7 @@ to the control log, which may be old or empty, and the nodes accept no other log
 It moves and deletes no key. Stop the stages first.
 
 If the log is empty, give one --node, which names the others; or every node, if it has no ownership record.
+A twemproxy pool with a redis_db other than 0, or on servers that it shares, needs --twemproxy instead.
 A cluster needs no recovery.`,
 		Example: `  foreshard recover --data-dir foreshard-data
   foreshard recover --brokers kafka:9092 --node a=10.0.0.1:6379`,
@@ -91,8 +92,9 @@ func (o *recoverOptions) run(r *remote) error {
 	}
 	defer log.Close()
 
+	useDatabase(dialer, r.Flags(), log.State)
 	job := recovery.Recovery{
-		Log: log, Dialer: dialer, Nodes: o.fleet.Nodes, SlotCount: o.fleet.Slots, Hashing: o.fleet.Hashing,
+		Log: log, Dialer: dialer, Nodes: o.fleet.Nodes, SlotCount: o.fleet.Slots, Hashing: o.fleet.Hashing, Database: o.fleet.Database,
 		Prefer: o.prefer, Origin: process.Name("recover"),
 		Scanning: func(node string) { fmt.Fprintf(r.ErrOrStderr(), "scanning node %s\n", node) },
 	}

@@ -38,7 +38,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 		{"Look at a fleet:", []*cobra.Command{statusCommand(), hotCommand(), topCommand(), plansCommand(), historyCommand(), doctorCommand(), auditCommand(), redactCommand()}},
 		{"Change a fleet:", []*cobra.Command{
 			approveCommand(), moveCommand(), cancelCommand(), rollbackCommand(), finishCommand(),
-			pauseCommand(), resumeCommand(), nodeCommand(), adoptCommand(), recoverCommand(),
+			pauseCommand(), resumeCommand(), nodeCommand(), colocateCommand(), homeCommand(), adoptCommand(), recoverCommand(),
 		}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
@@ -47,6 +47,7 @@ Every flag is also a FORESHARD_* variable, and a key in the YAML file named by -
 			root.AddCommand(command)
 		}
 	}
+	addPoolFlags(root)
 	addCompletions(root)
 	return root
 }

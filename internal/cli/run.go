@@ -27,18 +27,20 @@ func runCommand() *cobra.Command {
 	var cfg allinone.Config
 	var dataDir string
 	cmd := &cobra.Command{
-		Use:   "run (--node NAME=HOST:PORT ... | --cluster HOST:PORT)",
+		Use:   "run (--node NAME=HOST:PORT ... | --cluster HOST:PORT | --twemproxy FILE)",
 		Short: "Run every stage in one process",
 		Long: `Runs ingest, an analyzer, a planner and a migrator.
 
 With --cluster it measures the load of a Redis Cluster or Valkey Cluster, in windows of 15s, and
 moves its slots. Clients stay as they are. With --node it runs a proxy too: point clients at that.
+With --twemproxy it does so for a pool of twemproxy's, whose keys stay where they are.
 
 Without --brokers it embeds a broker, which keeps the placement in --data-dir. Once slots have
 moved between standalone nodes, that directory says where the keys are. If it is lost or old,
 'foreshard recover' rebuilds it from the nodes.`,
 		Example: `  foreshard run --cluster 127.0.0.1:7000
   foreshard run --node a=127.0.0.1:6380 --node b=127.0.0.1:6381
+  foreshard run --twemproxy nutcracker.yml --proxy 0.0.0.0:7379
   foreshard run --brokers kafka:9092 --node a=redis-a:6379 --node b=redis-b:6379/weight=2 --mode auto`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -16,6 +16,7 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/internal/stage"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 // stageFlags are the settings of every command that runs stages.
@@ -93,6 +94,9 @@ func (f *stageFlags) connectAndRun(cmd *cobra.Command, build buildFunc) error {
 		Kafka: f.kafka, Control: control, Nodes: nodes, Servers: nodes, Now: time.Now, SessionTimeout: f.sessionTimeout,
 	}
 	labelMetrics(&env, cmd.Name())
+	if err := usePool(env, cmd.Flags()); err != nil {
+		return err
+	}
 	background := []stage.Task{control.Watch, warnOfInapplicableFlags(env, cmd.Flags())}
 	if reachesNodes := cmd.Flags().Lookup("sentinel-user") != nil; reachesNodes {
 		background = append(background, followSentinels(&env, sentinels, cmd.Name()))
@@ -121,5 +125,9 @@ func beginRedaction(ctx context.Context, cfg *kafka.Config, fleet control.Log, l
 		log.Info("waiting for a planner to create the fleet, whose slots redaction needs", "fleet", cfg.Fleet)
 	}
 	state := control.AwaitFleet(ctx, fleet)
-	return errors.Join(ctx.Err(), cfg.Redaction.Init(state.Space()))
+	if err := errors.Join(ctx.Err(), cfg.Redaction.Init(state.Space())); err != nil {
+		return err
+	}
+	cfg.Redaction.Redactor.Follow(func() ring.Space { return fleet.State().Space() })
+	return nil
 }

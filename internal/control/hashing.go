@@ -46,3 +46,6 @@ func (s *State) setDatabase(number int) error {
 	s.Database = number
 	return nil
 }
+
+// NodeDatabase returns the database that has the fleet's keys. A pool shares its servers with whatever uses the others.
+func (s *State) NodeDatabase() (number int, shared bool) { return s.Database, s.Pool() != nil }

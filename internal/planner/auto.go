@@ -16,7 +16,7 @@ const worsePlansToStop = 2
 // admitAutomatically carries out the pending plan, if auto mode may do that now.
 func (t *term) admitAutomatically(ctx context.Context, state *control.State, cause decide.Cause) {
 	plan := t.pendingPlan()
-	if t.cfg.Mode != Auto || plan == nil || state.Paused || cause == decide.InFlight || cause == decide.Measuring {
+	if t.cfg.Mode != Auto || plan == nil || state.Paused || state.Home || cause == decide.InFlight || cause == decide.Measuring {
 		return
 	}
 	// A move window is chosen because there is little traffic then, or none.

@@ -29,7 +29,7 @@ type Config struct {
 
 // Flags binds the settings to flags, the address under the given name.
 func (c *Config) Flags(flags *pflag.FlagSet, addrFlag string) {
-	flags.StringVar(&c.Addr, addrFlag, DefaultAddr, "`address` on which the proxy serves Redis clients")
+	flags.StringVar(&c.Addr, addrFlag, DefaultAddr, "`address` on which the proxy serves Redis clients, or the absolute path of a Unix socket")
 	flags.IntVar(&c.SampleEvery, "sample-every", 1, "report one request in so many as events, with its count scaled to match")
 	c.NearCache.Flags(flags)
 	c.TLS.Flags(flags, name, "the proxy's clients")
@@ -46,8 +46,8 @@ func (c *Config) Flags(flags *pflag.FlagSet, addrFlag string) {
 
 // Validate reports the first setting that cannot work.
 func (c Config) Validate() error {
-	if _, _, err := net.SplitHostPort(c.Addr); err != nil {
-		return fmt.Errorf("the proxy's address %q is not HOST:PORT", c.Addr)
+	if _, _, err := net.SplitHostPort(c.Addr); err != nil && !isUnixSocket(c.Addr) {
+		return fmt.Errorf("the proxy's address %q is not HOST:PORT, or the absolute path of a Unix socket", c.Addr)
 	}
 	switch {
 	case c.SampleEvery < 0:

@@ -40,11 +40,11 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	if err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("tcp", cfg.Addr)
+	listener, err := Listen(cfg.Addr)
 	if err != nil {
 		return nil, fmt.Errorf("the proxy cannot %w", err)
 	}
-	if open := cfg.Password == "" && cfg.TLS.CA == ""; open && !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+	if open := cfg.Password == "" && cfg.TLS.CA == ""; open && isReachableFromAfar(listener) {
 		env.Log.Warn("whoever reaches the proxy can read and write every key: set FORESHARD_PROXY_PASSWORD", "addr", cfg.Addr)
 	}
 	if secure != nil {
@@ -54,7 +54,7 @@ func New(env stage.Env, cfg Config) (*Stage, error) {
 	return &Stage{env: env, cfg: cfg, listener: listener}, nil
 }
 
-// Addr returns the HOST:PORT that the proxy listens on.
+// Addr returns the HOST:PORT or the path that the proxy listens on.
 func (s *Stage) Addr() string { return s.listener.Addr().String() }
 
 // Run serves clients until ctx ends, and then answers the commands that it has read.

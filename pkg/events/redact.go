@@ -9,7 +9,6 @@ import (
 	"hash"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -29,7 +28,7 @@ const (
 // client addresses are hidden in the same way, and commands keep their names.
 // A nil Redactor hides nothing. It is safe for concurrent use.
 type Redactor struct {
-	space   atomic.Pointer[ring.Space]
+	space   func() ring.Space
 	hashers sync.Pool
 }
 
@@ -46,16 +45,15 @@ func NewRedactor(secret string, space ring.Space) (*Redactor, error) {
 	if len(secret) < minSecretBytes {
 		return nil, fmt.Errorf("a secret of %d bytes could be guessed: use at least %d", len(secret), minSecretBytes)
 	}
-	r := &Redactor{}
-	r.SetSpace(space)
+	r := &Redactor{space: func() ring.Space { return space }}
 	r.hashers.New = func() any {
 		return &keyHasher{Hash: hmac.New(sha256.New, []byte(secret)), addresses: map[string]string{}}
 	}
 	return r, nil
 }
 
-// SetSpace changes the slots that later events get, for a fleet whose prefixes have changed.
-func (r *Redactor) SetSpace(space ring.Space) { r.space.Store(&space) }
+// Follow has the redactor ask for the slots each time, since a fleet's prefixes can change. Call it before the first use.
+func (r *Redactor) Follow(space func() ring.Space) { r.space = space }
 
 // Redact returns e with its key hidden, and appended to buffer, which may be nil. It hides the client's address
 // too. What is absent, or has been redacted, stays as it is.
@@ -71,7 +69,7 @@ func (r *Redactor) Redact(e Event, buffer []byte) Event {
 	if e.HasSlot && (len(e.Key) == 0 || IsRedacted(e.Key)) {
 		return e
 	}
-	space := r.space.Load()
+	space := r.space()
 	if !e.HasSlot {
 		e.Slot, e.HasSlot = uint32(space.Slot(e.Key)), true
 	}

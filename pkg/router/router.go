@@ -23,8 +23,10 @@ import (
 	"github.com/foreshard/foreshard/internal/proxy/server"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/sentinel"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 	"github.com/foreshard/foreshard/pkg/events"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -91,6 +93,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		return nil, fmt.Errorf("topic %s holds no fleet yet: start a planner with --node", topics.Topic(kafka.Control))
 	}
 	nodes := redisstore.NewDialer(cfg.Username, cfg.Password, cfg.TLS)
+	store.UseDatabase(nodes, log.State().NodeDatabase)
 	_, mismatch := ownership.CheckFleet(ctx, log, nodes)
 	if err := cmp.Or(log.State().Kind().CheckRoutable(), mismatch); err != nil {
 		log.Close()
@@ -102,6 +105,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 			log.Close()
 			return nil, err
 		}
+		topics.Redaction.Redactor.Follow(func() ring.Space { return log.State().Space() })
 	}
 	producer, err := topics.Producer(events.ProducerConfig{SampleEvery: cfg.SampleEvery})
 	if err != nil {

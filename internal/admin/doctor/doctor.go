@@ -75,6 +75,8 @@ func Check(ctx context.Context, target Target) []Finding {
 	state, advising := r.readFleet(ctx, target)
 	target.Advising, target.inFleet = advising, state.Created()
 	if state.Created() {
+		store.UseDatabase(target.Stores, state.NodeDatabase)
+		store.UseDatabase(target.Servers, state.NodeDatabase)
 		r.checkMoves(state)
 		r.checkOwnership(ctx, target, state)
 	}

@@ -162,6 +162,9 @@ func (a *analysis) describePlan(d *Diagnosis) string {
 		gains[last] = "and " + gains[last]
 	}
 	gain := cmp.Or(strings.Join(gains, ", "), fmt.Sprintf("%.2f times its share of requests", plan.After.Imbalance))
+	if a.state.Pool() != nil {
+		return fmt.Sprintf("After a plan, the busiest node would have %s. The plan moves %s. docs/twemproxy.md says how Foreshard takes the pool over with no downtime.", gain, size)
+	}
 	if !d.Cluster {
 		return fmt.Sprintf("With the keys placed by their load, the busiest node would have %s. That moves about %s. docs/adopting.md says how Foreshard can route and move them.",
 			gain, resource.Bytes(float64(plan.Bytes)))

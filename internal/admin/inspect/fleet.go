@@ -30,7 +30,7 @@ func (d unnamedIfRefused) Connect(ctx context.Context, addr, name string) (store
 // findFleet returns the state that a new fleet of the nodes would have, and what is wrong with its cluster.
 // Standalone nodes are watched, since their clients may place keys in any way.
 func findFleet(ctx context.Context, cfg Config) (state *control.State, faults []string, err error) {
-	record := control.Create(control.Fleet{ID: fleetID, Slots: ring.DefaultSlots, Nodes: cfg.Nodes, Watched: true})
+	record := control.Create(control.Fleet{ID: fleetID, Slots: ring.DefaultSlots, Nodes: cfg.Nodes, Hashing: cfg.Hashing, Watched: true})
 	if len(cfg.Seeds) > 0 {
 		surveyor := cluster.Surveyor{Dialer: cfg.Servers, Name: connectionName, Seeds: cfg.Seeds}
 		defer surveyor.Close()

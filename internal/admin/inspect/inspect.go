@@ -27,8 +27,10 @@ type Config struct {
 	// Seeds are servers of a cluster, and Nodes are standalone. One of the two is set.
 	Seeds []string
 	Nodes []control.Node
-	For   time.Duration
-	Tap   tap.Config
+	// Hashing is how the standalone nodes' clients place keys, if that is known.
+	Hashing ring.Hashing
+	For     time.Duration
+	Tap     tap.Config
 
 	Servers store.ServerDialer
 	// Redactor may be nil.
@@ -48,7 +50,7 @@ type Progress struct {
 func (c Config) Validate() error {
 	switch {
 	case len(c.Seeds)+len(c.Nodes) == 0:
-		return errors.New("name a server of the cluster with --cluster HOST:PORT, or each standalone node with --node HOST:PORT")
+		return errors.New("name a server of the cluster with --cluster HOST:PORT, each standalone node with --node HOST:PORT, or a pool with --twemproxy FILE")
 	case c.For < shortest || c.For > longest:
 		return fmt.Errorf("--for %s: must be from 5s to 1h", c.For)
 	}

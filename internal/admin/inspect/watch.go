@@ -75,6 +75,7 @@ func newWatch(ctx context.Context, cfg Config) (*watch, error) {
 		Config: cfg, state: state, faults: faults, shared: tap.NewShared(clock.Real{}), interval: (cfg.For / windows).Truncate(tap.Tick),
 		table: breakdown.NewTable(&breakdown.Patterns{}), partial: map[time.Time]bool{},
 	}
+	w.table.Space = state.Space()
 	for _, node := range state.Nodes {
 		w.nodes = append(w.nodes, &nodeWatch{Node: node, commands: map[string]tap.CommandUse{}})
 	}

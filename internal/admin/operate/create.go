@@ -23,7 +23,7 @@ func draft(ctx context.Context, dialer store.Dialer, fleet control.Fleet, mayWat
 	byRun := map[string]string{}
 	for _, node := range fleet.Nodes {
 		stats, err := checkServer(ctx, dialer, node)
-		if mayWatch && len(stats.OtherDatabases) > 0 && !stats.Cluster && !stats.Replica {
+		if mayWatch && len(stats.OtherDatabases) > 0 && !stats.Shared && !stats.Cluster && !stats.Replica {
 			record.Fleet.Watched = true
 		} else if err != nil {
 			return record, nil, err
@@ -67,7 +67,9 @@ func (o Operator) Create(ctx context.Context, fleet control.Fleet, mayWatch bool
 	err = o.checkUnused(ctx, fleet.Nodes)
 	if err == nil {
 		err = o.checkAllKeys(ctx, drafted, false)
-		if control.Refused(err) {
+		if control.Refused(err) && drafted.Pool() != nil {
+			err = fmt.Errorf("%w. Start without --colocate, and once twemproxy is stopped, run `foreshard colocate add`", err)
+		} else if control.Refused(err) {
 			err = fmt.Errorf("%w. If they are from an earlier run, give its --data-dir or --brokers. To only watch these nodes, say --mode advise. "+
 				"Otherwise stop the old clients, and run `foreshard adopt` with the same --node and --colocate flags", err)
 		}
@@ -121,7 +123,7 @@ func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely
 	}
 	for _, limit := range limits {
 		for _, node := range state.Nodes {
-			if err := o.checkKeys(ctx, state, node, limit); err != nil {
+			if err := o.checkHiddenKeys(ctx, state, node, limit); err != nil {
 				return err
 			}
 		}
@@ -131,7 +133,20 @@ func (o Operator) checkAllKeys(ctx context.Context, state *control.State, likely
 
 // checkKeys fails if the node has keys that state places elsewhere. A limit makes it a spot check.
 func (o Operator) checkKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
-	auditor := Auditor{Nodes: o.Nodes, Limit: limit, ignorePins: true, State: func(context.Context) (*control.State, error) { return state, nil }}
+	return o.checkKeysWith(ctx, Auditor{Limit: limit}, state, node)
+}
+
+// checkHiddenKeys is checkKeys without a pool's stale keys, which were hidden before too. There, only a prefix hides any.
+func (o Operator) checkHiddenKeys(ctx context.Context, state *control.State, node control.Node, limit int64) error {
+	if state.Pool() != nil && len(state.Space().Colocated()) == 0 {
+		return nil
+	}
+	return o.checkKeysWith(ctx, Auditor{Limit: limit, onlyColocated: state.Pool() != nil}, state, node)
+}
+
+func (o Operator) checkKeysWith(ctx context.Context, auditor Auditor, state *control.State, node control.Node) error {
+	auditor.Nodes, auditor.ignorePins = o.Nodes, true
+	auditor.State = func(context.Context) (*control.State, error) { return state, nil }
 	report, err := auditor.Check(ctx, node)
 	if err != nil || report.Misplaced == 0 {
 		return err

@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/redis/ownership"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/pkg/ring"
 )
 
 const (
@@ -53,6 +55,8 @@ type Auditor struct {
 	Limit int64
 	// ignorePins is for a check that counts pinned keys too. It then needs no more than the read-only ACL.
 	ignorePins bool
+	// onlyColocated leaves out the keys that begin with none of the fleet's prefixes.
+	onlyColocated bool
 }
 
 // Check scans one node, which need not be in the fleet. It writes nothing.
@@ -81,8 +85,8 @@ type scan struct {
 	cursor uint64
 	done   bool
 	// pinnedExample is named only if no other key is.
-	pinnedExample string
-	ignorePins    bool
+	pinnedExample             string
+	ignorePins, onlyColocated bool
 }
 
 func (a Auditor) open(ctx context.Context, node control.Node) (*scan, error) {
@@ -90,7 +94,7 @@ func (a Auditor) open(ctx context.Context, node control.Node) (*scan, error) {
 	if err != nil {
 		return nil, fmt.Errorf("node %s: %w", node.Name, err)
 	}
-	s := &scan{Report: Report{Node: node.Name}, state: a.State, conn: conn, ignorePins: a.ignorePins}
+	s := &scan{Report: Report{Node: node.Name}, state: a.State, conn: conn, ignorePins: a.ignorePins, onlyColocated: a.onlyColocated}
 	s.latest, err = a.stateFor(ctx, node, conn)
 	if err != nil {
 		conn.Close()
@@ -128,6 +132,11 @@ func (s *scan) next(ctx context.Context) (keys []string, _ *control.State, err e
 	keys, s.cursor, err = s.conn.Scan(ctx, s.cursor, pageKeys)
 	s.Keys, s.done = s.Keys+int64(len(keys)), s.cursor == 0
 	keys = misplaced(s.latest, s.Node, keys)
+	if prefixes := s.latest.Space().Colocated(); s.onlyColocated {
+		keys = slices.DeleteFunc(keys, func(key string) bool {
+			return !slices.ContainsFunc(prefixes, func(p ring.Prefix) bool { return strings.HasPrefix(key, p.Text) })
+		})
+	}
 	if err == nil && len(keys) > 0 {
 		keys, err = s.confirm(ctx, keys)
 	}

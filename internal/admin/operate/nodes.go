@@ -221,7 +221,7 @@ func (o Operator) checkReplicatedFromFleet(ctx context.Context, state *control.S
 	} else if ownership.FleetOf(marker) != state.FleetID {
 		return refusef("the server at %s has not replicated from this fleet, so %s's keys would be lost", node.Addr, node.Name)
 	}
-	return o.checkKeys(ctx, state, node, spotCheckKeys)
+	return o.checkHiddenKeys(ctx, state, node, spotCheckKeys)
 }
 
 // Unreachable returns the nodes that do not answer.

@@ -79,8 +79,8 @@ func (o Operator) checkWith(ctx context.Context, state *control.State, transfers
 			found = found.Add(preflight.Check(source, target, o.Forced))
 		}
 		free := t.Slots
-		for _, end := range []store.Profile{source, target} {
-			held, slots := preflight.CheckPins(end, state.Space(), t.Slots)
+		for i, end := range []store.Profile{source, target} {
+			held, slots := preflight.CheckPins(end, state.Space(), t.Slots, i == 1)
 			pins, free = pins.Add(held), free.Without(slots)
 		}
 		movable = movable || len(free) > 0

@@ -26,9 +26,10 @@ type Recovery struct {
 	Dialer store.Dialer
 	// Nodes add to those that the log and the nodes' records name, or correct their addresses.
 	Nodes []control.Node
-	// SlotCount and Hashing are used if neither the nodes nor the log say.
+	// SlotCount, Hashing and Database are used if neither the nodes nor the log say.
 	SlotCount int
 	Hashing   ring.Hashing
+	Database  int
 	// Prefer decides the slots that are in doubt: the first of these nodes that may be the owner gets each.
 	Prefer []string
 	Origin string
@@ -129,9 +130,9 @@ func (r Recovery) Find(ctx context.Context) (*Findings, error) {
 // fleetOf returns the fleet that the nodes are in, and the highest epoch that they or the log have seen.
 func (r Recovery) fleetOf(nodes []*node) (fleet control.Fleet, epoch int64, err error) {
 	state := r.Log.State()
-	fleet.Slots, fleet.Hashing, epoch = r.SlotCount, r.Hashing, state.Epoch
+	fleet.Slots, fleet.Hashing, fleet.Database, epoch = r.SlotCount, r.Hashing, r.Database, state.Epoch
 	if state.Created() {
-		fleet.Slots, fleet.Hashing = state.Space().Len(), state.Space().Hashing()
+		fleet.Slots, fleet.Hashing, fleet.Database = state.Space().Len(), state.Space().Hashing(), state.Database
 	}
 	var first *node
 	var newest *ownership.Record

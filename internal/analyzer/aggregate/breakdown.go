@@ -37,6 +37,7 @@ func (s *breakdownSampler) uniform() float64 { return float64(s.random.Uint64()>
 func (s *breakdownSampler) addRun(b *Batch, first int, r eventRun, placement *ring.Placement) {
 	n := len(r.accesses)
 	s.seen += n
+	s.table.Space = placement.Space()
 	stride := max(1, max(s.seen, s.expected)/s.budget)
 	add := func(i int, factor float64) {
 		e := b.event(i)

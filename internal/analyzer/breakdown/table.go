@@ -9,6 +9,9 @@ import (
 
 // A Table counts use by node. It is not safe for concurrent use.
 type Table struct {
+	// Space says which part of a key is its tag.
+	Space ring.Space
+
 	patterns *Patterns
 	nodes    map[string]*nodeCounts
 	buffer   []byte
@@ -69,7 +72,7 @@ func (t *Table) addKey(n *nodeCounts, slot ring.Slot, key []byte, redactedTag ui
 	if redactedTag != 0 {
 		t.buffer = events.AppendRedactedTag(t.buffer[:0], redactedTag)
 		n.add(Tag, t.buffer, slot, use)
-	} else if tag := ring.Tag(key); len(tag) < len(key) {
+	} else if tag := t.Space.Tag(key); len(tag) < len(key) {
 		n.add(Tag, tag, slot, use)
 	}
 	if !events.IsRedacted(key) {

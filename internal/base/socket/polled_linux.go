@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -30,11 +31,11 @@ type polledSocket struct {
 
 // poll returns nil if the connection cannot be polled.
 func poll(conn net.Conn) Socket {
-	tcp, ok := conn.(*net.TCPConn)
+	plain, ok := conn.(syscall.Conn)
 	if !ok {
 		return nil
 	}
-	raw, err := tcp.SyscallConn()
+	raw, err := plain.SyscallConn()
 	if err != nil {
 		return nil
 	}

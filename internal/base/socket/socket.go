@@ -1,6 +1,6 @@
 // Package socket carries bytes over connections without making its callers wait for a peer.
 //
-// On Linux, a few loops serve all plain TCP connections. A loop reads every connection that is
+// On Linux, a few loops serve all plain TCP and Unix connections. A loop reads every connection that is
 // ready and only then writes, so many clients' commands reach a node in one system call. A goroutine
 // for each connection, which TLS and other systems get, takes half as much CPU time again.
 package socket

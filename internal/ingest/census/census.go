@@ -106,8 +106,8 @@ func Take(ctx context.Context, r Request) (Result, error) {
 func Unseen(addr string, stats store.Stats, sentences ...[]string) []string {
 	all := slices.Concat(sentences...)
 	if len(stats.OtherDatabases) > 0 {
-		all = append(all, fmt.Sprintf("%s has keys in %s: their requests and memory count, but only the keys of database 0 are sized",
-			addr, strings.Join(stats.OtherDatabases, ", ")))
+		all = append(all, fmt.Sprintf("%s has keys in %s: their requests and memory count, but only the keys of database %d are sized",
+			addr, strings.Join(stats.OtherDatabases, ", "), stats.Database))
 	}
 	slices.Sort(all)
 	return slices.Compact(all)

@@ -22,6 +22,8 @@ const bytesPerCommand, keysPerCommand = 256, 8
 
 // A burst is the sample of a server's commands that MONITOR gave in one tick.
 type burst struct {
+	// database is the one whose keys the connection can size.
+	database int
 	duration time.Duration
 	// hitLimit is set if the burst ended early, at its limit of commands, bytes or keys.
 	hitLimit bool
@@ -93,6 +95,7 @@ func (t *serverTap) runMonitor(ctx context.Context, end time.Time) error {
 	t.budget.time -= longest
 	b, onReplica := t.burst, t.last != nil && t.last.replica
 	b.lastAt, b.scriptAt = time.Time{}, -1
+	b.database, _ = store.DatabaseOf(t.server)
 	return t.server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
 		lines, began := monitor.NewReader(stream), t.clock.Now().Add(-b.duration)
 		lines.Unknown = t.commands.lookup
@@ -155,7 +158,7 @@ func (b *burst) add(line *monitor.Line, onReplica bool) {
 		keys = []monitor.Key{{Name: line.Channel, Op: command.Write}}
 	}
 	a := access{
-		client: string(line.Client), command: line.Spec.Name, shape: shapeOf(line.Spec), atMost: gap, otherDatabase: line.Database != 0,
+		client: string(line.Client), command: line.Spec.Name, shape: shapeOf(line.Spec), atMost: gap, otherDatabase: line.Database != b.database,
 		part: 1 / float64(len(keys)), bytesIn: float64(line.Size) / float64(len(keys)),
 	}
 	for _, key := range keys {

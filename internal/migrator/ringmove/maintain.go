@@ -79,18 +79,23 @@ func (e *Executor) maintainNode(ctx context.Context, name string) error {
 	if err == nil {
 		err = e.forgetStrays(ctx, n, tokens)
 	}
+	if err == nil {
+		err = e.unpinColocated(ctx, n, tokens)
+	}
 	if err != nil {
 		return err
 	}
-	return e.revoke(ctx, n, func(id string) bool {
-		move := e.Control.State().Move(id)
-		if move == nil {
-			// Forgotten, or newer than what has been read so far.
-			state, err := e.Control.Sync(ctx)
-			return err == nil && state.Move(id) == nil
-		}
-		return !move.Active()
-	})
+	return e.revoke(ctx, n, func(id string) bool { return e.hasEnded(ctx, id) })
+}
+
+func (e *Executor) hasEnded(ctx context.Context, id string) bool {
+	move := e.Control.State().Move(id)
+	if move == nil {
+		// Forgotten, or newer than what has been read so far.
+		state, err := e.Control.Sync(ctx)
+		return err == nil && state.Move(id) == nil
+	}
+	return !move.Active()
 }
 
 // revoke removes from the node the tokens and seals of the moves that have ended.

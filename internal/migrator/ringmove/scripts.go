@@ -53,6 +53,9 @@ func (j *job) leavePinned(ctx context.Context, task *moveTask) error {
 	free := task.slots
 	for _, n := range []*node{j.owner, task.copy} {
 		for _, pin := range n.pins {
+			if n == task.copy {
+				pin = pin.OnTarget(j.space)
+			}
 			pinned := free.Without(free.Without(pin.Slots(j.space)))
 			free = free.Without(pinned)
 			if len(pinned) == 0 || !task.mayWrite && len(free) > 0 {
@@ -75,9 +78,13 @@ func (j *job) leavePinned(ctx context.Context, task *moveTask) error {
 
 // checkUnused refuses a target that has keys of a new move. They are somebody's data, unless a pin
 // accounts for them, and then their slots are about to be left.
-func (j *job) checkUnused(ctx context.Context, target *node, keys []string) error {
+func (j *job) checkUnused(ctx context.Context, task *moveTask, keys []string) error {
+	target := task.copy
 	if len(keys) == 0 {
 		return nil
+	}
+	if done, err := j.setAside(ctx, task, keys); done || err != nil {
+		return err
 	}
 	if err := j.readPins(ctx, target); err != nil {
 		return err
@@ -91,7 +98,7 @@ func (j *job) checkUnused(ctx context.Context, target *node, keys []string) erro
 // stopForStrays aborts the moves if a page of the owner's keys has one that belongs elsewhere.
 // Nothing tells which slot the script that made it runs in, so any of them could strand it.
 func (j *job) stopForStrays(ctx context.Context, keys []string) error {
-	if j.reverse || j.owner.acceptsStrays || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task.MoveID) }) {
+	if j.reverse || j.owner.acceptsStrays || j.inPool() || !slices.ContainsFunc(j.tasks, func(task *moveTask) bool { return !j.forced(task.MoveID) }) {
 		return nil
 	}
 	strays, err := j.strays(ctx, keys)

@@ -107,11 +107,14 @@ func (j *job) copy(ctx context.Context) error {
 	// What a target has of a begun move is from an earlier attempt, and is brought up to date or
 	// deleted. What it has of a new one is somebody's data.
 	for _, target := range j.copyNodes() {
+		if err := j.revokeEnded(ctx, target); err != nil {
+			return err
+		}
 		err := j.scan(ctx, target, progressSpan{}, func(task *moveTask, keys []string) (copyStats, error) {
 			if task.mayWrite {
 				return j.syncLasting(ctx, task, keys)
 			}
-			return copyStats{}, j.checkUnused(ctx, target, keys)
+			return copyStats{}, j.checkUnused(ctx, task, keys)
 		})
 		if err != nil {
 			return err

@@ -72,6 +72,9 @@ func (j *job) verify(ctx context.Context) error {
 		}
 		err = j.scan(ctx, target, progressSpan{ownersPart, 1}, func(task *moveTask, keys []string) (copyStats, error) {
 			extra, err := j.owner.Missing(ctx, keys)
+			if err == nil {
+				extra, err = j.withoutArrived(ctx, task, extra)
+			}
 			if err != nil {
 				return copyStats{}, err
 			}

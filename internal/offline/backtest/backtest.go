@@ -21,6 +21,9 @@ import (
 // Config describes the fleet to simulate.
 type Config struct {
 	Nodes, Slots int
+	// Hashing is the fleet's. Members, if set, are its nodes, and else it has so many Nodes of equal weight.
+	Hashing ring.Hashing
+	Members []control.Node
 	// Capacity is each node's, in accesses per second. Zero means not stated.
 	Capacity float64
 	// Limits has each node's capacity in the other resources.
@@ -62,10 +65,18 @@ func (c Config) limits() control.Capacity {
 }
 
 func (c Config) fleet() (*control.State, error) {
-	fleet := control.Fleet{ID: "backtest", Slots: c.Slots}
-	for n := 1; n <= c.Nodes; n++ {
-		name := fmt.Sprint("node", n)
-		fleet.Nodes = append(fleet.Nodes, control.Node{Name: name, Addr: name + ":6379", Capacity: c.limits()})
+	fleet := control.Fleet{ID: "backtest", Slots: c.Slots, Hashing: c.Hashing}
+	for n := range c.Nodes {
+		name := fmt.Sprint("node", n+1)
+		node := control.Node{Name: name, Addr: name + ":6379"}
+		if c.Members != nil {
+			node = c.Members[n]
+		}
+		node.Capacity = c.limits()
+		if node.Capacity != (control.Capacity{}) { // all bear the same, whatever their weights
+			node.Weight = 1
+		}
+		fleet.Nodes = append(fleet.Nodes, node)
 	}
 	return control.Apply(&control.State{}, 0, control.Create(fleet))
 }

@@ -2,7 +2,6 @@ package backtest
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/foreshard/foreshard/internal/analyzer/summary"
@@ -81,12 +80,27 @@ func newPolicies(cfg Config) ([]*policy, error) {
 	return policies, nil
 }
 
+// nodeSizes returns each node's weight over the mean weight.
+func nodeSizes(state *control.State) []float64 {
+	sizes, total := make([]float64, len(state.Nodes)), 0.0
+	for _, node := range state.Nodes {
+		total += node.Weight
+	}
+	for n, node := range state.Nodes {
+		sizes[n] = node.Weight * float64(len(sizes)) / total
+	}
+	return sizes
+}
+
 // play scores a window on the placement in force, and then lets the planner see it.
 func (p *policy) play(w *summary.Window, use *slotUse) error {
 	var b windowScore
+	sizes := nodeSizes(p.state)
 	for kind := range kindCount {
 		p.latest[kind] = use.byNode(kind, p.state)
-		b.busiest[kind] = slices.Max(p.latest[kind])
+		for n, load := range p.latest[kind] {
+			b.busiest[kind] = max(b.busiest[kind], load/sizes[n])
+		}
 	}
 	b.tally.Add(decide.NodeLoads(w, p.state, func(n control.Node) float64 { return n.Capacity.Requests }), 0, 0)
 	p.windows = append(p.windows, b)

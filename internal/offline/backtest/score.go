@@ -57,9 +57,10 @@ func (r *run) result() (*Result, error) {
 // scoreResource adds a resource's figures to the result, if the scored windows have any of it.
 func (r *run) scoreResource(result *Result, kind, from int) bool {
 	var mean, floor float64
+	largest := slices.Max(nodeSizes(r.policies[0].state))
 	for _, w := range r.windows[from:] {
 		share := w.totals[kind].load / float64(r.cfg.Nodes)
-		mean, floor = mean+share, floor+max(share, w.totals[kind].busiestSlot)
+		mean, floor = mean+share, floor+max(share, w.totals[kind].busiestSlot/largest)
 	}
 	if mean == 0 {
 		return false

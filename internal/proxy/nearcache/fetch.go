@@ -31,6 +31,7 @@ func (c *Cache) probeTTL(e *entry, protocol store.Protocol, slot ring.Slot, key 
 func (c *Cache) prefetch(ctx context.Context, key string) (item cache.Item[*entry], err error) {
 	slot, sent := c.router.Control.State().Space().Slot([]byte(key)), c.now()
 	at, ok := c.validityOf(slot, sent)
+	ok = ok && slot == c.router.Control.State().Space().Slot([]byte(key)) // a prefix may have changed it meanwhile
 	if !ok || !c.covers(key) || c.beingWritten(key) {
 		return item, cache.ErrNotFound
 	}

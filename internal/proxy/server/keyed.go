@@ -3,10 +3,13 @@ package server
 import (
 	"bytes"
 	"fmt"
+	"slices"
+	"strconv"
 
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/proxy/routing"
 	"github.com/foreshard/foreshard/internal/redis/command"
+	"github.com/foreshard/foreshard/internal/redis/resp"
 	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -152,6 +155,9 @@ func (s *session) checkDatabase() (refusal string) {
 		}
 		if names && string(s.Args[at]) != "0" {
 			return onlyDatabase
+		}
+		if number := s.Control.State().Database; names && number != 0 { // clients know the fleet's database as 0
+			s.Command = resp.NewCommand(slices.Concat(s.Args[:at], [][]byte{strconv.AppendInt(nil, int64(number), 10)}, s.Args[at+1:])...)
 		}
 	}
 	return ""

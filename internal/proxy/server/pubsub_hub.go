@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"strconv"
 	"sync"
 
 	"github.com/foreshard/foreshard/internal/redis/resp"
@@ -190,8 +191,9 @@ func (l *connSet) deliver(node string, push resp.Value) {
 
 // hidden reports whether a message is Foreshard's own, or a keyspace notification about a shadow copy.
 func (l *connSet) hidden(node string, channel, message []byte) bool {
-	key, aboutKey := bytes.CutPrefix(channel, []byte("__keyspace@0__:"))
-	if bytes.HasPrefix(channel, []byte("__keyevent@0__:")) {
+	database := strconv.Itoa(l.proxy.Control.State().Database)
+	key, aboutKey := bytes.CutPrefix(channel, []byte("__keyspace@"+database+"__:"))
+	if bytes.HasPrefix(channel, []byte("__keyevent@"+database+"__:")) {
 		key, aboutKey = message, true
 	}
 	return isOwn(channel) || aboutKey && (isOwn(key) || l.proxy.Control.State().Placement.Lookup(key) != node)

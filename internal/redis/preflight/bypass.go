@@ -198,6 +198,7 @@ func monitorKeyUsers(ctx context.Context, server store.Server, longest time.Dura
 	if longest <= 0 {
 		return users, nil
 	}
+	database, shared := store.DatabaseOf(server)
 	err := server.Monitor(ctx, longest, func(stream io.Reader, stop func()) error {
 		lines := monitor.NewReader(stream)
 		lines.Unknown = func(args [][]byte) *command.Spec { return &command.Spec{Name: string(args[0])} }
@@ -218,7 +219,7 @@ func monitorKeyUsers(ctx context.Context, server store.Server, longest time.Dura
 			}
 			size += line.Size
 			switch {
-			case line.Scripted():
+			case line.Scripted(), shared && line.Database != database:
 			// One of Foreshard's connections that is too short to be listed begins by reading the marker.
 			case slices.ContainsFunc(line.Keys, func(key monitor.Key) bool { return store.IsOwn(string(key.Name)) }):
 				own[string(line.Client)] = true

@@ -68,8 +68,11 @@ func sourceTraits(p store.Profile) string {
 }
 
 // CheckPins returns a finding for each of a node's pins that holds some of a move's slots, and the slots that are held.
-func CheckPins(node store.Profile, space ring.Space, slots ring.Ranges) (found Findings, held ring.Ranges) {
+func CheckPins(node store.Profile, space ring.Space, slots ring.Ranges, isTarget bool) (found Findings, held ring.Ranges) {
 	for _, pin := range store.Pins(node.Tokens) {
+		if isTarget {
+			pin = pin.OnTarget(space)
+		}
 		if pinned := slots.Without(slots.Without(pin.Slots(space))); len(pinned) > 0 {
 			held = held.Union(pinned)
 			found = append(found, Finding{Warn, Pinned, fmt.Sprintf("%s has a pin that keeps %d of these slots from moving", node.Name, pinned.Len()), pin.Reason})

@@ -25,9 +25,12 @@ type Stats struct {
 	// PrimaryAddr is the server that a replica follows.
 	PrimaryAddr string
 	Cluster     bool
-	// Keys counts database 0, and Expiring those of its keys that have an expiry. OtherDatabases names the others that hold keys.
+	// Keys counts the fleet's database, and Expiring those of its keys that have an expiry. OtherDatabases names the others that hold keys.
 	Keys, Expiring int64
 	OtherDatabases []string
+	// Database and Shared are as in [DatabaseFunc].
+	Database int
+	Shared   bool
 
 	UsedMemory int64
 	// MaxMemory is zero if there is no limit.
@@ -59,7 +62,7 @@ func (s Stats) CheckStandalone() error {
 		return errors.New("is part of a cluster, and --node needs standalone nodes")
 	case s.Replica:
 		return errors.New("is a replica, and takes no writes")
-	case len(s.OtherDatabases) > 0:
+	case len(s.OtherDatabases) > 0 && !s.Shared:
 		return fmt.Errorf("has keys in %s, and only database 0 is supported", strings.Join(s.OtherDatabases, ", "))
 	}
 	return nil

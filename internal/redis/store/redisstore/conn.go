@@ -28,6 +28,8 @@ type dialer struct {
 	timeout            time.Duration
 	// sentinel is set if it dials Sentinels, whose login has other flags.
 	sentinel bool
+	// database may be nil.
+	database store.DatabaseFunc
 }
 
 // A conn is one connection that runs one command at a time. General clients reconnect and
@@ -41,6 +43,9 @@ type conn struct {
 	err     error
 	loaded  map[*script]bool
 	rights  rights
+	// database and shared are as in [store.DatabaseFunc].
+	database int
+	shared   bool
 	// measure is the one by which reads return keys' usage, or empty.
 	measure store.Measure
 }
@@ -79,8 +84,8 @@ func (d *dialer) logIn(ctx context.Context, c *conn, protocol store.Protocol, na
 			return err
 		}
 	}
-	if name == "" {
-		return nil
+	if err := d.selectDatabase(ctx, c); err != nil || name == "" {
+		return err
 	}
 	_, err := c.do(ctx, "CLIENT", "SETNAME", name)
 	if d.sentinel && errors.Is(err, errNoPassword) {

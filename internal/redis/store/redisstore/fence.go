@@ -67,7 +67,7 @@ func (c *conn) Clients(ctx context.Context) ([]store.Client, error) {
 	for line := range strings.Lines(reply.Text()) {
 		id, _ := strconv.ParseInt(clientField(line, "id"), 10, 64)
 		buffered, _ := strconv.ParseInt(clientField(line, "omem"), 10, 64)
-		if name := clientField(line, "name"); name != "" {
+		if name := clientField(line, "name"); name != "" && !c.isAnothers(line) {
 			clients = append(clients, store.Client{ID: id, Name: name, Addr: clientField(line, "addr"), Buffered: buffered})
 		}
 	}

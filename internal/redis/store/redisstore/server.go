@@ -83,6 +83,9 @@ func (s *server) Connections(ctx context.Context) ([]store.Connection, error) {
 	reply, err := s.Do(ctx, "CLIENT", "LIST")
 	var all []store.Connection
 	for line := range strings.Lines(reply.Text()) {
+		if s.isAnothers(line) {
+			continue
+		}
 		id, _ := strconv.ParseInt(clientField(line, "id"), 10, 64)
 		flags := clientField(line, "flags")
 		all = append(all, store.Connection{

@@ -5,6 +5,7 @@ import (
 	"net"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -32,13 +33,14 @@ func (c *conn) Stats(ctx context.Context) (store.Stats, error) {
 		Replica: info["role"] != "master", Cluster: info["cluster_enabled"] == "1",
 		UsedMemory: number("used_memory"), MaxMemory: number("maxmemory"), Policy: policyIn(info), Clients: number("connected_clients"),
 		Commands: number("total_commands_processed"), EvictedKeys: number("evicted_keys"), ExpiredKeys: number("expired_keys"),
+		Database: c.database, Shared: c.shared,
 		CPU: seconds("used_cpu_user") + seconds("used_cpu_sys"),
 	}
 	if stats.Replica {
 		stats.PrimaryAddr = net.JoinHostPort(c.reachable(info["master_host"]), info["master_port"])
 	}
 	for name, value := range info {
-		if name == "db0" {
+		if name == "db"+strconv.Itoa(c.database) {
 			counts := parseFields(value)
 			stats.Keys, stats.Expiring = integer(counts["keys"]), integer(counts["expires"])
 		} else if database.MatchString(name) {
