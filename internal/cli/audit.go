@@ -44,7 +44,9 @@ func scanCommand(cmd *cobra.Command, run func(*remote, operate.Auditor, *control
 		if err = errors.Join(err, fleet.parse()); err != nil {
 			return err
 		}
-		useDatabase(dialer, r.Flags(), noFleet)
+		if err := fleet.dialPool(r.Command, dialer); err != nil {
+			return err
+		}
 		auditor := operate.Auditor{Nodes: dialer, State: r.Control, Running: true}
 		// An explicit --server wins over nodes that a shared settings file lists for the planner.
 		if len(fleet.Nodes) > 0 && !r.Flags().Changed("server") {

@@ -35,7 +35,9 @@ planner at --server. It connects to the nodes itself, and leaves nothing on them
 		if err = errors.Join(cmp.Or(err, sentinelsErr), fleet.parse(), planner.Mode(mode).Validate()); err != nil {
 			return err
 		}
-		useDatabase(dialer, r.Flags(), noFleet)
+		if err := fleet.dialPool(r.Command, dialer); err != nil {
+			return err
+		}
 		findings := doctor.Check(r.Context(), doctor.Target{
 			Kafka: brokers, Planner: r.Client, Nodes: fleet.Nodes, Seeds: fleet.Seeds,
 			Advising: planner.Mode(mode) == planner.Advise, Stores: dialer, Servers: dialer, Sentinels: sentinels,

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"reflect"
 	"slices"
@@ -16,7 +15,6 @@ import (
 	"github.com/foreshard/foreshard/internal/admin/operate"
 	"github.com/foreshard/foreshard/internal/cli/settings"
 	"github.com/foreshard/foreshard/internal/planner"
-	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -104,7 +102,7 @@ const hashingVersionNote = "--colocate and --twemproxy give the control log vers
 func (f *fleetFlags) Ensure(ctx context.Context, env stage.Env, mode planner.Mode) error {
 	if !env.Control.State().Created() && !f.Empty() && !f.Hashing.IsZero() {
 		env.Log.Warn(hashingVersionNote)
-		if err := f.samplePool(ctx, env.Nodes, env.Log); err != nil {
+		if err := f.surveyPool(ctx, env.Nodes, env.Log); err != nil {
 			return err
 		}
 	}
@@ -115,27 +113,6 @@ func (f *fleetFlags) Ensure(ctx context.Context, env stage.Env, mode planner.Mod
 		return err
 	}
 	return f.checkHashing(env)
-}
-
-// samplePool fits the hashing to a pool's keys, and warns of stale ones.
-func (f *fleetFlags) samplePool(ctx context.Context, dialer store.Dialer, log *slog.Logger) error {
-	if f.Hashing.Twemproxy == nil {
-		return nil
-	}
-	if len(f.prefixes) > 0 {
-		log.Warn("twemproxy puts the keys of a colocated prefix elsewhere, so none of its clients may use them")
-	}
-	sample, err := operate.SamplePool(ctx, dialer, f.Fleet())
-	f.Hashing.Twemproxy.UnsignedChar = sample.UnsignedChar
-	switch {
-	case 3*sample.Stale > sample.Keys:
-		log.Warn("many keys are on a server where this pool does not look for them. If twemproxy finds them, it runs with another file or pool: "+
-			"send no clients here, and see docs/twemproxy.md", "stale", sample.Stale, "sampled", sample.Keys)
-	case sample.Stale > 0:
-		log.Warn("some keys are on a server where twemproxy does not look for them, and neither will Foreshard: `foreshard audit` lists them",
-			"stale", sample.Stale, "sampled", sample.Keys)
-	}
-	return err
 }
 
 func (f *fleetFlags) checkHashing(env stage.Env) error {

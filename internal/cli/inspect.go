@@ -61,7 +61,7 @@ it could not see.`,
 }
 
 func (o *inspectOptions) run(cmd *cobra.Command) error {
-	if err := o.parse(); err != nil {
+	if err := o.parse(cmd); err != nil {
 		return err
 	}
 	if err := o.fleet.locate(cmd.Context(), o.login); err != nil {
@@ -86,7 +86,7 @@ func (o *inspectOptions) run(cmd *cobra.Command) error {
 	return err
 }
 
-func (o *inspectOptions) parse() (err error) {
+func (o *inspectOptions) parse(cmd *cobra.Command) error {
 	unnamed := map[int]bool{}
 	for i, text := range o.fleet.texts {
 		if first, _, _ := strings.Cut(text, "/"); !strings.Contains(first, "=") {
@@ -96,6 +96,14 @@ func (o *inspectOptions) parse() (err error) {
 	if err := o.fleet.parse(); err != nil {
 		return err
 	}
+	dialer, err := o.login.Dialer()
+	if err == nil {
+		err = o.fleet.dialPool(cmd, dialer)
+	}
+	if err != nil {
+		return err
+	}
+	o.cfg.Servers = dialer
 	o.cfg.Seeds, o.cfg.Nodes, o.cfg.Hashing = o.fleet.Seeds, o.fleet.Nodes, o.fleet.Hashing
 	for i := range unnamed {
 		byAddr := o.cfg.Nodes[i]
@@ -111,9 +119,7 @@ func (o *inspectOptions) parse() (err error) {
 		}
 	}
 	o.cfg.Redactor = o.redaction.Redactor
-	o.cfg.Servers, err = o.login.Dialer()
-	useDatabase(o.cfg.Servers, o.fleet.flags, noFleet)
-	return errors.Join(err, o.cfg.Validate(), checkOutput("report", o.report, nil))
+	return errors.Join(o.cfg.Validate(), checkOutput("report", o.report, nil))
 }
 
 // An inspectProgress rewrites one line on a terminal. Elsewhere it writes a line for each of the two phases.

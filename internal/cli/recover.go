@@ -17,6 +17,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control/kafkalog"
 	"github.com/foreshard/foreshard/internal/kafka"
 	"github.com/foreshard/foreshard/internal/kafka/embedded"
+	"github.com/foreshard/foreshard/internal/redis/store"
 	"github.com/foreshard/foreshard/internal/redis/store/redisstore"
 )
 
@@ -92,7 +93,11 @@ func (o *recoverOptions) run(r *remote) error {
 	}
 	defer log.Close()
 
-	useDatabase(dialer, r.Flags(), log.State)
+	if log.State().Created() {
+		store.UseDatabase(dialer, log.State().NodeDatabase)
+	} else if err := o.fleet.dialPool(r.Command, dialer); err != nil {
+		return err
+	}
 	job := recovery.Recovery{
 		Log: log, Dialer: dialer, Nodes: o.fleet.Nodes, SlotCount: o.fleet.Slots, Hashing: o.fleet.Hashing, Database: o.fleet.Database,
 		Prefer: o.prefer, Origin: process.Name("recover"),

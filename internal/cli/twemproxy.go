@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/redis/store"
@@ -104,31 +103,27 @@ func (f *poolFlag) setProxyAddr(flags *pflag.FlagSet) error {
 	return errors.Join(listener.Close(), flags.Set(flag.Name, listen))
 }
 
-// useDatabase has a dialer select the fleet's database, or before the fleet exists that of the command's pool.
-func useDatabase(dialer any, flags *pflag.FlagSet, fleet func() *control.State) {
+// usePool has a stage select the fleet's database, and fails if the command was given another pool than the fleet's.
+func usePool(env stage.Env, flags *pflag.FlagSet) error {
 	pool := poolOf(flags)
-	store.UseDatabase(dialer, func() (int, bool) {
-		if state := fleet(); pool == nil || state.Created() {
+	store.UseDatabase(env.Nodes, func() (int, bool) {
+		if state := env.Control.State(); pool == nil || state.Created() {
 			return state.NodeDatabase()
 		}
 		return pool.Database, true
 	})
-}
-
-func noFleet() *control.State { return &control.State{} }
-
-// usePool prepares a stage for a fleet that may be a pool, and fails if the command was given another.
-func usePool(env stage.Env, flags *pflag.FlagSet) error {
-	useDatabase(env.Nodes, flags, env.Control.State)
-	pool := poolOf(flags)
 	if pool == nil {
 		return nil
 	}
 	for _, d := range pool.NotHonored {
 		env.Log.Warn("a setting of the pool is not honoured", "setting", d.Setting, "instead", d.Instead)
 	}
-	if state := env.Control.State(); state.Created() {
-		return pool.Differs(state)
+	state := env.Control.State()
+	if !state.Created() {
+		return nil
 	}
-	return nil
+	if pool.MayUseDatabase0() && state.Database == 0 {
+		warnOfDatabase0(env.Log, pool.Database)
+	}
+	return pool.Differs(state)
 }

@@ -18,6 +18,9 @@ type PoolSample struct {
 	UnsignedChar bool
 }
 
+// Fits reports whether there are keys, and most are where the pool has them.
+func (s PoolSample) Fits() bool { return s.Keys > 0 && 3*s.Stale <= s.Keys }
+
 // SamplePool reads some key names from each node of a fleet that is to be created from a pool. It leaves out nodes that do not answer.
 func SamplePool(ctx context.Context, dialer store.Dialer, fleet control.Fleet) (PoolSample, error) {
 	homes, stale := map[bool]*ring.Placement{}, map[bool]int{}

@@ -21,6 +21,7 @@ type Pool struct {
 	Nodes   []control.Node
 	// Password is that of the servers and of the clients alike.
 	Password string
+	// Database is redis_db, which twemproxy may fail to select: see [Pool.MayUseDatabase0].
 	Database int
 	// Listen is HOST:PORT, or a Unix socket's path, which a space and its mode may follow.
 	Listen string
@@ -32,6 +33,10 @@ type Pool struct {
 
 // A Difference is a setting, and what happens instead.
 type Difference struct{ Setting, Instead string }
+
+// MayUseDatabase0 reports whether the keys may be in database 0 in spite of redis_db. twemproxy sends SELECT before AUTH,
+// and goes on when a server that wants a password refuses that. Some builds have this corrected.
+func (p *Pool) MayUseDatabase0() bool { return p.Database != 0 && p.Password != "" }
 
 const neverEjects = "a node that fails keeps its slots, and they answer with errors until it is back or replaced"
 

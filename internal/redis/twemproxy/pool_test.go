@@ -95,7 +95,7 @@ func TestAChangedFileIsToldFromTheFleets(t *testing.T) {
 		return must.Get(twemproxy.Parse([]byte(strings.Replace(alpha, old, changed, 1)), "")).Differs(state)
 	}
 	testenv.WantError(t, differs("timeout: 400", "hash: md5"), `hash "md5"`)
-	testenv.WantError(t, differs("redis_db: 3", "redis_db: 0"), "redis_db")
+	testenv.WantError(t, differs("redis_db: 3", "redis_db: 4"), "redis_db")
 	testenv.WantError(t, differs(":200", ":201"), "weight 201")
 	testenv.WantError(t, differs("   - ::1:6379:500 six-b\n", ""), "six-b")
 	// Neither a named server's address nor the form in which home prints the servers places a key.

@@ -116,9 +116,13 @@ func (p *Pool) Differs(state *control.State) error {
 	firstMissing := func(these, from []string) string {
 		return append(slices.DeleteFunc(these, func(text string) bool { return slices.Contains(from, text) }), "")[0]
 	}
+	database := p.Database
+	if p.MayUseDatabase0() && state.Database == 0 {
+		database = 0
+	}
 	for _, setting := range [][3]string{
 		{"hash", p.Hashing.Hash, has.Hash}, {"distribution", p.Hashing.Distribution, has.Distribution}, {"hash_tag", p.Hashing.HashTag, has.HashTag},
-		{"redis_db", strconv.Itoa(p.Database), strconv.Itoa(state.Database)},
+		{"redis_db", strconv.Itoa(database), strconv.Itoa(state.Database)},
 		{"server", firstMissing(servers(&p.Hashing), servers(has)), firstMissing(servers(has), servers(&p.Hashing))},
 	} {
 		if setting[1] != setting[2] {
