@@ -162,12 +162,26 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 		c.want(http.StatusBadRequest, "GET /v1/heatmap?"+query, "")
 	}
 	c.operate(fleet)
+	c.changeHashing()
 	c.readAll()
 	for route := range c.routes {
 		if !c.succeeded[route] {
 			t.Errorf("%s has never answered 200, so its answer is not checked", route)
 		}
 	}
+}
+
+// changeHashing uses a twemproxy pool of one server, where no key has to move.
+func (c caller) changeHashing() {
+	c.want(http.StatusConflict, "POST /v1/home", "")
+	c.server = apitest.New(c.T, apitest.Options{Kind: "pool", Nodes: 1, Guarded: true}).Server
+	c.want(http.StatusBadRequest, "POST /v1/prefixes/add", "")
+	c.ok("POST /v1/prefixes/add", `{"prefixes": ["rq:"]}`)
+	c.want(http.StatusConflict, "POST /v1/home", "")
+	c.ok("POST /v1/prefixes/remove", `{"prefixes": ["rq:"]}`)
+	c.ok("POST /v1/home", "")
+	c.ok("POST /v1/home/leave", "")
+	c.await("GET /v1/actions", "leave-home")
 }
 
 func (c caller) operate(fleet *apitest.Fleet) {

@@ -37,7 +37,7 @@ var Start = time.Date(2026, 3, 4, 9, 1, 0, 0, time.UTC)
 // Options describe a fleet. The zero value is a ring of three nodes that has never been used.
 type Options struct {
 	Nodes int
-	// Kind is cluster or watched, if it is not a ring. Only a ring has a migrator, whose grace period does not end.
+	// Kind is cluster, watched or pool, if it is not a plain ring. Only a ring has a migrator, whose grace period does not end.
 	Kind string
 	// Uncreated leaves the control log empty.
 	Uncreated bool
@@ -110,6 +110,12 @@ func (f *Fleet) create() {
 		f.Log.Must(f.t, control.CreateCluster("test", topology))
 	case "watched":
 		f.Log.Must(f.t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Watched: true}))
+	case "pool":
+		pool := ring.Twemproxy{Hash: "md5", Distribution: ring.Ketama}
+		for _, node := range nodes {
+			pool.Servers = append(pool.Servers, ring.PoolServer{Name: node.Name, Weight: 1, Node: node.Name})
+		}
+		f.Log.Must(f.t, control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes, Hashing: ring.Hashing{Twemproxy: &pool}}))
 	default:
 		f.check(operate.Operator{Control: f.Log, Nodes: stores}.CreateFleet(f.t.Context(), nodes, ring.DefaultSlots, false))
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
+	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
@@ -57,6 +58,24 @@ func shifts(days int) (list []events.Event) {
 		}
 	}
 	return list
+}
+
+func TestAPoolIsScoredByItsHashingAndWeights(t *testing.T) {
+	var list []events.Event
+	for n := range 8000 {
+		list = append(list, events.Event{Time: start.Add(time.Duration(n) * time.Second), Key: fmt.Append(nil, "key", n)})
+	}
+	cfg := config(2, 24*time.Hour)
+	cfg.Members = []control.Node{{Name: "a", Addr: "a:1", Weight: 1}, {Name: "b", Addr: "b:1", Weight: 3}}
+	servers := []ring.PoolServer{{Name: "a", Weight: 1, Node: "a"}, {Name: "b", Weight: 3, Node: "b"}}
+	imbalance := func(distribution string) float64 {
+		cfg.Hashing.Twemproxy = &ring.Twemproxy{Hash: "crc32", Distribution: distribution, Servers: servers}
+		return mustRun(t, cfg, each(list)).Policies[0].Imbalance
+	}
+	// twemproxy's crc32 has 15 bits, so ketama gives one server every key.
+	if even, skewed := imbalance(ring.Modula), imbalance(ring.Ketama); math.Abs(even-1) > 0.06 || math.Abs(skewed-4.0/3) > 1e-9 && math.Abs(skewed-4) > 1e-9 {
+		t.Errorf("the imbalance is %v under modula and %v under ketama", even, skewed)
+	}
 }
 
 func mustRun(t *testing.T, cfg Config, trace replay.Events) *Result {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -79,7 +80,7 @@ func decode(text []byte) (*yaml.Node, error) {
 	case err != nil && strings.Contains(err.Error(), "unknown anchor"): // it would quote what may be a password
 		return nil, errors.New("a value begins with *: put it in quotes")
 	case err != nil:
-		return nil, err
+		return nil, explain(err, text)
 	}
 	if err := decoder.Decode(&second); !errors.Is(err, io.EOF) && (err != nil || second.Content[0].Tag != "!!null") {
 		return nil, errors.New("there is more than one YAML document: remove the --- between them")
@@ -88,6 +89,19 @@ func decode(text []byte) (*yaml.Node, error) {
 		return top, nil
 	}
 	return nil, errNoPool
+}
+
+// explain names the two usual causes for which the parser gives no line, or no reason.
+func explain(err error, text []byte) error {
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		switch {
+		case !utf8.Valid(line):
+			return fmt.Errorf("line %d is not UTF-8: save the file in that encoding", i+1)
+		case bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")):
+			return fmt.Errorf("line %d is indented with a tab: use spaces", i+1)
+		}
+	}
+	return err
 }
 
 var errNoPool = errors.New("it has no pool: expected a pool's name, with its settings indented below it")

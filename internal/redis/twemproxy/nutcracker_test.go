@@ -1,13 +1,16 @@
 package twemproxy_test
 
 import (
-	"bufio"
+	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,29 +22,16 @@ import (
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
-// flushBeforeRead sends the replies to a pipeline together.
-type flushBeforeRead struct {
-	net.Conn
-	out *bufio.Writer
-}
-
-func (c flushBeforeRead) Read(p []byte) (int, error) {
-	if err := c.out.Flush(); err != nil {
-		return 0, err
-	}
-	return c.Conn.Read(p)
-}
-
-// answerWithAddr serves as a back end that answers every command with its own address.
+// answerWithAddr serves as a back end at which every key of an MGET has the back end's address as its value.
 func answerWithAddr(t *testing.T, listener net.Listener) string {
 	t.Cleanup(func() { listener.Close() })
-	reply := resp.AppendBulk(nil, listener.Addr().String())
+	value := resp.AppendBulk(nil, listener.Addr().String())
 	serve := func(conn net.Conn) {
 		defer conn.Close()
-		out := bufio.NewWriter(conn)
-		in := resp.NewReader(flushBeforeRead{conn, out})
-		for _, err := in.Reply(); err == nil; _, err = in.Reply() {
-			_, _ = out.Write(reply)
+		in := resp.NewReader(conn)
+		for command, err := in.Reply(); err == nil; command, err = in.Reply() {
+			keys := len(resp.Value(command).Elements()) - 1
+			_, _ = conn.Write(append(resp.AppendArray(nil, keys), bytes.Repeat(value, keys)...))
 		}
 	}
 	go func() {
@@ -117,24 +107,44 @@ func poolCases(t *testing.T, random *rand.Rand, allKeys int) (cases []poolCase) 
 	return cases
 }
 
+// socketDir has a short path, as a socket needs.
+func socketDir(t *testing.T) string {
+	dir := must.Get(os.MkdirTemp("", "pool"))
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+func startNutcracker(t *testing.T, dir string, config []byte) *testenv.Process {
+	path := filepath.Join(dir, "nutcracker.yml")
+	must.Get(0, os.WriteFile(path, config, 0o600))
+	return testenv.Start(t, testenv.Program(t, "twemproxy"), "-c", path, "-o", "/dev/stderr", "-a", "127.0.0.1", "-s", fmt.Sprint(testenv.FreePort(t)))
+}
+
+func TestTheLineThatReplacesAUnixSocketKeepsItsKeys(t *testing.T) {
+	dir := socketDir(t)
+	socket, tcp := answerWithAddr(t, must.Get(net.Listen("unix", dir+"/redis"))), answerWithAddr(t, must.Get(net.Listen("tcp", "127.0.0.1:0")))
+	config := fmt.Sprintf("p:\n  listen: %s/p\n  redis: true\n  servers:\n   - %s:1\n   - ", dir, tcp)
+	startNutcracker(t, dir, []byte(config+socket+":2"))
+	_, refusal := twemproxy.Parse([]byte(config+socket+":2"), "")
+	line := regexp.MustCompile(`"HOST:PORT.*?"`).FindString(fmt.Sprint(refusal))
+	pool := must.Get(twemproxy.Parse([]byte(config+strings.Replace(line, "HOST:PORT", "127.0.0.1:1", 1)), ""))
+	pool.Nodes[1].Addr = socket
+	if err := compare(t, pool, variedKeys(rand.New(rand.NewPCG(19, 2)), 500)); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestEveryKeyIsWhereNutcrackerSendsIt(t *testing.T) {
-	program, allKeys := testenv.Program(t, "twemproxy"), 100_000
+	allKeys := 100_000
 	if testing.Short() {
 		allKeys = 2000
 	}
 	random := rand.New(rand.NewPCG(19, 1))
 	keys, cases := variedKeys(random, allKeys), poolCases(t, random, allKeys)
-	var gets []byte
-	ends := make([]int, len(keys))
-	for i, key := range keys {
-		gets = resp.AppendCommand(gets, []byte("GET"), key)
-		ends[i] = len(gets)
-	}
 	// A process has only a few pools, since it keeps a connection to each server of each.
 	for first := 0; first < len(cases); first += 12 {
 		batch := cases[first:min(first+12, len(cases))]
-		dir := must.Get(os.MkdirTemp("", "pool")) // short, as a socket's path must be
-		t.Cleanup(func() { os.RemoveAll(dir) })
+		dir := socketDir(t)
 		var config []byte
 		for i, c := range batch {
 			config = fmt.Appendf(config, "p%d:\n  listen: %s/%[1]d\n  redis: true\n  hash: %[3]s\n  distribution: %s\n", i, dir, c.hash, c.distribution)
@@ -143,11 +153,9 @@ func TestEveryKeyIsWhereNutcrackerSendsIt(t *testing.T) {
 			}
 			config = fmt.Appendf(config, "  servers:\n   - %s\n", strings.Join(c.servers, "\n   - "))
 		}
-		path := filepath.Join(dir, "nutcracker.yml")
-		must.Get(0, os.WriteFile(path, config, 0o600))
-		nutcracker := testenv.Start(t, program, "-c", path, "-o", "/dev/stderr", "-a", "127.0.0.1", "-s", fmt.Sprint(testenv.FreePort(t)), "-m", "1024")
+		nutcracker := startNutcracker(t, dir, config)
 		for i, c := range batch {
-			if err := compare(t, must.Get(twemproxy.Parse(config, fmt.Sprint("p", i))), keys[:c.keys], gets[:ends[c.keys-1]]); err != nil {
+			if err := compare(t, must.Get(twemproxy.Parse(config, fmt.Sprint("p", i))), keys[:c.keys]); err != nil {
 				t.Errorf("%s, %s, hash tag %q, %d servers: %v", c.hash, c.distribution, c.hashTag, len(c.servers), err)
 			}
 		}
@@ -155,7 +163,7 @@ func TestEveryKeyIsWhereNutcrackerSendsIt(t *testing.T) {
 	}
 }
 
-func compare(t *testing.T, pool *twemproxy.Pool, keys [][]byte, gets []byte) error {
+func compare(t *testing.T, pool *twemproxy.Pool, keys [][]byte) error {
 	pool.Hashing.UnsignedChar = runtime.GOOS == "linux" && runtime.GOARCH == "arm64"
 	home, addrOf := must.Get(ring.Space{}.With(ring.Hashing{Twemproxy: &pool.Hashing})).Home(), map[string]string{}
 	for _, node := range pool.Nodes {
@@ -168,15 +176,19 @@ func compare(t *testing.T, pool *twemproxy.Pool, keys [][]byte, gets []byte) err
 	})
 	defer conn.Close()
 	must.Get(0, conn.SetDeadline(time.Now().Add(testenv.WaitTimeout)))
-	go conn.Write(gets) //nolint:errcheck // the reads fail too
+	// nutcracker splits an MGET by the function that routes a GET, at a tenth of the cost.
 	in := resp.NewReader(conn)
-	for _, key := range keys {
+	for page := range slices.Chunk(keys, 1000) {
+		must.Get(conn.Write(resp.AppendCommand(nil, append([][]byte{[]byte("MGET")}, page...)...)))
 		reply, err := in.Reply()
-		if err != nil {
-			return fmt.Errorf("key %q: %w", key, err)
+		theirs := resp.Value(reply).Elements()
+		if err != nil || len(theirs) != len(page) {
+			return errors.Join(err, fmt.Errorf("nutcracker answers %.100q", reply))
 		}
-		if ours := addrOf[home.Lookup(key)]; ours != string(resp.Value(reply).Bytes()) {
-			return fmt.Errorf("key %q is on %s, and nutcracker answers %q", key, ours, reply)
+		for i, key := range page {
+			if ours := addrOf[home.Lookup(key)]; ours != string(theirs[i].Bytes()) {
+				return fmt.Errorf("key %q is on %s, and nutcracker has it on %s", key, ours, theirs[i].Bytes())
+			}
 		}
 	}
 	return nil

@@ -73,6 +73,8 @@ func TestWhatCannotBeAdoptedIsRefused(t *testing.T) {
 		{"six-b", "10.0.0.2", `line 14: two servers are named "10.0.0.2"`},
 		{"10.0.0.1:6379:200", "/run/redis.sock:2", `"HOST:PORT:2 /run/redis.sock:"`},
 		{"alpha:\n", "beta:\n  redis: true\nalpha:\n", `["beta" "alpha"]: choose one with --pool`},
+		{"six-b", "caf\xe9", "line 14 is not UTF-8"},
+		{"  timeout", "\ttimeout", "line 9 is indented with a tab"},
 		{alpha, "# nothing\n", "no pool"},
 		{alpha, "listen: 127.0.0.1:1\n", "line 1: expected a pool's name"},
 		{"redis_auth: 012345", "redis_auth: *012345", "quotes"},
