@@ -101,7 +101,7 @@ func TestAChangedFileIsToldFromTheFleets(t *testing.T) {
 	testenv.WantError(t, differs(":200", ":201"), "weight 201")
 	testenv.WantError(t, differs("   - ::1:6379:500 six-b\n", ""), "six-b")
 	// Neither a named server's address nor the form in which home prints the servers places a key.
-	servers := alpha[strings.Index(alpha, "   - "):]
+	_, servers, _ := strings.Cut(alpha, "servers:\n")
 	for _, err := range []error{differs("::1:6379:500", "10.0.0.9:1:500"), differs(servers, "   - "+strings.Join(twemproxy.ServerLines(state), "\n   - "))} {
 		if err != nil {
 			t.Error(err)

@@ -13,6 +13,7 @@ import (
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/redistest"
 	"github.com/foreshard/foreshard/internal/test/testenv"
+	"github.com/foreshard/foreshard/pkg/router"
 )
 
 // The fleet is a pool in a database other than 0, run as separate stages.
@@ -21,7 +22,8 @@ func TestPrefixesChangeUnderTraffic(t *testing.T) {
 		t.Skip("a long story")
 	}
 	p := startPool(t, false)
-	shared := " --twemproxy " + p.file + " --brokers " + testenv.EmbeddedKafka(t)
+	broker := testenv.EmbeddedKafka(t)
+	shared := " --twemproxy " + p.file + " --brokers " + broker
 	planner, lateAddr := start(t, "planner"+shared).awaitReady(), testenv.FreeAddr(t)
 	migrator := start(t, "migrator --shadow 50ms --grace 50ms --fence-wait 100ms"+shared)
 	proxy, late := start(t, "foreshard proxy"+shared).awaitReady(), start(t, "foreshard proxy --listen "+lateAddr+shared).awaitReady()
@@ -61,6 +63,7 @@ func TestPrefixesChangeUnderTraffic(t *testing.T) {
 			t.Fatalf("the script has counted %d (%v), want %d", got, err, want)
 		}
 	}
+	service := must.Get(router.Open(t.Context(), router.Config{Brokers: []string{broker}, Password: poolPassword, Logger: testenv.Logger(t)}))
 	runScript(1)
 	planner.says("colocate add queue --wait")
 	runScript(2)
@@ -70,8 +73,9 @@ func TestPrefixesChangeUnderTraffic(t *testing.T) {
 				return fmt.Errorf("node %s has the pins %q", n.name, fields)
 			}
 		}
-		return client.Get(t.Context(), "queue:7").Err()
+		return service.Get(t.Context(), "queue:7").Err()
 	})
+	must.Get(0, service.Close())
 
 	planner.says("colocate remove jobs:,locks: --wait")
 	clients.switchTo(p.listen, lateAddr)
