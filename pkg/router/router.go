@@ -76,8 +76,8 @@ type Router struct {
 	near     *nearcache.Cache
 	control  *kafkalog.Log
 	producer *events.Producer
-	// stopFollowing returns once the Sentinels are no longer followed.
-	stopFollowing func()
+	// stopFollowing returns once the Sentinels are no longer followed. A pointer keeps Router comparable.
+	stopFollowing *func()
 }
 
 // Open returns a router once it knows the current placement. The fleet must exist.
@@ -124,7 +124,7 @@ func Open(ctx context.Context, cfg Config) (*Router, error) {
 		log.Close()
 		return nil, errors.Join(err, producer.Close(ctx))
 	}
-	r := &Router{control: log, producer: producer, near: near, stopFollowing: follower.Start(), proxy: server.Start(world)}
+	r := &Router{control: log, producer: producer, near: near, stopFollowing: new(follower.Start()), proxy: server.Start(world)}
 	r.Client = redis.NewClient(&redis.Options{
 		Dialer:     func(context.Context, string, string) (net.Conn, error) { return r.proxy.Dial() },
 		MaxRetries: -1,
@@ -143,7 +143,7 @@ func (r *Router) Close() error {
 	}
 	r.near.Close()
 	r.proxy.Close()
-	r.stopFollowing()
+	(*r.stopFollowing)()
 	r.control.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()
