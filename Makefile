@@ -38,6 +38,7 @@ soak: servers
 	$(GO_TEST) -timeout 2h -race ./...
 	$(GO_TEST) -timeout 3h -v ./internal/test/e2e -run 'TestFaults/lose_nothing' -moves 1000
 	$(GO_TEST) -timeout 1h -v ./internal/test/sim -run NoSchedule -schedules 20000
+	$(GO_TEST) -timeout 1h -v ./internal/migrator/ringmove -run AMoveSurvivesAFailover -every-failover
 	$(GO_TEST) -timeout 1h -v ./internal/proxy/server -run AsByOneServer -switches 150 -seed $$(date +%s)
 	$(GO_TEST) -timeout 1h -v ./internal/test/e2e -run ALongRun -soak 30m
 
@@ -48,7 +49,7 @@ drills: servers
 
 # ONLY="analyzer proxy" chooses among the suites of docs/benchmarks.md.
 bench:
-	@scripts/fetch-servers >&2 && scripts/fetch-servers twemproxy >&2
+	@scripts/fetch-servers >&2
 	@cd bench && go run ./table $(ONLY)
 
 lint-tools: $(LINT) $(PYTHON_TOOLS)
