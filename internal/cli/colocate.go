@@ -18,7 +18,7 @@ func colocateCommand() *cobra.Command {
 	cmd := newRemote(&cobra.Command{
 		Use:     "colocate",
 		Short:   "List, add or remove the prefixes whose keys share a slot",
-		Example: "  foreshard colocate\n  foreshard colocate add rq: --wait",
+		Example: "  foreshard colocate\n  foreshard colocate --json",
 		Args:    cobra.NoArgs,
 	}, listPrefixes).Command
 	cmd.AddCommand(

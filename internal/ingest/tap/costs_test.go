@@ -3,6 +3,7 @@ package tap
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -79,7 +80,7 @@ func TestCostsGoToTheSlotsThatCauseThem(t *testing.T) {
 		before := commandMicros(server, "get", "lpos", "eval", "spublish")
 
 		const loop = "for i = 1, ARGV[1] do end return redis.call('strlen', KEYS[1])"
-		sum, rounds := measure(t, tap, paced(t, func() {
+		round := paced(t, func() {
 			batch := server.Pipeline()
 			batch.Get(t.Context(), tag(largeValue))
 			if kind.scripts {
@@ -91,12 +92,12 @@ func TestCostsGoToTheSlotsThatCauseThem(t *testing.T) {
 			batch.Do(t.Context(), "LPOS", tag(shortList), "absent")
 			batch.SPublish(t.Context(), tag(channel), strings.Repeat("m", messageBytes))
 			_, _ = batch.Exec(t.Context()) // LPOS finds nothing
-		}))
+		})
+		sum, rounds := measure(t, tap, round)
 		micros, usage := commandMicros(server, "get", "lpos", "eval", "spublish")-before, must.Get(meter.Read(t.Context()))
 		requests, bytesIn := 5.0, messageBytes+200.0
 		if kind.scripts {
 			requests, bytesIn = requests+2, bytesIn+220
-			atLeast(t, "the long loop's time over the short one's", sum.costs[longLoop].micros/sum.costs[shortLoop].micros, 2)
 		}
 
 		if sum.source != kind.source {
@@ -114,7 +115,20 @@ func TestCostsGoToTheSlotsThatCauseThem(t *testing.T) {
 		if most := min(micros, 1e6*usage.CPUSeconds); sum.cost.micros > 1.01*most || sum.cost.micros < 0.6*most {
 			t.Errorf("commands took %.0f µs, want about %.0f", sum.cost.micros, most)
 		}
-		atLeast(t, "the long list's time over the short one's", sum.costs[longList].micros/sum.costs[shortList].micros, 4)
+		// For the same reason, one pause of the server can outweigh all the rest, so the median of three measurements counts.
+		var lists, loops []float64
+		for {
+			lists = append(lists, sum.costs[longList].micros/sum.costs[shortList].micros)
+			loops = append(loops, sum.costs[longLoop].micros/sum.costs[shortLoop].micros)
+			if len(lists) == 3 {
+				break
+			}
+			sum, _ = measure(t, tap, round)
+		}
+		atLeast(t, "the long list's time over the short one's", slices.Sorted(slices.Values(lists))[1], 4)
+		if kind.scripts {
+			atLeast(t, "the long loop's time over the short one's", slices.Sorted(slices.Values(loops))[1], 2)
+		}
 	})
 }
 

@@ -164,7 +164,7 @@ func (c *simCluster) serve(name string, slots ring.Ranges) (loads []summary.Slot
 	}
 	for i := range loads {
 		l := &loads[i]
-		l.Load, l.CPU, l.BytesOut = l.Load*all.requests/seen.requests, l.CPU*all.cpu/seen.cpu, l.BytesOut*all.network/seen.network
+		l.Load, l.CPU, l.BytesOut = l.Load*all.requests/seen.requests, l.CPU*all.cpu/max(seen.cpu, 1e-12), l.BytesOut*all.network/max(seen.network, 1)
 		l.Written *= all.written / max(seen.written, 1)
 		if c.hideCosts {
 			l.CPU = 0
