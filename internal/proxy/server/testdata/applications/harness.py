@@ -22,21 +22,22 @@ def recorded() -> list[int]:
     return [int(line) for line in DONE.read_text().split()] if DONE.exists() else []
 
 
-def until(condition: Callable[[], bool]) -> None:
+def until(condition: Callable[[], bool], meanwhile: Callable[[], None] = lambda: None) -> None:
     while not condition():
+        meanwhile()
         time.sleep(0.02)
 
 
-def run(send: Callable[[range], None]) -> int:
+def run(send: Callable[[range], None], meanwhile: Callable[[], None] = lambda: None) -> int:
     """Sends a batch of jobs for each line of input, while the one before is being worked off."""
     sent = 0
     for _ in sys.stdin:
         batch = range(sent, sent + 4)
         send(batch)
-        until(lambda: len(recorded()) >= batch.start)  # noqa: B023
+        until(lambda: len(recorded()) >= batch.start, meanwhile)  # noqa: B023
         sent = batch.stop
         print("sent", flush=True)
-    until(lambda: len(recorded()) >= sent)
+    until(lambda: len(recorded()) >= sent, meanwhile)
     return sent
 
 

@@ -22,10 +22,15 @@ def send(batch: range) -> None:
     [jobs[d]] = queues[1].enqueue_many([Queue.prepare_data(record, [d])])
 
 
+def maintain() -> None:
+    """Does now what a worker does every ten minutes: it enqueues jobs whose WATCH has failed."""
+    queues[1].ready_job_registry.cleanup()
+
+
 rq = [sys.executable, "-m", "rq.cli"]
 command = [*rq, "worker", "--url", URL, "--with-scheduler", "high", "default"]
 worker = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr)
-sent = run(send)
+sent = run(send, maintain)
 until(lambda: sum(queue.finished_job_registry.count for queue in queues) == sent)
 assert all(job.return_value(refresh=True) == n for n, job in jobs.items())
 info = subprocess.check_output([*rq, "info", "--url", URL], text=True)
