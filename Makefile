@@ -7,7 +7,7 @@ STATIC := CGO_ENABLED=0
 # Three packages at a time, because each starts servers of its own. Lint does the vetting.
 GO_TEST := FORESHARD_TEST_SERVERS=1 go test -count=1 -p 3 -vet=off
 
-.PHONY: build test test-schedules test-race test-deploy servers lint-tools lint soak drills bench
+.PHONY: build test test-schedules test-race test-race-packages test-race-programs test-deploy servers lint-tools lint soak drills bench
 
 build:
 	go build -o bin/ ./cmd/...
@@ -29,7 +29,14 @@ test-schedules-from-%:
 
 # -short leaves out real Kafka, the released programs and long computations, which make test has covered.
 test-race: servers
-	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e ./...
+	$(MAKE) --no-print-directory -j 2 test-race-programs test-race-packages
+
+test-race-packages:
+	$(GO_TEST) -timeout 1h -race -short $$(go list ./... | grep -v /test/e2e$$)
+
+# These take every stage through a plan, on a ring and in a cluster. make soak has the rest.
+test-race-programs:
+	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e -run 'RunBalances|MoveCancelRollback|AdviseMode|NearCache'
 
 test-deploy: servers
 	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
