@@ -34,9 +34,9 @@ test-race: servers
 test-race-packages:
 	$(GO_TEST) -timeout 1h -race -short $$(go list ./... | grep -v /test/e2e$$)
 
-# These take every stage through a plan, on a ring and in a cluster. make soak has the rest.
+# These run every stage, on a ring and in a cluster. make soak has the rest.
 test-race-programs:
-	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e -run 'RunBalances|MoveCancelRollback|AdviseMode|NearCache'
+	$(GO_TEST) -timeout 1h -race -short ./internal/test/e2e -run 'MoveCancelRollback|WithTLSAndHostNames|NearCache'
 
 test-deploy: servers
 	cd deploy && $(STATIC) $(GO_TEST) -parallel 4 .
