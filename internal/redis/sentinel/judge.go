@@ -32,9 +32,11 @@ type judge struct {
 	announced Report
 	// distrusted has, by Sentinel, what it says and the servers contradict.
 	distrusted map[string]Primary
-	// agreed is what all the Sentinels have said since agreedAt.
-	agreed      Primary
-	agreedAt    time.Time
+	// agreed is what all the Sentinels have said since agreedAt, while the gate's primary was inUse.
+	agreed, inUse Primary
+	agreedAt      time.Time
+	// answeredAt is when the gate's primary last passed a check that the Sentinels' dissent had caused.
+	answeredAt  time.Time
 	promotingAt time.Time
 }
 
@@ -54,7 +56,7 @@ func (j *judge) run(ctx context.Context) {
 }
 
 func (j *judge) decide(ctx context.Context) {
-	reports := slices.DeleteFunc(j.answers(), func(r Report) bool { return j.distrusted[r.Sentinel] == r.Primary })
+	reports := j.trusted(ctx)
 	j.followAgreement(ctx, reports)
 	current, _ := j.gate.current()
 	if newest := slices.MaxFunc(append(reports, j.announced), byConfigEpoch); newest.ConfigEpoch > current.ConfigEpoch {
@@ -68,6 +70,19 @@ func (j *judge) decide(ctx context.Context) {
 			j.gate.confirm(r.Addr, r.asked)
 		}
 	}
+}
+
+// trusted returns the reports that the servers have not contradicted. If that leaves none, it asks the servers again.
+func (j *judge) trusted(ctx context.Context) []Report {
+	all := j.answers()
+	if !slices.ContainsFunc(all, func(r Report) bool { return j.distrusted[r.Sentinel] != r.Primary }) {
+		for _, r := range all {
+			if _, err := j.check(ctx, r.Addr); err == nil {
+				delete(j.distrusted, r.Sentinel)
+			}
+		}
+	}
+	return slices.DeleteFunc(all, func(r Report) bool { return j.distrusted[r.Sentinel] == r.Primary })
 }
 
 // promotion returns why commands wait while a replica is being promoted. It then gets the last writes, and misses no later one.
@@ -118,28 +133,56 @@ func (j *judge) followAgreement(ctx context.Context, reports []Report) {
 		j.agreed = Primary{}
 		return
 	}
-	if j.agreed != reports[0].Primary {
-		j.agreed, j.agreedAt = reports[0].Primary, time.Now()
+	current, _ := j.gate.current()
+	if j.agreed != reports[0].Primary || j.inUse != current {
+		j.agreed, j.inUse, j.agreedAt = reports[0].Primary, current, time.Now()
 	}
 	settled := time.Since(j.agreedAt) >= settleTime
 	if settled && j.agreed != j.announced.Primary {
 		j.announced = Report{}
 	}
-	current, _ := j.gate.current()
 	switch {
 	case j.agreed == current, j.agreed.ConfigEpoch > current.ConfigEpoch:
 	case j.agreed.Addr == current.Addr:
 		if settled {
 			j.gate.follow(current, j.agreed)
 		}
-	default:
-		if _, err := j.check(ctx, current.Addr); err == nil || !settled && !errors.Is(err, errReplica) {
-			return
-		}
-		if _, err := j.check(ctx, j.agreed.Addr); err == nil {
-			j.follow(current, j.agreed)
-		}
+	case j.bearsOutAgreement(ctx, current, settled):
+		j.follow(current, j.agreed)
 	}
+}
+
+// bearsOutAgreement reports whether the servers show that the Sentinels are right to name another address.
+func (j *judge) bearsOutAgreement(ctx context.Context, current Primary, settled bool) bool {
+	old, oldErr := j.check(ctx, current.Addr)
+	if oldErr == nil {
+		j.answeredAt = time.Now()
+	}
+	demoted := errors.Is(oldErr, errReplica)
+	if !settled && !demoted {
+		return false
+	}
+	named, err := j.check(ctx, j.agreed.Addr)
+	switch {
+	case err != nil:
+		return false
+	case oldErr == nil: // the same server, if they have begun or ceased to announce hostnames
+		return named.RunID == old.RunID
+	}
+	return demoted || time.Since(j.answeredAt) >= settleTime && j.hasFollowed(ctx, j.agreed.Addr)
+}
+
+// hasFollowed reports whether a server has data from the time of the log's primary. One that an earlier failover has left behind has none.
+func (j *judge) hasFollowed(ctx context.Context, addr string) bool {
+	if j.follower.control.State().Kind().CheckRoutable() != nil {
+		return true // its nodes have no record
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	marker, err := ownership.MarkerAt(ctx, j.follower, addr)
+	record, _ := ownership.Read(marker) // check has refused a damaged one
+	_, logged := j.gate.current()
+	return err == nil && record != nil && record.Epoch >= logged.Fence
 }
 
 func (j *judge) follow(current, primary Primary) {

@@ -40,12 +40,7 @@ func (s *service) countReplicas(ctx context.Context) {
 		if informed && asked.Sub(count.at) < countEvery {
 			continue
 		}
-		replicas, isPrimary := count.take(ctx, s.follower)
-		switch {
-		case !isPrimary:
-		case informed && (replicas >= count.expected || asked.Sub(count.expectedAt) > forgetAfter):
-			count.expected, count.expectedAt = replicas, asked
-		case !informed && replicas >= count.expected:
+		if count.confirms(ctx, s.follower, informed) {
 			s.gate.confirm(primary.Addr, asked)
 		}
 	}
@@ -56,28 +51,43 @@ type replicaCount struct {
 	addr string
 	conn store.Store
 	at   time.Time
-	// expected is how many replicas it last had in full, at expectedAt, while Sentinels answered.
+	// expected is how many replicas it last had in full, at expectedAt. It falls only while Sentinels answer.
 	expected   int
 	expectedAt time.Time
 }
 
-func (c *replicaCount) take(ctx context.Context, nodes store.Dialer) (replicas int, isPrimary bool) {
+// confirms counts the replicas, and reports whether that stands in for the word of the Sentinels, which an informed process has.
+func (c *replicaCount) confirms(ctx context.Context, nodes store.Dialer, informed bool) bool {
+	role, err := c.ask(ctx, nodes)
+	if err != nil || role.Replica {
+		return false
+	}
+	replicas := len(slices.DeleteFunc(role.Links, func(l store.Link) bool { return !l.Online || l.Lag > maxLag }))
+	// A replica may have been promoted before this process began to count.
+	leftEarlier := c.expectedAt.IsZero() && replicas == 0 && role.FullSyncs+role.PartialSyncs > 0
+	complete := replicas >= c.expected && !leftEarlier
+	if complete || informed && c.at.Sub(c.expectedAt) > forgetAfter {
+		c.expected, c.expectedAt = replicas, c.at
+	}
+	return complete && !informed
+}
+
+func (c *replicaCount) ask(ctx context.Context, nodes store.Dialer) (store.Replication, error) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	c.at = time.Now()
 	if c.conn == nil {
 		conn, err := nodes.Open(ctx, c.addr)
 		if err != nil {
-			return 0, false
+			return store.Replication{}, err
 		}
 		c.conn = conn
 	}
 	role, err := c.conn.Replication(ctx)
 	if err != nil {
 		c.disconnect()
-		return 0, false
 	}
-	return len(slices.DeleteFunc(role.Links, func(l store.Link) bool { return !l.Online || l.Lag > maxLag })), !role.Replica
+	return role, err
 }
 
 func (c *replicaCount) disconnect() {
