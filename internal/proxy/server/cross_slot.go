@@ -101,7 +101,7 @@ func showKey[T string | []byte](key T) string {
 // are split.
 func (s *session) maySpanSlots(splitting bool) bool {
 	if s.multi != nil {
-		return s.handler.join != nil && splitting && !s.watch.active
+		return s.handler.join != nil && splitting && !s.watch.asked
 	}
 	return s.handler.join != nil || splitting && s.handler.has(popsFirst)
 }

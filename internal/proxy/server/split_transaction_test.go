@@ -51,6 +51,14 @@ func TestOnlyWhatNeedNotBeAtomicIsSplit(t *testing.T) {
 	c.send("WATCH %[1]s\nUNWATCH\nMULTI\nINCR %[1]s\nLPOP %[1]s\nINCR %[2]s\nEXEC", a, b).gets("OK", "OK", "OK", "QUEUED", "QUEUED", "QUEUED", "[1 WRONGTYPE …")
 }
 
+func TestATransactionWhoseWatchWasRefusedIsNotSplit(t *testing.T) {
+	f := newFleet(t)
+	a, b, c := f.keyOn("a"), f.keyOn("b"), dial(t, f.splittingProxy())
+	c.send("WATCH %[1]s %[2]s\nMULTI\nINCR %[1]s\nINCR %[2]s\nEXEC", a, b).gets("CROSSSLOT …", "OK", "QUEUED", "QUEUED", "CROSSSLOT …")
+	c.send("WATCH %[1]s %[2]s\nMULTI\nMSET %[1]s 5 %[2]s 5\nEXEC", a, b).gets("CROSSSLOT …", "OK", "CROSSSLOT …", "EXECABORT …")
+	c.send("MULTI\nINCR %s\nINCR %s\nEXEC", a, b).gets("OK", "QUEUED", "QUEUED", "[1 1]")
+}
+
 func TestASplitTransactionKeepsItsScansGoing(t *testing.T) {
 	f := newFleet(t)
 	a, b, c := f.keyOn("a"), f.keyOn("b"), dial(t, f.splittingProxy())

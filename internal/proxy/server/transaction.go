@@ -48,7 +48,8 @@ func (t *transaction) editReplies(reply resp.Value) []byte {
 
 // A watchState is the state of a client's WATCH commands.
 type watchState struct {
-	active bool
+	// asked is set by a WATCH that was refused too: the client may have sent its transaction without waiting for the reply.
+	asked, active bool
 	// dirty is set if a change of the keys may have been missed. EXEC then fails.
 	dirty bool
 	// hashed is the state that gave keys their slot.
@@ -64,7 +65,7 @@ func (s *session) beginMulti() {
 	}
 	s.hashBy(cmp.Or(s.watch.hashed, s.currentHashing()))
 	s.multi = &transaction{request: routing.Request{Commands: bytes.Clone(multiFrame)}, keys: s.watch.keys, edits: map[int]replyEdit{}}
-	if s.SplitTransactions && !s.watch.active {
+	if s.SplitTransactions && !s.watch.asked {
 		s.multi.split = &splitTransaction{pushing: map[ring.Slot]bool{}}
 	}
 	s.answer(ok)
@@ -120,7 +121,7 @@ func (s *session) exec() {
 	case t.aborted:
 		s.refuse("EXECABORT Transaction discarded because of previous errors.")
 	case t.keys.crosses && t.split == nil:
-		s.refuse(t.keys.refusal(s.space, !s.watch.active))
+		s.refuse(t.keys.refusal(s.space, !s.watch.asked))
 	case s.watch.dirty:
 		s.answer(s.null(nullArray))
 	default:
@@ -198,6 +199,7 @@ func (s *session) watchKeys() {
 		s.answer(resp.AppendError(nil, "ERR WATCH inside MULTI is not allowed"))
 		return
 	}
+	s.watch.asked = true
 	if !s.locate() {
 		return
 	}
