@@ -20,10 +20,22 @@ func readable(source string) (ts tokens, ok bool) {
 	return tokenize(body), true
 }
 
-// TouchesNoKey reports whether a script, or all of a library, plainly calls only commands that any node can run.
+// TouchesNoKey reports whether all of a library plainly calls only commands that any node can run.
 func TouchesNoKey(source string) bool {
 	ts, ok := readable(source)
 	return ok && !ts.mayTouchKeys()
+}
+
+// RunsAnywhere is [TouchesNoKey] for a script, which may also pass redis on or have a variable named server. Such a
+// script has a guard, which refuses any key that reading it has missed.
+func RunsAnywhere(source string) bool {
+	ts, ok := readable(source)
+	for at := range ts {
+		if ts.is(at, ".") && ts.is(at+1, "call", "pcall") && !ts.callsHarmless(at+2) {
+			return !ts.mayTouchKeys()
+		}
+	}
+	return ok && !ts.reachesGlobals()
 }
 
 func (ts tokens) mayTouchKeys() bool {

@@ -119,6 +119,7 @@ func FuzzGuard(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, source string) {
 		lua.LibraryReach(source)
+		lua.RunsAnywhere(source)
 		lua.KeylessFunctions(source)
 		lua.NodeWideFunctions(source)
 		if key := lua.FindFirstKey(source); key != nil {

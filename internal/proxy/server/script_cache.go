@@ -66,7 +66,7 @@ func parseDigest(text []byte) (d digest, valid bool) {
 }
 
 func newScript(source []byte) *script {
-	s := &script{name: hexDigest(source), keyless: lua.TouchesNoKey(string(source)), firstKey: lua.FindFirstKey(string(source)), needsWrite: needsWriteRight.Match(source)}
+	s := &script{name: hexDigest(source), keyless: lua.RunsAnywhere(string(source)), firstKey: lua.FindFirstKey(string(source)), needsWrite: needsWriteRight.Match(source)}
 	guarded := lua.Guard(string(source), string(s.name))
 	s.source, s.needs = []byte(guarded), []*routing.Setup{newSetup("SCRIPT", "LOAD", guarded)}
 	s.sent = hexDigest(s.source)

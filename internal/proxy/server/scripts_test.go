@@ -64,6 +64,19 @@ func TestAScriptWithoutKeysCannotWrite(t *testing.T) {
 	f.dial().send(`EVAL "return redis.call('PUBLISH','news',1)" 0`).gets("0")
 }
 
+func TestAScriptWithoutKeysMayMentionTheServer(t *testing.T) {
+	c := fleetOf(t, testenv.Redis, "a").dial()
+	for script, want := range map[string]string{
+		"local server = ARGV[1] return server":       "x",
+		"return cjson.encode({server = ARGV[1]})":    `{"server":"x"}`,
+		"local api = redis return #api.call('TIME')": "2",
+		"local api = redis return api.call('INFO')":  lua.ErrKeyless,
+		"#!lua\nreturn redis['call']('SET', 'k', 1)": lua.ErrKeyless + "…",
+	} {
+		c.send("EVAL %q 0 x", script).gets(want)
+	}
+}
+
 func TestAFunctionWithoutKeysRunsOnlyIfAnyNodeWouldAnswerAlike(t *testing.T) {
 	c := newFleet(t).dial()
 	c.send("FUNCTION LOAD %q", `#!lua name=lib
