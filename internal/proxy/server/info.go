@@ -25,10 +25,11 @@ func (s *session) info() {
 	all, state, uptime := len(s.Args) == 1 || asked("default", "all", "everything"), s.Control.State(), time.Since(s.started)
 	own := []string{fmt.Sprint("foreshard_epoch:", state.Epoch), fmt.Sprint("foreshard_nodes:", len(state.Nodes))}
 	var totals fleetTotals
+	var silent int
 	if all || asked("memory", "stats", "cpu") {
 		s.flush()
-		nodes, silent := s.readNodeInfos(state)
-		totals, own = nodes, append(own, fmt.Sprint("foreshard_silent_nodes:", silent))
+		totals, silent = s.readNodeInfos(state)
+		own = append(own, fmt.Sprint("foreshard_silent_nodes:", silent))
 	}
 	var sections []string
 	for _, section := range []struct {
@@ -50,7 +51,7 @@ func (s *session) info() {
 		{"Cluster", []string{"cluster_enabled:0"}},
 		{"Foreshard", own},
 	} {
-		if all || asked(strings.ToLower(section.name)) {
+		if all || asked(strings.ToLower(section.name)) || section.name == "Foreshard" && silent > 0 {
 			sections = append(sections, strings.Join(append([]string{"# " + section.name}, section.lines...), "\r\n")+"\r\n")
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -45,6 +46,30 @@ func TestInfoAddsUpTheNodes(t *testing.T) {
 	c.await("maxmemory:1178599424\r", "INFO")
 	f.servers["b"].Signal(syscall.SIGCONT)
 	c.await("foreshard_silent_nodes:0\r", "INFO")
+}
+
+func TestInfoSaysThatANodeIsMissingFromItsSums(t *testing.T) {
+	f := newFleet(t)
+	f.servers["b"].Kill()
+	if got := f.dial().do("INFO memory"); !strings.Contains(got, "\nforeshard_silent_nodes:") {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestInfoAnswersWithinAClientsTimeoutWhileANodeHangs(t *testing.T) {
+	const shortestDefaultTimeout = time.Second // redis-rb's
+	f := newFleet(t)
+	c := f.dial()
+	testenv.Eventually(t, func() error { // a loaded machine takes more tries
+		c.await("foreshard_silent_nodes:0\r", "INFO")
+		f.servers["b"].Signal(syscall.SIGSTOP)
+		defer f.servers["b"].Signal(syscall.SIGCONT)
+		began := time.Now()
+		if got := c.do("INFO"); time.Since(began) >= shortestDefaultTimeout || !strings.Contains(got, "foreshard_silent_nodes:1\r") {
+			return fmt.Errorf("after %s: %q", time.Since(began), got)
+		}
+		return nil
+	})
 }
 
 func TestClientListHasTheProxysOwnClients(t *testing.T) {

@@ -12,8 +12,9 @@ import (
 	"github.com/foreshard/foreshard/internal/redis/store"
 )
 
-// nodeInfoWait is how long INFO waits for a node. Clients call it as they connect, which a hung node must not stop.
-const nodeInfoWait = time.Second
+// INFO waits this long for a node, and longer the first time, when there are no earlier figures. Clients call it as
+// they connect, which a hung node must not stop.
+const nodeInfoWait, firstNodeInfoWait = 200 * time.Millisecond, time.Second
 
 var nodeInfoFrame = resp.AppendCommand(nil, "INFO", "memory", "stats", "cpu")
 
@@ -41,12 +42,13 @@ func (p *Proxy) readNodeInfos(state *control.State) (nodes []map[string]string, 
 	maps.DeleteFunc(infos.byNode, func(name string, _ *nodeInfo) bool { return state.NodeIndex(name) < 0 })
 	asked := make([]*nodeInfo, len(state.Nodes))
 	for i, node := range state.Nodes {
+		wait := nodeInfoWait
 		if infos.byNode[node.Name] == nil {
-			infos.byNode[node.Name] = &nodeInfo{}
+			infos.byNode[node.Name], wait = &nodeInfo{}, firstNodeInfoWait
 		}
 		asked[i] = infos.byNode[node.Name]
 		if asked[i].reading == nil {
-			p.startReading(node, asked[i])
+			p.startReading(node, asked[i], wait)
 		}
 		readings = append(readings, asked[i].reading)
 	}
@@ -68,8 +70,8 @@ func (p *Proxy) readNodeInfos(state *control.State) (nodes []map[string]string, 
 	return nodes, silent
 }
 
-func (p *Proxy) startReading(node control.Node, info *nodeInfo) {
-	limited, cancel := context.WithTimeout(context.Background(), nodeInfoWait)
+func (p *Proxy) startReading(node control.Node, info *nodeInfo, wait time.Duration) {
+	limited, cancel := context.WithTimeout(context.Background(), wait)
 	reading, finish := context.WithCancelCause(limited)
 	info.reading = reading
 	p.background.Go(func() {
