@@ -180,6 +180,8 @@ func (c caller) changeHashing() {
 	c.want(http.StatusConflict, "POST /v1/home", "")
 	c.ok("POST /v1/prefixes/remove", `{"prefixes": ["rq:"]}`)
 	c.ok("POST /v1/home", "")
+	c.await("GET /v1/status", `"home":true`)
+	c.await("GET /v1/status", "home --leave")
 	c.ok("POST /v1/home/leave", "")
 	c.await("GET /v1/actions", "leave-home")
 }

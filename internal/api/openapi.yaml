@@ -456,6 +456,7 @@ components:
         epoch: {type: integer}
         slots: {type: integer}
         paused: {type: boolean}
+        home: {type: boolean, description: Set while slots may move only to where twemproxy has them.}
         storage: {type: string, description: "Why the embedded broker cannot write to its disk, if it cannot."}
         kind: {type: string, enum: [ring, cluster, watched]}
         now: {$ref: "#/components/schemas/Time"}
@@ -503,7 +504,7 @@ components:
         cause:
           type: string
           description: Why there is a plan, or why there is none.
-          enum: [draining, capacity, imbalance, fanout, fragmented, no-load, paused, balanced, uncertain, dismissed, in-flight, no-budget, no-gain, measuring, blocked, standing-by, catching-up, stale]
+          enum: [draining, capacity, imbalance, fanout, fragmented, no-load, paused, balanced, uncertain, dismissed, in-flight, no-budget, no-gain, measuring, blocked, home, standing-by, catching-up, stale]
         reason: {type: string, description: The same in words.}
         rate: {type: number, description: The load of the last few seconds.}
         hot_keys: {type: array, items: {$ref: "#/components/schemas/HotKey"}}
@@ -693,6 +694,7 @@ components:
           nullable: true
           items: {type: object, required: [from, to, slots], properties: {from: {type: string}, to: {type: string}, slots: {$ref: "#/components/schemas/Ranges"}}}
         salvageable: {type: array, items: {type: string}, description: Moves whose copy a forced rollback would save.}
+        unchecked: {type: array, items: {type: string}, description: New owners in a twemproxy pool whose search for stale keys was cut short.}
         removed: {type: boolean, description: False until the loss is confirmed.}
     Action:
       type: object

@@ -18,6 +18,8 @@ type Status struct {
 	Epoch  int64  `json:"epoch"`
 	Slots  int    `json:"slots"`
 	Paused bool   `json:"paused"`
+	// Home is set while slots may move only to where twemproxy has them.
+	Home bool `json:"home,omitempty"`
 	// Storage says why the embedded broker cannot write to its disk, if it cannot.
 	Storage string `json:"storage,omitempty"`
 	// Kind is ring, cluster, or watched for standalone nodes that something else shards.

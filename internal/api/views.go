@@ -11,7 +11,7 @@ import (
 
 func statusOf(fleet string, state *control.State, outlook fleetview.Outlook) Status {
 	status := Status{
-		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Kind: string(state.Kind()),
+		Fleet: fleet, Epoch: state.Epoch, Slots: state.Space().Len(), Paused: state.Paused, Home: state.Home, Kind: string(state.Kind()),
 		Moves: movesOf(state, state.Active()), Outlook: outlook,
 	}
 	owned := state.Placement.ByNode()

@@ -87,6 +87,9 @@ func writeFleetLine(w io.Writer, status api.Status) {
 	if status.Paused {
 		fmt.Fprint(w, ", PAUSED")
 	}
+	if status.Home {
+		fmt.Fprint(w, ", KEPT AT HOME for twemproxy")
+	}
 	if r, found := mostUneven(outlook.Resources); found {
 		fmt.Fprintf(w, "; imbalance %.2f now, %s forecast, in %s", r.Imbalance, describeRatio(r.ForecastImbalance), r.Resource.Title())
 	} else if outlook.Imbalance > 0 {

@@ -112,8 +112,10 @@ func TestStatusSaysWhyAutoModeWaitsAndWhatIsNotMeasured(t *testing.T) {
 		o.Nodes[n].Unseen = []string{fmt.Sprintf("MONITOR is denied at 10.0.0.%d:6379", n)}
 	}
 	o.Nodes[1].Unseen = append(o.Nodes[1].Unseen, "\x1b[2J")
+	printStatus(t, status, false).omits("HOME")
+	status.Home = true
 	printStatus(t, status, false).says(
-		"STOPPED: two plans made things worse", "`foreshard resume`", "until Thu 2026-03-05 01:00 UTC, in 16 h",
+		"KEPT AT HOME", "STOPPED: two plans made things worse", "`foreshard resume`", "until Thu 2026-03-05 01:00 UTC, in 16 h",
 		"Not measured on any node: MONITOR is denied at 10.0.0.0:6379\nNot measured on n1: \"\\x1b[2J\"",
 	)
 }

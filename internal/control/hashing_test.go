@@ -75,6 +75,9 @@ func TestSlotsThatAreKeptAtHomeGoNowhereElse(t *testing.T) {
 	for _, r := range []control.Record{away, s.state.Move("back.1").Step(control.KindRollback), gathering(7, 9000)} {
 		testenv.WantError(t, s.refusal(r), "home --leave")
 	}
+	fleet := control.Fleet{ID: "story", Slots: ring.DefaultSlots, Nodes: s.state.Nodes, Hashing: s.state.Space().Hashing()}
+	s.apply(control.Recover(fleet, s.state.Placement.ByNode(), s.state.Epoch+1))
+	testenv.WantError(t, s.refusal(away), "home --leave")
 	s.apply(control.Record{Kind: control.KindLeaveHome})
 	if err := s.refusal(away); err != nil {
 		t.Error(err)

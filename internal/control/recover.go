@@ -28,7 +28,8 @@ func (s *State) recover(r Record) error {
 	case r.Epoch <= s.Epoch:
 		return fmt.Errorf("epoch %d is not above the log's, %d", r.Epoch, s.Epoch)
 	}
-	*s = State{Next: s.Next, FleetID: r.Fleet.ID, Epoch: r.Epoch, Paused: s.Paused, Actions: s.Actions, kind: Ring, recovered: s.Next}
+	home := s.Home && r.Fleet.Hashing.Twemproxy != nil && len(r.Fleet.Hashing.Colocate) == 0 // twemproxy may be serving
+	*s = State{Next: s.Next, FleetID: r.Fleet.ID, Epoch: r.Epoch, Paused: s.Paused, Home: home, Actions: s.Actions, kind: Ring, recovered: s.Next}
 	space, err := r.Fleet.Space()
 	if err != nil {
 		return err

@@ -14,7 +14,7 @@ const prefix = "foreshard_planner_"
 var causes = []decide.Cause{
 	decide.Draining, decide.Capacity, decide.Imbalance, decide.Fanout, decide.Fragmented,
 	decide.NoLoad, decide.Paused, decide.Balanced, decide.Uncertain, decide.Dismissed, decide.InFlight, decide.NoBudget, decide.NoGain,
-	decide.Measuring, decide.Blocked,
+	decide.Measuring, decide.Blocked, decide.AtHome,
 }
 
 type metrics struct {

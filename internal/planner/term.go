@@ -271,7 +271,7 @@ func needsDecisionNow(before, after *control.State) bool {
 		a.Fence, b.Fence = 0, 0
 		return a == b
 	}
-	return before.Paused != after.Paused || !slices.EqualFunc(before.Nodes, after.Nodes, same) ||
+	return before.Paused != after.Paused || before.Home != after.Home || !slices.EqualFunc(before.Nodes, after.Nodes, same) ||
 		len(before.Active()) > 0 && len(after.Active()) == 0
 }
 

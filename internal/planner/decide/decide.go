@@ -56,7 +56,7 @@ func (c *Core) decide(v *planningView, pending *Plan) Decision {
 	var planned []int
 	if pending != nil {
 		planned = v.placementAfter(pending)
-		if planned == nil || solver.Evaluate(v.problem, planned).Violation {
+		if planned == nil || v.state.Home || solver.Evaluate(v.problem, planned).Violation {
 			pending, planned = nil, nil
 		}
 	}

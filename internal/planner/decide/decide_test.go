@@ -205,6 +205,17 @@ func TestPendingPlanKeepsItsIDWhileItIsGood(t *testing.T) {
 	}
 }
 
+func TestNothingIsProposedWhileSlotsAreKeptAtHome(t *testing.T) {
+	t.Parallel()
+	w := skewed(t, every(2*time.Second))
+	pending := w.window().expect(Imbalance)
+	state := *w.log.State()
+	state.Home = true
+	if d := w.Decide(&state, pending); d.Cause != AtHome || d.Plan != nil {
+		t.Errorf("decided %s (%s), with plan %+v", d.Cause, d.Reason, d.Plan)
+	}
+}
+
 func TestNothingIsPlannedWhilePausedDismissedOrBlind(t *testing.T) {
 	t.Parallel()
 	w := skewed(t, every(2*time.Second))

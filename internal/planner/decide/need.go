@@ -227,6 +227,8 @@ func (c *Core) reasonToWait(v *planningView, need Decision) (Decision, bool) {
 	switch {
 	case v.state.Paused:
 		return Decision{Cause: Paused, Reason: "moves are paused; `foreshard resume` lets them go on"}, true
+	case v.state.Home:
+		return Decision{Cause: AtHome, Reason: "slots are kept at home for twemproxy; once that is stopped, `foreshard home --leave` lets them move again"}, true
 	case c.learned.NoPlansUntil.After(c.now()):
 		return Decision{Cause: Dismissed, Reason: "a plan was dismissed, so there is no other until " + formatTime(c.learned.NoPlansUntil)}, true
 	case need.Cause == Draining:

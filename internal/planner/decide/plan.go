@@ -94,6 +94,8 @@ const (
 	InFlight  Cause = "in-flight"
 	NoBudget  Cause = "no-budget"
 	NoGain    Cause = "no-gain"
+	// AtHome means that a pool's slots are kept where twemproxy has them.
+	AtHome Cause = "home"
 	// Measuring is the wait for the last plan's outcome.
 	Measuring Cause = "measuring"
 	// Blocked means that the moves that would help were aborted for a cause that still stands.

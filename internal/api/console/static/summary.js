@@ -22,6 +22,7 @@ const CAUSES = {
   fragmented: ['info', 'The slot map is fragmented'],
   'no-load': ['', 'No load to plan from'],
   paused: ['warn', 'Moves are paused'],
+  home: ['info', 'Slots are kept at home'],
   balanced: ['good', 'The fleet is balanced'],
   uncertain: ['', 'Too early to tell'],
   dismissed: ['', 'Holding back'],
