@@ -78,11 +78,12 @@ func pinReason(cause string) string {
 	const unpin = "Then remove the pins by sending the node: " + UnpinCommand
 	if digest, found := strings.CutPrefix(cause, CauseScript); found {
 		return fmt.Sprintf("script %s uses keys that it does not declare, which a move would separate from it. "+
-			"Give all its keys one {hash tag} (in Dramatiq, namespace=\"{dramatiq}\"), and let the old keys drain. %s", digest, unpin)
+			"If they all begin with the key that it declares, run `foreshard colocate add PREFIX` with that key (in Dramatiq, dramatiq), and the pins go. "+
+			"Otherwise give all its keys one {hash tag}, and let the old keys drain. %s", digest, unpin)
 	}
 	if library, found := strings.CutPrefix(cause, CauseLibrary); found {
 		return fmt.Sprintf("function library %s may use keys that its calls do not declare, which a move would separate from it. "+
-			"Declare them or give them one {hash tag}; if that is so already, add the line %q to the library. %s", library, DeclaredKeysComment, unpin)
+			"Declare them or give them one colocated prefix or {hash tag}; if that is so already, add the line %q to the library. %s", library, DeclaredKeysComment, unpin)
 	}
 	return cause
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 )
 
@@ -62,6 +63,9 @@ func (c *Changes) Add(keys ...string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, key := range keys {
+		if strings.HasPrefix(key, StalePrefix) { // a page of them would push a signal out
+			continue
+		}
 		if IsOwn(key) {
 			c.signals = append(c.signals[max(0, len(c.signals)-keptSignals):], key)
 			c.wake()

@@ -23,6 +23,18 @@ func TestChangesAreBounded(t *testing.T) {
 	}
 }
 
+func TestKeysThatAreSetAsideHideNoSignal(t *testing.T) {
+	changes := NewChanges(func(string) bool { return true })
+	changes.Add(SignalPrefix + "id")
+	for i := range 1000 {
+		changes.Add(fmt.Sprint(StalePrefix, i))
+	}
+	arrived, _ := changes.Arrived("id")
+	if keys, err := changes.Take(); !arrived || len(keys) > 0 || err != nil {
+		t.Errorf("the signal has arrived: %t, with %d keys and %v", arrived, len(keys), err)
+	}
+}
+
 // Routers and migrators of different releases meet on the nodes.
 func TestNamesOnNodesAreStable(t *testing.T) {
 	got := fmt.Sprintln(MarkerKey, Marker{RunID: "run"}.At("fleet", 7), RouterName("fleet", 7), SignalPrefix, MoveToken("fleet", "p.1", 9), Seal("fleet", "p.1", 9, 1))
