@@ -228,6 +228,18 @@ func TestAFormerPrimaryIsNotTakenForItsNode(t *testing.T) {
 	}
 }
 
+func TestAPoolsFileMayBeOlderThanTheFleet(t *testing.T) {
+	f := newFleet(t)
+	f.record("a", "b", "c")
+	f.nodes["left:1"] = memstore.NewNode("left:1", time.Now)
+	r := f.recovery(controltest.NewLog(t), members[0],
+		control.Node{Name: "b", Addr: "failed-over:1"}, control.Node{Name: "dead", Addr: "dead:1"}, control.Node{Name: "left", Addr: "left:1"})
+	r.Hashing.Twemproxy = &ring.Twemproxy{} // the records give the hashing
+	if found := f.recovers(r).Nodes; len(found) != len(members) {
+		t.Errorf("the fleet has %+v", found)
+	}
+}
+
 func TestAnOwnerThatLostItsSealIsInDoubt(t *testing.T) {
 	f := newFleet(t)
 	f.freeze()

@@ -71,6 +71,9 @@ func (r Recovery) withGivenNodes(known []control.Node) []control.Node {
 func (r Recovery) readNodes(ctx context.Context) ([]*node, error) {
 	var nodes []*node
 	recorded := r.recordedMembers(ctx)
+	if r.Hashing.Twemproxy != nil && len(recorded) > 0 {
+		r.Nodes = slices.DeleteFunc(slices.Clone(r.Nodes), func(server control.Node) bool { return r.isOutdated(ctx, server, recorded) })
+	}
 	for i, member := range r.withGivenNodes(recorded) {
 		n, err := r.readNode(ctx, member)
 		if err != nil {
@@ -97,6 +100,21 @@ func (r Recovery) readNodes(ctx context.Context) ([]*node, error) {
 		return nil, fmt.Errorf("node %s has no ownership record, so it cannot name the other nodes: give every node with --node", nodes[0].Name)
 	}
 	return nodes, nil
+}
+
+// isOutdated reports whether a server of a pool's file has left the fleet, or has been replaced by one that answers.
+// The file lists them as they were when the fleet was created.
+func (r Recovery) isOutdated(ctx context.Context, server control.Node, recorded []control.Node) bool {
+	if at := slices.IndexFunc(recorded, func(n control.Node) bool { return n.Name == server.Name }); at >= 0 {
+		now, err := r.readNode(ctx, recorded[at])
+		if err != nil || now.record == nil || now.record.Node != server.Name {
+			return false
+		}
+		listed, err := r.readNode(ctx, server)
+		return err != nil || listed.record == nil || compareRecords(listed.record, now.record) <= 0
+	}
+	listed, err := r.readNode(ctx, server)
+	return err != nil || ownership.FleetOf(listed.marker) == ""
 }
 
 // checkNotReplaced refuses a given address if the node's recorded one has a primary that is at least as recent, as after a failover.
