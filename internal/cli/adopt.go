@@ -30,7 +30,11 @@ On a running fleet a misplaced key may be an old copy, as after a restart from a
 Moving it would bring a deleted key back. --discard moves nothing, and deletes the misplaced keys
 whose owner has a key of the same name.` + whichFleet,
 		Example: "  foreshard adopt --node a=10.0.0.1:6379 --node b=10.0.0.2:6379",
-	}, func(r *remote, auditor operate.Auditor, _ *control.State) error {
+	}, func(r *remote, auditor operate.Auditor, state *control.State) error {
+		if onlyStaleKeys(state) && !auditor.Running {
+			return errors.New("a twemproxy pool needs no adopting, which would bring its stale keys back: `foreshard run --twemproxy` takes it over as it is. " +
+				"Once that runs, `foreshard adopt --discard` deletes them")
+		}
 		adopter.Auditor = auditor
 		return adopt(r, adopter, yes)
 	})

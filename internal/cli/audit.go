@@ -90,6 +90,10 @@ func audit(r *remote, auditor operate.Auditor, state *control.State) error {
 	if err = errors.Join(append(failures, err)...); err != nil || left == 0 {
 		return err
 	}
+	if onlyStaleKeys(state) && !auditor.Running {
+		return fmt.Errorf("%d keys are stale: twemproxy does not look for them where they are, and neither will Foreshard. "+
+			"`foreshard run --twemproxy` takes the pool over as it is", left)
+	}
 	if !auditor.Running {
 		return fmt.Errorf("%d keys are misplaced for a new fleet of these nodes. The clients that wrote them find them only where they are. %s", left, handOver)
 	}
@@ -98,6 +102,11 @@ func audit(r *remote, auditor operate.Auditor, state *control.State) error {
 	}
 	return fmt.Errorf("%d keys are misplaced, so clients of the proxy do not find them. They may be old copies, or the live data of a client "+
 		"that uses the nodes directly: find out what wrote them, and then see `foreshard adopt --help`", left)
+}
+
+// onlyStaleKeys reports whether keys are placed as twemproxy places them, so that its clients find no misplaced key either.
+func onlyStaleKeys(state *control.State) bool {
+	return state.Pool() != nil && len(state.Space().Hashing().Colocate) == 0
 }
 
 // checkNotAdvising fails in advise mode, in which the nodes' clients need not follow the placement.

@@ -33,8 +33,10 @@ If a move fails, run the command again.`,
 			Example: "  foreshard colocate add rq: --wait\n  foreshard colocate add celery,unacked",
 		}, "add"),
 		prefixCommand(&cobra.Command{
-			Use:     "remove PREFIX ...",
-			Short:   "Spread a prefix's keys over the nodes again, while clients go on",
+			Use:   "remove PREFIX ...",
+			Short: "Spread a prefix's keys over the nodes again, while clients go on",
+			Long: `Spreads a prefix's keys over the nodes again, by ordinary moves. A script that uses them without
+declaring them, as those of Dramatiq and BullMQ do, then no longer finds them: let its queues drain first.`,
 			Example: "  foreshard colocate remove rq: --wait",
 		}, "remove"),
 	)
@@ -92,6 +94,9 @@ func prefixCommand(cmd *cobra.Command, action string) *cobra.Command {
 		}
 		if action == "add" && state.Kind() == control.Ring && state.Space().Hashing().IsZero() {
 			fmt.Fprintf(r.ErrOrStderr(), "Note: %s.\n", hashingVersionNote)
+		}
+		if action == "remove" {
+			fmt.Fprintln(r.ErrOrStderr(), "Note: take the prefix out of any --colocate too, or that process will not start again.")
 		}
 		if err := r.start(api.Request{Prefixes: groups}, control.Moved, "No key has to move.", "prefixes", action); err != nil || !r.wait {
 			return err

@@ -179,6 +179,9 @@ func nodeRemoveCommand() *cobra.Command {
 		if !removal.Removed {
 			return errors.New("the node's slots have changed meanwhile, so nothing was removed: run the command again")
 		}
+		for _, node := range removal.Unchecked {
+			fmt.Fprintf(r.ErrOrStderr(), "Warning: there was no time to search all of node %s for stale keys, so old values may show in the slots that it has taken.\n", plain(node))
+		}
 		return r.print(removal, func(w io.Writer) { fmt.Fprintf(w, "Node %s is removed.\n", removal.Node) })
 	})
 	r.Flags().BoolVar(&yes, "yes", false, "do not ask before losing a dead node's keys")

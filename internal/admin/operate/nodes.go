@@ -81,7 +81,11 @@ func (o Operator) AddNode(ctx context.Context, node control.Node) (string, error
 	if err != nil {
 		return "", err
 	}
-	share := base.Placement().ByNode()[node.Name].Without(state.Busy())
+	share := base.Placement().ByNode()[node.Name]
+	if home := state.Space().Home(); home != nil && len(home.ByNode()[node.Name]) > 0 {
+		share = home.ByNode()[node.Name] // a server of the pool comes back
+	}
+	share = share.Without(state.Busy())
 	record.Plan = o.plan("node "+node.Name+" has joined", state.TransfersOf(share, func(ring.Slot) string { return node.Name }))
 	if record.Plan != nil {
 		if err := o.CheckMoves(ctx, joined, record.Plan.Moves); err != nil {

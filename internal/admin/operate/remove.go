@@ -25,6 +25,8 @@ type Removal struct {
 	NewOwners []control.Transfer `json:"heirs"`
 	// Salvageable moves still have a whole copy of some of the slots, which a forced rollback saves.
 	Salvageable []string `json:"salvageable,omitempty"`
+	// Unchecked new owners in a twemproxy pool have more keys than could be searched for stale ones of the lost slots.
+	Unchecked []string `json:"unchecked,omitempty"`
 	// Removed is false if the loss has yet to be confirmed.
 	Removed bool `json:"removed"`
 }
@@ -49,11 +51,13 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 	if err != nil || removal.Lost.String() != confirmed.String() {
 		return removal, err
 	}
-	for _, newOwner := range removal.NewOwners {
-		node, _ := state.Node(newOwner.To)
-		if err := o.checkKeys(ctx, state, node, spotCheckKeys); err != nil {
-			return removal, fmt.Errorf("%w. Stale ones must not become visible: see `foreshard adopt --discard`", err)
-		}
+	if state.Pool() != nil {
+		removal.Unchecked, err = o.setStaleKeysAside(ctx, state, removal.NewOwners)
+	} else {
+		err = o.checkNoStaleKeys(ctx, state, removal.NewOwners)
+	}
+	if err != nil {
+		return removal, err
 	}
 	_, err = o.append(ctx, control.Record{Kind: control.KindRemoveNode, Node: &control.Node{Name: name}, NewOwners: removal.NewOwners})
 	removal.Removed = err == nil
@@ -62,6 +66,16 @@ func (o Operator) RemoveNode(ctx context.Context, name string, confirmed ring.Ra
 		o.release(ctx, node)
 	}
 	return removal, err
+}
+
+func (o Operator) checkNoStaleKeys(ctx context.Context, state *control.State, newOwners []control.Transfer) error {
+	for _, newOwner := range newOwners {
+		node, _ := state.Node(newOwner.To)
+		if err := o.checkKeys(ctx, state, node, spotCheckKeys); err != nil {
+			return fmt.Errorf("%w. Stale ones must not become visible: see `foreshard adopt --discard`", err)
+		}
+	}
+	return nil
 }
 
 func (o Operator) removalOf(ctx context.Context, state *control.State, name string, fleet map[string]store.Stats) (Removal, error) {
