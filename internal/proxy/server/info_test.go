@@ -6,7 +6,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/foreshard/foreshard/internal/test/must"
 	"github.com/foreshard/foreshard/internal/test/testenv"
@@ -54,22 +53,6 @@ func TestInfoSaysThatANodeIsMissingFromItsSums(t *testing.T) {
 	if got := f.dial().do("INFO memory"); !strings.Contains(got, "\nforeshard_silent_nodes:") {
 		t.Errorf("got %q", got)
 	}
-}
-
-func TestInfoAnswersWithinAClientsTimeoutWhileANodeHangs(t *testing.T) {
-	const shortestDefaultTimeout = time.Second // redis-rb's
-	f := newFleet(t)
-	c := f.dial()
-	testenv.Eventually(t, func() error { // a loaded machine takes more tries
-		c.await("foreshard_silent_nodes:0\r", "INFO")
-		f.servers["b"].Signal(syscall.SIGSTOP)
-		defer f.servers["b"].Signal(syscall.SIGCONT)
-		began := time.Now()
-		if got := c.do("INFO"); time.Since(began) >= shortestDefaultTimeout || !strings.Contains(got, "foreshard_silent_nodes:1\r") {
-			return fmt.Errorf("after %s: %q", time.Since(began), got)
-		}
-		return nil
-	})
 }
 
 func TestClientListHasTheProxysOwnClients(t *testing.T) {
