@@ -39,6 +39,7 @@ func accuracy(found []Key, exact map[string]float64) (precision, recall float64)
 }
 
 func TestTargetsOnZipf(t *testing.T) {
+	testenv.SkipIfShort(t)
 	const keys, accesses, parts = 1_000_000, 4_000_000, 4
 	for _, c := range []struct{ exponent, single, merged float64 }{{0.8, 0.99, 0.98}, {0.99, 1, 0.99}, {1.2, 1, 1}} {
 		t.Run(fmt.Sprint(c.exponent), func(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"github.com/foreshard/foreshard/internal/analyzer/aggregate/replay"
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/planner/decide"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/events"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
@@ -97,6 +98,7 @@ func output(t *testing.T, r *Result) string {
 }
 
 func TestOnAGeneratedTrace(t *testing.T) {
+	testenv.SkipIfShort(t)
 	cfg, trace := config(4, 3*time.Hour), shifts(6)
 	whole := mustRun(t, cfg, each(trace))
 
@@ -126,6 +128,7 @@ func TestOnAGeneratedTrace(t *testing.T) {
 }
 
 func TestMovesLandNoSoonerThanTheLead(t *testing.T) {
+	testenv.SkipIfShort(t)
 	for lead, want := range map[time.Duration]time.Duration{time.Nanosecond: 3, 0: 6, time.Hour: 6, 7 * time.Hour: 12} {
 		cfg := config(4, 3*time.Hour)
 		cfg.Planner.Lead = lead

@@ -68,6 +68,7 @@ func withoutRequests(list []events.Event) []events.Event {
 }
 
 func TestTheNodesNeeded(t *testing.T) {
+	testenv.SkipIfShort(t)
 	cfg := config(4, 3*time.Hour)
 	list := withoutRequests(shifts(4))
 	state := must.Get(cfg.fleet())

@@ -143,6 +143,7 @@ func TestInMemory(t *testing.T) {
 }
 
 func TestOnRedis(t *testing.T) {
+	testenv.SkipIfShort(t)
 	program, expectEnded := trackedServer(t, "redis-server")
 	var output reader
 	r, err := runFast(t.Context(), t, Config{Servers: []string{program}, commands: 30_000, beforeCheck: func(s *demoRun) {
@@ -196,6 +197,7 @@ func evenTrace(t *testing.T) string {
 }
 
 func TestTheCheckFindsDamage(t *testing.T) {
+	testenv.SkipIfShort(t)
 	var output reader
 	r, err := runFast(t.Context(), t, Config{Trace: evenTrace(t), commands: 9600, beforeCheck: func(s *demoRun) {
 		checker := s.client.checker

@@ -30,6 +30,7 @@ func (w *simFleet) capacities(requests ...float64) {
 }
 
 func TestMovesInTheMorningForAnOverloadInTheEvening(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := newSimFleet(t, onCapacityAlone(time.Hour), nodes("a", "b", "c"))
 	evening := w.load("a", 30, 100*3600)
@@ -107,6 +108,7 @@ func TestReadyForTheLossOfANodeOrAZone(t *testing.T) {
 }
 
 func TestSurviveAffectsOnlyARing(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	for kind, create := range map[control.FleetKind]control.Record{
 		control.Ring:    control.Create(control.Fleet{ID: "test", Slots: ring.DefaultSlots, Nodes: nodes("a", "b")}),
@@ -202,6 +204,7 @@ func TestSharesGiveWayToLimits(t *testing.T) {
 }
 
 func TestAFleetWithOneSmallNodeComesToRest(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := newSimFleet(t, every(2*time.Second), nodes("a", "b", "c"))
 	w.load("a", 36, 2400)

@@ -23,6 +23,7 @@ import (
 )
 
 func TestRestartsChangeNoPlan(t *testing.T) {
+	testenv.SkipIfShort(t)
 	history := func(restart bool) (plans []*Plan) {
 		w := skewed(t, every(time.Hour))
 		for _, node := range []string{"b", "c", "a"} {

@@ -94,6 +94,7 @@ func TestKeysUsedTogetherEndUpTogether(t *testing.T) {
 }
 
 func TestDominantSlotIsReportedAndNeverPassedAround(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	hot := w.load("a", 1, 30_000)[0]
@@ -136,6 +137,7 @@ func TestMovesInFlightCountAsMadeEvenAfterARestart(t *testing.T) {
 }
 
 func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := newSimFleet(t, every(time.Minute), nodes("a", "b"))
 	w.load("a", 2, 10_000)
@@ -154,6 +156,7 @@ func TestBacksOffFromAbortedSlotsForLongerEachTime(t *testing.T) {
 }
 
 func TestCooldownAndPinsKeepSlotsInPlace(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	cfg := every(2 * time.Second)
 	cfg.Cooldown, cfg.Pinned = time.Hour, ring.Ranges{{First: 0, Last: 60}}
@@ -185,6 +188,7 @@ func TestChurnBudgetBoundsWhatMovesAndComesBack(t *testing.T) {
 }
 
 func TestPendingPlanKeepsItsIDWhileItIsGood(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	w := skewed(t, every(2*time.Second))
 	pending := w.window().expect(Imbalance)
@@ -250,6 +254,7 @@ func TestDrainingNodeIsEmptiedButForPinnedSlots(t *testing.T) {
 }
 
 func TestAnAbortedMoveIsTriedAgainOnlyWhenItsCauseMayHaveGone(t *testing.T) {
+	testenv.SkipIfShort(t)
 	t.Parallel()
 	sampleOf := func(w *simFleet, maxMemory int64) sample.Sample {
 		return sample.Sample{Node: "b", Time: w.now, MaxMemory: maxMemory, Usage: &sample.Usage{}, Census: &sample.Census{}}

@@ -8,6 +8,7 @@ import (
 	"github.com/foreshard/foreshard/internal/control"
 	"github.com/foreshard/foreshard/internal/ingest/sample"
 	"github.com/foreshard/foreshard/internal/redis/store"
+	"github.com/foreshard/foreshard/internal/test/testenv"
 	"github.com/foreshard/foreshard/pkg/ring"
 )
 
@@ -29,6 +30,7 @@ func movesTo(node string, plans ...*Plan) bool {
 }
 
 func TestNoPlanHasAnUnfitTarget(t *testing.T) {
+	testenv.SkipIfShort(t)
 	for name, edit := range map[string]func(*sample.Inspection){
 		"lacks the module": func(i *sample.Inspection) { i.Profile.Modules = nil },
 		"has no replica":   func(i *sample.Inspection) { i.Profile.Replicas = nil },
