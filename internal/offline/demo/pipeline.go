@@ -18,6 +18,7 @@ import (
 	"github.com/foreshard/foreshard/internal/kafka/embedded"
 	"github.com/foreshard/foreshard/internal/migrator"
 	"github.com/foreshard/foreshard/internal/planner"
+	"github.com/foreshard/foreshard/internal/planner/resource"
 	"github.com/foreshard/foreshard/internal/proxy"
 	"github.com/foreshard/foreshard/internal/stage"
 	"github.com/foreshard/foreshard/internal/stage/allinone"
@@ -58,6 +59,8 @@ func stageSettings(prime string, hourTakes time.Duration) allinone.Config {
 	}
 	cfg.Planner.Interval, cfg.Planner.Mode, cfg.Planner.Prime = time.Hour, planner.Approve, prime
 	cfg.Planner.FanoutWeight = 0 // the demo sends keys one by one, in shuffled order
+	// The days that prime the planner have only requests, and the nodes' counters do not follow the demo's clock.
+	cfg.Planner.Balance = resource.Set{resource.Requests}
 	cfg.Migrator.Shadow, cfg.Migrator.Grace = hourTakes/4, hourTakes/4
 	return cfg
 }
