@@ -49,7 +49,8 @@ func (t *trial) settle() { t.agreedAt = t.agreedAt.Add(-settleTime) }
 func (t *trial) awaitFollowing(named Primary) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
-		if t.settle(); t.hear(named) != named.Addr {
+		t.settle()
+		if t.hear(named) != named.Addr {
 			return errUnconfirmed
 		}
 		return nil
@@ -66,7 +67,8 @@ func TestStaleSentinelsDoNotLeadBackToTheOldPrimary(t *testing.T) {
 	j.gate.observe(j.log.Must(t, control.Failover(j.log.State().Nodes[0], promoted.Addr, 1)).Nodes[0])
 	promoted.Kill()
 	j.hear(stale)
-	if j.settle(); j.hear(stale) != promoted.Addr {
+	j.settle()
+	if j.hear(stale) != promoted.Addr {
 		t.Fatal("it has gone back to a server that lacks all writes since the failover")
 	}
 	// Now it looks like a replica of its successor, which Sentinels that were set up anew have promoted.
@@ -80,7 +82,8 @@ func TestStaleSentinelsDoNotReplaceAPrimaryThatMissesOneCheck(t *testing.T) {
 	j, stale := newTrial(t, primary.Addr), Primary{other.Addr, 0}
 	j.claim(other.Addr)
 	testenv.Eventually(t, func() error {
-		if j.hear(stale); j.answeredAt.IsZero() {
+		j.hear(stale)
+		if j.answeredAt.IsZero() {
 			return errUnconfirmed
 		}
 		return nil
