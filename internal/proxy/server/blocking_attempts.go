@@ -46,7 +46,12 @@ func (s *session) retryKeys(b *blockingCmd, from, to int) (resp.Value, error) {
 	switch {
 	case s.spec.Name == "xreadgroup" && hasCode(err, "WRONGTYPE", "NOGROUP"):
 		return nil, s.groupLost(err)
-	case !hasCode(err, "WRONGTYPE"), b.moves && s.hasType(0, "list"):
+	case !hasCode(err, "WRONGTYPE"):
+		return reply, err
+	case b.moves && s.hasType(0, "list"):
+		if s.hasType(1, "list") || s.hasType(1, "none") { // the key of another type has been replaced since
+			return s.tryKeys(b, from, to)
+		}
 		return reply, err
 	case b.moves || to-from == 1:
 		return s.null(nullArray), nil
